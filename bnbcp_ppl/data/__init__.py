@@ -1,0 +1,1 @@
+"""Count tensors: building, reading, splitting and simulating them."""

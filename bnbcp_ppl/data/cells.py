@@ -1,0 +1,87 @@
+"""Sets of cells, held as (n, K) index arrays."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+Ints = NDArray[np.int64]
+Floats = NDArray[np.float64]
+
+MAX_COUNT = 2**53  # the largest range in which float64 holds every integer
+
+
+def as_integers(values: ArrayLike, name: str) -> Ints:
+    """Return `values` as int64, refusing any that is not a whole number from 0 to `MAX_COUNT`."""
+    array = np.asarray(values)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must be numbers, not {array.dtype}; convert them first.")
+    valid = (array >= 0) & (array <= np.int64(MAX_COUNT))
+    if array.dtype.kind == "f":
+        valid &= array == np.floor(array)
+    if not valid.all():
+        position = tuple(int(i) for i in np.argwhere(~valid)[0])
+        raise ValueError(
+            f"{name} must be whole numbers from 0 to 2**53, but {name}{list(position)} is "
+            f"{array[position]}. Correct or remove it."
+        )
+    return array.astype(np.int64, copy=False)
+
+
+def as_cells(cells: ArrayLike, shape: Sequence[int], name: str) -> Ints:
+    """Return `cells` as an (n, K) index array that lies inside `shape`."""
+    array = np.asarray(cells)
+    if array.size == 0:
+        return np.empty((0, len(shape)), np.int64)
+    if array.ndim != 2 or array.shape[1] != len(shape):
+        raise ValueError(
+            f"{name} must have shape (n, {len(shape)}), one row a cell and one column a mode, "
+            f"not {array.shape}."
+        )
+    indices = as_integers(array, name)
+    outside = indices >= np.asarray(shape)
+    if outside.any():
+        row = int(np.argwhere(outside)[0, 0])
+        raise ValueError(
+            f"{name}[{row}] = {indices[row].tolist()} lies outside the shape {tuple(shape)}. "
+            "Indices count from 0."
+        )
+    return indices
+
+
+def cell_keys(indices: NDArray[np.integer], shape: Sequence[int]) -> Ints:
+    """One integer a cell, in C order. Keys from different calls need not be comparable."""
+    keys, span = np.zeros(len(indices), np.int64), 1
+    for column, size in zip(indices.T, shape, strict=True):
+        if span * int(size) >= 2**63:
+            distinct, keys = np.unique(keys, return_inverse=True)
+            span = len(distinct)
+        keys *= size
+        keys += column
+        span *= int(size)
+    return keys
+
+
+def sum_repeats(indices: Ints, counts: Ints, shape: Sequence[int]) -> tuple[Ints, Ints]:
+    """Add up the counts of repeated cells, keeping cells in order of first appearance."""
+    keys = cell_keys(indices, shape)
+    in_order = np.sort(keys)
+    if (in_order[1:] != in_order[:-1]).all():
+        return indices, counts
+    group, _ = pd.factorize(keys)
+    is_first = np.diff(np.maximum.accumulate(group), prepend=-1) > 0
+    return indices[is_first], np.bincount(group, weights=counts).astype(np.int64)
+
+
+def distinct_cells(indices: Ints, shape: Sequence[int]) -> Ints:
+    """The cells without repeats, in order of first appearance."""
+    return sum_repeats(indices, np.ones(len(indices), np.int64), shape)[0]
+
+
+def find_cells(cells: Ints, among: Ints, shape: Sequence[int]) -> Ints:
+    """For each cell, its row in `among` (which has no repeats), or -1."""
+    if len(cells) == 0 or len(among) == 0:
+        return np.full(len(cells), -1)
+    keys = cell_keys(np.concatenate([among, cells]), shape)
+    return pd.Index(keys[: len(among)]).get_indexer(keys[len(among) :])

@@ -1,0 +1,106 @@
+"""Names of modes, their labels, and the way from labels to positions."""
+
+import difflib
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bnbcp_ppl.data.cells import Ints, as_cells
+
+Labels = Mapping[str, pd.Index]
+
+
+def make_labels(
+    shape: Sequence[int], modes: Sequence[str] | None, labels: Mapping[str, Any] | None
+) -> dict[str, pd.Index]:
+    """One index of labels a mode, in mode order. Modes without labels count from 0."""
+    labels = labels or {}
+    if modes is None:
+        modes = list(labels) if len(labels) == len(shape) else default_modes(len(shape))
+    if isinstance(modes, str) or not all(isinstance(mode, str) for mode in modes):
+        raise TypeError(f"modes must be a list of names, such as ['user', 'item'], not {modes!r}.")
+    if len(modes) != len(shape) or len(set(modes)) != len(modes):
+        raise ValueError(f"modes must be {len(shape)} different names, not {list(modes)}.")
+    for mode in labels:
+        mode_position(modes, mode)
+    indexes = {}
+    for mode, size in zip(modes, shape, strict=True):
+        index = pd.Index(labels.get(mode, range(size)), name=mode, tupleize_cols=False)
+        if len(index) != size:
+            raise ValueError(f"Mode {mode!r} has size {size} but {len(index)} labels.")
+        if not index.is_unique:
+            repeated = index[index.duplicated()][0]
+            raise ValueError(f"Mode {mode!r} has the label {repeated!r} twice; rename one.")
+        indexes[mode] = index
+    return indexes
+
+
+def default_modes(num_modes: int) -> list[str]:
+    return [f"mode_{position}" for position in range(num_modes)]
+
+
+def suggest(wanted: object, choices: Iterable[object]) -> str:
+    """A sentence that names the choices nearest to `wanted`, or the first few if none is near."""
+    by_text = {str(choice).casefold(): str(choice) for choice in choices}
+    text = str(wanted).casefold()
+    nearest = difflib.get_close_matches(text, by_text, n=3)
+    nearest += [choice for choice in by_text if text in choice and choice not in nearest][:2]
+    if nearest:
+        return f"Did you mean {' or '.join(repr(by_text[choice]) for choice in nearest)}?"
+    first = ", ".join(repr(choice) for choice in list(by_text.values())[:8])
+    return f"Choose from {first}{', ...' if len(by_text) > 8 else ''}."
+
+
+def mode_position(modes: Iterable[str], mode: str) -> int:
+    names = list(modes)
+    if mode not in names:
+        raise ValueError(f"There is no mode {mode!r}. {suggest(mode, names)}")
+    return names.index(mode)
+
+
+def label_positions(index: pd.Index, wanted: Any) -> Ints:
+    """Where each wanted label stands in a mode. Any date finds the period that holds it."""
+    values = pd.Index(wanted if pd.api.types.is_list_like(wanted) else [wanted])
+    if isinstance(index, pd.PeriodIndex):
+        if isinstance(values, pd.DatetimeIndex):
+            values = values.tz_localize(None)
+        positions = index.get_indexer(pd.PeriodIndex(values, freq=index.freq))
+    else:
+        positions = index.get_indexer(values)
+        if (positions < 0).any():
+            # Labels from a text file are text, while a frame of cells may hold them as numbers.
+            as_text = index.astype(str)
+            if as_text.is_unique:
+                by_text = as_text.get_indexer(values.astype(str))
+                positions = np.where(positions < 0, by_text, positions)
+    if (positions < 0).any():
+        unknown = values[positions < 0].tolist()[0]
+        raise ValueError(f"Mode {index.name!r} has no label {unknown!r}. {suggest(unknown, index)}")
+    return positions.astype(np.int64)
+
+
+def locate(cells: Any, labels: Labels) -> Ints:
+    """Cells as an (n, K) index array, from such an array or from a frame or mapping of labels."""
+    if not (isinstance(cells, Mapping) or hasattr(cells, "columns")):
+        return as_cells(cells, [len(index) for index in labels.values()], "cells")
+    columns = list(cells if isinstance(cells, Mapping) else cells.columns)
+    if absent := [mode for mode in labels if mode not in columns]:
+        raise ValueError(f"cells needs a column of labels for every mode; add {absent}.")
+    positions = [label_positions(index, cells[mode]) for mode, index in labels.items()]
+    return np.column_stack(np.broadcast_arrays(*positions))
+
+
+def label_frame(cells: Ints, labels: Labels) -> pd.DataFrame:
+    """The inverse of `locate`: one column of labels a mode."""
+    columns = zip(labels.items(), cells.T, strict=True)
+    return pd.DataFrame({mode: index[column] for (mode, index), column in columns})
+
+
+def printable(label: object) -> str:
+    """A label as text that a terminal shows rather than obeys."""
+    return "".join(
+        character if character.isprintable() else character.encode("unicode_escape").decode()
+        for character in str(label)
+    )

@@ -1,0 +1,102 @@
+"""Random subsets of a tensor's observed cells, zeros included."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bnbcp_ppl.data.cells import Floats, Ints, distinct_cells, find_cells
+from bnbcp_ppl.data.tensor import CountTensor
+
+_MAX_CELLS_TO_VISIT = 2**28
+_CHUNK = 2**22
+_UNIFORM_SHARE = 0.25  # of sampled zeros; it bounds the weights of cells with rare labels
+
+
+@dataclass(frozen=True, repr=False)
+class HeldOut:
+    """Cells with their counts. A sampled cell has a weight: the number of cells it stands for."""
+
+    indices: Ints
+    counts: Ints
+    weights: Floats
+    labels: dict[str, pd.Index]
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    def __repr__(self) -> str:
+        zeros = self.weights[self.counts == 0]
+        sampled = f" standing for {zeros.sum():,.0f}" if (zeros != 1).any() else ""
+        return f"<HeldOut: {len(self) - len(zeros):,} nonzeros, {len(zeros):,} zeros{sampled}>"
+
+
+def hold_out(tensor: CountTensor, fraction: float, seed: int, max_zeros: int | None) -> HeldOut:
+    if not 0 < fraction < 1:
+        raise ValueError(f"fraction must lie between 0 and 1, such as 0.05, not {fraction!r}.")
+    if max_zeros is None:
+        max_zeros = max(200_000, 4 * tensor.nnz)
+    if max_zeros < 1:
+        raise ValueError(f"max_zeros must be at least 1, not {max_zeros!r}.")
+    heldout = sample_cells(tensor, fraction, max_zeros, np.random.default_rng(seed))
+    if not len(heldout):
+        raise ValueError(f"A fraction of {fraction} held out no cell; choose a larger one.")
+    return heldout
+
+
+def sample_cells(
+    tensor: CountTensor, fraction: float, max_zeros: int, rng: np.random.Generator
+) -> HeldOut:
+    """Each observed cell with probability `fraction`; beyond `max_zeros`, a sample of the zeros."""
+    num_cells = math.prod(tensor.shape)
+    num_zeros = num_cells - tensor.nnz - tensor.num_missing
+    if fraction * num_zeros <= max_zeros and num_cells <= _MAX_CELLS_TO_VISIT:
+        chosen = [
+            start + np.flatnonzero(rng.random(min(_CHUNK, num_cells - start)) < fraction)
+            for start in range(0, num_cells, _CHUNK)
+        ]
+        cells = np.column_stack(np.unravel_index(np.concatenate(chosen), tensor.shape))
+        weights = np.ones(len(cells))
+    else:
+        nonzeros = tensor.indices[rng.random(tensor.nnz) < fraction]
+        zeros, zero_weights = _sample_zeros(tensor, fraction, max_zeros, rng)
+        cells = np.concatenate([nonzeros, zeros])
+        weights = np.concatenate([np.ones(len(nonzeros)), zero_weights])
+
+    observed = find_cells(cells, tensor.missing, tensor.shape) < 0
+    observed &= ~tensor._pattern.covers(cells, tensor.shape)
+    cells = cells[observed]
+    counts = np.append(tensor.counts, 0)[find_cells(cells, tensor.indices, tensor.shape)]
+    return HeldOut(cells, counts, weights[observed], dict(tensor.labels))
+
+
+def _sample_zeros(
+    tensor: CountTensor, fraction: float, num_draws: int, rng: np.random.Generator
+) -> tuple[Ints, Floats]:
+    """Zeros with Horvitz-Thompson weights, favouring busy labels, where a model's rates are high.
+
+    No zero is taken with a probability above `fraction`, or the cells left for training would have
+    too few zeros among busy labels.
+    """
+    margins = [
+        (np.bincount(column, minlength=size) + 0.5) / (tensor.nnz + 0.5 * size)
+        for column, size in zip(tensor.indices.T, tensor.shape, strict=True)
+    ]
+    is_uniform = rng.random(num_draws) < _UNIFORM_SHARE
+    columns = [
+        np.where(
+            is_uniform,
+            rng.integers(len(margin), size=num_draws),
+            rng.choice(len(margin), size=num_draws, p=margin),
+        )
+        for margin in margins
+    ]
+    cells = distinct_cells(np.column_stack(columns), tensor.shape)
+    cells = cells[find_cells(cells, tensor.indices, tensor.shape) < 0]
+
+    busy = math.prod(margin[column] for margin, column in zip(margins, cells.T, strict=True))
+    per_draw = _UNIFORM_SHARE / math.prod(tensor.shape) + (1 - _UNIFORM_SHARE) * busy
+    inclusion = -np.expm1(num_draws * np.log1p(-per_draw))
+    kept = rng.random(len(cells)) * inclusion < fraction
+    return cells[kept], np.maximum(fraction / inclusion[kept], 1.0)

@@ -1,0 +1,196 @@
+"""The sparse table of counts that everything else works on."""
+
+import math
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bnbcp_ppl.data.cells import (
+    MAX_COUNT,
+    Ints,
+    as_cells,
+    as_integers,
+    distinct_cells,
+    find_cells,
+    sum_repeats,
+)
+from bnbcp_ppl.data.labels import (
+    Labels,
+    label_frame,
+    label_positions,
+    locate,
+    make_labels,
+    mode_position,
+    printable,
+)
+from bnbcp_ppl.data.limits import check_shape
+from bnbcp_ppl.data.missing import MissingPattern, Side
+
+if TYPE_CHECKING:
+    from bnbcp_ppl.data.split import HeldOut
+
+
+class CountTensor:
+    """A sparse, immutable table of counts with two or more named modes.
+
+    Repeated cells add up. A cell that is not listed is a zero, unless it is marked missing.
+
+    Args:
+        indices: (n, K) positions of cells, counted from 0.
+        counts: (n,) whole numbers.
+        shape: the size of each mode.
+        missing: (m, K) positions of cells that were not observed.
+        modes: a name for each mode.
+        labels: the labels along each mode, by its name.
+
+    >>> tensor = CountTensor([[0, 1], [2, 0], [0, 1]], [3, 1, 4], shape=(3, 2))
+    >>> tensor.indices.tolist(), tensor.counts.tolist()
+    ([[0, 1], [2, 0]], [7, 1])
+    """
+
+    def __init__(
+        self,
+        indices: ArrayLike,
+        counts: ArrayLike,
+        shape: Sequence[int],
+        missing: ArrayLike | None = None,
+        *,
+        modes: Sequence[str] | None = None,
+        labels: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.shape = check_shape(shape)
+        self._labels = make_labels(self.shape, modes, labels)
+        self.modes = tuple(self._labels)
+        self.indices, self.counts = _nonzeros(indices, counts, self.shape)
+        self.total = int(self.counts.sum())
+        listed = as_cells([] if missing is None else missing, self.shape, "missing")
+        self.missing = _frozen(distinct_cells(listed, self.shape))
+        self._pattern = MissingPattern()
+        both = self.missing[find_cells(self.missing, self.indices, self.shape) >= 0]
+        if len(both):
+            raise ValueError(
+                f"Cell {both[0].tolist()} has a count and is also missing. Leave it out of one, "
+                "or set its count aside with tensor.with_missing(cells)."
+            )
+
+    @property
+    def labels(self) -> Labels:
+        """The labels along each mode, by its name."""
+        return MappingProxyType(self._labels)
+
+    @property
+    def nnz(self) -> int:
+        """The number of nonzero cells."""
+        return len(self.counts)
+
+    @property
+    def num_missing(self) -> int:
+        """The number of missing cells: those in `missing`, in missing slices and in self-pairs."""
+        return len(self.missing) + self._pattern.size(self.shape)
+
+    def to_frame(self, count: str = "count") -> pd.DataFrame:
+        """The nonzeros, with one column of labels a mode and one of counts."""
+        if count in self.modes:
+            raise ValueError(f"A mode is called {count!r}; name the counts with count=...")
+        frame = label_frame(self.indices, self.labels)
+        frame[count] = self.counts
+        return frame
+
+    def with_missing(
+        self,
+        cells: Any = None,
+        *,
+        slices: Mapping[str, Any] | None = None,
+        self_pairs: tuple[str, str] | None = None,
+    ) -> "CountTensor":
+        """A copy in which more cells are missing. Counts in those cells are set aside.
+
+        Slices and self-pairs are never listed cell by cell, so they may be of any size.
+
+        Args:
+            cells: an (n, K) index array or a frame of labels.
+            slices: labels by mode; every cell with one of these labels is missing.
+            self_pairs: two modes; every cell with the same label in both is missing.
+        """
+        sliced = dict(self._pattern.slices)
+        for mode, wanted in (slices or {}).items():
+            position = mode_position(self.modes, mode)
+            positions = label_positions(self.labels[mode], wanted)
+            sliced[position] = np.union1d(sliced.get(position, positions), positions)
+        pairs = self._pattern.pairs if self_pairs is None else self._self_pairs(self_pairs)
+        pattern = MissingPattern(sliced, pairs)
+
+        added = locate([] if cells is None else cells, self.labels)
+        listed = distinct_cells(np.concatenate([self.missing, added]), self.shape)
+        listed = listed[~pattern.covers(listed, self.shape)]
+        kept = ~pattern.covers(self.indices, self.shape)
+        kept &= find_cells(self.indices, listed, self.shape) < 0
+        tensor = CountTensor(
+            self.indices[kept], self.counts[kept], self.shape, listed, labels=self.labels
+        )
+        tensor._pattern = pattern
+        return tensor
+
+    def split(
+        self, fraction: float, *, seed: int, max_zeros: int | None = None
+    ) -> tuple["CountTensor", "HeldOut"]:
+        """Hold out a random fraction of the observed cells, zeros included.
+
+        Returns the tensor with those cells missing, and the cells with their counts. If more than
+        `max_zeros` zeros would be held out (by default four a nonzero, and at least 200,000), a
+        weighted sample stands for them.
+        """
+        from bnbcp_ppl.data.split import hold_out
+
+        heldout = hold_out(self, fraction, seed, max_zeros)
+        return self.with_missing(heldout.indices), heldout
+
+    def _self_pairs(self, modes: tuple[str, str]) -> Side:
+        if isinstance(modes, str) or len(set(modes)) != 2:
+            raise ValueError(f"self_pairs must name two different modes, not {modes!r}.")
+        positions = tuple(sorted(mode_position(self.modes, mode) for mode in modes))
+        if self._pattern.pairs is not None and self._pattern.pairs.modes != positions:
+            raise ValueError(
+                "Self-pairs of two other modes are already missing; list these with cells=..."
+            )
+        first, second = (self.labels[self.modes[position]] for position in positions)
+        partners = second.get_indexer(first)
+        shared = np.flatnonzero(partners >= 0)
+        if not len(shared):
+            raise ValueError(f"Modes {modes} share no label, so they have no self-pairs.")
+        return Side(positions, np.column_stack([shared, partners[shared]]))
+
+    def __repr__(self) -> str:
+        sizes = zip(self.modes, self.shape, strict=True)
+        layout = " x ".join(f"{size:,} {printable(mode)}" for mode, size in sizes)
+        missing = f", {self.num_missing:,} missing" if self.num_missing else ""
+        density = self.nnz / math.prod(self.shape)
+        return (
+            f"<CountTensor {layout}: {self.nnz:,} nonzeros ({100 * density:.3g}% of cells), "
+            f"total {self.total:,}{missing}>"
+        )
+
+
+def _nonzeros(indices: ArrayLike, counts: ArrayLike, shape: Sequence[int]) -> tuple[Ints, Ints]:
+    cells, values = as_cells(indices, shape, "indices"), as_integers(counts, "counts")
+    if values.shape != (len(cells),):
+        raise ValueError(
+            f"counts must have shape ({len(cells)},), one for each row of indices, "
+            f"not {values.shape}."
+        )
+    if values.sum(dtype=np.float64) > MAX_COUNT:
+        raise ValueError("The counts add up to more than 2**53; count in larger units.")
+    if not values.all():
+        cells, values = cells[values > 0], values[values > 0]
+    cells, values = sum_repeats(cells, values, shape)
+    return _frozen(cells), _frozen(values)
+
+
+def _frozen(array: Ints) -> Ints:
+    copy = np.array(array, order="C")
+    copy.flags.writeable = False
+    return copy

@@ -1,0 +1,1 @@
+"""The engines, their shared step, rank moves and the driver."""

@@ -1,0 +1,1 @@
+"""The NumPyro model, its guide, priors and likelihoods."""

@@ -1,0 +1,1 @@
+"""A fitted model: prediction, alignment, diagnostics, ArviZ and storage."""
