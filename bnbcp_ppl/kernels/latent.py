@@ -1,0 +1,120 @@
+"""Latent-count rules: how a cell's Poisson count follows from its observed count and its rate.
+
+A rule is two compiled loops over a block of cells; `theta` is the likelihood's own parameter.
+
+- `expect` fills `latent` with the mean latent count, and `excess` with
+  `log p(count | rate) + rate + log(count!)`.
+- `draw` fills `latent` with a draw of it.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import typeof, types
+from numpy.random import Generator
+
+from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.kernels.special import compiled, digamma_gammaln, log
+
+VECTOR = types.float64[::1]
+GENERATOR = typeof(np.random.default_rng(0))
+EXPECT = types.FunctionType(types.void(VECTOR, VECTOR, types.float64, VECTOR, VECTOR))
+DRAW = types.FunctionType(types.void(VECTOR, VECTOR, types.float64, VECTOR, GENERATOR))
+
+
+class Rule(NamedTuple):
+    expect: Any
+    draw: Any
+
+
+@compiled
+def _expect_poisson(
+    counts: Floats, rates: Floats, theta: float, latent: Floats, excess: Floats
+) -> None:
+    for i in range(len(counts)):
+        latent[i] = counts[i]
+        excess[i] = counts[i] * log(rates[i])
+
+
+@compiled
+def _draw_poisson(
+    counts: Floats, rates: Floats, theta: float, latent: Floats, rng: Generator
+) -> None:
+    for i in range(len(counts)):
+        latent[i] = counts[i]
+
+
+@compiled
+def _expect_missing(
+    counts: Floats, rates: Floats, theta: float, latent: Floats, excess: Floats
+) -> None:
+    for i in range(len(counts)):
+        latent[i] = excess[i] = rates[i]
+
+
+@compiled
+def _draw_missing(
+    counts: Floats, rates: Floats, theta: float, latent: Floats, rng: Generator
+) -> None:
+    for i in range(len(counts)):
+        latent[i] = rng.poisson(rates[i])
+
+
+@compiled
+def _expect_bernoulli(
+    counts: Floats, rates: Floats, theta: float, latent: Floats, excess: Floats
+) -> None:
+    for i in range(len(counts)):
+        present = -math.expm1(-rates[i])
+        latent[i] = rates[i] / present
+        excess[i] = math.log(present) + rates[i]
+
+
+@compiled
+def _draw_bernoulli(
+    counts: Floats, rates: Floats, theta: float, latent: Floats, rng: Generator
+) -> None:
+    """A Poisson process with at least one arrival: draw the first, then count the rest."""
+    for i in range(len(counts)):
+        first = -math.log1p(rng.random() * math.expm1(-rates[i]))
+        latent[i] = 1 + rng.poisson(max(rates[i] - first, 0.0))
+
+
+@compiled
+def _expect_negative_binomial(
+    counts: Floats, rates: Floats, theta: float, latent: Floats, excess: Floats
+) -> None:
+    q = math.log1p(math.exp(theta))
+    for i in range(len(counts)):
+        r = rates[i] / q
+        digamma_end, gammaln_end = digamma_gammaln(r + counts[i])
+        digamma_start, gammaln_start = digamma_gammaln(r + 1)
+        latent[i] = 1 + r * (digamma_end - digamma_start)
+        excess[i] = log(r) + gammaln_end - gammaln_start + counts[i] * (theta - q)
+
+
+@compiled
+def _draw_negative_binomial(
+    counts: Floats, rates: Floats, theta: float, latent: Floats, rng: Generator
+) -> None:
+    """Tables of a Chinese restaurant: customer `n` opens one with probability `r / (r + n)`."""
+    q = math.log1p(math.exp(theta))
+    for i in range(len(counts)):
+        r, tables, n = rates[i] / q, 1.0, 1.0
+        while n < counts[i]:
+            bound = r / (r + n)
+            if bound < 0.2:
+                # Later customers are less likely still, so skip ahead at this rate and thin.
+                n += np.floor(rng.standard_exponential() / -math.log1p(-bound))
+                tables += n < counts[i] and rng.random() * bound < r / (r + n)
+            else:
+                tables += rng.random() < bound
+            n += 1
+        latent[i] = tables
+
+
+POISSON = Rule(_expect_poisson, _draw_poisson)
+MISSING = Rule(_expect_missing, _draw_missing)
+BERNOULLI = Rule(_expect_bernoulli, _draw_bernoulli)
+NEGATIVE_BINOMIAL = Rule(_expect_negative_binomial, _draw_negative_binomial)

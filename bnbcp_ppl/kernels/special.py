@@ -1,0 +1,64 @@
+"""Special functions without branches or library calls, so that loops over them vectorise."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+"""How every kernel is compiled. Full `fastmath` would assume away infinities."""
+
+inlined = njit(error_model="numpy", fastmath={"contract"}, forceinline=True)
+
+_LOG_2 = math.log(2)
+_ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
+_ROUNDER_BITS = int(np.float64(_ROUNDER).view(np.int64))
+_ATANH = tuple(2 / n for n in range(19, 0, -2))
+_EXP = tuple(1 / math.factorial(n) for n in range(11, -1, -1))
+_DIGAMMA = (1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12)
+_STIRLING = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
+_HALF_LOG_2_PI = 0.5 * math.log(2 * math.pi)
+
+
+@inlined
+def _polynomial(coefficients: Any, x: float) -> float:
+    value = 0.0
+    for coefficient in coefficients:
+        value = value * x + coefficient
+    return value
+
+
+@inlined
+def log(x: float) -> float:
+    """The logarithm of a positive, finite, normal number."""
+    bits = np.float64(x).view(np.int64)
+    exponent = (bits - _ROOT_HALF) >> 52
+    mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
+    z = (mantissa - 1) / (mantissa + 1)
+    power = np.int64(exponent + _ROUNDER_BITS).view(np.float64) - _ROUNDER
+    return power * _LOG_2 + z * _polynomial(_ATANH, z * z)
+
+
+@inlined
+def exp(x: float) -> float:
+    """The exponential of a number below 700. It is 0 below -700."""
+    rounded = np.float64(x / _LOG_2 + _ROUNDER)
+    power = np.int64((rounded.view(np.int64) + 1023) << 52).view(np.float64)
+    value = power * _polynomial(_EXP, x - (rounded - _ROUNDER) * _LOG_2)
+    return value if x > -700 else 0.0
+
+
+@inlined
+def digamma_gammaln(x: float) -> tuple[float, float]:
+    """Both functions of a positive number, by six steps of their recurrence and a series."""
+    base = x * (x + 5)
+    product = base * (base + 4) * (base + 6)  # x (x + 1) ... (x + 5)
+    slope = (2 * x + 5) * ((3 * base + 20) * base + 24)
+    shifted = x + 6
+    log_shifted, inverse = log(shifted), 1 / shifted
+    square = inverse * inverse
+    digamma = log_shifted - 0.5 * inverse - square * _polynomial(_DIGAMMA, square)
+    gammaln = (shifted - 0.5) * log_shifted - shifted + inverse * _polynomial(_STIRLING, square)
+    return digamma - slope / product, gammaln + _HALF_LOG_2_PI - log(product)

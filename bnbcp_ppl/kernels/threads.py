@@ -1,0 +1,56 @@
+"""Threads for kernels that release the GIL.
+
+Numba's own `parallel=True` compiles slowly, and its default backend may not be entered from two
+threads at once, which JAX callbacks do.
+"""
+
+import contextlib
+import functools
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
+from typing import TypeVar
+
+import numba
+
+Result = TypeVar("Result")
+
+_WORK_PER_THREAD = 100_000  # in array elements; less is not worth waking a thread for
+_limit: ContextVar[int] = ContextVar("threads", default=numba.config.NUMBA_NUM_THREADS)
+
+
+def available() -> int:
+    return _limit.get()
+
+
+@contextlib.contextmanager
+def limit(num_threads: int) -> Iterator[None]:
+    token = _limit.set(num_threads)
+    try:
+        yield
+    finally:
+        _limit.reset(token)
+
+
+def worth(work: float) -> int:
+    """How many threads to spend on `work` array elements."""
+    return int(max(1, min(available(), work // _WORK_PER_THREAD)))
+
+
+def run(task: Callable[[int], Result], num_threads: int) -> list[Result]:
+    """`task(0)`, `task(1)`, ... at the same time."""
+    others = [_pool(os.getpid()).submit(task, thread) for thread in range(1, num_threads)]
+    return [task(0), *(other.result() for other in others)]
+
+
+def over_rows(task: Callable[[slice], Result], num_rows: int, work: float) -> list[Result]:
+    """`task` on consecutive slices of rows, at the same time."""
+    parts = min(worth(work), max(num_rows, 1))
+    return run(lambda i: task(slice(num_rows * i // parts, num_rows * (i + 1) // parts)), parts)
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool a process: a forked child inherits none of its parent's threads."""
+    return ThreadPoolExecutor(max(64, os.cpu_count() or 1), thread_name_prefix="bnbcp")

@@ -1,0 +1,217 @@
+"""Reads the hyperparameters of a NumPyro model, and checks that it is BNBCP and nothing else.
+
+The model is run a few times with arbitrary values at its sites. A hyperparameter is constant if it
+is the same every time, and is a given site's value if it equals that value every time.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+from numpyro import handlers
+
+from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.model.distributions import LogGamma, LogitBeta
+from bnbcp_ppl.model.likelihoods import Likelihood, find_likelihood
+from bnbcp_ppl.model.minibatch import Minibatch
+from bnbcp_ppl.model.observation import LIKELIHOOD_SITE, Observation, intercept
+
+Model = Callable[..., Any]
+
+
+class NotConjugateError(ValueError):
+    def __init__(self, site: str, reason: str) -> None:
+        super().__init__(
+            f"The conjugate engines cannot fit this model exactly: site {site!r} {reason}. "
+            "Use method='svi' or method='nuts'."
+        )
+
+
+@dataclass(frozen=True)
+class Hyperparameters:
+    """All that the conjugate engines know of the model."""
+
+    shape: tuple[int, ...]
+    max_rank: int
+    p_a: float  # c * eps
+    p_b: float  # c * (1 - eps)
+    g: float
+    concentrations: tuple[float, ...]  # where a learned one starts
+    learned: tuple[bool, ...]
+    likelihood_name: str
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return find_likelihood(self.likelihood_name)
+
+
+@dataclass(frozen=True)
+class SiteNames:
+    logit_p: str = "logit_p"
+    log_weights: str = "log_weights"
+    factors: tuple[str, ...] = ()
+    concentrations: tuple[str | None, ...] = ()  # of the learned ones
+    plate: str = "component"
+
+
+class _Run(NamedTuple):
+    sites: dict[str, Any]
+    observation: Observation
+
+
+class Probe:
+    """A model, run with arbitrary values at every latent site and parameter."""
+
+    def __init__(self, model: Model, args: Sequence[Any], kwargs: dict[str, Any]) -> None:
+        self._rng = np.random.default_rng(0)
+        self.probed: dict[str, Any] = {}
+        self.runs = [self._run(model, args, kwargs, spread) for spread in (0.5, 3.0, 30.0)]
+        self.sites, self.observation = self.runs[0]
+
+    def _run(self, model: Model, args: Sequence[Any], kwargs: dict[str, Any], spread: float) -> _Run:
+        def arbitrary(site: dict[str, Any]) -> Any:
+            if site["value"] is not None or site["type"] not in ("sample", "param"):
+                return None
+            self.probed[site["name"]] = site
+            return self._value(site, spread)
+
+        with (
+            handlers.block(),
+            jax.ensure_compile_time_eval(),
+            dist.distribution.validation_enabled(False),
+            np.errstate(all="ignore"),
+            handlers.trace() as sites,
+            handlers.substitute(substitute_fn=arbitrary),
+            intercept() as interceptor,
+        ):
+            model(*args, **kwargs)
+        return _Run(sites, interceptor.observation)
+
+    def _value(self, site: dict[str, Any], spread: float) -> Any:
+        if site["type"] == "param":
+            start = site["args"][0] if site["args"] else site["fn"]()
+            return jax.tree.map(lambda x: x * np.exp(self._rng.normal() * min(spread, 5)), start)
+        fn, shape = site["fn"], site["fn"].shape(site["kwargs"].get("sample_shape", ()))
+        if fn.support.is_discrete:
+            return fn.sample(jax.random.key(int(self._rng.integers(2**31))), shape[: len(shape) - len(fn.shape())])
+        if isinstance(_base(fn), dist.Dirichlet):
+            return np.broadcast_to(self._rng.dirichlet(np.ones(shape[-1])), shape)
+        if fn.support is dist.constraints.real:
+            return spread * self._rng.normal(size=shape)
+        transform = dist.biject_to(fn.support)
+        return transform(min(spread, 3) * self._rng.normal(size=transform.inverse_shape(shape)))
+
+    def source(self, value_in: Callable[[_Run], Any], kind: str) -> str | None:
+        """The site whose value this is in every run."""
+        for name, site in self.probed.items():
+            if site["type"] == kind and all(
+                _equal(value_in(run), run.sites[name]["value"]) for run in self.runs
+            ):
+                return name
+        return None
+
+    def argument(self, name: str, argument: str) -> Callable[[_Run], Any]:
+        return lambda run: getattr(_base(run.sites[name]["fn"]), argument)
+
+    def constant(self, name: str, argument: str) -> float:
+        values = np.concatenate([np.ravel(self.argument(name, argument)(run)) for run in self.runs])
+        if not (values == values[0]).all():
+            raise NotConjugateError(name, f"needs one constant {argument} for all its entries")
+        if not 0 < values[0] < np.inf:
+            raise ValueError(f"The {argument} of site {name!r} must be positive, not {values[0]}.")
+        return float(values[0])
+
+    def require(self, name: str, family: type, shape: tuple[int, ...]) -> None:
+        site = self.sites[name]
+        found = _base(site["fn"])
+        if type(found) is not family:
+            raise NotConjugateError(name, f"is {type(found).__name__}, not {family.__name__}")
+        if site["scale"] is not None or np.shape(site["value"]) != shape:
+            raise NotConjugateError(name, f"must be unscaled and of shape {shape}")
+
+    def blame(self, role: str, used: Sequence[str]) -> NotConjugateError:
+        others = [name for name in self.probed if name not in used] or [LIKELIHOOD_SITE]
+        return NotConjugateError(others[0], f"stands in a model whose {role}")
+
+    def read_weights(self) -> tuple[str, str, float, float, float]:
+        """The sites of `logit_p` and `log_weights`, and their priors' constants."""
+        rank = len(self.observation.factors[0])
+        weights = self.source(lambda run: run.observation.log_weights, "sample")
+        if weights is None:
+            raise self.blame("log_weights are not the value of one LogGamma site", [])
+        self.require(weights, LogGamma, (rank,))
+        logit_p = self.source(self.argument(weights, "log_scale"), "sample")
+        if logit_p is None:
+            raise NotConjugateError(weights, "needs the value of a LogitBeta site as its log_scale")
+        self.require(logit_p, LogitBeta, (rank,))
+        constants = (self.constant(logit_p, "a"), self.constant(logit_p, "b"))
+        return logit_p, weights, *constants, self.constant(weights, "concentration")
+
+    def read_factor(self, position: int, used: Sequence[str] = ()) -> tuple[str, str | None, float]:
+        """A mode's factor site, its concentration's parameter if any, and that concentration."""
+        name = self.source(lambda run: run.observation.factors[position], "sample")
+        if name is None:
+            mode = self.observation.tensor.modes[position]
+            raise self.blame(f"factor of {mode!r} is not the value of one Dirichlet site", used)
+        self.require(name, dist.Dirichlet, np.shape(self.observation.factors[position]))
+        parameter = self.source(self.argument(name, "concentration"), "param")
+        if parameter is None or np.ndim(self.sites[parameter]["value"]):
+            return name, None, self.constant(name, "concentration")
+        return name, parameter, float(self.probed[parameter]["args"][0])
+
+    def check_likelihood(self, tensor: CountTensor | Minibatch) -> None:
+        site = self.sites.get(LIKELIHOOD_SITE)
+        plain = site and type(site["fn"]) is dist.Unit and site["scale"] is None
+        if not plain or np.shape(site["value"]) != (0,) or self.observation.tensor is not tensor:
+            raise NotConjugateError(LIKELIHOOD_SITE, "is scaled, masked, repeated or of other data")
+
+
+def read_model(
+    model: Model, tensor: CountTensor | Minibatch, *args: Any, **kwargs: Any
+) -> tuple[Hyperparameters, SiteNames]:
+    """Raises `NotConjugateError` for any model that the conjugate updates would not fit exactly."""
+    probe = Probe(model, (tensor, *args), kwargs)
+    probe.check_likelihood(tensor)
+    likelihood = probe.observation.likelihood
+    logit_p, weights, p_a, p_b, g = probe.read_weights()
+    used, modes = [logit_p, weights], []
+    if likelihood.theta_site:
+        if likelihood.theta_site not in probe.probed:
+            raise NotConjugateError(likelihood.theta_site, "is fixed")
+        used.append(likelihood.theta_site)
+    for position in range(len(tensor.shape)):
+        modes.append(probe.read_factor(position, used))
+        for name in filter(None, modes[-1][:2]):
+            if name in used:
+                raise NotConjugateError(name, "is shared between modes")
+            used.append(name)
+    for name, site in probe.sites.items():
+        if name not in (*used, LIKELIHOOD_SITE) and (site["type"] == "sample" or name in probe.probed):
+            raise NotConjugateError(name, "is not part of BNBCP")
+
+    factors, parameters, concentrations = zip(*modes, strict=True)
+    learned = tuple(parameter is not None for parameter in parameters)
+    rank = len(probe.observation.factors[0])
+    plates = [frame.name for frame in probe.sites[weights]["cond_indep_stack"]] or ["component"]
+    return (
+        Hyperparameters(tensor.shape, rank, p_a, p_b, g, concentrations, learned, likelihood.name),
+        SiteNames(logit_p, weights, factors, parameters, plates[0]),
+    )
+
+
+def _base(fn: dist.Distribution) -> dist.Distribution:
+    while isinstance(fn, dist.ExpandedDistribution):
+        fn = fn.base_dist
+    return fn
+
+
+def _equal(value: Any, site_value: Any) -> bool:
+    if value is site_value:
+        return True
+    comparable = np.ndim(site_value) == 0 or np.size(value) == np.size(site_value)
+    if not comparable or isinstance(site_value, dict):
+        return False
+    return bool(np.allclose(np.ravel(value), np.ravel(site_value), rtol=1e-6, atol=0))

@@ -1,0 +1,92 @@
+"""The model's distributions, on scales where float32 holds them.
+
+A weight's `p` rounds to 1 on large data and to 0 under the prior, where the weight underflows too.
+So the model carries the logit of `p` and the log of the weight.
+"""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from jax.scipy.special import betaln, gammaln
+from numpyro.distributions import constraints
+
+
+class LogitBeta(dist.Distribution):
+    """The logit of a Beta(`a`, `b`) variable."""
+
+    arg_constraints: ClassVar = {"a": constraints.positive, "b": constraints.positive}
+    reparametrized_params: ClassVar = ["a", "b"]
+    support = constraints.real
+
+    def __init__(self, a: Any, b: Any, *, validate_args: bool | None = None) -> None:
+        self.a, self.b = a, b
+        super().__init__(np.broadcast_shapes(np.shape(a), np.shape(b)), validate_args=validate_args)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        (key_a, key_b), shape = jax.random.split(key), self.shape(sample_shape)
+        return jax.random.loggamma(key_a, self.a, shape) - jax.random.loggamma(key_b, self.b, shape)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        log_p, log_not_p = jax.nn.log_sigmoid(value), jax.nn.log_sigmoid(-value)
+        return self.a * log_p + self.b * log_not_p - betaln(self.a, self.b)
+
+
+class LogGamma(dist.Distribution):
+    """The log of a Gamma variable with shape `concentration` and scale `exp(log_scale)`."""
+
+    arg_constraints: ClassVar = {
+        "concentration": constraints.positive,
+        "log_scale": constraints.real,
+    }
+    reparametrized_params: ClassVar = ["concentration", "log_scale"]
+    support = constraints.real
+
+    def __init__(
+        self, concentration: Any, log_scale: Any = 0.0, *, validate_args: bool | None = None
+    ) -> None:
+        self.concentration, self.log_scale = concentration, log_scale
+        shape = np.broadcast_shapes(np.shape(concentration), np.shape(log_scale))
+        super().__init__(shape, validate_args=validate_args)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        shape = self.shape(sample_shape)
+        return self.log_scale + jax.random.loggamma(key, self.concentration, shape)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        standard = value - self.log_scale
+        return self.concentration * standard - jnp.exp(standard) - gammaln(self.concentration)
+
+
+class NonzeroMultinomial(dist.Distribution):
+    """A multinomial of `total` events over all cells, evaluated at the nonzero cells alone.
+
+    `log_probs` are those cells' log probabilities. Each stands for `scale` cells of the tensor.
+    """
+
+    support = constraints.independent(constraints.nonnegative, 1)
+    pytree_data_fields = ("total", "log_probs", "scale")
+
+    def __init__(self, total: Any, log_probs: Array, scale: Any = 1.0) -> None:
+        self.total, self.log_probs, self.scale = total, log_probs, scale
+        super().__init__(event_shape=jnp.shape(log_probs), validate_args=False)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        """The events that fall on these cells; the rest fall elsewhere in the tensor."""
+        probs = jnp.exp(self.log_probs)
+        probs = jnp.append(probs, jnp.maximum(1 - probs.sum(), 0))
+        total = jnp.asarray(self.total, probs.dtype)
+        return jax.random.multinomial(key, total, probs, shape=sample_shape + probs.shape)[..., :-1]
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        cells = value * self.log_probs - gammaln(value + 1.0)
+        return gammaln(self.total + 1.0) + self.scale * cells.sum(axis=-1)
+
+
+def symmetric_dirichlet(concentration: Any, size: int) -> dist.Dirichlet:
+    """Dirichlet(concentration, ..., concentration) over `size` labels."""
+    # Float32 sums over many labels fail NumPyro's test of the simplex.
+    return dist.Dirichlet(concentration * np.ones(size), validate_args=False)

@@ -1,0 +1,168 @@
+"""What a cell's observed count makes of its Poisson latent count.
+
+Every likelihood has `P(0) = exp(-rate)`, so the zeros cost nothing. To add one, write its rule in
+`kernels/latent.py` and a class here.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from jax.scipy.special import betaln, gammaln
+from numpy.random import Generator
+from scipy import special
+
+from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.data.labels import suggest
+from bnbcp_ppl.kernels import latent
+from bnbcp_ppl.model.distributions import LogitBeta, NonzeroMultinomial
+
+
+class Likelihood:
+    """`theta` is a likelihood's own parameter. One that has it names its sample site."""
+
+    name: str
+    rule: latent.Rule
+    theta_site: str | None = None
+    largest_count: float = np.inf
+
+    def excess(self, counts: Any, log_rates: Array, theta: Any) -> Array:
+        """`log p(count | rate) + rate + log(count!)` of nonzero counts, in JAX."""
+        raise NotImplementedError
+
+    def distribution(self, rates: Any, theta: Any) -> Any:
+        """The SciPy distribution of the observed counts."""
+        raise NotImplementedError
+
+    def emit(self, latent_counts: Ints, theta: float, rng: Generator) -> Ints:
+        """Observed counts, given positive latent ones."""
+        raise NotImplementedError
+
+    def mean(self, rates: Any, theta: Any) -> Any:
+        return rates
+
+    def theta_prior(self) -> dist.Distribution:
+        raise NotImplementedError
+
+    def theta_log_prior(self, theta: float) -> float:
+        return 0.0
+
+    def theta_log_likelihood(self, theta: float, total: float, latent_total: float) -> float:
+        """Given the sums of the observed and of the latent counts over the nonzeros."""
+        return 0.0
+
+    def declare(self, counts: Any, scale: Any, total: Any, log_rates: Array, mass: Array, theta: Any) -> None:
+        """Add the nonzero `counts`, each standing for `scale` cells, and the zeros to the model.
+
+        `mass` is the sum of the rates of all cells, and `total` that of the counts.
+        """
+        cells = self.excess(counts, log_rates, theta) - gammaln(counts + 1.0)
+        numpyro.factor("counts", scale * cells.sum() - mass)
+
+    def check(self, counts: Ints) -> None:
+        if len(counts) and counts.max() > self.largest_count:
+            raise ValueError(
+                f"The {self.name} likelihood takes counts up to {self.largest_count}, but one is "
+                f"{counts.max():,}. Cap the counts, or choose another likelihood."
+            )
+
+    def log_prob(self, counts: Ints, rates: Floats, theta: float) -> Floats:
+        nonzero = counts > 0
+        values = counts[nonzero].astype(np.float64)
+        latent_counts, excess = np.empty((2, len(values)))
+        self.rule.expect(values, rates[nonzero], theta, latent_counts, excess)
+        log_probs = -rates
+        log_probs[nonzero] += excess - special.gammaln(values + 1)
+        return log_probs
+
+
+def _stats() -> Any:
+    import scipy.stats  # slow to import, and fitting does not need it
+
+    return scipy.stats
+
+
+class Poisson(Likelihood):
+    """The count is the latent count."""
+
+    name, rule = "poisson", latent.POISSON
+
+    def excess(self, counts: Any, log_rates: Array, theta: Any) -> Array:
+        return counts * log_rates
+
+    def distribution(self, rates: Any, theta: Any) -> Any:
+        return _stats().poisson(rates)
+
+    def emit(self, latent_counts: Ints, theta: float, rng: Generator) -> Ints:
+        return latent_counts
+
+    def declare(self, counts: Any, scale: Any, total: Any, log_rates: Array, mass: Array, theta: Any) -> None:
+        total = numpyro.sample("total", dist.Poisson(mass), obs=total)
+        cells = NonzeroMultinomial(total, log_rates - jnp.log(mass), scale)
+        numpyro.sample("counts", cells, obs=counts)
+
+
+class Bernoulli(Likelihood):
+    """The count says whether the latent count is positive."""
+
+    name, rule, largest_count = "bernoulli", latent.BERNOULLI, 1
+
+    def excess(self, counts: Any, log_rates: Array, theta: Any) -> Array:
+        rates = jnp.exp(jnp.maximum(log_rates, -20))
+        return jnp.log(-jnp.expm1(-rates)) + rates + jnp.where(log_rates < -20, log_rates + 20, 0)
+
+    def distribution(self, rates: Any, theta: Any) -> Any:
+        return _stats().bernoulli(self.mean(rates, theta))
+
+    def emit(self, latent_counts: Ints, theta: float, rng: Generator) -> Ints:
+        return np.ones_like(latent_counts)
+
+    def mean(self, rates: Any, theta: Any) -> Any:
+        return -np.expm1(-rates)
+
+
+class NegativeBinomial(Likelihood):
+    """Each latent event is a burst of Logarithmic(pi) size. `theta` is the logit of a uniform pi.
+
+    The count is NB(rate / q, pi) with `q = -log(1 - pi)`, of variance `mean / (1 - pi)`.
+    """
+
+    name, rule, theta_site = "negative_binomial", latent.NEGATIVE_BINOMIAL, "logit_pi"
+
+    def excess(self, counts: Any, log_rates: Array, theta: Any) -> Array:
+        log_r = log_rates - jnp.log(jax.nn.softplus(theta))
+        r = jnp.exp(log_r)
+        rising = gammaln(counts) - betaln(counts, r + 1) - jnp.log(r + counts)
+        return log_r + rising + counts * jax.nn.log_sigmoid(theta)
+
+    def distribution(self, rates: Any, theta: Any) -> Any:
+        return _stats().nbinom(rates / np.logaddexp(0, theta), special.expit(-theta))
+
+    def emit(self, latent_counts: Ints, theta: float, rng: Generator) -> Ints:
+        bursts = rng.logseries(special.expit(theta), size=latent_counts.sum())
+        return np.add.reduceat(bursts, np.cumsum(latent_counts) - latent_counts)
+
+    def mean(self, rates: Any, theta: Any) -> Any:
+        return rates * (np.exp(theta) / np.logaddexp(0, theta))
+
+    def theta_prior(self) -> dist.Distribution:
+        return LogitBeta(1.0, 1.0)
+
+    def theta_log_prior(self, theta: float) -> float:
+        return special.log_expit(theta) + special.log_expit(-theta)
+
+    def theta_log_likelihood(self, theta: float, total: float, latent_total: float) -> float:
+        return total * special.log_expit(theta) - latent_total * np.log(np.logaddexp(0, theta))
+
+
+LIKELIHOODS = {each.name: each for each in (Poisson(), NegativeBinomial(), Bernoulli())}
+
+
+def find_likelihood(name: str) -> Likelihood:
+    if name not in LIKELIHOODS:
+        raise ValueError(f"There is no likelihood {name!r}. {suggest(name, LIKELIHOODS)}")
+    return LIKELIHOODS[name]

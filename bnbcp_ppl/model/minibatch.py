@@ -1,0 +1,84 @@
+"""Minibatches of a tensor's cells, which a model takes in place of the tensor."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.random import Generator
+
+from bnbcp_ppl.data.cells import Ints
+from bnbcp_ppl.data.labels import Labels
+from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.kernels.allocation import first_rows
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Minibatch:
+    """Some of a tensor's listed cells, as rows of the stacked factors. A JAX pytree.
+
+    Its `shape`, `modes`, `labels` and `total` are the whole tensor's.
+    """
+
+    tensor: CountTensor = field(metadata={"static": True})
+    rows: Any  # (n, K)
+    counts: Any  # (n,)
+    missing: Any  # (m, K)
+
+    @classmethod
+    def of(cls, tensor: CountTensor, nonzeros: Any = slice(None), missing: Any = slice(None)) -> "Minibatch":
+        starts = first_rows(tensor.shape)
+        rows, counts = tensor.indices[nonzeros] + starts, tensor.counts[nonzeros].astype(float)
+        return cls(tensor, rows, counts, tensor.missing[missing] + starts)
+
+    @property
+    def scale(self) -> float:
+        """How many nonzeros each of these stands for."""
+        return self.tensor.nnz / max(len(self.rows), 1)
+
+    @property
+    def missing_scale(self) -> float:
+        return len(self.tensor.missing) / max(len(self.missing), 1)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.tensor.shape
+
+    @property
+    def modes(self) -> tuple[str, ...]:
+        return self.tensor.modes
+
+    @property
+    def labels(self) -> Labels:
+        return self.tensor.labels
+
+    @property
+    def total(self) -> int:
+        return self.tensor.total
+
+
+def minibatches(tensor: CountTensor, batch_size: int, *, seed: int) -> Iterator[Minibatch]:
+    """Endless minibatches of `batch_size` nonzeros, with a like share of the missing cells.
+
+    A model that is handed one scales its likelihood up to the whole tensor. All have the same
+    shape, so a jitted update compiles once.
+    """
+    if batch_size < 1:
+        raise ValueError(f"batch_size must be at least 1, not {batch_size!r}.")
+    rng, batch_size = np.random.default_rng(seed), min(batch_size, tensor.nnz)
+    num_missing = -(-len(tensor.missing) * batch_size // max(tensor.nnz, 1))
+    nonzeros = _shuffled(tensor.nnz, batch_size, rng)
+    missing = _shuffled(len(tensor.missing), num_missing, rng)
+    return (Minibatch.of(tensor, *chosen) for chosen in zip(nonzeros, missing, strict=True))
+
+
+def _shuffled(population: int, size: int, rng: Generator) -> Iterator[Ints]:
+    if size == 0:
+        yield from itertools.repeat(np.zeros(0, np.int64))
+    while True:
+        order = rng.permutation(population)
+        for start in range(0, population - size + 1, size):
+            yield np.sort(order[start : start + size])
