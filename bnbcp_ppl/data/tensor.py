@@ -136,7 +136,7 @@ class CountTensor:
         return tensor
 
     def split(
-        self, fraction: float, *, seed: int, max_zeros: int | None = None
+        self, fraction: float, *, seed: int = 0, max_zeros: int | None = None
     ) -> tuple["CountTensor", "HeldOut"]:
         """Hold out a random fraction of the observed cells, zeros included.
 

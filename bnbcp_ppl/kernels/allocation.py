@@ -51,4 +51,6 @@ def first_rows(shape: Sequence[int]) -> Ints:
 
 
 def mode_slices(shape: Sequence[int]) -> list[slice]:
-    return [slice(start, start + size) for start, size in zip(first_rows(shape), shape, strict=True)]
+    return [
+        slice(start, start + size) for start, size in zip(first_rows(shape), shape, strict=True)
+    ]

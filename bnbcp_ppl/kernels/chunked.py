@@ -140,7 +140,12 @@ def _expected(
 
 
 def _sampled(
-    logs: tuple[Floats, Floats], rows: Array, counts: Floats, theta: float, rule: Rule, rng: Generator
+    logs: tuple[Floats, Floats],
+    rows: Array,
+    counts: Floats,
+    theta: float,
+    rule: Rule,
+    rng: Generator,
 ) -> tuple[Any, Floats, Floats]:
     with jax.enable_x64():  # float32 cannot count beyond 2**24
         rates = np.maximum(np.exp(_jitted_log_rates(*logs, rows)), 1e-280)
@@ -155,7 +160,9 @@ _jitted_log_rates = jax.jit(log_rates)
 
 
 @jax.jit
-def _scatter(log_weights: Array, log_factors: Array, rows: Array, latent: Array, key: Array) -> Array:
+def _scatter(
+    log_weights: Array, log_factors: Array, rows: Array, latent: Array, key: Array
+) -> Array:
     shares_of = _Shares(log_weights, log_factors)
 
     def one_chunk(stats: Array, chunk: tuple[Array, Array, Array]) -> tuple[Array, None]:

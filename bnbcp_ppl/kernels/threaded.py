@@ -46,7 +46,13 @@ class ThreadedAllocator:
             stats, scratch = aligned_zeros(num_rows, width, np.float64), _scratch(width)
             share = (parameters.theta, thread, num_threads, scratch, stats)
             nonzeros, missing = (
-                loop(rule.expect, packed, *cells, *share, *((rule.draw, streams[thread]) if streams else ()))
+                loop(
+                    rule.expect,
+                    packed,
+                    *cells,
+                    *share,
+                    *((rule.draw, streams[thread]) if streams else ()),
+                )
                 if len(cells.rows)
                 else (0.0, 0.0)
                 for rule, cells in ((self._rule, self._nonzeros), (MISSING, self._missing))

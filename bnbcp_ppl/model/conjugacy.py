@@ -71,7 +71,9 @@ class Probe:
         self.runs = [self._run(model, args, kwargs, spread) for spread in (0.5, 3.0, 30.0)]
         self.sites, self.observation = self.runs[0]
 
-    def _run(self, model: Model, args: Sequence[Any], kwargs: dict[str, Any], spread: float) -> _Run:
+    def _run(
+        self, model: Model, args: Sequence[Any], kwargs: dict[str, Any], spread: float
+    ) -> _Run:
         def arbitrary(site: dict[str, Any]) -> Any:
             if site["value"] is not None or site["type"] not in ("sample", "param"):
                 return None
@@ -96,8 +98,11 @@ class Probe:
             return jax.tree.map(lambda x: x * np.exp(self._rng.normal() * min(spread, 5)), start)
         fn, shape = site["fn"], site["fn"].shape(site["kwargs"].get("sample_shape", ()))
         if fn.support.is_discrete:
-            return fn.sample(jax.random.key(int(self._rng.integers(2**31))), shape[: len(shape) - len(fn.shape())])
-        if isinstance(_base(fn), dist.Dirichlet):
+            return fn.sample(
+                jax.random.key(int(self._rng.integers(2**31))),
+                shape[: len(shape) - len(fn.shape())],
+            )
+        if isinstance(base_distribution(fn), dist.Dirichlet):
             return np.broadcast_to(self._rng.dirichlet(np.ones(shape[-1])), shape)
         if fn.support is dist.constraints.real:
             return spread * self._rng.normal(size=shape)
@@ -114,7 +119,7 @@ class Probe:
         return None
 
     def argument(self, name: str, argument: str) -> Callable[[_Run], Any]:
-        return lambda run: getattr(_base(run.sites[name]["fn"]), argument)
+        return lambda run: getattr(base_distribution(run.sites[name]["fn"]), argument)
 
     def constant(self, name: str, argument: str) -> float:
         values = np.concatenate([np.ravel(self.argument(name, argument)(run)) for run in self.runs])
@@ -124,13 +129,16 @@ class Probe:
             raise ValueError(f"The {argument} of site {name!r} must be positive, not {values[0]}.")
         return float(values[0])
 
-    def require(self, name: str, family: type, shape: tuple[int, ...]) -> None:
+    def is_plain(self, name: str, family: type) -> bool:
         site = self.sites[name]
-        found = _base(site["fn"])
-        if type(found) is not family:
-            raise NotConjugateError(name, f"is {type(found).__name__}, not {family.__name__}")
-        if site["scale"] is not None or np.shape(site["value"]) != shape:
-            raise NotConjugateError(name, f"must be unscaled and of shape {shape}")
+        return type(base_distribution(site["fn"])) is family and site["scale"] is None
+
+    def require(self, name: str, family: type, shape: tuple[int, ...]) -> None:
+        if not self.is_plain(name, family) or np.shape(self.sites[name]["value"]) != shape:
+            raise NotConjugateError(name, f"is not an unscaled {family.__name__} of shape {shape}")
+
+    def factor_site(self, position: int) -> str | None:
+        return self.source(lambda run: run.observation.factors[position], "sample")
 
     def blame(self, role: str, used: Sequence[str]) -> NotConjugateError:
         others = [name for name in self.probed if name not in used] or [LIKELIHOOD_SITE]
@@ -152,7 +160,7 @@ class Probe:
 
     def read_factor(self, position: int, used: Sequence[str] = ()) -> tuple[str, str | None, float]:
         """A mode's factor site, its concentration's parameter if any, and that concentration."""
-        name = self.source(lambda run: run.observation.factors[position], "sample")
+        name = self.factor_site(position)
         if name is None:
             mode = self.observation.tensor.modes[position]
             raise self.blame(f"factor of {mode!r} is not the value of one Dirichlet site", used)
@@ -189,7 +197,9 @@ def read_model(
                 raise NotConjugateError(name, "is shared between modes")
             used.append(name)
     for name, site in probe.sites.items():
-        if name not in (*used, LIKELIHOOD_SITE) and (site["type"] == "sample" or name in probe.probed):
+        if name not in (*used, LIKELIHOOD_SITE) and (
+            site["type"] == "sample" or name in probe.probed
+        ):
             raise NotConjugateError(name, "is not part of BNBCP")
 
     factors, parameters, concentrations = zip(*modes, strict=True)
@@ -202,7 +212,7 @@ def read_model(
     )
 
 
-def _base(fn: dist.Distribution) -> dist.Distribution:
+def base_distribution(fn: dist.Distribution) -> dist.Distribution:
     while isinstance(fn, dist.ExpandedDistribution):
         fn = fn.base_dist
     return fn

@@ -48,7 +48,9 @@ class Conditional:
         if self.rows is not None:
             starts = np.searchsorted(self.rows, starts)
         ends = [*starts[1:], len(self.stats)]
-        for start, end, a, size in zip(starts, ends, self.concentrations, self.hyper.shape, strict=True):
+        for start, end, a, size in zip(
+            starts, ends, self.concentrations, self.hyper.shape, strict=True
+        ):
             yield slice(start, end), a, a * size + self.totals
 
     def mean(self) -> Parameters:
@@ -57,6 +59,14 @@ class Conditional:
         for part, concentration, total in self.modes():
             np.log((self.stats[part] + concentration) / total, out=log_factors[part])
         return Parameters(np.log(self.gamma_shape * a / (a + b)), log_factors, self.theta)
+
+    def factor_moments(self) -> tuple[Floats, Floats]:
+        """Means and variances."""
+        means, variances = np.empty((2, *self.stats.shape))
+        for part, concentration, total in self.modes():
+            means[part] = (self.stats[part] + concentration) / total
+            variances[part] = np.maximum(means[part] * (1 - means[part]), 0) / (total + 1)
+        return means, variances
 
     def geometric_mean(self) -> tuple[Parameters, float]:
         """`exp(E[log .])` of every parameter, and the terms of the ELBO that involve no cell.
@@ -68,18 +78,19 @@ class Conditional:
         log_factors = np.empty_like(self.stats)
         terms = weight_evidence(self.hyper, self.totals) - self.totals * log_weights
         for part, concentration, total in self.modes():
-            sums = dirichlet.digammas(self.stats[part], concentration, digamma(total), log_factors[part])
+            sums = dirichlet.digammas(
+                self.stats[part], concentration, digamma(total), log_factors[part]
+            )
             terms += sums.gammaln + gammaln(total - self.totals) - gammaln(total)
             terms -= sums.weighted_digamma - self.totals * digamma(total)
-        dropped = (self.hyper.max_rank - len(self.totals)) * weight_evidence(self.hyper, np.zeros(1))
+        dropped = (self.hyper.max_rank - len(self.totals)) * weight_evidence(
+            self.hyper, np.zeros(1)
+        )
         rest = terms.sum() + dropped.sum() + self.hyper.likelihood.theta_log_prior(self.theta)
         return Parameters(log_weights, log_factors, self.theta), float(rest)
 
     def draw_weights(self, rng: Generator) -> tuple[Floats, Floats]:
-        """`logit(p)`, then `log(lambda)` given it."""
-        shapes = np.stack(np.broadcast_arrays(*self.beta, self.gamma_shape))
-        log_a, log_b, log_gamma = dirichlet.draw_log_gamma(shapes, rng)
-        return log_a - log_b, log_gamma + log_expit(log_a - log_b)
+        return draw_weights(self.hyper.p_a, self.hyper.p_b, self.hyper.g, self.totals, rng)
 
     def draw_factors(self, rng: Generator) -> Floats:
         log_factors = np.empty_like(self.stats)
@@ -91,9 +102,6 @@ class Conditional:
                 shapes = np.vstack([shapes, rest])
             log_factors[part] = dirichlet.draw_log_dirichlet(shapes, rng)[: part.stop - part.start]
         return log_factors
-
-    def draw(self, rng: Generator) -> Parameters:
-        return Parameters(self.draw_weights(rng)[1], self.draw_factors(rng), self.theta)
 
     def mean_of_draws(self, num_draws: int, rng: Generator) -> Parameters:
         log_weights = logsumexp([self.draw_weights(rng)[1] for _ in range(num_draws)], axis=0)
@@ -112,6 +120,37 @@ class Conditional:
         return evidence
 
 
+def draw_weights(
+    p_a: float, p_b: float, g: float, totals: Floats, rng: Generator
+) -> tuple[Floats, Floats]:
+    """`logit(p)` with lambda integrated out, and only then `log(lambda)` given it."""
+    shapes = np.stack(np.broadcast_arrays(p_a + totals, p_b + g, g + totals))
+    log_a, log_b, log_gamma = dirichlet.draw_log_gamma(shapes, rng)
+    return log_a - log_b, log_gamma + log_expit(log_a - log_b)
+
+
+def log_prior(
+    hyper: Hyperparameters, concentrations: Floats, logit_p: Floats, parameters: Parameters
+) -> float:
+    """The model's prior density at a draw, in float64 and from logs, which do not underflow."""
+    beta = hyper.p_a * log_expit(logit_p) + hyper.p_b * log_expit(-logit_p)
+    standard = parameters.log_weights - logit_p
+    terms = (
+        beta
+        - betaln(hyper.p_a, hyper.p_b)
+        + hyper.g * standard
+        - np.exp(standard)
+        - gammaln(hyper.g)
+    )
+    for part, a, size in zip(mode_slices(hyper.shape), concentrations, hyper.shape, strict=True):
+        terms += (
+            (a - 1) * parameters.log_factors[part].sum(axis=0)
+            + gammaln(size * a)
+            - size * gammaln(a)
+        )
+    return float(terms.sum() + hyper.likelihood.theta_log_prior(parameters.theta))
+
+
 def weight_evidence(hyper: Hyperparameters, totals: Floats) -> Floats:
     """The beta-negative binomial log-probability of a component's total, times its factorial."""
     beta = betaln(hyper.p_a + totals, hyper.p_b + hyper.g) - betaln(hyper.p_a, hyper.p_b)
@@ -122,7 +161,9 @@ def starting_point(hyper: Hyperparameters, tensor: CountTensor, rng: Generator) 
     """Components of equal weight, each label's events shared among them at random."""
     totals = np.full(hyper.max_rank, max(tensor.total, 1) / hyper.max_rank)
     stats = rng.standard_exponential((sum(tensor.shape), hyper.max_rank))
-    for part, column, size in zip(mode_slices(tensor.shape), tensor.indices.T, tensor.shape, strict=True):
+    for part, column, size in zip(
+        mode_slices(tensor.shape), tensor.indices.T, tensor.shape, strict=True
+    ):
         stats[part] *= np.bincount(column, tensor.counts, size)[:, None] + 1e-9
         stats[part] *= totals / stats[part].sum(axis=0)
     return Conditional(hyper, stats, totals, np.array(hyper.concentrations), 0.0)

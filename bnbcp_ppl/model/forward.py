@@ -34,7 +34,7 @@ def simulate(
     shape: Sequence[int],
     rank: int,
     *,
-    seed: int,
+    seed: int = 0,
     weights: ArrayLike | None = None,
     prior: Prior | None = None,
     likelihood: str | None = None,
@@ -112,7 +112,8 @@ def site_reader(model: Model, tensor: CountTensor) -> Callable[[dict[str, Any], 
         named = {
             name: site["value"]
             for name, site in sites.items()
-            if site["type"] == "deterministic" or (site["type"] == "sample" and not site["is_observed"])
+            if site["type"] == "deterministic"
+            or (site["type"] == "sample" and not site["is_observed"])
         }
         return Parameters(*observation.normalised(), observation.theta), named  # type: ignore[arg-type, call-arg]
 

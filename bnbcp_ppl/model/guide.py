@@ -98,7 +98,9 @@ class ConjugateELBO(ELBO):
         return {"loss": -_elbo(hyper, concentrations, q, cells), "mutable_state": None}
 
 
-def _elbo(hyper: Hyperparameters, concentrations: list[Any], q: dict[str, Any], cells: Minibatch) -> Array:
+def _elbo(
+    hyper: Hyperparameters, concentrations: list[Any], q: dict[str, Any], cells: Minibatch
+) -> Array:
     shape, p = q["lambda_a"], jnp.stack([q["p_a"], q["p_b"]], axis=1)
     log_p, log_not_p = _expected_logs(p).T
     # E[log p(lambda | p) - log q(lambda | p) - lambda], in which the terms in E[p] cancel.

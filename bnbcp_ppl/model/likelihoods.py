@@ -55,7 +55,9 @@ class Likelihood:
         """Given the sums of the observed and of the latent counts over the nonzeros."""
         return 0.0
 
-    def declare(self, counts: Any, scale: Any, total: Any, log_rates: Array, mass: Array, theta: Any) -> None:
+    def declare(
+        self, counts: Any, scale: Any, total: Any, log_rates: Array, mass: Array, theta: Any
+    ) -> None:
         """Add the nonzero `counts`, each standing for `scale` cells, and the zeros to the model.
 
         `mass` is the sum of the rates of all cells, and `total` that of the counts.
@@ -100,7 +102,9 @@ class Poisson(Likelihood):
     def emit(self, latent_counts: Ints, theta: float, rng: Generator) -> Ints:
         return latent_counts
 
-    def declare(self, counts: Any, scale: Any, total: Any, log_rates: Array, mass: Array, theta: Any) -> None:
+    def declare(
+        self, counts: Any, scale: Any, total: Any, log_rates: Array, mass: Array, theta: Any
+    ) -> None:
         total = numpyro.sample("total", dist.Poisson(mass), obs=total)
         cells = NonzeroMultinomial(total, log_rates - jnp.log(mass), scale)
         numpyro.sample("counts", cells, obs=counts)

@@ -29,7 +29,9 @@ class Minibatch:
     missing: Any  # (m, K)
 
     @classmethod
-    def of(cls, tensor: CountTensor, nonzeros: Any = slice(None), missing: Any = slice(None)) -> "Minibatch":
+    def of(
+        cls, tensor: CountTensor, nonzeros: Any = slice(None), missing: Any = slice(None)
+    ) -> "Minibatch":
         starts = first_rows(tensor.shape)
         rows, counts = tensor.indices[nonzeros] + starts, tensor.counts[nonzeros].astype(float)
         return cls(tensor, rows, counts, tensor.missing[missing] + starts)
@@ -60,7 +62,7 @@ class Minibatch:
         return self.tensor.total
 
 
-def minibatches(tensor: CountTensor, batch_size: int, *, seed: int) -> Iterator[Minibatch]:
+def minibatches(tensor: CountTensor, batch_size: int, *, seed: int = 0) -> Iterator[Minibatch]:
     """Endless minibatches of `batch_size` nonzeros, with a like share of the missing cells.
 
     A model that is handed one scales its likelihood up to the whole tensor. All have the same

@@ -1,0 +1,180 @@
+"""The Gibbs sampler as a kernel for `numpyro.infer.MCMC`."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from numpy.random import Generator
+from numpyro.infer.mcmc import MCMCKernel
+from numpyro.util import is_prng_key
+
+from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.inference import batches
+from bnbcp_ppl.inference.gibbs import sweep_stats, widened
+from bnbcp_ppl.inference.search import Searcher
+from bnbcp_ppl.inference.settings import Settings
+from bnbcp_ppl.inference.step import GIBBS, Info, State, step
+from bnbcp_ppl.kernels.allocation import Parameters, mode_slices
+from bnbcp_ppl.model.bnbcp import bnbcp_model
+from bnbcp_ppl.model.conjugacy import Model, read_model
+from bnbcp_ppl.posterior.alignment import rank_of
+
+Sites = dict[str, Any]
+
+
+class GibbsState(NamedTuple):
+    z: Sites  # the value of each latent site
+    log_density: Array
+    rank: Array
+    latent: Sites  # what the next sweep conditions on
+    rng_key: Array
+
+
+class GibbsKernel(MCMCKernel):
+    """Conjugate Gibbs sweeps over all sites of a BNBCP model, on the Numba kernels.
+
+    Each chain starts from its own VB solution, or from `init_params`, the values of the sites.
+    Concentrations that the model leaves to be learned are first set by one VB fit, the same for
+    all chains, and are then in `concentrations`. The extra fields `log_density` and `rank` can be
+    collected. Components are not aligned across draws or chains; `fit` does that.
+    """
+
+    sample_field = "z"
+
+    def __init__(self, model: Model = bnbcp_model) -> None:
+        self.model = model
+        self._sweeper: _Sweeper | None = None
+        self._sample_fn: Any = None  # MCMC runs `init` again on resuming unless this is set
+
+    @property
+    def concentrations(self) -> dict[str, float]:
+        """The values at which the model's NumPyro parameters are held, by name."""
+        if self._sweeper is None:
+            return {}
+        pairs = zip(
+            self._sweeper.sites.concentrations, self._sweeper.hyper.concentrations, strict=True
+        )
+        return {name: value for name, value in pairs if name}
+
+    def init(
+        self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
+    ) -> GibbsState:
+        self._sample_fn = self.sample
+        sweeper = self._prepare(model_args, model_kwargs)
+        return _transition(sweeper.start, sweeper.layout, rng_key, init_params)
+
+    def sample(self, state: GibbsState, model_args: Any, model_kwargs: Any) -> GibbsState:
+        sweeper = self._prepare(model_args, model_kwargs)
+        return _transition(sweeper.sweep, sweeper.layout, state.rng_key, state.latent)
+
+    def get_diagnostics_str(self, state: GibbsState) -> str:
+        return f"rank {state.rank}"
+
+    def _prepare(self, args: Any, kwargs: Any) -> "_Sweeper":
+        arguments = (tuple(args), dict(kwargs or {}))
+        if self._sweeper is None or self._sweeper.arguments != arguments:
+            self._sweeper = _Sweeper(self.model, *arguments)
+        return self._sweeper
+
+
+def on_host(function: Callable[[Generator, Any], Any], layout: Any, key: Array, values: Any) -> Any:
+    """Call `function(rng, values)` from JAX, in NumPy. `layout` gives the result's shapes."""
+
+    def call(seed: Any, values: Any) -> Any:
+        arrays = jax.tree.map(lambda value: np.array(value, np.float64), values)
+        result = function(np.random.default_rng(np.asarray(seed)), arrays)
+        return jax.tree.map(lambda value, like: np.asarray(value, like.dtype), result, layout)
+
+    return jax.pure_callback(
+        call, layout, jax.random.key_data(key), values, vmap_method="sequential"
+    )
+
+
+def floats(*shape: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(float))
+
+
+def as_simplex(log_factor: np.ndarray) -> np.ndarray:
+    """A (size, rank) log factor as a site's value, which must stay positive in JAX's precision."""
+    return np.maximum(np.exp(log_factor.T), np.finfo(np.float32).tiny)
+
+
+def _transition(function: Any, layout: Any, key: Array, values: Any) -> GibbsState:
+    if not is_prng_key(key):  # vectorised chains
+        return jax.vmap(functools.partial(_transition, function, layout))(key, values)
+    key, subkey = jax.random.split(key)
+    return GibbsState(*on_host(function, layout, subkey, values), key)  # type: ignore[call-arg]
+
+
+class _Sweeper:
+    """The NumPy side of the kernel, for one set of the model's arguments."""
+
+    def __init__(self, model: Model, args: tuple, kwargs: dict[str, Any]) -> None:
+        self.arguments = (args, kwargs)
+        self.tensor = args[0] if args else kwargs.get("tensor")
+        if not isinstance(self.tensor, CountTensor):
+            raise TypeError("GibbsKernel needs a CountTensor as the model's first argument.")
+        others = {name: value for name, value in kwargs.items() if name != "tensor"}
+        self._free, self.sites = read_model(model, self.tensor, *args[1:], **others)
+        self.hyper = self._free
+        self._data = batches.whole(self.tensor, self.hyper.likelihood)
+        if any(self.hyper.learned):
+            self.hyper = replace(
+                self.hyper, concentrations=tuple(self._solve(0).concentrations.tolist())
+            )
+
+        rank, theta_site = self.hyper.max_rank, self.hyper.likelihood.theta_site
+        z = {self.sites.logit_p: floats(rank), self.sites.log_weights: floats(rank)}
+        z |= {
+            site: floats(rank, size)
+            for site, size in zip(self.sites.factors, self.hyper.shape, strict=True)
+        }
+        z |= {theta_site: floats()} if theta_site else {}
+        # Counts travel in two parts, so that float32 holds them exactly.
+        latent = {"stats": floats(2, sum(self.hyper.shape), rank), "theta": floats()}
+        self.layout = (z, floats(), jax.ShapeDtypeStruct((), np.int32), latent)
+
+    def _solve(self, seed: int) -> State:
+        searcher = Searcher(self.tensor, self._free, Settings("vb", self._free.max_rank, seed))
+        return searcher.run(searcher.start(0))
+
+    def _state(self, stats: np.ndarray, theta: float) -> State:
+        concentrations = np.array(self.hyper.concentrations)
+        return State(self.hyper, stats, np.zeros(0), concentrations, float(theta)).with_stats(stats)
+
+    def start(self, rng: Generator, values: Sites | None) -> Any:
+        if values is None:
+            solution = widened(self._solve(int(rng.integers(2**62))), self.hyper.max_rank)
+            return self._advance(self._state(solution.stats, solution.theta), rng)
+        expected = {site: layout.shape for site, layout in self.layout[0].items()}
+        if {site: np.shape(values.get(site)) for site in expected} != expected:
+            raise ValueError(f"init_params must hold a value for each of these sites: {expected}.")
+        factors = np.concatenate([values[site].T for site in self.sites.factors])
+        theta = float(values.get(self.hyper.likelihood.theta_site or "", 0.0))
+        given = Parameters(
+            values[self.sites.log_weights], np.log(np.maximum(factors, 1e-300)), theta
+        )
+        engine = GIBBS._replace(point=lambda *_: (given, values[self.sites.logit_p]))
+        state = self._state(np.zeros(factors.shape), theta)
+        return self._report(state, *step(engine, state, self._data, rng))
+
+    def sweep(self, rng: Generator, latent: Sites) -> Any:
+        return self._advance(self._state(latent["stats"].sum(axis=0), latent["theta"]), rng)
+
+    def _advance(self, state: State, rng: Generator) -> Any:
+        return self._report(state, *step(GIBBS, state, self._data, rng))
+
+    def _report(self, before: State, after: State, info: Info) -> Any:
+        log_weights, log_factors, theta = info.parameters
+        z = {self.sites.logit_p: info.by_product, self.sites.log_weights: log_weights}
+        for site, part in zip(self.sites.factors, mode_slices(self.hyper.shape), strict=True):
+            z[site] = as_simplex(log_factors[part])
+        if self.hyper.likelihood.theta_site:
+            z[self.hyper.likelihood.theta_site] = theta
+        leading = after.stats.astype(np.float32)
+        latent = {"stats": np.stack([leading, after.stats - leading]), "theta": after.theta}
+        return z, sweep_stats(before, info)["lp"], rank_of(np.exp(log_weights)), latent

@@ -1,0 +1,90 @@
+"""What the driver needs of an engine, and the run of VB, SVI or CDF with its restarts."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.inference.search import Search, Searcher
+from bnbcp_ppl.inference.settings import Settings
+from bnbcp_ppl.inference.step import vb_step
+from bnbcp_ppl.model.conjugacy import Hyperparameters
+from bnbcp_ppl.posterior.alignment import Components
+from bnbcp_ppl.posterior.fit import Outcome
+from bnbcp_ppl.posterior.representations import ConjugatePosterior
+
+
+class Run(Protocol):
+    """A fit in progress. `progress` is a dataclass from which it can be taken up again."""
+
+    progress: Any
+
+    @property
+    def stopped(self) -> bool: ...
+
+    @property
+    def status(self) -> str: ...
+
+    def advance(self) -> None: ...
+
+    def outcome(self) -> Outcome: ...
+
+
+@dataclass
+class Restarts:
+    hyper: Hyperparameters
+    searches: list[Search]
+
+
+class SearchRun:
+    """Searches from different random starts, one after another. The best ELBO wins."""
+
+    def __init__(
+        self, tensor: CountTensor, settings: Settings, progress: Restarts, count: int | None = None
+    ) -> None:
+        self.progress, self.searcher = progress, Searcher(tensor, progress.hyper, settings)
+        self._count = count or settings.num_restarts or 1
+        self._max_bytes = settings.tuning.max_draw_bytes
+        if not progress.searches:
+            progress.searches.append(self.searcher.start(0))
+
+    @property
+    def _current(self) -> Search | None:
+        return next((s for s in self.progress.searches if not self.searcher.stopped(s)), None)
+
+    @property
+    def stopped(self) -> bool:
+        return self._current is None and len(self.progress.searches) >= self._count
+
+    @property
+    def status(self) -> str:
+        search = self._current or self.progress.searches[-1]
+        start = f"start {search.number + 1}/{self._count}, " if self._count > 1 else ""
+        elbo = "".join(f", ELBO {elbo:,.0f}" for elbo in search.history["elbo"][-1:])
+        return f"{start}{search.phase}, {len(search.state.totals)} components{elbo}"
+
+    def advance(self) -> None:
+        if (search := self._current) is None:
+            search = self.searcher.start(len(self.progress.searches))
+            self.progress.searches.append(search)
+        self.searcher.advance(search)
+
+    def outcome(self) -> Outcome:
+        searches = self.progress.searches
+        elbos = [vb_step(search.result, self.searcher.whole)[1] for search in searches]
+        best = searches[int(np.argmax(elbos))]
+        means = [search.result.conditional().mean() for search in searches if search is not best]
+        others = [
+            Components(np.exp(m.log_weights), np.exp(m.log_factors).astype(np.float32))
+            for m in means
+        ]
+        return Outcome(
+            ConjugatePosterior(best.result.conditional(), self._max_bytes, others),
+            likelihood=self.progress.hyper.likelihood_name,
+            converged=best.done,
+            num_steps=best.steps,
+            history=best.history,
+            concentrations=best.result.concentrations.tolist(),
+            elbo=max(elbos),
+        )

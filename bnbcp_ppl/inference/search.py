@@ -1,0 +1,202 @@
+"""VB, SVI and CDF: steps and rank moves, from a random start until the ELBO stops rising.
+
+    smooth -> settle <-> prune -> finish
+                 ^         |
+                 +- split -+
+
+`smooth` steps at the starting concentrations, where surplus components die readily. `settle` learns
+the concentrations too. `prune` merges and deletes. `split` starts a trial with more components,
+which is kept only if, settled and pruned, it beats the best state so far.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+
+from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.inference import batches, moves
+from bnbcp_ppl.inference.scalars import better_concentrations
+from bnbcp_ppl.inference.settings import Settings
+from bnbcp_ppl.inference.step import NEARLY_EM, VARIATIONAL, State, density_filter, step, vb_step
+from bnbcp_ppl.model.conjugacy import Hyperparameters
+from bnbcp_ppl.model.conjugate import starting_point
+
+# Lengths are in effective steps: the sum of the rates, which is the number of steps for VB.
+CHECK_EVERY = 4.0
+SPLIT_LENGTH = 20.0
+_MAX_EPOCHS_BETWEEN_CHECKS = 20
+_FINISH_EPOCHS = 4
+_SPLIT_TRIALS = 2  # in a row that may fail
+_DEAL, _START, _STEP, _ORDER, _SPLIT = range(5)  # random streams
+
+
+@dataclass
+class Search:
+    """Where one search stands. It is all that a checkpoint needs."""
+
+    number: int
+    state: State
+    phase: str = "smooth"
+    steps: int = 0
+    phase_steps: int = 0
+    unchecked_steps: int = 0
+    unchecked_length: float = 0.0
+    checked_elbo: float = -math.inf
+    best: State | None = None  # to fall back on while a split is on trial
+    best_elbo: float = -math.inf
+    failed_splits: int = 0
+    history: dict[str, list] = field(
+        default_factory=lambda: {"step": [], "elbo": [], "components": []}
+    )
+
+    @property
+    def done(self) -> bool:
+        return self.phase == "done"
+
+    @property
+    def result(self) -> State:
+        return self.best or self.state
+
+    def enter(self, phase: str) -> None:
+        self.phase, self.checked_elbo = phase, -math.inf
+        self.phase_steps, self.unchecked_steps, self.unchecked_length = 0, 0, 0.0
+
+    def record(self, elbo: float) -> None:
+        """Log the ELBO of the result so far, which a split on trial does not change."""
+        if not math.isfinite(elbo):
+            raise FloatingPointError(
+                f"The ELBO became {elbo} at step {self.steps}; check the prior."
+            )
+        entry = (self.steps, self.best_elbo if self.best else elbo, len(self.result.totals))
+        for column, value in zip(self.history.values(), entry, strict=True):
+            column.append(value)
+
+
+class Searcher:
+    """The data and the rules by which searches advance."""
+
+    def __init__(self, tensor: CountTensor, hyper: Hyperparameters, settings: Settings) -> None:
+        self.tensor, self.hyper, self.settings = tensor, hyper, settings
+        self.whole = batches.whole(tensor, hyper.likelihood, settings.backend)
+        self.engine = (
+            density_filter(settings.tuning.cdf_draws) if settings.method == "cdf" else VARIATIONAL
+        )
+        self.minibatches = []
+        if settings.method in ("svi", "cdf"):
+            size = settings.batch_size or default_batch_size(tensor.nnz)
+            self.minibatches = batches.deal(
+                tensor, hyper.likelihood, settings.backend, size, settings.rng(_DEAL)
+            )
+        self.max_steps = settings.num_steps or 5000 * max(len(self.minibatches), 1)
+
+    def start(self, number: int) -> Search:
+        rng = self.settings.rng(_START, number)
+        return Search(number, State.at(starting_point(self.hyper, self.tensor, rng)))
+
+    def stopped(self, search: Search) -> bool:
+        return search.done or search.steps >= self.max_steps
+
+    def run(self, search: Search) -> State:
+        while not self.stopped(search):
+            self.advance(search)
+        return search.result
+
+    def advance(self, search: Search) -> None:
+        if search.phase == "prune":
+            self._prune(search)
+            return
+        elbo = self._step(search)
+        epoch = len(self.minibatches)
+        if search.phase == "finish":
+            if search.phase_steps >= _FINISH_EPOCHS * epoch:
+                search.record(vb_step(search.state, self.whole)[1])
+                search.enter("done")
+            return
+        length = SPLIT_LENGTH if search.phase == "split" else CHECK_EVERY
+        is_due = search.unchecked_length >= length and search.unchecked_steps >= epoch
+        if is_due or 0 < _MAX_EPOCHS_BETWEEN_CHECKS * epoch <= search.unchecked_steps:
+            if search.phase == "split":
+                search.enter("settle")
+            else:
+                self._check(search, elbo)
+
+    def _step(self, search: Search) -> float | None:
+        """One step of the engine. Returns the ELBO before it, if that came for free."""
+        engine = NEARLY_EM if search.phase == "split" else self.engine
+        batch, rate, rng, elbo = self.whole, 1.0, None, None
+        if self.minibatches:
+            epoch, position = divmod(search.steps, len(self.minibatches))
+            order = self.settings.rng(_ORDER, search.number, epoch).permutation(
+                len(self.minibatches)
+            )
+            batch, rate = self.minibatches[order[position]], self._rate(search)
+        if engine.sampled:
+            rng = self.settings.rng(_STEP, search.number, search.steps)
+        state, info = step(engine, search.state, batch, rng, rate)
+        if engine is VARIATIONAL and not self.minibatches:
+            elbo = info.excess + info.by_product
+            search.record(elbo)
+        search.state = moves.drop_dead(state)
+        search.steps += 1
+        search.phase_steps += 1
+        search.unchecked_steps += 1
+        search.unchecked_length += rate
+        return elbo
+
+    def _rate(self, search: Search) -> float:
+        """The paper's schedule, begun anew in each phase. The finish averages the noise away."""
+        tuning, epoch, t = self.settings.tuning, len(self.minibatches), search.phase_steps + 1
+        if search.phase == "finish":
+            return 1 / (epoch + t)
+        if search.phase != "smooth" or tuning.t0 is None:
+            t += max(epoch, tuning.t0 or 0)  # a rate near 1 would forget the earlier phases
+        else:
+            t += tuning.t0
+        return t**-tuning.kappa
+
+    def _check(self, search: Search, elbo: float | None) -> None:
+        exact = search.state
+        if elbo is None:
+            exact, elbo = vb_step(search.state, self.whole)
+            search.record(elbo)
+        if search.phase == "settle":
+            for _ in range(3):
+                exact = replace(exact, concentrations=better_concentrations(exact.conditional()))
+            search.state = replace(search.state, concentrations=exact.concentrations)
+        gain = (elbo - search.checked_elbo) / search.unchecked_length
+        search.checked_elbo, search.unchecked_steps, search.unchecked_length = elbo, 0, 0.0
+        tuning = self.settings.tuning
+        if search.phase == "smooth" and gain < 10 * tuning.tolerance * abs(elbo):
+            search.enter("settle")
+        elif search.phase == "settle" and gain < tuning.tolerance * abs(elbo):
+            search.enter("prune" if tuning.rank_moves else self._last_phase)
+
+    def _prune(self, search: Search) -> None:
+        tolerance, rank = self.settings.tuning.tolerance, len(search.state.totals)
+        pruned = moves.Pruning(search.state, self.whole, tolerance)
+        search.state = pruned.state
+        if len(pruned.state.totals) < rank and search.best is None:
+            search.record(pruned.elbo)
+            search.enter("settle")
+            return
+        is_progress = pruned.elbo - search.best_elbo > 10 * tolerance * abs(pruned.elbo) + 1
+        has_grown = search.best is None or len(pruned.state.totals) > len(search.best.totals)
+        search.failed_splits = 0 if is_progress and has_grown else search.failed_splits + 1
+        if search.best is None or pruned.elbo > search.best_elbo:
+            search.best, search.best_elbo = pruned.state, pruned.elbo
+        search.record(search.best_elbo)
+        if search.failed_splits < _SPLIT_TRIALS and len(search.best.totals) < self.hyper.max_rank:
+            rng = self.settings.rng(_SPLIT, search.number, search.steps)
+            search.state = moves.split(search.best, rng)
+            search.enter("split")
+        else:
+            search.state, search.best = search.best, None
+            search.enter(self._last_phase)
+
+    @property
+    def _last_phase(self) -> str:
+        return "finish" if self.minibatches else "done"
+
+
+def default_batch_size(nnz: int) -> int:
+    """A fiftieth of the nonzeros, from 5,000 to 100,000, and at most a tenth of them."""
+    return min(max(nnz // 50, 5000), 100_000, -(-nnz // 10))

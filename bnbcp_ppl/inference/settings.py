@@ -1,0 +1,96 @@
+"""What a fit was asked to do."""
+
+import math
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from bnbcp_ppl.data.labels import suggest
+from bnbcp_ppl.data.limits import MAX_RANK
+
+METHODS = ("vb", "gibbs", "svi", "cdf", "nuts")
+BACKENDS = ("numba", "jax")
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """Settings that few fits need.
+
+    Args:
+        tolerance: a fit has settled once a step gains less than this share of the ELBO.
+        rank_moves: whether to merge, delete and split components.
+        t0, kappa: SVI and CDF blend step `t` in at the rate `(t0 + t) ** -kappa`. `t0` defaults to
+            the number of minibatches.
+        cdf_draws: CDF carries the mean of this many draws in place of the analytic means.
+        learning_rate: where Adam starts, for a model that is not conjugate.
+        num_threads: by default, `NUMBA_NUM_THREADS` or else every core.
+        max_draw_bytes: the memory for draws of the factors. Beyond it they are thinned; means and
+            standard deviations still use every draw.
+        checkpoint_seconds: the time between two checkpoints.
+    """
+
+    tolerance: float = 1e-5
+    rank_moves: bool = True
+    t0: float | None = None
+    kappa: float = 0.5
+    cdf_draws: int | None = None
+    learning_rate: float = 0.02
+    num_threads: int | None = None
+    max_draw_bytes: int = 250_000_000
+    checkpoint_seconds: float = 60.0
+
+    def __post_init__(self) -> None:
+        for name in ("tolerance", "t0", "learning_rate", "checkpoint_seconds"):
+            _require(self, name, Real, 0)
+        _require(self, "kappa", Real, 0.5, 1)
+        for name in ("cdf_draws", "num_threads", "max_draw_bytes"):
+            _require(self, name, Integral, 1)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `fit`. `None` leaves the choice to the engine."""
+
+    method: str
+    max_rank: int
+    seed: int = 0
+    backend: str = "numba"
+    num_steps: int | None = None
+    batch_size: int | None = None
+    num_warmup: int | None = None
+    num_samples: int | None = None
+    num_chains: int | None = None
+    num_restarts: int | None = None
+    tuning: Tuning = field(default_factory=Tuning)
+
+    def __post_init__(self) -> None:
+        for name, choices in (("method", METHODS), ("backend", BACKENDS)):
+            if (choice := getattr(self, name)) not in choices:
+                raise ValueError(f"There is no {name} {choice!r}. {suggest(choice, choices)}")
+        if not isinstance(self.tuning, Tuning):
+            raise TypeError(f"tuning must be a bnbcp_ppl.Tuning, not {self.tuning!r}.")
+        _require(self, "max_rank", Integral, 1, MAX_RANK)
+        for name in ("seed", "num_warmup"):
+            _require(self, name, Integral, 0)
+        for name in ("num_steps", "batch_size", "num_samples", "num_chains", "num_restarts"):
+            _require(self, name, Integral, 1)
+
+    def rng(self, *purpose: int) -> Generator:
+        """A stream that depends on the seed and `purpose` alone, so a resumed fit finds it again."""
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=purpose))
+
+
+def _require(owner: Any, name: str, kind: type, least: float, most: float = math.inf) -> None:
+    value = getattr(owner, name)
+    if value is None and owner.__dataclass_fields__[name].default is None:
+        return
+    number = "a whole number" if kind is Integral else "a number"
+    bounds = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
+    message = f"{name} must be {number} {bounds}, not {value!r}."
+    if isinstance(value, bool) or not isinstance(value, kind):
+        raise TypeError(message)
+    if not least <= value <= most:  # type: ignore[operator]
+        raise ValueError(message)

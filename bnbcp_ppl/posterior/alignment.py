@@ -1,0 +1,52 @@
+"""Matching the components of two decompositions, whose order means nothing."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.kernels.allocation import mode_slices
+
+SAME_COMPONENT = 0.9  # the congruence from which two components count as one
+
+
+class Components(NamedTuple):
+    weights: Floats  # (rank,)
+    factors: NDArray[Any]  # (rows, rank), stacked
+
+
+def rank_of(weights: Floats) -> Any:
+    """How many components matter: those with a thousandth of the total weight or, if that is less,
+    with its square root, which is the Poisson noise of the total."""
+    total, heaviest = weights.sum(axis=-1, keepdims=True), weights.max(axis=-1, keepdims=True)
+    least = np.maximum(np.minimum(1e-3 * total, np.sqrt(total)), 0.5)
+    return (weights >= np.minimum(least, heaviest)).sum(axis=-1)
+
+
+def best_order(reference: Components, other: Components, shape: Sequence[int]) -> Ints:
+    """The order of `other`'s components that brings their rates nearest to the reference's, in
+    total squared Hellinger distance."""
+    from scipy.optimize import linear_sum_assignment  # slow to import, and VB does not need it
+
+    affinity = np.sqrt(np.outer(reference.weights, other.weights))
+    for part in mode_slices(shape):
+        affinity *= np.sqrt(reference.factors[part]).T @ np.sqrt(other.factors[part])
+    return linear_sum_assignment(affinity, maximize=True)[1]
+
+
+def congruence(first: NDArray[Any], second: NDArray[Any], shape: Sequence[int]) -> Floats:
+    """For each pair of components, the product over modes of their factors' cosines."""
+    product = np.ones((first.shape[1], second.shape[1]))
+    for part in mode_slices(shape):
+        left, right = (f[part] / np.linalg.norm(f[part], axis=0) for f in (first, second))
+        product *= left.T @ right
+    return product
+
+
+def recurs(reference: Components, other: Components, shape: Sequence[int]) -> NDArray[np.bool_]:
+    """For each reference component, whether `other` has one of like shape and weight."""
+    alike = congruence(reference.factors, other.factors, shape) >= SAME_COMPONENT
+    ratios = reference.weights[:, None] / np.maximum(other.weights, 1e-300)
+    return (alike & (ratios > 2 / 3) & (ratios < 3 / 2)).any(axis=1)

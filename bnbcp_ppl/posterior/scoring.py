@@ -1,0 +1,97 @@
+"""Held-out scores of one fit, and the comparison of several."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bnbcp_ppl.data.cells import Floats, find_cells
+from bnbcp_ppl.data.labels import label_frame
+from bnbcp_ppl.data.split import HeldOut
+from bnbcp_ppl.data.tensor import CountTensor
+
+if TYPE_CHECKING:
+    from bnbcp_ppl.posterior.fit import Fit
+
+
+class Score(NamedTuple):
+    """Summed log-likelihood and mean absolute error, over all held-out cells and over the nonzeros.
+
+    `nonzero_mae` is None if no nonzero was held out.
+    """
+
+    log_likelihood: float
+    mae: float
+    nonzero_log_likelihood: float
+    nonzero_mae: float | None
+    num_cells: float
+    num_nonzeros: int
+
+
+def score(fit: "Fit", heldout: HeldOut | CountTensor) -> Score:
+    cells = _as_heldout(heldout)
+    return _summarise(cells, *_pointwise(fit, cells))
+
+
+def compare(fits: Mapping[str, "Fit"], heldout: HeldOut | CountTensor) -> pd.DataFrame:
+    """Rank fits by their log-likelihood of the same held-out cells, best first.
+
+    `difference` is a fit's shortfall from the best, and `difference_se` its standard error, from
+    the cell-by-cell differences. Within about two standard errors there is nothing to choose.
+    """
+    if not isinstance(fits, Mapping) or not fits:
+        raise TypeError("fits must map names to fits, such as {'poisson': a, 'smooth': b}.")
+    cells, rows, terms = _as_heldout(heldout), {}, {}
+    for name, fit in fits.items():
+        if (find_cells(cells.indices, fit.tensor.indices, fit.tensor.shape) >= 0).any():
+            raise ValueError(
+                f"The fit {name!r} was trained on counts of these held-out cells. Fit every model "
+                "to the first part of one `tensor.split`, and compare them on its second part."
+            )
+        log_probs, errors = _pointwise(fit, cells)
+        terms[name], result = cells.weights * log_probs, _summarise(cells, log_probs, errors)
+        rows[name] = {"log_likelihood": result.log_likelihood, "mae": result.mae, "rank": fit.rank}
+    table = pd.DataFrame.from_dict(rows, orient="index").sort_values(
+        "log_likelihood", ascending=False
+    )
+    differences = [terms[name] - terms[table.index[0]] for name in table.index]
+    table.insert(1, "difference", [each.sum() for each in differences])
+    table.insert(2, "difference_se", [np.sqrt(len(each) * each.var()) for each in differences])
+    return table
+
+
+def _as_heldout(heldout: HeldOut | CountTensor) -> HeldOut:
+    if isinstance(heldout, CountTensor):
+        heldout = HeldOut(
+            heldout.indices, heldout.counts, np.ones(heldout.nnz), dict(heldout.labels)
+        )
+    if not isinstance(heldout, HeldOut):
+        raise TypeError(
+            f"heldout must come from tensor.split or be a CountTensor, not {type(heldout).__name__}."
+        )
+    if not len(heldout):
+        raise ValueError("There is no held-out cell to score.")
+    return heldout
+
+
+def _pointwise(fit: "Fit", heldout: HeldOut) -> tuple[Floats, Floats]:
+    cells = heldout.indices
+    ours, theirs = list(fit.labels.values()), list(heldout.labels.values())
+    are_same = len(ours) == len(theirs) and all(map(pd.Index.equals, ours, theirs))
+    if not are_same and [len(index) for index in theirs] == list(fit.tensor.shape):
+        are_same = all(isinstance(index, pd.RangeIndex) for index in theirs)  # plain positions
+    where = cells if are_same else label_frame(cells, heldout.labels)
+    return fit.log_prob(where, heldout.counts), np.abs(heldout.counts - fit.predict(where))
+
+
+def _summarise(cells: HeldOut, log_probs: Floats, errors: Floats) -> Score:
+    nonzero = cells.counts > 0
+    return Score(
+        log_likelihood=float(cells.weights @ log_probs),
+        mae=float(np.average(errors, weights=cells.weights)),
+        nonzero_log_likelihood=float(log_probs[nonzero].sum()),
+        nonzero_mae=float(errors[nonzero].mean()) if nonzero.any() else None,
+        num_cells=float(cells.weights.sum()),
+        num_nonzeros=int(nonzero.sum()),
+    )

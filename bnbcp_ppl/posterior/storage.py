@@ -1,0 +1,184 @@
+"""A fit as one netCDF file.
+
+The root group holds the weights and factors, labelled, for any reader. The group `record` holds
+everything, as a JSON tree whose arrays are variables beside it.
+"""
+
+import contextlib
+import hashlib
+import json
+import os
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bnbcp_ppl.posterior.fit import Fit, Outcome
+from bnbcp_ppl.posterior.labelled import coordinate, dimension_names
+from bnbcp_ppl.posterior.records import from_plain, to_plain
+from bnbcp_ppl.posterior.tensor_records import tensor_from_plain, tensor_to_plain
+
+FORMAT, VERSION = "bnbcp-ppl fit", 1
+_ARRAY, _STACK = "__array__", "__stack__"
+
+
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+    record = {
+        "tensor": tensor_to_plain(fit.tensor),
+        "settings": fit.settings,
+        "outcome": to_plain(fit._outcome),
+        "progress": fit._progress,
+    }
+    groups = {"/": _readable(fit), "/record": _Packer().pack(record)}
+    with replacing(path) as temporary:
+        xr.DataTree.from_dict(groups).to_netcdf(temporary, engine="h5netcdf")
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a fit that `Fit.save` or a checkpoint wrote. Nothing in the file is run as code."""
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"There is no file {os.fspath(path)!r}.")
+    with (
+        _as_damage(path),
+        xr.open_dataset(path, engine="h5netcdf", decode_cf=False, phony_dims="sort") as root,
+    ):
+        attributes = dict(root.attrs)
+    if str(attributes.get("format")) != FORMAT:
+        raise ValueError(f"{path} is a netCDF file, but not a fit saved by bnbcp-ppl.")
+    if attributes["format_version"] > VERSION:
+        raise ValueError(
+            f"{path} has format version {attributes['format_version']}, and this release reads up "
+            f"to {VERSION}. Upgrade bnbcp-ppl."
+        )
+    with _as_damage(path):
+        record = _unpack(xr.load_dataset(path, engine="h5netcdf", group="record", decode_cf=False))
+        outcome = from_plain(Outcome, record["outcome"])
+        return Fit(
+            tensor_from_plain(record["tensor"]), record["settings"], outcome, record["progress"]
+        )
+
+
+@contextlib.contextmanager
+def _as_damage(path: str | os.PathLike[str]) -> Iterator[None]:
+    try:
+        yield
+    except PermissionError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
+        with Path(path).open("rb") as file:
+            is_hdf5 = file.read(4) == b"\x89HDF"
+        cause = "is cut short or damaged; copy or fit it again" if is_hdf5 else "is not a saved fit"
+        raise ValueError(f"{path} {cause}.") from error
+
+
+def check_writable(path: str | os.PathLike[str]) -> None:
+    """Fail now, not after the work, if `path` cannot be written."""
+    target = Path(path).resolve()
+    if target.is_dir():
+        raise IsADirectoryError(f"Cannot write {path}: it is a folder. Name a file in it.")
+    if target.exists() and not target.is_file():
+        raise OSError(f"Cannot write {path}: it is not a regular file. Choose another path.")
+    try:
+        tempfile.TemporaryFile(dir=target.parent).close()
+    except OSError as error:
+        raise type(error)(
+            f"Cannot write {path}: {error.strerror}. Choose another folder."
+        ) from None
+
+
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """A path to write to, which takes the place of `path` only once it is whole and on disk."""
+    check_writable(path)
+    target = Path(path).resolve()
+    with tempfile.TemporaryDirectory(dir=target.parent, prefix=".bnbcp-partial-") as folder:
+        temporary = Path(folder) / target.name
+        yield temporary
+        with temporary.open("r+b") as file:
+            os.fsync(file.fileno())
+        if target.exists():
+            temporary.chmod(target.stat().st_mode)
+        temporary.replace(target)
+
+
+def _readable(fit: Fit) -> xr.Dataset:
+    names = dimension_names(fit.labels)
+    variables: dict[str, Any] = {"weights": ("component", fit.weights)}
+    for mode, factor in fit.factors.items():
+        variables[f"factor_{names[mode]}"] = ((names[mode], "component"), factor.to_numpy())
+    coords = {names[mode]: coordinate(index) for mode, index in fit.labels.items()}
+    attributes = {
+        "format": FORMAT,
+        "format_version": VERSION,
+        "likelihood": fit.likelihood,
+        "settings": json.dumps(fit.settings),
+    }
+    return xr.Dataset(variables, coords | {"component": np.arange(fit.rank)}, attributes)
+
+
+class _Packer:
+    """Moves a tree's arrays into variables. An array that occurs twice is stored once."""
+
+    def __init__(self) -> None:
+        self._names: dict[tuple[int, ...], str] = {}
+        self._arrays: dict[str, np.ndarray] = {}
+
+    def pack(self, record: dict[str, Any]) -> xr.Dataset:
+        self._arrays["tree"] = np.frombuffer(json.dumps(self._strip(record)).encode(), np.uint8)
+        variables = {
+            name: xr.Variable(
+                [f"{name}_{axis}" for axis in range(array.ndim)],
+                array,
+                encoding={"_FillValue": None},
+            )
+            for name, array in self._arrays.items()
+        }
+        return xr.Dataset(variables, attrs={"sha256": _digest(self._arrays)})
+
+    def _strip(self, node: Any) -> Any:
+        if isinstance(node, dict):
+            return {"items": [[key, self._strip(each)] for key, each in node.items()]}
+        if isinstance(node, np.ndarray):
+            return {_ARRAY: self._store([node])}
+        if not isinstance(node, list):
+            return node
+        are_arrays = all(isinstance(each, np.ndarray) for each in node)
+        if are_arrays and len({(each.shape, each.dtype) for each in node}) == 1:
+            return {_STACK: self._store(node)}
+        return [self._strip(each) for each in node]
+
+    def _store(self, arrays: list[np.ndarray]) -> list[str]:
+        name = self._names.setdefault(tuple(map(id, arrays)), f"array{len(self._names)}")
+        if name not in self._arrays:
+            stack = arrays[0][None] if len(arrays) == 1 else np.stack(arrays)
+            self._arrays[name] = stack.view(np.uint8) if stack.dtype == bool else stack
+        return [name, arrays[0].dtype.str]
+
+
+def _unpack(group: xr.Dataset) -> Any:
+    arrays = {str(name): variable.to_numpy() for name, variable in group.data_vars.items()}
+    if _digest(arrays) != group.attrs["sha256"]:
+        raise ValueError("The checksum does not match.")
+
+    def restore(node: Any) -> Any:
+        if isinstance(node, list):
+            return [restore(each) for each in node]
+        if not isinstance(node, dict):
+            return node
+        if "items" in node:
+            return {key: restore(each) for key, each in node["items"]}
+        ((kind, (name, dtype)),) = node.items()
+        stack = arrays[name].astype(dtype, copy=False)
+        return stack[0, ...] if kind == _ARRAY else [stack[i, ...] for i in range(len(stack))]
+
+    return restore(json.loads(arrays["tree"].tobytes()))
+
+
+def _digest(arrays: dict[str, np.ndarray]) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(arrays):
+        digest.update(np.ascontiguousarray(arrays[name]).reshape(-1).view(np.uint8))
+    return digest.hexdigest()
