@@ -1,5 +1,6 @@
 """Sets of cells, held as (n, K) index arrays."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,6 +18,8 @@ def as_integers(values: ArrayLike, name: str) -> Ints:
     array = np.asarray(values)
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must be numbers, not {array.dtype}; convert them first.")
+    if array.dtype.kind != "f" and array.size and 0 <= array.min() <= int(array.max()) <= MAX_COUNT:
+        return array.astype(np.int64, copy=False)
     valid = (array >= 0) & (array <= np.int64(MAX_COUNT))
     if array.dtype.kind == "f":
         valid &= array == np.floor(array)
@@ -52,6 +55,9 @@ def as_cells(cells: ArrayLike, shape: Sequence[int], name: str) -> Ints:
 
 def cell_keys(indices: NDArray[np.integer], shape: Sequence[int]) -> Ints:
     """One integer a cell, in C order. Keys from different calls need not be comparable."""
+    if math.prod(map(int, shape)) < 2**63:
+        strides = [math.prod(map(int, shape[mode + 1 :])) for mode in range(len(shape))]
+        return indices.astype(np.int64, copy=False) @ np.array(strides)
     keys, span = np.zeros(len(indices), np.int64), 1
     for column, size in zip(indices.T, shape, strict=True):
         if span * int(size) >= 2**63:
@@ -66,12 +72,49 @@ def cell_keys(indices: NDArray[np.integer], shape: Sequence[int]) -> Ints:
 def sum_repeats(indices: Ints, counts: Ints, shape: Sequence[int]) -> tuple[Ints, Ints]:
     """Add up the counts of repeated cells, keeping cells in order of first appearance."""
     keys = cell_keys(indices, shape)
-    in_order = np.sort(keys)
+    in_order = keys if (keys[1:] >= keys[:-1]).all() else np.sort(keys)
     if (in_order[1:] != in_order[:-1]).all():
         return indices, counts
     group, _ = pd.factorize(keys)
     is_first = np.diff(np.maximum.accumulate(group), prepend=-1) > 0
     return indices[is_first], np.bincount(group, weights=counts).astype(np.int64)
+
+
+def sorted_sums(columns: Sequence[Ints], counts: Ints, shape: Sequence[int]) -> tuple[Ints, Ints]:
+    """Like `sum_repeats`, but from one array of positions a mode, and with cells in C order."""
+    check_total(counts)
+    widths = [(int(size) - 1).bit_length() for size in shape]
+    count_width = int(counts.max()).bit_length()
+    if sum(widths) + count_width > 63:
+        indices = np.column_stack(columns)
+        keys = cell_keys(indices, shape)
+        order = np.argsort(keys)
+        starts = _run_starts(keys[order])
+        return indices[order[starts]], np.add.reduceat(counts[order], starts)
+    # Sorting rows that are packed into one integer each is several times faster than argsort.
+    keys = np.zeros(len(counts), np.int64)
+    for column, width in zip([*columns, counts], [*widths, count_width], strict=True):
+        keys <<= width
+        keys |= column
+    keys.sort()
+    counts = keys & (2**count_width - 1)
+    keys >>= count_width
+    starts = _run_starts(keys)
+    keys = keys[starts]
+    indices = np.empty((len(keys), len(shape)), np.int64)
+    for mode in reversed(range(len(shape))):
+        np.bitwise_and(keys, 2 ** widths[mode] - 1, out=indices[:, mode])
+        keys >>= widths[mode]
+    return indices, np.add.reduceat(counts, starts)
+
+
+def _run_starts(keys: Ints) -> Ints:
+    return np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
+
+
+def check_total(counts: Ints) -> None:
+    if counts.sum(dtype=np.float64) > MAX_COUNT:
+        raise ValueError("The counts add up to more than 2**53; count in larger units.")
 
 
 def distinct_cells(indices: Ints, shape: Sequence[int]) -> Ints:

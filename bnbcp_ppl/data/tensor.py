@@ -1,5 +1,6 @@
 """The sparse table of counts that everything else works on."""
 
+import html
 import math
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
@@ -10,10 +11,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bnbcp_ppl.data.cells import (
-    MAX_COUNT,
     Ints,
     as_cells,
     as_integers,
+    check_total,
     distinct_cells,
     find_cells,
     sum_repeats,
@@ -25,6 +26,7 @@ from bnbcp_ppl.data.labels import (
     locate,
     make_labels,
     mode_position,
+    preview,
     printable,
 )
 from bnbcp_ppl.data.limits import check_shape
@@ -76,6 +78,46 @@ class CountTensor:
                 f"Cell {both[0].tolist()} has a count and is also missing. Leave it out of one, "
                 "or set its count aside with tensor.with_missing(cells)."
             )
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: Any,
+        modes: Sequence[str],
+        count: str | None = None,
+        *,
+        min_count: int = 0,
+        decimal: str | None = None,
+        date_order: str | None = None,
+    ) -> "CountTensor":
+        """The tensor of a pandas or Polars frame. The arguments are those of `read_tensor`.
+
+        >>> frame = pd.DataFrame({"user": ["b", "a", "b"], "item": ["x", "y", "x"]})
+        >>> CountTensor.from_frame(frame, ["user", "item"])
+        <CountTensor 2 user x 2 item: 2 nonzeros (50% of cells), total 3>
+        """
+        from bnbcp_ppl.data.read import read_tensor
+        from bnbcp_ppl.data.readers.frames import is_frame
+
+        if not is_frame(frame):
+            raise TypeError(f"frame must be a pandas or Polars frame, not {type(frame).__name__}.")
+        return read_tensor(
+            frame, modes, count, min_count=min_count, decimal=decimal, date_order=date_order
+        )
+
+    @classmethod
+    def from_array(cls, x: Any, modes: Sequence[str] | None = None) -> "CountTensor":
+        """The tensor of a NumPy, xarray, SciPy sparse, `sparse` or pyttb array. NaN is missing.
+
+        The dimensions and coordinates of an xarray become modes and labels; `modes` may reorder
+        or rename them.
+
+        >>> CountTensor.from_array([[0, 2], [np.nan, 1]], ["user", "item"])
+        <CountTensor 2 user x 2 item: 2 nonzeros (50% of cells), total 3, 1 missing>
+        """
+        from bnbcp_ppl.data.readers.arrays import array_tensor
+
+        return array_tensor(x, modes)
 
     @property
     def labels(self) -> Labels:
@@ -174,6 +216,19 @@ class CountTensor:
             f"total {self.total:,}{missing}>"
         )
 
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f"<tr><th>{html.escape(printable(mode))}</th><td>{len(index):,}</td>"
+            f"<td>{html.escape(preview(index))}</td></tr>"
+            for mode, index in self.labels.items()
+        )
+        return (
+            f"<p>{html.escape(repr(self)[1:-1])}</p>"
+            # These classes keep MathJax from typesetting labels that hold dollar signs.
+            '<table class="tex2jax_ignore mathjax_ignore">'
+            f"<tr><th>mode</th><th>size</th><th>labels</th></tr>{rows}</table>"
+        )
+
 
 def _nonzeros(indices: ArrayLike, counts: ArrayLike, shape: Sequence[int]) -> tuple[Ints, Ints]:
     cells, values = as_cells(indices, shape, "indices"), as_integers(counts, "counts")
@@ -182,8 +237,7 @@ def _nonzeros(indices: ArrayLike, counts: ArrayLike, shape: Sequence[int]) -> tu
             f"counts must have shape ({len(cells)},), one for each row of indices, "
             f"not {values.shape}."
         )
-    if values.sum(dtype=np.float64) > MAX_COUNT:
-        raise ValueError("The counts add up to more than 2**53; count in larger units.")
+    check_total(values)
     if not values.all():
         cells, values = cells[values > 0], values[values > 0]
     cells, values = sum_repeats(cells, values, shape)

@@ -1,0 +1,59 @@
+"""The arguments that say which data to read, shared by the commands that take data."""
+
+import argparse
+import csv
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from bnbcp_ppl.data.tensor import CountTensor
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="CSV, TSV, Parquet, Excel, .tns, .mtx or .mat; several tables are read as one",
+    )
+    data = parser.add_argument_group("data")
+    data.add_argument(
+        "--modes",
+        type=_names,
+        metavar="A,B,DATE:week",
+        help="the columns that become modes; dates are binned by :hour, :day, :week, :month, :year",
+    )
+    data.add_argument("--count", metavar="COLUMN", help="the counts (default: one event a row)")
+    data.add_argument(
+        "--min-count", type=int, default=0, metavar="N", help="drop labels with fewer events"
+    )
+    unclear = parser.add_argument_group("for ambiguous files")
+    unclear.add_argument("--encoding", metavar="NAME", help="a code page, such as cp1250")
+    unclear.add_argument(
+        "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,"
+    )
+    unclear.add_argument(
+        "--date-order", choices=["dmy", "mdy", "ymd"], help="for dates such as 01/02/2024"
+    )
+    unclear.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
+    unclear.add_argument(
+        "--index-base", type=int, choices=[0, 1], help="the first index of numbered cells"
+    )
+
+
+def read(args: argparse.Namespace) -> "CountTensor":
+    from bnbcp_ppl.data.read import read_tensor
+
+    return read_tensor(
+        args.files, args.modes, args.count, min_count=args.min_count, **options(args)
+    )
+
+
+def options(args: argparse.Namespace) -> dict[str, Any]:
+    names = ("encoding", "decimal", "date_order", "sheet", "index_base")
+    return {name: getattr(args, name) for name in names}
+
+
+def _names(text: str) -> list[str]:
+    """Names between commas. One that holds a comma goes in double quotes."""
+    names = next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True))
+    return [name.strip() for name in names if name.strip()]

@@ -1,0 +1,28 @@
+"""The bundled example."""
+
+from importlib import resources
+
+import numpy as np
+import pandas as pd
+
+from bnbcp_ppl.data.tensor import CountTensor
+
+
+def load_flights() -> CountTensor:
+    """The flights scheduled to leave New York in 2013: carrier x origin x dest x hour x week.
+
+    The hour is that of the scheduled departure. Weeks run from Monday to Sunday, so the first and
+    the last are partial. The data is from the US Bureau of Transportation Statistics, by way of
+    Hadley Wickham's nycflights13 (CC0).
+
+    >>> load_flights().total
+    336776
+    """
+    with (resources.files(__package__) / "flights.csv.gz").open("rb") as file:
+        frame = pd.read_csv(file, compression="gzip")
+    counts = frame.pop("flights")
+    found = {mode: pd.factorize(column, sort=True) for mode, column in frame.items()}
+    labels = {mode: index for mode, (_, index) in found.items()}
+    labels["week"] = pd.PeriodIndex(labels["week"], freq="W-SUN")
+    cells = np.column_stack([positions for positions, _ in found.values()])
+    return CountTensor(cells, counts, [len(index) for index in labels.values()], labels=labels)

@@ -1,0 +1,1 @@
+"""The formats that `read_tensor` takes, and the parsing that they share."""

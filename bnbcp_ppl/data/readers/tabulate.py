@@ -1,0 +1,175 @@
+"""From tables of events or of counts to a tensor."""
+
+import dataclasses
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bnbcp_ppl.data.cells import Ints, distinct_cells, find_cells, sorted_sums
+from bnbcp_ppl.data.labels import suggest
+from bnbcp_ppl.data.readers.counts import BLANK, parse_counts
+from bnbcp_ppl.data.readers.dates import FREQUENCIES
+from bnbcp_ppl.data.readers.messages import counted, option, tell
+from bnbcp_ppl.data.readers.modes import Mode, label_mode, period_mode
+from bnbcp_ppl.data.readers.options import Options
+from bnbcp_ppl.data.readers.table import Column, Table, fold
+from bnbcp_ppl.data.tensor import CountTensor
+
+
+class ModeRequest(NamedTuple):
+    name: str
+    unit: str | None  # of the periods, if the column holds dates
+
+
+def parse_mode(mode: str) -> ModeRequest:
+    name, colon, unit = mode.rpartition(":")
+    if colon and unit.strip().lower() in FREQUENCIES:
+        return ModeRequest(name.strip(), unit.strip().lower())
+    return ModeRequest(mode, None)
+
+
+def wanted_columns(modes: Sequence[str] | None, count: str | None) -> list[str]:
+    return [parse_mode(mode).name for mode in modes or []] + ([] if count is None else [count])
+
+
+def tabulate(
+    tables: Sequence[Table], modes: Sequence[str] | None, count: str | None, options: Options
+) -> CountTensor:
+    """The tensor of all the tables' rows, with its cells in the order of their labels."""
+    requests = _check_request(tables[0], modes, count)
+    by_table = [_columns(table, wanted_columns(modes, count)) for table in tables]
+    by_table = [columns for columns in by_table if len(columns[0].codes)]
+    if not by_table:
+        raise ValueError(f"{tables[0].source} has no rows below its header.")
+    columns = list(zip(*by_table, strict=True))
+    found = [
+        period_mode(parts, unit, options.date_order) if unit else label_mode(parts)
+        for (_, unit), parts in zip(requests, columns, strict=False)
+    ]
+    if count is None:
+        counts = np.ones(len(found[0].positions), np.int64)
+    else:
+        counts = np.concatenate([parse_counts(part, options.decimal) for part in columns[-1]])
+
+    is_labelled = np.logical_and.reduce([mode.positions >= 0 for mode in found])
+    is_blank = is_labelled & (counts == BLANK)
+    blank_place = _place(columns[-1], int(is_blank.argmax()))
+    if not is_labelled.all():
+        _report_unlabelled(columns, found, counts, is_labelled)
+        found = [_restrict(mode, is_labelled) for mode in found]
+        counts, is_blank = counts[is_labelled], is_blank[is_labelled]
+
+    shape = [len(mode.labels) for mode in found]
+    positions = [mode.positions for mode in found]
+    cells, sums = sorted_sums(positions, np.maximum(counts, 0), shape)
+    missing = distinct_cells(np.column_stack([column[is_blank] for column in positions]), shape)
+    if len(missing):
+        is_kept = find_cells(cells, missing, shape) < 0
+        aside = int(sums[~is_kept].sum())
+        tell(
+            f"{blank_place}: the count is blank. Blank counts made {counted(len(missing), 'cell')} "
+            "missing, not zero"
+            + (f", which set aside {counted(aside, 'event')} in other rows." if aside else ".")
+        )
+        cells, sums = cells[is_kept], sums[is_kept]
+    labels = {request.name: mode.labels for request, mode in zip(requests, found, strict=True)}
+    return CountTensor(cells, sums, shape, missing, labels=labels)
+
+
+def _check_request(
+    table: Table, modes: Sequence[str] | None, count: str | None
+) -> list[ModeRequest]:
+    if modes is None or len(modes) < 2:
+        raise ValueError(
+            f"{table.source} has the columns {table.names[:20]}. Name two or more as modes, "
+            f"as in {option('modes', [name for name in table.names if name][:2])}."
+        )
+    names = {fold(name) for name in table.names}
+    for mode in modes:
+        name, _, unit = mode.rpartition(":")
+        if not parse_mode(mode).unit and fold(mode) not in names and name and fold(name) in names:
+            raise ValueError(f"Dates cannot be binned by {unit!r}. {suggest(unit, FREQUENCIES)}")
+    wanted = wanted_columns(modes, count)
+    positions = [table.position(name) for name in wanted]
+    for name, position in zip(wanted, positions, strict=True):
+        if positions.count(position) > 1:
+            raise ValueError(f"Column {name!r} is named twice; it can be one mode or the count.")
+    return [parse_mode(mode) for mode in modes]
+
+
+def _columns(table: Table, names: Sequence[str]) -> list[Column]:
+    positions = [table.position(name) for name in names]
+    with ThreadPoolExecutor(4) as pool:  # Arrow finds distinct values without the GIL
+        columns = list(pool.map(table.column, positions))
+    if not table.is_sheet:
+        return columns
+    # Files that were joined end to end repeat their header.
+    is_header = np.ones(len(table.frame), bool)
+    for column in sorted(columns, key=lambda column: len(column.values)):
+        is_header &= column.by_row(np.asarray(column.text().to_pandas() == column.name), False)
+        if not is_header.any():
+            return columns
+    rows = np.flatnonzero(~is_header)
+    rest = dataclasses.replace(
+        table, frame=table.frame.iloc[rows], place=lambda row: table.place(int(rows[row]))
+    )
+    return [rest.column(position) for position in positions]
+
+
+def _place(parts: Sequence[Column], row: int) -> str:
+    """Where a row of the joined tables came from."""
+    for part in parts:
+        if row < len(part.codes):
+            break
+        row -= len(part.codes)
+    return part.place(row)
+
+
+def _report_unlabelled(
+    columns: Sequence[Sequence[Column]],
+    modes: Sequence[Mode],
+    counts: Ints,
+    is_labelled: NDArray[np.bool_],
+) -> None:
+    """Tell of the rows that lack a label, apart from those that are empty altogether."""
+    is_lost, start = ~is_labelled, 0
+    for table in (part.table for part in columns[0]):
+        rows = np.flatnonzero(is_lost[start : start + len(table.frame)])
+        if table.is_sheet:
+            cells = table.frame.iloc[rows].items()
+            is_filled = [
+                (column.astype(str).str.strip() != "").to_numpy(bool) for _, column in cells
+            ]
+            is_lost[start + rows] = np.any(is_filled, axis=0)
+        start += len(table.frame)
+    if not is_lost.any():
+        if not is_labelled.any():
+            raise ValueError(f"{columns[0][0].table.source} has no rows below its header.")
+        return
+    row = int(is_lost.argmax())
+    place = next(
+        _place(c, row) for c, m in zip(columns, modes, strict=False) if m.positions[row] < 0
+    )
+    if not is_labelled.any():
+        raise ValueError(f"{place}: the label is blank, and no row has a label for every mode.")
+    events = int(np.maximum(counts[is_lost], 0).sum())
+    tell(
+        f"{place}: the label is blank. Left out {counted(int(is_lost.sum()), 'such row')} with "
+        f"{counted(events, 'event')}; to keep them, fill in a label."
+    )
+
+
+def _restrict(mode: Mode, is_kept: NDArray[np.bool_]) -> Mode:
+    """The mode of some rows, without the labels that only other rows have."""
+    positions = mode.positions[is_kept]
+    is_used = np.ones(len(mode.labels), bool)
+    if isinstance(mode.labels, pd.PeriodIndex):
+        is_used[: positions.min()] = is_used[positions.max() + 1 :] = False
+    else:
+        is_used[mode.positions[~is_kept & (mode.positions >= 0)]] = False
+        is_used[positions] = True
+    return Mode(mode.labels[is_used], (np.cumsum(is_used) - 1)[positions])
