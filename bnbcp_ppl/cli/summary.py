@@ -1,31 +1,120 @@
-"""Show a saved fit's components with their top labels."""
+"""Show a saved fit's components, look a label up, check the fit, or export it."""
 
 import argparse
-import shutil
 import textwrap
 from typing import TYPE_CHECKING
 
+from bnbcp_ppl.cli import tables
+
 if TYPE_CHECKING:
+    import pandas as pd
+
     from bnbcp_ppl.posterior.fit import Fit
+
+_TOP_IN_OVERVIEW, _TOP = 4, 10
+_LONGEST_MODE = 16
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("fit", help="a file that `bnbcp fit` wrote")
+    question = parser.add_mutually_exclusive_group()
+    question.add_argument(
+        "--component",
+        type=int,
+        nargs="+",
+        metavar="N",
+        help="their top labels, with credible intervals",
+    )
+    for flag, purpose in (
+        ("--mixture", "how a label divides among the components"),
+        ("--similar", "the labels most like this one"),
+    ):
+        question.add_argument(flag, type=tables.assignment, metavar="MODE=LABEL", help=purpose)
+    question.add_argument(
+        "--bursts", nargs="?", const="", metavar="MODE", help="the components that burst in time"
+    )
+    question.add_argument("--diagnose", action="store_true", help="whether to trust the fit")
+    question.add_argument(
+        "--export", metavar="FOLDER", help="write weights, top labels and factors as tables"
+    )
+    parser.add_argument("--format", choices=("csv", "parquet"), help="of --export (default: csv)")
+    parser.add_argument(
+        "--top",
+        type=int,
+        metavar="N",
+        help=f"how many labels or rows (default: {_TOP}; in the overview, {_TOP_IN_OVERVIEW})",
+    )
+    tables.add_output_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     from bnbcp_ppl.posterior.storage import load
 
-    show(load(args.fit), limit=None)
+    if args.format and args.export is None:
+        raise ValueError("--format goes with --export. A file for --out is written as it is named.")
+    if args.out and (args.diagnose or args.export is not None):
+        raise ValueError("--out does not go with --diagnose or --export. Leave it out.")
+    fit, top = load(args.fit), _TOP if args.top is None else args.top
+    if args.diagnose:
+        print(fit.diagnose())
+    elif args.export is not None:
+        for path in fit.export(args.export, args.format or "csv", top=top, prob=args.prob):
+            print(f"Wrote {path}")
+    elif (table := _answer(fit, args, top)) is not None:
+        tables.deliver(table, args.out)
+    else:
+        show(fit, None, _TOP_IN_OVERVIEW if args.top is None else args.top)
 
 
-def show(fit: "Fit", limit: int | None = 10, top: int = 4) -> None:
-    """Print the `limit` heaviest components, each with `top` labels a mode."""
+def _answer(fit: "Fit", args: argparse.Namespace, top: int) -> "pd.DataFrame | None":
+    from bnbcp_ppl.posterior.query_tools import check_top
+
+    check_top(top)
+    if args.mixture:
+        return fit.mixture(*args.mixture).head(top)
+    if args.similar:
+        return fit.similar_labels(*args.similar, top=top)
+    if args.bursts is not None:
+        return fit.bursts(args.bursts or None, top=top)
+    if args.component or args.out:
+        return fit.top_labels(component=args.component, top=top, prob=args.prob)
+    return None
+
+
+def show(fit: "Fit", limit: int | None = 10, top: int = _TOP_IN_OVERVIEW) -> None:
+    """Print the `limit` heaviest components, each with up to `top` labels a mode."""
+    from bnbcp_ppl.data.labels import printable
+    from bnbcp_ppl.posterior.loadings import weight_table
+
+    width = min(tables.line_width(), 100)
+    names = [tables.clipped(printable(mode), _LONGEST_MODE) for mode in fit.modes]
+    indent = max(map(tables.width_of, names)) + 4
+    weights = weight_table(fit, 0.9)[:limit]
+    tops = fit.top_labels(component=list(weights["component"]), top=top)
+    by_place = dict(list(tops.groupby(["component", "mode"])))
+    print(textwrap.fill(repr(fit)[1:-1], width))
+    for component, (weight, share) in enumerate(weights[["weight", "share"]].to_numpy()):
+        print(f"\nComponent {component}: weight {weight:,.0f}, {share:.1%} of all")
+        for mode, name in zip(fit.modes, names, strict=True):
+            heading = f"  {name}" + " " * (indent - 2 - tables.width_of(name))
+            lines = _lines(by_place[component, mode], max(width - indent, 20))
+            print(heading + ("\n" + " " * indent).join(lines))
+    if rest := fit.rank - len(weights):
+        print(f"\n... and {rest} lighter {'component' if rest == 1 else 'components'}.")
+
+
+def _lines(tops: "pd.DataFrame", width: int) -> list[str]:
+    """Labels with their loadings, wrapped between labels. Those of a negligible share are left out."""
     from bnbcp_ppl.data.labels import printable
 
-    width = min(shutil.get_terminal_size().columns, 100)
-    print(textwrap.fill(repr(fit)[1:-1], width))
-    for component, (weight, share, *tops) in enumerate(fit.summary(top).to_numpy()[:limit]):
-        print(f"\nComponent {component}: weight {weight:,.0f} ({share:.1%})")
-        for mode, labels in zip(fit.modes, tops, strict=True):
-            print(textwrap.fill(f"  {printable(mode)}: {labels}", width, subsequent_indent="    "))
+    lines: list[str] = []
+    for label, loading in zip(tops["label"], tops["loading"], strict=True):
+        if loading < 0.01 * tops["loading"].iloc[0]:
+            break
+        share = f" ({100 * loading:.2g}%)" if loading < 0.995 else " (100%)"
+        entry = tables.clipped(printable(label), width - len(share) - 1) + share
+        if lines and tables.width_of(f"{lines[-1]}, {entry},") <= width:
+            lines[-1] += f", {entry}"
+        else:
+            lines = [*lines[:-1], *(f"{line}," for line in lines[-1:]), entry]
+    return lines

@@ -80,7 +80,7 @@ def _settle(
 
 
 def _concentration_like(factor: Floats, weights: Floats) -> float:
-    """For a model without a Dirichlet prior: the one whose draws are as uneven as these, up to 1."""
+    """For a model without a Dirichlet prior: the one whose draws are this uneven, up to 1."""
     squares = np.average((factor**2).sum(axis=0), weights=weights)
     return float(np.clip((1 - squares) / max(len(factor) * squares - 1, 1e-12), 1e-3, 1))
 

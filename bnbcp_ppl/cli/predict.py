@@ -1,0 +1,103 @@
+"""Ask a saved fit for expected counts, the likeliest completions, or the most surprising cells."""
+
+import argparse
+from typing import TYPE_CHECKING
+
+from bnbcp_ppl.cli import tables
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from bnbcp_ppl.posterior.fit import Fit
+
+_UNITS = {"h": "hour", "D": "day", "W": "week", "M": "month", "Y": "year"}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("fit", help="a file that `bnbcp fit` wrote")
+    question = parser.add_mutually_exclusive_group(required=True)
+    question.add_argument(
+        "--cell",
+        type=tables.assignment,
+        nargs="+",
+        action="append",
+        metavar="MODE=LABEL",
+        help="the expected count of a cell, with a predictive interval; may be repeated",
+    )
+    question.add_argument(
+        "--cells", metavar="FILE", help="the same for a table of cells, with a column for each mode"
+    )
+    question.add_argument(
+        "--complete",
+        metavar="MODE",
+        help="the labels of this mode with the highest expected counts",
+    )
+    question.add_argument(
+        "--surprises", action="store_true", help="the observed cells that the fit explains worst"
+    )
+    parser.add_argument(
+        "--given",
+        type=tables.assignment,
+        nargs="+",
+        action="extend",
+        metavar="MODE=LABEL",
+        help="what --complete starts from; the other modes are summed over",
+    )
+    parser.add_argument(
+        "--exclude-seen", action="store_true", help="leave out completions that have a count"
+    )
+    parser.add_argument(
+        "--top", type=int, default=10, metavar="N", help="completions or surprises (default: 10)"
+    )
+    tables.add_output_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from bnbcp_ppl.posterior.storage import load
+
+    if args.complete is None and (args.given or args.exclude_seen):
+        raise ValueError("--given and --exclude-seen go with --complete MODE.")
+    if args.complete is not None and not args.given:
+        raise ValueError("--complete needs --given MODE=LABEL, for one or more other modes.")
+    fit = load(args.fit)
+    if args.surprises:
+        table = fit.surprises(top=args.top)
+    elif args.complete is not None:
+        given = _by_mode(fit, args.given)
+        table = fit.completions(args.complete, given, top=args.top, exclude_seen=args.exclude_seen)
+    else:
+        cells = _typed_cells(fit, args.cell) if args.cell else _read_cells(fit, args.cells)
+        table = fit.predict_interval(cells, prob=args.prob)
+    tables.deliver(table, args.out)
+
+
+def _by_mode(fit: "Fit", pairs: list[tuple[str, str]]) -> dict[str, str]:
+    from bnbcp_ppl.data.labels import mode_position
+
+    labels: dict[str, str] = {}
+    for mode, label in pairs:
+        mode_position(fit.modes, mode)
+        if mode in labels:
+            raise ValueError(f"Mode {mode!r} is given twice; give it one label.")
+        labels[mode] = label
+    return labels
+
+
+def _typed_cells(fit: "Fit", typed: list[list[tuple[str, str]]]) -> dict[str, list[str]]:
+    cells = [_by_mode(fit, pairs) for pairs in typed]
+    if absent := [mode for mode in fit.modes if not all(mode in cell for cell in cells)]:
+        raise ValueError(f"--cell needs a label for every mode; add {absent[0]}=LABEL.")
+    return {mode: [cell[mode] for cell in cells] for mode in fit.modes}
+
+
+def _read_cells(fit: "Fit", path: str) -> "pd.DataFrame":
+    """Read as data is, so that labels and dates are understood alike. A repeated cell counts once."""
+    from bnbcp_ppl.data.labels import label_frame
+    from bnbcp_ppl.data.read import read_tensor
+
+    units = [_UNITS.get((getattr(index, "freqstr", "") or "")[:1]) for index in fit.labels.values()]
+    columns = [
+        f"{mode}:{unit}" if unit else mode for mode, unit in zip(fit.modes, units, strict=True)
+    ]
+    listed = read_tensor(path, columns)
+    return label_frame(listed.indices, dict(zip(fit.modes, listed.labels.values(), strict=True)))

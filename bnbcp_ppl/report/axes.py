@@ -1,0 +1,60 @@
+"""What the Matplotlib plots share: the optional import, a plain style, and labels as text."""
+
+from functools import cache
+from types import ModuleType
+from typing import Any
+
+from bnbcp_ppl.posterior.export import optional_import
+from bnbcp_ppl.report.text import shown
+
+COLOUR, ACCENT, INK = "#3b76af", "#c8552d", "#22303c"
+_LONGEST = 32  # characters; more would squeeze the axes away
+
+
+def matplotlib(module: str) -> ModuleType:
+    return optional_import(f"matplotlib.{module}", "Plotting")
+
+
+def prepared(ax: Any, height: float = 3.2) -> Any:
+    """The given axes, or new ones."""
+    if ax is None:
+        ax = matplotlib("pyplot").subplots(figsize=(6.4, height), layout="constrained")[1]
+    elif not isinstance(ax, matplotlib("axes").Axes):
+        raise TypeError(f"ax must be one Matplotlib Axes, not {type(ax).__name__}.")
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def whole_ticks(axis: Any) -> None:
+    axis.set_major_locator(matplotlib("ticker").MaxNLocator("auto", integer=True, min_n_ticks=1))
+
+
+def shortened(label: object, longest: int = _LONGEST) -> str:
+    """Cut in the middle, since labels often differ only at one end."""
+    text = shown(label)
+    return text if len(text) <= longest else f"{text[: longest - 11]}…{text[-10:]}"
+
+
+def literal(*texts: str) -> dict[str, Any]:
+    """Text properties under which `texts` are drawn as they are, in fonts that have their glyphs."""
+    fonts = matplotlib("font_manager")
+    usual = fonts.FontProperties()
+    families, lacking = list(usual.get_family()), set(map(ord, "".join(texts)))
+    lacking -= _glyphs(str(fonts.findfont(usual)))
+    # Of fonts that would do, plain sans-serif ones match the rest best.
+    for font in sorted(fonts.fontManager.ttflist, key=lambda f: ("Sans" not in f.name, f.name)):
+        if not lacking:
+            break
+        is_plain = font.style == "normal" and font.weight == 400 and "Last Resort" not in font.name
+        if is_plain and (found := lacking & _glyphs(str(font.fname))):
+            families.append(font.name)
+            lacking -= found
+    return {"parse_math": False, "usetex": False, "fontfamily": families}
+
+
+@cache
+def _glyphs(path: str) -> frozenset[int]:
+    try:
+        return frozenset(matplotlib("ft2font").FT2Font(path).get_charmap())
+    except (OSError, RuntimeError):  # Matplotlib's list of fonts can outlive a font
+        return frozenset()

@@ -1,0 +1,97 @@
+"""One component across all modes."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bnbcp_ppl.posterior.bursts import time_modes
+from bnbcp_ppl.posterior.fit import Fit
+from bnbcp_ppl.report.axes import COLOUR, INK, literal, matplotlib, prepared, shortened
+from bnbcp_ppl.report.series import Profile, profile
+from bnbcp_ppl.report.text import number
+
+_MAX_POINTS = 2000
+_BARS_A_ROW = 4
+
+
+def plot_component(
+    fit: Fit,
+    component: int,
+    *,
+    top: int = 8,
+    prob: float = 0.9,
+    time_mode: str | None = None,
+    axes: Any = None,
+) -> Any:
+    """Bars for each mode's top labels and a line for time, with credible intervals.
+
+    Args:
+        time_mode: a mode to draw as a line, besides those that hold dates.
+        axes: one for each mode, in mode order; by default those of a new figure.
+
+    Returns the axes, as an array in mode order.
+    """
+    if component is None or pd.api.types.is_list_like(component):
+        raise TypeError(f"plot_component draws one component, such as 0, not {component!r}.")
+    tops, timed = (
+        fit.top_labels(component=component, top=top, prob=prob),
+        time_modes(fit, time_mode),
+    )
+    if axes is None:
+        axes = _new_axes(fit, timed, top)
+        title = f"Component {component}, weight {number(fit.weights[component])}"
+        axes[0].figure.suptitle(title, fontweight="bold")
+    axes = np.ravel(axes)
+    if len(axes) != len(fit.modes):
+        raise ValueError(f"axes must be {len(fit.modes)}, one for each mode, not {len(axes)}.")
+    for mode, ax in zip(fit.modes, axes, strict=True):
+        prepared(ax).set_title(shortened(mode), loc="left", **literal(shortened(mode)))
+        if mode in timed:
+            _draw_line(ax, profile(fit, mode, component, prob, _MAX_POINTS))
+        else:
+            _draw_bars(ax, tops[tops["mode"] == mode])
+        shares = ax.yaxis if mode in timed else ax.xaxis
+        shares.set_major_locator(matplotlib("ticker").MaxNLocator(3, steps=[1, 2, 5, 10]))
+        shares.set_major_formatter(lambda share, _: f"{100 * share:g}%")
+    return axes
+
+
+def _new_axes(fit: Fit, timed: list[str], top: int) -> list[Any]:
+    """Bars side by side, and below them a whole row for each time mode."""
+    barred = [mode for mode in fit.modes if mode not in timed]
+    num_rows = -(-len(barred) // _BARS_A_ROW)
+    num_columns = -(-len(barred) // num_rows) if barred else 1
+    heights = [0.8 + 0.22 * min(top, max(fit.tensor.shape))] * num_rows + [1.9] * len(timed)
+    size = (max(3.8 * num_columns, 7), 0.4 + sum(heights))
+    figure = matplotlib("pyplot").figure(figsize=size, layout="constrained")
+    grid = figure.add_gridspec(len(heights), num_columns, height_ratios=heights)
+    places = {mode: grid[divmod(i, num_columns)] for i, mode in enumerate(barred)}
+    places |= {mode: grid[num_rows + i, :] for i, mode in enumerate(timed)}
+    return [figure.add_subplot(places[mode]) for mode in fit.modes]
+
+
+def _draw_bars(ax: Any, tops: pd.DataFrame) -> None:
+    places, names = np.arange(len(tops)), [shortened(label) for label in tops["label"]]
+    ax.barh(places, tops["loading"], color=COLOUR, height=0.7)
+    ax.hlines(places, tops["low"], tops["high"], color=INK, linewidth=1.2)
+    ax.set_yticks(places, names, fontsize="small", **literal(*names))
+    ax.tick_params(axis="y", length=0)
+    ax.set_ylim(len(tops) - 0.4, -0.6)
+
+
+def _draw_line(ax: Any, line: Profile) -> None:
+    times: Any = line.times.start_time if isinstance(line.times, pd.PeriodIndex) else line.times
+    if isinstance(times, pd.DatetimeIndex):
+        times, dates = times.tz_localize(None).to_numpy(), matplotlib("dates")
+        ax.xaxis.set_major_locator(locator := dates.AutoDateLocator())
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    elif times.dtype.kind not in "iuf":
+        ticks = np.unique(np.linspace(0, len(times) - 1, 6).round().astype(int))
+        names = [shortened(label, 16) for label in times[ticks]]
+        times = line.places
+        ax.set_xticks(times[ticks], names, **literal(*names))
+    ax.fill_between(times, line.low, line.high, color=COLOUR, alpha=0.25, linewidth=0)
+    ax.plot(times, line.loadings, color=COLOUR, marker="o" if len(times) == 1 else None)
+    ax.set_ylim(0, 1.08 * max(line.high.max(), line.loadings.max()))
+    ax.margins(x=0.01)

@@ -1,0 +1,35 @@
+"""Labels and numbers as a picture or a page shows them."""
+
+import html
+import re
+
+import pandas as pd
+
+from bnbcp_ppl.data.labels import printable
+
+# Unlike a terminal, a page can show the joiners and special spaces that many scripts need.
+_CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def shown(label: object) -> str:
+    """A label with its control characters spelled out. A week goes by its first day."""
+    if isinstance(label, pd.Period) and label.freqstr.startswith("W"):
+        return str(label).partition("/")[0]
+    if isinstance(label, pd.Timestamp) and label == label.normalize():
+        return str(label.date())
+    return _CONTROLS.sub(lambda match: printable(match[0]), str(label))
+
+
+def markup(label: object) -> str:
+    """A label as HTML, for the content of an element or a quoted attribute."""
+    return html.escape(shown(label))
+
+
+def percent(share: float) -> str:
+    if share >= 0.0995:
+        return f"{share:.0%}"
+    return f"{share:.1%}" if share >= 0.0005 else "<0.1%"
+
+
+def number(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
