@@ -36,6 +36,10 @@ _MONTH_AND_YEAR = re.compile(r"(\d\d?)[-/.](\d{4})")
 _ANY_ORDER = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d?)\.?")
 
 
+class AmbiguousDates(ValueError):
+    """The dates are valid in more than one order of day, month and year."""
+
+
 def parse_periods(column: Column, unit: str, date_order: str | None) -> Ints:
     """The ordinal of each row's period, or `NO_PERIOD`."""
     values = column.values
@@ -128,9 +132,8 @@ def _parse_days(
     if differs.any():
         choices = " or ".join(option("date_order", order) for order in orders)
         parts = "day, month and year" if "ymd" in orders else "day and month"
-        raise error(
-            differs, f"is ambiguous: {parts} cannot be told apart. Say which with {choices}."
-        )
+        complaint = f"is ambiguous: {parts} cannot be told apart. Say which with {choices}."
+        raise AmbiguousDates(*error(differs, complaint).args)
     days[positions] = readings[orders[0]]
     return days
 
