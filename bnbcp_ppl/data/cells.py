@@ -11,6 +11,7 @@ Ints = NDArray[np.int64]
 Floats = NDArray[np.float64]
 
 MAX_COUNT = 2**53  # the largest range in which float64 holds every integer
+_BLOCK = 2**15  # rows that stay in the cache through several passes
 
 
 def as_integers(values: ArrayLike, name: str) -> Ints:
@@ -43,9 +44,8 @@ def as_cells(cells: ArrayLike, shape: Sequence[int], name: str) -> Ints:
             f"not {array.shape}."
         )
     indices = as_integers(array, name)
-    outside = indices >= np.asarray(shape)
-    if outside.any():
-        row = int(np.argwhere(outside)[0, 0])
+    if any(column.max() >= size for column, size in zip(indices.T, shape, strict=True)):
+        row = int((indices >= np.asarray(shape)).any(axis=1).argmax())
         raise ValueError(
             f"{name}[{row}] = {indices[row].tolist()} lies outside the shape {tuple(shape)}. "
             "Indices count from 0."
@@ -80,36 +80,42 @@ def sum_repeats(indices: Ints, counts: Ints, shape: Sequence[int]) -> tuple[Ints
     return indices[is_first], np.bincount(group, weights=counts).astype(np.int64)
 
 
-def sorted_sums(columns: Sequence[Ints], counts: Ints, shape: Sequence[int]) -> tuple[Ints, Ints]:
+def sorted_sums(
+    columns: Sequence[NDArray[np.integer]], counts: Ints, shape: Sequence[int]
+) -> tuple[Ints, Ints]:
     """Like `sum_repeats`, but from one array of positions a mode, and with cells in C order."""
     check_total(counts)
     widths = [(int(size) - 1).bit_length() for size in shape]
     count_width = int(counts.max()).bit_length()
     if sum(widths) + count_width > 63:
-        indices = np.column_stack(columns)
+        indices = np.column_stack(columns).astype(np.int64)
         keys = cell_keys(indices, shape)
         order = np.argsort(keys)
-        starts = _run_starts(keys[order])
+        starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
         return indices[order[starts]], np.add.reduceat(counts[order], starts)
     # Sorting rows that are packed into one integer each is several times faster than argsort.
     keys = np.zeros(len(counts), np.int64)
-    for column, width in zip([*columns, counts], [*widths, count_width], strict=True):
-        keys <<= width
-        keys |= column
+    for rows in _blocks(len(keys)):
+        for column, width in zip([*columns, counts], [*widths, count_width], strict=True):
+            keys[rows] <<= width
+            keys[rows] |= column[rows]
     keys.sort()
     counts = keys & (2**count_width - 1)
     keys >>= count_width
-    starts = _run_starts(keys)
-    keys = keys[starts]
+    repeats = 1 + np.flatnonzero(keys[1:] == keys[:-1])
+    if len(repeats):
+        keys, added, counts = np.delete(keys, repeats), counts[repeats], np.delete(counts, repeats)
+        np.add.at(counts, repeats - np.arange(1, len(repeats) + 1), added)
     indices = np.empty((len(keys), len(shape)), np.int64)
-    for mode in reversed(range(len(shape))):
-        np.bitwise_and(keys, 2 ** widths[mode] - 1, out=indices[:, mode])
-        keys >>= widths[mode]
-    return indices, np.add.reduceat(counts, starts)
+    for rows in _blocks(len(keys)):
+        for mode in reversed(range(len(shape))):
+            indices[rows, mode] = keys[rows] & (2 ** widths[mode] - 1)
+            keys[rows] >>= widths[mode]
+    return indices, counts
 
 
-def _run_starts(keys: Ints) -> Ints:
-    return np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
+def _blocks(length: int) -> list[slice]:
+    return [slice(start, start + _BLOCK) for start in range(0, length, _BLOCK)]
 
 
 def check_total(counts: Ints) -> None:

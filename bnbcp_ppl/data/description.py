@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bnbcp_ppl.data.readers.counts import BLANK, parse_counts
+from bnbcp_ppl.data.readers.counts import BLANK, BLANK_WORDS, parse_counts
 from bnbcp_ppl.data.readers.dates import FREQUENCIES, NO_PERIOD, AmbiguousDates, parse_periods
 from bnbcp_ppl.data.readers.modes import label_mode
 from bnbcp_ppl.data.readers.options import Options
@@ -17,13 +17,14 @@ from bnbcp_ppl.data.readers.table import Column, Table, fold
 from bnbcp_ppl.data.tensor import CountTensor
 
 _COUNT_NAME = re.compile(r"(n|num|cnt|qty|freq)\b.*|.*(count|quantity|frequency|total|events)s?")
-_FEWEST_PERIODS = 12
+_NUMBER = re.compile(r"[+-]?[\d.,]*\d(e[+-]?\d+)?")
+_FEWEST_PERIODS = 20
 _MOST_MODES = 4
 
 
 class ColumnSummary(NamedTuple):
     name: str
-    kind: str  # "labels", "whole numbers", "dates", "ambiguous dates" or "lists"
+    kind: str  # "labels", "whole numbers", "numbers", "dates", "ambiguous dates" or "lists"
     labels: pd.Index
     num_blank: int
     unit: str | None = None  # of the periods that would suit its dates
@@ -60,7 +61,10 @@ def _kind(column: Column, options: Options) -> tuple[str, str | None]:
             continue
         if len(ordinals := ordinals[ordinals != NO_PERIOD]):
             return "dates", _suitable_unit(ordinals, finest)
-    return "whole numbers" if is_counts else "labels", None
+    if is_counts:
+        return "whole numbers", None
+    filled = [text for text in column.text()[:1000].to_pylist() if text.lower() not in BLANK_WORDS]
+    return "numbers" if filled and all(map(_NUMBER.fullmatch, filled)) else "labels", None
 
 
 def _suitable_unit(ordinals: np.ndarray, finest: str) -> str:

@@ -110,8 +110,8 @@ def preview(labels: pd.Index) -> str:
     """The first labels and the last, as printable text.
 
     >>> preview(pd.RangeIndex(10))
-    '0, 1, 2, ..., 9'
+    '0, 1, ..., 9'
     """
-    chosen = list(labels) if len(labels) <= 4 else [*labels[:3], "...", labels[-1]]
+    chosen = list(labels) if len(labels) <= 3 else [*labels[:2], "...", labels[-1]]
     texts = [printable(label) for label in chosen]
     return ", ".join(text if len(text) <= 30 else text[:27] + "..." for text in texts)

@@ -245,6 +245,8 @@ def _nonzeros(indices: ArrayLike, counts: ArrayLike, shape: Sequence[int]) -> tu
 
 
 def _frozen(array: Ints) -> Ints:
+    if array.flags.owndata and array.flags.c_contiguous and not array.flags.writeable:
+        return array
     copy = np.array(array, order="C")
     copy.flags.writeable = False
     return copy

@@ -58,7 +58,7 @@ def _tensor_toolbox(lines: Lines, index_base: int | None) -> _Entries:
     if kind not in ("sptensor", "tensor", "matrix"):
         what = "is a factored model" if kind in ("ktensor", "ttensor") else "is not a known type"
         raise ValueError(
-            f"{lines.header_place()}: {shown(kind)} {what}. Counts are a sptensor, tensor or matrix."
+            f"{lines.header_place()}: {shown(kind)} {what}. Give a sptensor, tensor or matrix."
         )
     (num_modes,) = lines.integers(1, "the number of modes")
     shape = lines.shape(num_modes)

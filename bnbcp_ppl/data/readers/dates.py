@@ -52,21 +52,38 @@ def parse_periods(column: Column, unit: str, date_order: str | None) -> Ints:
         times = values.tz_localize(None).to_numpy()
     else:
         times = _parse_text(column, unit, date_order)
-    periods = pd.DatetimeIndex(times.astype("datetime64[s]")).to_period(FREQUENCIES[unit])
-    return column.by_row(periods.asi8, NO_PERIOD)
+    return column.by_row(_ordinals(times, unit), NO_PERIOD)
+
+
+def _ordinals(times: Times, unit: str) -> Ints:
+    """What `to_period` gives, in a fraction of its time: both libraries count from 1970."""
+    if unit != "week":
+        return times.astype(f"datetime64[{FREQUENCIES[unit]}]").view(np.int64)
+    # NumPy's weeks start on a Thursday, and pandas calls the week of 1 January 1970 the first.
+    return (times + np.timedelta64(3 + 7, "D")).astype("datetime64[W]").view(np.int64)
+
+
+def _parse_iso(text: pa.Array | pa.ChunkedArray, unit: str) -> Times | None:
+    """The quick way, which matters when every row of a log has a time of its own."""
+    if unit == "hour" and not pc.all(pc.greater(pc.binary_length(text), len("2024-03-25"))).as_py():
+        return None
+    for kind in (pa.timestamp("us"), pa.timestamp("us", "UTC")):
+        with contextlib.suppress(pa.ArrowInvalid):
+            text[:100].cast(kind)  # a cast is slow to fail on many values
+            if kind.tz is None or pc.all(pc.ends_with(text, "Z")).as_py():
+                return text.cast(kind).to_numpy(zero_copy_only=False)
+    return None
 
 
 def _parse_text(column: Column, unit: str, date_order: str | None) -> Times:
+    is_text = column.values.dtype == pd.ArrowDtype(pa.string())
+    if is_text and (times := _parse_iso(pa.array(column.values.array), unit)) is not None:
+        return times
     text = column.text()
     is_blank = pc.is_in(pc.ascii_lower(text), pa.array(BLANK_WORDS, text.type))
     text = pc.if_else(is_blank, None, text)
-    # The quick ways come first, since every row of a log may have a time of its own.
-    if unit != "hour" or pc.all(pc.greater(pc.binary_length(text), len("2024-03-25"))).as_py():
-        in_utc = pc.all(pc.ends_with(text, "Z")).as_py()
-        with contextlib.suppress(pa.ArrowInvalid):
-            iso = pa.timestamp("us", "UTC" if in_utc else None)
-            text[:100].cast(iso)  # a cast is slow to fail on many values
-            return text.cast(iso).to_numpy(zero_copy_only=False)
+    if (times := _parse_iso(text, unit)) is not None:
+        return times
     if pc.all(pc.match_substring_regex(text, _UNIX_TIME)).as_py():
         numbers = text.cast("float64").to_numpy(zero_copy_only=False)
         return np.where(numbers < 1e11, numbers, numbers / 1000).astype("datetime64[s]")

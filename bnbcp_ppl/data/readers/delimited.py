@@ -15,7 +15,6 @@ import pyarrow.csv
 from bnbcp_ppl.data.readers.messages import counted, shown
 from bnbcp_ppl.data.readers.table import (
     HEADER_SEARCH_ROWS,
-    TEXT,
     Table,
     find_header,
     guess_header,
@@ -70,7 +69,7 @@ def _find_layout(content: bytes, source: str, wanted: Sequence[str]) -> _Header:
 
 
 def _schema(header: _Header) -> pa.Schema:
-    return pa.schema((str(position), TEXT.pyarrow_dtype) for position in range(len(header.names)))
+    return pa.schema((str(position), pa.string()) for position in range(len(header.names)))
 
 
 def _parse_regular(content: bytes, header: _Header) -> pa.Table | None:
@@ -86,7 +85,7 @@ def _parse_regular(content: bytes, header: _Header) -> pa.Table | None:
     try:
         columns = pyarrow.csv.read_csv(
             pa.py_buffer(content).slice(header.end),
-            pyarrow.csv.ReadOptions(column_names=schema.names, block_size=2**22),
+            pyarrow.csv.ReadOptions(column_names=schema.names, block_size=2**20),
             pyarrow.csv.ParseOptions(delimiter=header.separator, ignore_empty_lines=False),
             pyarrow.csv.ConvertOptions(column_types=schema, check_utf8=False),
         )
@@ -98,7 +97,8 @@ def _parse_regular(content: bytes, header: _Header) -> pa.Table | None:
 
 
 def _parse_irregular(content: bytes, header: _Header, source: str) -> tuple[pa.Table, list[int]]:
-    schema, batches, lines = _schema(header), [], []
+    schema, batches = _schema(header), []
+    lines: list[int] = []
     rows = _checked_rows(content, header, source)
     while batch := list(itertools.islice(rows, _BATCH_ROWS)):
         numbers, fields = zip(*batch, strict=True)

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from bnbcp_ppl.data.cells import Ints
 from bnbcp_ppl.data.limits import fit_bytes, require_memory
 from bnbcp_ppl.data.readers.dates import FREQUENCIES, NO_PERIOD, parse_periods
+from bnbcp_ppl.data.readers.distinct import Codes
 from bnbcp_ppl.data.readers.messages import shown, tell
 from bnbcp_ppl.data.readers.table import Column
 
@@ -19,7 +20,7 @@ _SUSPECT_GAP = 1000  # periods; a gap must also take up most of the mode to be r
 
 class Mode(NamedTuple):
     labels: pd.Index
-    positions: Ints  # one a row; -1 where the label is blank
+    positions: Codes  # one a row; -1 where the label is blank
 
 
 def label_mode(columns: Sequence[Column]) -> Mode:
@@ -27,8 +28,8 @@ def label_mode(columns: Sequence[Column]) -> Mode:
     first = columns[0].values
     if all(column.is_ordered and column.values.equals(first) for column in columns):
         return Mode(first, _join([column.codes.astype(np.int64) for column in columns]))
-    values = [_typed(column.values) for column in columns]
-    if all(index is not None and index.dtype == values[0].dtype for index in values):
+    values = [index for column in columns if (index := _typed(column.values)) is not None]
+    if len(values) == len(columns) and len({index.dtype for index in values}) == 1:
         ranks, labels = pd.factorize(values[0].append(values[1:]), sort=True)
     else:
         text = pa.concat_arrays([column.text() for column in columns])
@@ -38,7 +39,9 @@ def label_mode(columns: Sequence[Column]) -> Mode:
         ranks[order] = np.arange(len(order))
         ranks = ranks[distinct.indices.fill_null(-1).to_numpy()]
         labels = pd.Index(distinct.dictionary.take(order).to_pandas())
-    by_table = np.split(ranks, np.cumsum([len(column.values) for column in columns])[:-1])
+    by_table = np.split(
+        ranks.astype(np.int32), np.cumsum([len(column.values) for column in columns])[:-1]
+    )
     pairs = zip(columns, by_table, strict=True)
     return Mode(labels, _join([column.by_row(part, -1) for column, part in pairs]))
 
@@ -55,8 +58,9 @@ def period_mode(columns: Sequence[Column], unit: str, date_order: str | None) ->
     span = f"Column {shown(columns[0].name)} runs from {start} to {end}"
     remedy = "Look for a stray date, or choose longer periods."
     require_memory(fit_bytes([last - first + 1], 0, 1), f"{span}, so a fit", remedy)
-    positions = np.where(is_dated, ordinals - first, -1)
-    gap = np.diff(np.flatnonzero(np.bincount(dated - first))).max(initial=1) - 1
+    positions = ordinals - first
+    gap = np.diff(np.flatnonzero(np.bincount(positions[is_dated]))).max(initial=1) - 1
+    positions[~is_dated] = -1
     if gap > max(_SUSPECT_GAP, 0.9 * (last - first)):
         tell(f"{span}, with {gap:,} empty {unit}s in a row. {remedy}")
     return Mode(pd.period_range(start, end), positions)
@@ -69,7 +73,7 @@ def _typed(values: pd.Index) -> pd.Index | None:
         if pd.api.types.is_string_dtype(values.dtype):
             return None
     if values.dtype.kind in "biuf":
-        numbers = np.asarray(values.tolist() if len(values) == 0 else values.to_numpy())
+        numbers = values.to_numpy()
         # A blank turns a column of integers into floats.
         if (
             numbers.dtype.kind == "f"
@@ -82,8 +86,10 @@ def _typed(values: pd.Index) -> pd.Index | None:
 
 def _natural_order(text: pa.Array) -> Ints:
     """The order in which "item 9" comes before "item 10"."""
-    if pc.all(pc.ascii_is_decimal(text)).as_py():
-        key = pc.ascii_lpad(text, 20, "0")
+    stems = pc.ascii_rtrim(text, "0123456789").unique()
+    if len(stems) == 1:  # numbers after one prefix, or after none
+        digits = pc.utf8_slice_codeunits(text, len(stems[0].as_py()))
+        key = pc.ascii_lpad(digits, 20, "0")
     else:
         key = pc.replace_substring_regex(text, "[0-9]+", "0" * 20 + r"\0")
         key = pc.replace_substring_regex(key, "0*([0-9]{20})", r"\1")
@@ -91,5 +97,5 @@ def _natural_order(text: pa.Array) -> Ints:
     return pc.sort_indices(keys, [("key", "ascending"), ("text", "ascending")]).to_numpy()
 
 
-def _join(parts: list[Ints]) -> Ints:
+def _join(parts: list[Codes]) -> Codes:
     return parts[0] if len(parts) == 1 else np.concatenate(parts)

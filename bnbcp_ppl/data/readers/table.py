@@ -12,9 +12,9 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from bnbcp_ppl.data.labels import suggest
+from bnbcp_ppl.data.readers.distinct import Codes, encode, seldom_repeats
 from bnbcp_ppl.data.readers.messages import shown
 
-TEXT = pd.ArrowDtype(pa.large_string())
 HEADER_SEARCH_ROWS = 200
 _PADDING = " \t\r\n\v\f\u00a0\u2007\u2009\u200b\u202f\u3000\ufeff"
 
@@ -41,21 +41,21 @@ class Table:
             raise ValueError(f"{self.source} has {len(found)} columns called {name!r}; rename one.")
         return found[0]
 
-    def column(self, position: int) -> "Column":
+    def column(self, position: int, holds_dates: bool = False) -> "Column":
         series = self.frame.iloc[:, position]
         name = self.names[position]
         if isinstance(series.dtype, pd.CategoricalDtype) and series.dtype.ordered:
             codes, values = series.cat.codes.to_numpy(), series.cat.categories
             return Column(self, name, codes, values, is_ordered=True)
         try:
-            codes, values = pd.factorize(series)
+            if holds_dates and seldom_repeats(series):
+                return Column(self, name, np.arange(len(series), dtype=np.int32), pd.Index(series))
+            codes, values = encode(series)
         except (TypeError, pa.ArrowNotImplementedError):
             raise TypeError(
                 f"{self.source}, column {shown(name)} holds lists or the like; "
                 "give each of their items a row of its own."
             ) from None
-        if isinstance(values, pd.CategoricalIndex):
-            values = values.astype(values.categories.dtype)
         return Column(self, name, codes, values)
 
 
@@ -65,7 +65,7 @@ class Column:
 
     table: Table
     name: str
-    codes: NDArray[np.integer]
+    codes: Codes
     values: pd.Index
     is_ordered: bool = False
 
@@ -85,7 +85,7 @@ class Column:
         return pc.replace_with_mask(text, is_accented, pa.array(composed, text.type))
 
     def by_row(self, by_value: NDArray, blank: object) -> NDArray:
-        return np.append(by_value, np.array(blank, by_value.dtype))[self.codes]
+        return np.append(by_value, np.array(blank, by_value.dtype)).take(self.codes)
 
     def place(self, row: int) -> str:
         return f"{self.table.source}, {self.table.place(row)}, column {shown(self.name)}"

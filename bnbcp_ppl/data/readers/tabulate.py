@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from bnbcp_ppl.data.cells import Ints, distinct_cells, find_cells, sorted_sums
@@ -41,7 +42,7 @@ def tabulate(
 ) -> CountTensor:
     """The tensor of all the tables' rows, with its cells in the order of their labels."""
     requests = _check_request(tables[0], modes, count)
-    by_table = [_columns(table, wanted_columns(modes, count)) for table in tables]
+    by_table = [_columns(table, requests, count) for table in tables]
     by_table = [columns for columns in by_table if len(columns[0].codes)]
     if not by_table:
         raise ValueError(f"{tables[0].source} has no rows below its header.")
@@ -57,7 +58,7 @@ def tabulate(
 
     is_labelled = np.logical_and.reduce([mode.positions >= 0 for mode in found])
     is_blank = is_labelled & (counts == BLANK)
-    blank_place = _place(columns[-1], int(is_blank.argmax()))
+    first_blank = int(is_blank.argmax())
     if not is_labelled.all():
         _report_unlabelled(columns, found, counts, is_labelled)
         found = [_restrict(mode, is_labelled) for mode in found]
@@ -65,18 +66,22 @@ def tabulate(
 
     shape = [len(mode.labels) for mode in found]
     positions = [mode.positions for mode in found]
-    cells, sums = sorted_sums(positions, np.maximum(counts, 0), shape)
-    missing = distinct_cells(np.column_stack([column[is_blank] for column in positions]), shape)
+    counts[is_blank] = 0
+    cells, sums = sorted_sums(positions, counts, shape)
+    missing = distinct_cells(
+        np.column_stack([column[np.flatnonzero(is_blank)] for column in positions]), shape
+    )
     if len(missing):
         is_kept = find_cells(cells, missing, shape) < 0
         aside = int(sums[~is_kept].sum())
         tell(
-            f"{blank_place}: the count is blank. Blank counts made {counted(len(missing), 'cell')} "
+            f"{_place(columns[-1], first_blank)}: the count is blank. Blank counts made {counted(len(missing), 'cell')} "
             "missing, not zero"
             + (f", which set aside {counted(aside, 'event')} in other rows." if aside else ".")
         )
         cells, sums = cells[is_kept], sums[is_kept]
     labels = {request.name: mode.labels for request, mode in zip(requests, found, strict=True)}
+    cells.flags.writeable = sums.flags.writeable = False  # so that they need no copy
     return CountTensor(cells, sums, shape, missing, labels=labels)
 
 
@@ -101,16 +106,19 @@ def _check_request(
     return [parse_mode(mode) for mode in modes]
 
 
-def _columns(table: Table, names: Sequence[str]) -> list[Column]:
-    positions = [table.position(name) for name in names]
+def _columns(table: Table, requests: Sequence[ModeRequest], count: str | None) -> list[Column]:
+    """The columns of the modes, and then that of the counts."""
+    wanted = [*requests, *([] if count is None else [ModeRequest(count, None)])]
+    positions = [table.position(name) for name, _ in wanted]
     with ThreadPoolExecutor(4) as pool:  # Arrow finds distinct values without the GIL
-        columns = list(pool.map(table.column, positions))
+        columns = list(pool.map(table.column, positions, [bool(unit) for _, unit in wanted]))
     if not table.is_sheet:
         return columns
     # Files that were joined end to end repeat their header.
     is_header = np.ones(len(table.frame), bool)
     for column in sorted(columns, key=lambda column: len(column.values)):
-        is_header &= column.by_row(np.asarray(column.text().to_pandas() == column.name), False)
+        is_name = np.asarray(pc.equal(column.text(), column.name))
+        is_header &= is_name.any() and column.by_row(is_name, False)
         if not is_header.any():
             return columns
     rows = np.flatnonzero(~is_header)
