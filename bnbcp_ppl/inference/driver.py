@@ -228,6 +228,7 @@ def _save_or_warn(result: Fit, path: PathLike) -> None:
     """A full disk must not cost the work that is still in memory."""
     try:
         result.save(path)
+        result._is_saved = True
     except OSError as error:
         warnings.warn(f"The checkpoint was not written: {error}", FitWarning, stacklevel=4)
 

@@ -1,6 +1,7 @@
 """NumPyro's own SVI and NUTS, for models that are not conjugate."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -124,7 +125,7 @@ class _SviRun:
         progress: dict[str, Any],
     ) -> None:
         self.tensor, self.settings, self._recorder = tensor, settings, _Recorder(model, tensor)
-        self._batch_size = settings.batch_size or max(20_000, tensor.nnz // 50)
+        self._batch_size = settings.batch_size or max(5000, tensor.nnz // 100)
         history: dict[str, list] = {"step": [], "elbo": []}
         self._saved = {"steps": 0, "halvings": 0, "losses": [], "history": history} | progress
         if "start" not in self._saved:
@@ -133,16 +134,14 @@ class _SviRun:
         self._guide = guide or AutoNormal(
             model, init_loc_fn=init_to_value(values=start), init_scale=0.03
         )
-        self._batches = self._window_batches()
+        self._batches, self._example = self._window_batches(), next(self._window_batches())
 
         def svi_at(rate: Any) -> SVI:
             return SVI(model, self._guide, Adam(rate), Trace_ELBO())
 
         self._svi = svi_at(0.0)
         own = {name: start[name] for name in self._recorder.parameters if name in start}
-        self._state = self._svi.init(
-            _key(settings, _START), self._batches[0], init_params=own or None
-        )
+        self._state = self._svi.init(_key(settings, _START), self._example, init_params=own or None)
         if "state" in progress:
             self._state = _restored(self._state, progress["state"])
 
@@ -153,13 +152,13 @@ class _SviRun:
 
         self._update = jax.jit(update)
 
-    def _window_batches(self) -> list[Minibatch]:
-        """At most an epoch of minibatches, to cycle through in the current window."""
-        seed = self.settings.rng(_BATCHES, self._saved["steps"] // _WINDOW).integers(2**62)
-        stream = minibatches(self.tensor, self._batch_size, seed=int(seed))
-        return [
-            next(stream) for _ in range(min(_WINDOW, -(-self.tensor.nnz // self._batch_size) * 4))
-        ]
+    def _window_batches(self) -> Iterator[Minibatch]:
+        """The rest of the current window's minibatches, which depend on its number alone."""
+        window, position = divmod(self._saved["steps"], _WINDOW)
+        seed = int(self.settings.rng(_BATCHES, window).integers(2**62))
+        return itertools.islice(
+            minibatches(self.tensor, self._batch_size, seed=seed), position, None
+        )
 
     @property
     def progress(self) -> dict[str, Any]:
@@ -178,8 +177,7 @@ class _SviRun:
     def advance(self) -> None:
         saved = self._saved
         rate = self.settings.tuning.learning_rate / 2 ** saved["halvings"]
-        batch = self._batches[saved["steps"] % _WINDOW % len(self._batches)]
-        self._state, loss = self._update(self._state, batch, rate)
+        self._state, loss = self._update(self._state, next(self._batches), rate)
         saved["steps"] += 1
         saved["losses"].append(float(loss))
         if saved["steps"] % _WINDOW == 0:
@@ -215,7 +213,7 @@ class _SviRun:
             }
 
         for key in jax.random.split(_key(self.settings, _DRAWS), _GUIDE_DRAWS):
-            self._recorder.add(chain, draw(key, params, self._batches[0]), lambda _: {})
+            self._recorder.add(chain, draw(key, params, self._example), lambda _: {})
         history = self._saved["history"]
         return Outcome(
             SampledPosterior([chain], approximate=True),

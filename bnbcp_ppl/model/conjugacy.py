@@ -140,16 +140,22 @@ class Probe:
     def factor_site(self, position: int) -> str | None:
         return self.source(lambda run: run.observation.factors[position], "sample")
 
-    def blame(self, role: str, used: Sequence[str]) -> NotConjugateError:
+    def blame(self, argument: Any, role: str, used: Sequence[str] = ()) -> NotConjugateError:
+        """Name the site likeliest to have made an argument of `observe`: the last of its shape."""
         others = [name for name in self.probed if name not in used] or [LIKELIHOOD_SITE]
-        return NotConjugateError(others[0], f"stands in a model whose {role}")
+        alike = [
+            name for name in others if np.shape(self.sites[name]["value"]) == np.shape(argument)
+        ]
+        return NotConjugateError((alike[-1:] or others)[0], f"stands in a model whose {role}")
 
     def read_weights(self) -> tuple[str, str, float, float, float]:
         """The sites of `logit_p` and `log_weights`, and their priors' constants."""
         rank = len(self.observation.factors[0])
         weights = self.source(lambda run: run.observation.log_weights, "sample")
         if weights is None:
-            raise self.blame("log_weights are not the value of one LogGamma site", [])
+            raise self.blame(
+                self.observation.log_weights, "log_weights are not the value of one LogGamma site"
+            )
         self.require(weights, LogGamma, (rank,))
         logit_p = self.source(self.argument(weights, "log_scale"), "sample")
         if logit_p is None:
@@ -163,7 +169,11 @@ class Probe:
         name = self.factor_site(position)
         if name is None:
             mode = self.observation.tensor.modes[position]
-            raise self.blame(f"factor of {mode!r} is not the value of one Dirichlet site", used)
+            raise self.blame(
+                self.observation.factors[position],
+                f"factor of {mode!r} is not the value of one Dirichlet site",
+                used,
+            )
         self.require(name, dist.Dirichlet, np.shape(self.observation.factors[position]))
         parameter = self.source(self.argument(name, "concentration"), "param")
         if parameter is None or np.ndim(self.sites[parameter]["value"]):

@@ -45,6 +45,9 @@ class Likelihood:
     def mean(self, rates: Any, theta: Any) -> Any:
         return rates
 
+    def variance(self, rates: Any, theta: Any) -> Any:
+        return rates
+
     def theta_prior(self) -> dist.Distribution:
         raise NotImplementedError
 
@@ -128,6 +131,9 @@ class Bernoulli(Likelihood):
     def mean(self, rates: Any, theta: Any) -> Any:
         return -np.expm1(-rates)
 
+    def variance(self, rates: Any, theta: Any) -> Any:
+        return self.mean(rates, theta) * np.exp(-rates)
+
 
 class NegativeBinomial(Likelihood):
     """Each latent event is a burst of Logarithmic(pi) size. `theta` is the logit of a uniform pi.
@@ -152,6 +158,9 @@ class NegativeBinomial(Likelihood):
 
     def mean(self, rates: Any, theta: Any) -> Any:
         return rates * (np.exp(theta) / np.logaddexp(0, theta))
+
+    def variance(self, rates: Any, theta: Any) -> Any:
+        return self.mean(rates, theta) * (1 + np.exp(theta))
 
     def theta_prior(self) -> dist.Distribution:
         return LogitBeta(1.0, 1.0)

@@ -63,17 +63,17 @@ class Minibatch:
 
 
 def minibatches(tensor: CountTensor, batch_size: int, *, seed: int = 0) -> Iterator[Minibatch]:
-    """Endless minibatches of `batch_size` nonzeros, with a like share of the missing cells.
+    """Endless minibatches of `batch_size` nonzeros and as many missing cells, or all there are.
 
     A model that is handed one scales its likelihood up to the whole tensor. All have the same
     shape, so a jitted update compiles once.
     """
     if batch_size < 1:
         raise ValueError(f"batch_size must be at least 1, not {batch_size!r}.")
-    rng, batch_size = np.random.default_rng(seed), min(batch_size, tensor.nnz)
-    num_missing = -(-len(tensor.missing) * batch_size // max(tensor.nnz, 1))
-    nonzeros = _shuffled(tensor.nnz, batch_size, rng)
-    missing = _shuffled(len(tensor.missing), num_missing, rng)
+    rng = np.random.default_rng(seed)
+    nonzeros, missing = (
+        _shuffled(n, min(batch_size, n), rng) for n in (tensor.nnz, len(tensor.missing))
+    )
     return (Minibatch.of(tensor, *chosen) for chosen in zip(nonzeros, missing, strict=True))
 
 

@@ -19,6 +19,7 @@ from bnbcp_ppl.kernels.allocation import first_rows, mode_slices
 from bnbcp_ppl.kernels.threaded import cell_rates
 from bnbcp_ppl.model.likelihoods import find_likelihood
 from bnbcp_ppl.posterior.alignment import rank_of
+from bnbcp_ppl.posterior.queries import Queries
 from bnbcp_ppl.posterior.representations import Posterior, SampledPosterior
 from bnbcp_ppl.posterior.scoring import Score, score
 
@@ -39,7 +40,7 @@ class Outcome:
     elbo: float | None = None
 
 
-class Fit:
+class Fit(Queries):
     """The posterior of a decomposition. `fit` and `load` make one.
 
     Attributes:
@@ -64,7 +65,7 @@ class Fit:
         self.likelihood, self.elbo = outcome.likelihood, outcome.elbo
         self.converged, self.num_steps = outcome.converged, outcome.num_steps
         self._outcome, self._progress, self._model = outcome, progress, model
-        self._interrupted = False
+        self._interrupted = self._is_saved = False  # set by the driver
         self._posterior, self._likelihood = outcome.posterior, find_likelihood(outcome.likelihood)
 
     @property

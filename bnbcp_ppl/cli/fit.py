@@ -1,0 +1,96 @@
+"""Fit a table of counts, save the fit and show its components."""
+
+import argparse
+import runpy
+import sys
+from pathlib import Path
+from typing import Any
+
+from bnbcp_ppl.cli import source, summary
+
+_NUMBERS = {
+    "num_steps": "a cap on the steps (default: stop when converged)",
+    "batch_size": "nonzeros in a minibatch of svi or cdf",
+    "num_warmup": "warm-up steps of gibbs or nuts",
+    "num_samples": "draws a chain of gibbs or nuts (default: 500)",
+    "num_chains": "chains of gibbs or nuts (default: 2)",
+    "num_restarts": "random starts of vb, svi or cdf, of which the best is kept",
+    "max_rank": "the most components to look for (default: 50)",
+    "seed": "the random seed (default: 0)",
+}
+_CHOICES = {
+    "method": ("vb", "gibbs", "svi", "cdf", "nuts"),
+    "likelihood": ("poisson", "negative_binomial", "bernoulli"),
+    "backend": ("numba", "jax"),
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    source.add_arguments(parser)
+    parser.add_argument("--out", help="where the fit and its checkpoints go (default: fit.nc)")
+    for name, choices in _CHOICES.items():
+        parser.add_argument(f"--{name}", choices=choices, help=f"(default: {choices[0]})")
+    for name, purpose in _NUMBERS.items():
+        parser.add_argument(f"--{name.replace('_', '-')}", type=int, metavar="N", help=purpose)
+    parser.add_argument(
+        "--model",
+        metavar="FILE.py",
+        help="run this file and fit its `model`, with its `guide` if it has one",
+    )
+    parser.add_argument(
+        "--resume",
+        action="store_true",
+        help="FILE is a saved fit: continue it, in place unless --out is given",
+    )
+    parser.add_argument("--quiet", action="store_true", help="show no progress bar")
+
+
+def run(args: argparse.Namespace) -> None:
+    import bnbcp_ppl as bnbcp
+    from bnbcp_ppl.posterior.storage import check_writable
+
+    given = {
+        name: value for name in (*_CHOICES, *_NUMBERS) if (value := getattr(args, name)) is not None
+    }
+    out = args.out or (args.files[0] if args.resume else "fit.nc")
+    check_writable(out)
+    options = {
+        "progress": not args.quiet and sys.stderr.isatty(),
+        "checkpoint": out,
+        **_read_model(args.model),
+    }
+    if args.resume:
+        if fixed := sorted(set(given) - {"num_steps", "num_samples"}):
+            raise ValueError(
+                f"A resumed fit keeps its settings; leave out --{fixed[0].replace('_', '-')}."
+            )
+        fit = bnbcp.resume(args.files[0], **given, **options)
+    else:
+        if Path(out).exists() and any(
+            Path(file).exists() and Path(out).samefile(file) for file in args.files
+        ):
+            raise ValueError(f"--out would overwrite the data in {out}. Choose another name.")
+        tensor = source.read(args)
+        print(tensor, flush=True)
+        fit = bnbcp.fit(tensor, **given, **options)
+    if not fit._is_saved:
+        raise OSError(f"The fit could not be saved to {out}.")
+    if fit._interrupted:
+        print(f"Saved the work so far. Continue it with: bnbcp fit --resume {out}", file=sys.stderr)
+        raise KeyboardInterrupt
+    summary.show(fit)
+    print(f"\nSaved to {out}.")
+
+
+def _read_model(path: str | None) -> dict[str, Any]:
+    if path is None:
+        return {}
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"There is no model file {path!r}.")
+    try:
+        names = runpy.run_path(path)
+    except Exception as error:
+        raise ValueError(f"{path} failed to run: {type(error).__name__}: {error}") from error
+    if not callable(names.get("model")):
+        raise ValueError(f"{path} must define a function model(tensor, max_rank).")
+    return {name: names[name] for name in ("model", "guide") if name in names}

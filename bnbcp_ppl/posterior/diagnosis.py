@@ -1,0 +1,240 @@
+"""Whether to trust a fit, in plain words."""
+
+import html
+import textwrap
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bnbcp_ppl.data.labels import printable
+from bnbcp_ppl.posterior.alignment import Components, recurs
+from bnbcp_ppl.posterior.fit import Fit
+from bnbcp_ppl.posterior.predictive_checks import DISPERSION, MARGIN, NONZEROS, predictive_table
+from bnbcp_ppl.posterior.representations import SampledPosterior
+
+_MAX_RHAT, _MIN_ESS = 1.05, 100
+_MIN_RECURRING_WEIGHT = 0.9
+# With enough data every model is measurably wrong; a check fails only if it is also this far off.
+_ZEROS_SLACK, _DISPERSION_SLACK = 0.1, 0.2
+_MARKS = {True: "ok", False: "PROBLEM", None: "not checked"}
+
+
+class Check(NamedTuple):
+    name: str
+    passed: bool | None  # None: it could not be checked
+    message: str
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnosis:
+    """The result of `Fit.diagnose`. Print it.
+
+    Attributes:
+        checks: each one's name, result and explanation.
+        recurrence: by component, the share of the other chains or restarts that have it too.
+        predictive: observed and expected statistics of the data.
+    """
+
+    checks: tuple[Check, ...]
+    recurrence: pd.Series | None
+    predictive: pd.DataFrame
+
+    @property
+    def trustworthy(self) -> bool:
+        return all(check.passed is not False for check in self.checks)
+
+    @property
+    def verdict(self) -> str:
+        if self.trustworthy:
+            return "No check found a problem with this fit."
+        failed = ", ".join(check.name for check in self.checks if check.passed is False)
+        return f"Treat this fit with care; these checks found a problem: {failed}."
+
+    def __repr__(self) -> str:
+        lines = [self.verdict, ""]
+        for name, passed, message in self.checks:
+            heading = f"{name:<12} {_MARKS[passed]:<12}"
+            lines.append(
+                textwrap.fill(
+                    message, 96, initial_indent=heading, subsequent_indent=" " * len(heading)
+                )
+            )
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+def diagnose(fit: Fit) -> Diagnosis:
+    recurrence, table, posterior = _recurrence(fit), predictive_table(fit), fit._posterior
+    if isinstance(posterior, SampledPosterior) and not posterior.approximate:
+        convergence = [_check_mixing(fit, posterior), _check_modes(posterior)]
+    else:
+        convergence = [_check_optimiser(fit)]
+    checks = (
+        *convergence,
+        _check_rank(fit),
+        _check_recurrence(fit, recurrence),
+        _check_zeros(table.loc[NONZEROS]),
+        _check_dispersion(fit, table.loc[DISPERSION]),
+        _check_margins(fit, table),
+    )
+    return Diagnosis(checks, recurrence, table)
+
+
+def _check_optimiser(fit: Fit) -> Check:
+    if not fit.converged:
+        return Check(
+            "convergence", False, f"It stopped unfinished after {fit.num_steps:,} steps. Resume it."
+        )
+    return Check(
+        "convergence",
+        True,
+        f"The ELBO settled after {fit.num_steps:,} steps. The posterior is approximate: its "
+        "intervals tend to be too narrow, and R-hat does not apply to its draws.",
+    )
+
+
+def _check_mixing(fit: Fit, posterior: SampledPosterior) -> Check:
+    from bnbcp_ppl.posterior.arviz_compat import rhat_and_ess
+
+    draws = posterior.draws(0, np.random.default_rng(0), with_factors=False)
+    if draws.thetas.shape[1] < 8:
+        return Check("convergence", False, "There are too few draws to judge. Raise num_samples.")
+    totals = draws.weights.sum(axis=-1)
+    quantities = {
+        "the log-probability of the data": draws.stats["data_log_prob"],
+        "the total weight": totals,
+        "the heaviest weight": draws.weights.max(axis=-1),
+    }
+    if fit.dispersion is not None:
+        quantities["the dispersion"] = draws.thetas
+    if len(totals) == 1:  # ArviZ wants two chains, so compare the halves of the one
+        half = totals.shape[1] // 2
+        quantities = {
+            name: each[0, : 2 * half].reshape(2, half) for name, each in quantities.items()
+        }
+    results = rhat_and_ess(quantities)
+    worst, slowest = (
+        max(results, key=lambda q: results[q][0]),
+        min(results, key=lambda q: results[q][1]),
+    )
+    rhat, ess = results[worst][0], results[slowest][1]
+    divergences = int(np.sum(draws.stats.get("diverging", 0)))
+    message = f"R-hat is at most {rhat:.2f} ({worst}); the least effective sample size is {ess:.0f} ({slowest})."
+    has_mixed = rhat < _MAX_RHAT and ess >= _MIN_ESS
+    if not has_mixed:
+        message += (
+            f" Aim for under {_MAX_RHAT} and over {_MIN_ESS}: raise num_warmup and num_samples."
+        )
+    if divergences:
+        message += (
+            f" {divergences} steps of NUTS diverged, so it may have missed part of the posterior."
+        )
+    return Check("convergence", has_mixed and not divergences, message)
+
+
+def _check_modes(posterior: SampledPosterior) -> Check:
+    if len(posterior.chains) == 1:
+        return Check("modes", None, "One chain cannot show other modes. Raise num_chains.")
+    others = [i for i in range(len(posterior.chains)) if i not in posterior.agreeing]
+    if not others:
+        return Check(
+            "modes", True, f"All {len(posterior.chains)} chains found the same decomposition."
+        )
+    return Check(
+        "modes",
+        False,
+        f"Chains {others} found other decompositions than chains {posterior.agreeing}, which fit best "
+        "and alone give the weights and factors. Predictions use all chains.",
+    )
+
+
+def _check_rank(fit: Fit) -> Check:
+    limit = fit.settings["max_rank"]
+    if fit._is_rank_limited:
+        return Check(
+            "rank",
+            False,
+            f"All {limit} components are in use, so the data may hold more. Raise max_rank.",
+        )
+    if fit.rank == limit:
+        return Check(
+            "rank", None, f"All {limit} components are in use; this model may not shrink its rank."
+        )
+    return Check("rank", True, f"{fit.rank} of at most {limit} components matter.")
+
+
+def _recurrence(fit: Fit) -> pd.Series | None:
+    weights, factors = fit._posterior.mean
+    found = Components(weights[: fit.rank], factors[:, : fit.rank])
+    hits = [recurs(found, other, fit.tensor.shape) for other in fit._posterior.replicates]
+    return (
+        pd.Series(np.mean(hits, axis=0), name="recurrence").rename_axis("component")
+        if hits
+        else None
+    )
+
+
+def _check_recurrence(fit: Fit, recurrence: pd.Series | None) -> Check:
+    if recurrence is None:
+        return Check(
+            "recurrence",
+            None,
+            "One run cannot show which components recur. Raise num_restarts or num_chains.",
+        )
+    recurring = recurrence.to_numpy() >= 0.5
+    share = fit.weights[recurring].sum() / fit.weights.sum()
+    message = f"{recurring.sum()} of {fit.rank} components, with {share:.0%} of the weight, recur in most other runs."
+    if not recurring.all():
+        fleeting = np.flatnonzero(~recurring).tolist()
+        listed = ", ".join(map(str, fleeting[:12])) + (", ..." if len(fleeting) > 12 else "")
+        message += f" Read little into the others: {listed}."
+    return Check("recurrence", bool(share >= _MIN_RECURRING_WEIGHT), message)
+
+
+def _is_plausible(row: pd.Series, slack: float) -> bool:
+    return bool(
+        row.low <= row.observed <= row.high
+        or abs(row.observed - row.expected) <= slack * row.expected
+    )
+
+
+def _check_zeros(row: pd.Series) -> Check:
+    passed = _is_plausible(row, _ZEROS_SLACK)
+    message = f"The data have {row.observed:,.0f} nonzero cells, and the model expects {row.expected:,.0f}."
+    if not passed and row.observed < row.expected:
+        message += (
+            " Events bunch into fewer cells than it allows, or some zeros are really missing."
+        )
+    return Check("zeros", passed, message)
+
+
+def _check_dispersion(fit: Fit, row: pd.Series) -> Check:
+    passed = _is_plausible(row, _DISPERSION_SLACK)
+    message = (
+        f"Counts vary {row.observed:,.2f} times as much as the {fit.likelihood} likelihood allows."
+    )
+    if not passed and row.observed > 1 and fit.likelihood == "poisson":
+        message += " Intervals are too narrow and the rank may be inflated: try likelihood='negative_binomial'."
+    elif not passed and row.observed < 1:
+        message += " They are more regular than chance, so predictive intervals are too wide."
+    return Check("dispersion", passed, message)
+
+
+def _check_margins(fit: Fit, table: pd.DataFrame) -> Check:
+    rows = {mode: table.loc[MARGIN + mode] for mode in fit.modes}
+    strays = [
+        f"{row.observed:.0%} of {printable(mode)}"
+        for mode, row in rows.items()
+        if row.observed > row.high
+    ]
+    if not strays:
+        return Check("margins", True, "The labels' totals agree with the model in every mode.")
+    return Check(
+        "margins",
+        False,
+        f"The model misses the totals of these labels: {', '.join(strays)}. Its priors may be too strong.",
+    )

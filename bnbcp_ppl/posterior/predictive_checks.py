@@ -1,0 +1,63 @@
+"""Posterior predictive checks of the zeros, the dispersion and the margins.
+
+Each compares a sum over all observed cells with its expectation under posterior draws. A range is
+three standard errors wide on either side, and allows for the sampling of cells in a large tensor.
+"""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+
+from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.posterior.fit import Fit
+from bnbcp_ppl.posterior.pointwise import rates_by_draw, representative_cells
+
+NONZEROS, DISPERSION, MARGIN = "nonzero cells", "dispersion", "stray margins of "
+_NUM_CELLS, _NUM_DRAWS = 20_000, 20
+_STRAY_BY_CHANCE, _STRAY_TOLERATED = 0.003, 0.05  # shares of a mode's labels
+
+
+def predictive_table(fit: Fit) -> pd.DataFrame:
+    """By statistic: its observed and expected values, and the range that chance explains."""
+    cells = representative_cells(fit.tensor, _NUM_CELLS)
+    draws = fit._posterior.draws(_NUM_DRAWS, np.random.default_rng(0))
+    every = max(draws.thetas.size // _NUM_DRAWS, 1)
+    terms = []
+    for rates, theta in itertools.islice(
+        rates_by_draw(draws, cells, fit.tensor.shape), 0, None, every
+    ):
+        mean, variance = fit._likelihood.mean(rates, theta), fit._likelihood.variance(rates, theta)
+        # The 1 keeps a single event in an unlikely cell from swamping the sum.
+        squares = np.array([(cells.counts - mean) ** 2, variance]) / (variance + 1)
+        terms.append([-np.expm1(-rates), *squares, mean, variance])
+    present, squares, expected_squares, means, variances = np.mean(terms, axis=0)
+
+    rows = {NONZEROS: _compare(cells.counts > 0, present, cells.weights)}
+    rows[NONZEROS] += fit.tensor.nnz - rows[NONZEROS][0]  # the sample's error is common to all four
+    dispersion = _compare(squares, expected_squares, cells.weights)
+    rows[DISPERSION] = dispersion / max(dispersion[1], 1e-300)
+    for mode, column in zip(fit.modes, cells.indices.T, strict=True):
+        stray = _stray_share(column, cells.counts - means, means, variances, cells.weights)
+        most = max(_STRAY_TOLERATED, 1 / len(fit.labels[mode]))
+        rows[MARGIN + mode] = np.array([stray, _STRAY_BY_CHANCE, 0.0, most])
+    table = pd.DataFrame(rows, index=["observed", "expected", "low", "high"]).T
+    return table.rename_axis("statistic")
+
+
+def _compare(observed: np.ndarray, expected: Floats, weights: Floats) -> Floats:
+    error = np.sqrt(np.sum((weights * (observed - expected)) ** 2))
+    total = weights @ expected
+    return np.array([weights @ observed, total, max(total - 3 * error, 0), total + 3 * error])
+
+
+def _stray_share(
+    labels: Ints, residuals: Floats, means: Floats, variances: Floats, weights: Floats
+) -> float:
+    """The share of labels whose total misses its expectation by three standard errors and a tenth."""
+    gaps, totals = (
+        np.abs(np.bincount(labels, weights * residuals)),
+        np.bincount(labels, weights * means),
+    )
+    spread = np.bincount(labels, weights * (variances + (weights - 1) * residuals**2))
+    return float(np.mean((gaps > 3 * np.sqrt(spread + 1)) & (gaps > 0.1 * totals)))

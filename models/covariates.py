@@ -1,0 +1,54 @@
+"""BNBCP in which covariates of one mode's labels inform their loadings.
+
+A label that is rarely seen borrows from labels like it. `covariates` is a frame of numbers indexed
+by the labels; the index's name says which mode they belong to.
+
+    bnbcp.fit(tensor, 10, model=functools.partial(model, covariates=items.set_index("item")))
+
+On the command line, put that table in `covariates.csv`, with the labels in its first column.
+"""
+
+import functools
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+
+from bnbcp_ppl import LogGamma, LogitBeta, observe
+
+
+def model(tensor, max_rank, likelihood="poisson", covariates=None, concentration=0.3):
+    covariates = read_covariates("covariates.csv") if covariates is None else covariates
+    informed, eps = covariates.index.name, 1 / max(max_rank, 2)
+    if informed not in tensor.modes:
+        raise ValueError(f"Name the covariates' index after one of the modes {tensor.modes}.")
+    x = covariates.reindex(tensor.labels[informed]).to_numpy(float)
+    if not np.isfinite(x).all():
+        raise ValueError(f"The covariates need a number in every column for every {informed}.")
+    x = (x - x.mean(axis=0)) / np.where(x.std(axis=0) > 0, x.std(axis=0), 1)
+
+    # How far labels stray from what their covariates suggest.
+    spread = numpyro.sample("spread", dist.HalfNormal(1.0))
+    with numpyro.plate("component", max_rank):
+        logit_p = numpyro.sample("logit_p", LogitBeta(eps, 1 - eps))
+        log_weights = numpyro.sample("log_weights", LogGamma(0.1, log_scale=logit_p))
+        effects = numpyro.sample("effects", dist.Normal().expand([x.shape[1]]).to_event(1))
+        own = numpyro.sample("own", dist.Normal().expand([len(x)]).to_event(1))
+        factors = [
+            jax.nn.softmax(effects @ x.T + spread * own, axis=-1)
+            if mode == informed
+            else numpyro.sample(
+                f"factor_{mode}", dist.Dirichlet(np.full(size, concentration), validate_args=False)
+            )
+            for mode, size in zip(tensor.modes, tensor.shape, strict=True)
+        ]
+
+    observe(tensor, factors, log_weights, likelihood)
+
+
+@functools.cache
+def read_covariates(path):
+    table = pd.read_csv(path, dtype=str, keep_default_na=False)  # labels stay text
+    return table.set_index(table.columns[0]).astype(float)

@@ -1,0 +1,85 @@
+import signal
+import subprocess
+import sys
+
+import pytest
+from oracles import ROOT, assert_same_fit, planted
+
+import bnbcp_ppl as bnbcp
+from bnbcp_ppl.cli import main
+from bnbcp_ppl.inference.runs import SearchRun
+
+FIT = ["fit", "events.csv", "--modes", "who,what,when", "--count", "n", "--max-rank", "5"]
+
+
+@pytest.fixture(autouse=True)
+def events(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    planted().tensor.to_frame("n").to_csv("events.csv", index=False)
+
+
+def test_help_loads_no_heavy_library():
+    code = "import sys; from bnbcp_ppl.cli import _parser; print(_parser().format_help(), *sys.modules)"
+    words = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    ).stdout.split()
+    assert "demo" in words and not {"numpy", "pandas", "jax", "numba"} & set(words)
+
+
+def test_demo_names_components_and_writes_a_report(capsys, tmp_path):
+    assert main(["demo"]) == 0
+    out, err = capsys.readouterr()
+    assert "Delta" in out and err == ""
+    assert "Delta" in (tmp_path / "flights.html").read_text(encoding="utf-8")
+
+
+def test_fit_saves_what_python_would_fit(capsys):
+    assert main([*FIT, "--seed", "3", "--out", "out.nc"]) == 0
+    tensor = bnbcp.read_tensor("events.csv", ["who", "what", "when"], "n")
+    assert_same_fit(bnbcp.load("out.nc"), bnbcp.fit(tensor, 5, seed=3, progress=False))
+    assert "Saved to out.nc" in capsys.readouterr().out
+    assert main(["summary", "out.nc"]) == 0
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "models").glob("*.py")), ids=lambda path: path.stem)
+def test_every_variant_runs_from_the_command_line(path, tmp_path):
+    (tmp_path / "covariates.csv").write_text(
+        "who,age\n" + "".join(f"{i},{i % 7}\n" for i in range(30))
+    )
+    assert main([*FIT, "--model", str(path), "--num-steps", "40"]) == 0
+    assert bnbcp.load("fit.nc").weights.sum() == pytest.approx(planted().tensor.total, rel=0.2)
+
+
+def test_ctrl_c_saves_and_resume_finishes(capsys):
+    assert main([*FIT, "--out", "whole.nc"]) == 0
+    advance = SearchRun.advance
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            SearchRun, "advance", lambda run: (signal.raise_signal(signal.SIGINT), advance(run))
+        )
+        assert main(FIT) == 130
+    assert "--resume fit.nc" in capsys.readouterr().err
+    assert main(["fit", "--resume", "fit.nc"]) == 0
+    assert_same_fit(bnbcp.load("fit.nc"), bnbcp.load("whole.nc"))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ([*FIT, "--max-rank", "0"], "max_rank must be"),
+        ([*FIT, "--out", "absent/fit.nc"], "Cannot write"),
+        ([*FIT, "--out", "events.csv"], "would overwrite the data"),
+        ([*FIT, "--model", "events.csv"], "failed to run"),
+        (
+            [*FIT, "--method", "vb", "--model", str(ROOT / "models" / "bayes_ptf.py")],
+            "method='svi'",
+        ),
+        (["fit", "absent.csv", "--modes", "a,b"], "absent.csv"),
+        (["fit", "--resume", "events.csv"], "not a saved fit"),
+        (["summary", "events.csv"], "not a saved fit"),
+    ],
+)
+def test_errors_are_one_line(arguments, message, capsys):
+    assert main(arguments) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("bnbcp: error: ") and message in line

@@ -1,0 +1,97 @@
+"""Alternating a sweep with a fresh draw of the data must leave the prior in place."""
+
+import numpy as np
+import pytest
+from numpyro.diagnostics import effective_sample_size
+from oracles import LIKELIHOODS, component_rates, unstack
+from scipy import special
+
+import bnbcp_ppl as bnbcp
+from bnbcp_ppl.inference import batches
+from bnbcp_ppl.inference.step import GIBBS, State, step
+from bnbcp_ppl.kernels.allocation import Parameters
+from bnbcp_ppl.model import conjugate, likelihoods
+from bnbcp_ppl.model.conjugacy import read_model
+
+SHAPE, RANK, SWEEPS = (3, 2, 2), 2, 2500
+PRIOR = bnbcp.Prior(c=14.0, eps=0.4, g=2.0, concentration=0.8)
+
+
+def from_prior(rng):
+    p = rng.beta(14 * 0.4, 14 * 0.6, RANK)
+    factors = np.vstack([rng.dirichlet(np.full(size, 0.8), RANK).T for size in SHAPE])
+    weights = rng.gamma(2.0, p / (1 - p))
+    return special.logit(p), Parameters(np.log(weights), np.log(factors), rng.logistic())
+
+
+def draw_data(parameters, likelihood, missing, rng):
+    rates = component_rates(*unstack(parameters, SHAPE)).sum(axis=-1)
+    if likelihood == "negative_binomial":
+        q = np.logaddexp(0, parameters.theta)
+        rates = rng.gamma(rates / q, np.exp(parameters.theta))
+    counts = np.minimum(rng.poisson(rates), 1 if likelihood == "bernoulli" else 10**9)
+    tensor = bnbcp.CountTensor(np.argwhere(counts), counts[counts > 0], SHAPE)
+    return (
+        tensor.with_missing([[0, 0, 0], [1, 1, 0]], slices={"mode_0": [2]}) if missing else tensor
+    )
+
+
+def statistics(logit_p, parameters, likelihood):
+    log_weights, log_factors, theta = parameters
+    values = [
+        logit_p.mean(),
+        log_weights.mean(),
+        np.square(log_weights).mean(),
+        (logit_p * log_weights).mean(),
+    ]
+    values += [*log_factors[[0, 2, 3, 5]].mean(axis=1), np.exp(2 * log_factors).mean()]
+    return values + ([theta, abs(theta)] if likelihood == "negative_binomial" else [])
+
+
+def largest_z_score(likelihood, missing, hide_missing=False):
+    rng = np.random.default_rng(0)
+    logit_p, parameters = from_prior(rng)
+    hyper, _ = read_model(
+        bnbcp.bnbcp_model, bnbcp.CountTensor([], [], SHAPE), RANK, PRIOR, likelihood
+    )
+    chain = []
+    for _ in range(SWEEPS):
+        tensor = draw_data(parameters, likelihood, missing, rng)
+        if hide_missing:
+            tensor = bnbcp.CountTensor(tensor.indices, tensor.counts, SHAPE)
+        data = batches.whole(tensor, hyper.likelihood)
+        state = State(hyper, np.zeros((7, RANK)), np.zeros(RANK), np.full(3, 0.8), parameters.theta)
+        state, _ = step(
+            GIBBS._replace(point=lambda *_, at=parameters: (at, None)), state, data, rng
+        )
+        parameters, logit_p = GIBBS.point(state.conditional(), rng)
+        chain.append(statistics(logit_p, parameters, likelihood))
+    chain = np.array(chain)
+    prior = np.array([statistics(*from_prior(rng), likelihood) for _ in range(5000)])
+    errors = np.sqrt(
+        chain.var(axis=0) / effective_sample_size(chain[None]) + prior.var(axis=0) / len(prior)
+    )
+    return np.abs((chain.mean(axis=0) - prior.mean(axis=0)) / errors).max()
+
+
+@pytest.mark.parametrize("likelihood", LIKELIHOODS)
+@pytest.mark.parametrize("missing", [False, True])
+def test_the_sampler_passes(likelihood, missing):
+    assert largest_z_score(likelihood, missing) < 3.7
+
+
+def test_it_fails_if_p_forgets_g(monkeypatch):
+    right = conjugate.draw_weights
+    monkeypatch.setattr(conjugate, "draw_weights", lambda a, b, g, *rest: right(a, b - g, g, *rest))
+    assert largest_z_score("poisson", False) > 6
+
+
+def test_it_fails_if_missing_cells_count_as_zeros():
+    assert largest_z_score("poisson", True, hide_missing=True) > 6
+
+
+def test_it_fails_if_the_dispersion_ignores_its_prior(monkeypatch):
+    monkeypatch.setattr(
+        likelihoods.NegativeBinomial, "theta_log_prior", lambda _, theta: -(theta**2)
+    )
+    assert largest_z_score("negative_binomial", False) > 6

@@ -1,0 +1,148 @@
+import contextlib
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+from oracles import ENGINES, assert_same_fit, planted, quiet_fit, variant
+
+import bnbcp_ppl as bnbcp
+from bnbcp_ppl.inference import driver
+
+pytestmark = pytest.mark.filterwarnings("ignore::bnbcp_ppl.FitWarning")
+TENSOR = planted("negative_binomial", scale=0.2).tensor.split(0.1)[0]
+
+
+def options(method):
+    lengths = {"num_warmup": 200, "num_samples": 40} if method == "gibbs" else {"num_restarts": 2}
+    tuning = bnbcp.Tuning(tolerance=1e-4, max_draw_bytes=40_000)
+    return lengths | {"likelihood": "negative_binomial", "tuning": tuning}
+
+
+def press_ctrl_c(monkeypatch, every):
+    """Send this process a real SIGINT from inside every `every`-th step."""
+    start = driver._Job.__init__
+
+    def patched(job, *args):
+        start(job, *args)
+        advance, countdown = job.run.advance, iter(range(every, -(10**9), -1))
+
+        def interrupted():
+            if next(countdown) == 1:
+                signal.raise_signal(signal.SIGINT)
+            advance()
+
+        job.run.advance = interrupted
+
+    monkeypatch.setattr(driver._Job, "__init__", patched)
+
+
+def fit_in_pieces(path, *args, model=None, **kwargs):
+    with pytest.warns(bnbcp.FitWarning, match="Interrupted"):
+        fit = bnbcp.fit(*args, checkpoint=path, progress=False, model=model, **kwargs)
+    assert np.isfinite(fit.predict(TENSOR.indices)).all() and not fit.converged
+    while fit._interrupted:
+        fit = bnbcp.resume(path, checkpoint=path, progress=False, model=model)
+    return fit
+
+
+@pytest.mark.parametrize("method", ENGINES)
+def test_ctrl_c_keeps_the_work_and_resuming_changes_nothing(method, monkeypatch, tmp_path):
+    expected = quiet_fit(TENSOR, 6, method, **options(method))
+    press_ctrl_c(monkeypatch, every=37 if method in ("vb", "gibbs") else 211)
+    found = fit_in_pieces(tmp_path / "fit.nc", TENSOR, 6, method, **options(method))
+    assert_same_fit(found, expected)
+    np.testing.assert_array_equal(found.predict(TENSOR.indices), expected.predict(TENSOR.indices))
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+@pytest.mark.parametrize(
+    ("method", "lengths", "every"),
+    [
+        ("svi", {"num_steps": 260, "batch_size": 200}, 170),
+        ("nuts", {"num_warmup": 6, "num_samples": 6, "num_chains": 1}, 8),
+    ],
+)
+def test_numpyro_engines_resume_exactly_too(method, lengths, every, monkeypatch, tmp_path):
+    model, path = variant("bayes_ptf"), tmp_path / "fit.nc"
+    expected = quiet_fit(TENSOR, 2, method, model=model, **lengths)
+    press_ctrl_c(monkeypatch, every)
+    assert_same_fit(fit_in_pieces(path, TENSOR, 2, method, model=model, **lengths), expected)
+    with pytest.raises(ValueError, match="holds no code"):
+        bnbcp.resume(path)
+
+
+@pytest.mark.parametrize("method", ["vb", "svi", "cdf"])
+def test_raising_the_cap_continues_and_leaves_the_original_alone(method):
+    early = quiet_fit(TENSOR, 6, method, num_steps=15)
+    later = bnbcp.resume(early, num_steps=90, progress=False)
+    assert_same_fit(later, quiet_fit(TENSOR, 6, method, num_steps=90))
+    assert_same_fit(early, quiet_fit(TENSOR, 6, method, num_steps=15))
+
+
+def test_a_sampler_can_draw_more():
+    early = quiet_fit(TENSOR, 6, "gibbs", num_warmup=20, num_samples=10)
+    expected = quiet_fit(TENSOR, 6, "gibbs", num_warmup=20, num_samples=30)
+    assert_same_fit(bnbcp.resume(early, num_samples=30, progress=False), expected)
+
+
+def test_an_unwritable_checkpoint_is_found_before_the_work(tmp_path, monkeypatch):
+    monkeypatch.setattr(driver, "_Job", None)
+    for path in (tmp_path / "absent" / "fit.nc", tmp_path):
+        with pytest.raises(OSError, match="Cannot write"):
+            bnbcp.fit(TENSOR, checkpoint=path)
+
+
+def test_a_full_disk_does_not_lose_the_fit(tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.warns(bnbcp.FitWarning, match="checkpoint was not written"):
+        fit = bnbcp.fit(TENSOR, 6, progress=False, checkpoint=tmp_path / "fit.nc")
+    assert fit.converged and not list(tmp_path.iterdir())
+
+
+CONTINUE = (
+    "import sys, bnbcp_ppl as b; b.resume(sys.argv[1], num_steps=400, checkpoint=sys.argv[1])"
+)
+
+
+@pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs POSIX signals")
+@pytest.mark.parametrize("method", ENGINES)
+def test_a_killed_fit_leaves_a_checkpoint_that_resumes_to_the_same_result(method, tmp_path):
+    path, rng = tmp_path / "fit.nc", np.random.default_rng(ENGINES.index(method))
+    settings = options(method)
+    settings["tuning"] = bnbcp.Tuning(checkpoint_seconds=0)  # a save after every step
+    with pytest.MonkeyPatch.context() as patch:
+        press_ctrl_c(patch, every=3)
+        quiet_fit(TENSOR, 6, method, num_steps=400, checkpoint=path, **settings)
+
+    for during_a_save in (False, True):
+        before, partial = path.stat().st_mtime_ns, partial_files(tmp_path)
+        with subprocess.Popen(
+            [sys.executable, "-c", CONTINUE, path], stderr=subprocess.DEVNULL
+        ) as child:
+            while path.stat().st_mtime_ns == before and child.poll() is None:
+                time.sleep(0.01)
+            time.sleep(rng.uniform(0, 0.5))
+            while during_a_save and child.poll() is None and partial_files(tmp_path) <= partial:
+                time.sleep(0.001)
+            child.kill()
+        assert child.returncode == -signal.SIGKILL
+
+    killed = bnbcp.load(path)
+    assert not killed.converged
+    assert_same_fit(
+        bnbcp.resume(killed, progress=False),
+        quiet_fit(TENSOR, 6, method, num_steps=400, **settings),
+    )
+
+
+def partial_files(folder):
+    with contextlib.suppress(FileNotFoundError):  # a save may end while we look
+        return set(folder.glob(".*/fit.nc"))
+    return set()

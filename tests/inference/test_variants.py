@@ -1,0 +1,120 @@
+import functools
+
+import arviz as az
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from oracles import ROOT, all_cells, component_rates, factor_match, planted, quiet_fit, variant
+
+import bnbcp_ppl as bnbcp
+from bnbcp_ppl.data.simulation import draw_counts
+from bnbcp_ppl.data.split import HeldOut
+
+QUICK = {"num_steps": 1000}
+
+
+def tensor_of(weights, factors, modes, rng):
+    factors = [factor / factor.sum(axis=0) for factor in factors]
+    cells = draw_counts(np.array(weights, float), factors, rng)
+    return bnbcp.CountTensor(*cells, [len(factor) for factor in factors], modes=modes)
+
+
+def held_out(tensor, cells):
+    dense = np.zeros(tensor.shape, int)
+    dense[tuple(tensor.indices.T)] = tensor.counts
+    return HeldOut(cells, dense[tuple(cells.T)], np.ones(len(cells)), dict(tensor.labels))
+
+
+def assert_clear_winner(table, name):
+    assert table.index[0] == name
+    assert table["difference"].iloc[1] < -3 * table["difference_se"].iloc[1]
+
+
+def test_smooth_time_predicts_whole_periods_better_even_future_ones():
+    rng = np.random.default_rng(0)
+    curves = np.exp(1.5 * np.sin(2 * np.pi * (np.linspace(0, 1, 40)[:, None] + rng.random(2))))
+    tensor = tensor_of(
+        [9000, 5000], [*rng.gamma(0.3, size=(2, 15, 2)), curves], ["a", "b", "t"], rng
+    )
+    train, cells = (
+        tensor.with_missing(slices={"t": [7, 18, 19, 30, 38, 39]}),
+        all_cells(tensor.shape),
+    )
+    fits = {
+        "plain": quiet_fit(train, 4),
+        "smooth": quiet_fit(train, 4, model=variant("smooth_time"), **QUICK),
+    }
+    for periods in ([7, 18, 19, 30], [38, 39]):
+        heldout = held_out(tensor, cells[np.isin(cells[:, 2], periods)])
+        assert_clear_winner(bnbcp.compare(fits, heldout), "smooth")
+        assert fits["smooth"].predict(heldout.indices).sum() == pytest.approx(
+            heldout.counts.sum(), rel=0.3
+        )
+
+
+def test_covariates_help_rarely_seen_labels():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(300, 2))
+    loadings = np.exp(x @ rng.normal(size=(2, 2)) + 0.2 * rng.normal(size=(300, 2)))
+    others = rng.gamma(0.5, size=(2, 6, 2))
+    tensor = tensor_of([1500, 1000], [loadings, *others], ["item", "b", "c"], rng)
+    train, heldout = tensor.split(0.5)
+    model = functools.partial(variant("covariates"), covariates=pd.DataFrame(x).rename_axis("item"))
+    fits = {"plain": quiet_fit(train, 4), "informed": quiet_fit(train, 4, model=model, **QUICK)}
+    is_rare = np.bincount(train.indices[:, 0], train.counts, 300) <= 2
+    assert_clear_winner(
+        bnbcp.compare(fits, held_out(tensor, heldout.indices[is_rare[heldout.indices[:, 0]]])),
+        "informed",
+    )
+    assert fits["informed"].to_arviz().posterior["effects"].dims[2] == "component"
+
+
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+def test_a_variant_gives_the_same_kind_of_fit(tmp_path):
+    truth, model = planted("negative_binomial"), variant("bayes_ptf")
+    fit = quiet_fit(truth.tensor, 3, model=model, likelihood="negative_binomial", **QUICK)
+    assert fit.method == "svi" and factor_match(truth, fit) > 0.97
+    assert fit.dispersion == pytest.approx(4, rel=0.1)
+    fit.save(tmp_path / "fit.nc")
+    loaded = bnbcp.load(tmp_path / "fit.nc")
+    np.testing.assert_array_equal(loaded.predict([[0, 1, 2]]), fit.predict([[0, 1, 2]]))
+    assert loaded.diagnose().checks[-2].passed
+    with pytest.raises(ValueError, match="holds no code"):
+        loaded.to_arviz(prior=True)
+    data = loaded.to_arviz(prior=True, log_likelihood=True, model=model, num_draws=5, num_cells=500)
+    assert data.posterior.attrs["approximate"] and az.loo(data) is not None
+
+
+def test_nuts_fits_a_variant():
+    truth = bnbcp.simulate(
+        (6, 5, 4), 2, weights=[900, 400], prior=bnbcp.Prior(concentration=0.7), seed=3
+    )
+    fit = quiet_fit(
+        truth.tensor, 2, "nuts", model=variant("bayes_ptf"), num_warmup=100, num_samples=60
+    )
+    rates = component_rates(truth.weights, truth.factors.values()).sum(axis=-1).ravel()
+    assert np.abs(fit.predict(all_cells((6, 5, 4))) - rates).sum() < 0.15 * rates.sum()
+    assert fit.to_arviz().sample_stats["diverging"].shape == (2, 60)
+
+
+def test_a_users_guide_is_the_one_fitted():
+    truth = bnbcp.simulate((6, 5), 1, weights=[3000])
+
+    def guide(tensor, max_rank):
+        with numpyro.plate("component", max_rank):
+            for mode, size in zip(tensor.modes, tensor.shape, strict=True):
+                point = numpyro.param(
+                    mode, np.full((max_rank, size), 5.0), constraint=dist.constraints.positive
+                )
+                numpyro.sample(f"factor_{mode}", dist.Delta(point, event_dim=1))
+
+    fit = quiet_fit(truth.tensor, 1, model=variant("bayes_ptf"), guide=guide, **QUICK)
+    assert factor_match(truth, fit) > 0.99
+    assert fit.factor_sds["mode_0"].to_numpy().max() < 1e-6
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "models").glob("*.py")), ids=lambda path: path.stem)
+def test_variants_are_short(path):
+    assert len(path.read_text().splitlines()) <= 60

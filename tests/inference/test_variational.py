@@ -1,0 +1,181 @@
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+from numpyro import handlers
+from numpyro.infer import SVI, Trace_ELBO
+from numpyro.optim import Adam, RMSProp
+from oracles import (
+    LIKELIHOODS,
+    component_rates,
+    dense_counts,
+    planted,
+    planted_fit,
+    quiet_fit,
+    small_problem,
+    unstack,
+)
+from scipy import special, stats
+
+import bnbcp_ppl as bnbcp
+from bnbcp_ppl.inference import batches, moves
+from bnbcp_ppl.inference.step import VARIATIONAL, State, step, vb_step
+from bnbcp_ppl.model.conjugacy import read_model
+from bnbcp_ppl.model.conjugate import starting_point
+from bnbcp_ppl.model.guide import guide_params
+
+PRIOR = bnbcp.Prior(c=3.0, eps=0.3, g=0.7, concentration=0.6)
+MODEL = bnbcp.bnbcp_model
+
+
+def after_steps(tensor, num_steps, likelihood="poisson", rank=3):
+    hyper, _ = read_model(MODEL, tensor, rank, PRIOR, likelihood)
+    data = batches.whole(tensor, hyper.likelihood)
+    state = State.at(starting_point(hyper, tensor, np.random.default_rng(0)))
+    for _ in range(num_steps):
+        state, _ = vb_step(state, data)
+    return state, data
+
+
+@pytest.mark.parametrize("likelihood", LIKELIHOODS)
+@pytest.mark.parametrize("missing", [False, True])
+def test_the_elbo_never_falls(likelihood, missing):
+    tensor = planted(likelihood, scale=0.2).tensor
+    if missing:
+        tensor = tensor.split(0.2)[0].with_missing(slices={"when": [3]})
+    fit = quiet_fit(tensor, 8, likelihood=likelihood)
+    elbo = np.append(fit.history["elbo"], fit.elbo)
+    assert len(elbo) > 20 and elbo[-1] > elbo[0] + 100
+    assert np.diff(elbo).min() > -1e-3  # the rates are float32
+
+
+def test_the_elbo_matches_monte_carlo_with_the_allocations_written_out():
+    tensor, observed = small_problem(missing=True)
+    state, data = after_steps(tensor, 2)
+    guide = handlers.substitute(
+        bnbcp.ConjugateGuide(MODEL), guide_params(state.conditional(), tensor.modes)
+    )
+
+    def draw(key):
+        proposal = handlers.trace(handlers.seed(guide, key)).get_trace(tensor, 3, PRIOR)
+        prior = handlers.trace(handlers.replay(MODEL, proposal)).get_trace(tensor, 3, PRIOR)
+        values = {
+            name: site["value"] for name, site in proposal.items() if site["type"] == "sample"
+        }
+        ratios = [
+            prior[name]["fn"].log_prob(x) - proposal[name]["fn"].log_prob(x)
+            for name, x in values.items()
+        ]
+        return values, sum(ratios).sum()
+
+    values, ratios = jax.device_get(
+        jax.jit(jax.vmap(draw))(jax.random.split(jax.random.key(0), 6000))
+    )
+    typical = component_rates(*unstack(state.conditional().geometric_mean()[0], tensor.shape))
+    shares, counts = (
+        (typical / typical.sum(-1, keepdims=True))[observed],
+        dense_counts(tensor)[observed],
+    )
+    rng, terms = np.random.default_rng(0), ratios.astype(float)
+    for i in range(len(terms)):
+        factors = [values[f"factor_{mode}"][i].T.astype(float) for mode in tensor.modes]
+        rates = component_rates(np.exp(values["log_weights"][i].astype(float)), factors)
+        split, imputed = rng.multinomial(counts, shares), rng.poisson(typical[~observed])
+        terms[i] += stats.poisson.logpmf(split, rates[observed]).sum()
+        terms[i] += stats.poisson.logpmf(imputed, rates[~observed]).sum()
+        terms[i] -= (
+            special.xlogy(split, shares) - special.gammaln(split + 1)
+        ).sum() + special.gammaln(counts + 1).sum()
+        terms[i] -= stats.poisson.logpmf(imputed, typical[~observed]).sum()
+    error = terms.std() / np.sqrt(len(terms))
+    assert error < 0.15
+    assert vb_step(state, data)[1] == pytest.approx(terms.mean(), abs=4 * error)
+
+
+@pytest.mark.parametrize("likelihood", LIKELIHOODS)
+def test_numpyro_sees_the_same_elbo_and_no_gradient_where_vb_ends(likelihood):
+    tensor, _ = small_problem(likelihood, missing=True)
+    state, data = after_steps(tensor, 600, likelihood)
+    params, guide = guide_params(state.conditional(), tensor.modes), bnbcp.ConjugateGuide(MODEL)
+
+    def loss(params):
+        return bnbcp.ConjugateELBO().loss(
+            jax.random.key(0), params, MODEL, guide, tensor, 3, PRIOR, likelihood
+        )
+
+    value, gradient = jax.jit(jax.value_and_grad(loss))(params)
+    assert -value == pytest.approx(vb_step(state, data)[1], abs=2e-3)
+    assert max(np.abs(each).max() for each in gradient.values()) < 2e-3
+
+
+@pytest.mark.parametrize("objective", [bnbcp.ConjugateELBO(), Trace_ELBO()])
+def test_subsampled_elbos_average_to_the_full_one(objective):
+    cells = np.random.default_rng(0).permutation(np.argwhere(np.ones((4, 4, 3))))
+    tensor = bnbcp.CountTensor(cells[:24], np.arange(1, 25), (4, 4, 3), missing=cells[24:36])
+    guide, stream = bnbcp.ConjugateGuide(MODEL), bnbcp.minibatches(tensor, 6)
+    params = guide_params(after_steps(tensor, 2)[0].conditional(), tensor.modes)
+
+    def loss(cells):
+        return objective.loss(jax.random.key(0), params, MODEL, guide, cells, 3, PRIOR)
+
+    losses = [jax.jit(loss)(next(stream)) for _ in range(4)]
+    assert np.ptp(losses) > 5
+    assert np.mean(losses) == pytest.approx(float(jax.jit(lambda: loss(tensor))()), rel=1e-5)
+
+
+def test_a_full_batch_svi_step_at_rate_one_is_a_vb_step():
+    tensor = small_problem(shape=(6, 5, 4))[0].split(0.2)[0]
+    state, data = after_steps(tensor, 2)
+    expected, _ = vb_step(state, data)
+    (batch,) = batches.deal(
+        tensor, state.hyper.likelihood, "numba", tensor.nnz, np.random.default_rng(0)
+    )
+    found, _ = step(VARIATIONAL, state, batch, rate=1.0)
+    np.testing.assert_allclose(found.stats, expected.stats, rtol=1e-6)
+    np.testing.assert_allclose(found.totals, expected.totals, rtol=1e-6)
+
+
+def test_lazy_decay_equals_blending_every_row():
+    tensor, _ = small_problem(shape=(20, 5, 4))
+    state, _ = after_steps(tensor, 1)
+    expected = state.stats.copy()
+    for batch in batches.deal(tensor, state.hyper.likelihood, "numba", 2, np.random.default_rng(0)):
+        full, _ = replace(state, stored=expected, decay=1.0).conditional().geometric_mean()
+        fresh = batch.allocate(full._replace(log_factors=full.log_factors[batch.rows])).stats
+        expected *= 0.02
+        expected[batch.rows] += 0.98 * fresh
+        state, _ = step(VARIATIONAL, state, batch, rate=0.98)  # so fast that the decay is reset
+        np.testing.assert_allclose(state.stats, expected, rtol=1e-4, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("optimiser", "objective"), [(Adam(0.05), bnbcp.ConjugateELBO()), (RMSProp(0.03), Trace_ELBO())]
+)
+def test_the_guide_runs_under_numpyro_svi_and_compiles_once(optimiser, objective):
+    tensor, traces = planted().tensor, []
+    svi, stream = (
+        SVI(MODEL, bnbcp.ConjugateGuide(MODEL), optimiser, objective),
+        bnbcp.minibatches(tensor, 500),
+    )
+    state = svi.init(jax.random.key(0), next(stream), 3)
+    update = jax.jit(lambda state, batch: traces.append(1) or svi.update(state, batch, 3))
+    for _ in range(600):
+        state, _ = update(state, next(stream))
+    weights = np.sort(svi.get_params(state)["lambda_a"])[::-1]
+    np.testing.assert_allclose(weights, planted_fit("vb").weights, rtol=0.15)
+    assert len(traces) <= 2  # once more when weak types become strong
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_certain_gain_of_a_merge_is_a_lower_bound(seed):
+    tensor = planted(seed=seed).tensor
+    before, data = after_steps(tensor, 15, rank=8)
+    state, _ = vb_step(before, data)
+    # The ELBO at the allocation that made `state` lies between those of the two states.
+    floor = vb_step(before, data)[1]
+    pairs = moves.similar_pairs(state)
+    gains = [moves.certain_gain(state, *pair) for pair in pairs]
+    assert max(gains) > 0
+    for pair, gain in zip(pairs, gains, strict=True):
+        assert vb_step(moves.merged(state, *pair), data)[1] >= floor + gain

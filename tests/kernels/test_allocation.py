@@ -1,0 +1,175 @@
+import numpy as np
+import pytest
+from oracles import (
+    LIKELIHOODS,
+    cell_distribution,
+    component_rates,
+    dense_counts,
+    random_parameters,
+    small_problem,
+    unstack,
+)
+from scipy import special, stats
+
+from bnbcp_ppl import CountTensor
+from bnbcp_ppl.inference.batches import deal, whole
+from bnbcp_ppl.kernels import threads
+from bnbcp_ppl.kernels.allocation import Parameters, first_rows, mode_slices
+from bnbcp_ppl.model.likelihoods import find_likelihood
+
+BACKENDS = ["numba", "jax"]
+POISSON = find_likelihood("poisson")
+
+
+def latent_pmf(likelihood, count, rate, theta):
+    """P(latent count | count) by Bayes' rule, from the generative story alone."""
+    latent = np.arange(count + 60)
+    if likelihood == "negative_binomial":
+        burst = stats.logser(special.expit(theta)).pmf(np.arange(count + 1))
+        sums, given = np.eye(count + 1)[0], []
+        for _ in latent:
+            given.append(sums[count])
+            sums = np.convolve(sums, burst)[: count + 1]
+    else:
+        given = (latent if likelihood == "poisson" else np.minimum(latent, 1)) == count
+    joint = stats.poisson(rate).pmf(latent) * given
+    return joint / joint.sum()
+
+
+def dense_allocation(tensor, observed, parameters, likelihood):
+    parts = component_rates(*unstack(parameters, tensor.shape))
+    rates, counts = parts.sum(axis=-1), dense_counts(tensor)
+    latent = np.where(observed, 0.0, rates)
+    for cell in map(tuple, tensor.indices):
+        pmf = latent_pmf(likelihood, counts[cell], rates[cell], parameters.theta)
+        latent[cell] = pmf @ np.arange(len(pmf))
+    shares, axes = parts * (latent / rates)[..., None], range(len(tensor.shape))
+    margins = [shares.sum(axis=tuple(other for other in axes if other != axis)) for axis in axes]
+    log_probs = cell_distribution(likelihood, rates, parameters.theta).logpmf(counts)
+    return np.vstack(margins), log_probs[observed].sum() + rates.sum()
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize(
+    ("likelihood", "shape", "rank", "missing"),
+    [
+        *((name, (4, 4, 3), 3, True) for name in LIKELIHOODS),
+        ("poisson", (7, 5), 1, False),
+        ("poisson", (3, 3, 2, 4, 3), 9, True),
+    ],
+)
+def test_expected_allocation_matches_the_dense_one(backend, likelihood, shape, rank, missing):
+    tensor, observed = small_problem(likelihood, shape, missing)
+    parameters = random_parameters(shape, rank, np.random.default_rng(1))
+    found = whole(tensor, find_likelihood(likelihood), backend).allocate(parameters)
+    expected_stats, expected_excess = dense_allocation(tensor, observed, parameters, likelihood)
+    np.testing.assert_allclose(found.stats, expected_stats, rtol=2e-5)
+    assert found.excess == pytest.approx(expected_excess, rel=2e-5)
+
+
+@pytest.mark.parametrize("num_threads", [1, 3])
+def test_backends_agree_across_blocks_chunks_and_threads(num_threads):
+    tensor, _ = small_problem(shape=(40, 30, 25), missing=True)
+    parameters = random_parameters(tensor.shape, 50, np.random.default_rng(1))
+    with threads.limit(num_threads):
+        fused, chunked = (whole(tensor, POISSON, each).allocate(parameters) for each in BACKENDS)
+        sampled = whole(tensor, POISSON).allocate(parameters, np.random.default_rng(0))
+    np.testing.assert_allclose(fused.stats, chunked.stats, rtol=1e-4)
+    assert fused.excess == pytest.approx(chunked.excess, rel=1e-5)
+    assert sampled.latent == tensor.total
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_cells_whose_products_all_underflow_are_allocated_from_logs(backend):
+    tensor, _ = small_problem()
+    rng = np.random.default_rng(2)
+    parameters = Parameters(np.zeros(3), -400 * rng.exponential(size=(11, 3)))
+    rows = tensor.indices + first_rows(tensor.shape)
+    logs = parameters.log_factors[rows].sum(axis=1)
+    expected = np.zeros((11, 3))
+    np.add.at(expected, rows, (tensor.counts[:, None] * special.softmax(logs, axis=1))[:, None])
+    excess = (
+        tensor.counts @ special.logsumexp(logs, axis=1) - special.gammaln(tensor.counts + 1).sum()
+    )
+
+    data = whole(tensor, POISSON, backend)
+    found = data.allocate(parameters)
+    np.testing.assert_allclose(found.stats, expected, atol=1e-3)
+    assert found.excess == pytest.approx(excess, rel=1e-5)
+    np.testing.assert_allclose(data.allocate(parameters, rng).stats, expected, atol=3)
+
+
+@pytest.mark.parametrize(
+    ("backend", "count"),
+    [
+        *(("numba", n) for n in (1, 2, 7, 48, 49, 300, 10**4, 10**5, 10**10)),
+        ("jax", 1),
+        ("jax", 10**5),
+    ],
+)
+def test_sampled_allocations_conserve_counts_and_are_multinomial(backend, count):
+    """Each row of the first mode holds one cell, so its statistics are one multinomial draw."""
+    draws, rank = 20_000, 19
+    shares = np.random.default_rng(0).permutation(np.geomspace(1, 1e-3, rank))
+    shares /= shares.sum()
+    cells = np.column_stack([np.arange(draws), np.zeros(draws, int)])
+    tensor = CountTensor(cells, np.full(draws, count), (draws, 1))
+    parameters = Parameters(np.log(shares), np.zeros((draws + 1, rank)))
+    found = whole(tensor, POISSON, backend).allocate(parameters, np.random.default_rng(1)).stats
+    parts = found[:draws]
+
+    assert (parts.sum(axis=1) == count).all() and (parts == parts.round()).all()
+    np.testing.assert_array_equal(found[-1], parts.sum(axis=0))
+    covariance = count * (np.diag(shares) - np.outer(shares, shares))
+    errors = 4.5 * np.sqrt(np.diag(covariance) / draws) + 1e-7 * count * shares  # float32 shares
+    assert (np.abs(parts.mean(axis=0) - count * shares) < errors).all()
+    centred = parts - count * shares
+    products = centred[:, :, None] * centred[:, None, :]
+    assert (
+        np.abs(products.mean(axis=0) - covariance) < 5.5 * products.std(axis=0) / draws**0.5 + 1e-4
+    ).all()
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "count", "rate"),
+    [
+        ("bernoulli", 1, 0.05),
+        ("bernoulli", 1, 4.0),
+        *(("negative_binomial", 40, r) for r in (0.3, 3.0, 25.0)),
+    ],
+)
+def test_latent_counts_are_drawn_from_their_conditional(likelihood, count, rate):
+    size, latent = 40_000, np.empty(40_000)
+    draw = find_likelihood(likelihood).rule.draw
+    draw(np.full(size, float(count)), np.full(size, rate), 0.4, latent, np.random.default_rng(0))
+    pmf = latent_pmf(likelihood, count, rate, 0.4)
+    frequencies = np.bincount(latent.astype(int), minlength=len(pmf)) / size
+    assert (np.abs(frequencies - pmf) <= 4.5 * np.sqrt((pmf + 1 / size) / size)).all()
+
+
+@pytest.mark.parametrize("likelihood", LIKELIHOODS)
+def test_sampled_allocation_averages_to_the_expected_one(likelihood):
+    tensor, _ = small_problem(likelihood, missing=True)
+    rng, data = np.random.default_rng(3), whole(tensor, find_likelihood(likelihood))
+    parameters = random_parameters(tensor.shape, 3, rng)
+    draws = np.array([data.allocate(parameters, rng).stats for _ in range(1000)])
+    errors = draws.mean(axis=0) - data.allocate(parameters).stats
+    assert (np.abs(errors) < 4.5 * draws.std(axis=0) / np.sqrt(1000) + 0.01).all()
+    totals = [draws[:, part].sum(axis=1) for part in mode_slices(tensor.shape)]
+    assert (np.ptp(totals, axis=0) == 0).all()
+
+
+@pytest.mark.parametrize("blocks", [False, True])
+def test_minibatch_allocations_average_to_the_whole_one(blocks):
+    tensor, _ = small_problem(shape=(9, 8, 7), missing=blocks)
+    tensor, rng = tensor.split(0.1)[0], np.random.default_rng(4)
+    parameters = random_parameters(tensor.shape, 4, rng)
+    batches, total, excess = deal(tensor, POISSON, "numba", 10, rng), np.zeros((24, 4)), 0.0
+    for batch in batches:
+        rows = slice(None) if batch.rows is None else batch.rows
+        part = batch.allocate(parameters._replace(log_factors=parameters.log_factors[rows]))
+        total[rows] += part.stats / len(batches)
+        excess += part.excess / len(batches)
+    expected = whole(tensor, POISSON).allocate(parameters)
+    np.testing.assert_allclose(total, expected.stats, rtol=1e-5)
+    assert excess == pytest.approx(expected.excess, rel=1e-5)

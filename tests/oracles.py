@@ -1,0 +1,122 @@
+"""Dense, slow and plain versions of the mathematics, and small problems to try them on."""
+
+import functools
+import runpy
+import warnings
+from pathlib import Path
+
+import numpy as np
+from scipy import special, stats
+from scipy.optimize import linear_sum_assignment
+
+import bnbcp_ppl as bnbcp
+from bnbcp_ppl.kernels.allocation import Parameters, mode_slices
+
+ROOT = Path(__file__).parents[1]
+LIKELIHOODS = ["poisson", "negative_binomial", "bernoulli"]
+ENGINES = ["vb", "svi", "cdf", "gibbs"]
+SHORT_CHAINS = {"num_warmup": 40, "num_samples": 40}
+
+
+def component_rates(weights, factors):
+    """(*shape, rank), from (size, rank) factors."""
+    rates = np.asarray(weights)
+    for factor in factors:
+        rates = rates[..., None, :] * factor
+    return rates
+
+
+def unstack(parameters, shape):
+    factors = [np.exp(parameters.log_factors[part]) for part in mode_slices(shape)]
+    return np.exp(parameters.log_weights), factors
+
+
+def cell_distribution(likelihood, rates, theta):
+    pi = special.expit(theta)
+    if likelihood == "negative_binomial":
+        return stats.nbinom(rates / -np.log1p(-pi), 1 - pi)
+    return stats.poisson(rates) if likelihood == "poisson" else stats.bernoulli(-np.expm1(-rates))
+
+
+def dense_counts(tensor):
+    dense = np.zeros(tensor.shape, int)
+    dense[tuple(tensor.indices.T)] = tensor.counts
+    return dense
+
+
+def all_cells(shape):
+    return np.argwhere(np.ones(shape))
+
+
+def random_parameters(shape, rank, rng, scale=30.0):
+    factors = [rng.dirichlet(np.ones(size), rank).T for size in shape]
+    return Parameters(np.log(rng.gamma(3, scale / 3, rank)), np.log(np.vstack(factors)), 0.4)
+
+
+def small_problem(likelihood="poisson", shape=(4, 4, 3), missing=False, seed=0):
+    """A random tensor, and the dense mask of its observed cells."""
+    rng = np.random.default_rng(seed)
+    dense = rng.poisson(3 * rng.exponential(size=shape)) * (rng.random(shape) < 0.6)
+    dense = np.minimum(dense, 1) if likelihood == "bernoulli" else dense
+    tensor = bnbcp.CountTensor(np.argwhere(dense), dense[dense > 0], shape)
+    observed = np.ones(shape, bool)
+    if missing:
+        listed, last = rng.random(shape) < 0.15, tensor.modes[-1]
+        slices = {"mode_0": [2], last: [1]}
+        tensor = tensor.with_missing(
+            np.argwhere(listed), slices=slices, self_pairs=("mode_0", "mode_1")
+        )
+        observed[listed] = observed[2] = observed[..., 1] = False
+        for position in range(min(shape[:2])):
+            observed[position, position] = False
+    return tensor, observed
+
+
+@functools.cache
+def planted(likelihood="poisson", seed=0, scale=1.0):
+    """A well-identified tensor of rank 3."""
+    options = {"dispersion": 4.0} if likelihood == "negative_binomial" else {}
+    return bnbcp.simulate(
+        (30, 25, 12),
+        3,
+        weights=np.array([6000, 3000, 1500]) * scale,
+        prior=bnbcp.Prior(concentration=0.3),
+        likelihood=likelihood,
+        modes=["who", "what", "when"],
+        seed=seed,
+        **options,
+    )
+
+
+def quiet_fit(*args, **kwargs):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bnbcp.FitWarning)
+        return bnbcp.fit(*args, progress=False, **kwargs)
+
+
+@functools.cache
+def planted_fit(method, likelihood="poisson"):
+    lengths = {"num_samples": 200} if method == "gibbs" else {}
+    return quiet_fit(planted(likelihood).tensor, 8, method, likelihood=likelihood, **lengths)
+
+
+def factor_match(truth, fit):
+    """The mean, over true components, of the product of cosines with the best partner."""
+    cosines = 1.0
+    for true, found in zip(truth.factors.values(), fit.factors.values(), strict=True):
+        left, right = (np.asarray(f) / np.linalg.norm(f, axis=0) for f in (true, found))
+        cosines = cosines * (left.T @ right)
+    return cosines[linear_sum_assignment(cosines, maximize=True)].sum() / len(truth.weights)
+
+
+def assert_same_fit(first, second):
+    np.testing.assert_array_equal(first.weights, second.weights)
+    for mode in first.modes:
+        np.testing.assert_array_equal(first.factors[mode], second.factors[mode])
+    assert (first.num_steps, first.converged) == (second.num_steps, second.converged)
+    assert first.history.equals(second.history)
+    assert first.dispersion == second.dispersion
+
+
+def variant(name):
+    return runpy.run_path(str(ROOT / "models" / f"{name}.py"))["model"]
