@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
-_COMMANDS = ("demo", "inspect", "fit", "summary", "report", "predict")
+_COMMANDS = ("demo", "inspect", "fit", "summary", "report", "predict", "update")
 _INTERRUPTED = 130
 
 

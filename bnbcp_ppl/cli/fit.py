@@ -1,6 +1,7 @@
 """Fit a table of counts, save the fit and show its components."""
 
 import argparse
+import contextlib
 import runpy
 import sys
 from pathlib import Path
@@ -42,37 +43,39 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="FILE is a saved fit: continue it, in place unless --out is given",
     )
+    parser.add_argument(
+        "--stream", action="store_true", help="Parquet files only: never hold them in memory"
+    )
+    parser.add_argument(
+        "--scheduler", metavar="ADDRESS", help="run vb or gibbs on this Dask cluster"
+    )
     parser.add_argument("--quiet", action="store_true", help="show no progress bar")
 
 
 def run(args: argparse.Namespace) -> None:
     import bnbcp_ppl as bnbcp
-    from bnbcp_ppl.posterior.storage import check_writable
 
     given = {
         name: value for name in (*_CHOICES, *_NUMBERS) if (value := getattr(args, name)) is not None
     }
     out = args.out or (args.files[0] if args.resume else "fit.nc")
-    check_writable(out)
-    options = {
+    check_destination(out, [] if args.resume else args.files)
+    if args.resume and (fixed := sorted(set(given) - {"num_steps", "num_samples"})):
+        raise ValueError(
+            f"A resumed fit keeps its settings; leave out --{fixed[0].replace('_', '-')}."
+        )
+    given |= {
         "progress": not args.quiet and sys.stderr.isatty(),
         "checkpoint": out,
         **_read_model(args.model),
     }
-    if args.resume:
-        if fixed := sorted(set(given) - {"num_steps", "num_samples"}):
-            raise ValueError(
-                f"A resumed fit keeps its settings; leave out --{fixed[0].replace('_', '-')}."
-            )
-        fit = bnbcp.resume(args.files[0], **given, **options)
-    else:
-        if Path(out).exists() and any(
-            Path(file).exists() and Path(out).samefile(file) for file in args.files
-        ):
-            raise ValueError(f"--out would overwrite the data in {out}. Choose another name.")
-        tensor = source.read(args)
-        print(tensor, flush=True)
-        fit = bnbcp.fit(tensor, **given, **options)
+    with _connect(args.scheduler) as client:
+        if args.resume:
+            fit = bnbcp.resume(args.files[0], client=client, **given)
+        else:
+            tensor = _read(args, client)
+            print(tensor, flush=True)
+            fit = bnbcp.fit(tensor, client=client, **given)
     if not fit._is_saved:
         raise OSError(f"The fit could not be saved to {out}.")
     if fit._interrupted:
@@ -80,6 +83,41 @@ def run(args: argparse.Namespace) -> None:
         raise KeyboardInterrupt
     summary.show(fit)
     print(f"\nSaved to {out}.")
+
+
+def check_destination(out: str, sources: list[str]) -> None:
+    from bnbcp_ppl.posterior.storage import check_writable
+
+    check_writable(out)
+    if Path(out).exists() and any(
+        Path(file).exists() and Path(out).samefile(file) for file in sources
+    ):
+        raise ValueError(f"--out would overwrite the data in {out}. Choose another name.")
+
+
+def _connect(address: str | None) -> Any:
+    if address is None:
+        return contextlib.nullcontext()
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ImportError(
+            "--scheduler needs Dask. Install bnbcp-ppl with its extra `dask`."
+        ) from None
+    return Client(address)
+
+
+def _read(args: argparse.Namespace, client: Any) -> Any:
+    from bnbcp_ppl.data.scanned import scan_parquet
+
+    are_parquet = all(
+        Path(file).is_dir() or file.lower().endswith(".parquet") for file in args.files
+    )
+    if not (args.stream or (client is not None and are_parquet)):
+        return source.read(args)
+    if args.min_count or any(value is not None for value in source.options(args).values()):
+        raise ValueError("Streamed Parquet files take only --modes and --count.")
+    return scan_parquet(args.files, args.modes, args.count, client=client)
 
 
 def _read_model(path: str | None) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from bnbcp_ppl.kernels.chunked import ChunkedAllocator
 from bnbcp_ppl.kernels.threaded import ThreadedAllocator
 from bnbcp_ppl.model.likelihoods import Likelihood
 
-BACKENDS: dict[str, Any] = {"numba": ThreadedAllocator, "jax": ChunkedAllocator}
+BACKENDS: dict[str, Any] = {"numba": ThreadedAllocator.of, "jax": ChunkedAllocator}
 
 
 @dataclass(frozen=True)

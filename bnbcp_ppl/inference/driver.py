@@ -14,11 +14,16 @@ from typing import Any
 from tqdm.auto import tqdm
 
 from bnbcp_ppl.data.limits import fit_bytes, require_memory
+from bnbcp_ppl.data.scanned import ScannedTensor
 from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.inference.general_nuts import NutsRun
+from bnbcp_ppl.inference.general_svi import SviRun
 from bnbcp_ppl.inference.gibbs import GibbsRun, Sampling
 from bnbcp_ppl.inference.runs import Restarts, Run, SearchRun
 from bnbcp_ppl.inference.settings import Settings, Tuning
+from bnbcp_ppl.inference.sources import prepare
 from bnbcp_ppl.kernels import threads
+from bnbcp_ppl.kernels.cluster import cluster_threads
 from bnbcp_ppl.model.bnbcp import bnbcp_model
 from bnbcp_ppl.model.conjugacy import Model, NotConjugateError, read_model
 from bnbcp_ppl.model.forward import bind
@@ -43,7 +48,7 @@ class FitWarning(UserWarning):
 
 
 def fit(
-    tensor: CountTensor,
+    tensor: CountTensor | ScannedTensor,
     max_rank: int = 50,
     method: str | None = None,
     *,
@@ -61,6 +66,7 @@ def fit(
     guide: Model | None = None,
     backend: str = "numba",
     checkpoint: PathLike | None = None,
+    client: Any = None,
     tuning: Tuning | None = None,
 ) -> Fit:
     """Decompose a tensor. The same seed and number of threads give the same result.
@@ -83,9 +89,10 @@ def fit(
         guide: a NumPyro guide for SVI, with the model's arguments; by default an automatic one.
         backend: "numba", or "jax" to allocate on JAX's default device.
         checkpoint: a file to which the fit is saved as it goes, and at its end.
+        client: a `dask.distributed.Client` whose workers hold the cells, for VB or Gibbs.
         tuning: settings that few fits need.
     """
-    if not isinstance(tensor, CountTensor):
+    if not isinstance(tensor, CountTensor | ScannedTensor):
         raise TypeError(
             f"fit takes a CountTensor, not {type(tensor).__name__}. Make one with read_tensor or "
             "CountTensor.from_frame."
@@ -94,7 +101,9 @@ def fit(
         raise ValueError("The tensor has no nonzero count, so there is nothing to decompose.")
     lengths = (num_steps, batch_size, num_warmup, num_samples, num_chains, num_restarts)
     settings = Settings(method or "vb", max_rank, seed, backend, *lengths, tuning or Tuning())
-    num_threads = settings.tuning.num_threads or threads.available()
+    num_threads = settings.tuning.num_threads or (
+        threads.available() if client is None else cluster_threads(client)
+    )
     settings = replace(settings, tuning=replace(settings.tuning, num_threads=num_threads))
     _check_resources(tensor, settings, checkpoint)
 
@@ -118,7 +127,7 @@ def fit(
                 f"method={settings.method!r} does not use {name}.", FitWarning, stacklevel=2
             )
     options = {"prior": to_plain(prior), "likelihood": likelihood, "own_model": model is not None}
-    return _Job(tensor, settings, options, start, model, guide).drive(progress, checkpoint)
+    return _Job(tensor, settings, options, start, model, guide, client).drive(progress, checkpoint)
 
 
 def resume(
@@ -130,6 +139,7 @@ def resume(
     checkpoint: PathLike | None = None,
     model: Model | None = None,
     guide: Model | None = None,
+    client: Any = None,
 ) -> Fit:
     """Continue a fit or a checkpoint, to exactly the result of an uninterrupted run.
 
@@ -141,9 +151,7 @@ def resume(
     from bnbcp_ppl.posterior.storage import load
 
     earlier = source if isinstance(source, Fit) else load(source)
-    stored = dict(earlier.settings)
-    options = stored.pop("model")
-    settings: Settings = from_plain(Settings, stored)
+    settings, options = Settings.from_record(earlier.settings)
     if num_steps is not None:
         settings = replace(settings, num_steps=num_steps)
     if num_samples is not None:
@@ -155,44 +163,53 @@ def resume(
         raise ValueError(
             "This fit is of your own model, and its file holds no code. Pass model=..."
         )
-    return _Job(earlier.tensor, settings, options, start, model, guide).drive(progress, checkpoint)
+    return _Job(earlier.tensor, settings, options, start, model, guide, client).drive(
+        progress, checkpoint
+    )
 
 
 class _Job:
     def __init__(
         self,
-        tensor: CountTensor,
+        tensor: CountTensor | ScannedTensor,
         settings: Settings,
         options: dict[str, Any],
         start: Any,
         model: Model | None,
         guide: Model | None,
+        client: Any,
     ) -> None:
         self.tensor, self.settings, self.options, self.model = tensor, settings, options, model
         self.run: Run
         with self._threads():
             if isinstance(start, Restarts):
-                self.run = SearchRun(tensor, settings, start)
+                self.run = SearchRun(
+                    prepare(tensor, start.hyper.likelihood, settings, client), settings, start
+                )
             elif isinstance(start, Sampling):
-                self.run = GibbsRun(tensor, settings, start)
+                self.run = GibbsRun(
+                    prepare(tensor, start.starts.hyper.likelihood, settings, client),
+                    settings,
+                    start,
+                )
+            elif client is not None or isinstance(tensor, ScannedTensor):
+                raise ValueError("NumPyro's SVI and NUTS need a tensor in memory, and no client.")
             else:
-                from bnbcp_ppl.inference.general import general_run
+                self.run = self._general_run(start or {}, guide)
 
-                arguments = (
-                    settings.max_rank,
-                    from_plain(Prior, options["prior"]),
-                    options["likelihood"],
-                )
-                bound_guide = guide and bind(guide, settings.max_rank, None, None)
-                self.run = general_run(
-                    tensor, settings, bind(model or bnbcp_model, *arguments), bound_guide, start
-                )
+    def _general_run(self, progress: dict[str, Any], guide: Model | None) -> Run:
+        settings, options = self.settings, self.options
+        arguments = (settings.max_rank, from_plain(Prior, options["prior"]), options["likelihood"])
+        model = bind(self.model or bnbcp_model, *arguments)
+        if settings.method == "nuts":
+            return NutsRun(self.tensor, settings, model, progress)
+        return SviRun(self.tensor, settings, model, guide and bind(guide, *arguments), progress)
 
     def _threads(self) -> Any:
         return threads.limit(self.settings.tuning.num_threads or 1)
 
     def snapshot(self) -> Fit:
-        settings = to_plain(self.settings) | {"model": self.options}
+        settings = self.settings.to_record(self.options)
         return Fit(
             self.tensor, settings, self.run.outcome(), to_plain(self.run.progress), self.model
         )
@@ -233,8 +250,11 @@ def _save_or_warn(result: Fit, path: PathLike) -> None:
         warnings.warn(f"The checkpoint was not written: {error}", FitWarning, stacklevel=4)
 
 
-def _check_resources(tensor: CountTensor, settings: Settings, checkpoint: PathLike | None) -> None:
-    needed = fit_bytes(tensor.shape, tensor.nnz + len(tensor.missing), settings.max_rank)
+def _check_resources(
+    tensor: CountTensor | ScannedTensor, settings: Settings, checkpoint: PathLike | None
+) -> None:
+    num_cells = tensor.nnz + len(tensor.missing) if isinstance(tensor, CountTensor) else 0
+    needed = fit_bytes(tensor.shape, num_cells, settings.max_rank)
     request = f"A fit of shape {tensor.shape} at max_rank={settings.max_rank}"
     require_memory(needed, request, "Lower max_rank, or drop rare labels.")
     if checkpoint is not None:

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference import moves
 from bnbcp_ppl.inference.runs import Restarts, SearchRun
 from bnbcp_ppl.inference.scalars import better_concentrations
 from bnbcp_ppl.inference.search import SPLIT_LENGTH
 from bnbcp_ppl.inference.settings import Settings
+from bnbcp_ppl.inference.sources import Data
 from bnbcp_ppl.inference.step import GIBBS, NEARLY_EM, Info, State, step
 from bnbcp_ppl.model.conjugate import log_prior
 from bnbcp_ppl.posterior.chain import Chain
@@ -56,14 +56,12 @@ def widened(state: State, width: int) -> State:
 
 
 class GibbsRun:
-    def __init__(self, tensor: CountTensor, settings: Settings, progress: Sampling) -> None:
+    def __init__(self, data: Data, settings: Settings, progress: Sampling) -> None:
         self.progress, self.settings = progress, settings
         self._num_chains = settings.num_chains or 2
         self._num_warmup, self._num_samples = chain_lengths(settings)
-        self._starts = SearchRun(tensor, settings, progress.starts, self._num_chains)
-        self._data = self._starts.searcher.whole
-        if progress.states:
-            progress.starts.searches.clear()
+        self._starts = SearchRun(data, settings, progress.starts, self._num_chains)
+        self._data = data.whole
 
     @property
     def _num_drawn(self) -> int:
@@ -141,9 +139,7 @@ class GibbsRun:
     def _merge_twins(self, state: State) -> State:
         if not moves.similar_pairs(state, moves.TWINS):
             return state
-        merged = moves.Pruning(
-            state, self._data, self.settings.tuning.tolerance, twins_only=True
-        ).state
+        merged = moves.Pruning(state, self._data, self.settings.tuning, twins_only=True).state
         return merged if len(merged.totals) < len(state.totals) else state
 
     def _has_adapted(self) -> bool:

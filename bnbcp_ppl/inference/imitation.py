@@ -9,17 +9,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 from jax import Array
 from numpyro import handlers
-from numpyro.distributions import biject_to
-from numpyro.infer import SVI, Trace_ELBO, init_to_median
-from numpyro.infer.autoguide import AutoDelta
+from numpyro.distributions import biject_to, constraints
+from numpyro.infer.util import potential_energy
 from numpyro.optim import Adam
-from numpyro.primitives import factor
 
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.inference.search import Searcher
-from bnbcp_ppl.inference.settings import Settings, Tuning
+from bnbcp_ppl.inference.search import solve
+from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.model.bnbcp import bnbcp_model
 from bnbcp_ppl.model.conjugacy import Model, Probe, read_model
 from bnbcp_ppl.model.observation import intercept
@@ -28,46 +27,60 @@ _STEPS = 1500
 
 
 def starting_values(model: Model, tensor: CountTensor, seed: int) -> dict[str, Any]:
-    """Values of the model's latent sites and parameters."""
-    observation = Probe(model, (tensor,), {}).observation
-    rank, likelihood = len(observation.factors[0]), observation.likelihood
+    """Under "sites", the latent sites on their unconstrained scale; under "params", the parameters.
+
+    The unconstrained density has a mode even where, as for a sparse Dirichlet, the plain one has none.
+    """
+    probe = Probe(model, (tensor,), {})
+    rank, likelihood = len(probe.observation.factors[0]), probe.observation.likelihood
     hyper, _ = read_model(bnbcp_model, tensor, rank, likelihood=likelihood.name)
-    searcher = Searcher(tensor, hyper, Settings("vb", rank, seed, tuning=Tuning(tolerance=3e-5)))
-    state = searcher.run(searcher.start(0))
-    spare = ((0, 0), (0, rank - len(state.totals)))
-    padded = np.pad(state.stats, spare)
-    totals = np.pad(state.totals, spare[1])
+    state = solve(tensor, hyper, Settings("vb", rank, seed))
+    spare = (0, rank - len(state.totals))
+    totals = np.pad(state.totals, spare)
+    transforms = {name: site_transform(site) for name, site in probe.probed.items()}
+    held = {name: np.float64(state.theta) for name in transforms if name == likelihood.theta_site}
 
     def surrogate(stats: Array) -> None:
         with intercept() as interceptor:
             model(tensor)
         log_weights, log_factors = interceptor.observation.normalised()
-        fit = (stats * log_factors).sum() + totals @ log_weights - jnp.exp(log_weights).sum()
-        factor("allocation", fit)
+        events = (stats * log_factors).sum() + totals @ log_weights
+        numpyro.factor("allocation", events - jnp.exp(log_weights).sum())
 
-    fixed = {likelihood.theta_site: state.theta} if likelihood.theta_site else {}
-    target = _with_jacobians(handlers.condition(surrogate, fixed))
-    guide = AutoDelta(target, init_loc_fn=init_to_median)
-    svi = SVI(target, guide, Adam(lambda step: 0.2 * 0.05 ** (step / _STEPS), b2=0.9), Trace_ELBO())
-    result = svi.run(jax.random.key(seed), _STEPS, padded, progress_bar=False, stable_update=True)
-    own = {name: value for name, value in result.params.items() if not name.endswith("_auto_loc")}
-    return own | guide.median(result.params) | fixed
+    def constrained(params: dict[str, Any]) -> dict[str, Any]:
+        return {name: jax.tree.map(transforms[name], value) for name, value in params.items()}
 
+    def loss(values: dict[str, Any], stats: Array) -> Array:
+        target = handlers.substitute(surrogate, constrained(values["params"]))
+        return potential_energy(target, (stats,), {}, values["sites"] | held)
 
-def _with_jacobians(model: Model) -> Model:
-    """The model with the density of its unconstrained sites, which has a mode even where, as under
-    a sparse Dirichlet, the constrained density has none."""
-
-    def unconstrained(*args: Any) -> None:
-        with handlers.trace() as sites:
-            model(*args)
-        for name, site in list(sites.items()):
-            if site["type"] == "sample" and not site["is_observed"]:
-                transform = biject_to(site["fn"].support)
-                value = site["value"]
-                factor(
-                    f"{name}_jacobian",
-                    transform.log_abs_det_jacobian(transform.inv(value), value).sum(),
+    @jax.jit
+    def optimise(stats: Array) -> dict[str, Any]:
+        values: dict[str, Any] = {"sites": {}, "params": {}}
+        for name, site in probe.probed.items():
+            if site["type"] == "param":
+                values["params"][name] = jax.tree.map(transforms[name].inv, probe.initial[name])
+            else:
+                values["sites"][name] = jnp.zeros(
+                    transforms[name].inverse_shape(np.shape(site["value"]))
                 )
+        adam = Adam(lambda step: 0.2 * 0.05 ** (step / _STEPS), b2=0.9)
 
-    return unconstrained
+        def improve(_: int, carried: Any) -> Any:
+            return adam.eval_and_stable_update(lambda x: (loss(x, stats), None), carried)[1]
+
+        start = adam.init(jax.tree.map(lambda x: jnp.asarray(x, float), values))
+        best = adam.get_params(jax.lax.fori_loop(0, _STEPS, improve, start))
+        return {"sites": best["sites"] | held, "params": constrained(best["params"])}
+
+    return jax.tree.map(np.array, optimise(np.pad(state.stats, ((0, 0), spare))))
+
+
+def site_transform(site: dict[str, Any]) -> Any:
+    if site["type"] == "param":
+        return biject_to(site["kwargs"].get("constraint", constraints.real))
+    if site["fn"].support.is_discrete:
+        raise ValueError(
+            f"Site {site['name']!r} is discrete. Sum it out, or fit with your own guide."
+        )
+    return biject_to(site["fn"].support)

@@ -15,7 +15,7 @@ from numpyro.util import is_prng_key
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference import batches
 from bnbcp_ppl.inference.gibbs import sweep_stats, widened
-from bnbcp_ppl.inference.search import Searcher
+from bnbcp_ppl.inference.search import solve
 from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.step import GIBBS, Info, State, step
 from bnbcp_ppl.kernels.allocation import Parameters, mode_slices
@@ -139,8 +139,7 @@ class _Sweeper:
         self.layout = (z, floats(), jax.ShapeDtypeStruct((), np.int32), latent)
 
     def _solve(self, seed: int) -> State:
-        searcher = Searcher(self.tensor, self._free, Settings("vb", self._free.max_rank, seed))
-        return searcher.run(searcher.start(0))
+        return solve(self.tensor, self._free, Settings("vb", self._free.max_rank, seed))
 
     def _state(self, stats: np.ndarray, theta: float) -> State:
         concentrations = np.array(self.hyper.concentrations)

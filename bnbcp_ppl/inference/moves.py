@@ -8,6 +8,7 @@ from numpy.random import Generator
 from scipy.special import xlogy
 
 from bnbcp_ppl.inference.batches import Batch
+from bnbcp_ppl.inference.settings import Tuning, negligible_gain
 from bnbcp_ppl.inference.step import State, vb_step
 from bnbcp_ppl.kernels.allocation import mode_slices
 
@@ -95,14 +96,11 @@ def merge_duplicates(state: State) -> State:
 class Pruning:
     """One round of merges and deletions, each given some VB steps to beat the ELBO of staying put.
 
-    `tolerance` is the relative gain a step below which the state counts as settled. With `twins_only`
-    it leaves distinct components alone, however faint.
+    With `twins_only` it leaves distinct components alone, however faint.
     """
 
-    def __init__(
-        self, state: State, data: Batch, tolerance: float, twins_only: bool = False
-    ) -> None:
-        self._data, self._tolerance, self._least = data, tolerance, TWINS if twins_only else 0.0
+    def __init__(self, state: State, data: Batch, tuning: Tuning, twins_only: bool = False) -> None:
+        self._data, self._tuning, self._least = data, tuning, TWINS if twins_only else 0.0
         self._adopt(merge_duplicates(drop_dead(state)))
         for proposal in (self._merge,) if twins_only else (self._merge, self._deletion):
             failures = 0
@@ -114,7 +112,7 @@ class Pruning:
         for _ in range(_TRIAL_STEPS):
             state, elbo = vb_step(state, self._data)
             self.elbo, self._drift = elbo, max(elbo - self.elbo, 0.0)
-            if self._drift <= self._tolerance * abs(elbo):
+            if self._drift <= negligible_gain(elbo, self._tuning):
                 break
         self.state = drop_dead(state)
 

@@ -5,9 +5,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.search import Search, Searcher
 from bnbcp_ppl.inference.settings import Settings
+from bnbcp_ppl.inference.sources import Data
 from bnbcp_ppl.inference.step import vb_step
 from bnbcp_ppl.model.conjugacy import Hyperparameters
 from bnbcp_ppl.posterior.alignment import Components
@@ -41,13 +41,11 @@ class SearchRun:
     """Searches from different random starts, one after another. The best ELBO wins."""
 
     def __init__(
-        self, tensor: CountTensor, settings: Settings, progress: Restarts, count: int | None = None
+        self, data: Data, settings: Settings, progress: Restarts, count: int | None = None
     ) -> None:
-        self.progress, self.searcher = progress, Searcher(tensor, progress.hyper, settings)
+        self.progress, self.searcher = progress, Searcher(data, progress.hyper, settings)
         self._count = count or settings.num_restarts or 1
         self._max_bytes = settings.tuning.max_draw_bytes
-        if not progress.searches:
-            progress.searches.append(self.searcher.start(0))
 
     @property
     def _current(self) -> Search | None:
@@ -71,7 +69,7 @@ class SearchRun:
         self.searcher.advance(search)
 
     def outcome(self) -> Outcome:
-        searches = self.progress.searches
+        searches = self.progress.searches or [self.searcher.start(0)]
         elbos = [vb_step(search.result, self.searcher.whole)[1] for search in searches]
         best = searches[int(np.argmax(elbos))]
         means = [search.result.conditional().mean() for search in searches if search is not best]

@@ -13,9 +13,10 @@ import math
 from dataclasses import dataclass, field, replace
 
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.inference import batches, moves
+from bnbcp_ppl.inference import moves
 from bnbcp_ppl.inference.scalars import better_concentrations
-from bnbcp_ppl.inference.settings import Settings
+from bnbcp_ppl.inference.settings import Settings, negligible_gain
+from bnbcp_ppl.inference.sources import Data, prepare
 from bnbcp_ppl.inference.step import NEARLY_EM, VARIATIONAL, State, density_filter, step, vb_step
 from bnbcp_ppl.model.conjugacy import Hyperparameters
 from bnbcp_ppl.model.conjugate import starting_point
@@ -26,7 +27,7 @@ SPLIT_LENGTH = 20.0
 _MAX_EPOCHS_BETWEEN_CHECKS = 20
 _FINISH_EPOCHS = 4
 _SPLIT_TRIALS = 2  # in a row that may fail
-_DEAL, _START, _STEP, _ORDER, _SPLIT = range(5)  # random streams
+_START, _STEP, _ORDER, _SPLIT = range(1, 5)  # random streams
 
 
 @dataclass
@@ -74,18 +75,12 @@ class Search:
 class Searcher:
     """The data and the rules by which searches advance."""
 
-    def __init__(self, tensor: CountTensor, hyper: Hyperparameters, settings: Settings) -> None:
-        self.tensor, self.hyper, self.settings = tensor, hyper, settings
-        self.whole = batches.whole(tensor, hyper.likelihood, settings.backend)
+    def __init__(self, data: Data, hyper: Hyperparameters, settings: Settings) -> None:
+        self.tensor, self.whole, self.minibatches = data
+        self.hyper, self.settings = hyper, settings
         self.engine = (
             density_filter(settings.tuning.cdf_draws) if settings.method == "cdf" else VARIATIONAL
         )
-        self.minibatches = []
-        if settings.method in ("svi", "cdf"):
-            size = settings.batch_size or default_batch_size(tensor.nnz)
-            self.minibatches = batches.deal(
-                tensor, hyper.likelihood, settings.backend, size, settings.rng(_DEAL)
-            )
         self.max_steps = settings.num_steps or 5000 * max(len(self.minibatches), 1)
 
     def start(self, number: int) -> Search:
@@ -94,11 +89,6 @@ class Searcher:
 
     def stopped(self, search: Search) -> bool:
         return search.done or search.steps >= self.max_steps
-
-    def run(self, search: Search) -> State:
-        while not self.stopped(search):
-            self.advance(search)
-        return search.result
 
     def advance(self, search: Search) -> None:
         if search.phase == "prune":
@@ -165,20 +155,20 @@ class Searcher:
         gain = (elbo - search.checked_elbo) / search.unchecked_length
         search.checked_elbo, search.unchecked_steps, search.unchecked_length = elbo, 0, 0.0
         tuning = self.settings.tuning
-        if search.phase == "smooth" and gain < 10 * tuning.tolerance * abs(elbo):
+        if search.phase == "smooth" and gain < 10 * negligible_gain(elbo, tuning):
             search.enter("settle")
-        elif search.phase == "settle" and gain < tuning.tolerance * abs(elbo):
+        elif search.phase == "settle" and gain < negligible_gain(elbo, tuning):
             search.enter("prune" if tuning.rank_moves else self._last_phase)
 
     def _prune(self, search: Search) -> None:
-        tolerance, rank = self.settings.tuning.tolerance, len(search.state.totals)
-        pruned = moves.Pruning(search.state, self.whole, tolerance)
+        tuning, rank = self.settings.tuning, len(search.state.totals)
+        pruned = moves.Pruning(search.state, self.whole, tuning)
         search.state = pruned.state
         if len(pruned.state.totals) < rank and search.best is None:
             search.record(pruned.elbo)
             search.enter("settle")
             return
-        is_progress = pruned.elbo - search.best_elbo > 10 * tolerance * abs(pruned.elbo) + 1
+        is_progress = pruned.elbo - search.best_elbo > 10 * negligible_gain(pruned.elbo, tuning)
         has_grown = search.best is None or len(pruned.state.totals) > len(search.best.totals)
         search.failed_splits = 0 if is_progress and has_grown else search.failed_splits + 1
         if search.best is None or pruned.elbo > search.best_elbo:
@@ -197,6 +187,10 @@ class Searcher:
         return "finish" if self.minibatches else "done"
 
 
-def default_batch_size(nnz: int) -> int:
-    """A fiftieth of the nonzeros, from 5,000 to 100,000, and at most a tenth of them."""
-    return min(max(nnz // 50, 5000), 100_000, -(-nnz // 10))
+def solve(tensor: CountTensor, hyper: Hyperparameters, settings: Settings) -> State:
+    """The result of one search, for those who need only a place to start."""
+    searcher = Searcher(prepare(tensor, hyper.likelihood, settings), hyper, settings)
+    search = searcher.start(0)
+    while not searcher.stopped(search):
+        searcher.advance(search)
+    return search.result

@@ -10,6 +10,7 @@ from numpy.random import Generator
 
 from bnbcp_ppl.data.labels import suggest
 from bnbcp_ppl.data.limits import MAX_RANK
+from bnbcp_ppl.posterior.records import from_plain, to_plain
 
 METHODS = ("vb", "gibbs", "svi", "cdf", "nuts")
 BACKENDS = ("numba", "jax")
@@ -26,7 +27,8 @@ class Tuning:
             the number of minibatches.
         cdf_draws: CDF carries the mean of this many draws in place of the analytic means.
         learning_rate: where Adam starts, for a model that is not conjugate.
-        num_threads: by default, `NUMBA_NUM_THREADS` or else every core.
+        num_threads: by default, `NUMBA_NUM_THREADS` or else every core. On a cluster, the
+            number of partitions: by default one for each of its threads.
         max_draw_bytes: the memory for draws of the factors. Beyond it they are thinned; means and
             standard deviations still use every draw.
         checkpoint_seconds: the time between two checkpoints.
@@ -48,6 +50,11 @@ class Tuning:
         _require(self, "kappa", Real, 0.5, 1)
         for name in ("cdf_draws", "num_threads", "max_draw_bytes"):
             _require(self, name, Integral, 1)
+
+
+def negligible_gain(elbo: float, tuning: Tuning) -> float:
+    """The gain a step below which a fit has settled. On a tiny tensor it has a floor."""
+    return tuning.tolerance * max(abs(elbo), 1000.0)
 
 
 @dataclass(frozen=True)
@@ -77,6 +84,15 @@ class Settings:
             _require(self, name, Integral, 0)
         for name in ("num_steps", "batch_size", "num_samples", "num_chains", "num_restarts"):
             _require(self, name, Integral, 1)
+
+    def to_record(self, model_options: dict[str, Any]) -> dict[str, Any]:
+        """What `Fit.settings` holds: these, and what was handed to the model."""
+        return to_plain(self) | {"model": model_options}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> tuple["Settings", dict[str, Any]]:
+        own = {name: value for name, value in record.items() if name != "model"}
+        return from_plain(cls, own), record["model"]
 
     def rng(self, *purpose: int) -> Generator:
         """A stream that depends on the seed and `purpose` alone, so a resumed fit finds it again."""

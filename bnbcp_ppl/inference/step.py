@@ -16,6 +16,7 @@ from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.inference.batches import Batch
 from bnbcp_ppl.inference.scalars import best_theta, draw_theta
 from bnbcp_ppl.kernels.allocation import Allocation, Parameters
+from bnbcp_ppl.kernels.rows import add_scaled, take_scaled
 from bnbcp_ppl.model.conjugacy import Hyperparameters
 from bnbcp_ppl.model.conjugate import Conditional
 
@@ -43,7 +44,7 @@ class State:
         return self.stored if self.decay == 1 else self.decay * self.stored
 
     def conditional(self, rows: Ints | None = None) -> Conditional:
-        stats = self.stats if rows is None else self.decay * self.stored.take(rows, axis=0)
+        stats = self.stats if rows is None else take_scaled(self.stored, rows, self.decay)
         return Conditional(self.hyper, stats, self.totals, self.concentrations, self.theta, rows)
 
     def with_stats(self, stats: Floats) -> "State":
@@ -121,8 +122,9 @@ def _blend(state: State, allocation: Allocation, batch: Batch, rate: float) -> S
         stored = state.stored
         if decay < 1e-100:
             stored, decay = stored * decay, 1.0
-        stats *= rate / decay
-        stored[slice(None) if batch.rows is None else batch.rows] += stats
+        add_scaled(
+            stored, np.arange(len(stats)) if batch.rows is None else batch.rows, rate / decay, stats
+        )
     return replace(
         state,
         stored=stored,

@@ -34,6 +34,9 @@ class CellLikelihood(Protocol):
     @property
     def rule(self) -> Rule: ...
 
+    def check(self, counts: Ints) -> None:
+        """Refuse counts that it cannot have."""
+
     def excess(self, counts: Any, log_rates: Any, theta: Any) -> Any:
         """`log p(count | rate) + rate + log(count!)` of nonzero counts, in JAX."""
 

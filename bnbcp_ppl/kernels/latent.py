@@ -22,6 +22,8 @@ GENERATOR = typeof(np.random.default_rng(0))
 EXPECT = types.FunctionType(types.void(VECTOR, VECTOR, types.float64, VECTOR, VECTOR))
 DRAW = types.FunctionType(types.void(VECTOR, VECTOR, types.float64, VECTOR, GENERATOR))
 
+_ONE_BY_ONE = 24  # customers; beyond them, seating whole stretches is quicker
+
 
 class Rule(NamedTuple):
     expect: Any
@@ -98,19 +100,27 @@ def _expect_negative_binomial(
 def _draw_negative_binomial(
     counts: Floats, rates: Floats, theta: float, latent: Floats, rng: Generator
 ) -> None:
-    """Tables of a Chinese restaurant: customer `n` opens one with probability `r / (r + n)`."""
+    """Tables of a Chinese restaurant: customer `n` opens one if a uniform is below `r / (r + n)`.
+
+    Over a stretch of customers that threshold falls from `high` to `low`. Only the few whose uniform
+    lies between the two are visited; one binomial settles the rest. The cost is O(sqrt(r) log(count)).
+    """
     q = math.log1p(math.exp(theta))
     for i in range(len(counts)):
         r, tables, n = rates[i] / q, 1.0, 1.0
-        while n < counts[i]:
-            bound = r / (r + n)
-            if bound < 0.2:
-                # Later customers are less likely still, so skip ahead at this rate and thin.
-                n += np.floor(rng.standard_exponential() / -math.log1p(-bound))
-                tables += n < counts[i] and rng.random() * bound < r / (r + n)
-            else:
-                tables += rng.random() < bound
+        while n < min(counts[i], _ONE_BY_ONE):
+            tables += rng.random() * (r + n) < r
             n += 1
+        while n < counts[i]:
+            end = min(counts[i], n + np.ceil((r + n) * math.sqrt(10 / r)))
+            high, low, others = r / (r + n), r / (r + end), end - n
+            while True:
+                n += np.floor(rng.standard_exponential() / -math.log1p(min(low - high, -1e-300)))
+                if not n < end:
+                    break
+                tables += low + (high - low) * rng.random() < r / (r + n)
+                n, others = n + 1, others - 1
+            tables, n = tables + rng.binomial(int(others), min(low / (1 - high + low), 1.0)), end
         latent[i] = tables
 
 

@@ -1,5 +1,6 @@
 """Allocation on the CPU: the fused loops, spread over threads."""
 
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,64 +12,88 @@ from bnbcp_ppl.data.cells import Floats, Ints, cell_keys
 from bnbcp_ppl.kernels import fibres, threads
 from bnbcp_ppl.kernels.allocation import Allocation, CellLikelihood, Parameters
 from bnbcp_ppl.kernels.fibres import BLOCK, Packed, Rows, Scratch
-from bnbcp_ppl.kernels.latent import MISSING
+from bnbcp_ppl.kernels.latent import MISSING, Rule
 from bnbcp_ppl.kernels.simd import LANES, aligned_zeros, padded_width
 from bnbcp_ppl.kernels.special import compiled
 
-_THREAD_COPIES_BYTES = 2**30  # each further thread sums into its own copy of the statistics
+_THREAD_COPIES_BYTES = 2**30
 
 
 class Fibres(NamedTuple):
     rows: Rows  # (n, K), sorted, the mode that varies within a fibre last
     opens: NDArray[np.bool_]  # whether a cell starts a fibre
     counts: Floats
+    log_factorials: float
 
 
-class ThreadedAllocator:
-    """Nonzero and missing cells, given as rows of the stacked factors."""
+class Job(NamedTuple):
+    """Every `stride`-th block of some cells, from block `first` on."""
 
-    def __init__(self, rows: Ints, counts: Ints, missing: Ints, likelihood: CellLikelihood) -> None:
-        self._log_factorials = float(gammaln(counts[counts > 1] + 1.0).sum())
-        self._rule = likelihood.rule
-        self._nonzeros = _sort_into_fibres(rows, counts)
-        self._missing = _sort_into_fibres(missing, np.zeros(len(missing), np.int64))
+    rule: Rule
+    cells: Fibres
+    first: int = 0
+    stride: int = 1
+
+
+class ThreadedAllocator(NamedTuple):
+    """Nonzero and missing cells in memory. Every thread takes a share of each."""
+
+    rule: Rule
+    nonzeros: Fibres
+    missing: Fibres | None = None
+
+    @classmethod
+    def of(
+        cls, rows: Ints, counts: Ints, missing: Ints, likelihood: CellLikelihood
+    ) -> "ThreadedAllocator":
+        """From cells given as rows of the stacked factors."""
+        unseen = (
+            sort_into_fibres(missing, np.zeros(len(missing), np.int64)) if len(missing) else None
+        )
+        return cls(likelihood.rule, sort_into_fibres(rows, counts), unseen)
 
     def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
-        packed, loop = _pack(parameters), fibres.allocation_loop(rng is not None)
-        (num_rows, rank), width = parameters.log_factors.shape, packed.scaled.shape[1]
-        num_cells = len(self._nonzeros.rows) + len(self._missing.rows)
-        num_threads = min(
-            threads.worth(num_cells * width), 1 + _THREAD_COPIES_BYTES // (8 * num_rows * width)
+        parts = [(self.rule, self.nonzeros), *([(MISSING, self.missing)] if self.missing else [])]
+        num_cells = sum(len(cells.rows) for _, cells in parts)
+        return allocate_jobs(
+            lambda *share: [Job(*part, *share) for part in parts], num_cells, parameters, rng
         )
-        streams = [] if rng is None else independent_streams(rng, num_threads)
 
-        def allocate_share(thread: int) -> Allocation:
-            stats, scratch = aligned_zeros(num_rows, width, np.float64), _scratch(width)
-            share = (parameters.theta, thread, num_threads, scratch, stats)
-            nonzeros, missing = (
-                loop(
-                    rule.expect,
-                    packed,
-                    *cells,
-                    *share,
-                    *((rule.draw, streams[thread]) if streams else ()),
-                )
-                if len(cells.rows)
-                else (0.0, 0.0)
-                for rule, cells in ((self._rule, self._nonzeros), (MISSING, self._missing))
-            )
-            return Allocation(stats, nonzeros[0] + missing[0], nonzeros[1])
 
-        shares = threads.run(allocate_share, num_threads)
-        stats = np.zeros((num_rows, rank))
+def allocate_jobs(
+    jobs: Callable[[int, int], Iterable[Job]],
+    num_cells: int,
+    parameters: Parameters,
+    rng: Generator | None,
+) -> Allocation:
+    """`jobs(thread, num_threads)` are one thread's share of the cells."""
+    packed, loop = _pack(parameters), fibres.allocation_loop(rng is not None)
+    (num_rows, rank), width = parameters.log_factors.shape, packed.scaled.shape[1]
+    # A further thread sums into its own copy of the statistics, which must be worth adding up.
+    affordable = 1 + min(_THREAD_COPIES_BYTES // (8 * num_rows * width), num_cells // num_rows)
+    num_threads = min(threads.worth(num_cells * width), affordable)
+    streams = [] if rng is None else independent_streams(rng, num_threads)
 
-        def sum_shares(rows: slice) -> None:
-            for share in shares:
-                _add_columns(share.stats[rows], stats[rows])
+    def allocate_share(thread: int) -> Allocation:
+        stats, scratch = aligned_zeros(num_rows, width, np.float64), _scratch(width)
+        excess, latent = 0.0, 0.0
+        for rule, (*cells, log_factorials), first, stride in jobs(thread, num_threads):
+            sampling = (rule.draw, streams[thread]) if streams else ()
+            arguments = (packed, *cells, parameters.theta, first, stride, scratch, stats)
+            sums = loop(rule.expect, *arguments, *sampling)
+            excess += sums[0] - log_factorials * (first == 0)
+            latent += sums[1] * (rule is not MISSING)
+        return Allocation(stats, excess, latent)
 
-        threads.over_rows(sum_shares, num_rows, stats.size)
-        excess = sum(share.excess for share in shares) - self._log_factorials
-        return Allocation(stats, excess, sum(share.latent for share in shares))
+    shares = threads.run(allocate_share, num_threads)
+    stats = np.zeros((num_rows, rank))
+
+    def sum_shares(rows: slice) -> None:
+        for share in shares:
+            _add_columns(share.stats[rows], stats[rows])
+
+    threads.over_rows(sum_shares, num_rows, stats.size)
+    return Allocation(stats, sum(s.excess for s in shares), sum(s.latent for s in shares))
 
 
 def independent_streams(rng: Generator, num_streams: int) -> list[Generator]:
@@ -117,10 +142,10 @@ def _add_columns(padded: Floats, total: Floats) -> None:
             total[row, r] += padded[row, r]
 
 
-def _sort_into_fibres(rows: Ints, counts: Ints) -> Fibres:
+def sort_into_fibres(rows: Ints, counts: Ints) -> Fibres:
     """Sort along the mode that gives the fewest fibres, the other modes from largest down."""
     if not len(rows):
-        return Fibres(rows.astype(np.int32), np.zeros(0, bool), np.zeros(0))
+        return Fibres(rows.astype(np.int32), np.zeros(0, bool), np.zeros(0), 0.0)
     columns = np.ascontiguousarray(rows.T)
     positions = columns - columns.min(axis=1, keepdims=True)
     sizes = positions.max(axis=1) + 1
@@ -136,7 +161,8 @@ def _sort_into_fibres(rows: Ints, counts: Ints) -> Fibres:
     modes = [*(k for k in by_size if k != along), along]
     order = np.argsort(keys(modes))
     cells = np.ascontiguousarray(columns[modes].T, np.int32).take(order, axis=0)
-    return Fibres(cells, _opens(cells), counts[order].astype(np.float64))
+    log_factorials = float(gammaln(counts[counts > 1] + 1.0).sum())
+    return Fibres(cells, _opens(cells), counts[order].astype(np.float64), log_factorials)
 
 
 def _opens(rows: Rows) -> NDArray[np.bool_]:

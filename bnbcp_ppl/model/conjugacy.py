@@ -4,6 +4,7 @@ The model is run a few times with arbitrary values at its sites. A hyperparamete
 is the same every time, and is a given site's value if it equals that value every time.
 """
 
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -67,7 +68,8 @@ class Probe:
 
     def __init__(self, model: Model, args: Sequence[Any], kwargs: dict[str, Any]) -> None:
         self._rng = np.random.default_rng(0)
-        self.probed: dict[str, Any] = {}
+        self.probed: dict[str, Any] = {}  # the sites that were given arbitrary values
+        self.initial: dict[str, Any] = {}  # where the model starts its parameters
         self.runs = [self._run(model, args, kwargs, spread) for spread in (0.5, 3.0, 30.0)]
         self.sites, self.observation = self.runs[0]
 
@@ -85,6 +87,7 @@ class Probe:
             jax.ensure_compile_time_eval(),
             dist.distribution.validation_enabled(False),
             np.errstate(all="ignore"),
+            handlers.seed(rng_seed=0),
             handlers.trace() as sites,
             handlers.substitute(substitute_fn=arbitrary),
             intercept() as interceptor,
@@ -94,7 +97,7 @@ class Probe:
 
     def _value(self, site: dict[str, Any], spread: float) -> Any:
         if site["type"] == "param":
-            start = site["args"][0] if site["args"] else site["fn"]()
+            start = self.initial[site["name"]] = site["fn"](*site["args"])
             return jax.tree.map(lambda x: x * np.exp(self._rng.normal() * min(spread, 5)), start)
         fn, shape = site["fn"], site["fn"].shape(site["kwargs"].get("sample_shape", ()))
         if fn.support.is_discrete:
@@ -111,11 +114,11 @@ class Probe:
 
     def source(self, value_in: Callable[[_Run], Any], kind: str) -> str | None:
         """The site whose value this is in every run."""
-        for name, site in self.probed.items():
-            if site["type"] == kind and all(
-                _equal(value_in(run), run.sites[name]["value"]) for run in self.runs
-            ):
-                return name
+        names = [name for name, site in self.probed.items() if site["type"] == kind]
+        for same in (operator.is_, _equal):  # two sites can be equal, as one-label factors are
+            for name in names:
+                if all(same(value_in(run), run.sites[name]["value"]) for run in self.runs):
+                    return name
         return None
 
     def argument(self, name: str, argument: str) -> Callable[[_Run], Any]:
@@ -178,7 +181,7 @@ class Probe:
         parameter = self.source(self.argument(name, "concentration"), "param")
         if parameter is None or np.ndim(self.sites[parameter]["value"]):
             return name, None, self.constant(name, "concentration")
-        return name, parameter, float(self.probed[parameter]["args"][0])
+        return name, parameter, float(self.initial[parameter])
 
     def check_likelihood(self, tensor: CountTensor | Minibatch) -> None:
         site = self.sites.get(LIKELIHOOD_SITE)
@@ -229,8 +232,6 @@ def base_distribution(fn: dist.Distribution) -> dist.Distribution:
 
 
 def _equal(value: Any, site_value: Any) -> bool:
-    if value is site_value:
-        return True
     comparable = np.ndim(site_value) == 0 or np.size(value) == np.size(site_value)
     if not comparable or isinstance(site_value, dict):
         return False

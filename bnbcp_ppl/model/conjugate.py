@@ -17,6 +17,7 @@ from numpy.random import Generator
 from scipy.special import betaln, digamma, gammaln, log_expit, logsumexp
 
 from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.data.scanned import ScannedTensor, label_totals
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels import dirichlet
 from bnbcp_ppl.kernels.allocation import Parameters, first_rows, mode_slices
@@ -157,13 +158,13 @@ def weight_evidence(hyper: Hyperparameters, totals: Floats) -> Floats:
     return gammaln(hyper.g + totals) - gammaln(hyper.g) + beta
 
 
-def starting_point(hyper: Hyperparameters, tensor: CountTensor, rng: Generator) -> Conditional:
+def starting_point(
+    hyper: Hyperparameters, tensor: CountTensor | ScannedTensor, rng: Generator
+) -> Conditional:
     """Components of equal weight, each label's events shared among them at random."""
     totals = np.full(hyper.max_rank, max(tensor.total, 1) / hyper.max_rank)
     stats = rng.standard_exponential((sum(tensor.shape), hyper.max_rank))
-    for part, column, size in zip(
-        mode_slices(tensor.shape), tensor.indices.T, tensor.shape, strict=True
-    ):
-        stats[part] *= np.bincount(column, tensor.counts, size)[:, None] + 1e-9
+    for part, margin in zip(mode_slices(tensor.shape), label_totals(tensor), strict=True):
+        stats[part] *= margin[:, None] + 1e-9
         stats[part] *= totals / stats[part].sum(axis=0)
     return Conditional(hyper, stats, totals, np.array(hyper.concentrations), 0.0)

@@ -30,6 +30,9 @@ class Likelihood:
     theta_site: str | None = None
     largest_count: float = np.inf
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return find_likelihood, (self.name,)  # a worker uses its own compiled rule
+
     def excess(self, counts: Any, log_rates: Array, theta: Any) -> Array:
         """`log p(count | rate) + rate + log(count!)` of nonzero counts, in JAX."""
         raise NotImplementedError

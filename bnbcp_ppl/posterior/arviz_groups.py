@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.random import Generator
 
+from bnbcp_ppl.data.scanned import ScannedTensor
 from bnbcp_ppl.data.split import HeldOut
 from bnbcp_ppl.kernels.allocation import mode_slices
 from bnbcp_ppl.model.bnbcp import bnbcp_model
@@ -44,16 +45,18 @@ def to_arviz(fit: Fit, request: Request, model: Callable[..., Any] | None) -> An
         (needs_factors or not is_thinned) if request.factors is None else request.factors
     )
     draws = posterior.draws(request.num_draws, rng, with_factors=shows_factors or needs_factors)
-    cells = representative_cells(fit.tensor, request.num_cells)
-
     stats = {name: (_SAMPLE, values) for name, values in draws.stats.items()}
     groups = {
         "posterior": _parameters(fit, draws, fit.rank, shows_factors),
         "sample_stats": _dataset(stats, draws),
-        "observed_data": _over_cells(fit, cells, cells.counts),
-        "constant_data": _over_cells(fit, cells, cells.weights, "cell_weight"),
     }
     groups["posterior"].attrs |= {"method": fit.method, "approximate": int(posterior.approximate)}
+    if isinstance(fit.tensor, ScannedTensor) and not (needs_factors or request.prior):
+        return from_groups(groups)
+
+    cells = representative_cells(fit.tensor, request.num_cells)
+    groups["observed_data"] = _over_cells(fit, cells, cells.counts)
+    groups["constant_data"] = _over_cells(fit, cells, cells.weights, "cell_weight")
     if request.log_likelihood:
         values = log_likelihoods(draws, cells, fit.tensor.shape, fit._likelihood)
         groups["log_likelihood"] = _over_cells(fit, cells, values)

@@ -9,9 +9,16 @@ import numpy as np
 import pandas as pd
 
 from bnbcp_ppl.data.labels import printable
+from bnbcp_ppl.data.scanned import ScannedTensor
 from bnbcp_ppl.posterior.alignment import Components, recurs
 from bnbcp_ppl.posterior.fit import Fit
-from bnbcp_ppl.posterior.predictive_checks import DISPERSION, MARGIN, NONZEROS, predictive_table
+from bnbcp_ppl.posterior.predictive_checks import (
+    COLUMNS,
+    DISPERSION,
+    MARGIN,
+    NONZEROS,
+    predictive_table,
+)
 from bnbcp_ppl.posterior.representations import SampledPosterior
 
 _MAX_RHAT, _MIN_ESS = 1.05, 100
@@ -68,20 +75,25 @@ class Diagnosis:
 
 
 def diagnose(fit: Fit) -> Diagnosis:
-    recurrence, table, posterior = _recurrence(fit), predictive_table(fit), fit._posterior
+    recurrence, posterior = _recurrence(fit), fit._posterior
     if isinstance(posterior, SampledPosterior) and not posterior.approximate:
-        convergence = [_check_mixing(fit, posterior), _check_modes(posterior)]
+        checks = [_check_mixing(fit, posterior), _check_modes(posterior)]
     else:
-        convergence = [_check_optimiser(fit)]
-    checks = (
-        *convergence,
-        _check_rank(fit),
-        _check_recurrence(fit, recurrence),
-        _check_zeros(table.loc[NONZEROS]),
-        _check_dispersion(fit, table.loc[DISPERSION]),
-        _check_margins(fit, table),
-    )
-    return Diagnosis(checks, recurrence, table)
+        checks = [_check_optimiser(fit)]
+    checks += [_check_rank(fit), _check_recurrence(fit, recurrence)]
+    if isinstance(fit.tensor, ScannedTensor):
+        table = pd.DataFrame(columns=COLUMNS, dtype=float)
+        checks.append(
+            Check("predictive", None, "The cells were scanned, not kept, so none are compared.")
+        )
+    else:
+        table = predictive_table(fit)
+        checks += [
+            _check_zeros(table.loc[NONZEROS]),
+            _check_dispersion(fit, table.loc[DISPERSION]),
+            _check_margins(fit, table),
+        ]
+    return Diagnosis(tuple(checks), recurrence, table)
 
 
 def _check_optimiser(fit: Fit) -> Check:

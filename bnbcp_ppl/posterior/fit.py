@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from bnbcp_ppl.data.cells import Floats, Ints, as_integers
 from bnbcp_ppl.data.labels import Labels, locate, printable
+from bnbcp_ppl.data.scanned import ScannedTensor
 from bnbcp_ppl.data.split import HeldOut
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels.allocation import first_rows, mode_slices
@@ -54,7 +55,7 @@ class Fit(Queries):
 
     def __init__(
         self,
-        tensor: CountTensor,
+        tensor: CountTensor | ScannedTensor,
         settings: Mapping[str, Any],
         outcome: Outcome,
         progress: Any = None,

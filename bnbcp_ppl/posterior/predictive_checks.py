@@ -14,6 +14,7 @@ from bnbcp_ppl.posterior.fit import Fit
 from bnbcp_ppl.posterior.pointwise import rates_by_draw, representative_cells
 
 NONZEROS, DISPERSION, MARGIN = "nonzero cells", "dispersion", "stray margins of "
+COLUMNS = ["observed", "expected", "low", "high"]
 _NUM_CELLS, _NUM_DRAWS = 20_000, 20
 _STRAY_BY_CHANCE, _STRAY_TOLERATED = 0.003, 0.05  # shares of a mode's labels
 
@@ -41,7 +42,7 @@ def predictive_table(fit: Fit) -> pd.DataFrame:
         stray = _stray_share(column, cells.counts - means, means, variances, cells.weights)
         most = max(_STRAY_TOLERATED, 1 / len(fit.labels[mode]))
         rows[MARGIN + mode] = np.array([stray, _STRAY_BY_CHANCE, 0.0, most])
-    table = pd.DataFrame(rows, index=["observed", "expected", "low", "high"]).T
+    table = pd.DataFrame(rows, index=COLUMNS).T
     return table.rename_axis("statistic")
 
 

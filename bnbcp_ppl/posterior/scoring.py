@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bnbcp_ppl.data.cells import Floats, find_cells
-from bnbcp_ppl.data.labels import label_frame
+from bnbcp_ppl.data.cells import Floats, Ints, find_cells
+from bnbcp_ppl.data.labels import default_modes, label_frame, locate
 from bnbcp_ppl.data.split import HeldOut
 from bnbcp_ppl.data.tensor import CountTensor
 
@@ -44,7 +44,8 @@ def compare(fits: Mapping[str, "Fit"], heldout: HeldOut | CountTensor) -> pd.Dat
         raise TypeError("fits must map names to fits, such as {'poisson': a, 'smooth': b}.")
     cells, rows, terms = _as_heldout(heldout), {}, {}
     for name, fit in fits.items():
-        if (find_cells(cells.indices, fit.tensor.indices, fit.tensor.shape) >= 0).any():
+        trained = fit.tensor.indices if isinstance(fit.tensor, CountTensor) else cells.indices[:0]
+        if (find_cells(_positions(fit, cells), trained, fit.tensor.shape) >= 0).any():
             raise ValueError(
                 f"The fit {name!r} was trained on counts of these held-out cells. Fit every model "
                 "to the first part of one `tensor.split`, and compare them on its second part."
@@ -75,14 +76,22 @@ def _as_heldout(heldout: HeldOut | CountTensor) -> HeldOut:
     return heldout
 
 
-def _pointwise(fit: "Fit", heldout: HeldOut) -> tuple[Floats, Floats]:
-    cells = heldout.indices
+def _positions(fit: "Fit", heldout: HeldOut) -> Ints:
+    """Held-out cells are matched by label, unless they have none but their positions."""
     ours, theirs = list(fit.labels.values()), list(heldout.labels.values())
-    are_same = len(ours) == len(theirs) and all(map(pd.Index.equals, ours, theirs))
-    if not are_same and [len(index) for index in theirs] == list(fit.tensor.shape):
-        are_same = all(isinstance(index, pd.RangeIndex) for index in theirs)  # plain positions
-    where = cells if are_same else label_frame(cells, heldout.labels)
-    return fit.log_prob(where, heldout.counts), np.abs(heldout.counts - fit.predict(where))
+    are_same = fit.modes == tuple(heldout.labels) and all(map(pd.Index.equals, ours, theirs))
+    is_unlabelled = list(heldout.labels) == default_modes(len(ours)) and all(
+        isinstance(index, pd.RangeIndex) for index in theirs
+    )
+    cells = heldout.indices
+    return locate(
+        cells if are_same or is_unlabelled else label_frame(cells, heldout.labels), fit.labels
+    )
+
+
+def _pointwise(fit: "Fit", heldout: HeldOut) -> tuple[Floats, Floats]:
+    cells = _positions(fit, heldout)
+    return fit.log_prob(cells, heldout.counts), np.abs(heldout.counts - fit.predict(cells))
 
 
 def _summarise(cells: HeldOut, log_probs: Floats, errors: Floats) -> Score:

@@ -7,14 +7,24 @@ import numpy as np
 import pandas as pd
 
 from bnbcp_ppl.data.missing import MissingPattern, Side
+from bnbcp_ppl.data.scanned import ScannedTensor, Source, Tally, label_totals
 from bnbcp_ppl.data.tensor import CountTensor
 
 
-def tensor_to_plain(tensor: CountTensor) -> dict[str, Any]:
+def tensor_to_plain(tensor: CountTensor | ScannedTensor) -> dict[str, Any]:
+    labels = {mode: _index_to_plain(index) for mode, index in tensor.labels.items()}
+    if isinstance(tensor, ScannedTensor):
+        source = tensor._source and list(tensor._source)
+        return {
+            "labels": labels,
+            "totals": label_totals(tensor),
+            "nnz": tensor.nnz,
+            "source": source,
+        }
     slices, pairs = tensor._pattern.slices, tensor._pattern.pairs
     smallest = np.min_scalar_type(max(tensor.shape))
     return {
-        "labels": {mode: _index_to_plain(index) for mode, index in tensor.labels.items()},
+        "labels": labels,
         "indices": tensor.indices.astype(smallest),
         "counts": tensor.counts.astype(np.min_scalar_type(tensor.counts.max(initial=0))),
         "missing": tensor.missing.astype(smallest),
@@ -23,8 +33,14 @@ def tensor_to_plain(tensor: CountTensor) -> dict[str, Any]:
     }
 
 
-def tensor_from_plain(plain: dict[str, Any]) -> CountTensor:
+def tensor_from_plain(plain: dict[str, Any]) -> CountTensor | ScannedTensor:
     labels = {mode: _index_from_plain(index) for mode, index in plain["labels"].items()}
+    if "totals" in plain:
+        pairs = zip(labels.items(), plain["totals"], strict=True)
+        totals = {mode: pd.Series(each, index.rename(mode)) for (mode, index), each in pairs}
+        return ScannedTensor(
+            Tally(totals, plain["nnz"]), plain["source"] and Source(*plain["source"])
+        )
     shape = [len(index) for index in labels.values()]
     tensor = CountTensor(plain["indices"], plain["counts"], shape, plain["missing"], labels=labels)
     pairs = plain["missing_pairs"]

@@ -88,8 +88,10 @@ def test_merges_remove_duplicates():
 
 
 def test_restarts_keep_the_best_elbo():
-    elbos = [quiet_fit(planted().tensor, 3, num_steps=6, num_restarts=n).elbo for n in (1, 2, 4, 8)]
-    assert elbos == sorted(elbos) and elbos[0] < elbos[-1]
+    options = [{"seed": seed, "num_restarts": n} for seed in range(4) for n in (1, 2, 6)]
+    elbos = [quiet_fit(planted().tensor, 3, num_steps=6, **each).elbo for each in options]
+    gains = np.diff(np.reshape(elbos, (4, 3)))
+    assert gains.min() >= 0 < gains.max()
 
 
 @pytest.mark.parametrize("method", ENGINES)

@@ -157,7 +157,12 @@ def test_handlers_and_rendering_work():
     assert sites["total"]["fn"].rate == pytest.approx(12)
     assert [frame.name for frame in sites["factor_mode_2"]["cond_indep_stack"]] == ["component"]
     source = numpyro.render_model(bnbcp.bnbcp_model, (tensor, 2)).source
-    for edge in ("logit_p -> log_weights", "log_weights -> total", "factor_mode_0 -> counts"):
+    for edge in (
+        "logit_p -> log_weights",
+        "log_weights -> weights",
+        "weights -> total",
+        "factor_mode_0 -> counts",
+    ):
         assert edge in source
 
 

@@ -31,7 +31,7 @@ def test_weights_and_factors_have_the_promised_form(method):
     rates = component_rates(fit.weights, [each.to_numpy() for each in fit.factors.values()]).sum(
         axis=-1
     )
-    np.testing.assert_allclose(fit.predict(CELLS), rates.ravel(), rtol=0.03, atol=0.005)
+    assert np.abs(fit.predict(CELLS) - rates.ravel()).sum() < 0.005 * rates.sum()
     assert fit.rank_probabilities.idxmax() == 3 and fit.rank_probabilities.sum() == pytest.approx(1)
 
 

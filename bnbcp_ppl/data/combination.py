@@ -1,0 +1,61 @@
+"""The sum of a tensor and newly arrived counts, whose labels may be new."""
+
+import numpy as np
+
+from bnbcp_ppl.data.cells import find_cells
+from bnbcp_ppl.data.labels import Labels
+from bnbcp_ppl.data.relabel import relabelled, united
+from bnbcp_ppl.data.scanned import ScannedTensor, Tally, label_totals
+from bnbcp_ppl.data.tensor import CountTensor
+
+
+def combine(
+    old: CountTensor | ScannedTensor, new: CountTensor
+) -> tuple[CountTensor | ScannedTensor, CountTensor]:
+    """The sum, and the new counts alone with the sum's labels and missing cells.
+
+    A missing cell or slice for which new counts arrive is missing no longer.
+    """
+    if set(new.modes) != set(old.modes):
+        raise ValueError(
+            f"The new data must have the modes {list(old.modes)}, not {list(new.modes)}."
+        )
+    labels = {mode: united(index, new.labels[mode]) for mode, index in old.labels.items()}
+    shape = [len(index) for index in labels.values()]
+    added = CountTensor(
+        relabelled(new.indices, new.labels, labels), new.counts, shape, labels=labels
+    )
+    if isinstance(old, ScannedTensor):
+        if new.num_missing:
+            raise ValueError("A fit to scanned files cannot take in missing cells.")
+        return ScannedTensor(Tally.of(old).plus(Tally.of(added)), None), added
+
+    cells = np.concatenate([relabelled(old.indices, old.labels, labels), added.indices])
+    total = CountTensor(cells, np.concatenate([old.counts, new.counts]), shape, labels=labels)
+    expected = total.total
+    for part in (old, new):
+        marks = _missing_marks(part, total, labels)
+        total, added = total.with_missing(**marks), added.with_missing(**marks)
+    if total.total != expected:
+        raise ValueError(
+            "Self-pairs are missing in one part of the data and have counts in the other. Mark them "
+            "in both, with tensor.with_missing(self_pairs=...)."
+        )
+    return total, added
+
+
+def _missing_marks(part: CountTensor, total: CountTensor, labels: Labels) -> dict:
+    listed = relabelled(part.missing, part.labels, labels)
+    totals, slices = dict(zip(total.modes, label_totals(total), strict=True)), {}
+    for axis, positions in part._pattern.slices.items():
+        mode = part.modes[axis]
+        moved = relabelled(positions[:, None], {mode: part.labels[mode]}, {mode: labels[mode]})[
+            :, 0
+        ]
+        slices[mode] = labels[mode][moved[totals[mode][moved] == 0]]
+    pairs = part._pattern.pairs
+    return {
+        "cells": listed[find_cells(listed, total.indices, total.shape) < 0],
+        "slices": slices,
+        "self_pairs": pairs and tuple(part.modes[axis] for axis in pairs.modes),
+    }

@@ -1,0 +1,47 @@
+"""Bringing tensors with different labels onto common ones."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bnbcp_ppl.data.cells import Ints
+from bnbcp_ppl.data.labels import Labels
+
+
+def united(first: pd.Index, second: pd.Index) -> pd.Index:
+    """The first labels, then the new ones. Periods stay in order, with no gaps."""
+    if isinstance(first, pd.PeriodIndex) or isinstance(second, pd.PeriodIndex):
+        if first.dtype != second.dtype:
+            raise ValueError(
+                f"Mode {first.name!r} has labels of type {first.dtype} in one part of the data and "
+                f"{second.dtype} in another. Bin its dates in the same way in both."
+            )
+        ends = first.append(second)
+        return pd.period_range(ends.min(), ends.max(), name=first.name)
+    second = _like(first, second)
+    return first.append(second[first.get_indexer(second) < 0]).rename(first.name)
+
+
+def relabelled(cells: Ints, theirs: Labels, ours: Labels) -> Ints:
+    """Cells in the order of modes and the positions of `ours`, which has all their labels."""
+    modes: Sequence[str] = list(theirs)
+    columns = [
+        index.get_indexer(_like(index, theirs[mode]))[cells[:, modes.index(mode)]]
+        for mode, index in ours.items()
+    ]
+    return np.column_stack(columns).astype(np.int64, copy=False)
+
+
+def _like(ours: pd.Index, theirs: pd.Index) -> pd.Index:
+    """Numbers are text when they come from a text file, and must not count as new labels."""
+    if pd.api.types.is_string_dtype(ours) and pd.api.types.is_integer_dtype(theirs):
+        return theirs.astype(str)
+    if pd.api.types.is_integer_dtype(ours) and pd.api.types.is_string_dtype(theirs):
+        if not theirs.str.fullmatch(r"0|-?[1-9]\d{0,17}").all():
+            raise ValueError(
+                f"The labels of mode {ours.name!r} are whole numbers in one part of the data and "
+                "text in another. Make them text in both."
+            )
+        return theirs.astype(np.int64)
+    return theirs

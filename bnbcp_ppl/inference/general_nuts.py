@@ -1,0 +1,114 @@
+"""NumPyro's NUTS, for any model on a tensor that is small enough."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro import handlers
+from numpyro.infer import NUTS
+
+from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.inference import batches
+from bnbcp_ppl.inference.general import DRAWS, Recorder, jax_key, leaves, model_start, restored
+from bnbcp_ppl.inference.gibbs import chain_lengths, has_mixed
+from bnbcp_ppl.inference.settings import Settings
+from bnbcp_ppl.kernels.allocation import Parameters
+from bnbcp_ppl.model.conjugacy import Model
+from bnbcp_ppl.posterior.chain import Chain
+from bnbcp_ppl.posterior.fit import Outcome
+from bnbcp_ppl.posterior.records import from_plain
+from bnbcp_ppl.posterior.representations import SampledPosterior
+
+
+class NutsRun:
+    """Chains of NUTS in step. NumPyro parameters are held where the first chain's start puts them."""
+
+    def __init__(
+        self, tensor: CountTensor, settings: Settings, model: Model, progress: dict[str, Any]
+    ) -> None:
+        self._recorder, num_chains = Recorder(model, tensor), settings.num_chains or 2
+        self._data = batches.whole(tensor, self._recorder.likelihood)
+        warmup, self._num_samples = chain_lengths(settings)
+        self._saved = {
+            "steps": 0,
+            "num_warmup": 500 if warmup is None else warmup,
+            "history": {"step": [], "lp": []},
+        } | progress
+        if "starts" not in self._saved:
+            self._saved["starts"] = [
+                model_start(model, tensor, settings, c) for c in range(num_chains)
+            ]
+        starts = self._saved["starts"]
+        self._fixed = starts[0]["params"]
+        kernel, num_warmup = (
+            NUTS(handlers.substitute(model, self._fixed)),
+            self._saved["num_warmup"],
+        )
+        initialise = jax.jit(lambda key, sites: kernel.init(key, num_warmup, sites, (tensor,), {}))
+        self._states = [
+            initialise(jax_key(settings, DRAWS, c), start["sites"])
+            for c, start in enumerate(starts)
+        ]
+        self._sample = jax.jit(lambda state: kernel.sample(state, (tensor,), {}))
+        constrain = kernel.postprocess_fn((tensor,), {})
+        self._constrain = jax.jit(lambda z: {name: constrain(z)[name] for name in z})
+        self._chains = [
+            self._recorder.chain(settings.tuning.max_draw_bytes // num_chains) for _ in starts
+        ]
+        if "states" in progress:
+            self._states = restored(self._states, progress["states"])
+            self._chains = from_plain(list[Chain], progress["chains"])
+
+    @property
+    def progress(self) -> dict[str, Any]:
+        return self._saved | {"states": leaves(self._states), "chains": self._chains}
+
+    @property
+    def stopped(self) -> bool:
+        return len(self._chains[0]) >= self._num_samples
+
+    @property
+    def status(self) -> str:
+        return (
+            f"draw {len(self._chains[0])}/{self._num_samples}"
+            if len(self._chains[0])
+            else "warm-up"
+        )
+
+    def advance(self) -> None:
+        self._states = [self._sample(state) for state in self._states]
+        self._saved["steps"] += 1
+        self._saved["history"]["step"].append(self._saved["steps"])
+        self._saved["history"]["lp"].append(
+            -float(np.mean([s.potential_energy for s in self._states]))
+        )
+        if self._saved["steps"] > self._saved["num_warmup"]:
+            self._record(self._chains)
+
+    def _record(self, chains: list[Chain]) -> None:
+        for chain, state in zip(chains, self._states, strict=True):
+
+            def stats(draw: Parameters, state: Any = state) -> dict[str, Any]:
+                data_log_prob = self._data.allocate(draw).excess - np.exp(draw.log_weights).sum()
+                return {
+                    "lp": -state.potential_energy,
+                    "data_log_prob": data_log_prob,
+                    "diverging": state.diverging,
+                }
+
+            self._recorder.add(chain, self._constrain(state.z) | self._fixed, stats)
+
+    def outcome(self) -> Outcome:
+        chains = self._chains
+        if not len(chains[0]):  # stopped in warm-up: all there is to show is where the chains stand
+            chains = [self._recorder.chain(1) for _ in chains]
+            self._record(chains)
+        posterior = SampledPosterior(chains)
+        converged = self.stopped and has_mixed(posterior)
+        return Outcome(
+            posterior,
+            self._recorder.likelihood.name,
+            converged,
+            self._saved["steps"],
+            self._saved["history"],
+        )

@@ -1,0 +1,77 @@
+"""Where an engine's cells come from: memory, disk or a cluster."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from bnbcp_ppl.data.scanned import ScannedTensor
+from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.inference import batches
+from bnbcp_ppl.inference.batches import Batch
+from bnbcp_ppl.inference.settings import Settings
+from bnbcp_ppl.kernels.blocks import missing_blocks
+from bnbcp_ppl.kernels.cluster import ClusterAllocator
+from bnbcp_ppl.kernels.spilled import SpilledCells
+from bnbcp_ppl.kernels.threaded import ThreadedAllocator
+from bnbcp_ppl.model.likelihoods import Likelihood
+
+_DEAL = 0  # a random stream
+
+
+class Data(NamedTuple):
+    tensor: CountTensor | ScannedTensor
+    whole: Batch
+    minibatches: Sequence[Batch] = ()  # for SVI and CDF
+
+
+def prepare(
+    tensor: CountTensor | ScannedTensor,
+    likelihood: Likelihood,
+    settings: Settings,
+    client: Any = None,
+) -> Data:
+    is_online, is_scanned = settings.method in ("svi", "cdf"), isinstance(tensor, ScannedTensor)
+    if settings.backend != "numba" and (is_scanned or client is not None):
+        raise ValueError("Scanned files and clusters are allocated by backend='numba' only.")
+    if client is not None:
+        if is_online:
+            raise ValueError(
+                "A cluster runs method='vb' or 'gibbs'. SVI and CDF run without a client."
+            )
+        allocator = ClusterAllocator(client, tensor, likelihood, settings.tuning.num_threads or 1)
+        return Data(
+            tensor,
+            Batch(
+                allocator,
+                tensor.total,
+                missing_blocks(tensor) if isinstance(tensor, CountTensor) else (),
+            ),
+        )
+
+    size, rng = settings.batch_size or default_batch_size(tensor.nnz), settings.rng(_DEAL)
+    if isinstance(tensor, ScannedTensor):
+        cells = SpilledCells(tensor, likelihood, -(-tensor.nnz // size), int(rng.integers(2**62)))
+        return Data(tensor, Batch(cells, tensor.total), _SpilledBatches(cells) if is_online else ())
+    whole = batches.whole(tensor, likelihood, settings.backend)
+    return Data(
+        tensor,
+        whole,
+        batches.deal(tensor, likelihood, settings.backend, size, rng) if is_online else (),
+    )
+
+
+def default_batch_size(nnz: int) -> int:
+    """A fiftieth of the nonzeros, from 5,000 to 100,000, and at most a tenth of them."""
+    return min(max(nnz // 50, 5000), 100_000, -(-nnz // 10))
+
+
+class _SpilledBatches(Sequence[Batch]):
+    def __init__(self, cells: SpilledCells) -> None:
+        self._cells = cells
+
+    def __len__(self) -> int:
+        return len(self._cells)
+
+    def __getitem__(self, number: Any) -> Any:
+        rows, fibres = self._cells.bucket(number)
+        allocator = ThreadedAllocator(self._cells.rule, fibres)
+        return Batch(allocator, fibres.counts.sum(), scale=len(self), rows=rows)

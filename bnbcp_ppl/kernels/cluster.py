@@ -1,0 +1,139 @@
+"""Allocation on Dask: workers keep partitions of the cells, and their statistics meet in a tree.
+
+Every partition is the result of a task, so Dask rebuilds those of a worker that dies. Partitions
+have their own random streams and a fixed place in the tree, so where they run changes nothing.
+"""
+
+import warnings
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from bnbcp_ppl.data.cells import Ints
+from bnbcp_ppl.data.scanned import Piece, ScannedTensor, changed_files, read_cells, shuffle
+from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.kernels import threads
+from bnbcp_ppl.kernels.allocation import Allocation, CellLikelihood, Parameters, first_rows
+from bnbcp_ppl.kernels.spilled import bucket_fibres
+from bnbcp_ppl.kernels.threaded import Fibres, ThreadedAllocator, sort_into_fibres
+
+_FAN_IN = 4
+
+
+class _Partition(NamedTuple):
+    nonzeros: Fibres
+    missing: Fibres | None
+
+
+class ClusterAllocator:
+    """The cells of a tensor, hashed into partitions on the workers of a Dask client."""
+
+    def __init__(
+        self,
+        client: Any,
+        tensor: CountTensor | ScannedTensor,
+        likelihood: CellLikelihood,
+        num_partitions: int,
+    ) -> None:
+        self._client, self._likelihood = client, likelihood
+        starts = range(num_partitions)
+        if isinstance(tensor, ScannedTensor):
+            pieces, labels = tensor._pieces(), self._submit(dict, dict(tensor.labels))
+            read = [
+                self._submit(_read, _Sealed(pieces[i::num_partitions]), labels, num_partitions)
+                for i in starts
+            ]
+            buckets = [[self._submit(list.__getitem__, each, i) for each in read] for i in starts]
+            missing = [tensor.missing] * num_partitions
+        else:
+            tables = shuffle(tensor.indices, tensor.counts, num_partitions, 0)
+            buckets, missing = (
+                [[[table]] for table in tables],
+                np.array_split(tensor.missing, num_partitions),
+            )
+        self._partitions = [
+            self._submit(_partition, tables, unseen, tensor.shape, likelihood)
+            for tables, unseen in zip(buckets, missing, strict=True)
+        ]
+        if (
+            sum(client.gather([self._submit(_total, each) for each in self._partitions]))
+            != tensor.total
+        ):
+            raise changed_files()
+
+    def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
+        shared = self._submit(Parameters, *parameters)
+        seeds = [None if rng is None else int(rng.integers(2**63)) for _ in self._partitions]
+        level = [
+            self._submit(_allocate, partition, self._likelihood, shared, seed)
+            for partition, seed in zip(self._partitions, seeds, strict=True)
+        ]
+        while len(level) > 1:
+            level = [
+                self._submit(_add, *level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)
+            ]
+        stats, excess, latent = level[0].result()
+        return Allocation(np.require(stats, requirements="W"), excess, latent)
+
+    def _submit(self, function: Any, *args: Any) -> Any:
+        with warnings.catch_warnings():
+            # Scattering, which Dask advises for large arguments, would not survive a worker's death.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return self._client.submit(function, *args, pure=False)
+
+
+def cluster_threads(client: Any) -> int:
+    if not hasattr(client, "nthreads"):
+        raise TypeError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
+    if not (num_threads := sum(client.nthreads().values())):
+        raise ValueError("The cluster has no worker yet. Call client.wait_for_workers(n) first.")
+    return num_threads
+
+
+class _Sealed:
+    """An argument that Dask does not search for futures, and so does not take apart."""
+
+    def __init__(self, pieces: Iterable[Piece]) -> None:
+        self.pieces = pieces
+
+
+def _read(sealed: _Sealed, labels: Any, num_buckets: int) -> list[list[Ints]]:
+    buckets: list[list[Ints]] = [[] for _ in range(num_buckets)]
+    for cells, counts in read_cells(sealed.pieces, labels):
+        for bucket, table in zip(buckets, shuffle(cells, counts, num_buckets, 0), strict=True):
+            bucket.append(table)
+    return buckets
+
+
+def _partition(
+    tables: list[list[Ints]], missing: Ints, shape: tuple[int, ...], likelihood: CellLikelihood
+) -> _Partition:
+    table = np.concatenate(
+        [np.zeros((0, len(shape) + 1), np.int64), *(part for each in tables for part in each)]
+    )
+    unseen = sort_into_fibres(missing + first_rows(shape), np.zeros(len(missing), np.int64))
+    return _Partition(bucket_fibres(table, shape, likelihood), unseen)
+
+
+def _total(partition: _Partition) -> int:
+    return int(partition.nonzeros.counts.sum())
+
+
+def _allocate(
+    partition: _Partition, likelihood: CellLikelihood, parameters: Parameters, seed: int | None
+) -> Allocation:
+    # Arrays that came over the network may be read-only, which the compiled loops do not take.
+    parts = (
+        Fibres(*(np.require(x, requirements="CW") for x in each[:3]), each[3])
+        for each in partition
+        if each
+    )  # type: ignore[call-arg]
+    with threads.limit(1):  # Dask runs a partition on each of its threads
+        rng = None if seed is None else np.random.default_rng(seed)
+        return ThreadedAllocator(likelihood.rule, *parts).allocate(parameters, rng)
+
+
+def _add(*parts: Allocation) -> Allocation:
+    return Allocation(*(sum(values) for values in zip(*parts, strict=True)))

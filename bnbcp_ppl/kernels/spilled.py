@@ -1,0 +1,72 @@
+"""Cells shuffled into minibatches on disk, and allocated a minibatch at a time."""
+
+import shutil
+import tempfile
+import weakref
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from numpy.random import Generator
+
+from bnbcp_ppl.data.cells import Ints, sum_repeats
+from bnbcp_ppl.data.scanned import ScannedTensor, changed_files, read_cells, shuffle
+from bnbcp_ppl.kernels.allocation import Allocation, CellLikelihood, Parameters, first_rows
+from bnbcp_ppl.kernels.threaded import Fibres, Job, allocate_jobs, sort_into_fibres
+
+
+def bucket_fibres(table: Ints, shape: tuple[int, ...], likelihood: CellLikelihood) -> Fibres:
+    """From the rows of (cell, count) that a shuffle sent to one bucket."""
+    cells, counts = sum_repeats(table[:, :-1], table[:, -1], shape)
+    likelihood.check(counts)
+    return sort_into_fibres(cells + first_rows(shape), counts)
+
+
+class SpilledCells:
+    """Files in a temporary folder, which lasts as long as this object."""
+
+    def __init__(
+        self, tensor: ScannedTensor, likelihood: CellLikelihood, num_buckets: int, salt: int
+    ) -> None:
+        self.rule, self._num_cells = likelihood.rule, tensor.nnz
+        folder = Path(tempfile.mkdtemp(prefix="bnbcp-"))
+        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        paths = [folder / str(bucket) for bucket in range(num_buckets)]
+        for cells, counts in read_cells(tensor._pieces(), tensor.labels):
+            for path, table in zip(paths, shuffle(cells, counts, num_buckets, salt), strict=True):
+                with path.open("ab") as file:
+                    table.tofile(file)
+
+        self._paths, total = [], 0
+        for path in paths:
+            table = np.fromfile(path, np.int64).reshape(-1, len(tensor.shape) + 1)
+            if len(table):
+                fibres = bucket_fibres(table, tensor.shape, likelihood)
+                touched, local = np.unique(fibres.rows, return_inverse=True)
+                with path.open("wb") as file:
+                    for array in (
+                        touched,
+                        local.astype(np.int32).reshape(fibres.rows.shape),
+                        *fibres[1:],
+                    ):
+                        np.save(file, array)
+                self._paths.append(path)
+                total += table[:, -1].sum()
+        if total != tensor.total:
+            raise changed_files()
+
+    def __len__(self) -> int:
+        return len(self._paths)
+
+    def bucket(self, number: int) -> tuple[Ints, Fibres]:
+        """The rows of the stacked factors that it touches, and its cells as positions among them."""
+        with self._paths[number].open("rb") as file:
+            touched, local, opens, counts, log_factorials = (np.load(file) for _ in range(5))
+        return touched.astype(np.int64), Fibres(local, opens, counts, float(log_factorials))
+
+    def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
+        def jobs(thread: int, num_threads: int) -> Iterator[Job]:
+            for touched, cells in map(self.bucket, range(thread, len(self), num_threads)):
+                yield Job(self.rule, cells._replace(rows=touched.astype(np.int32)[cells.rows]))
+
+        return allocate_jobs(jobs, self._num_cells, parameters, rng)

@@ -1,0 +1,109 @@
+import numpy as np
+import pandas as pd
+import pytest
+from oracles import (
+    ENGINES,
+    SHORT_CHAINS,
+    assert_same_fit,
+    factor_match,
+    planted,
+    quiet_fit,
+    variant,
+)
+
+import bnbcp_ppl as bnbcp
+from bnbcp_ppl.cli import main
+
+MODES = ["who", "what", "when:week"]
+
+
+def events(likelihood="poisson"):
+    frame = planted(likelihood).tensor.to_frame("n")
+    frame["when"] = pd.Timestamp("2024-01-01") + pd.to_timedelta(7 * frame["when"], "D")
+    return frame
+
+
+def tensor_of(frame, modes=MODES):
+    return bnbcp.CountTensor.from_frame(frame, modes, "n")
+
+
+@pytest.mark.parametrize(
+    ("method", "likelihood"), [*((m, "poisson") for m in ENGINES), ("vb", "negative_binomial")]
+)
+def test_an_update_with_new_labels_comes_close_to_a_batch_fit(method, likelihood):
+    frame = events(likelihood)
+    is_old = (frame["when"] < "2024-02-10") & (frame["who"] < 24)
+    options = {"likelihood": likelihood} | (SHORT_CHAINS if method == "gibbs" else {})
+    first = quiet_fit(tensor_of(frame[is_old]), 6, method, **options)
+    updated = bnbcp.update(first, tensor_of(frame[~is_old], MODES[::-1]))
+    batch = quiet_fit(tensor_of(frame), 6, likelihood=likelihood)
+    assert updated.tensor.total == batch.tensor.total and updated.converged
+    assert updated.labels["when"].equals(batch.labels["when"])
+    assert updated.score(batch.tensor).log_likelihood == pytest.approx(
+        batch.score(batch.tensor).log_likelihood, rel=0.03
+    )
+    assert_same_fit(first, quiet_fit(tensor_of(frame[is_old]), 6, method, **options))
+
+
+def test_a_new_pattern_becomes_a_new_component():
+    truth = planted()
+    burst = bnbcp.CountTensor(
+        [[30, 25, 3], [31, 25, 3]], [300, 200], (32, 26, 12), modes=truth.tensor.modes
+    )
+    updated = bnbcp.update(quiet_fit(truth.tensor, 6), burst)
+    assert updated.rank == 4 and updated.weights[3] == pytest.approx(500, rel=0.02)
+    assert updated.factors["who"][3].idxmax() == 30
+
+
+def test_counts_for_missing_cells_replace_what_was_imputed():
+    tensor = planted().tensor
+    train = tensor.with_missing(slices={"when": [2]}).split(0.1)[0]
+    arrived = tensor.indices[:, 2] == 2
+    new = bnbcp.CountTensor(
+        tensor.indices[arrived], tensor.counts[arrived], tensor.shape, modes=tensor.modes
+    )
+    updated = bnbcp.update(quiet_fit(train, 6), new)
+    assert updated.tensor.num_missing == len(train.missing)
+    assert updated.weights.sum() == pytest.approx(tensor.total, rel=0.02)
+    assert factor_match(planted(), updated) > 0.98
+
+
+def test_what_cannot_be_absorbed_is_refused():
+    frame, tensor = events(), planted().tensor
+    fit = quiet_fit(tensor_of(frame), 3, num_steps=3)
+    with pytest.raises(ValueError, match="must have the modes"):
+        bnbcp.update(fit, tensor_of(frame, MODES[:2]))
+    with pytest.raises(ValueError, match="Bin its dates in the same way"):
+        bnbcp.update(fit, tensor_of(frame, ["who", "what", "when:month"]))
+    with pytest.raises(ValueError, match="Self-pairs"):
+        bnbcp.update(
+            quiet_fit(tensor.with_missing(self_pairs=("who", "what")), 3, num_steps=3), tensor
+        )
+    with pytest.raises(ValueError, match="conjugate engines"):
+        bnbcp.update(quiet_fit(tensor, 2, model=variant("bayes_ptf"), num_steps=1), tensor)
+
+
+def test_the_command_matches_numbers_in_a_csv_to_the_fits_labels(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    fit = quiet_fit(tensor_of(events()), 5)
+    fit.save("old.nc")
+    events().to_csv("new.csv", index=False)
+    assert (
+        main(
+            [
+                "update",
+                "old.nc",
+                "new.csv",
+                "--modes",
+                ",".join(MODES),
+                "--count",
+                "n",
+                "--out",
+                "new.nc",
+            ]
+        )
+        == 0
+    )
+    updated = bnbcp.load("new.nc")
+    assert updated.tensor.shape == fit.tensor.shape
+    np.testing.assert_allclose(updated.weights, 2 * fit.weights, rtol=0.02)
