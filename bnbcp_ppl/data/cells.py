@@ -119,8 +119,8 @@ def _blocks(length: int) -> list[slice]:
 
 
 def check_total(counts: Ints) -> None:
-    if counts.sum(dtype=np.float64) > MAX_COUNT:
-        raise ValueError("The counts add up to more than 2**53; count in larger units.")
+    if counts.sum(dtype=np.float64) >= MAX_COUNT:  # a sum just above it rounds down to it
+        raise ValueError("The counts add up to 2**53 or more; count in larger units.")
 
 
 def distinct_cells(indices: Ints, shape: Sequence[int]) -> Ints:

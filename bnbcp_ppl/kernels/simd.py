@@ -1,12 +1,14 @@
-"""Eight float32 lanes as one Numba value.
+"""A fixed number of float32 lanes as one Numba value, which stays in registers.
 
 Rows of factors are too short for LLVM's loop vectoriser, whose set-up costs more than the loop.
-These intrinsics emit portable LLVM vector instructions instead. They take C-ordered matrices whose
-width is a multiple of `LANES`, and check no bounds.
+These intrinsics emit portable LLVM vector instructions instead. They take C-ordered matrices, and
+check no bounds. The number of lanes is a power of two, known at compile time.
 """
 
+import functools
 import operator
 import platform
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,15 +18,13 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 from numpy.typing import DTypeLike, NDArray
 
-LANES = 8
-_SINGLES = ir.VectorType(ir.FloatType(), LANES)
-_DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
+NARROWEST = 16
 _INT = ir.IntType(32)
 _CACHE_LINE = 64
 
 
 def padded_width(rank: int) -> int:
-    return -(-rank // LANES) * LANES
+    return -(-rank // NARROWEST) * NARROWEST
 
 
 def aligned_zeros(num_rows: int, width: int, dtype: DTypeLike) -> NDArray[Any]:
@@ -36,82 +36,91 @@ def aligned_zeros(num_rows: int, width: int, dtype: DTypeLike) -> NDArray[Any]:
 
 
 class _Lanes(types.Type):
-    pass
-
-
-_lanes = _Lanes("lanes")
+    def __init__(self, count: int) -> None:
+        self.count = count
+        super().__init__(f"lanes{count}")
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _SINGLES)
+    def __init__(self, manager: Any, kind: _Lanes) -> None:
+        super().__init__(manager, kind, ir.VectorType(ir.FloatType(), kind.count))
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any) -> Any:
+def _address(context: Any, builder: Any, signature: Any, args: Any, count: int) -> Any:
+    """Of `count` entries of the matrix `args[0]`, from row `args[1]` and column `args[2]` on."""
     matrix = context.make_array(signature.args[0])(context, builder, args[0])
     width = builder.extract_value(matrix.shape, 1)
     element = builder.gep(matrix.data, [builder.add(builder.mul(args[1], width), args[2])])
-    return builder.bitcast(element, vector.as_pointer())
+    entry = context.get_data_type(signature.args[0].dtype)
+    return builder.bitcast(element, ir.VectorType(entry, count).as_pointer())
 
 
-@intrinsic
-def load(typing: Any, matrix: Any, row: Any, column: Any) -> Any:
-    """`matrix[row, column : column + LANES]`, of float32."""
+def _shuffle(builder: Any, value: Any, order: Sequence[int]) -> Any:
+    mask = ir.Constant(ir.VectorType(_INT, len(order)), list(order))
+    return builder.shuffle_vector(value, value, mask)
+
+
+def _fold(builder: Any, value: Any, add: Any) -> Any:
+    while (half := value.type.count // 2) >= 1:
+        value = add(
+            _shuffle(builder, value, range(half)), _shuffle(builder, value, range(half, 2 * half))
+        )
+    return builder.extract_element(value, _INT(0))
+
+
+@intrinsic(prefer_literal=True)
+def load(typing: Any, matrix: Any, row: Any, column: Any, count: Any) -> Any:
+    """`matrix[row, column : column + count]`, of float32."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args, _SINGLES), align=4)
+        return builder.load(
+            _address(context, builder, signature, args, count.literal_value), align=4
+        )
 
-    return _lanes(matrix, types.intp, types.intp), emit
+    return _Lanes(count.literal_value)(matrix, types.intp, types.intp, count), emit
 
 
 @intrinsic
 def store(typing: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
-    """`matrix[row, column : column + LANES] = value`, of float32."""
+    """`matrix[row, column : column + count] = value`, of float32."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[3], _address(context, builder, signature, args, _SINGLES), align=4)
+        builder.store(args[3], _address(context, builder, signature, args, value.count), align=4)
 
-    return types.void(matrix, types.intp, types.intp, _lanes), emit
+    return types.void(matrix, types.intp, types.intp, value), emit
 
 
 @intrinsic
 def add_into(typing: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
-    """`matrix[row, column : column + LANES] += value`, of float64."""
+    """`matrix[row, column : column + count] += value`, of float32 or float64."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = _address(context, builder, signature, args, _DOUBLES)
-        total = builder.fadd(builder.load(address, align=8), builder.fpext(args[3], _DOUBLES))
-        builder.store(total, address, align=8)
+        address = _address(context, builder, signature, args, value.count)
+        old = builder.load(address, align=4)
+        builder.store(builder.fadd(old, builder.fpext(args[3], old.type)), address, align=4)
 
-    return types.void(matrix, types.intp, types.intp, _lanes), emit
-
-
-def _shuffle(builder: Any, value: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(_INT, LANES), order))
+    return types.void(matrix, types.intp, types.intp, value), emit
 
 
-@intrinsic
-def splat(typing: Any, value: Any) -> Any:
-    """`value` in every lane."""
+@intrinsic(prefer_literal=True)
+def splat(typing: Any, value: Any, count: Any) -> Any:
+    """`value` in each of `count` lanes."""
+    kind = _Lanes(count.literal_value)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        first = builder.insert_element(ir.Constant(_SINGLES, None), args[0], _INT(0))
-        return _shuffle(builder, first, [0] * LANES)
+        empty = ir.Constant(context.get_value_type(kind), None)
+        return _shuffle(builder, builder.insert_element(empty, args[0], _INT(0)), [0] * kind.count)
 
-    return _lanes(types.float32), emit
+    return kind(types.float32, count), emit
 
 
 @intrinsic
 def lane_sum(typing: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        total = args[0]
-        for distance in (4, 2, 1):
-            partners = [lane ^ distance for lane in range(LANES)]
-            total = builder.fadd(total, _shuffle(builder, total, partners))
-        return builder.extract_element(total, _INT(0))
+        return _fold(builder, args[0], functools.partial(builder.fadd, flags=["contract"]))
 
-    return types.float32(_lanes), emit
+    return types.float32(value), emit
 
 
 def _define_operator(function: Any, instruction: str) -> None:
@@ -120,11 +129,15 @@ def _define_operator(function: Any, instruction: str) -> None:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             return getattr(builder, instruction)(*args, flags=["contract"])
 
-        return _lanes(_lanes, _lanes), emit
+        return left(left, right), emit
 
     @overload(function, inline="always")
     def choose(left, right):  # type: ignore[no-untyped-def]  # Numba compares the annotations
-        return (lambda left, right: apply(left, right)) if left == right == _lanes else None
+        return (
+            (lambda left, right: apply(left, right))
+            if isinstance(left, _Lanes) and left == right
+            else None
+        )
 
 
 _define_operator(operator.add, "fadd")

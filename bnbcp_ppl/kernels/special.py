@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
-"""How every kernel is compiled. Full `fastmath` would assume away infinities."""
-
-inlined = njit(error_model="numpy", fastmath={"contract"}, forceinline=True)
+# Full `fastmath` would assume away infinities.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+compiled = njit(cache=True, nogil=True, **_OPTIONS)
+inlined = njit(forceinline=True, **_OPTIONS)
 
 _LOG_2 = math.log(2)
 _ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))

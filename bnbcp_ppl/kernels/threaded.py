@@ -11,9 +11,9 @@ from scipy.special import gammaln
 from bnbcp_ppl.data.cells import Floats, Ints, cell_keys
 from bnbcp_ppl.kernels import fibres, threads
 from bnbcp_ppl.kernels.allocation import Allocation, CellLikelihood, Parameters
-from bnbcp_ppl.kernels.fibres import BLOCK, Packed, Rows, Scratch
 from bnbcp_ppl.kernels.latent import MISSING, Rule
-from bnbcp_ppl.kernels.simd import LANES, aligned_zeros, padded_width
+from bnbcp_ppl.kernels.rates import Packed, Rows, Scratch, fill_rates, pack_rows
+from bnbcp_ppl.kernels.simd import aligned_zeros, padded_width
 from bnbcp_ppl.kernels.special import compiled
 
 _THREAD_COPIES_BYTES = 2**30
@@ -75,12 +75,13 @@ def allocate_jobs(
     streams = [] if rng is None else independent_streams(rng, num_threads)
 
     def allocate_share(thread: int) -> Allocation:
-        stats, scratch = aligned_zeros(num_rows, width, np.float64), _scratch(width)
+        stats, scratch = aligned_zeros(num_rows, width, np.float64), Scratch.of(width)
+        recent = None if streams else aligned_zeros(num_rows, width, np.float32)
         excess, latent = 0.0, 0.0
         for rule, (*cells, log_factorials), first, stride in jobs(thread, num_threads):
-            sampling = (rule.draw, streams[thread]) if streams else ()
+            own = (rule.draw, streams[thread]) if streams else (recent,)
             arguments = (packed, *cells, parameters.theta, first, stride, scratch, stats)
-            sums = loop(rule.expect, *arguments, *sampling)
+            sums = loop(rule.expect, *arguments, *own)
             excess += sums[0] - log_factorials * (first == 0)
             latent += sums[1] * (rule is not MISSING)
         return Allocation(stats, excess, latent)
@@ -107,9 +108,7 @@ def cell_rates(parameters: Parameters, rows: Ints) -> Floats:
     packed, cells = _pack(parameters), np.ascontiguousarray(rows, np.int32)
     opens, rates, width = _opens(cells), np.empty(len(cells)), packed.scaled.shape[1]
     threads.over_rows(
-        lambda part: fibres.cell_rates(
-            packed, cells[part], opens[part], _scratch(width), rates[part]
-        ),
+        lambda part: fill_rates(packed, cells[part], opens[part], Scratch.of(width), rates[part]),
         len(cells),
         len(cells) * width,
     )
@@ -121,18 +120,13 @@ def _pack(parameters: Parameters) -> Packed:
     num_rows, rank = log_factors.shape
     scaled = aligned_zeros(1 + num_rows, padded_width(rank), np.float32)
     scales = np.empty(1 + num_rows)
-    fibres.pack_rows(log_weights[None], scaled, scales)
+    pack_rows(log_weights[None], scaled, scales)
     threads.over_rows(
-        lambda rows: fibres.pack_rows(log_factors[rows], scaled[1:][rows], scales[1:][rows]),
+        lambda rows: pack_rows(log_factors[rows], scaled[1:][rows], scales[1:][rows]),
         num_rows,
         log_factors.size,
     )
     return Packed(scaled, scales, log_weights, log_factors)
-
-
-def _scratch(width: int) -> Scratch:
-    leads = aligned_zeros(BLOCK + 2, width, np.float32)
-    return Scratch(leads, *np.zeros((4, BLOCK)), np.zeros(LANES + 1))  # type: ignore[call-arg]
 
 
 @compiled

@@ -1,0 +1,155 @@
+"""The rates of a block of cells.
+
+Cells come sorted into fibres, runs that differ in their last row only, so the product of the other
+rows (the fibre's lead) is formed once. Components are taken a tile at a time, as wide as the
+registers allow. Products are float32; a cell whose products all underflow is redone from logs.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.kernels.simd import (
+    FLUSH_DENORMALS,
+    aligned_zeros,
+    lane_sum,
+    load,
+    store,
+    swap_float_mode,
+)
+from bnbcp_ppl.kernels.special import compiled, exp, inlined
+
+Rows = NDArray[np.int32]
+Singles = NDArray[np.float32]
+
+BLOCK = 256  # cells whose leads stay in cache between the rates and the allocation
+SMALLEST_RATE = 1e-280
+_SMALLEST_SUM = 1e-20  # of scaled products; below it, those lost to underflow could matter
+
+
+class Packed(NamedTuple):
+    """The weights, then every mode's factors, each row scaled so that its largest entry is 1."""
+
+    scaled: Singles  # (1 + rows, padded rank)
+    scales: Floats  # (1 + rows,)
+    log_weights: Floats
+    log_factors: Floats
+
+
+class Scratch(NamedTuple):
+    """One thread's working space for a block of cells."""
+
+    leads: Singles  # one row a fibre; then, from row BLOCK, two for work on a single cell
+    ends: NDArray[np.uint64]  # where each fibre ends, after a leading 0
+    sums: Floats  # of a cell's scaled products; 0 marks an underflow
+    rates: Floats
+    latent: Floats
+    excess: Floats
+
+    @classmethod
+    def of(cls, width: int) -> "Scratch":
+        leads, ends = aligned_zeros(BLOCK + 2, width, np.float32), np.zeros(BLOCK + 1, np.uint64)
+        return cls(leads, ends, *(np.zeros(BLOCK) for _ in range(4)))
+
+
+@compiled
+def pack_rows(logs: Floats, scaled: Singles, scales: Floats) -> None:
+    for row in range(len(logs)):
+        largest = -1e300
+        for r in range(logs.shape[1]):
+            largest = max(largest, logs[row, r])
+        for r in range(logs.shape[1]):
+            scaled[row, r] = exp(logs[row, r] - largest)
+        scales[row] = exp(largest)
+
+
+@inlined
+def _log_product(packed: Packed, rows: Rows, i: int, r: int) -> float:
+    total = packed.log_weights[r]
+    for k in range(rows.shape[1]):
+        total += packed.log_factors[rows[i, k], r]
+    return total
+
+
+@compiled
+def shares_from_logs(packed: Packed, rows: Rows, i: int, leads: Singles) -> float:
+    """Put cell `i`'s share of each component in `leads[BLOCK]`, and return its log rate."""
+    rank, largest, total = len(packed.log_weights), -1e300, 0.0
+    for r in range(rank):
+        largest = max(largest, _log_product(packed, rows, i, r))
+    for r in range(rank):
+        total += math.exp(_log_product(packed, rows, i, r) - largest)
+    log_rate = largest + math.log(max(total, 1.0))
+    for r in range(leads.shape[1]):
+        leads[BLOCK, r] = math.exp(_log_product(packed, rows, i, r) - log_rate) if r < rank else 0
+    return log_rate
+
+
+def _tile_sums(lanes: int) -> Any:
+    @inlined
+    def add_products(
+        packed: Packed, cells: Rows, num_fibres: int, r: int, scratch: Scratch
+    ) -> None:
+        scaled, ends, sums = packed.scaled, scratch.ends, scratch.sums
+        last = np.uint64(cells.shape[1] - 1)
+        for fibre in range(np.uint64(num_fibres)):
+            first, lead = ends[fibre], load(scaled, 0, r, lanes)
+            for k in range(last):
+                lead = lead * load(scaled, 1 + cells[first, k], r, lanes)
+            store(scratch.leads, fibre, r, lead)
+            for c in range(first, ends[fibre + np.uint64(1)]):
+                sums[c] += lane_sum(lead * load(scaled, 1 + cells[c, last], r, lanes))
+
+    return add_products
+
+
+_sum_64, _sum_32, _sum_16 = (_tile_sums(lanes) for lanes in (64, 32, 16))
+
+
+@compiled
+def block_rates(packed: Packed, cells: Rows, opens: Any, scratch: Scratch) -> int:
+    """Fill the scratch with the leads and rates of a block of cells. Returns the number of fibres."""
+    scales, ends, sums, rates = packed.scales, scratch.ends, scratch.sums, scratch.rates
+    size, width, num_fibres = len(cells), packed.scaled.shape[1], 1
+    for c in range(1, size):
+        ends[np.uint64(num_fibres)] = c
+        num_fibres += opens[np.uint64(c)]
+    ends[num_fibres] = size
+    for c in range(size):
+        sums[c], rates[c] = 0.0, scales[0]
+    for k in range(cells.shape[1]):
+        for c in range(size):
+            rates[c] *= scales[np.uint32(1 + cells[c, k])]
+
+    for r in range(0, width - 63, 64):
+        _sum_64(packed, cells, num_fibres, r, scratch)
+    if width & 32:
+        _sum_32(packed, cells, num_fibres, width & -64, scratch)
+    if width & 16:
+        _sum_16(packed, cells, num_fibres, width - 16, scratch)
+
+    num_lost = 0
+    for c in range(size):
+        rates[c] *= sums[c]
+        is_lost = (sums[c] < _SMALLEST_SUM) | (rates[c] < SMALLEST_RATE)
+        sums[c], num_lost = 0.0 if is_lost else sums[c], num_lost + is_lost
+    for c in range(size if num_lost else 0):
+        if sums[c] == 0:
+            rates[c] = max(
+                math.exp(shares_from_logs(packed, cells, c, scratch.leads)), SMALLEST_RATE
+            )
+    return num_fibres
+
+
+@compiled
+def fill_rates(packed: Packed, rows: Rows, opens: Any, scratch: Scratch, out: Floats) -> None:
+    mode = swap_float_mode(FLUSH_DENORMALS)
+    for start in range(0, len(rows), BLOCK):
+        cells = rows[start : start + BLOCK]
+        block_rates(packed, cells, opens[start:], scratch)
+        for c in range(len(cells)):
+            out[start + c] = scratch.rates[c]
+    swap_float_mode(mode)
