@@ -1,5 +1,7 @@
 """Time and peak memory of `read_tensor` beside `pandas.read_csv`, each in a fresh process.
 
+The ratio is to plain `read_csv`. "As text" is `read_csv` told to keep labels such as NA and 01234.
+
 python benchmarks/read_csv.py --rows 1000000 10000000
 """
 
@@ -55,6 +57,8 @@ def measure(reader: str, path: Path, kind: str) -> tuple[float, float]:
     before, start = peak_bytes(), time.perf_counter()
     if reader == "pandas":
         pd.read_csv(path)
+    elif reader == "pandas as text":
+        pd.read_csv(path, dtype=str, keep_default_na=False)
     else:
         read_tensor(path, *KINDS[kind])
     return time.perf_counter() - start, (peak_bytes() - before) / 1e6
@@ -71,20 +75,21 @@ def main() -> None:
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS))
     parser.add_argument("--repeats", type=int, default=3, help="the fastest counts")
     args = parser.parse_args()
-    print("| file | rows | pandas s | read_tensor s | ratio | s / 1M rows | MB / 1M rows |")
-    print("|---|---|---|---|---|---|---|")
+    print(f"pandas {pd.__version__}, pyarrow {pa.__version__}, {pa.cpu_count()} threads\n")
+    print("| file | rows | pandas s | as text s | read_tensor s | ratio | s / 1M | MB / 1M |")
+    print("|---|---|---|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "events.csv"
         for kind in args.kinds:
             for num_rows in args.rows:
                 in_fresh_process(write_csv, path, kind, num_rows)
-                (baseline, _), (seconds, megabytes) = (
+                (baseline, _), (as_text, _), (seconds, megabytes) = (
                     min(in_fresh_process(measure, reader, path, kind) for _ in range(args.repeats))
-                    for reader in ("pandas", "read_tensor")
+                    for reader in ("pandas", "pandas as text", "read_tensor")
                 )
                 millions = num_rows / 1e6
                 print(
-                    f"| {kind} | {num_rows:,} | {baseline:.2f} | {seconds:.2f} "
+                    f"| {kind} | {num_rows:,} | {baseline:.2f} | {as_text:.2f} | {seconds:.2f} "
                     f"| {seconds / baseline:.2f} | {seconds / millions:.2f} "
                     f"| {megabytes / millions:.0f} |",
                     flush=True,

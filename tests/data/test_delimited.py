@@ -155,7 +155,7 @@ def test_faults_are_named(write, content, message):
         (",", '"1,234,567"', 1234567),
         (",", '"12,34,567"', 1234567),
         (",", '"1.200,00"', 1200),
-        (",", "1.2E+03", 1200),
+        (",", "1.200E+03", 1200),
         (",", "+7.0", 7),
         (",", "9007199254740991", 2**53 - 1),
         (";", "1.200", 1200),
@@ -164,7 +164,7 @@ def test_faults_are_named(write, content, message):
     ],
 )
 def test_count_spellings(write, separator, spelling, count):
-    path = write(f"place,item,n\nOslo,milk,".replace(",", separator) + spelling)
+    path = write("place,item,n\nOslo,milk,".replace(",", separator) + spelling)
     assert read_tensor(path, *PLAIN).total == count
 
 
@@ -196,6 +196,12 @@ def test_a_row_filled_only_in_other_columns_is_reported(write):
 def test_labels_are_in_natural_order(write, labels):
     path = write("a,b\n" + "".join(f"{label},y\n" for label in reversed(labels)))
     assert list(read_tensor(path, ["a", "b"]).labels["a"]) == labels
+
+
+@pytest.mark.parametrize("slip", ["OSLO", "Oslo.", "\uff2fslo"])
+def test_labels_that_look_alike_are_kept_apart_and_reported(write, slip):
+    with pytest.warns(UserWarning, match="'place' has 2 labels.*kept apart"):
+        assert read_tensor(write(f"{TEXT}{slip},milk,1\n"), *PLAIN).shape == (3, 2)
 
 
 def test_several_files_are_one_table(write, cells):

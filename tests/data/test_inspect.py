@@ -40,6 +40,11 @@ def test_ambiguous_dates_are_pointed_out(inputs, run):
     assert "--date-order dmy" in run(inputs / "ambiguous-dates.csv")
 
 
+@pytest.mark.parametrize("content", ["a,b\n", "a\nx\n", "a,b\n,\n"])
+def test_a_table_with_too_little_in_it(write, run, content):
+    assert "needs two or more columns" in run(write(content))
+
+
 def test_numbered_cells_need_no_modes(inputs, run):
     assert "4 x 3 x 2" in run(inputs / "frostt.tns")
 

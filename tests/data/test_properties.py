@@ -5,11 +5,13 @@ import warnings
 from collections import Counter
 
 import pandas as pd
+import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from bnbcp_ppl import read_tensor
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*They were kept apart")
 seeded = settings(
     derandomize=True,
     deadline=None,

@@ -61,7 +61,7 @@ def parse_counts(column: Column, decimal: str | None) -> Ints:
 
 def _parse_number(spelling: str, decimal: str) -> Decimal | None:
     match = _PATTERNS[decimal].fullmatch(spelling)
-    if match is None:
+    if match is None or (match["group"] and match["exponent"]):
         return None
     whole = re.sub(r"\D", "", match["whole"])
     return Decimal(f"{match['sign']}0{whole}.{match['fraction'] or 0}{match['exponent'] or ''}")

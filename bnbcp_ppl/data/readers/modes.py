@@ -38,7 +38,9 @@ def label_mode(columns: Sequence[Column]) -> Mode:
         ranks = np.full(len(order) + 1, -1)
         ranks[order] = np.arange(len(order))
         ranks = ranks[distinct.indices.fill_null(-1).to_numpy()]
-        labels = pd.Index(distinct.dictionary.take(order).to_pandas())
+        in_order = distinct.dictionary.take(order)
+        _report_lookalikes(in_order, columns[0].name)
+        labels = pd.Index(in_order.to_pandas())
     by_table = np.split(
         ranks.astype(np.int32), np.cumsum([len(column.values) for column in columns])[:-1]
     )
@@ -82,6 +84,25 @@ def _typed(values: pd.Index) -> pd.Index | None:
             numbers = numbers.astype(np.int64)
         return pd.Index(numbers)
     return values
+
+
+def _report_lookalikes(labels: pa.Array, name: str) -> None:
+    """Such labels may be typing slips or may mean different things, so they are not merged."""
+    keys = labels
+    if not pc.all(pc.string_is_ascii(labels), min_count=0).as_py():
+        keys = pc.utf8_normalize(labels, "NFKC")
+    keys = pc.replace_substring(pc.ascii_rtrim(pc.utf8_lower(keys), "."), "  ", " ")
+    if keys.equals(labels):
+        return
+    groups = keys.dictionary_encode().indices.to_numpy()
+    sizes = np.bincount(groups)
+    if sizes.max() > 1:
+        one, other = labels.filter(groups == np.argmax(sizes > 1)).to_pylist()[:2]
+        tell(
+            f"Column {shown(name)} has {sizes[sizes > 1].sum():,} labels that differ from another "
+            f"only in case, width, spacing or a final dot, such as {shown(one)} and "
+            f"{shown(other)}. They were kept apart; spell them alike to merge them."
+        )
 
 
 def _natural_order(text: pa.Array) -> Ints:

@@ -77,7 +77,7 @@ class Column:
         text = pa.array(values.array, pa.large_string())
         if isinstance(text, pa.ChunkedArray):
             text = text.combine_chunks()
-        text = pc.utf8_trim(text, _PADDING)
+        text = pc.utf8_trim(text.cast(pa.large_string()), _PADDING)
         is_accented = pc.invert(pc.string_is_ascii(text))
         composed = [unicodedata.normalize("NFC", s) for s in text.filter(is_accented).to_pylist()]
         if not composed:

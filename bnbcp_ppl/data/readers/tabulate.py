@@ -75,8 +75,8 @@ def tabulate(
         is_kept = find_cells(cells, missing, shape) < 0
         aside = int(sums[~is_kept].sum())
         tell(
-            f"{_place(columns[-1], first_blank)}: the count is blank. Blank counts made {counted(len(missing), 'cell')} "
-            "missing, not zero"
+            f"{_place(columns[-1], first_blank)}: the count is blank. Blank counts made "
+            f"{counted(len(missing), 'cell')} missing, not zero"
             + (f", which set aside {counted(aside, 'event')} in other rows." if aside else ".")
         )
         cells, sums = cells[is_kept], sums[is_kept]
