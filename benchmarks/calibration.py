@@ -1,4 +1,4 @@
-"""Is the stated uncertainty right? Simulation-based calibration, coverage, and Gibbs against NUTS."""
+"""Simulation-based calibration, coverage of intervals, and Gibbs's efficiency against NUTS."""
 
 import argparse
 import time

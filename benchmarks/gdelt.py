@@ -1,6 +1,7 @@
-"""The paper's Table 1 on its GDELT tensor, completion with missing cells, and the cost of a step."""
+"""The paper's Table 1 on GDELT, completion with missing cells, and the cost of a step."""
 
 import argparse
+import functools
 import runpy
 import time
 from pathlib import Path
@@ -94,8 +95,6 @@ def completion(args: argparse.Namespace) -> None:
     train, heldout = bnbcp.read_tensor(args.path).split(0.05, seed=0)
     rows = []
     for likelihood in ("poisson", "negative_binomial"):
-        state, data = warmed_state(train, RANK, likelihood, steps=10)
-        step_seconds = median_seconds(lambda state=state, data=data: vb_step(state, data))
         started = time.perf_counter()
         fit = bnbcp.fit(train, RANK, likelihood=likelihood, progress=False)
         seconds, score = time.perf_counter() - started, fit.score(heldout)
@@ -107,7 +106,6 @@ def completion(args: argparse.Namespace) -> None:
                 "MAE": score.mae,
                 "rank": fit.rank,
                 "seconds": seconds,
-                "ms a step": 1e3 * step_seconds,
             }
         )
     show(f"Cell split {heldout}, VB, max_rank={RANK}: log-likelihood in millions", rows)
@@ -181,6 +179,15 @@ def steps(args: argparse.Namespace) -> None:
     )
 
 
+def likelihoods(args: argparse.Namespace) -> None:
+    train, _ = bnbcp.read_tensor(args.path).split(0.05, seed=0)
+    rows = []
+    for likelihood in ("poisson", "negative_binomial"):
+        one_step = functools.partial(vb_step, *warmed_state(train, RANK, likelihood, steps=10))
+        rows.append({"likelihood": likelihood, "ms": 1e3 * median_seconds(one_step)})
+    show(f"A VB step on the cell split at rank {RANK}", rows)
+
+
 def reshaped(tensor: bnbcp.CountTensor) -> dict[str, bnbcp.CountTensor]:
     """The same cells in three modes (action x week as one) and in five (quarter, week of it)."""
     (sender, receiver, action, week), (countries, _, actions, weeks) = (
@@ -212,5 +219,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path", help="xi_id.mat of github.com/ch237/BayesPoissonFactor")
     run_parts(
-        parser, {part.__name__: part for part in (table, steps, memory, completion, baselines)}
+        parser,
+        {
+            part.__name__: part
+            for part in (table, steps, memory, completion, likelihoods, baselines)
+        },
     )

@@ -87,7 +87,7 @@ def subsets(args: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--events", type=float, default=5e5)
+    parser.add_argument("--events", type=float, default=3e5)
     parser.add_argument("--methods", nargs="+", choices=ENGINES, default=ENGINES)
     parser.add_argument("--seed", type=int, default=1000, help="of the first tensor")
     run_parts(parser, {"recovery": recovery, "subsets": subsets})

@@ -1,6 +1,7 @@
 """The `bnbcp` command. Its modules import the library only when they run, so help is instant."""
 
 import argparse
+import io
 import os
 import sys
 import warnings
@@ -13,6 +14,8 @@ _INTERRUPTED = 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # labels that the terminal cannot show
+        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)

@@ -38,7 +38,8 @@ def combine(
         total, added = total.with_missing(**marks), added.with_missing(**marks)
     if total.total != expected:
         raise ValueError(
-            "Self-pairs are missing in one part of the data and have counts in the other. Mark them "
+            "Self-pairs are missing in one part of the data and have counts in the other. "
+            "Mark them "
             "in both, with tensor.with_missing(self_pairs=...)."
         )
     return total, added

@@ -1,11 +1,10 @@
 """A table of counts that stays in its Parquet files, because it may not fit in memory."""
 
-import functools
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from types import MappingProxyType
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,7 +26,7 @@ _ROWS_AT_ONCE = 1_000_000
 class Source(NamedTuple):
     paths: list[str]
     modes: list[str]
-    count: str | None
+    count_column: str | None
 
     def pieces(self) -> list["Piece"]:
         """One a row group: what one reader takes on."""
@@ -89,10 +88,11 @@ class Tally(NamedTuple):
     def plus(self, other: "Tally") -> "Tally":
         totals = {}
         for mode, ours in self.totals.items():
-            index, sums = united(ours.index, other.totals[mode].index), 0.0
+            index = united(ours.index, other.totals[mode].index)
+            sums = np.zeros(len(index))
             for part in (ours, other.totals[mode]):
                 rows = relabelled(np.arange(len(part))[:, None], {mode: part.index}, {mode: index})
-                sums = sums + np.bincount(rows[:, 0], part.to_numpy(), len(index))
+                sums += np.bincount(rows[:, 0], part.to_numpy(), len(index))
             totals[mode] = pd.Series(sums, index)
         return Tally(totals, self.nnz + other.nnz)
 
@@ -104,25 +104,17 @@ class ScannedTensor:
     """
 
     num_missing = 0
+    indices = counts = missing = _pattern = property(lambda self: in_memory(self))  # which refuses
 
     def __init__(self, tally: Tally, source: Source | None) -> None:
         self._tally, self._source = tally, source
         self.modes, self.nnz = tuple(tally.totals), tally.nnz
         self.shape = check_shape([len(totals) for totals in tally.totals.values()])
         self.total = int(tally.totals[self.modes[0]].sum())
-        self.missing = np.zeros((0, len(self.shape)), np.int64)
 
     @property
     def labels(self) -> Labels:
         return MappingProxyType({mode: totals.index for mode, totals in self._tally.totals.items()})
-
-    def _refuse(self) -> NoReturn:
-        raise ValueError(
-            "This needs the tensor's cells, and scan_parquet leaves them in their files. "
-            "Use read_tensor if they fit in memory."
-        )
-
-    indices = counts = _pattern = property(_refuse)
 
     def _pieces(self) -> list[Piece]:
         if self._source is None:
@@ -177,7 +169,10 @@ def _tally(piece: Piece) -> Tally | None:
 
 
 def _sum(tallies: Iterable[Tally | None]) -> Tally | None:
-    return functools.reduce(lambda a, b: a.plus(b) if a and b else a or b, tallies, None)
+    total: Tally | None = None
+    for tally in filter(None, tallies):
+        total = tally if total is None else total.plus(tally)
+    return total
 
 
 def _in_order(totals: pd.Series) -> pd.Series:
@@ -188,6 +183,15 @@ def _in_order(totals: pd.Series) -> pd.Series:
     return totals.reindex(
         CountTensor.from_frame(frame, list(frame)).labels["label"].rename(totals.index.name)
     )
+
+
+def in_memory(tensor: CountTensor | ScannedTensor) -> CountTensor:
+    if isinstance(tensor, ScannedTensor):
+        raise ValueError(
+            "This needs the tensor's cells, and scan_parquet leaves them in their files. "
+            "Use read_tensor if they fit in memory."
+        )
+    return tensor
 
 
 def label_totals(tensor: CountTensor | ScannedTensor) -> list[Floats]:

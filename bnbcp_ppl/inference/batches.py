@@ -53,7 +53,7 @@ def deal(
 ) -> list[Batch]:
     """Minibatches of at most `batch_size` nonzeros that together hold every cell once.
 
-    Cells are dealt out in order of their counts, so that each batch gets its share of the large ones.
+    Cells are dealt out in order of their counts, so each batch gets its share of large ones.
     """
     num_batches, starts = -(-tensor.nnz // batch_size), first_rows(tensor.shape)
     by_count = np.argsort(tensor.counts + rng.random(tensor.nnz))

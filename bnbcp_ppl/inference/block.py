@@ -61,9 +61,8 @@ class _Block:
             except NotConjugateError:
                 pass
             else:
-                self.weights = [logit_p, log_weights] * self._is_private(
-                    probe, [logit_p, log_weights], -1
-                )
+                if self._is_private(probe, [logit_p, log_weights], -1):
+                    self.weights = [logit_p, log_weights]
         self.sites = [*self.weights, *self.factors]
 
     def _run(self, values: Sites) -> tuple[Sites, Observation]:
@@ -105,7 +104,6 @@ class _Block:
         }
         if self.weights:
             totals = stats[: self.tensor.shape[0]].sum(axis=0)
-            drawn |= dict(
-                zip(self.weights, draw_weights(*self.constants, totals, rng), strict=True)
-            )  # type: ignore[call-arg]
+            p_a, p_b, g = self.constants
+            drawn |= dict(zip(self.weights, draw_weights(p_a, p_b, g, totals, rng), strict=True))
         return drawn

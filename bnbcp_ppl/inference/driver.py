@@ -14,7 +14,7 @@ from typing import Any
 from tqdm.auto import tqdm
 
 from bnbcp_ppl.data.limits import fit_bytes, require_memory
-from bnbcp_ppl.data.scanned import ScannedTensor
+from bnbcp_ppl.data.scanned import ScannedTensor, in_memory
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.general_nuts import NutsRun
 from bnbcp_ppl.inference.general_svi import SviRun
@@ -192,8 +192,10 @@ class _Job:
                     settings,
                     start,
                 )
-            elif client is not None or isinstance(tensor, ScannedTensor):
-                raise ValueError("NumPyro's SVI and NUTS need a tensor in memory, and no client.")
+            elif client is not None:
+                raise ValueError(
+                    "NumPyro's SVI and NUTS do not run on a cluster; leave out client."
+                )
             else:
                 self.run = self._general_run(start or {}, guide)
 
@@ -202,8 +204,10 @@ class _Job:
         arguments = (settings.max_rank, from_plain(Prior, options["prior"]), options["likelihood"])
         model = bind(self.model or bnbcp_model, *arguments)
         if settings.method == "nuts":
-            return NutsRun(self.tensor, settings, model, progress)
-        return SviRun(self.tensor, settings, model, guide and bind(guide, *arguments), progress)
+            return NutsRun(in_memory(self.tensor), settings, model, progress)
+        return SviRun(
+            in_memory(self.tensor), settings, model, guide and bind(guide, *arguments), progress
+        )
 
     def _threads(self) -> Any:
         return threads.limit(self.settings.tuning.num_threads or 1)
@@ -272,9 +276,15 @@ def _concerns(result: Fit) -> Iterator[str]:
         remedy = (
             "Raise num_warmup and num_samples" if is_mcmc else "Resume it with a higher num_steps"
         )
-        yield f"The fit had not converged after {result.num_steps:,} steps. {remedy}; see fit.diagnose()."
+        yield (
+            f"The fit had not converged after {result.num_steps:,} steps. {remedy}; see "
+            "fit.diagnose()."
+        )
     if result._is_rank_limited:
-        yield f"All {result.settings['max_rank']} components are in use, so max_rank was the limit. Raise it to find the rank."
+        yield (
+            f"All {result.settings['max_rank']} components are in use, so max_rank was the "
+            "limit. Raise it to find the rank."
+        )
     posterior = result._posterior
     if isinstance(posterior, SampledPosterior) and len(posterior.agreeing) < len(posterior.chains):
         yield (

@@ -69,7 +69,8 @@ def restored(like: Any, saved: list[np.ndarray]) -> Any:
     if [leaf.shape for leaf in saved] != [leaf.shape for leaf in leaves(like)]:
         raise ValueError("This is not the model or guide that was fitted: its sites differ.")
     new = [
-        jax.random.wrap_key_data(b) if _is_key(a) else b for a, b in zip(old, saved, strict=True)
+        jax.random.wrap_key_data(jax.numpy.asarray(b)) if _is_key(a) else b
+        for a, b in zip(old, saved, strict=True)
     ]
     return jax.tree.unflatten(structure, new)
 

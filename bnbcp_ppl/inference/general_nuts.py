@@ -21,7 +21,7 @@ from bnbcp_ppl.posterior.representations import SampledPosterior
 
 
 class NutsRun:
-    """Chains of NUTS in step. NumPyro parameters are held where the first chain's start puts them."""
+    """Chains of NUTS in step. NumPyro parameters are held at the first chain's start."""
 
     def __init__(
         self, tensor: CountTensor, settings: Settings, model: Model, progress: dict[str, Any]
@@ -29,7 +29,7 @@ class NutsRun:
         self._recorder, num_chains = Recorder(model, tensor), settings.num_chains or 2
         self._data = batches.whole(tensor, self._recorder.likelihood)
         warmup, self._num_samples = chain_lengths(settings)
-        self._saved = {
+        self._saved: dict[str, Any] = {
             "steps": 0,
             "num_warmup": 500 if warmup is None else warmup,
             "history": {"step": [], "lp": []},
@@ -38,7 +38,7 @@ class NutsRun:
             self._saved["starts"] = [
                 model_start(model, tensor, settings, c) for c in range(num_chains)
             ]
-        starts = self._saved["starts"]
+        starts: list[dict[str, Any]] = self._saved["starts"]
         self._fixed = starts[0]["params"]
         kernel, num_warmup = (
             NUTS(handlers.substitute(model, self._fixed)),

@@ -29,7 +29,7 @@ _STEPS = 1500
 def starting_values(model: Model, tensor: CountTensor, seed: int) -> dict[str, Any]:
     """Under "sites", the latent sites on their unconstrained scale; under "params", the parameters.
 
-    The unconstrained density has a mode even where, as for a sparse Dirichlet, the plain one has none.
+    The unconstrained density has a mode even where a sparse Dirichlet's own has none.
     """
     probe = Probe(model, (tensor,), {})
     rank, likelihood = len(probe.observation.factors[0]), probe.observation.likelihood

@@ -115,7 +115,7 @@ class _Sweeper:
 
     def __init__(self, model: Model, args: tuple, kwargs: dict[str, Any]) -> None:
         self.arguments = (args, kwargs)
-        self.tensor = args[0] if args else kwargs.get("tensor")
+        self.tensor: Any = args[0] if args else kwargs.get("tensor")
         if not isinstance(self.tensor, CountTensor):
             raise TypeError("GibbsKernel needs a CountTensor as the model's first argument.")
         others = {name: value for name, value in kwargs.items() if name != "tensor"}
@@ -150,7 +150,7 @@ class _Sweeper:
             solution = widened(self._solve(int(rng.integers(2**62))), self.hyper.max_rank)
             return self._advance(self._state(solution.stats, solution.theta), rng)
         expected = {site: layout.shape for site, layout in self.layout[0].items()}
-        if {site: np.shape(values.get(site)) for site in expected} != expected:
+        if {site: np.shape(values.get(site, ())) for site in expected} != expected:
             raise ValueError(f"init_params must hold a value for each of these sites: {expected}.")
         factors = np.concatenate([values[site].T for site in self.sites.factors])
         theta = float(values.get(self.hyper.likelihood.theta_site or "", 0.0))

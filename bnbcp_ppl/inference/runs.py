@@ -18,7 +18,8 @@ from bnbcp_ppl.posterior.representations import ConjugatePosterior
 class Run(Protocol):
     """A fit in progress. `progress` is a dataclass from which it can be taken up again."""
 
-    progress: Any
+    @property
+    def progress(self) -> Any: ...
 
     @property
     def stopped(self) -> bool: ...

@@ -1,4 +1,4 @@
-"""Updates of the few numbers that are not conjugate: the concentrations and the likelihood's theta."""
+"""Updates of the few numbers that are not conjugate: the concentrations and theta."""
 
 from collections.abc import Callable
 

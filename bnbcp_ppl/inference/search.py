@@ -134,7 +134,7 @@ class Searcher:
 
     def _rate(self, search: Search) -> float:
         """The paper's schedule, begun anew in each phase. The finish averages the noise away."""
-        tuning, epoch, t = self.settings.tuning, len(self.minibatches), search.phase_steps + 1
+        tuning, epoch, t = self.settings.tuning, len(self.minibatches), search.phase_steps + 1.0
         if search.phase == "finish":
             return 1 / (epoch + t)
         if search.phase != "smooth" or tuning.t0 is None:

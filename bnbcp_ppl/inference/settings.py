@@ -95,7 +95,7 @@ class Settings:
         return from_plain(cls, own), record["model"]
 
     def rng(self, *purpose: int) -> Generator:
-        """A stream that depends on the seed and `purpose` alone, so a resumed fit finds it again."""
+        """A stream that depends on the seed and `purpose` alone, as resuming requires."""
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=purpose))
 
 

@@ -130,7 +130,7 @@ class _WithPast:
     def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
         stats, excess, latent = self._fresh.allocate(parameters, rng)
         old, (log_weights, log_factors, theta) = self._old, parameters
-        excess += np.vdot(old.stats, log_factors) + old.totals @ log_weights
+        excess += float(np.vdot(old.stats, log_factors) + old.totals @ log_weights)
         excess += old.hyper.likelihood.theta_log_likelihood(
             theta, self._old_total, old.totals.sum()
         )

@@ -90,8 +90,8 @@ class ChunkedAllocator:
             stats, excess, latent = (np.asarray(output, np.float64) for output in outputs)
             parts.append(Allocation(stats[:num_rows, :rank], excess.sum(), latent.sum()))
         nonzeros, missing = parts
-        excess = nonzeros.excess + missing.excess - self._log_factorials
-        return Allocation(nonzeros.stats + missing.stats, float(excess), float(nonzeros.latent))
+        total = nonzeros.excess + missing.excess - self._log_factorials
+        return Allocation(nonzeros.stats + missing.stats, float(total), float(nonzeros.latent))
 
 
 def _pad(parameters: Parameters) -> tuple[Floats, Floats]:

@@ -24,7 +24,7 @@ _FAN_IN = 4
 
 class _Partition(NamedTuple):
     nonzeros: Fibres
-    missing: Fibres | None
+    missing: Fibres
 
 
 class ClusterAllocator:
@@ -46,7 +46,7 @@ class ClusterAllocator:
                 for i in starts
             ]
             buckets = [[self._submit(list.__getitem__, each, i) for each in read] for i in starts]
-            missing = [tensor.missing] * num_partitions
+            missing = [np.zeros((0, len(tensor.shape)), np.int64)] * num_partitions
         else:
             tables = shuffle(tensor.indices, tensor.counts, num_partitions, 0)
             buckets, missing = (
@@ -79,7 +79,7 @@ class ClusterAllocator:
 
     def _submit(self, function: Any, *args: Any) -> Any:
         with warnings.catch_warnings():
-            # Scattering, which Dask advises for large arguments, would not survive a worker's death.
+            # Scattering, which Dask advises instead, would not survive a worker's death.
             warnings.filterwarnings("ignore", "Sending large graph")
             return self._client.submit(function, *args, pure=False)
 
@@ -124,15 +124,16 @@ def _total(partition: _Partition) -> int:
 def _allocate(
     partition: _Partition, likelihood: CellLikelihood, parameters: Parameters, seed: int | None
 ) -> Allocation:
-    # Arrays that came over the network may be read-only, which the compiled loops do not take.
-    parts = (
-        Fibres(*(np.require(x, requirements="CW") for x in each[:3]), each[3])
-        for each in partition
-        if each
-    )  # type: ignore[call-arg]
+    parts = map(_writable, partition)
     with threads.limit(1):  # Dask runs a partition on each of its threads
         rng = None if seed is None else np.random.default_rng(seed)
         return ThreadedAllocator(likelihood.rule, *parts).allocate(parameters, rng)
+
+
+def _writable(cells: Fibres) -> Fibres:
+    """Arrays that came over the network may be read-only, which the compiled loops do not take."""
+    arrays: list[Any] = [np.require(array, requirements=["C", "W"]) for array in cells[:3]]
+    return Fibres._make([*arrays, cells.log_factorials])
 
 
 def _add(*parts: Allocation) -> Allocation:

@@ -102,8 +102,9 @@ def _draw_negative_binomial(
 ) -> None:
     """Tables of a Chinese restaurant: customer `n` opens one if a uniform is below `r / (r + n)`.
 
-    Over a stretch of customers that threshold falls from `high` to `low`. Only the few whose uniform
-    lies between the two are visited; one binomial settles the rest. The cost is O(sqrt(r) log(count)).
+    Over a stretch of customers that threshold falls from `high` to `low`. Only the few whose
+    uniform lies between the two are visited, and one binomial settles the rest, so a cell costs
+    O(sqrt(r) log(count)).
     """
     q = math.log1p(math.exp(theta))
     for i in range(len(counts)):

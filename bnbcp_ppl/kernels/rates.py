@@ -111,7 +111,7 @@ _sum_64, _sum_32, _sum_16 = (_tile_sums(lanes) for lanes in (64, 32, 16))
 
 @compiled
 def block_rates(packed: Packed, cells: Rows, opens: Any, scratch: Scratch) -> int:
-    """Fill the scratch with the leads and rates of a block of cells. Returns the number of fibres."""
+    """Fill the scratch with the leads and rates of a block. Returns its number of fibres."""
     scales, ends, sums, rates = packed.scales, scratch.ends, scratch.sums, scratch.rates
     size, width, num_fibres = len(cells), packed.scaled.shape[1], 1
     for c in range(1, size):

@@ -13,10 +13,12 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 from numpy.typing import DTypeLike, NDArray
+
+intrinsic: Any = extending.intrinsic  # its type hints keep the first argument, which callers omit
 
 NARROWEST = 16
 _INT = ir.IntType(32)

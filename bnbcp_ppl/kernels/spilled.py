@@ -59,7 +59,7 @@ class SpilledCells:
         return len(self._paths)
 
     def bucket(self, number: int) -> tuple[Ints, Fibres]:
-        """The rows of the stacked factors that it touches, and its cells as positions among them."""
+        """The rows of the stacked factors that it touches, and its cells among those."""
         with self._paths[number].open("rb") as file:
             touched, local, opens, counts, log_factorials = (np.load(file) for _ in range(5))
         return touched.astype(np.int64), Fibres(local, opens, counts, float(log_factorials))

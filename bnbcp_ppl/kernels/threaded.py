@@ -103,7 +103,7 @@ def independent_streams(rng: Generator, num_streams: int) -> list[Generator]:
     return [np.random.default_rng(seed) for seed in rng.integers(2**63, size=(num_streams, 2))]
 
 
-def cell_rates(parameters: Parameters, rows: Ints) -> Floats:
+def cell_rates(parameters: Parameters, rows: Ints | Rows) -> Floats:
     """The rate of each cell, to float32's precision, and at least `SMALLEST_RATE`."""
     packed, cells = _pack(parameters), np.ascontiguousarray(rows, np.int32)
     opens, rates, width = _opens(cells), np.empty(len(cells)), packed.scaled.shape[1]
@@ -116,7 +116,7 @@ def cell_rates(parameters: Parameters, rows: Ints) -> Floats:
 
 
 def _pack(parameters: Parameters) -> Packed:
-    log_weights, log_factors = (np.require(logs, np.float64, "CW") for logs in parameters[:2])
+    log_weights, log_factors = (np.require(logs, np.float64, ["C", "W"]) for logs in parameters[:2])
     num_rows, rank = log_factors.shape
     scaled = aligned_zeros(1 + num_rows, padded_width(rank), np.float32)
     scales = np.empty(1 + num_rows)

@@ -17,7 +17,8 @@ import numba
 Result = TypeVar("Result")
 
 _WORK_PER_THREAD = 100_000  # in array elements; less is not worth waking a thread for
-_limit: ContextVar[int] = ContextVar("threads", default=numba.config.NUMBA_NUM_THREADS)
+_DEFAULT: int = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+_limit: ContextVar[int] = ContextVar("threads", default=_DEFAULT)
 
 
 def available() -> int:

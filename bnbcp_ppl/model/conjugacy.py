@@ -14,6 +14,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro import handlers
 
+from bnbcp_ppl.data.scanned import ScannedTensor
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.model.distributions import LogGamma, LogitBeta
 from bnbcp_ppl.model.likelihoods import Likelihood, find_likelihood
@@ -183,15 +184,15 @@ class Probe:
             return name, None, self.constant(name, "concentration")
         return name, parameter, float(self.initial[parameter])
 
-    def check_likelihood(self, tensor: CountTensor | Minibatch) -> None:
-        site = self.sites.get(LIKELIHOOD_SITE)
-        plain = site and type(site["fn"]) is dist.Unit and site["scale"] is None
+    def check_likelihood(self, tensor: CountTensor | ScannedTensor | Minibatch) -> None:
+        site = self.sites.get(LIKELIHOOD_SITE, {})
+        plain = type(site.get("fn")) is dist.Unit and site["scale"] is None
         if not plain or np.shape(site["value"]) != (0,) or self.observation.tensor is not tensor:
             raise NotConjugateError(LIKELIHOOD_SITE, "is scaled, masked, repeated or of other data")
 
 
 def read_model(
-    model: Model, tensor: CountTensor | Minibatch, *args: Any, **kwargs: Any
+    model: Model, tensor: CountTensor | ScannedTensor | Minibatch, *args: Any, **kwargs: Any
 ) -> tuple[Hyperparameters, SiteNames]:
     """Raises `NotConjugateError` for any model that the conjugate updates would not fit exactly."""
     probe = Probe(model, (tensor, *args), kwargs)

@@ -60,7 +60,11 @@ class ConjugateGuide:
 def guide_params(conditional: Conditional, modes: tuple[str, ...]) -> dict[str, Any]:
     """The guide's parameters at which it is `conditional`."""
     p_a, p_b = np.broadcast_arrays(*conditional.beta)
-    params = {"p_a": p_a.copy(), "p_b": p_b.copy(), "lambda_a": conditional.gamma_shape}
+    params: dict[str, Any] = {
+        "p_a": p_a.copy(),
+        "p_b": p_b.copy(),
+        "lambda_a": conditional.gamma_shape,
+    }
     parts = mode_slices(conditional.hyper.shape)
     for mode, part, a in zip(modes, parts, conditional.concentrations, strict=True):
         params[f"rho_{mode}"] = (conditional.stats[part] + a).T

@@ -49,4 +49,4 @@ def recurs(reference: Components, other: Components, shape: Sequence[int]) -> ND
     """For each reference component, whether `other` has one of like shape and weight."""
     alike = congruence(reference.factors, other.factors, shape) >= SAME_COMPONENT
     ratios = reference.weights[:, None] / np.maximum(other.weights, 1e-300)
-    return (alike & (ratios > 2 / 3) & (ratios < 3 / 2)).any(axis=1)
+    return np.asarray((alike & (ratios > 2 / 3) & (ratios < 3 / 2)).any(axis=1))

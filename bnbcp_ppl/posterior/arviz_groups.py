@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.random import Generator
 
-from bnbcp_ppl.data.scanned import ScannedTensor
+from bnbcp_ppl.data.scanned import ScannedTensor, in_memory
 from bnbcp_ppl.data.split import HeldOut
 from bnbcp_ppl.kernels.allocation import mode_slices
 from bnbcp_ppl.model.bnbcp import bnbcp_model
@@ -128,7 +128,7 @@ def _prior_draws(fit: Fit, model: Callable[..., Any] | None, num_draws: int) -> 
     bound = bind(
         model or bnbcp_model, rank, from_plain(Prior, options["prior"]), options["likelihood"]
     )
-    read = site_reader(bound, fit.tensor)
+    read = site_reader(bound, in_memory(fit.tensor))
     learned = {f"concentration_{mode}": a for mode, a in fit.concentrations.items()}
     affordable = fit.settings["tuning"]["max_draw_bytes"] // (4 * sum(fit.tensor.shape) * rank)
     keys = jax.random.split(

@@ -135,7 +135,10 @@ def _check_mixing(fit: Fit, posterior: SampledPosterior) -> Check:
     )
     rhat, ess = results[worst][0], results[slowest][1]
     divergences = int(np.sum(draws.stats.get("diverging", 0)))
-    message = f"R-hat is at most {rhat:.2f} ({worst}); the least effective sample size is {ess:.0f} ({slowest})."
+    message = (
+        f"R-hat is at most {rhat:.2f} ({worst}); the least effective sample size is {ess:.0f} "
+        f"({slowest})."
+    )
     has_mixed = rhat < _MAX_RHAT and ess >= _MIN_ESS
     if not has_mixed:
         message += (
@@ -159,7 +162,8 @@ def _check_modes(posterior: SampledPosterior) -> Check:
     return Check(
         "modes",
         False,
-        f"Chains {others} found other decompositions than chains {posterior.agreeing}, which fit best "
+        f"Chains {others} found other decompositions than chains {posterior.agreeing}, which "
+        "fit best "
         "and alone give the weights and factors. Predictions use all chains.",
     )
 
@@ -199,7 +203,10 @@ def _check_recurrence(fit: Fit, recurrence: pd.Series | None) -> Check:
         )
     recurring = recurrence.to_numpy() >= 0.5
     share = fit.weights[recurring].sum() / fit.weights.sum()
-    message = f"{recurring.sum()} of {fit.rank} components, with {share:.0%} of the weight, recur in most other runs."
+    message = (
+        f"{recurring.sum()} of {fit.rank} components, with {share:.0%} of the weight, recur "
+        "in most other runs."
+    )
     if not recurring.all():
         fleeting = np.flatnonzero(~recurring).tolist()
         listed = ", ".join(map(str, fleeting[:12])) + (", ..." if len(fleeting) > 12 else "")
@@ -216,7 +223,10 @@ def _is_plausible(row: pd.Series, slack: float) -> bool:
 
 def _check_zeros(row: pd.Series) -> Check:
     passed = _is_plausible(row, _ZEROS_SLACK)
-    message = f"The data have {row.observed:,.0f} nonzero cells, and the model expects {row.expected:,.0f}."
+    message = (
+        f"The data have {row.observed:,.0f} nonzero cells, and the model expects "
+        f"{row.expected:,.0f}."
+    )
     if not passed and row.observed < row.expected:
         message += (
             " Events bunch into fewer cells than it allows, or some zeros are really missing."
@@ -230,7 +240,10 @@ def _check_dispersion(fit: Fit, row: pd.Series) -> Check:
         f"Counts vary {row.observed:,.2f} times as much as the {fit.likelihood} likelihood allows."
     )
     if not passed and row.observed > 1 and fit.likelihood == "poisson":
-        message += " Intervals are too narrow and the rank may be inflated: try likelihood='negative_binomial'."
+        message += (
+            " Intervals are too narrow and the rank may be inflated: try "
+            "likelihood='negative_binomial'."
+        )
     elif not passed and row.observed < 1:
         message += " They are more regular than chance, so predictive intervals are too wide."
     return Check("dispersion", passed, message)
@@ -248,5 +261,6 @@ def _check_margins(fit: Fit, table: pd.DataFrame) -> Check:
     return Check(
         "margins",
         False,
-        f"The model misses the totals of these labels: {', '.join(strays)}. Its priors may be too strong.",
+        f"The model misses the totals of these labels: {', '.join(strays)}. Its priors may be "
+        "too strong.",
     )

@@ -153,7 +153,7 @@ class Fit(Queries):
         ]
         for mode, factor in self.factors.items():
             tops = (factor[component].nlargest(top) for component in factor)
-            columns.append((mode, [_describe(loadings) for loadings in tops]))  # type: ignore[arg-type]
+            columns.append((mode, [_describe(loadings) for loadings in tops]))
         table = pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1)
         return table.rename_axis("component")
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.data.scanned import ScannedTensor, in_memory
 from bnbcp_ppl.data.split import HeldOut, sample_cells
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels.allocation import first_rows
@@ -14,12 +15,12 @@ from bnbcp_ppl.model.likelihoods import Likelihood
 from bnbcp_ppl.posterior.representations import Draws
 
 
-def representative_cells(tensor: CountTensor, num_cells: int) -> HeldOut:
+def representative_cells(source: CountTensor | ScannedTensor, num_cells: int) -> HeldOut:
     """All observed cells, or weighted samples of about `num_cells` nonzeros and as many zeros.
 
     They depend on the tensor alone, so all fits to it are judged on the same cells.
     """
-    rng = np.random.default_rng(0)
+    tensor, rng = in_memory(source), np.random.default_rng(0)
     cells = sample_cells(tensor, 1.0, num_cells, rng)
     order = np.lexsort(cells.indices.T[::-1])
     indices, counts, weights = cells.indices[order], cells.counts[order], cells.weights[order]

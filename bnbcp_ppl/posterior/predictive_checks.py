@@ -55,7 +55,7 @@ def _compare(observed: np.ndarray, expected: Floats, weights: Floats) -> Floats:
 def _stray_share(
     labels: Ints, residuals: Floats, means: Floats, variances: Floats, weights: Floats
 ) -> float:
-    """The share of labels whose total misses its expectation by three standard errors and a tenth."""
+    """The share of labels whose total is off by three standard errors and a tenth."""
     gaps, totals = (
         np.abs(np.bincount(labels, weights * residuals)),
         np.bincount(labels, weights * means),

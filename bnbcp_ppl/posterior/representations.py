@@ -32,7 +32,9 @@ class Draws(NamedTuple):
     def parameters(self) -> Iterator[Parameters]:
         assert self.factors is not None
         for at in np.ndindex(self.thetas.shape):
-            yield _as_parameters(Components(self.weights[at], self.factors[at]), self.thetas[at])
+            yield _as_parameters(
+                Components(self.weights[at], self.factors[at]), float(self.thetas[at])
+            )
 
 
 def _as_parameters(components: Components, theta: float) -> Parameters:
@@ -143,7 +145,7 @@ class SampledPosterior:
     @cached_property
     def mean(self) -> Components:
         weights, factors = zip(*map(self._aligned, self.agreeing), strict=True)
-        stacked = np.mean(factors, axis=0, dtype=np.float64)
+        stacked: Any = np.mean(factors, axis=0, dtype=np.float64)
         for part in mode_slices(self.shape):
             stacked[part] /= stacked[part].sum(axis=0)
         return Components(np.mean(weights, axis=0), stacked)
@@ -179,7 +181,7 @@ class SampledPosterior:
                 yield _as_parameters(Components(weights, factors), theta)
 
     def draws(self, num_draws: int, rng: Generator, with_factors: bool = True) -> Draws:
-        """The chains' own draws, whatever number is asked for; thinned if the factors are wanted."""
+        """The chains' own draws, however many are asked for; thinned if the factors are wanted."""
         first, pairs = self.chains[0], list(zip(self.chains, self._orders, strict=True))
         kept = slice(None, None, first.stride if with_factors else 1)
         factors, sites = None, {}

@@ -69,7 +69,8 @@ def _as_heldout(heldout: HeldOut | CountTensor) -> HeldOut:
         )
     if not isinstance(heldout, HeldOut):
         raise TypeError(
-            f"heldout must come from tensor.split or be a CountTensor, not {type(heldout).__name__}."
+            "heldout must come from tensor.split or be a CountTensor, not "
+            f"{type(heldout).__name__}."
         )
     if not len(heldout):
         raise ValueError("There is no held-out cell to score.")

@@ -19,7 +19,10 @@ def events(tmp_path, monkeypatch):
 
 
 def test_help_loads_no_heavy_library():
-    code = "import sys; from bnbcp_ppl.cli import _parser; print(_parser().format_help(), *sys.modules)"
+    code = (
+        "import sys; from bnbcp_ppl.cli import _parser; print(_parser().format_help(), "
+        "*sys.modules)"
+    )
     words = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()

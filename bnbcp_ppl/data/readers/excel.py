@@ -42,7 +42,7 @@ def _load_sheets(content: bytes, source: str, only: str | None) -> dict[str, lis
         import python_calamine as calamine
     except ImportError:
         raise ImportError(
-            f"Reading {source} needs the excel extra: pip install 'bnbcp-ppl[excel]'"
+            f"Reading {source} needs the extra bnbcp-ppl[excel], or: pip install python-calamine"
         ) from None
     try:
         workbook = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
