@@ -55,7 +55,9 @@ def example(kind="vb"):
         likelihood=likelihood,
         dispersion=3 if likelihood == "negative_binomial" else None,
     ).tensor
-    return quiet_fit(CountTensor(drawn.indices, drawn.counts, SHAPE, labels=LABELS), 5, **KINDS[kind])
+    return quiet_fit(
+        CountTensor(drawn.indices, drawn.counts, SHAPE, labels=LABELS), 5, **KINDS[kind]
+    )
 
 
 def relabelled(fit, labels):

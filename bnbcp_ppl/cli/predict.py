@@ -25,7 +25,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the expected count of a cell, with a predictive interval; may be repeated",
     )
     question.add_argument(
-        "--cells", metavar="FILE", help="the same for a table of cells, with a column for each mode"
+        "--cells",
+        metavar="FILE",
+        help="the same for a table with a column for each mode; the answer is sorted by label",
     )
     question.add_argument(
         "--complete",
@@ -91,7 +93,7 @@ def _typed_cells(fit: "Fit", typed: list[list[tuple[str, str]]]) -> dict[str, li
 
 
 def _read_cells(fit: "Fit", path: str) -> "pd.DataFrame":
-    """Read as data is, so that labels and dates are understood alike. A repeated cell counts once."""
+    """Read like data, so that labels and dates mean the same. A repeated cell counts once."""
     from bnbcp_ppl.data.labels import label_frame
     from bnbcp_ppl.data.read import read_tensor
 

@@ -104,7 +104,7 @@ def show(fit: "Fit", limit: int | None = 10, top: int = _TOP_IN_OVERVIEW) -> Non
 
 
 def _lines(tops: "pd.DataFrame", width: int) -> list[str]:
-    """Labels with their loadings, wrapped between labels. Those of a negligible share are left out."""
+    """Labels with their loadings, wrapped between labels. Negligible ones are left out."""
     from bnbcp_ppl.data.labels import printable
 
     lines: list[str] = []

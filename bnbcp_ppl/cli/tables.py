@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     import pandas as pd
 
-_NARROWEST = 10  # of a column of labels
+_NARROWEST = 6  # of a column of labels
 
 
 def add_output_arguments(parser: argparse.ArgumentParser) -> None:
@@ -44,7 +44,11 @@ def print_table(table: "pd.DataFrame") -> None:
     columns = [[_text(name), *map(_text, table[name])] for name in table.columns]
     are_numbers = [table[name].dtype.kind in "iuf" for name in table.columns]
     widths = [max(map(width_of, column)) for column in columns]
-    labelled = [i for i, is_number in enumerate(are_numbers) if not is_number]
+    labelled = [
+        i
+        for i, dtype in enumerate(table.dtypes)
+        if not (are_numbers[i] or dtype.name.startswith(("period", "datetime")))
+    ]
     while labelled and sum(widths) + 2 * (len(widths) - 1) > line_width():
         widest = max(labelled, key=widths.__getitem__)
         if widths[widest] <= _NARROWEST:
@@ -81,7 +85,8 @@ def _columns(character: str) -> int:
 
 def _text(value: Any) -> str:
     from bnbcp_ppl.data.labels import printable
+    from bnbcp_ppl.report.text import shown
 
     if isinstance(value, float):
         return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
-    return printable(value)
+    return printable(shown(value))

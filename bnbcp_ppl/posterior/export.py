@@ -87,8 +87,6 @@ def to_pyttb(fit: "Fit") -> Any:
 def _check_format(format: str) -> None:
     if format not in FORMATS:
         raise ValueError(f"Tables are written as csv or parquet, not as {format!r}.")
-    if format == "parquet":
-        optional_import("pyarrow", "Writing Parquet")
 
 
 def _factor_table(fit: "Fit") -> pd.DataFrame:

@@ -135,7 +135,7 @@ class Queries:
 
         Args:
             format: "csv", in which a label that a spreadsheet would run as a formula gains a
-                leading apostrophe; or "parquet", which keeps labels as they are and needs pyarrow.
+                leading apostrophe; or "parquet", which keeps labels as they are.
         """
         return export.export(self._fit, folder, format, top, prob)
 

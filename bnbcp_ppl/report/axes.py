@@ -36,7 +36,7 @@ def shortened(label: object, longest: int = _LONGEST) -> str:
 
 
 def literal(*texts: str) -> dict[str, Any]:
-    """Text properties under which `texts` are drawn as they are, in fonts that have their glyphs."""
+    """Text properties that draw `texts` as they are, in fonts that have their glyphs."""
     fonts = matplotlib("font_manager")
     usual = fonts.FontProperties()
     families, lacking = list(usual.get_family()), set(map(ord, "".join(texts)))

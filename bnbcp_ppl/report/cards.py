@@ -9,7 +9,7 @@ from bnbcp_ppl.posterior.fit import Fit
 from bnbcp_ppl.posterior.query_tools import largest, mean_factor
 from bnbcp_ppl.report.series import profile
 from bnbcp_ppl.report.svg import time_chart
-from bnbcp_ppl.report.text import markup, number, percent, shown
+from bnbcp_ppl.report.text import markup, named, number, percent, shown
 
 PROB = 0.9
 SEARCHED = 50  # labels of each mode and component
@@ -30,7 +30,7 @@ def cards(
             values = tops[["loading", "low", "high"]].to_numpy().reshape(fit.rank, -1, 3)
             for component, body in enumerate(bodies):
                 body.append(_panel(mode, "bars", _bars(labels[component], values[component])))
-                titles[component].append(f"<bdi>{markup(labels[component, 0])}</bdi>")
+                titles[component].append(named(mode, labels[component, 0]))
     for mode in timed:
         for component, body in enumerate(bodies):
             line = profile(fit, mode, component, PROB, _MAX_POINTS)

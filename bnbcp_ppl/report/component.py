@@ -7,7 +7,7 @@ import pandas as pd
 
 from bnbcp_ppl.posterior.bursts import time_modes
 from bnbcp_ppl.posterior.fit import Fit
-from bnbcp_ppl.report.axes import COLOUR, INK, literal, matplotlib, prepared, shortened
+from bnbcp_ppl.report.axes import COLOUR, INK, literal, matplotlib, prepared, shortened, whole_ticks
 from bnbcp_ppl.report.series import Profile, profile
 from bnbcp_ppl.report.text import number
 
@@ -50,11 +50,17 @@ def plot_component(
         if mode in timed:
             _draw_line(ax, profile(fit, mode, component, prob, _MAX_POINTS))
         else:
-            _draw_bars(ax, tops[tops["mode"] == mode])
+            _draw_bars(ax, tops[tops["mode"] == mode], _num_bars(fit, timed, top))
         shares = ax.yaxis if mode in timed else ax.xaxis
         shares.set_major_locator(matplotlib("ticker").MaxNLocator(3, steps=[1, 2, 5, 10]))
         shares.set_major_formatter(lambda share, _: f"{100 * share:g}%")
     return axes
+
+
+def _num_bars(fit: Fit, timed: list[str], top: int) -> int:
+    """In the fullest panel. The others leave room for as many, so that all bars are as thick."""
+    sizes = (len(index) for mode, index in fit.labels.items() if mode not in timed)
+    return min(top, max(sizes, default=0))
 
 
 def _new_axes(fit: Fit, timed: list[str], top: int) -> list[Any]:
@@ -62,7 +68,7 @@ def _new_axes(fit: Fit, timed: list[str], top: int) -> list[Any]:
     barred = [mode for mode in fit.modes if mode not in timed]
     num_rows = -(-len(barred) // _BARS_A_ROW)
     num_columns = -(-len(barred) // num_rows) if barred else 1
-    heights = [0.8 + 0.22 * min(top, max(fit.tensor.shape))] * num_rows + [1.9] * len(timed)
+    heights = [0.8 + 0.22 * _num_bars(fit, timed, top)] * num_rows + [1.9] * len(timed)
     size = (max(3.8 * num_columns, 7), 0.4 + sum(heights))
     figure = matplotlib("pyplot").figure(figsize=size, layout="constrained")
     grid = figure.add_gridspec(len(heights), num_columns, height_ratios=heights)
@@ -71,13 +77,13 @@ def _new_axes(fit: Fit, timed: list[str], top: int) -> list[Any]:
     return [figure.add_subplot(places[mode]) for mode in fit.modes]
 
 
-def _draw_bars(ax: Any, tops: pd.DataFrame) -> None:
+def _draw_bars(ax: Any, tops: pd.DataFrame, num_slots: int) -> None:
     places, names = np.arange(len(tops)), [shortened(label) for label in tops["label"]]
     ax.barh(places, tops["loading"], color=COLOUR, height=0.7)
     ax.hlines(places, tops["low"], tops["high"], color=INK, linewidth=1.2)
     ax.set_yticks(places, names, fontsize="small", **literal(*names))
     ax.tick_params(axis="y", length=0)
-    ax.set_ylim(len(tops) - 0.4, -0.6)
+    ax.set_ylim(num_slots - 0.4, -0.6)
 
 
 def _draw_line(ax: Any, line: Profile) -> None:
@@ -86,7 +92,9 @@ def _draw_line(ax: Any, line: Profile) -> None:
         times, dates = times.tz_localize(None).to_numpy(), matplotlib("dates")
         ax.xaxis.set_major_locator(locator := dates.AutoDateLocator())
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-    elif times.dtype.kind not in "iuf":
+    elif times.dtype.kind in "iu":
+        whole_ticks(ax.xaxis)
+    elif times.dtype.kind != "f":
         ticks = np.unique(np.linspace(0, len(times) - 1, 6).round().astype(int))
         names = [shortened(label, 16) for label in times[ticks]]
         times = line.places

@@ -16,7 +16,7 @@ from bnbcp_ppl.posterior.storage import check_writable, replacing
 from bnbcp_ppl.report import svg
 from bnbcp_ppl.report.cards import PROB, SEARCHED, cards, search_index
 from bnbcp_ppl.report.series import objective
-from bnbcp_ppl.report.text import markup, number, percent
+from bnbcp_ppl.report.text import markup, named, number, percent
 
 _MARKS = {True: ("good", "passed"), False: ("bad", "problem"), None: ("unknown", "not checked")}
 _NUM_BURSTS, _LEAST_BURST_BITS = 8, 0.1
@@ -74,9 +74,10 @@ def _page(fit: Fit, title: str, top: int, timed: list[str]) -> str:
 {"".join(_bursts(fit, mode) for mode in timed)}
 <section>
 <h2>Components</h2>
-<p class="note">A bar is a label's share of the component's events; the dark line on it, or the band
-around a curve, is its {PROB:.0%} credible interval. The search reaches each component's
-{max(SEARCHED, top)} leading labels in every mode. Separate labels by commas to require them all.</p>
+<p class="note">A bar is a label's share of the component's events; the thin line on it, or the
+band around a curve, is its {PROB:.0%} credible interval. The search reaches up to
+{max(SEARCHED, top)} leading labels of each component and mode. Separate labels by commas to
+require them all.</p>
 <div class="search"><input id="search" type="search" aria-label="Search components by label"
 placeholder="Search by label" autocomplete="off"><output id="found"></output></div>
 <div id="cards">{cards(fit, weights, timed, diagnosis.recurrence, top)}</div>
@@ -109,9 +110,10 @@ def _introduction(fit: Fit) -> str:
     tiles = "".join(
         f"<div><dt>{name}</dt><dd>{markup(fact)}</dd></div>" for name, fact in facts.items()
     )
+    unit = "events" if fit.dispersion is None else "clumps of events"
     return (
         f'<p class="lead">A table of counts, {layout}, taken apart into components: groups of '
-        f"labels that occur together. A component's weight is the number of events that it "
+        f"labels that occur together. A component's weight is the number of {unit} that it "
         f'explains.</p><dl class="tiles">{tiles}</dl>'
     )
 
@@ -152,12 +154,12 @@ def _figures(fit: Fit, weights: pd.DataFrame) -> str:
 
 
 def _bursts(fit: Fit, mode: str) -> str:
-    rows = []
+    rows, others = [], [name for name in fit.modes if name != mode]
     for *leaders, component, start, peak, end, share, score in fit.bursts(
         mode, top=_NUM_BURSTS
     ).itertuples(index=False):
         if score >= _LEAST_BURST_BITS:
-            names = " · ".join(f"<bdi>{markup(label)}</bdi>" for label in leaders)
+            names = " · ".join(map(named, others, leaders))
             link = f'<a href="#component-{component}">{component}: {names}</a>'
             rows.append([link, markup(start), markup(peak), markup(end), markup(percent(share))])
     if not rows:
@@ -165,7 +167,7 @@ def _bursts(fit: Fit, mode: str) -> str:
     return (
         f"<section><h2>Bursts in <bdi>{markup(mode)}</bdi></h2>"
         '<p class="note">The components whose events crowd most into one stretch of time.</p>'
-        f"{_table(['component', 'start', 'peak', 'end', 'its events then'], rows)}</section>"
+        f"{_table(['component', 'start', 'peak', 'end', 'share of its events'], rows)}</section>"
     )
 
 

@@ -29,13 +29,12 @@ def time_chart(line: Profile, name: str) -> str:
 
 def spectrum_chart(weights: pd.DataFrame) -> str:
     """Bars that link to the components' cards."""
-    ceiling, width, bars = weights["weight"].max(), _SIDE / max(len(weights), 8), []
+    ceiling, width, bars = weights["weight"].max(), _SIDE / len(weights), []
     for component, (weight, share) in enumerate(weights[["weight", "share"]].to_numpy()):
         title = f"Component {component}: {number(weight)} ({percent(share)})"
         bar = _bar(component * width, width, weight / ceiling)
-        bars.append(
-            f'<a href="#component-{component}" tabindex="-1"><title>{markup(title)}</title>{bar}</a>'
-        )
+        link = f'href="#component-{component}" tabindex="-1"'
+        bars.append(f"<a {link}><title>{markup(title)}</title>{bar}</a>")
     along = (f"heaviest: {number(ceiling)}", "", f"lightest: {number(weights['weight'].min())}")
     return _chart("".join(bars), "Weight by component", along)
 

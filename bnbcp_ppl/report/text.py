@@ -25,6 +25,12 @@ def markup(label: object) -> str:
     return html.escape(shown(label))
 
 
+def named(mode: str, label: object) -> str:
+    """A label as HTML that stands alone: a bare number gains its mode's name."""
+    text = f"{mode} {label}" if str(label).isdigit() else label
+    return f"<bdi>{markup(text)}</bdi>"
+
+
 def percent(share: float) -> str:
     if share >= 0.0995:
         return f"{share:.0%}"
