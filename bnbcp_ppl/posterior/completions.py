@@ -9,6 +9,7 @@ from scipy import sparse
 
 from bnbcp_ppl.data.cells import Floats, Ints, distinct_cells, find_cells
 from bnbcp_ppl.data.labels import locate, mode_position
+from bnbcp_ppl.data.scanned import in_memory
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels.allocation import first_rows
 from bnbcp_ppl.kernels.threaded import cell_rates
@@ -27,7 +28,7 @@ def completions(fit: "Fit", mode: str, given: Any, top: int, exclude_seen: bool)
     contexts = locate(given, {name: fit.labels[name] for name in names[:-1]})
     contexts = distinct_cells(contexts, [fit.tensor.shape[axis] for axis in axes[:-1]])
     starts = first_rows(fit.tensor.shape)[axes]
-    seen = _seen(fit.tensor, contexts, axes) if exclude_seen else None
+    seen = _seen(in_memory(fit.tensor), contexts, axes) if exclude_seen else None
 
     owners, positions = _shortlist(fit, mode, contexts + starts[:-1], seen, top + _SPARE)
     cells = np.column_stack([contexts[owners], positions])

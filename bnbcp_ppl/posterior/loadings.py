@@ -96,7 +96,7 @@ def top_groups(fit: "Fit", mode: str, groups: Any, component: Any, top: int) -> 
     for each in chosen_components(fit, component):
         rows = largest(factor[:, each], top)
         counts, sums = np.bincount(codes[rows]), np.bincount(codes[rows], factor[rows, each])
-        order = largest(sums, len(sums))
+        order = np.argsort(-sums, kind="stable")
         order = order[counts[order] > 0]
         table = {"group": names[order], "num_labels": counts[order], "loading": sums[order]}
         tables.append(pd.DataFrame({"component": each} | table))

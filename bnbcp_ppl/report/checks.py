@@ -17,6 +17,10 @@ def plot_predictive_checks(fit: Fit, *, ax: Any = None) -> Any:
     Statistics differ in their units, so each row is scaled to its own range.
     """
     table = fit.diagnose().predictive
+    if table.empty:
+        raise ValueError(
+            "Predictive checks need the cells in memory. Fit a tensor from read_tensor."
+        )
     ax = prepared(ax, 0.8 + 0.32 * len(table))
     for place, (observed, low, high) in enumerate(table[["observed", "low", "high"]].to_numpy()):
         distance = (2 * observed - low - high) / max(high - low, 1e-300)

@@ -131,12 +131,12 @@ def _diagnosis(diagnosis: Diagnosis) -> str:
         ["statistic", "observed", "expected", "from", "to"],
         [[markup(name), *map(number, row)] for name, row in table.iterrows()],
     )
+    details = f"<details><summary>Predictive checks in numbers</summary>{statistics}</details>"
     return (
         f'<section class="verdict {_MARKS[diagnosis.trustworthy][0]}">'
         f'<h2 id="verdict">{markup(diagnosis.verdict)}</h2>'
         f'<ul class="checks">{"".join(checks)}</ul>'
-        f"<details><summary>Posterior predictive checks in numbers</summary>{statistics}</details>"
-        "</section>"
+        f"{details if len(table) else ''}</section>"
     )
 
 

@@ -8,7 +8,9 @@ import sys
 
 import pytest
 from example_fits import AWKWARD, KINDS, awkward, example, large
+from oracles import quiet_fit
 
+from bnbcp_ppl import scan_parquet
 from bnbcp_ppl.report import write_report
 from bnbcp_ppl.report.series import profile
 
@@ -67,6 +69,16 @@ def test_every_kind_of_fit_gets_a_whole_page_without_matplotlib(kind, tmp_path, 
     assert page.count("<article") == fit.rank
     assert html.escape(fit.diagnose().verdict) in page
     assert not re.search(r"\bnan\b|\binf\b|https?:|src=", page)
+
+
+def test_a_fit_of_scanned_files_gets_a_page(tmp_path):
+    example().tensor.to_frame().drop(columns="week").to_parquet(tmp_path / "rows.parquet")
+    fit = quiet_fit(
+        scan_parquet(tmp_path / "rows.parquet", ["user", "item"], "count"), 3, num_steps=20
+    )
+    write_report(fit, tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert page.count("<article") == fit.rank and "<details>" not in page
 
 
 def test_thinning_a_long_time_mode_keeps_its_peak():
