@@ -37,7 +37,8 @@ def factor_match(truth: Any, fit: bnbcp.Fit) -> float:
 def trial(shape: tuple[int, ...], number: int, args: argparse.Namespace) -> list[dict[str, Any]]:
     truth, rows = simulate(shape, args.events, CONCENTRATIONS[number], args.seed + number), []
     for method in args.methods:
-        fit = bnbcp.fit(truth.tensor, 50, method, progress=False, tuning=ONE_THREAD)
+        length = {"num_samples": args.num_samples} if method == "gibbs" else {}
+        fit = bnbcp.fit(truth.tensor, 50, method, progress=False, tuning=ONE_THREAD, **length)
         rows.append(
             {"shape": shape, "method": method, "rank": fit.rank, "match": factor_match(truth, fit)}
         )
@@ -74,7 +75,7 @@ def subsets(args: argparse.Namespace) -> None:
     for share in (0.2, 0.5, 0.8):
         kept = np.random.default_rng(args.seed).random(tensor.nnz) < share
         part = bnbcp.CountTensor(tensor.indices[kept], tensor.counts[kept], tensor.shape)
-        fit = bnbcp.fit(part, 50, "gibbs", progress=False)
+        fit = bnbcp.fit(part, 50, "gibbs", num_samples=args.num_samples, progress=False)
         rows.append(
             {
                 "nonzeros": share,
@@ -89,5 +90,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--events", type=float, default=3e5)
     parser.add_argument("--methods", nargs="+", choices=ENGINES, default=ENGINES)
+    parser.add_argument("--num-samples", type=int, help="draws of each Gibbs chain")
     parser.add_argument("--seed", type=int, default=1000, help="of the first tensor")
     run_parts(parser, {"recovery": recovery, "subsets": subsets})

@@ -52,11 +52,11 @@ class Hyperparameters:
 
 @dataclass(frozen=True)
 class SiteNames:
-    logit_p: str = "logit_p"
-    log_weights: str = "log_weights"
-    factors: tuple[str, ...] = ()
-    concentrations: tuple[str | None, ...] = ()  # of the learned ones
-    plate: str = "component"
+    logit_p: str
+    log_weights: str
+    factors: tuple[str, ...]
+    concentrations: tuple[str | None, ...]  # of the learned ones
+    plate: str
 
 
 class _Run(NamedTuple):

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
@@ -104,7 +103,7 @@ class Fit(Queries):
         """Posterior means by mode: labels x components, each column summing to 1."""
         return self._by_mode(self._posterior.mean.factors)
 
-    @cached_property
+    @property
     def factor_sds(self) -> Mapping[str, pd.DataFrame]:
         """Posterior standard deviations of the factors."""
         return self._by_mode(self._posterior.factor_sds)
