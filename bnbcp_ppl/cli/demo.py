@@ -30,5 +30,5 @@ def run(args: argparse.Namespace) -> None:
     if fit._interrupted:
         raise KeyboardInterrupt
     summary.show(fit)
-    write_report(fit, args.out)
+    write_report(fit, args.out, title="Flights from New York, 2013")
     print(f"\nThe demo looks for {_MAX_RANK} components at most. Open {args.out} to browse them.")

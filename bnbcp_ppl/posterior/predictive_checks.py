@@ -1,7 +1,7 @@
 """Posterior predictive checks of the zeros, the dispersion and the margins.
 
-Each compares a sum over all observed cells with its expectation under posterior draws. A range is
-three standard errors wide on either side, and allows for the sampling of cells in a large tensor.
+The first two compare a sum over all observed cells with its expectation under posterior draws.
+A range is three standard errors on either side, and allows for sampling a large tensor's cells.
 """
 
 import itertools
@@ -9,9 +9,14 @@ import itertools
 import numpy as np
 import pandas as pd
 
-from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.data.scanned import in_memory
+from bnbcp_ppl.kernels.allocation import first_rows, mode_slices
+from bnbcp_ppl.kernels.blocks import allocate_blocks, missing_blocks
+from bnbcp_ppl.kernels.threaded import ThreadedAllocator
 from bnbcp_ppl.posterior.fit import Fit
 from bnbcp_ppl.posterior.pointwise import rates_by_draw, representative_cells
+from bnbcp_ppl.posterior.representations import as_parameters
 
 NONZEROS, DISPERSION, MARGIN = "nonzero cells", "dispersion", "stray margins of "
 COLUMNS = ["observed", "expected", "low", "high"]
@@ -31,15 +36,14 @@ def predictive_table(fit: Fit) -> pd.DataFrame:
         mean, variance = fit._likelihood.mean(rates, theta), fit._likelihood.variance(rates, theta)
         # The 1 keeps a single event in an unlikely cell from swamping the sum.
         squares = np.array([(cells.counts - mean) ** 2, variance]) / (variance + 1)
-        terms.append([-np.expm1(-rates), *squares, mean, variance])
-    present, squares, expected_squares, means, variances = np.mean(terms, axis=0)
+        terms.append([-np.expm1(-rates), *squares])
+    present, squares, expected_squares = np.mean(terms, axis=0)
 
     rows = {NONZEROS: _compare(cells.counts > 0, present, cells.weights)}
     rows[NONZEROS] += fit.tensor.nnz - rows[NONZEROS][0]  # the sample's error is common to all four
     dispersion = _compare(squares, expected_squares, cells.weights)
     rows[DISPERSION] = dispersion / max(dispersion[1], 1e-300)
-    for mode, column in zip(fit.modes, cells.indices.T, strict=True):
-        stray = _stray_share(column, cells.counts - means, means, variances, cells.weights)
+    for mode, stray in zip(fit.modes, _stray_shares(fit), strict=True):
         most = max(_STRAY_TOLERATED, 1 / len(fit.labels[mode]))
         rows[MARGIN + mode] = np.array([stray, _STRAY_BY_CHANCE, 0.0, most])
     table = pd.DataFrame(rows, index=COLUMNS).T
@@ -52,13 +56,21 @@ def _compare(observed: np.ndarray, expected: Floats, weights: Floats) -> Floats:
     return np.array([weights @ observed, total, max(total - 3 * error, 0), total + 3 * error])
 
 
-def _stray_share(
-    labels: Ints, residuals: Floats, means: Floats, variances: Floats, weights: Floats
-) -> float:
-    """The share of labels whose total is off by three standard errors and a tenth."""
-    gaps, totals = (
-        np.abs(np.bincount(labels, weights * residuals)),
-        np.bincount(labels, weights * means),
+def _stray_shares(fit: Fit) -> list[float]:
+    """By mode, the share of labels whose latent total is off by three standard errors and a tenth.
+
+    A rare label's total cannot be estimated from a sample of cells, so this visits them all.
+    """
+    tensor, (weights, factors) = in_memory(fit.tensor), fit._posterior.mean
+    mean, starts = (
+        as_parameters(fit._posterior.mean, fit._posterior.theta),
+        first_rows(tensor.shape),
     )
-    spread = np.bincount(labels, weights * (variances + (weights - 1) * residuals**2))
-    return float(np.mean((gaps > 3 * np.sqrt(spread + 1)) & (gaps > 0.1 * totals)))
+    cells = ThreadedAllocator.of(
+        tensor.indices + starts, tensor.counts, tensor.missing + starts, fit._likelihood
+    )
+    stats = cells.allocate(mean).stats + allocate_blocks(missing_blocks(tensor), mean).stats
+    expected = factors @ weights
+    gaps = np.abs(stats.sum(axis=1) - expected)
+    is_stray = (gaps > 3 * np.sqrt(expected + 1)) & (gaps > 0.1 * expected)
+    return [float(is_stray[part].mean()) for part in mode_slices(tensor.shape)]

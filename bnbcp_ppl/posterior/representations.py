@@ -32,12 +32,12 @@ class Draws(NamedTuple):
     def parameters(self) -> Iterator[Parameters]:
         assert self.factors is not None
         for at in np.ndindex(self.thetas.shape):
-            yield _as_parameters(
+            yield as_parameters(
                 Components(self.weights[at], self.factors[at]), float(self.thetas[at])
             )
 
 
-def _as_parameters(components: Components, theta: float) -> Parameters:
+def as_parameters(components: Components, theta: float) -> Parameters:
     logs = (np.log(np.maximum(x, np.finfo(x.dtype).tiny), dtype=np.float64) for x in components)
     return Parameters(*logs, float(theta))  # type: ignore[call-arg]
 
@@ -174,11 +174,11 @@ class SampledPosterior:
         too_few = self.is_thinned and sum(len(c.factors) for c in self.chains) < _ENOUGH_DRAWS
         for chain in self.chains:
             if too_few:
-                yield _as_parameters(chain.mean, float(np.mean(chain.thetas)))
+                yield as_parameters(chain.mean, float(np.mean(chain.thetas)))
                 continue
             thinned = (chain.weights[:: chain.stride], chain.factors, chain.thetas[:: chain.stride])
             for weights, factors, theta in zip(*thinned, strict=True):
-                yield _as_parameters(Components(weights, factors), theta)
+                yield as_parameters(Components(weights, factors), theta)
 
     def draws(self, num_draws: int, rng: Generator, with_factors: bool = True) -> Draws:
         """The chains' own draws, however many are asked for; thinned if the factors are wanted."""

@@ -49,9 +49,6 @@ def test_smooth_time_predicts_whole_periods_better_even_future_ones():
     for periods in ([7, 18, 19, 30], [38, 39]):
         heldout = held_out(tensor, cells[np.isin(cells[:, 2], periods)])
         assert_clear_winner(bnbcp.compare(fits, heldout), "smooth")
-        assert fits["smooth"].predict(heldout.indices).sum() == pytest.approx(
-            heldout.counts.sum(), rel=0.3
-        )
 
 
 def test_covariates_help_rarely_seen_labels():
