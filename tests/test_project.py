@@ -3,6 +3,8 @@
 import ast
 import re
 import shutil
+import subprocess
+import sys
 
 import pytest
 from oracles import ROOT
@@ -60,3 +62,9 @@ def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
     for block in python_blocks(page):
         exec(compile(block, page.name, "exec"), names)
     assert len(names) > 2
+
+
+def test_arviz_may_be_imported_first():
+    fit = "b.fit(b.CountTensor([[0, 1]], [3], (2, 2)), 2)"
+    code = f"import arviz, numpyro.distributions, bnbcp_ppl as b; print({fit})"
+    assert "rank 1" in subprocess.check_output([sys.executable, "-c", code], text=True)
