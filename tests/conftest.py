@@ -1,6 +1,10 @@
+import os
 import signal
 
 import pytest
+
+# A seed fixes a result only for a given number of threads. Tests of threading ask for more.
+os.environ["NUMBA_NUM_THREADS"] = "1"
 
 
 @pytest.fixture(autouse=True)

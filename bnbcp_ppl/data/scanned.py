@@ -13,7 +13,7 @@ import pyarrow as pa
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.labels import Labels, printable
 from bnbcp_ppl.data.limits import check_shape
-from bnbcp_ppl.data.readers.frames import frame_table
+from bnbcp_ppl.data.readers.frames import exact_type, frame_table
 from bnbcp_ppl.data.readers.options import Options
 from bnbcp_ppl.data.readers.table import fold
 from bnbcp_ppl.data.readers.tabulate import tabulate, wanted_columns
@@ -61,7 +61,8 @@ class Piece(NamedTuple):
         for batch in self.fragment.to_batches(
             self.schema, columns if len(columns) == len(wanted) else None, **options
         ):
-            frame = batch.to_pandas(ignore_metadata=True).set_axis(range(start, start + len(batch)))
+            frame = batch.to_pandas(ignore_metadata=True, types_mapper=exact_type)
+            frame = frame.set_axis(range(start, start + len(batch)))
             start += len(batch)
             if len(frame):
                 tensor = tabulate(

@@ -11,7 +11,7 @@ import os
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import xarray as xr
@@ -41,11 +41,10 @@ def load(path: str | os.PathLike[str]) -> Fit:
     """Read a fit that `Fit.save` or a checkpoint wrote. Nothing in the file is run as code."""
     if not Path(path).is_file():
         raise FileNotFoundError(f"There is no file {os.fspath(path)!r}.")
-    with (
-        _as_damage(path),
-        xr.open_dataset(path, engine="h5netcdf", decode_cf=False, phony_dims="sort") as root,
-    ):
-        attributes = dict(root.attrs)
+    with _reading(path) as file:
+        options: dict[str, Any] = {"engine": "h5netcdf", "decode_cf": False}
+        with xr.open_dataset(file, phony_dims="sort", **options) as root:
+            attributes = dict(root.attrs)
     if str(attributes.get("format")) != FORMAT:
         raise ValueError(f"{path} is a netCDF file, but not a fit saved by bnbcp-ppl.")
     if attributes["format_version"] > VERSION:
@@ -53,8 +52,8 @@ def load(path: str | os.PathLike[str]) -> Fit:
             f"{path} has format version {attributes['format_version']}, and this release reads up "
             f"to {VERSION}. Upgrade bnbcp-ppl."
         )
-    with _as_damage(path):
-        record = _unpack(xr.load_dataset(path, engine="h5netcdf", group="record", decode_cf=False))
+    with _reading(path) as file:
+        record = _unpack(xr.load_dataset(file, group="record", **options))
         outcome = from_plain(Outcome, record["outcome"])
         return Fit(
             tensor_from_plain(record["tensor"]), record["settings"], outcome, record["progress"]
@@ -62,16 +61,16 @@ def load(path: str | os.PathLike[str]) -> Fit:
 
 
 @contextlib.contextmanager
-def _as_damage(path: str | os.PathLike[str]) -> Iterator[None]:
-    try:
-        yield
-    except PermissionError:
-        raise
-    except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
-        with Path(path).open("rb") as file:
-            is_hdf5 = file.read(4) == b"\x89HDF"
-        cause = "is cut short or damaged; copy or fit it again" if is_hdf5 else "is not a saved fit"
-        raise ValueError(f"{path} {cause}.") from error
+def _reading(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """The open file, whose faults become one message. Given a path, HDF5 may keep it locked."""
+    with Path(path).open("rb") as file:
+        is_hdf5 = file.read(4) == b"\x89HDF"
+        file.seek(0)
+        try:
+            yield file
+        except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
+            damaged = "is cut short or damaged; copy or fit it again"
+            raise ValueError(f"{path} {damaged if is_hdf5 else 'is not a saved fit'}.") from error
 
 
 def check_writable(path: str | os.PathLike[str]) -> None:

@@ -120,3 +120,16 @@ def test_the_user_is_told(periods):
         periods(["2024-03-15T10:00Z", "2024-03-15T10:00+02:00"])
     with pytest.warns(UserWarning, match="to 2204-03-15.*stray date"):
         periods(["2024-03-15", "2204-03-15"])
+
+
+@pytest.mark.parametrize("spelling", ["2025-W01", "2025W01", "2024-12-30/2025-01-05"])
+def test_whole_weeks(periods, spelling):
+    assert periods([spelling], "week") == ["2024-12-30/2025-01-05"]
+    with pytest.raises(ValueError, match="line 2"):
+        periods([spelling], "month")
+
+
+@pytest.mark.parametrize("spelling", ["2024-W53", "2024-03-10/2024-03-16", "2024-03-11/2024-03-24"])
+def test_what_is_not_a_week(periods, spelling):
+    with pytest.raises(ValueError, match="line 2"):
+        periods([spelling], "week")

@@ -264,3 +264,28 @@ def test_icews(shared_data):
     modes = ["sender", "action", "receiver", "date:day"]
     tensor = read_tensor(shared_data / "icews14.csv.gz", modes)
     assert (tensor.shape, tensor.total) == ((5856, 230, 5536, 365), 90_730)
+
+
+def test_three_decimals_on_every_count_are_not_taken_for_thousands(write):
+    text = "place;item;n\nOslo;milk;1.000\nRiga;milk;2.000\n"
+    with pytest.raises(ValueError, match="--decimal"):
+        read_tensor(write(text), *PLAIN)
+    assert read_tensor(write(text), *PLAIN, decimal=".").total == 3
+    assert read_tensor(write(text + "Riga;bread;7\n"), *PLAIN).total == 3007
+
+
+def test_a_remark_that_may_be_a_row_is_reported(write, cells):
+    with pytest.warns(UserWarning, match="line 4 starts with '# '"):
+        assert cells(read_tensor(write(TEXT + "# 5 Main Street,milk\n"), *PLAIN)) == CELLS
+
+
+@pytest.mark.parametrize("header", ["Place,item", "item,place"])
+def test_another_header_among_the_rows_is_reported(write, header):
+    path = write(f"place,item\nOslo,milk\nitem,item\n{header}\nRiga,bread\n")
+    with pytest.warns(UserWarning, match="line 4 looks like the header"):
+        assert read_tensor(path, ["place", "item"]).total == 4
+
+
+def test_a_codec_that_is_not_for_text(write):
+    with pytest.raises(ValueError, match="no encoding 'hex'"):
+        read_tensor(write(TEXT), *PLAIN, encoding="hex")

@@ -3,6 +3,7 @@
 import gzip
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse
@@ -174,3 +175,23 @@ def test_gdelt(shared_data):
     assert (tensor.shape, tensor.nnz, tensor.total) == ((220, 220, 20, 52), 1_030_625, 68_762_159)
     in_file = scipy.io.loadmat(shared_data / "gdelt.mat", spmatrix=False)["xi"].ravel()
     np.testing.assert_array_equal(tensor.counts, in_file)
+
+
+@pytest.mark.parametrize("modes", [["item", "who"], ["Item", "User"]])
+def test_a_mode_follows_the_dimension_of_its_name(modes):
+    array = xr.DataArray([[1, 2, 3], [4, 5, 6]], {"user": ["a", "b"], "item": ["x", "y", "z"]})
+    tensor = CountTensor.from_array(array, modes)
+    assert [list(tensor.labels[mode]) for mode in modes] == [["x", "y", "z"], ["a", "b"]]
+    np.testing.assert_array_equal(dense(tensor), array.T)
+
+
+def test_a_cross_table_keeps_its_labels(cells):
+    table = pd.crosstab(pd.Series(["a", "b", "b"], name="user"), pd.Series([*"xyy"], name="item"))
+    tensor = CountTensor.from_array(table)
+    assert tensor.modes == ("user", "item")
+    assert cells(tensor) == {("a", "x"): 1, ("b", "y"): 2}
+
+
+def test_numbered_cells_cannot_be_binned(inputs):
+    with pytest.raises(ValueError, match="only the dates of a table"):
+        read_tensor(inputs / "frostt.tns", ["place", "item", "date:week"])

@@ -2,6 +2,7 @@
 
 import datetime
 import sys
+from decimal import Decimal
 
 import numpy as np
 import openpyxl
@@ -9,7 +10,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from bnbcp_ppl import CountTensor, read_tensor
+from bnbcp_ppl import CountTensor, read_tensor, scan_parquet
 
 WEEKLY = (["place", "item", "date:week"], "n")
 
@@ -122,3 +123,23 @@ def test_excel_names_its_extra(frame, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "python_calamine", None)
     with pytest.raises(ImportError, match=r"bnbcp-ppl\[excel\]"):
         read_tensor(tmp_path / "book.xlsx", *WEEKLY)
+
+
+@pytest.mark.parametrize(("dtype", "first"), [(pl.Int64, 2**60), (pl.UInt64, 2**63)])
+def test_long_identifiers_stay_apart_beside_a_null(tmp_path, dtype, first):
+    ids = [first + 1, first + 2]
+    frame = pl.DataFrame({"id": pl.Series([*ids, None], dtype=dtype), "item": ["x"] * 3})
+    path = tmp_path / "ids.parquet"
+    frame.write_parquet(path)
+    sources = [(read_tensor, data) for data in (frame, frame.to_arrow(), path)]
+    for read, source in [*sources, (scan_parquet, path)]:
+        with pytest.warns(UserWarning, match="label is blank"):
+            assert read(source, ["id", "item"]).labels["id"].tolist() == ids
+
+
+@pytest.mark.parametrize("decimal", [None, ".", ","])
+def test_typed_decimals_have_no_mark_to_doubt(decimal):
+    frame = pd.DataFrame({"a": ["x", "y"], "b": [1, 2], "n": [Decimal("1.000"), Decimal("12.000")]})
+    assert read_tensor(frame, ["a", "b"], "n", decimal=decimal).total == 13
+    with pytest.raises(ValueError, match=r"'1\.500' is not a count"):
+        read_tensor(frame.assign(n=Decimal("1.500")), ["a", "b"], "n", decimal=decimal)

@@ -4,11 +4,14 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from bnbcp_ppl.data.cells import MAX_COUNT, Ints, find_cells
 from bnbcp_ppl.data.labels import default_modes
 from bnbcp_ppl.data.readers.counts import NOT_A_COUNT
+from bnbcp_ppl.data.readers.dates import FREQUENCIES
+from bnbcp_ppl.data.readers.table import fold
 from bnbcp_ppl.data.tensor import CountTensor
 
 
@@ -16,18 +19,36 @@ def array_tensor(array: Any, modes: Sequence[str] | None, source: str = "The arr
     labels = None
     if hasattr(array, "dims") and hasattr(array, "indexes"):
         dims = list(array.dims)
-        if modes is not None and set(modes) == set(dims):
-            array, dims = array.transpose(*modes), list(modes)
+        if modes is not None and len(modes) == len(dims):
+            dims = _in_order_of(modes, dims)
+            array = array.transpose(*dims)
         modes = [str(dim) for dim in dims] if modes is None else modes
         named = zip(modes, dims, strict=False)
         labels = {mode: array.indexes[dim] for mode, dim in named if dim in array.indexes}
         if hasattr(array, "data_vars"):
             raise TypeError("Choose one variable of the Dataset, as in dataset['counts'].")
         array = array.data
+    elif isinstance(array, pd.DataFrame):  # a cross-table
+        names = [axis.name for axis in array.axes]
+        if modes is None:
+            is_named = all(isinstance(name, str) for name in names) and names[0] != names[1]
+            modes = names if is_named else default_modes(2)
+        labels = dict(zip(modes, array.axes, strict=False))
     cells, values, shape = _entries(array, source)
     return entries_tensor(
         cells, values, shape, lambda row: f"{source}, cell {cells[row].tolist()}", modes, labels
     )
+
+
+def _in_order_of(modes: Sequence[str], dims: Sequence[Any]) -> list[Any]:
+    """The dimension of each mode: the one of that name, or else the next that no mode names."""
+    rest, found = list(dims), {}
+    for spell in (str, fold):
+        for position, mode in enumerate(modes):
+            matches = [dim for dim in rest if spell(dim) == spell(mode)]
+            if matches and position not in found:
+                found[position] = rest.pop(rest.index(matches[0]))
+    return [found[position] if position in found else rest.pop(0) for position in range(len(dims))]
 
 
 def entries_tensor(
@@ -53,6 +74,12 @@ def entries_tensor(
         is_kept = find_cells(cells, np.unique(missing, axis=0), shape) < 0
         cells, values = cells[is_kept], values[is_kept]
     modes = default_modes(len(shape)) if modes is None else modes
+    for mode in modes:
+        if str(mode).endswith(tuple(f":{unit}" for unit in FREQUENCIES)):
+            raise ValueError(
+                f"{mode!r} asks for periods, but only the dates of a table can be binned. "
+                "Give the mode a plain name, or the data as a table."
+            )
     return CountTensor(cells, values, shape, missing, modes=modes, labels=labels)
 
 

@@ -45,18 +45,22 @@ def parse_counts(column: Column, decimal: str | None) -> Ints:
     counts[np.asarray(is_plain)] = text.filter(is_plain).cast("int64").to_numpy()
     spelled = {}
     for code in np.flatnonzero(~np.asarray(is_plain)).tolist():
-        if isinstance(column.values[code], float) and not column.values[code].is_integer():
-            raise column.error(code, NOT_A_COUNT)
+        if isinstance(value := column.values[code], float | Decimal):  # its mark is not in doubt
+            counts[code] = _whole(column, code, Decimal(value))
+            continue
         spelling = unicodedata.normalize("NFKC", text[code].as_py()).lower()
         if spelling not in BLANK_WORDS:
             spelled[code] = spelling
-    decimal = decimal or _find_decimal(column, spelled)
+    decimal = decimal or _find_decimal(column, spelled, bool((counts != BLANK).any()))
     for code, spelling in spelled.items():
-        number = _parse_number(spelling, decimal)
-        if number is None or not 0 <= number <= MAX_COUNT or number != int(number):
-            raise column.error(code, NOT_A_COUNT)
-        counts[code] = int(number)
+        counts[code] = _whole(column, code, _parse_number(spelling, decimal))
     return column.by_row(counts, BLANK)
+
+
+def _whole(column: Column, code: int, number: Decimal | None) -> int:
+    if number is None or not 0 <= number <= MAX_COUNT or number != int(number):
+        raise column.error(code, NOT_A_COUNT)
+    return int(number)
 
 
 def _parse_number(spelling: str, decimal: str) -> Decimal | None:
@@ -67,14 +71,15 @@ def _parse_number(spelling: str, decimal: str) -> Decimal | None:
     return Decimal(f"{match['sign']}0{whole}.{match['fraction'] or 0}{match['exponent'] or ''}")
 
 
-def _find_decimal(column: Column, spelled: dict[int, str]) -> str:
+def _find_decimal(column: Column, spelled: dict[int, str], has_plain: bool) -> str:
     """The mark that some value proves; else the usual one, if it makes the other group digits."""
-    doubtful = None
+    doubtful, usual = None, column.table.decimal
+    if not has_plain and all(re.fullmatch(r"\d+[.,]000", text) for text in spelled.values()):
+        usual = None  # three decimals on every count are as likely as round thousands
     for code, spelling in spelled.items():
         with_point, with_comma = _parse_number(spelling, "."), _parse_number(spelling, ",")
         if (with_point is None) != (with_comma is None):
             return "," if with_point is None else "."
-        usual = column.table.decimal
         if doubtful is None and with_point != with_comma and (usual is None or usual in spelling):
             doubtful = code
     if doubtful is not None:

@@ -33,6 +33,8 @@ _DAY_AND_CLOCK = (
 _YEAR_FIRST = re.compile(r"(\d{4})(?:[-/.年] ?(\d\d?)月?(?:[-/.月] ?(\d\d?)[.日]?)?)?")
 _COMPACT = re.compile(r"([12]\d{3})(\d\d)(\d\d)")
 _MONTH_AND_YEAR = re.compile(r"(\d\d?)[-/.](\d{4})")
+_ISO_WEEK = re.compile(r"\d{4}-?w\d\d")
+_SPAN = re.compile(r"(\d{4}-\d\d-\d\d)/(\d{4}-\d\d-\d\d)")  # as pandas writes a week
 _ANY_ORDER = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d?)\.?")
 
 
@@ -165,6 +167,8 @@ def _ordered_day(match: re.Match[str], order: str) -> datetime.date | None:
 
 def _evident_day(spelling: str, unit: str) -> datetime.date | None:
     """A date whose order is beyond doubt. It may lack the parts that are finer than `unit`."""
+    if unit == "week" and (monday := _monday(spelling)):
+        return monday
     parts: tuple[str | int | None, ...]
     if match := _YEAR_FIRST.fullmatch(spelling) or _COMPACT.fullmatch(spelling):
         parts = match.groups()
@@ -176,6 +180,18 @@ def _evident_day(spelling: str, unit: str) -> datetime.date | None:
     if not year or (not month and unit != "year") or (not day and unit not in ("month", "year")):
         return None
     return _day(int(year), int(month or 1), int(day or 1))
+
+
+def _monday(spelling: str) -> datetime.date | None:
+    """The start of a week that is spelled as a whole."""
+    with contextlib.suppress(ValueError):
+        if _ISO_WEEK.fullmatch(spelling):
+            return datetime.date.fromisoformat(spelling.upper())
+        if match := _SPAN.fullmatch(spelling):
+            first, last = map(datetime.date.fromisoformat, match.groups())
+            if first.weekday() == 0 and (last - first).days == 6:
+                return first
+    return None
 
 
 def _named_month(spelling: str) -> tuple[int | None, ...]:

@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from bnbcp_ppl.data.readers.messages import counted, shown
+from bnbcp_ppl.data.readers.messages import counted, shown, tell
 from bnbcp_ppl.data.readers.table import (
     HEADER_SEARCH_ROWS,
     Table,
@@ -110,9 +110,14 @@ def _parse_irregular(content: bytes, header: _Header, source: str) -> tuple[pa.T
 def _checked_rows(content: bytes, header: _Header, source: str) -> Iterator[tuple[int, list[str]]]:
     width = len(header.names)
     named = max((i + 1 for i, name in enumerate(header.names) if name.strip()), default=width)
+    remarks = []
     for line, fields in _records(content, header, source):
         if len(fields) != width:
-            if not "".join(fields).strip() or fields[0].startswith("# "):
+            if not "".join(fields).strip():
+                continue
+            if fields[0].startswith("# "):
+                if len(fields) > 1 and header.separator != " ":  # it may be a damaged row
+                    remarks.append(line)
                 continue
             if len(fields) < named or "".join(fields[width:]).strip():
                 remedy = "Put quotes around a value that holds the separator."
@@ -123,6 +128,11 @@ def _checked_rows(content: bytes, header: _Header, source: str) -> Iterator[tupl
                 )
             fields = (fields + [""] * width)[:width]
         yield line, fields
+    if remarks:
+        tell(
+            f"{source}, line {remarks[0]} starts with '# ' and does not fit the header. "
+            f"Left out {counted(len(remarks), 'such line')} as remarks."
+        )
 
 
 def _records(content: bytes, header: _Header, source: str) -> Iterator[tuple[int, list[str]]]:

@@ -9,6 +9,9 @@ import pyarrow as pa
 
 from bnbcp_ppl.data.readers.table import Table, fold
 
+# One null would otherwise turn a column into floats, in which long identifiers coincide.
+exact_type = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}.get
+
 
 def is_frame(data: object) -> bool:
     library = type(data).__module__.partition(".")[0]
@@ -18,10 +21,11 @@ def is_frame(data: object) -> bool:
 
 def frame_table(frame: Any, wanted: Sequence[str], source: str) -> Table:
     if isinstance(frame, pa.Table):
-        frame = frame.select(_needed(frame.column_names, wanted)).to_pandas()
+        frame = frame.select(_needed(frame.column_names, wanted)).to_pandas(types_mapper=exact_type)
     elif not isinstance(frame, pd.DataFrame):
         lazy = frame.lazy()
-        frame = lazy.select(_needed(lazy.collect_schema().names(), wanted)).collect().to_pandas()
+        frame = lazy.select(_needed(lazy.collect_schema().names(), wanted)).collect()
+        frame = frame.to_pandas(types_mapper=exact_type)
     index = frame.index
     frame = _with_named_index(frame)
     return Table(source, frame, lambda row: f"row {index[row : row + 1].tolist()[0]!r}")
@@ -40,7 +44,7 @@ def read_parquet(data: Path | bytes, source: str, wanted: Sequence[str]) -> Tabl
             columns = file.read(_needed(file.schema_arrow.names, wanted))
     except (pa.ArrowException, OSError) as error:
         raise ValueError(f"{source} cannot be read as Parquet: {error}") from None
-    frame = _with_named_index(columns.to_pandas())
+    frame = _with_named_index(columns.to_pandas(types_mapper=exact_type))
     return Table(source, frame, lambda row: f"row {row + 1}")
 
 

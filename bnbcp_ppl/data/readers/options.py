@@ -1,6 +1,5 @@
 """The options that settle what a file leaves open."""
 
-import codecs
 from dataclasses import dataclass
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
@@ -22,7 +21,7 @@ class Options:
                     f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}."
                 )
         try:
-            codecs.lookup(self.encoding or "utf-8")
+            "".encode(self.encoding or "utf-8")
         except LookupError:
             raise ValueError(
                 f"There is no encoding {self.encoding!r}; try a name like 'cp1250' or 'shift_jis'."

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
@@ -114,18 +115,39 @@ def _columns(table: Table, requests: Sequence[ModeRequest], count: str | None) -
         columns = list(pool.map(table.column, positions, [bool(unit) for _, unit in wanted]))
     if not table.is_sheet:
         return columns
-    # Files that were joined end to end repeat their header.
-    is_header = np.ones(len(table.frame), bool)
-    for column in sorted(columns, key=lambda column: len(column.values)):
-        is_name = np.asarray(pc.equal(column.text(), column.name))
-        is_header &= is_name.any() and column.by_row(is_name, False)
-        if not is_header.any():
-            return columns
-    rows = np.flatnonzero(~is_header)
+    repeats = _repeated_headers(table, columns)
+    if not repeats:
+        return columns
+    rows = np.delete(np.arange(len(table.frame)), repeats)
     rest = dataclasses.replace(
         table, frame=table.frame.iloc[rows], place=lambda row: table.place(int(rows[row]))
     )
     return [rest.column(position) for position in positions]
+
+
+def _repeated_headers(table: Table, columns: Sequence[Column]) -> list[int]:
+    """The rows where files that were joined end to end have their header again."""
+    names = pc.utf8_lower(pa.array(table.names, pa.large_string()))
+    has_names = np.ones(len(table.frame), bool)
+    texts = []
+    for column in sorted(columns, key=lambda column: len(column.values)):
+        texts.append((column, text := column.text()))
+        is_name = np.asarray(pc.is_in(pc.utf8_lower(text), names))
+        has_names &= is_name.any() and column.by_row(is_name, False)
+        if not has_names.any():
+            return []
+    is_same = np.logical_and.reduce(
+        [column.by_row(np.asarray(pc.equal(text, column.name)), False) for column, text in texts]
+    )
+    others = np.flatnonzero(has_names & ~is_same)
+    for row in others[~table.frame.iloc[others].duplicated().to_numpy()].tolist():
+        if sorted(map(fold, table.frame.iloc[row])) == sorted(map(fold, table.names)):
+            tell(
+                f"{table.source}, {table.place(row)} looks like the header in another case or "
+                "order, and was read as data. If files were joined here, give them one by one."
+            )
+            break
+    return np.flatnonzero(is_same).tolist()
 
 
 def _place(parts: Sequence[Column], row: int) -> str:
