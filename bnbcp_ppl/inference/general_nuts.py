@@ -29,16 +29,17 @@ class NutsRun:
         self._recorder, num_chains = Recorder(model, tensor), settings.num_chains or 2
         self._data = batches.whole(tensor, self._recorder.likelihood)
         warmup, self._num_samples = chain_lengths(settings)
-        self._saved: dict[str, Any] = {
+        fresh: dict[str, Any] = {
             "steps": 0,
             "num_warmup": 500 if warmup is None else warmup,
             "history": {"step": [], "lp": []},
-        } | progress
+        }
+        self._saved = fresh | progress
         if "starts" not in self._saved:
             self._saved["starts"] = [
                 model_start(model, tensor, settings, c) for c in range(num_chains)
             ]
-        starts: list[dict[str, Any]] = self._saved["starts"]
+        starts = self._saved["starts"]
         self._fixed = starts[0]["params"]
         kernel, num_warmup = (
             NUTS(handlers.substitute(model, self._fixed)),

@@ -52,17 +52,18 @@ class SviRun:
         self.tensor, self.settings, self._recorder = tensor, settings, Recorder(model, tensor)
         self._batch_size = settings.batch_size or max(5000, tensor.nnz // 100)
         history: dict[str, list] = {"step": [], "elbo": []}
-        self._saved: dict[str, Any] = {
+        fresh: dict[str, Any] = {
             "steps": 0,
             "halvings": 0,
             "losses": [],
             "history": history,
-        } | progress
+        }
+        self._saved = fresh | progress
         if "start" not in self._saved:
             self._saved["start"] = (
                 {"params": {}} if guide else model_start(model, tensor, settings, 0)
             )
-        start: dict[str, Any] = self._saved["start"]
+        start = self._saved["start"]
         self._guide = guide or _mean_field_guide(model, tensor, start["sites"])
         self._batches, self._example = self._window_batches(), next(self._window_batches())
 
