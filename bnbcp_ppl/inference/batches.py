@@ -12,6 +12,7 @@ from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels.allocation import Allocation, Allocator, Parameters, first_rows
 from bnbcp_ppl.kernels.blocks import StackedBlock, allocate_blocks, missing_blocks
 from bnbcp_ppl.kernels.chunked import ChunkedAllocator
+from bnbcp_ppl.kernels.layout import compact
 from bnbcp_ppl.kernels.threaded import ThreadedAllocator
 from bnbcp_ppl.model.likelihoods import Likelihood
 
@@ -60,15 +61,14 @@ def deal(
     shuffled, blocks = rng.permutation(len(tensor.missing)), missing_blocks(tensor)
     batches = []
     for number in range(num_batches):
-        chosen = by_count[number::num_batches]
+        chosen = np.sort(by_count[number::num_batches])
         counts = tensor.counts[chosen]
         cells = starts + np.concatenate(
-            [tensor.indices[chosen], tensor.missing[shuffled[number::num_batches]]]
+            [tensor.indices.take(chosen, axis=0), tensor.missing[shuffled[number::num_batches]]]
         )
         rows = None
         if not blocks:  # a block of missing cells touches every row
-            rows, local = np.unique(cells, return_inverse=True)
-            cells = local.reshape(cells.shape)
+            rows, cells = compact(cells)
         allocator = BACKENDS[backend](
             cells[: len(chosen)], counts, cells[len(chosen) :], likelihood
         )

@@ -13,7 +13,6 @@ from scipy.special import gammaln
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.kernels.allocation import Allocation, CellLikelihood, Parameters
 from bnbcp_ppl.kernels.latent import MISSING, Rule
-from bnbcp_ppl.kernels.simd import padded_width
 
 CHUNK = 2048
 _SMALLEST_SUM = 1e-15  # of scaled products; its square, which gradients divide by, is a float32
@@ -97,7 +96,7 @@ class ChunkedAllocator:
 def _pad(parameters: Parameters) -> tuple[Floats, Floats]:
     """Round sizes up, so that a shrinking rank and varying minibatches seldom recompile."""
     num_rows, rank = parameters.log_factors.shape
-    columns = (0, padded_width(rank) - rank)
+    columns = (0, -rank % 16)
     rows = (0, -num_rows % (1 << max(num_rows.bit_length() - 3, 0)))
     return (
         np.pad(parameters.log_weights, columns, constant_values=_LOG_ZERO),

@@ -16,8 +16,9 @@ from bnbcp_ppl.data.scanned import Piece, ScannedTensor, changed_files, read_cel
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels import threads
 from bnbcp_ppl.kernels.allocation import Allocation, CellLikelihood, Parameters, first_rows
+from bnbcp_ppl.kernels.layout import Fibres, sort_into_fibres
 from bnbcp_ppl.kernels.spilled import bucket_fibres
-from bnbcp_ppl.kernels.threaded import Fibres, ThreadedAllocator, sort_into_fibres
+from bnbcp_ppl.kernels.threaded import ThreadedAllocator
 
 _FAN_IN = 4
 

@@ -19,13 +19,15 @@ from bnbcp_ppl.kernels.simd import (
     load,
     store,
     swap_float_mode,
+    tiled,
 )
-from bnbcp_ppl.kernels.special import compiled, exp, inlined
+from bnbcp_ppl.kernels.special import compiled, exp, inlined, uncounted
 
 Rows = NDArray[np.int32]
 Singles = NDArray[np.float32]
 
 BLOCK = 256  # cells whose leads stay in cache between the rates and the allocation
+ONE = np.uint64(1)  # an unsigned index is not checked for wrapping round
 SMALLEST_RATE = 1e-280
 _SMALLEST_SUM = 1e-20  # of scaled products; below it, those lost to underflow could matter
 
@@ -42,8 +44,11 @@ class Packed(NamedTuple):
 class Scratch(NamedTuple):
     """One thread's working space for a block of cells."""
 
-    leads: Singles  # one row a fibre; then, from row BLOCK, two for work on a single cell
-    ends: NDArray[np.uint64]  # where each fibre ends, after a leading 0
+    leads: Singles  # one row a fibre; row BLOCK is for the products of a single cell
+    # Whether a cell starts a fibre. LLVM would unroll a counted loop over a fibre's few cells, and
+    # add branches that the processor cannot predict; so loops end on this flag.
+    opens: NDArray[np.bool_]
+    firsts: NDArray[np.uint64]  # each fibre's first cell, then the number of cells
     sums: Floats  # of a cell's scaled products; 0 marks an underflow
     rates: Floats
     latent: Floats
@@ -51,8 +56,9 @@ class Scratch(NamedTuple):
 
     @classmethod
     def of(cls, width: int) -> "Scratch":
-        leads, ends = aligned_zeros(BLOCK + 2, width, np.float32), np.zeros(BLOCK + 1, np.uint64)
-        return cls(leads, ends, *(np.zeros(BLOCK) for _ in range(4)))
+        marks = (np.zeros(BLOCK + 1, kind) for kind in (np.bool_, np.uint64))
+        leads = aligned_zeros(BLOCK + 1, width, np.float32)
+        return cls(leads, *marks, *(np.zeros(BLOCK) for _ in range(4)))
 
 
 @compiled
@@ -74,7 +80,7 @@ def _log_product(packed: Packed, rows: Rows, i: int, r: int) -> float:
     return total
 
 
-@compiled
+@uncounted
 def shares_from_logs(packed: Packed, rows: Rows, i: int, leads: Singles) -> float:
     """Put cell `i`'s share of each component in `leads[BLOCK]`, and return its log rate."""
     rank, largest, total = len(packed.log_weights), -1e300, 0.0
@@ -88,48 +94,38 @@ def shares_from_logs(packed: Packed, rows: Rows, i: int, leads: Singles) -> floa
     return log_rate
 
 
-def _tile_sums(lanes: int) -> Any:
-    @inlined
-    def add_products(
-        packed: Packed, cells: Rows, num_fibres: int, r: int, scratch: Scratch
-    ) -> None:
-        scaled, ends, sums = packed.scaled, scratch.ends, scratch.sums
-        last = np.uint64(cells.shape[1] - 1)
-        for fibre in range(np.uint64(num_fibres)):
-            first, lead = ends[fibre], load(scaled, 0, r, lanes)
+@tiled
+def _add_products(lanes: int) -> Any:
+    def tile(r: int, packed: Packed, cells: Rows, scratch: Scratch) -> None:
+        scaled, scales, sums = packed.scaled, packed.scales, scratch.sums
+        last, fibre, c = np.uint64(cells.shape[1] - 1), np.uint64(0), np.uint64(0)
+        while c < len(cells):
+            lead, scale = load(scaled, 0, r, lanes), scales[0]
             for k in range(last):
-                lead = lead * load(scaled, 1 + cells[first, k], r, lanes)
+                row = np.uint32(1 + cells[c, k])
+                lead, scale = lead * load(scaled, row, r, lanes), scale * scales[row]
             store(scratch.leads, fibre, r, lead)
-            for c in range(first, ends[fibre + np.uint64(1)]):
-                sums[c] += lane_sum(lead * load(scaled, 1 + cells[c, last], r, lanes))
+            scratch.firsts[fibre], fibre = c, fibre + ONE
+            while True:
+                row = np.uint32(1 + cells[c, last])
+                sums[c] += lane_sum(lead * load(scaled, row, r, lanes))
+                scratch.rates[c], c = scale * scales[row], c + ONE
+                if scratch.opens[c]:
+                    break
 
-    return add_products
+    return tile
 
 
-_sum_64, _sum_32, _sum_16 = (_tile_sums(lanes) for lanes in (64, 32, 16))
-
-
-@compiled
+@uncounted
 def block_rates(packed: Packed, cells: Rows, opens: Any, scratch: Scratch) -> int:
     """Fill the scratch with the leads and rates of a block. Returns its number of fibres."""
-    scales, ends, sums, rates = packed.scales, scratch.ends, scratch.sums, scratch.rates
-    size, width, num_fibres = len(cells), packed.scaled.shape[1], 1
-    for c in range(1, size):
-        ends[np.uint64(num_fibres)] = c
-        num_fibres += opens[np.uint64(c)]
-    ends[num_fibres] = size
+    sums, rates, size, num_fibres = scratch.sums, scratch.rates, len(cells), 1
     for c in range(size):
-        sums[c], rates[c] = 0.0, scales[0]
-    for k in range(cells.shape[1]):
-        for c in range(size):
-            rates[c] *= scales[np.uint32(1 + cells[c, k])]
-
-    for r in range(0, width - 63, 64):
-        _sum_64(packed, cells, num_fibres, r, scratch)
-    if width & 32:
-        _sum_32(packed, cells, num_fibres, width & -64, scratch)
-    if width & 16:
-        _sum_16(packed, cells, num_fibres, width - 16, scratch)
+        sums[c], scratch.opens[c] = 0.0, opens[c]
+        num_fibres += opens[c]
+    num_fibres -= opens[0]
+    scratch.opens[size], scratch.firsts[num_fibres] = True, size
+    _add_products(packed.scaled.shape[1], packed, cells, scratch)
 
     num_lost = 0
     for c in range(size):

@@ -2,13 +2,13 @@
 
 Rows of factors are too short for LLVM's loop vectoriser, whose set-up costs more than the loop.
 These intrinsics emit portable LLVM vector instructions instead. They take C-ordered matrices, and
-check no bounds. The number of lanes is a power of two, known at compile time.
+check no bounds. The number of lanes is a multiple of eight, known at compile time.
 """
 
 import functools
 import operator
 import platform
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,15 +18,42 @@ from numba.core import cgutils
 from numba.extending import models, overload, register_model
 from numpy.typing import DTypeLike, NDArray
 
+from bnbcp_ppl.kernels.special import inlined
+
 intrinsic: Any = extending.intrinsic  # its type hints keep the first argument, which callers omit
 
-NARROWEST = 16
+TILES = (16, 32, 48, 56, 64)  # numbers of lanes; each is compiled, and 56 serves the default rank
 _INT = ir.IntType(32)
+_EIGHT = ir.VectorType(ir.FloatType(), 8)
 _CACHE_LINE = 64
 
 
 def padded_width(rank: int) -> int:
-    return -(-rank // NARROWEST) * NARROWEST
+    """Any number of the widest tile, then one of any width."""
+    full = (rank - 1) // TILES[-1] * TILES[-1]
+    return full + next(lanes for lanes in TILES if full + lanes >= rank)
+
+
+def tiled(make: Callable[[int], Any]) -> Any:
+    """From `make(lanes)`, a function `tile(first column, *args)` on that many lanes, the compiled
+    function `(padded width, *args)` that covers all columns."""
+    on_16, on_32, on_48, on_56, on_64 = (inlined(make(lanes)) for lanes in TILES)
+
+    @inlined
+    def cover(width: int, *args: Any) -> None:
+        for r in range(0, width, 64):
+            if width - r >= 64:
+                on_64(r, *args)
+            elif width - r == 56:
+                on_56(r, *args)
+            elif width - r == 48:
+                on_48(r, *args)
+            elif width - r == 32:
+                on_32(r, *args)
+            else:
+                on_16(r, *args)
+
+    return cover
 
 
 def aligned_zeros(num_rows: int, width: int, dtype: DTypeLike) -> NDArray[Any]:
@@ -45,17 +72,20 @@ class _Lanes(types.Type):
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
+    """Vectors of eight, because LLVM takes a vector apart unless its length is a power of two."""
+
     def __init__(self, manager: Any, kind: _Lanes) -> None:
-        super().__init__(manager, kind, ir.VectorType(ir.FloatType(), kind.count))
+        super().__init__(manager, kind, ir.ArrayType(_EIGHT, kind.count // 8))
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any, count: int) -> Any:
+def _addresses(context: Any, builder: Any, signature: Any, args: Any, count: int) -> list[Any]:
     """Of `count` entries of the matrix `args[0]`, from row `args[1]` and column `args[2]` on."""
     matrix = context.make_array(signature.args[0])(context, builder, args[0])
     width = builder.extract_value(matrix.shape, 1)
     element = builder.gep(matrix.data, [builder.add(builder.mul(args[1], width), args[2])])
     entry = context.get_data_type(signature.args[0].dtype)
-    return builder.bitcast(element, ir.VectorType(entry, count).as_pointer())
+    first = builder.bitcast(element, ir.VectorType(entry, 8).as_pointer())
+    return [builder.gep(first, [_INT(i)]) for i in range(count // 8)]
 
 
 def _shuffle(builder: Any, value: Any, order: Sequence[int]) -> Any:
@@ -63,73 +93,71 @@ def _shuffle(builder: Any, value: Any, order: Sequence[int]) -> Any:
     return builder.shuffle_vector(value, value, mask)
 
 
-def _fold(builder: Any, value: Any, add: Any) -> Any:
-    while (half := value.type.count // 2) >= 1:
-        value = add(
-            _shuffle(builder, value, range(half)), _shuffle(builder, value, range(half, 2 * half))
-        )
-    return builder.extract_element(value, _INT(0))
-
-
 @intrinsic(prefer_literal=True)
 def load(typing: Any, matrix: Any, row: Any, column: Any, count: Any) -> Any:
     """`matrix[row, column : column + count]`, of float32."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(
-            _address(context, builder, signature, args, count.literal_value), align=4
-        )
+        addresses = _addresses(context, builder, signature, args, count.literal_value)
+        return cgutils.pack_array(builder, [builder.load(at, align=4) for at in addresses])
 
     return _Lanes(count.literal_value)(matrix, types.intp, types.intp, count), emit
 
 
-@intrinsic
-def store(typing: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
-    """`matrix[row, column : column + count] = value`, of float32."""
+def _writer(adds: bool) -> Any:
+    @intrinsic
+    def write(typing: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            addresses = _addresses(context, builder, signature, args, value.count)
+            for at, new in zip(addresses, cgutils.unpack_tuple(builder, args[3]), strict=True):
+                if adds:
+                    old = builder.load(at, align=4)
+                    new = _add(builder, old, builder.fpext(new, old.type))
+                builder.store(new, at, align=4)
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[3], _address(context, builder, signature, args, value.count), align=4)
+        return types.void(matrix, types.intp, types.intp, value), emit
 
-    return types.void(matrix, types.intp, types.intp, value), emit
+    return write
 
 
-@intrinsic
-def add_into(typing: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
-    """`matrix[row, column : column + count] += value`, of float32 or float64."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = _address(context, builder, signature, args, value.count)
-        old = builder.load(address, align=4)
-        builder.store(builder.fadd(old, builder.fpext(args[3], old.type)), address, align=4)
-
-    return types.void(matrix, types.intp, types.intp, value), emit
+store = _writer(adds=False)  # matrix[row, column : column + count] = value, of float32
+add_into = _writer(adds=True)  # likewise +=, of float32 or float64
 
 
 @intrinsic(prefer_literal=True)
 def splat(typing: Any, value: Any, count: Any) -> Any:
     """`value` in each of `count` lanes."""
-    kind = _Lanes(count.literal_value)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        empty = ir.Constant(context.get_value_type(kind), None)
-        return _shuffle(builder, builder.insert_element(empty, args[0], _INT(0)), [0] * kind.count)
+        first = builder.insert_element(ir.Constant(_EIGHT, None), args[0], _INT(0))
+        eight = _shuffle(builder, first, [0] * 8)
+        return cgutils.pack_array(builder, [eight] * (count.literal_value // 8))
 
-    return kind(types.float32, count), emit
+    return _Lanes(count.literal_value)(types.float32, count), emit
 
 
 @intrinsic
-def lane_sum(typing: Any, value: Any) -> Any:
+def lane_sum(typing: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _fold(builder, args[0], functools.partial(builder.fadd, flags=["contract"]))
+        add = functools.partial(_add, builder)
+        total = functools.reduce(add, cgutils.unpack_tuple(builder, args[0]))
+        for half in (4, 2, 1):
+            total = add(*(_shuffle(builder, total, range(i, i + half)) for i in (0, half)))
+        return builder.extract_element(total, _INT(0))
 
-    return types.float32(value), emit
+    return types.float32(lanes), emit
 
 
-def _define_operator(function: Any, instruction: str) -> None:
+def _add(builder: Any, left: Any, right: Any) -> Any:
+    return builder.fadd(left, right, flags=["contract"])
+
+
+def _define_operator(function: Any, on_eight: Callable[[Any, Any, Any], Any]) -> None:
     @intrinsic
     def apply(typing: Any, left: Any, right: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return getattr(builder, instruction)(*args, flags=["contract"])
+            pairs = zip(*(cgutils.unpack_tuple(builder, each) for each in args), strict=True)
+            return cgutils.pack_array(builder, [on_eight(builder, *pair) for pair in pairs])
 
         return left(left, right), emit
 
@@ -142,8 +170,12 @@ def _define_operator(function: Any, instruction: str) -> None:
         )
 
 
-_define_operator(operator.add, "fadd")
-_define_operator(operator.mul, "fmul")
+_define_operator(operator.add, _add)
+_define_operator(operator.sub, lambda builder, *pair: builder.fsub(*pair))
+_define_operator(operator.mul, lambda builder, *pair: builder.fmul(*pair, flags=["contract"]))
+_define_operator(  # 1 where it holds, else 0
+    operator.lt, lambda builder, *pair: builder.uitofp(builder.fcmp_ordered("<", *pair), _EIGHT)
+)
 
 FLUSH_DENORMALS = 0x9FC0  # x86's default control word, with flush-to-zero and denormals-are-zero
 

@@ -12,7 +12,8 @@ from numpy.random import Generator
 from bnbcp_ppl.data.cells import Ints, sum_repeats
 from bnbcp_ppl.data.scanned import ScannedTensor, changed_files, read_cells, shuffle
 from bnbcp_ppl.kernels.allocation import Allocation, CellLikelihood, Parameters, first_rows
-from bnbcp_ppl.kernels.threaded import Fibres, Job, allocate_jobs, sort_into_fibres
+from bnbcp_ppl.kernels.layout import Fibres, compact, sort_into_fibres
+from bnbcp_ppl.kernels.threaded import Job, allocate_jobs
 
 
 def bucket_fibres(table: Ints, shape: tuple[int, ...], likelihood: CellLikelihood) -> Fibres:
@@ -42,13 +43,8 @@ class SpilledCells:
             table = np.fromfile(path, np.int64).reshape(-1, len(tensor.shape) + 1)
             if len(table):
                 fibres = bucket_fibres(table, tensor.shape, likelihood)
-                touched, local = np.unique(fibres.rows, return_inverse=True)
                 with path.open("wb") as file:
-                    for array in (
-                        touched,
-                        local.astype(np.int32).reshape(fibres.rows.shape),
-                        *fibres[1:],
-                    ):
+                    for array in (*compact(fibres.rows), *fibres[1:]):
                         np.save(file, array)
                 self._paths.append(path)
                 total += table[:, -1].sum()
@@ -62,7 +58,7 @@ class SpilledCells:
         """The rows of the stacked factors that it touches, and its cells among those."""
         with self._paths[number].open("rb") as file:
             touched, local, opens, counts, log_factorials = (np.load(file) for _ in range(5))
-        return touched.astype(np.int64), Fibres(local, opens, counts, float(log_factorials))
+        return touched, Fibres(local, opens, counts, float(log_factorials))
 
     def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
         def jobs(thread: int, num_threads: int) -> Iterator[Job]:

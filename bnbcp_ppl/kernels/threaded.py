@@ -5,25 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
-from numpy.typing import NDArray
-from scipy.special import gammaln
 
-from bnbcp_ppl.data.cells import Floats, Ints, cell_keys
+from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.kernels import fibres, threads
 from bnbcp_ppl.kernels.allocation import Allocation, CellLikelihood, Parameters
 from bnbcp_ppl.kernels.latent import MISSING, Rule
+from bnbcp_ppl.kernels.layout import Fibres, fibre_starts, sort_into_fibres
 from bnbcp_ppl.kernels.rates import Packed, Rows, Scratch, fill_rates, pack_rows
 from bnbcp_ppl.kernels.simd import aligned_zeros, padded_width
 from bnbcp_ppl.kernels.special import compiled
 
 _THREAD_COPIES_BYTES = 2**30
-
-
-class Fibres(NamedTuple):
-    rows: Rows  # (n, K), sorted, the mode that varies within a fibre last
-    opens: NDArray[np.bool_]  # whether a cell starts a fibre
-    counts: Floats
-    log_factorials: float
 
 
 class Job(NamedTuple):
@@ -106,7 +98,7 @@ def independent_streams(rng: Generator, num_streams: int) -> list[Generator]:
 def cell_rates(parameters: Parameters, rows: Ints | Rows) -> Floats:
     """The rate of each cell, to float32's precision, and at least `SMALLEST_RATE`."""
     packed, cells = _pack(parameters), np.ascontiguousarray(rows, np.int32)
-    opens, rates, width = _opens(cells), np.empty(len(cells)), packed.scaled.shape[1]
+    opens, rates, width = fibre_starts(cells), np.empty(len(cells)), packed.scaled.shape[1]
     threads.over_rows(
         lambda part: fill_rates(packed, cells[part], opens[part], Scratch.of(width), rates[part]),
         len(cells),
@@ -134,33 +126,3 @@ def _add_columns(padded: Floats, total: Floats) -> None:
     for row in range(len(total)):
         for r in range(total.shape[1]):
             total[row, r] += padded[row, r]
-
-
-def sort_into_fibres(rows: Ints, counts: Ints) -> Fibres:
-    """Sort along the mode that gives the fewest fibres, the other modes from largest down."""
-    if not len(rows):
-        return Fibres(rows.astype(np.int32), np.zeros(0, bool), np.zeros(0), 0.0)
-    columns = np.ascontiguousarray(rows.T)
-    positions = columns - columns.min(axis=1, keepdims=True)
-    sizes = positions.max(axis=1) + 1
-    by_size = np.argsort(-sizes, kind="stable").tolist()
-
-    def keys(modes: list[int]) -> Ints:
-        return cell_keys(positions[modes].T, sizes[modes].tolist())
-
-    def num_fibres(along: int) -> int:
-        return int(np.count_nonzero(np.diff(np.sort(keys([k for k in by_size if k != along])))))
-
-    along = min(by_size, key=num_fibres)
-    modes = [*(k for k in by_size if k != along), along]
-    order = np.argsort(keys(modes))
-    cells = np.ascontiguousarray(columns[modes].T, np.int32).take(order, axis=0)
-    log_factorials = float(gammaln(counts[counts > 1] + 1.0).sum())
-    return Fibres(cells, _opens(cells), counts[order].astype(np.float64), log_factorials)
-
-
-def _opens(rows: Rows) -> NDArray[np.bool_]:
-    opens = np.zeros(len(rows), bool)
-    for column in rows.T[:-1]:
-        opens[1:] |= column[1:] != column[:-1]
-    return opens

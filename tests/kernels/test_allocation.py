@@ -67,6 +67,18 @@ def test_expected_allocation_matches_the_dense_one(backend, likelihood, shape, r
     assert found.excess == pytest.approx(expected_excess, rel=2e-5)
 
 
+@pytest.mark.parametrize("rank", [16, 17, 40, 56, 57, 65, 120, 170])
+def test_every_tile_of_components_is_allocated(rank):
+    tensor, observed = small_problem(missing=True)
+    rng, data = np.random.default_rng(rank), whole(tensor, POISSON)
+    parameters = random_parameters(tensor.shape, rank, rng)
+    expected, _ = dense_allocation(tensor, observed, parameters, "poisson")
+    np.testing.assert_allclose(data.allocate(parameters).stats, expected, rtol=2e-5)
+    total = sum(data.allocate(parameters, rng).stats for _ in range(200))
+    assert stats.poisson(200 * expected).cdf(total).min() > 1e-6
+    assert stats.poisson(200 * expected).sf(total - 1).min() > 1e-6
+
+
 @pytest.mark.parametrize("num_threads", [1, 3])
 def test_backends_agree_across_blocks_chunks_and_threads(num_threads):
     tensor, _ = small_problem(shape=(40, 30, 25), missing=True)
@@ -102,7 +114,7 @@ def test_cells_whose_products_all_underflow_are_allocated_from_logs(backend):
 @pytest.mark.parametrize(
     ("backend", "count"),
     [
-        *(("numba", n) for n in (1, 2, 7, 48, 49, 300, 10**4, 10**5, 10**10)),
+        *(("numba", n) for n in (1, 2, 3, 7, 120, 121, 300, 10**4, 10**5, 10**10)),
         ("jax", 1),
         ("jax", 10**5),
     ],
