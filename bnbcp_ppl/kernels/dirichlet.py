@@ -58,6 +58,21 @@ def _digammas(
             weighted_sums[r] += count * digamma
 
 
+def log_means(stats: Floats, concentration: float, totals: Floats, out: Floats) -> None:
+    """Set `out = log((concentration + stats) / totals)`."""
+    shift = np.log(totals)
+    threads.over_rows(
+        lambda rows: _logs(stats[rows], concentration, shift, out[rows]), len(stats), stats.size
+    )
+
+
+@compiled
+def _logs(stats: Floats, concentration: float, shift: Floats, out: Floats) -> None:
+    for row in range(len(stats)):
+        for r in range(stats.shape[1]):
+            out[row, r] = log(concentration + stats[row, r]) - shift[r]
+
+
 def draw_log_gamma(shapes: Floats, rng: Generator) -> Floats:
     """Logs of Gamma variates. They stay finite for shapes so small that the variates underflow."""
     flat = np.ascontiguousarray(shapes, np.float64).reshape(-1)

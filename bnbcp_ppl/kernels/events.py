@@ -28,12 +28,15 @@ class Urn(NamedTuple):
     points: Singles
     used: Any  # in its one entry, how many of the points are spent
     work: Singles  # rows of eight more columns than the padded rank
+    singles: Any  # the cell and component of each event of a block that was placed by itself
 
 
 @compiled
 def new_urn(width: int) -> Urn:
     work = np.zeros((4, width + 8), np.float32)
-    return Urn(np.zeros(_POINTS, np.float32), np.full(1, _POINTS), work)
+    # A cell's points may come in two lots.
+    singles = np.zeros((2 * _FEW * BLOCK, 2), np.uint32)
+    return Urn(np.zeros(_POINTS, np.float32), np.full(1, _POINTS), work, singles)
 
 
 @inlined
@@ -137,6 +140,7 @@ def scatter_block(
 ) -> None:
     """Add a multinomial draw of each cell's latent count to `stats`."""
     scaled, leads, width, work = packed.scaled, scratch.leads, stats.shape[1], urn.work
+    num_singles = 0
     for fibre in range(num_fibres):
         is_tallied, end = False, np.int64(scratch.firsts[fibre + 1])
         for c in range(np.int64(scratch.firsts[fibre]), end):
@@ -160,8 +164,11 @@ def scatter_block(
                     is_tallied = True
                     continue
                 for point in points:
-                    chosen = np.uint64(_component_at(point * total, work, width))
-                    for k in range(cells.shape[1]):
-                        stats[np.uint32(cells[c, k]), chosen] += 1
+                    urn.singles[num_singles, 0] = c
+                    urn.singles[num_singles, 1] = _component_at(point * total, work, width)
+                    num_singles += 1
         if is_tallied:
             _add_tally(cells, end - 1, work, stats)
+    for k in range(cells.shape[1]):  # in a loop this tight, the cache misses overlap
+        for i in range(num_singles):
+            stats[np.uint32(cells[urn.singles[i, 0], k]), urn.singles[i, 1]] += 1

@@ -24,8 +24,6 @@ from bnbcp_ppl.kernels.rates import (
 from bnbcp_ppl.kernels.shares import flush, spread_block
 from bnbcp_ppl.kernels.simd import FLUSH_DENORMALS, swap_float_mode
 
-_BLOCKS_IN_FLOAT32 = 128  # between flushes, so that long sums do not drop their small terms
-
 
 @njit(cache=True, nogil=True, fastmath={"reassoc"}, _nrt=False)
 def _block_totals(
@@ -58,17 +56,15 @@ def _expected(
     recent: Singles,
 ) -> tuple[float, float]:
     mode, excess, latent = swap_float_mode(FLUSH_DENORMALS), 0.0, 0.0
-    is_recent = np.zeros(len(recent), np.bool_)
-    for number, start in enumerate(range(first * BLOCK, len(rows), stride * BLOCK), 1):
+    num_terms = np.zeros(len(recent), np.uint16)
+    for start in range(first * BLOCK, len(rows), stride * BLOCK):
         cells, values = rows[start : start + BLOCK], counts[start : start + BLOCK]
         num_fibres = block_rates(packed, cells, opens[start:], scratch)
         expect(values, scratch.rates, theta, scratch.latent, scratch.excess)
         totals = _block_totals(packed, cells, values, scratch)
         excess, latent = excess + totals[0], latent + totals[1]
-        spread_block(packed, cells, num_fibres, scratch, recent, is_recent, stats)
-        if number % _BLOCKS_IN_FLOAT32 == 0:
-            flush(packed.scaled, recent, is_recent, stats)
-    flush(packed.scaled, recent, is_recent, stats)
+        spread_block(packed, cells, num_fibres, scratch, recent, num_terms, stats)
+    flush(packed.scaled, recent, num_terms, stats)
     swap_float_mode(mode)
     return excess, latent
 

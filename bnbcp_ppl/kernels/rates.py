@@ -17,6 +17,7 @@ from bnbcp_ppl.kernels.simd import (
     aligned_zeros,
     lane_sum,
     load,
+    prefetch_rows,
     store,
     swap_float_mode,
     tiled,
@@ -125,6 +126,7 @@ def block_rates(packed: Packed, cells: Rows, opens: Any, scratch: Scratch) -> in
         num_fibres += opens[c]
     num_fibres -= opens[0]
     scratch.opens[size], scratch.firsts[num_fibres] = True, size
+    prefetch_rows(packed.scaled, cells[:, -1], 1)
     _add_products(packed.scaled.shape[1], packed, cells, scratch)
 
     num_lost = 0

@@ -6,8 +6,10 @@ import numpy as np
 
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.kernels.rates import BLOCK, ONE, Packed, Rows, Scratch, Singles, shares_from_logs
-from bnbcp_ppl.kernels.simd import add_into, load, splat, store, tiled
-from bnbcp_ppl.kernels.special import uncounted
+from bnbcp_ppl.kernels.simd import add_into, load, prefetch_rows, splat, store, tiled
+from bnbcp_ppl.kernels.special import inlined, uncounted
+
+_TERMS_IN_FLOAT32 = 1024  # between a row's flushes, so that long sums do not drop their small terms
 
 
 @tiled
@@ -51,7 +53,7 @@ def spread_block(
     num_fibres: int,
     scratch: Scratch,
     recent: Singles,
-    is_recent: Any,
+    num_terms: Any,
     stats: Floats,
 ) -> None:
     """Share out each cell's latent count in proportion to its products: to `stats` once a run of
@@ -61,10 +63,14 @@ def spread_block(
     for c in range(len(cells)):
         scratch.excess[c] = latent[c] / sums[c] if sums[c] > 0 else 0.0  # done with, so reused
         num_lost += sums[c] == 0
-    for c in range(len(cells)):
-        is_recent[np.uint32(cells[c, cells.shape[1] - 1])] = True
-
+    prefetch_rows(recent, cells[:, -1], 0)
     _spread(width, packed, cells, num_fibres, scratch, recent, stats)
+    for c in range(len(cells)):
+        row = np.uint32(cells[c, cells.shape[1] - 1])
+        num_terms[row] += 1
+        if num_terms[row] == _TERMS_IN_FLOAT32:
+            _flush_row(packed.scaled, recent, row, stats)
+            num_terms[row] = 1
 
     for c in range(len(cells) if num_lost else 0):
         if sums[c] == 0:
@@ -74,11 +80,15 @@ def spread_block(
                     stats[cells[c, k], r] += latent[c] * scratch.leads[BLOCK, r]
 
 
+@inlined
+def _flush_row(scaled: Singles, recent: Singles, row: int, stats: Floats) -> None:
+    for r in range(0, recent.shape[1], 8):
+        add_into(stats, row, r, load(recent, row, r, 8) * load(scaled, 1 + row, r, 8))
+        store(recent, row, r, splat(0.0, 8))
+
+
 @uncounted
-def flush(scaled: Singles, recent: Singles, is_recent: Any, stats: Floats) -> None:
+def flush(scaled: Singles, recent: Singles, num_terms: Any, stats: Floats) -> None:
     for row in range(len(recent)):
-        if is_recent[row]:
-            is_recent[row] = False
-            for r in range(0, recent.shape[1], 8):
-                add_into(stats, row, r, load(recent, row, r, 8) * load(scaled, 1 + row, r, 8))
-                store(recent, row, r, splat(0.0, 8))
+        if num_terms[row]:
+            _flush_row(scaled, recent, row, stats)

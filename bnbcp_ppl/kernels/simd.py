@@ -26,6 +26,7 @@ TILES = (16, 32, 48, 56, 64)  # numbers of lanes; each is compiled, and 56 serve
 _INT = ir.IntType(32)
 _EIGHT = ir.VectorType(ir.FloatType(), 8)
 _CACHE_LINE = 64
+_CACHED_ENTRIES = 2**20  # a matrix no larger is likely to be in the cache
 
 
 def padded_width(rank: int) -> int:
@@ -176,6 +177,27 @@ _define_operator(operator.mul, lambda builder, *pair: builder.fmul(*pair, flags=
 _define_operator(  # 1 where it holds, else 0
     operator.lt, lambda builder, *pair: builder.uitofp(builder.fcmp_ordered("<", *pair), _EIGHT)
 )
+
+
+@intrinsic
+def _touch(typing: Any, matrix: Any, row: Any, column: Any) -> Any:
+    """Read an entry for nothing. A prefetch instruction is only a hint, and was mostly ignored."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        (address,) = _addresses(context, builder, signature, args, 8)
+        builder.load_atomic(builder.bitcast(address, _INT.as_pointer()), "monotonic", 4)
+
+    return types.void(matrix, types.intp, types.intp), emit
+
+
+@inlined
+def prefetch_rows(matrix: Any, rows: Any, offset: int) -> None:
+    """Ask for many rows of a float32 matrix at once, rather than wait for each in its turn."""
+    if matrix.size > _CACHED_ENTRIES:
+        for r in range(0, matrix.shape[1], _CACHE_LINE // 4):
+            for row in rows:
+                _touch(matrix, row + offset, r)
+
 
 FLUSH_DENORMALS = 0x9FC0  # x86's default control word, with flush-to-zero and denormals-are-zero
 

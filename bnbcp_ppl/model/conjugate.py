@@ -58,7 +58,7 @@ class Conditional:
         a, b = self.beta
         log_factors = np.empty_like(self.stats)
         for part, concentration, total in self.modes():
-            np.log((self.stats[part] + concentration) / total, out=log_factors[part])
+            dirichlet.log_means(self.stats[part], concentration, total, log_factors[part])
         return Parameters(np.log(self.gamma_shape * a / (a + b)), log_factors, self.theta)
 
     def factor_moments(self) -> tuple[Floats, Floats]:
