@@ -152,6 +152,8 @@ class Searcher:
             for _ in range(3):
                 exact = replace(exact, concentrations=better_concentrations(exact.conditional()))
             search.state = replace(search.state, concentrations=exact.concentrations)
+            if search.best is not None:  # most halves of a split only slow the trial down
+                search.state = moves.merge_duplicates(search.state)
         gain = (elbo - search.checked_elbo) / search.unchecked_length
         search.checked_elbo, search.unchecked_steps, search.unchecked_length = elbo, 0, 0.0
         tuning = self.settings.tuning
