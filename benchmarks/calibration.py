@@ -95,17 +95,22 @@ def coverage(args: argparse.Namespace) -> None:
 
 
 def efficiency(args: argparse.Namespace) -> None:
+    for shape, events in (((30, 25, 20), 10_000), ((100, 80, 50), 50_000)):
+        samples_a_second(shape, events)
+
+
+def samples_a_second(shape: tuple[int, ...], events: int) -> None:
     """Both samplers under NumPyro's MCMC, from the truth, timed after warm-up and compilation."""
     prior = bnbcp.Prior(concentration=0.5)
-    truth = bnbcp.simulate((30, 25, 20), 4, weights=[4000, 3000, 2000, 1000], prior=prior)
+    truth = bnbcp.simulate(shape, 4, weights=events * np.array([0.4, 0.3, 0.2, 0.1]), prior=prior)
     cells = np.random.default_rng(0).choice(truth.tensor.indices, 200)
     values = {f"factor_{mode}": factor.T for mode, factor in truth.factors.items()}
     values |= {"log_weights": np.log(truth.weights), "logit_p": np.log(truth.weights)}
     nuts = NUTS(bnbcp.bnbcp_model, init_strategy=init_to_value(values=values))
     rows = []
     for name, kernel, start, length in (
-        ("gibbs", bnbcp.GibbsKernel(), values, 10_000),
-        ("nuts", nuts, None, 1000),
+        ("gibbs", bnbcp.GibbsKernel(), values, 3000),
+        ("nuts", nuts, None, 500),
     ):
         mcmc = MCMC(kernel, num_warmup=500, num_samples=length, progress_bar=False)
         mcmc.warmup(jax.random.key(0), truth.tensor, 4, prior, init_params=start)

@@ -79,8 +79,8 @@ def draw_log_gamma(shapes: Floats, rng: Generator) -> Floats:
     logs = np.empty_like(flat)
     parts = threads.worth(_COST * len(flat))
     streams = independent_streams(rng, parts)
-    pieces = list(zip(np.array_split(flat, parts), np.array_split(logs, parts), strict=True))
-    threads.run(lambda part: _log_gammas(*pieces[part], streams[part]), parts)
+    pieces = threads.slices(len(flat), parts)
+    threads.run(lambda i: _log_gammas(flat[pieces[i]], logs[pieces[i]], streams[i]), parts)
     return logs.reshape(np.shape(shapes))
 
 

@@ -97,6 +97,23 @@ def _sampled(
     return excess, latent
 
 
+class _Pointer(types.WrapperAddressProtocol):
+    """One of a rule's loops as an argument. Numba would look its address up at every call."""
+
+    def __init__(self, function: Any, kind: Any) -> None:
+        self._numba_type_ = kind
+        self._address = types.CompileResultWAP(function.get_compile_result(kind.signature)).address
+
+    def __wrapper_address__(self) -> int:
+        return self._address
+
+    def signature(self) -> Any:
+        return self._numba_type_.signature
+
+
+pointer = functools.cache(_Pointer)
+
+
 @functools.cache
 def allocation_loop(sampled: bool) -> Any:
     """The loop over one thread's cells. Declaring the rule as a function pointer lets one cached

@@ -26,10 +26,11 @@ _HALF_LOG_2_PI = 0.5 * math.log(2 * math.pi)
 
 @inlined
 def _polynomial(coefficients: Any, x: float) -> float:
-    value = 0.0
-    for coefficient in coefficients:
-        value = value * x + coefficient
-    return value
+    """Horner's rule on the odd and the even powers apart, which halves the chain of waits."""
+    odd, even = coefficients[0], coefficients[1]
+    for coefficient in coefficients[2:]:
+        odd, even = even, odd * (x * x) + coefficient
+    return odd * x + even
 
 
 @inlined

@@ -9,7 +9,7 @@ from numpy.random import Generator
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.kernels import fibres, threads
 from bnbcp_ppl.kernels.allocation import Allocation, CellLikelihood, Parameters
-from bnbcp_ppl.kernels.latent import MISSING, Rule
+from bnbcp_ppl.kernels.latent import DRAW, EXPECT, MISSING, Rule
 from bnbcp_ppl.kernels.layout import Fibres, fibre_starts, sort_into_fibres
 from bnbcp_ppl.kernels.rates import Packed, Rows, Scratch, fill_rates, pack_rows
 from bnbcp_ppl.kernels.simd import aligned_zeros, padded_width
@@ -71,9 +71,9 @@ def allocate_jobs(
         recent = None if streams else aligned_zeros(num_rows, width, np.float32)
         excess, latent = 0.0, 0.0
         for rule, (*cells, log_factorials), first, stride in jobs(thread, num_threads):
-            own = (rule.draw, streams[thread]) if streams else (recent,)
+            own = (fibres.pointer(rule.draw, DRAW), streams[thread]) if streams else (recent,)
             arguments = (packed, *cells, parameters.theta, first, stride, scratch, stats)
-            sums = loop(rule.expect, *arguments, *own)
+            sums = loop(fibres.pointer(rule.expect, EXPECT), *arguments, *own)
             excess += sums[0] - log_factorials * (first == 0)
             latent += sums[1] * (rule is not MISSING)
         return Allocation(stats, excess, latent)

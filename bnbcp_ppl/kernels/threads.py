@@ -47,8 +47,12 @@ def run(task: Callable[[int], Result], num_threads: int) -> list[Result]:
 
 def over_rows(task: Callable[[slice], Result], num_rows: int, work: float) -> list[Result]:
     """`task` on consecutive slices of rows, at the same time."""
-    parts = min(worth(work), max(num_rows, 1))
-    return run(lambda i: task(slice(num_rows * i // parts, num_rows * (i + 1) // parts)), parts)
+    parts = slices(num_rows, min(worth(work), max(num_rows, 1)))
+    return run(lambda i: task(parts[i]), len(parts))
+
+
+def slices(length: int, parts: int) -> list[slice]:
+    return [slice(length * i // parts, length * (i + 1) // parts) for i in range(parts)]
 
 
 @functools.cache

@@ -1,0 +1,132 @@
+"""Simulated tensors of the paper's food size and ten times that: time, rank and memory."""
+
+import argparse
+import functools
+import itertools
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from common import (
+    ENGINES,
+    in_new_process,
+    median_seconds,
+    run_parts,
+    show,
+    snapshots,
+    warmed_state,
+)
+
+import bnbcp_ppl as bnbcp
+from bnbcp_ppl.data.simulation import draw_counts
+from bnbcp_ppl.inference import batches
+from bnbcp_ppl.inference.settings import Settings
+from bnbcp_ppl.inference.step import VARIATIONAL, density_filter, step, vb_step
+
+SHAPE, MODES = (117_054, 438, 67_095), ["household", "store", "item"]
+EVENTS, TRUE_RANK, MAX_RANK = 6.21e6, 60, 100  # nearly every event has a cell to itself
+TENFOLD = 10.3  # times the events, which fall on ten times the cells
+NEAR = 0.01  # of the converged score
+
+
+@functools.cache
+def simulated(divisor: int = 1) -> Any:
+    weights = np.geomspace(5, 1, TRUE_RANK)
+    weights *= EVENTS / divisor / weights.sum()
+    shape, prior = [size // divisor for size in SHAPE], bnbcp.Prior(concentration=0.02)
+    return bnbcp.simulate(shape, TRUE_RANK, weights=weights, prior=prior, modes=MODES)
+
+
+def more_events(truth: Any, share: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    factors = list(truth.factors.values())
+    return draw_counts(share * truth.weights, factors, np.random.default_rng(seed))
+
+
+def trace(folder: Path, method: str) -> list[dict[str, float]]:
+    """The score is the mean log of a new event's cell's share of the total rate."""
+    with np.load(folder / "food.npz") as file:
+        tensor = bnbcp.CountTensor(file["cells"], file["counts"], SHAPE, modes=MODES)
+        cells, counts = file["new_cells"], file["new_counts"]
+    lengths = {"num_warmup": 30, "num_samples": 30} if method == "gibbs" else {}
+    rows = []
+    for seconds, fit in snapshots(tensor, Settings(method, MAX_RANK, **lengths)):
+        score = np.average(np.log(fit.predict(cells) / tensor.total), weights=counts)
+        rows.append({"seconds": seconds, "score": score, "rank": fit.rank})
+        del fit  # so that the peak is that of one fit
+    return rows
+
+
+def food(args: argparse.Namespace) -> None:
+    truth, rows = simulated(), []
+    cells, counts = more_events(truth, 0.01, seed=1)
+    shares = np.prod([f[i] for f, i in zip(truth.factors.values(), cells.T, strict=True)], axis=0)
+    best = np.average(np.log(shares @ truth.weights / truth.weights.sum()), weights=counts)
+    with tempfile.TemporaryDirectory() as folder:
+        arrays = {"cells": truth.tensor.indices, "counts": truth.tensor.counts}
+        np.savez(Path(folder) / "food.npz", **arrays, new_cells=cells, new_counts=counts)
+        for method in args.engines:
+            points, peak = in_new_process(trace, Path(folder), method)
+            show(f"{method}, peak {peak:.2f} GB", points)
+            last = points[-1]
+            near = next(p for p in points if p["score"] > last["score"] * (1 + NEAR))
+            rows.append({"method": method, **last, "within 1% at": near["seconds"], "GB": peak})
+    show(f"{truth.tensor}, max_rank={MAX_RANK}; the truth scores {best:.3f}", rows)
+
+
+def minibatch(args: argparse.Namespace) -> None:
+    rows, rng = [], np.random.default_rng(0)
+    for divisor in (10, 1):
+        tensor = simulated(divisor).tensor
+        state, _ = warmed_state(tensor, MAX_RANK, steps=0)
+        dealt = itertools.cycle(batches.deal(tensor, state.hyper.likelihood, "numba", 10_000, rng))
+        row = {"shape": tensor.shape, "nonzeros": tensor.nnz, "labels met": len(next(dealt).rows)}
+        for name, engine in (("SVI", VARIATIONAL), ("CDF", density_filter())):
+
+            def one_step(engine: Any = engine, state: Any = state, dealt: Any = dealt) -> None:
+                step(engine, state, next(dealt), rng, rate=0.01)
+
+            row[name] = 1e3 * median_seconds(one_step, 101)
+        rows.append(row)
+    show(f"A step on 10,000 nonzeros at rank {MAX_RANK}, in ms", rows)
+
+
+def stream(folder: Path, method: str, num_steps: int) -> dict[str, Any]:
+    started = time.perf_counter()
+    scanned = bnbcp.scan_parquet(folder, MODES, "n")
+    scan = time.perf_counter() - started
+    fit = bnbcp.fit(scanned, MAX_RANK, method, num_steps=num_steps, progress=False)
+    seconds = time.perf_counter() - started - scan
+    return {"method": method, "rows": scanned.nnz, "scan": scan, "fit": seconds, "rank": fit.rank}
+
+
+def parquet(args: argparse.Namespace) -> None:
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for part in range(10):
+            cells, counts = more_events(simulated(), TENFOLD / 10, seed=part)
+            frame = pd.DataFrame(cells.astype(np.int32), columns=MODES).assign(n=counts)
+            frame.to_parquet(Path(folder) / f"{part}.parquet")
+        for method in ("svi", "cdf"):
+            row, peak = in_new_process(stream, Path(folder), method, args.steps)
+            rows.append(row | {"GB": peak})
+    show(f"{args.steps} steps streamed from Parquet, max_rank={MAX_RANK}, in seconds", rows)
+
+
+def linear(args: argparse.Namespace) -> None:
+    rows = []
+    for multiple in (1, 3.2, TENFOLD):
+        tensor = bnbcp.CountTensor(*more_events(simulated(), multiple, seed=0), SHAPE)
+        state, data = warmed_state(tensor, MAX_RANK, steps=0)
+        seconds = median_seconds(lambda state=state, data=data: vb_step(state, data), 3)
+        rows.append({"nonzeros": tensor.nnz, "seconds": seconds, "ns": 1e9 * seconds / tensor.nnz})
+    show(f"A batch VB step at rank {MAX_RANK}, and its time for each nonzero", rows)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--engines", nargs="+", choices=ENGINES, default=ENGINES)
+    parser.add_argument("--steps", type=int, default=700, help="minibatches from Parquet")
+    run_parts(parser, {part.__name__: part for part in (food, minibatch, parquet, linear)})
