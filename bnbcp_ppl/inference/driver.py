@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
-from tqdm import tqdm
+from tqdm.auto import tqdm
 
 from bnbcp_ppl.data.limits import fit_bytes, require_memory
 from bnbcp_ppl.data.scanned import ScannedTensor, in_memory

@@ -73,7 +73,7 @@ def _peel(cells: Rows, c: int, events: int, leads: Singles, stats: Floats, rng: 
 
 
 @inlined
-def _sum_up(leads: Singles, work: Singles) -> float:
+def _sum_up(leads: Singles, work: Singles) -> Any:
     """Put each component's running sum in `work[_BOUNDS]`, and return the total."""
     width, sums, total = leads.shape[1], splat(0.0, 8), np.float32(0)
     for r in range(0, width, 8):

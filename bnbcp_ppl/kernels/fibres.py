@@ -23,9 +23,10 @@ from bnbcp_ppl.kernels.rates import (
 )
 from bnbcp_ppl.kernels.shares import flush, spread_block
 from bnbcp_ppl.kernels.simd import FLUSH_DENORMALS, swap_float_mode
+from bnbcp_ppl.kernels.special import UNCOUNTED
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc"}, _nrt=False)
+@njit(cache=True, nogil=True, fastmath={"reassoc"}, **UNCOUNTED)
 def _block_totals(
     packed: Packed, cells: Rows, counts: Floats, scratch: Scratch
 ) -> tuple[float, float]:
@@ -102,10 +103,10 @@ class _Pointer(types.WrapperAddressProtocol):
 
     def __init__(self, function: Any, kind: Any) -> None:
         self._numba_type_ = kind
-        self._address = types.CompileResultWAP(function.get_compile_result(kind.signature)).address
+        self._compiled: Any = types.CompileResultWAP(function.get_compile_result(kind.signature))
 
     def __wrapper_address__(self) -> int:
-        return self._address
+        return self._compiled.address
 
     def signature(self) -> Any:
         return self._numba_type_.signature

@@ -55,13 +55,14 @@ def compact(rows: Ints | Rows) -> tuple[Ints, Rows]:
 def _count_distinct(columns: list[Rows], sizes: list[int]) -> int:
     span = math.prod(sizes)
     if span > min(16 * len(columns[0]), 2**31):
-        return 1 + np.count_nonzero(np.diff(np.sort(cell_keys(np.transpose(columns), sizes))))
+        in_order = np.sort(cell_keys(np.transpose(columns), sizes))
+        return 1 + int(np.count_nonzero(np.diff(in_order)))
     keys, is_taken = columns[0].copy(), np.zeros(span, bool)
     for column, size in zip(columns[1:], sizes[1:], strict=True):
         keys *= size
         keys += column
     is_taken[keys] = True
-    return np.count_nonzero(is_taken)
+    return int(np.count_nonzero(is_taken))
 
 
 @compiled

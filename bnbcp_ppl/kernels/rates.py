@@ -57,9 +57,9 @@ class Scratch(NamedTuple):
 
     @classmethod
     def of(cls, width: int) -> "Scratch":
-        marks = (np.zeros(BLOCK + 1, kind) for kind in (np.bool_, np.uint64))
+        opens, firsts = np.zeros(BLOCK + 1, np.bool_), np.zeros(BLOCK + 1, np.uint64)
         leads = aligned_zeros(BLOCK + 1, width, np.float32)
-        return cls(leads, *marks, *(np.zeros(BLOCK) for _ in range(4)))
+        return cls(leads, opens, firsts, *(np.zeros(BLOCK) for _ in range(4)))
 
 
 @compiled

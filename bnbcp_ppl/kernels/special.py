@@ -10,8 +10,9 @@ from numba import njit
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 compiled = njit(cache=True, nogil=True, **_OPTIONS)
 # For what is called once a block and allocates nothing: counting references would cost a twentieth.
-uncounted = njit(cache=True, nogil=True, _nrt=False, **_OPTIONS)
-inlined = njit(forceinline=True, _nrt=False, **_OPTIONS)
+UNCOUNTED: dict[str, Any] = {"_nrt": False}
+uncounted = njit(cache=True, nogil=True, **UNCOUNTED, **_OPTIONS)
+inlined = njit(forceinline=True, **UNCOUNTED, **_OPTIONS)
 
 _LOG_2 = math.log(2)
 _ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))

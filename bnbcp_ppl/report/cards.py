@@ -9,11 +9,10 @@ from bnbcp_ppl.posterior.fit import Fit
 from bnbcp_ppl.posterior.query_tools import largest, mean_factor
 from bnbcp_ppl.report.series import profile
 from bnbcp_ppl.report.svg import time_chart
-from bnbcp_ppl.report.text import markup, named, number, percent, shown
+from bnbcp_ppl.report.text import LEAST_SHOWN, markup, named, number, percent, shown
 
 PROB = 0.9
 SEARCHED = 50  # labels of each mode and component
-_LEAST_SHOWN = 0.01  # of the top loading; a shorter bar would not be seen
 _MAX_POINTS = 240
 
 
@@ -63,7 +62,7 @@ def search_index(fit: Fit, top: int) -> str:
         for column in mean_factor(fit, mode).T:
             rows = largest(column, max(SEARCHED, top))
             is_shown = (np.arange(len(rows)) < top) & (
-                column[rows] >= _LEAST_SHOWN * column[rows[0]]
+                column[rows] >= LEAST_SHOWN * column[rows[0]]
             )
             rows = rows[is_shown | (column[rows] * len(index) > 1)]
             chosen.append((rows, column[rows]))
@@ -83,7 +82,7 @@ def _panel(mode: str, kind: str, content: str) -> str:
 def _bars(labels: np.ndarray, values: np.ndarray) -> str:
     scale, rows = 100 / values.max(), []
     for label, (loading, low, high) in zip(labels, values.tolist(), strict=True):
-        if loading < _LEAST_SHOWN * values[0, 0]:
+        if loading < LEAST_SHOWN * values[0, 0]:
             break
         lengths = (
             f"--mean:{loading * scale:.1f}%;--low:{low * scale:.1f}%;--high:{high * scale:.1f}%"

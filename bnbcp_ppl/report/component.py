@@ -9,7 +9,7 @@ from bnbcp_ppl.posterior.bursts import time_modes
 from bnbcp_ppl.posterior.fit import Fit
 from bnbcp_ppl.report.axes import COLOUR, INK, literal, matplotlib, prepared, shortened, whole_ticks
 from bnbcp_ppl.report.series import Profile, profile
-from bnbcp_ppl.report.text import number
+from bnbcp_ppl.report.text import LEAST_SHOWN, number
 
 _MAX_POINTS = 2000
 _BARS_A_ROW = 4
@@ -78,6 +78,7 @@ def _new_axes(fit: Fit, timed: list[str], top: int) -> list[Any]:
 
 
 def _draw_bars(ax: Any, tops: pd.DataFrame, num_slots: int) -> None:
+    tops = tops[tops["loading"] >= LEAST_SHOWN * tops["loading"].max()]
     places, names = np.arange(len(tops)), [shortened(label) for label in tops["label"]]
     ax.barh(places, tops["loading"], color=COLOUR, height=0.7)
     ax.hlines(places, tops["low"], tops["high"], color=INK, linewidth=1.2)

@@ -9,6 +9,7 @@ from bnbcp_ppl.data.labels import printable
 
 # Unlike a terminal, a page can show the joiners and special spaces that many scripts need.
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+LEAST_SHOWN = 0.01  # of the top loading; a label with less is left out, as its bar is unseen
 
 
 def shown(label: object) -> str:
