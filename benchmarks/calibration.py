@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from common import ENGINES, run_parts, show
+from common import ENGINES, cp_rates, run_parts, show
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS, init_to_value
 from scipy import stats
@@ -23,8 +23,7 @@ def rate_draws(fit: bnbcp.Fit, cells: np.ndarray) -> np.ndarray:
 
 
 def true_rates(truth: Any, cells: np.ndarray) -> np.ndarray:
-    columns = zip(truth.factors.values(), cells.T, strict=True)
-    return np.prod([factor[column] for factor, column in columns], axis=0) @ truth.weights
+    return cp_rates(truth.weights, truth.factors.values(), cells)
 
 
 def calibration(args: argparse.Namespace) -> None:

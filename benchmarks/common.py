@@ -39,6 +39,11 @@ def split_nonzeros(
     return train, heldout
 
 
+def cp_rates(weights: Any, factors: Any, cells: np.ndarray) -> np.ndarray:
+    rows = [np.asarray(factor)[column] for factor, column in zip(factors, cells.T, strict=True)]
+    return np.prod(rows, axis=0) @ np.asarray(weights)
+
+
 def snapshots(
     tensor: Any, settings: Settings, growth: float = 1.25
 ) -> Iterator[tuple[float, bnbcp.Fit]]:

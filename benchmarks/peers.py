@@ -13,7 +13,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from common import ENGINES, in_new_process, show, snapshots, split_nonzeros
+from common import ENGINES, cp_rates, in_new_process, show, snapshots, split_nonzeros
 from scipy import stats
 
 import bnbcp_ppl as bnbcp
@@ -21,11 +21,6 @@ from bnbcp_ppl.inference.settings import Settings
 
 RANK, TARGET = 50, -3.25e6
 Trace = Iterator[tuple[float, np.ndarray]]  # seconds so far, and the rates of the held-out cells
-
-
-def cp_rates(weights: Any, factors: Any, cells: np.ndarray) -> np.ndarray:
-    rows = [np.asarray(factor)[column] for factor, column in zip(factors, cells.T, strict=True)]
-    return np.prod(rows, axis=0) @ np.asarray(weights)
 
 
 def engine(method: str, train: bnbcp.CountTensor, cells: np.ndarray) -> Trace:

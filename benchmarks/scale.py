@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from common import (
     ENGINES,
+    cp_rates,
     in_new_process,
     median_seconds,
     run_parts,
@@ -62,8 +63,8 @@ def trace(folder: Path, method: str) -> list[dict[str, float]]:
 def food(args: argparse.Namespace) -> None:
     truth, rows = simulated(), []
     cells, counts = more_events(truth, 0.01, seed=1)
-    shares = np.prod([f[i] for f, i in zip(truth.factors.values(), cells.T, strict=True)], axis=0)
-    best = np.average(np.log(shares @ truth.weights / truth.weights.sum()), weights=counts)
+    rates = cp_rates(truth.weights, truth.factors.values(), cells)
+    best = np.average(np.log(rates / truth.weights.sum()), weights=counts)
     with tempfile.TemporaryDirectory() as folder:
         arrays = {"cells": truth.tensor.indices, "counts": truth.tensor.counts}
         np.savez(Path(folder) / "food.npz", **arrays, new_cells=cells, new_counts=counts)
