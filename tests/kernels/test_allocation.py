@@ -114,7 +114,7 @@ def test_cells_whose_products_all_underflow_are_allocated_from_logs(backend):
 @pytest.mark.parametrize(
     ("backend", "count"),
     [
-        *(("numba", n) for n in (1, 2, 3, 7, 120, 121, 300, 10**4, 10**5, 10**10)),
+        *(("numba", n) for n in (1, 2, 3, 7, 48, 49, 120, 121, 300, 10**4, 10**5, 10**10)),
         ("jax", 1),
         ("jax", 10**5),
     ],
