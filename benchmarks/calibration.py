@@ -16,7 +16,7 @@ import bnbcp_ppl as bnbcp
 
 def rate_draws(fit: bnbcp.Fit, cells: np.ndarray) -> np.ndarray:
     """(draws, cells). Rates do not depend on the order of the components."""
-    draws = fit._posterior.draws(500, np.random.default_rng(0))
+    draws = fit.decomposition.posterior.draws(500, np.random.default_rng(0))
     rows = cells + np.cumsum([0, *fit.tensor.shape[:-1]])
     rates = np.einsum("cdr,cdnr->cdn", draws.weights, draws.factors[:, :, rows].prod(axis=3))
     return rates.reshape(-1, len(cells))
@@ -40,7 +40,9 @@ def calibration(args: argparse.Namespace) -> None:
         fit = bnbcp.fit(
             train, 2, "gibbs", prior=prior, seed=seed, progress=False, tuning=tuning, **lengths
         )
-        weights = fit._posterior.draws(0, np.random.default_rng(0), with_factors=False).weights[0]
+        weights = fit.decomposition.posterior.draws(
+            0, np.random.default_rng(0), with_factors=False
+        ).weights[0]
         draws = np.column_stack([weights.sum(axis=1), weights.max(axis=1), rate_draws(fit, cells)])[
             ::20
         ]

@@ -12,14 +12,15 @@ import numpy as np
 import pandas as pd
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.inference import batches
-from bnbcp_ppl.inference.gibbs import GibbsRun, Sampling
-from bnbcp_ppl.inference.runs import Restarts, SearchRun
+from bnbcp_ppl.inference import batches, vb
+from bnbcp_ppl.inference.sampling import GibbsRun, Sampling
+from bnbcp_ppl.inference.search.restarts import Restarts, SearchRun
 from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.sources import prepare
-from bnbcp_ppl.inference.step import State, vb_step
-from bnbcp_ppl.model.conjugacy import read_model
-from bnbcp_ppl.model.conjugate import starting_point
+from bnbcp_ppl.inference.step import State
+from bnbcp_ppl.model.conditional import starting_point
+from bnbcp_ppl.model.probe import read_model
+from bnbcp_ppl.posterior.decomposition import Decomposition
 
 ENGINES = ("vb", "gibbs", "svi", "cdf")
 warnings.simplefilter("ignore", bnbcp.FitWarning)
@@ -52,8 +53,8 @@ def snapshots(
     This is the loop of `bnbcp.fit`. The clock stands while the caller looks at a snapshot.
     """
     started, due = time.perf_counter(), 0.0
-    hyper, _ = read_model(bnbcp.bnbcp_model, tensor, settings.max_rank)
-    data, start = prepare(tensor, hyper.likelihood, settings), Restarts(hyper, [])
+    model, _ = read_model(bnbcp.bnbcp_model, tensor, settings.max_rank)
+    data, start = prepare(tensor, model.likelihood, settings), Restarts(model, [])
     is_gibbs = settings.method == "gibbs"
     run = (
         GibbsRun(data, settings, Sampling(start)) if is_gibbs else SearchRun(data, settings, start)
@@ -62,7 +63,14 @@ def snapshots(
         run.advance()
         seconds = time.perf_counter() - started
         if run.stopped or (seconds >= due and not run.status.startswith("VB")):
-            yield seconds, bnbcp.Fit(tensor, settings.to_record({}), run.outcome())
+            yield (
+                seconds,
+                bnbcp.Fit(
+                    Decomposition(
+                        **vars(run.outcome()), tensor=tensor, settings=settings.to_record({})
+                    )
+                ),
+            )
             started, due = time.perf_counter() - seconds, seconds * growth
 
 
@@ -70,11 +78,11 @@ def warmed_state(
     tensor: bnbcp.CountTensor, rank: int, likelihood: str = "poisson", steps: int = 30
 ) -> tuple[State, batches.Batch]:
     """A state some VB steps into a fit, with all its components, for timing steps from."""
-    hyper, _ = read_model(bnbcp.bnbcp_model, tensor, rank, likelihood=likelihood)
-    data = batches.whole(tensor, hyper.likelihood)
-    state = State.at(starting_point(hyper, tensor, np.random.default_rng(0)))
+    model, _ = read_model(bnbcp.bnbcp_model, tensor, rank, likelihood=likelihood)
+    data = batches.whole(tensor, model.likelihood)
+    state = State.at(starting_point(model, tensor, np.random.default_rng(0)))
     for _ in range(steps):
-        state, _ = vb_step(state, data)
+        state, _ = vb.step(state, data)
     return state, data
 
 

@@ -20,9 +20,8 @@ from common import (
 from numpy.random import Generator
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.inference import batches
+from bnbcp_ppl.inference import batches, gibbs, vb
 from bnbcp_ppl.inference.settings import Settings
-from bnbcp_ppl.inference.step import GIBBS, step, vb_step
 from bnbcp_ppl.kernels import threads
 from bnbcp_ppl.kernels.allocation import Allocation, Parameters, first_rows
 
@@ -141,31 +140,31 @@ def steps(args: argparse.Namespace) -> None:
     rows = []
     for name, table in {"GDELT": tensor, **reshaped(tensor)}.items():
         state, fused = warmed_state(table, 50)
-        chunked = batches.whole(table, state.hyper.likelihood, "jax")
+        chunked = batches.whole(table, state.model.likelihood, "jax")
         plain = batches.Batch(NumpyAllocator(table), table.total)
 
         def ms(engine: str, data: batches.Batch, repeats: int = 31, state: Any = state) -> float:
             one = (
-                (lambda: vb_step(state, data))
+                (lambda: vb.step(state, data))
                 if engine == "vb"
-                else (lambda: step(GIBBS, state, data, rng))
+                else (lambda: gibbs.sweep(state, data, rng))
             )
             return 1e3 * median_seconds(one, repeats)
 
-        vb, sweep, in_jax, in_numpy = (
+        step, sweep, in_jax, in_numpy = (
             ms("vb", fused),
             ms("gibbs", fused, 9),
             ms("vb", chunked, 9),
             ms("gibbs", plain, 3),
         )
         with threads.limit(1):
-            alone = ms("vb", fused) / vb, ms("gibbs", fused, 5) / sweep
+            alone = ms("vb", fused) / step, ms("gibbs", fused, 5) / sweep
         rows.append(
             {
                 "tensor": name,
-                "VB": vb,
+                "VB": step,
                 "JAX": in_jax,
-                "JAX / VB": in_jax / vb,
+                "JAX / VB": in_jax / step,
                 "Gibbs": sweep,
                 "NumPy": in_numpy,
                 "NumPy / Gibbs": in_numpy / sweep,
@@ -183,7 +182,7 @@ def likelihoods(args: argparse.Namespace) -> None:
     train, _ = bnbcp.read_tensor(args.path).split(0.05, seed=0)
     rows = []
     for likelihood in ("poisson", "negative_binomial"):
-        one_step = functools.partial(vb_step, *warmed_state(train, RANK, likelihood, steps=10))
+        one_step = functools.partial(vb.step, *warmed_state(train, RANK, likelihood, steps=10))
         rows.append({"likelihood": likelihood, "ms": 1e3 * median_seconds(one_step)})
     show(f"A VB step on the cell split at rank {RANK}", rows)
 

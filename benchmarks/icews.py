@@ -49,7 +49,7 @@ def main(path: str) -> None:
         fit = make()
         seconds, shares = (
             time.perf_counter() - started,
-            fit.predict(heldout) / fit._posterior.mean.weights.sum(),
+            fit.predict(heldout) / fit.decomposition.posterior.mean.weights.sum(),
         )
         rows.append(
             {"fit": name, "rank": fit.rank, "log share": np.log(shares).mean(), "seconds": seconds}

@@ -23,9 +23,8 @@ from common import (
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.data.simulation import draw_counts
-from bnbcp_ppl.inference import batches
+from bnbcp_ppl.inference import batches, cdf, svi, vb
 from bnbcp_ppl.inference.settings import Settings
-from bnbcp_ppl.inference.step import VARIATIONAL, density_filter, step, vb_step
 
 SHAPE, MODES = (117_054, 438, 67_095), ["household", "store", "item"]
 EVENTS, TRUE_RANK, MAX_RANK = 6.21e6, 60, 100  # nearly every event has a cell to itself
@@ -82,12 +81,15 @@ def minibatch(args: argparse.Namespace) -> None:
     for divisor in (10, 1):
         tensor = simulated(divisor).tensor
         state, _ = warmed_state(tensor, MAX_RANK, steps=0)
-        dealt = itertools.cycle(batches.deal(tensor, state.hyper.likelihood, "numba", 10_000, rng))
+        dealt = itertools.cycle(batches.deal(tensor, state.model.likelihood, "numba", 10_000, rng))
         row = {"shape": tensor.shape, "nonzeros": tensor.nnz, "labels met": len(next(dealt).rows)}
-        for name, engine in (("SVI", VARIATIONAL), ("CDF", density_filter())):
+        for name, step in (
+            ("SVI", svi.step),
+            ("CDF", functools.partial(cdf.step, rng=rng, num_draws=None)),
+        ):
 
-            def one_step(engine: Any = engine, state: Any = state, dealt: Any = dealt) -> None:
-                step(engine, state, next(dealt), rng, rate=0.01)
+            def one_step(step: Any = step, state: Any = state, dealt: Any = dealt) -> None:
+                step(state, next(dealt), 0.01)
 
             row[name] = 1e3 * median_seconds(one_step, 101)
         rows.append(row)
@@ -121,7 +123,7 @@ def linear(args: argparse.Namespace) -> None:
     for multiple in (1, 3.2, TENFOLD):
         tensor = bnbcp.CountTensor(*more_events(simulated(), multiple, seed=0), SHAPE)
         state, data = warmed_state(tensor, MAX_RANK, steps=0)
-        seconds = median_seconds(lambda state=state, data=data: vb_step(state, data), 3)
+        seconds = median_seconds(lambda state=state, data=data: vb.step(state, data), 3)
         rows.append({"nonzeros": tensor.nnz, "seconds": seconds, "ns": 1e9 * seconds / tensor.nnz})
     show(f"A batch VB step at rank {MAX_RANK}, and its time for each nonzero", rows)
 

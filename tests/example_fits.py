@@ -9,8 +9,9 @@ from oracles import quiet_fit
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl import CountTensor
-from bnbcp_ppl.model.conjugate import Conditional
-from bnbcp_ppl.posterior.fit import Fit, Outcome
+from bnbcp_ppl.api.result import Fit
+from bnbcp_ppl.model.conditional import Conditional
+from bnbcp_ppl.model.updates.dirichlet import Dirichlet
 from bnbcp_ppl.posterior.representations import ConjugatePosterior
 
 LABELS = {
@@ -62,7 +63,7 @@ def example(kind="vb"):
 
 def relabelled(fit, labels):
     tensor = CountTensor(fit.tensor.indices, fit.tensor.counts, fit.tensor.shape, labels=labels)
-    return Fit(tensor, fit.settings, fit._outcome)
+    return Fit(replace(fit.decomposition, tensor=tensor))
 
 
 @cache
@@ -87,9 +88,11 @@ def large(num_items, rank):
         [np.concatenate([rng.choice(len(f), 500, p=each) for each in f.T]) for f in factors]
     )
     tensor = CountTensor(cells, np.ones(len(cells), int), shape, labels=labels)
-    small = example()
-    hyper = replace(small._posterior.conditional.hyper, shape=shape, max_rank=rank)
-    conditional = Conditional(hyper, np.vstack(factors) * totals, totals, 1 / np.array(shape), 0.0)
-    posterior = ConjugatePosterior(conditional, 10**7)
-    outcome = Outcome(posterior, "poisson", True, 1, small._outcome.history)
-    return Fit(tensor, small.settings | {"max_rank": rank}, outcome)
+    small = example().decomposition
+    modes = tuple(Dirichlet(size, 1 / size) for size in shape)
+    updates = replace(small.posterior.conditional.model, shape=shape, max_rank=rank, modes=modes)
+    posterior = ConjugatePosterior(
+        Conditional(updates, np.vstack(factors) * totals, totals, 0.0), 10**7
+    )
+    settings = small.settings | {"max_rank": rank}
+    return Fit(replace(small, posterior=posterior, tensor=tensor, settings=settings))

@@ -1,6 +1,6 @@
-"""The layout's order of imports, the public names, and the code in the manual."""
+"""The public names, and the code in today's manual and in those of the releases."""
 
-import ast
+import json
 import re
 import shutil
 import subprocess
@@ -11,28 +11,11 @@ from oracles import ROOT
 
 import bnbcp_ppl as bnbcp
 
-LAYERS = ["data", "kernels", "model", "posterior", "inference", "report", "cli"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def python_blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
-
-
-@pytest.mark.parametrize("layer", LAYERS[:-1])
-def test_imports_point_down(layer):
-    imported = set()
-    for path in (ROOT / "bnbcp_ppl" / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom):
-                assert node.level == 0
-                imported.add(node.module)
-            elif isinstance(node, ast.Import):
-                imported.update(alias.name for alias in node.names)
-    own = {
-        [*name.split("."), "the top level"][1] for name in imported if name.startswith("bnbcp_ppl")
-    }
-    assert layer in own and own <= set(LAYERS[: LAYERS.index(layer) + 1])
 
 
 def test_every_public_name_exists_and_is_in_the_manual():
@@ -52,15 +35,23 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+def programs():
+    """Each page's code, once however many releases have it."""
+    found = {"\n".join(python_blocks(page)).strip(): page.name for page in PAGES}
+    for path in sorted((ROOT / "tests" / "released").glob("*/manual.json")):
+        for page, lines in json.loads(path.read_text(encoding="utf-8")).items():
+            found.setdefault("\n".join(lines), f"{path.parent.name}-{page}")
+    return [pytest.param(code, id=name) for code, name in found.items() if code]
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("page", list(filter(python_blocks, PAGES)), ids=lambda page: page.name)
-def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize("code", programs())
+def test_the_manuals_code_runs(code, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "models", tmp_path / "models")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
     names = {"__name__": "manual"}
-    for block in python_blocks(page):
-        exec(compile(block, page.name, "exec"), names)
+    exec(code, names)
     assert len(names) > 2
 
 

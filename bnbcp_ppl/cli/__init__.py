@@ -8,6 +8,8 @@ import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
+from bnbcp_ppl.data.wording import printable
+
 _COMMANDS = ("demo", "inspect", "fit", "summary", "report", "predict", "update")
 _INTERRUPTED = 130
 
@@ -54,6 +56,4 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _say(kind: str, message: object) -> None:
-    from bnbcp_ppl.data.labels import printable
-
     print(f"bnbcp: {kind}: {printable(' '.join(str(message).splitlines()))}", file=sys.stderr)

@@ -5,9 +5,14 @@ import contextlib
 import runpy
 import sys
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import bnbcp_ppl as bnbcp
 from bnbcp_ppl.cli import source, summary
+from bnbcp_ppl.data.destination import check_writable
+
+if TYPE_CHECKING:
+    from bnbcp_ppl.data.scanned import AnyTensor
 
 _NUMBERS = {
     "num_steps": "a cap on the steps (default: stop when converged)",
@@ -33,16 +38,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         parser.add_argument(f"--{name}", choices=choices, help=f"(default: {choices[0]})")
     for name, purpose in _NUMBERS.items():
         parser.add_argument(f"--{name.replace('_', '-')}", type=int, metavar="N", help=purpose)
-    parser.add_argument(
-        "--model",
-        metavar="FILE.py",
-        help="run this file and fit its `model`, with its `guide` if it has one",
-    )
-    parser.add_argument(
-        "--resume",
-        action="store_true",
-        help="FILE is a saved fit: continue it, in place unless --out is given",
-    )
+    purpose = "run this file and fit its `model`, with its `guide` if it has one"
+    parser.add_argument("--model", metavar="FILE.py", help=purpose)
+    purpose = "FILE is a saved fit: continue it, in place unless --out is given"
+    parser.add_argument("--resume", action="store_true", help=purpose)
     parser.add_argument(
         "--stream", action="store_true", help="Parquet files only: never hold them in memory"
     )
@@ -53,8 +52,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    import bnbcp_ppl as bnbcp
-
     given = {
         name: value for name in (*_CHOICES, *_NUMBERS) if (value := getattr(args, name)) is not None
     }
@@ -76,9 +73,9 @@ def run(args: argparse.Namespace) -> None:
             tensor = _read(args, client)
             print(tensor, flush=True)
             fit = bnbcp.fit(tensor, client=client, **given)
-    if not fit._is_saved:
+    if not fit.was_saved:
         raise OSError(f"The fit could not be saved to {out}.")
-    if fit._interrupted:
+    if fit.was_interrupted:
         print(f"Saved the work so far. Continue it with: bnbcp fit --resume {out}", file=sys.stderr)
         raise KeyboardInterrupt
     summary.show(fit)
@@ -86,8 +83,6 @@ def run(args: argparse.Namespace) -> None:
 
 
 def check_destination(out: str, sources: list[str]) -> None:
-    from bnbcp_ppl.posterior.storage import check_writable
-
     check_writable(out)
     if Path(out).exists() and any(
         Path(file).exists() and Path(out).samefile(file) for file in sources
@@ -107,9 +102,7 @@ def _connect(address: str | None) -> Any:
     return Client(address)
 
 
-def _read(args: argparse.Namespace, client: Any) -> Any:
-    from bnbcp_ppl.data.scanned import scan_parquet
-
+def _read(args: argparse.Namespace, client: Any) -> "AnyTensor":
     are_parquet = all(
         Path(file).is_dir() or file.lower().endswith(".parquet") for file in args.files
     )
@@ -117,7 +110,7 @@ def _read(args: argparse.Namespace, client: Any) -> Any:
         return source.read(args)
     if args.min_count or any(value is not None for value in source.options(args).values()):
         raise ValueError("Streamed Parquet files take only --modes and --count.")
-    return scan_parquet(args.files, args.modes, args.count, client=client)
+    return bnbcp.scan_parquet(args.files, args.modes, args.count, client=client)
 
 
 def _read_model(path: str | None) -> dict[str, Any]:

@@ -5,30 +5,26 @@ import shlex
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+import bnbcp_ppl as bnbcp
 from bnbcp_ppl.cli import source
+from bnbcp_ppl.data.limits import MAX_RANK, fit_bytes, format_bytes, machine_bytes
+from bnbcp_ppl.data.wording import printable
 
 if TYPE_CHECKING:
-    from bnbcp_ppl.data.description import ColumnSummary
-    from bnbcp_ppl.data.readers.table import Table
-    from bnbcp_ppl.data.tensor import CountTensor
+    from bnbcp_ppl.readers.description import ColumnSummary
+    from bnbcp_ppl.readers.table import Table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     source.add_arguments(parser)
-    parser.add_argument(
-        "--max-rank",
-        type=int,
-        default=50,
-        metavar="R",
-        help="the rank for which to estimate memory (default: %(default)s)",
-    )
+    purpose = "the rank for which to estimate memory (default: %(default)s)"
+    parser.add_argument("--max-rank", type=int, default=50, metavar="R", help=purpose)
 
 
 def run(args: argparse.Namespace) -> None:
-    from bnbcp_ppl.data.description import summarise_columns
-    from bnbcp_ppl.data.limits import MAX_RANK
-    from bnbcp_ppl.data.read import assemble, load_parts
-    from bnbcp_ppl.data.readers.options import Options
+    from bnbcp_ppl.readers.description import summarise_columns
+    from bnbcp_ppl.readers.options import Options
+    from bnbcp_ppl.readers.read import assemble, load_parts
 
     if not 1 <= args.max_rank <= MAX_RANK:
         raise ValueError(f"--max-rank must be from 1 to {MAX_RANK:,}, not {args.max_rank}.")
@@ -49,7 +45,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _heading(table: "Table") -> str:
-    from bnbcp_ppl.data.readers.messages import counted
+    from bnbcp_ppl.readers.messages import counted
 
     start = f", from {table.place(0)}" if table.is_sheet and len(table.frame) else ""
     return f"{table.source}: {counted(len(table.frame), 'row')}{start}"
@@ -67,7 +63,7 @@ def _print_columns(table: "Table", columns: Sequence["ColumnSummary"]) -> None:
 
 
 def _print_suggestion(columns: Sequence["ColumnSummary"], num_rows: int, count: str | None) -> None:
-    from bnbcp_ppl.data.description import suggest_modes
+    from bnbcp_ppl.readers.description import suggest_modes
 
     modes, likely_count = suggest_modes([c for c in columns if c.name != count], num_rows)
     if len(modes) < 2:
@@ -81,10 +77,9 @@ def _print_suggestion(columns: Sequence["ColumnSummary"], num_rows: int, count: 
         print("Day and month cannot be told apart: add --date-order dmy or --date-order mdy.")
 
 
-def _print_tensor(tensor: "CountTensor", max_rank: int) -> None:
-    from bnbcp_ppl.data.description import dispersion, num_observed
+def _print_tensor(tensor: "bnbcp.CountTensor", max_rank: int) -> None:
     from bnbcp_ppl.data.labels import preview
-    from bnbcp_ppl.data.limits import fit_bytes, format_bytes, machine_bytes
+    from bnbcp_ppl.readers.description import dispersion, num_observed
 
     modes = [[mode, f"{len(index):,}", preview(index)] for mode, index in tensor.labels.items()]
     _print_rows([["mode", "size", "labels"], *modes, []])
@@ -93,26 +88,21 @@ def _print_tensor(tensor: "CountTensor", max_rank: int) -> None:
     if (available := machine_bytes()) is not None and needed > available:
         memory += f", but this machine has {format_bytes(available)}; lower it or use --min-count"
     ratio = dispersion(tensor)
-    _print_rows(
-        [
-            ["shape", " x ".join(f"{size:,}" for size in tensor.shape)],
-            ["nonzeros", f"{tensor.nnz:,}"],
-            ["missing", f"{tensor.num_missing:,}"],
-            [
-                "density",
-                f"{100 * tensor.nnz / max(num_observed(tensor), 1):.3g}% of observed cells",
-            ],
-            ["total", f"{tensor.total:,}"],
-            ["largest", f"{tensor.counts.max(initial=0):,}"],
-            ["dispersion", "no events" if ratio is None else f"{ratio:,.2f} (variance / mean)"],
-            ["memory", memory],
-        ]
-    )
+    density = 100 * tensor.nnz / max(num_observed(tensor), 1)
+    facts = {
+        "shape": " x ".join(f"{size:,}" for size in tensor.shape),
+        "nonzeros": f"{tensor.nnz:,}",
+        "missing": f"{tensor.num_missing:,}",
+        "density": f"{density:.3g}% of observed cells",
+        "total": f"{tensor.total:,}",
+        "largest": f"{tensor.counts.max(initial=0):,}",
+        "dispersion": "no events" if ratio is None else f"{ratio:,.2f} (variance / mean)",
+        "memory": memory,
+    }
+    _print_rows(list(facts.items()))
 
 
 def _print_rows(rows: Sequence[Sequence[str]]) -> None:
-    from bnbcp_ppl.data.labels import printable
-
     cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*filter(None, cells), strict=True)]
     for row in cells:

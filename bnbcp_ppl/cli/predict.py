@@ -3,12 +3,12 @@
 import argparse
 from typing import TYPE_CHECKING
 
+import bnbcp_ppl as bnbcp
 from bnbcp_ppl.cli import tables
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from bnbcp_ppl.posterior.fit import Fit
 
 _UNITS = {"h": "hour", "D": "day", "W": "week", "M": "month", "Y": "year"}
 
@@ -24,16 +24,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="MODE=LABEL",
         help="the expected count of a cell, with a predictive interval; may be repeated",
     )
-    question.add_argument(
-        "--cells",
-        metavar="FILE",
-        help="the same for a table with a column for each mode; the answer is sorted by label",
-    )
-    question.add_argument(
-        "--complete",
-        metavar="MODE",
-        help="the labels of this mode with the highest expected counts",
-    )
+    purpose = "the same for a table with a column for each mode; the answer is sorted by label"
+    question.add_argument("--cells", metavar="FILE", help=purpose)
+    purpose = "the labels of this mode with the highest expected counts"
+    question.add_argument("--complete", metavar="MODE", help=purpose)
     question.add_argument(
         "--surprises", action="store_true", help="the observed cells that the fit explains worst"
     )
@@ -55,13 +49,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from bnbcp_ppl.posterior.storage import load
-
     if args.complete is None and (args.given or args.exclude_seen):
         raise ValueError("--given and --exclude-seen go with --complete MODE.")
     if args.complete is not None and not args.given:
         raise ValueError("--complete needs --given MODE=LABEL, for one or more other modes.")
-    fit = load(args.fit)
+    fit = bnbcp.load(args.fit)
     if args.surprises:
         table = fit.surprises(top=args.top)
     elif args.complete is not None:
@@ -73,7 +65,7 @@ def run(args: argparse.Namespace) -> None:
     tables.deliver(table, args.out)
 
 
-def _by_mode(fit: "Fit", pairs: list[tuple[str, str]]) -> dict[str, str]:
+def _by_mode(fit: "bnbcp.Fit", pairs: list[tuple[str, str]]) -> dict[str, str]:
     from bnbcp_ppl.data.labels import mode_position
 
     labels: dict[str, str] = {}
@@ -85,21 +77,20 @@ def _by_mode(fit: "Fit", pairs: list[tuple[str, str]]) -> dict[str, str]:
     return labels
 
 
-def _typed_cells(fit: "Fit", typed: list[list[tuple[str, str]]]) -> dict[str, list[str]]:
+def _typed_cells(fit: "bnbcp.Fit", typed: list[list[tuple[str, str]]]) -> dict[str, list[str]]:
     cells = [_by_mode(fit, pairs) for pairs in typed]
     if absent := [mode for mode in fit.modes if not all(mode in cell for cell in cells)]:
         raise ValueError(f"--cell needs a label for every mode; add {absent[0]}=LABEL.")
     return {mode: [cell[mode] for cell in cells] for mode in fit.modes}
 
 
-def _read_cells(fit: "Fit", path: str) -> "pd.DataFrame":
+def _read_cells(fit: "bnbcp.Fit", path: str) -> "pd.DataFrame":
     """Read like data, so that labels and dates mean the same. A repeated cell counts once."""
     from bnbcp_ppl.data.labels import label_frame
-    from bnbcp_ppl.data.read import read_tensor
 
     units = [_UNITS.get((getattr(index, "freqstr", "") or "")[:1]) for index in fit.labels.values()]
     columns = [
         f"{mode}:{unit}" if unit else mode for mode, unit in zip(fit.modes, units, strict=True)
     ]
-    listed = read_tensor(path, columns)
+    listed = bnbcp.read_tensor(path, columns)
     return label_frame(listed.indices, dict(zip(fit.modes, listed.labels.values(), strict=True)))

@@ -3,6 +3,9 @@
 import argparse
 from pathlib import Path
 
+import bnbcp_ppl as bnbcp
+from bnbcp_ppl import report
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("fit", help="a file that `bnbcp fit` wrote")
@@ -11,20 +14,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--top", type=int, default=6, metavar="N", help="labels of each mode on a card (default: 6)"
     )
-    parser.add_argument(
-        "--time-mode",
-        metavar="MODE",
-        help="a mode to draw as a line, besides those that hold dates",
-    )
+    purpose = "a mode to draw as a line, besides those that hold dates"
+    parser.add_argument("--time-mode", metavar="MODE", help=purpose)
 
 
 def run(args: argparse.Namespace) -> None:
-    from bnbcp_ppl.posterior.storage import load
-    from bnbcp_ppl.report import write_report
-
-    fit = load(args.fit)
+    fit = bnbcp.load(args.fit)
     out = Path(args.out or Path(args.fit).with_suffix(".html"))
     if out.exists() and out.samefile(args.fit):
         raise ValueError(f"The report would overwrite the fit {args.fit}. Give --out another name.")
-    write_report(fit, out, title=args.title, top=args.top, time_mode=args.time_mode)
+    report.write_report(fit, out, title=args.title, top=args.top, time_mode=args.time_mode)
     print(f"Wrote {out}")

@@ -2,26 +2,17 @@
 
 import argparse
 import csv
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from bnbcp_ppl.data.tensor import CountTensor
+import bnbcp_ppl as bnbcp
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "files",
-        nargs="+",
-        metavar="FILE",
-        help="CSV, TSV, Parquet, Excel, .tns, .mtx or .mat; several tables are read as one",
-    )
+    purpose = "CSV, TSV, Parquet, Excel, .tns, .mtx or .mat; several tables are read as one"
+    parser.add_argument("files", nargs="+", metavar="FILE", help=purpose)
     data = parser.add_argument_group("data")
-    data.add_argument(
-        "--modes",
-        type=_names,
-        metavar="A,B,DATE:week",
-        help="the columns that become modes; dates are binned by :hour, :day, :week, :month, :year",
-    )
+    purpose = "the columns that become modes; dates are binned by :hour, :day, :week, :month, :year"
+    data.add_argument("--modes", type=_names, metavar="A,B,DATE:week", help=purpose)
     data.add_argument("--count", metavar="COLUMN", help="the counts (default: one event a row)")
     data.add_argument(
         "--min-count", type=int, default=0, metavar="N", help="drop labels with fewer events"
@@ -40,10 +31,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def read(args: argparse.Namespace) -> "CountTensor":
-    from bnbcp_ppl.data.read import read_tensor
-
-    return read_tensor(
+def read(args: argparse.Namespace) -> "bnbcp.CountTensor":
+    return bnbcp.read_tensor(
         args.files, args.modes, args.count, min_count=args.min_count, **options(args)
     )
 

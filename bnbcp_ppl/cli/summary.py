@@ -4,12 +4,13 @@ import argparse
 import textwrap
 from typing import TYPE_CHECKING
 
+import bnbcp_ppl as bnbcp
 from bnbcp_ppl.cli import tables
+from bnbcp_ppl.data.wording import printable
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from bnbcp_ppl.posterior.fit import Fit
 
 _TOP_IN_OVERVIEW, _TOP = 4, 10
 _LONGEST_MODE = 16
@@ -18,13 +19,8 @@ _LONGEST_MODE = 16
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("fit", help="a file that `bnbcp fit` wrote")
     question = parser.add_mutually_exclusive_group()
-    question.add_argument(
-        "--component",
-        type=int,
-        nargs="+",
-        metavar="N",
-        help="their top labels, with credible intervals",
-    )
+    purpose = "their top labels, with credible intervals"
+    question.add_argument("--component", type=int, nargs="+", metavar="N", help=purpose)
     for flag, purpose in (
         ("--mixture", "how a label divides among the components"),
         ("--similar", "the labels most like this one"),
@@ -38,23 +34,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--export", metavar="FOLDER", help="write weights, top labels and factors as tables"
     )
     parser.add_argument("--format", choices=("csv", "parquet"), help="of --export (default: csv)")
-    parser.add_argument(
-        "--top",
-        type=int,
-        metavar="N",
-        help=f"how many labels or rows (default: {_TOP}; in the overview, {_TOP_IN_OVERVIEW})",
-    )
+    purpose = f"how many labels or rows (default: {_TOP}; in the overview, {_TOP_IN_OVERVIEW})"
+    parser.add_argument("--top", type=int, metavar="N", help=purpose)
     tables.add_output_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> None:
-    from bnbcp_ppl.posterior.storage import load
-
     if args.format and args.export is None:
         raise ValueError("--format goes with --export. A file for --out is written as it is named.")
     if args.out and (args.diagnose or args.export is not None):
         raise ValueError("--out does not go with --diagnose or --export. Leave it out.")
-    fit, top = load(args.fit), _TOP if args.top is None else args.top
+    fit, top = bnbcp.load(args.fit), _TOP if args.top is None else args.top
     if args.diagnose:
         print(fit.diagnose())
     elif args.export is not None:
@@ -66,8 +56,8 @@ def run(args: argparse.Namespace) -> None:
         show(fit, None, _TOP_IN_OVERVIEW if args.top is None else args.top)
 
 
-def _answer(fit: "Fit", args: argparse.Namespace, top: int) -> "pd.DataFrame | None":
-    from bnbcp_ppl.posterior.query_tools import check_top
+def _answer(fit: "bnbcp.Fit", args: argparse.Namespace, top: int) -> "pd.DataFrame | None":
+    from bnbcp_ppl.queries.tools import check_top
 
     check_top(top)
     if args.mixture:
@@ -81,15 +71,14 @@ def _answer(fit: "Fit", args: argparse.Namespace, top: int) -> "pd.DataFrame | N
     return None
 
 
-def show(fit: "Fit", limit: int | None = 10, top: int = _TOP_IN_OVERVIEW) -> None:
+def show(fit: "bnbcp.Fit", limit: int | None = 10, top: int = _TOP_IN_OVERVIEW) -> None:
     """Print the `limit` heaviest components, each with up to `top` labels a mode."""
-    from bnbcp_ppl.data.labels import printable
-    from bnbcp_ppl.posterior.loadings import weight_table
+    from bnbcp_ppl.queries.loadings import weight_table
 
     width = min(tables.line_width(), 100)
     names = [tables.clipped(printable(mode), _LONGEST_MODE) for mode in fit.modes]
     indent = max(map(tables.width_of, names)) + 4
-    weights = weight_table(fit, 0.9)[:limit]
+    weights = weight_table(fit.decomposition, 0.9)[:limit]
     tops = fit.top_labels(component=list(weights["component"]), top=top)
     by_place = dict(list(tops.groupby(["component", "mode"])))
     print(textwrap.fill(repr(fit)[1:-1], width))
@@ -105,8 +94,6 @@ def show(fit: "Fit", limit: int | None = 10, top: int = _TOP_IN_OVERVIEW) -> Non
 
 def _lines(tops: "pd.DataFrame", width: int) -> list[str]:
     """Labels with their loadings, wrapped between labels. Negligible ones are left out."""
-    from bnbcp_ppl.data.labels import printable
-
     lines: list[str] = []
     for label, loading in zip(tops["label"], tops["loading"], strict=True):
         if loading < 0.01 * tops["loading"].iloc[0]:

@@ -3,7 +3,9 @@
 import argparse
 import shutil
 import unicodedata
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from bnbcp_ppl.data.wording import printable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,7 +32,7 @@ def line_width() -> int:
 
 
 def deliver(table: "pd.DataFrame", path: str | None) -> None:
-    from bnbcp_ppl.posterior.export import write_table
+    from bnbcp_ppl.queries.export import write_table
 
     if path is None:
         print_table(table)
@@ -83,8 +85,7 @@ def _columns(character: str) -> int:
     return 2 if unicodedata.east_asian_width(character) in "WF" else 1
 
 
-def _text(value: Any) -> str:
-    from bnbcp_ppl.data.labels import printable
+def _text(value: object) -> str:
     from bnbcp_ppl.report.text import shown
 
     if isinstance(value, float):

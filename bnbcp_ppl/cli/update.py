@@ -2,6 +2,7 @@
 
 import argparse
 
+import bnbcp_ppl as bnbcp
 from bnbcp_ppl.cli import source, summary
 from bnbcp_ppl.cli.fit import check_destination
 
@@ -13,8 +14,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    import bnbcp_ppl as bnbcp
-
     check_destination(args.out, args.files)
     fit = bnbcp.update(bnbcp.load(args.fit), source.read(args))
     fit.save(args.out)

@@ -1,1 +1,1 @@
-"""Count tensors: building, reading, splitting and simulating them."""
+"""Count tensors, their labels and missing cells, and splitting and simulating them."""

@@ -4,14 +4,12 @@ import numpy as np
 
 from bnbcp_ppl.data.cells import find_cells
 from bnbcp_ppl.data.labels import Labels
-from bnbcp_ppl.data.relabel import relabelled, united
-from bnbcp_ppl.data.scanned import ScannedTensor, Tally, label_totals
+from bnbcp_ppl.data.relabel import places, relabelled, united
+from bnbcp_ppl.data.scanned import AnyTensor, ScannedTensor, Tally, label_totals
 from bnbcp_ppl.data.tensor import CountTensor
 
 
-def combine(
-    old: CountTensor | ScannedTensor, new: CountTensor
-) -> tuple[CountTensor | ScannedTensor, CountTensor]:
+def combine(old: AnyTensor, new: CountTensor) -> tuple[AnyTensor, CountTensor]:
     """The sum, and the new counts alone with the sum's labels and missing cells.
 
     A missing cell or slice for which new counts arrive is missing no longer.
@@ -22,9 +20,8 @@ def combine(
         )
     labels = {mode: united(index, new.labels[mode]) for mode, index in old.labels.items()}
     shape = [len(index) for index in labels.values()]
-    added = CountTensor(
-        relabelled(new.indices, new.labels, labels), new.counts, shape, labels=labels
-    )
+    arrived = relabelled(new.indices, new.labels, labels)
+    added = CountTensor(arrived, new.counts, shape, labels=labels)
     if isinstance(old, ScannedTensor):
         if new.num_missing:
             raise ValueError("A fit to scanned files cannot take in missing cells.")
@@ -39,8 +36,7 @@ def combine(
     if total.total != expected:
         raise ValueError(
             "Self-pairs are missing in one part of the data and have counts in the other. "
-            "Mark them "
-            "in both, with tensor.with_missing(self_pairs=...)."
+            "Mark them in both, with tensor.with_missing(self_pairs=...)."
         )
     return total, added
 
@@ -48,13 +44,11 @@ def combine(
 def _missing_marks(part: CountTensor, total: CountTensor, labels: Labels) -> dict:
     listed = relabelled(part.missing, part.labels, labels)
     totals, slices = dict(zip(total.modes, label_totals(total), strict=True)), {}
-    for axis, positions in part._pattern.slices.items():
+    for axis, positions in part.pattern.slices.items():
         mode = part.modes[axis]
-        moved = relabelled(positions[:, None], {mode: part.labels[mode]}, {mode: labels[mode]})[
-            :, 0
-        ]
+        moved = places(part.labels[mode], labels[mode])[positions]
         slices[mode] = labels[mode][moved[totals[mode][moved] == 0]]
-    pairs = part._pattern.pairs
+    pairs = part.pattern.pairs
     return {
         "cells": listed[find_cells(listed, total.indices, total.shape) < 0],
         "slices": slices,

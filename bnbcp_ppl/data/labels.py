@@ -1,6 +1,5 @@
 """Names of modes, their labels, and the way from labels to positions."""
 
-import difflib
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bnbcp_ppl.data.cells import Ints, as_cells
+from bnbcp_ppl.data.wording import printable, suggest
 
 Labels = Mapping[str, pd.Index]
 
@@ -39,18 +39,6 @@ def make_labels(
 
 def default_modes(num_modes: int) -> list[str]:
     return [f"mode_{position}" for position in range(num_modes)]
-
-
-def suggest(wanted: object, choices: Iterable[object]) -> str:
-    """A sentence that names the choices nearest to `wanted`, or the first few if none is near."""
-    by_text = {str(choice).casefold(): str(choice) for choice in choices}
-    text = str(wanted).casefold()
-    nearest = difflib.get_close_matches(text, by_text, n=3)
-    nearest += [choice for choice in by_text if text in choice and choice not in nearest][:2]
-    if nearest:
-        return f"Did you mean {' or '.join(repr(by_text[choice]) for choice in nearest)}?"
-    first = ", ".join(repr(choice) for choice in list(by_text.values())[:8])
-    return f"Choose from {first}{', ...' if len(by_text) > 8 else ''}."
 
 
 def mode_position(modes: Iterable[str], mode: str) -> int:
@@ -96,14 +84,6 @@ def label_frame(cells: Ints, labels: Labels) -> pd.DataFrame:
     """The inverse of `locate`: one column of labels a mode."""
     columns = zip(labels.items(), cells.T, strict=True)
     return pd.DataFrame({mode: index[column] for (mode, index), column in columns})
-
-
-def printable(label: object) -> str:
-    """A label as text that a terminal shows rather than obeys."""
-    return "".join(
-        character if character.isprintable() else character.encode("unicode_escape").decode()
-        for character in str(label)
-    )
 
 
 def preview(labels: pd.Index) -> str:

@@ -1,7 +1,5 @@
 """Bringing tensors with different labels onto common ones."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 
@@ -23,13 +21,15 @@ def united(first: pd.Index, second: pd.Index) -> pd.Index:
     return first.append(second[first.get_indexer(second) < 0]).rename(first.name)
 
 
+def places(theirs: pd.Index, ours: pd.Index) -> Ints:
+    """Where each of their labels stands among ours."""
+    return ours.get_indexer(_like(ours, theirs))
+
+
 def relabelled(cells: Ints, theirs: Labels, ours: Labels) -> Ints:
     """Cells in the order of modes and the positions of `ours`, which has all their labels."""
-    modes: Sequence[str] = list(theirs)
-    columns = [
-        index.get_indexer(_like(index, theirs[mode]))[cells[:, modes.index(mode)]]
-        for mode, index in ours.items()
-    ]
+    by_mode = dict(zip(theirs, cells.T, strict=True))
+    columns = [places(theirs[mode], index)[by_mode[mode]] for mode, index in ours.items()]
     return np.column_stack(columns).astype(np.int64, copy=False)
 
 

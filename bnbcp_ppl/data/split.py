@@ -2,16 +2,31 @@
 
 import math
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
 from bnbcp_ppl.data.cells import Floats, Ints, distinct_cells, find_cells
-from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.data.labels import Labels
+from bnbcp_ppl.data.missing import MissingPattern
 
 _MAX_CELLS_TO_VISIT = 2**28
 _CHUNK = 2**22
 _UNIFORM_SHARE = 0.25  # of sampled zeros; it bounds the weights of cells with rare labels
+
+
+class Cells(Protocol):
+    """What a split needs of a `CountTensor`."""
+
+    shape: tuple[int, ...]
+    indices: Ints
+    counts: Ints
+    missing: Ints
+    pattern: MissingPattern
+
+    @property
+    def labels(self) -> Labels: ...
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,11 +47,11 @@ class HeldOut:
         return f"<HeldOut: {len(self) - len(zeros):,} nonzeros, {len(zeros):,} zeros{sampled}>"
 
 
-def hold_out(tensor: CountTensor, fraction: float, seed: int, max_zeros: int | None) -> HeldOut:
+def hold_out(tensor: Cells, fraction: float, seed: int, max_zeros: int | None) -> HeldOut:
     if not 0 < fraction < 1:
         raise ValueError(f"fraction must lie between 0 and 1, such as 0.05, not {fraction!r}.")
     if max_zeros is None:
-        max_zeros = max(200_000, 4 * tensor.nnz)
+        max_zeros = max(200_000, 4 * len(tensor.counts))
     if max_zeros < 1:
         raise ValueError(f"max_zeros must be at least 1, not {max_zeros!r}.")
     heldout = sample_cells(tensor, fraction, max_zeros, np.random.default_rng(seed))
@@ -46,11 +61,13 @@ def hold_out(tensor: CountTensor, fraction: float, seed: int, max_zeros: int | N
 
 
 def sample_cells(
-    tensor: CountTensor, fraction: float, max_zeros: int, rng: np.random.Generator
+    tensor: Cells, fraction: float, max_zeros: int, rng: np.random.Generator
 ) -> HeldOut:
     """Each observed cell with probability `fraction`; beyond `max_zeros`, a sample of the zeros."""
     num_cells = math.prod(tensor.shape)
-    num_zeros = num_cells - tensor.nnz - tensor.num_missing
+    num_zeros = (
+        num_cells - len(tensor.counts) - len(tensor.missing) - tensor.pattern.size(tensor.shape)
+    )
     if fraction * num_zeros <= max_zeros and num_cells <= _MAX_CELLS_TO_VISIT:
         chosen = [
             start + np.flatnonzero(rng.random(min(_CHUNK, num_cells - start)) < fraction)
@@ -59,20 +76,20 @@ def sample_cells(
         cells = np.column_stack(np.unravel_index(np.concatenate(chosen), tensor.shape))
         weights = np.ones(len(cells))
     else:
-        nonzeros = tensor.indices[rng.random(tensor.nnz) < fraction]
+        nonzeros = tensor.indices[rng.random(len(tensor.counts)) < fraction]
         zeros, zero_weights = _sample_zeros(tensor, fraction, max_zeros, rng)
         cells = np.concatenate([nonzeros, zeros])
         weights = np.concatenate([np.ones(len(nonzeros)), zero_weights])
 
     observed = find_cells(cells, tensor.missing, tensor.shape) < 0
-    observed &= ~tensor._pattern.covers(cells, tensor.shape)
+    observed &= ~tensor.pattern.covers(cells, tensor.shape)
     cells = cells[observed]
     counts = np.append(tensor.counts, 0)[find_cells(cells, tensor.indices, tensor.shape)]
     return HeldOut(cells, counts, weights[observed], dict(tensor.labels))
 
 
 def _sample_zeros(
-    tensor: CountTensor, fraction: float, num_draws: int, rng: np.random.Generator
+    tensor: Cells, fraction: float, size: int, rng: np.random.Generator
 ) -> tuple[Ints, Floats]:
     """Zeros with Horvitz-Thompson weights, favouring busy labels, where a model's rates are high.
 
@@ -80,23 +97,19 @@ def _sample_zeros(
     too few zeros among busy labels.
     """
     margins = [
-        (np.bincount(column, minlength=size) + 0.5) / (tensor.nnz + 0.5 * size)
-        for column, size in zip(tensor.indices.T, tensor.shape, strict=True)
+        (np.bincount(column, minlength=n) + 0.5) / (len(tensor.counts) + 0.5 * n)
+        for column, n in zip(tensor.indices.T, tensor.shape, strict=True)
     ]
-    is_uniform = rng.random(num_draws) < _UNIFORM_SHARE
+    is_uniform = rng.random(size) < _UNIFORM_SHARE
     columns = [
-        np.where(
-            is_uniform,
-            rng.integers(len(margin), size=num_draws),
-            rng.choice(len(margin), size=num_draws, p=margin),
-        )
-        for margin in margins
+        np.where(is_uniform, rng.integers(len(p), size=size), rng.choice(len(p), size, p=p))
+        for p in margins
     ]
     cells = distinct_cells(np.column_stack(columns), tensor.shape)
     cells = cells[find_cells(cells, tensor.indices, tensor.shape) < 0]
 
     busy = math.prod(margin[column] for margin, column in zip(margins, cells.T, strict=True))
     per_draw = _UNIFORM_SHARE / math.prod(tensor.shape) + (1 - _UNIFORM_SHARE) * busy
-    inclusion = -np.expm1(num_draws * np.log1p(-per_draw))
+    inclusion = -np.expm1(size * np.log1p(-per_draw))
     kept = rng.random(len(cells)) * inclusion < fraction
     return cells[kept], np.maximum(fraction / inclusion[kept], 1.0)

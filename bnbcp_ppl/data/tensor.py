@@ -4,7 +4,7 @@ import html
 import math
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,13 +27,11 @@ from bnbcp_ppl.data.labels import (
     make_labels,
     mode_position,
     preview,
-    printable,
 )
 from bnbcp_ppl.data.limits import check_shape
 from bnbcp_ppl.data.missing import MissingPattern, Side
-
-if TYPE_CHECKING:
-    from bnbcp_ppl.data.split import HeldOut
+from bnbcp_ppl.data.split import HeldOut, hold_out
+from bnbcp_ppl.data.wording import layout, printable
 
 
 class CountTensor:
@@ -71,7 +69,7 @@ class CountTensor:
         self.total = int(self.counts.sum())
         listed = as_cells([] if missing is None else missing, self.shape, "missing")
         self.missing = _frozen(distinct_cells(listed, self.shape))
-        self._pattern = MissingPattern()
+        self.pattern = MissingPattern()
         both = self.missing[find_cells(self.missing, self.indices, self.shape) >= 0]
         if len(both):
             raise ValueError(
@@ -96,8 +94,8 @@ class CountTensor:
         >>> CountTensor.from_frame(frame, ["user", "item"])
         <CountTensor 2 user x 2 item: 2 nonzeros (50% of cells), total 3>
         """
-        from bnbcp_ppl.data.read import read_tensor
-        from bnbcp_ppl.data.readers.frames import is_frame
+        from bnbcp_ppl.readers.frames import is_frame
+        from bnbcp_ppl.readers.read import read_tensor
 
         if not is_frame(frame):
             raise TypeError(f"frame must be a pandas or Polars frame, not {type(frame).__name__}.")
@@ -115,7 +113,7 @@ class CountTensor:
         >>> CountTensor.from_array([[0, 2], [np.nan, 1]], ["user", "item"])
         <CountTensor 2 user x 2 item: 2 nonzeros (50% of cells), total 3, 1 missing>
         """
-        from bnbcp_ppl.data.readers.arrays import array_tensor
+        from bnbcp_ppl.readers.arrays import array_tensor
 
         return array_tensor(x, modes)
 
@@ -132,7 +130,7 @@ class CountTensor:
     @property
     def num_missing(self) -> int:
         """The number of missing cells: those in `missing`, in missing slices and in self-pairs."""
-        return len(self.missing) + self._pattern.size(self.shape)
+        return len(self.missing) + self.pattern.size(self.shape)
 
     def to_frame(self, count: str = "count") -> pd.DataFrame:
         """The nonzeros, with one column of labels a mode and one of counts."""
@@ -158,12 +156,12 @@ class CountTensor:
             slices: labels by mode; every cell with one of these labels is missing.
             self_pairs: two modes; every cell with the same label in both is missing.
         """
-        sliced = dict(self._pattern.slices)
+        sliced = dict(self.pattern.slices)
         for mode, wanted in (slices or {}).items():
             position = mode_position(self.modes, mode)
             positions = label_positions(self.labels[mode], wanted)
             sliced[position] = np.union1d(sliced.get(position, positions), positions)
-        pairs = self._pattern.pairs if self_pairs is None else self._self_pairs(self_pairs)
+        pairs = self.pattern.pairs if self_pairs is None else self._self_pairs(self_pairs)
         pattern = MissingPattern(sliced, pairs)
 
         added = locate([] if cells is None else cells, self.labels)
@@ -174,20 +172,18 @@ class CountTensor:
         tensor = CountTensor(
             self.indices[kept], self.counts[kept], self.shape, listed, labels=self.labels
         )
-        tensor._pattern = pattern
+        tensor.pattern = pattern
         return tensor
 
     def split(
         self, fraction: float, *, seed: int = 0, max_zeros: int | None = None
-    ) -> tuple["CountTensor", "HeldOut"]:
+    ) -> tuple["CountTensor", HeldOut]:
         """Hold out a random fraction of the observed cells, zeros included.
 
         Returns the tensor with those cells missing, and the cells with their counts. If more than
         `max_zeros` zeros would be held out (by default four a nonzero, and at least 200,000), a
         weighted sample stands for them.
         """
-        from bnbcp_ppl.data.split import hold_out
-
         heldout = hold_out(self, fraction, seed, max_zeros)
         return self.with_missing(heldout.indices), heldout
 
@@ -195,7 +191,7 @@ class CountTensor:
         if isinstance(modes, str) or len(set(modes)) != 2:
             raise ValueError(f"self_pairs must name two different modes, not {modes!r}.")
         positions = tuple(sorted(mode_position(self.modes, mode) for mode in modes))
-        if self._pattern.pairs is not None and self._pattern.pairs.modes != positions:
+        if self.pattern.pairs is not None and self.pattern.pairs.modes != positions:
             raise ValueError(
                 "Self-pairs of two other modes are already missing; list these with cells=..."
             )
@@ -207,13 +203,11 @@ class CountTensor:
         return Side(positions, np.column_stack([shared, partners[shared]]))
 
     def __repr__(self) -> str:
-        sizes = zip(self.modes, self.shape, strict=True)
-        layout = " x ".join(f"{size:,} {printable(mode)}" for mode, size in sizes)
         missing = f", {self.num_missing:,} missing" if self.num_missing else ""
         density = self.nnz / math.prod(self.shape)
         return (
-            f"<CountTensor {layout}: {self.nnz:,} nonzeros ({100 * density:.3g}% of cells), "
-            f"total {self.total:,}{missing}>"
+            f"<CountTensor {layout(self.labels)}: {self.nnz:,} nonzeros "
+            f"({100 * density:.3g}% of cells), total {self.total:,}{missing}>"
         )
 
     def _repr_html_(self) -> str:

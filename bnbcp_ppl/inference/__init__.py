@@ -1,1 +1,1 @@
-"""The engines, their shared step, rank moves and the driver."""
+"""The step, the paper's four algorithms, and the runs that repeat them."""

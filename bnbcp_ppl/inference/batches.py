@@ -1,8 +1,7 @@
 """A tensor's cells, whole or in minibatches, ready to be allocated."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -10,13 +9,13 @@ from numpy.random import Generator
 from bnbcp_ppl.data.cells import Ints
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels.allocation import Allocation, Allocator, Parameters, first_rows
-from bnbcp_ppl.kernels.blocks import StackedBlock, allocate_blocks, missing_blocks
 from bnbcp_ppl.kernels.chunked import ChunkedAllocator
 from bnbcp_ppl.kernels.layout import compact
+from bnbcp_ppl.kernels.slabs import StackedBlock, allocate_blocks, missing_blocks
 from bnbcp_ppl.kernels.threaded import ThreadedAllocator
 from bnbcp_ppl.model.likelihoods import Likelihood
 
-BACKENDS: dict[str, Any] = {"numba": ThreadedAllocator.of, "jax": ChunkedAllocator}
+BACKENDS: dict[str, Callable] = {"numba": ThreadedAllocator.of, "jax": ChunkedAllocator}
 
 
 @dataclass(frozen=True)
@@ -69,8 +68,7 @@ def deal(
         rows = None
         if not blocks:  # a block of missing cells touches every row
             rows, cells = compact(cells)
-        allocator = BACKENDS[backend](
-            cells[: len(chosen)], counts, cells[len(chosen) :], likelihood
-        )
+        nonzeros, missing = np.split(cells, [len(chosen)])
+        allocator = BACKENDS[backend](nonzeros, counts, missing, likelihood)
         batches.append(Batch(allocator, float(counts.sum()), blocks, num_batches, rows))
     return batches

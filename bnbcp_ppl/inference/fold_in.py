@@ -1,9 +1,6 @@
 """Loadings for new labels of one mode, with the weights and all other factors held fixed."""
 
-import warnings
-
 import numpy as np
-import pandas as pd
 from scipy.special import digamma
 
 from bnbcp_ppl.data.cells import Floats, Ints
@@ -11,52 +8,48 @@ from bnbcp_ppl.data.labels import label_positions, mode_position
 from bnbcp_ppl.data.missing import MissingPattern, Side
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.batches import deal
-from bnbcp_ppl.inference.driver import FitWarning
-from bnbcp_ppl.kernels.allocation import Parameters, mode_slices
-from bnbcp_ppl.posterior.fit import Fit
+from bnbcp_ppl.kernels.allocation import mode_slices
+from bnbcp_ppl.posterior.alignment import Components
+from bnbcp_ppl.posterior.decomposition import Decomposition
+from bnbcp_ppl.posterior.representations import as_parameters
 
 _SMOOTH_STEPS = 30  # at plain means first, since VB's never revive a component that fell behind
 _MAX_STEPS = 2000
 _TOLERANCE = 1e-4  # the share of a label's events that may still change component in a step
 
 
-def fold_in(fit: Fit, new_data: CountTensor, mode: str) -> pd.DataFrame:
-    """Loadings for the labels that `new_data` has in `mode`. The fit is left as it is.
-
-    The result is labels x components, on the scale of `fit.factors[mode]`: times `fit.weights`, it
-    gives each label's expected events by component.
-
-    Args:
-        new_data: all counts of the new labels. It has the fit's modes, and in the other modes only
-            labels that the fit has. As always, a cell that is not listed or missing is a zero.
-    """
-    if not isinstance(fit, Fit):
-        raise TypeError(f"fold_in takes a Fit first, not {type(fit).__name__}.")
+def new_loadings(fit: Decomposition, new_data: CountTensor, mode: str) -> tuple[Floats, int]:
+    """Labels x all components, and how many of the labels had not settled."""
     axis = mode_position(fit.modes, mode)
     tensor = _in_terms_of(fit, new_data, mode)
-    weights, stacked = fit._posterior.mean
+    weights, stacked = fit.posterior.mean
     factors = [stacked[part] for part in mode_slices(fit.tensor.shape)]
-    concentration = fit.concentrations.get(mode) or _concentration_like(factors[axis], weights)
+    known = fit.concentrations
+    concentration = known[axis] if known else _concentration_like(factors[axis], weights)
     totals = concentration * len(factors[axis]) + weights
     factors[axis] = np.ones((tensor.shape[axis], len(weights)))
-    stats = _settle(fit, tensor, axis, np.concatenate(factors), concentration, totals)
-    loadings = ((concentration + stats) / totals)[:, : fit.rank]
-    return pd.DataFrame(loadings, tensor.labels[mode], pd.RangeIndex(fit.rank, name="component"))
+    stats, moving = _settle(fit, tensor, axis, np.concatenate(factors), concentration, totals)
+    return (concentration + stats) / totals, moving
 
 
 def _settle(
-    fit: Fit, tensor: CountTensor, axis: int, stacked: Floats, concentration: float, totals: Floats
-) -> Floats:
+    fit: Decomposition,
+    tensor: CountTensor,
+    axis: int,
+    stacked: Floats,
+    concentration: float,
+    totals: Floats,
+) -> tuple[Floats, int]:
     """The new labels' expected latent counts by component: VB on their rows alone."""
-    fit._likelihood.check(tensor.counts)
-    (batch,) = deal(tensor, fit._likelihood, "numba", tensor.nnz, np.random.default_rng(0))
+    fit.likelihood.check(tensor.counts)
+    (batch,) = deal(tensor, fit.likelihood, "numba", tensor.nnz, np.random.default_rng(0))
     rows = np.arange(len(stacked)) if batch.rows is None else batch.rows
     part = mode_slices(tensor.shape)[axis]
     free = slice(*np.searchsorted(rows, [part.start, part.stop]))
-    log_weights, log_factors = (
-        np.log(np.maximum(x, 1e-300)) for x in (fit._posterior.mean.weights, stacked[rows])
+    parameters = as_parameters(
+        Components(fit.posterior.mean.weights, stacked[rows]), fit.posterior.theta
     )
-    parameters = Parameters(log_weights, log_factors, fit._posterior.theta)
+    log_factors = parameters.log_factors
 
     log_factors[free] = -np.log(fit.tensor.shape[axis])
     stats = np.zeros_like(log_factors[free])
@@ -67,16 +60,9 @@ def _settle(
             break
         log_of = np.log if step < _SMOOTH_STEPS else digamma
         log_factors[free] = log_of(concentration + stats) - np.log(totals)
-    else:
-        warnings.warn(
-            f"The loadings of {(moved >= _TOLERANCE).sum():,} labels had not settled after "
-            f"{_MAX_STEPS:,} steps. Check that most of their cells are observed.",
-            FitWarning,
-            stacklevel=3,
-        )
     of_all = np.zeros((tensor.shape[axis], len(totals)))
     of_all[rows[free] - part.start] = stats
-    return of_all
+    return of_all, int((moved >= _TOLERANCE).sum())
 
 
 def _concentration_like(factor: Floats, weights: Floats) -> float:
@@ -85,7 +71,7 @@ def _concentration_like(factor: Floats, weights: Floats) -> float:
     return float(np.clip((1 - squares) / max(len(factor) * squares - 1, 1e-12), 1e-3, 1))
 
 
-def _in_terms_of(fit: Fit, new_data: CountTensor, mode: str) -> CountTensor:
+def _in_terms_of(fit: Decomposition, new_data: CountTensor, mode: str) -> CountTensor:
     """`new_data` with the fit's order of modes and, except in `mode`, the fit's labels."""
     if not isinstance(new_data, CountTensor):
         raise TypeError(
@@ -104,7 +90,7 @@ def _in_terms_of(fit: Fit, new_data: CountTensor, mode: str) -> CountTensor:
         columns = zip(theirs, cells.T, strict=True)
         return np.column_stack([_positions(fit, new_data, mode, *each) for each in columns])
 
-    every, pattern = tuple(range(len(axes))), new_data._pattern
+    every, pattern = tuple(range(len(axes))), new_data.pattern
     indices, missing = (
         translated(cells, every)[:, np.argsort(axes)]
         for cells in (new_data.indices, new_data.missing)
@@ -120,11 +106,13 @@ def _in_terms_of(fit: Fit, new_data: CountTensor, mode: str) -> CountTensor:
         tuple(axes[axis] for axis in pattern.pairs.modes),
         translated(pattern.pairs.indices, pattern.pairs.modes),
     )
-    tensor._pattern = MissingPattern(slices, pairs)
+    tensor.pattern = MissingPattern(slices, pairs)
     return tensor
 
 
-def _positions(fit: Fit, new_data: CountTensor, mode: str, axis: int, column: Ints) -> Ints:
+def _positions(
+    fit: Decomposition, new_data: CountTensor, mode: str, axis: int, column: Ints
+) -> Ints:
     name = new_data.modes[axis]
     if name == mode or not len(column):
         return column

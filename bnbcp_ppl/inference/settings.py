@@ -1,19 +1,29 @@
 """What a fit was asked to do."""
 
+import json
 import math
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from enum import IntEnum
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
-from bnbcp_ppl.data.labels import suggest
 from bnbcp_ppl.data.limits import MAX_RANK
-from bnbcp_ppl.posterior.records import from_plain, to_plain
+from bnbcp_ppl.data.wording import suggest
 
 METHODS = ("vb", "gibbs", "svi", "cdf", "nuts")
 BACKENDS = ("numba", "jax")
+
+
+class Stream(IntEnum):
+    """What random numbers are for. The values decide results, so they never change."""
+
+    DEAL, START, STEP, ORDER, SPLIT = range(5)
+    SWEEP, CHAIN_SPLIT = 10, 11
+    SITES, BATCHES, DRAWS = 20, 21, 22
 
 
 @dataclass(frozen=True)
@@ -87,19 +97,26 @@ class Settings:
 
     def to_record(self, model_options: dict[str, Any]) -> dict[str, Any]:
         """What `Fit.settings` holds: these, and what was handed to the model."""
-        return to_plain(self) | {"model": model_options}
+        record = asdict(self) | {"model": model_options}
+        return json.loads(json.dumps(record, default=_plain))
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> tuple["Settings", dict[str, Any]]:
         own = {name: value for name, value in record.items() if name != "model"}
-        return from_plain(cls, own), record["model"]
+        return cls(**own | {"tuning": Tuning(**own["tuning"])}), record["model"]
 
     def rng(self, *purpose: int) -> Generator:
         """A stream that depends on the seed and `purpose` alone, as resuming requires."""
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=purpose))
 
 
-def _require(owner: Any, name: str, kind: type, least: float, most: float = math.inf) -> None:
+def _plain(value: Mapping | np.generic) -> object:
+    return dict(value) if isinstance(value, Mapping) else value.item()
+
+
+def _require(
+    owner: Tuning | Settings, name: str, kind: type, least: float, most: float = math.inf
+) -> None:
     value = getattr(owner, name)
     if value is None and owner.__dataclass_fields__[name].default is None:
         return

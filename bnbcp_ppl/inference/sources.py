@@ -3,31 +3,26 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from bnbcp_ppl.data.scanned import ScannedTensor
+from bnbcp_ppl.data.scanned import AnyTensor, ScannedTensor
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference import batches
 from bnbcp_ppl.inference.batches import Batch
-from bnbcp_ppl.inference.settings import Settings
-from bnbcp_ppl.kernels.blocks import missing_blocks
-from bnbcp_ppl.kernels.cluster import ClusterAllocator
+from bnbcp_ppl.inference.settings import Settings, Stream
+from bnbcp_ppl.kernels.cluster import Client, ClusterAllocator
+from bnbcp_ppl.kernels.slabs import missing_blocks
 from bnbcp_ppl.kernels.spilled import SpilledCells
 from bnbcp_ppl.kernels.threaded import ThreadedAllocator
 from bnbcp_ppl.model.likelihoods import Likelihood
 
-_DEAL = 0  # a random stream
-
 
 class Data(NamedTuple):
-    tensor: CountTensor | ScannedTensor
+    tensor: AnyTensor
     whole: Batch
     minibatches: Sequence[Batch] = ()  # for SVI and CDF
 
 
 def prepare(
-    tensor: CountTensor | ScannedTensor,
-    likelihood: Likelihood,
-    settings: Settings,
-    client: Any = None,
+    tensor: AnyTensor, likelihood: Likelihood, settings: Settings, client: Client | None = None
 ) -> Data:
     is_online, is_scanned = settings.method in ("svi", "cdf"), isinstance(tensor, ScannedTensor)
     if settings.backend != "numba" and (is_scanned or client is not None):
@@ -38,25 +33,16 @@ def prepare(
                 "A cluster runs method='vb' or 'gibbs'. SVI and CDF run without a client."
             )
         allocator = ClusterAllocator(client, tensor, likelihood, settings.tuning.num_threads or 1)
-        return Data(
-            tensor,
-            Batch(
-                allocator,
-                tensor.total,
-                missing_blocks(tensor) if isinstance(tensor, CountTensor) else (),
-            ),
-        )
+        blocks = missing_blocks(tensor) if isinstance(tensor, CountTensor) else ()
+        return Data(tensor, Batch(allocator, tensor.total, blocks))
 
-    size, rng = settings.batch_size or default_batch_size(tensor.nnz), settings.rng(_DEAL)
+    size, rng = settings.batch_size or default_batch_size(tensor.nnz), settings.rng(Stream.DEAL)
     if isinstance(tensor, ScannedTensor):
         cells = SpilledCells(tensor, likelihood, -(-tensor.nnz // size), int(rng.integers(2**62)))
         return Data(tensor, Batch(cells, tensor.total), _SpilledBatches(cells) if is_online else ())
     whole = batches.whole(tensor, likelihood, settings.backend)
-    return Data(
-        tensor,
-        whole,
-        batches.deal(tensor, likelihood, settings.backend, size, rng) if is_online else (),
-    )
+    dealt = batches.deal(tensor, likelihood, settings.backend, size, rng) if is_online else ()
+    return Data(tensor, whole, dealt)
 
 
 def default_batch_size(nnz: int) -> int:

@@ -5,21 +5,24 @@ have their own random streams and a fixed place in the tree, so where they run c
 """
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
 from bnbcp_ppl.data.cells import Ints
-from bnbcp_ppl.data.scanned import Piece, ScannedTensor, changed_files, read_cells, shuffle
+from bnbcp_ppl.data.labels import Labels
+from bnbcp_ppl.data.scanned import ScannedTensor
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels import threads
 from bnbcp_ppl.kernels.allocation import Allocation, CellLikelihood, Parameters, first_rows
 from bnbcp_ppl.kernels.layout import Fibres, sort_into_fibres
 from bnbcp_ppl.kernels.spilled import bucket_fibres
 from bnbcp_ppl.kernels.threaded import ThreadedAllocator
+from bnbcp_ppl.readers.parquet import Piece, changed_files, pieces, read_cells, shuffle
 
+Client = Any  # a dask.distributed.Client; Dask is optional
 _FAN_IN = 4
 
 
@@ -33,7 +36,7 @@ class ClusterAllocator:
 
     def __init__(
         self,
-        client: Any,
+        client: Client,
         tensor: CountTensor | ScannedTensor,
         likelihood: CellLikelihood,
         num_partitions: int,
@@ -41,27 +44,23 @@ class ClusterAllocator:
         self._client, self._likelihood = client, likelihood
         starts = range(num_partitions)
         if isinstance(tensor, ScannedTensor):
-            pieces, labels = tensor._pieces(), self._submit(dict, dict(tensor.labels))
+            parts, labels = pieces(tensor.source), self._submit(dict, dict(tensor.labels))
             read = [
-                self._submit(_read, _Sealed(pieces[i::num_partitions]), labels, num_partitions)
+                self._submit(_read, _Sealed(parts[i::num_partitions]), labels, num_partitions)
                 for i in starts
             ]
             buckets = [[self._submit(list.__getitem__, each, i) for each in read] for i in starts]
             missing = [np.zeros((0, len(tensor.shape)), np.int64)] * num_partitions
         else:
             tables = shuffle(tensor.indices, tensor.counts, num_partitions, 0)
-            buckets, missing = (
-                [[[table]] for table in tables],
-                np.array_split(tensor.missing, num_partitions),
-            )
+            buckets = [[[table]] for table in tables]
+            missing = np.array_split(tensor.missing, num_partitions)
         self._partitions = [
             self._submit(_partition, tables, unseen, tensor.shape, likelihood)
             for tables, unseen in zip(buckets, missing, strict=True)
         ]
-        if (
-            sum(client.gather([self._submit(_total, each) for each in self._partitions]))
-            != tensor.total
-        ):
+        totals = client.gather([self._submit(_total, each) for each in self._partitions])
+        if sum(totals) != tensor.total:
             raise changed_files()
 
     def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
@@ -78,14 +77,14 @@ class ClusterAllocator:
         stats, excess, latent = level[0].result()
         return Allocation(np.require(stats, requirements="W"), excess, latent)
 
-    def _submit(self, function: Any, *args: Any) -> Any:
+    def _submit(self, function: Callable[..., object], *args: object) -> Any:
         with warnings.catch_warnings():
             # Scattering, which Dask advises instead, would not survive a worker's death.
             warnings.filterwarnings("ignore", "Sending large graph")
             return self._client.submit(function, *args, pure=False)
 
 
-def cluster_threads(client: Any) -> int:
+def cluster_threads(client: Client) -> int:
     if not hasattr(client, "nthreads"):
         raise TypeError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
     if not (num_threads := sum(client.nthreads().values())):
@@ -100,7 +99,7 @@ class _Sealed:
         self.pieces = pieces
 
 
-def _read(sealed: _Sealed, labels: Any, num_buckets: int) -> list[list[Ints]]:
+def _read(sealed: _Sealed, labels: Labels, num_buckets: int) -> list[list[Ints]]:
     buckets: list[list[Ints]] = [[] for _ in range(num_buckets)]
     for cells, counts in read_cells(sealed.pieces, labels):
         for bucket, table in zip(buckets, shuffle(cells, counts, num_buckets, 0), strict=True):

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
+from numpy.typing import NDArray
 
-from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.kernels.rates import BLOCK, Packed, Rows, Scratch, Singles, shares_from_logs
 from bnbcp_ppl.kernels.simd import add_into, lane_sum, load, splat, store, tiled
 from bnbcp_ppl.kernels.special import compiled, inlined, uncounted
@@ -26,9 +27,9 @@ class Urn(NamedTuple):
     """One thread's uniform points, drawn in bulk, and its working space."""
 
     points: Singles
-    used: Any  # in its one entry, how many of the points are spent
+    used: Ints  # in its one entry, how many of the points are spent
     work: Singles  # rows of eight more columns than the padded rank
-    singles: Any  # the cell and component of each event of a block that was placed by itself
+    singles: NDArray[np.uint32]  # the cell and component of a block's events placed one by one
 
 
 @compiled
@@ -73,7 +74,7 @@ def _peel(cells: Rows, c: int, events: int, leads: Singles, stats: Floats, rng: 
 
 
 @inlined
-def _sum_up(leads: Singles, work: Singles) -> Any:
+def _sum_up(leads: Singles, work: Singles) -> np.float32:
     """Put each component's running sum in `work[_BOUNDS]`, and return the total."""
     width, sums, total = leads.shape[1], splat(0.0, 8), np.float32(0)
     for r in range(0, width, 8):

@@ -9,18 +9,10 @@ from numba import njit, types
 from numpy.random import Generator
 
 from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.kernels import rates
 from bnbcp_ppl.kernels.events import new_urn, scatter_block
 from bnbcp_ppl.kernels.latent import DRAW, EXPECT, GENERATOR, VECTOR
-from bnbcp_ppl.kernels.rates import (
-    BLOCK,
-    SMALLEST_RATE,
-    Packed,
-    Rows,
-    Scratch,
-    Singles,
-    block_rates,
-    shares_from_logs,
-)
+from bnbcp_ppl.kernels.rates import BLOCK, SMALLEST_RATE, Flags, Packed, Rows, Scratch, Singles
 from bnbcp_ppl.kernels.shares import flush, spread_block
 from bnbcp_ppl.kernels.simd import FLUSH_DENORMALS, swap_float_mode
 from bnbcp_ppl.kernels.special import UNCOUNTED
@@ -38,7 +30,7 @@ def _block_totals(
     for c in range(len(cells) if num_floored else 0):
         if scratch.rates[c] == SMALLEST_RATE and counts[c] > 0:
             # So near 0, every likelihood is a power of the rate.
-            log_rate = shares_from_logs(packed, cells, c, scratch.leads)
+            log_rate = rates.shares_from_logs(packed, cells, c, scratch.leads)
             excess += scratch.latent[c] * (log_rate - math.log(SMALLEST_RATE))
     return excess, latent
 
@@ -47,7 +39,7 @@ def _expected(
     expect: Any,
     packed: Packed,
     rows: Rows,
-    opens: Any,
+    opens: Flags,
     counts: Floats,
     theta: float,
     first: int,
@@ -60,7 +52,7 @@ def _expected(
     num_terms = np.zeros(len(recent), np.uint16)
     for start in range(first * BLOCK, len(rows), stride * BLOCK):
         cells, values = rows[start : start + BLOCK], counts[start : start + BLOCK]
-        num_fibres = block_rates(packed, cells, opens[start:], scratch)
+        num_fibres = rates.block_rates(packed, cells, opens[start:], scratch)
         expect(values, scratch.rates, theta, scratch.latent, scratch.excess)
         totals = _block_totals(packed, cells, values, scratch)
         excess, latent = excess + totals[0], latent + totals[1]
@@ -74,7 +66,7 @@ def _sampled(
     expect: Any,
     packed: Packed,
     rows: Rows,
-    opens: Any,
+    opens: Flags,
     counts: Floats,
     theta: float,
     first: int,
@@ -88,7 +80,7 @@ def _sampled(
     urn = new_urn(stats.shape[1])
     for start in range(first * BLOCK, len(rows), stride * BLOCK):
         cells, values = rows[start : start + BLOCK], counts[start : start + BLOCK]
-        num_fibres = block_rates(packed, cells, opens[start:], scratch)
+        num_fibres = rates.block_rates(packed, cells, opens[start:], scratch)
         expect(values, scratch.rates, theta, scratch.latent, scratch.excess)
         draw(values, scratch.rates, theta, scratch.latent, rng)
         totals = _block_totals(packed, cells, values, scratch)

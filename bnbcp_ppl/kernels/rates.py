@@ -12,20 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bnbcp_ppl.data.cells import Floats
-from bnbcp_ppl.kernels.simd import (
-    FLUSH_DENORMALS,
-    aligned_zeros,
-    lane_sum,
-    load,
-    prefetch_rows,
-    store,
-    swap_float_mode,
-    tiled,
-)
+from bnbcp_ppl.kernels import simd
+from bnbcp_ppl.kernels.simd import lane_sum, load, store, tiled
 from bnbcp_ppl.kernels.special import compiled, exp, inlined, uncounted
 
 Rows = NDArray[np.int32]
 Singles = NDArray[np.float32]
+Flags = NDArray[np.bool_]
 
 BLOCK = 256  # cells whose leads stay in cache between the rates and the allocation
 ONE = np.uint64(1)  # an unsigned index is not checked for wrapping round
@@ -48,7 +41,7 @@ class Scratch(NamedTuple):
     leads: Singles  # one row a fibre; row BLOCK is for the products of a single cell
     # Whether a cell starts a fibre. LLVM would unroll a counted loop over a fibre's few cells, and
     # add branches that the processor cannot predict; so loops end on this flag.
-    opens: NDArray[np.bool_]
+    opens: Flags
     firsts: NDArray[np.uint64]  # each fibre's first cell, then the number of cells
     sums: Floats  # of a cell's scaled products; 0 marks an underflow
     rates: Floats
@@ -58,7 +51,7 @@ class Scratch(NamedTuple):
     @classmethod
     def of(cls, width: int) -> "Scratch":
         opens, firsts = np.zeros(BLOCK + 1, np.bool_), np.zeros(BLOCK + 1, np.uint64)
-        leads = aligned_zeros(BLOCK + 1, width, np.float32)
+        leads = simd.aligned_zeros(BLOCK + 1, width, np.float32)
         return cls(leads, opens, firsts, *(np.zeros(BLOCK) for _ in range(4)))
 
 
@@ -118,7 +111,7 @@ def _add_products(lanes: int) -> Any:
 
 
 @uncounted
-def block_rates(packed: Packed, cells: Rows, opens: Any, scratch: Scratch) -> int:
+def block_rates(packed: Packed, cells: Rows, opens: Flags, scratch: Scratch) -> int:
     """Fill the scratch with the leads and rates of a block. Returns its number of fibres."""
     sums, rates, size, num_fibres = scratch.sums, scratch.rates, len(cells), 1
     for c in range(size):
@@ -126,7 +119,7 @@ def block_rates(packed: Packed, cells: Rows, opens: Any, scratch: Scratch) -> in
         num_fibres += opens[c]
     num_fibres -= opens[0]
     scratch.opens[size], scratch.firsts[num_fibres] = True, size
-    prefetch_rows(packed.scaled, cells[:, -1], 1)
+    simd.prefetch_rows(packed.scaled, cells[:, -1], 1)
     _add_products(packed.scaled.shape[1], packed, cells, scratch)
 
     num_lost = 0
@@ -143,11 +136,11 @@ def block_rates(packed: Packed, cells: Rows, opens: Any, scratch: Scratch) -> in
 
 
 @compiled
-def fill_rates(packed: Packed, rows: Rows, opens: Any, scratch: Scratch, out: Floats) -> None:
-    mode = swap_float_mode(FLUSH_DENORMALS)
+def fill_rates(packed: Packed, rows: Rows, opens: Flags, scratch: Scratch, out: Floats) -> None:
+    mode = simd.swap_float_mode(simd.FLUSH_DENORMALS)
     for start in range(0, len(rows), BLOCK):
         cells = rows[start : start + BLOCK]
         block_rates(packed, cells, opens[start:], scratch)
         for c in range(len(cells)):
             out[start + c] = scratch.rates[c]
-    swap_float_mode(mode)
+    simd.swap_float_mode(mode)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.kernels.rates import BLOCK, ONE, Packed, Rows, Scratch, Singles, shares_from_logs
@@ -53,7 +54,7 @@ def spread_block(
     num_fibres: int,
     scratch: Scratch,
     recent: Singles,
-    num_terms: Any,
+    num_terms: NDArray[np.uint16],
     stats: Floats,
 ) -> None:
     """Share out each cell's latent count in proportion to its products: to `stats` once a run of
@@ -88,7 +89,7 @@ def _flush_row(scaled: Singles, recent: Singles, row: int, stats: Floats) -> Non
 
 
 @uncounted
-def flush(scaled: Singles, recent: Singles, num_terms: Any, stats: Floats) -> None:
+def flush(scaled: Singles, recent: Singles, num_terms: NDArray[np.uint16], stats: Floats) -> None:
     for row in range(len(recent)):
         if num_terms[row]:
             _flush_row(scaled, recent, row, stats)

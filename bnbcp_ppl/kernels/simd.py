@@ -164,11 +164,8 @@ def _define_operator(function: Any, on_eight: Callable[[Any, Any, Any], Any]) ->
 
     @overload(function, inline="always")
     def choose(left, right):  # type: ignore[no-untyped-def]  # Numba compares the annotations
-        return (
-            (lambda left, right: apply(left, right))
-            if isinstance(left, _Lanes) and left == right
-            else None
-        )
+        are_lanes = isinstance(left, _Lanes) and left == right
+        return (lambda left, right: apply(left, right)) if are_lanes else None
 
 
 _define_operator(operator.add, _add)

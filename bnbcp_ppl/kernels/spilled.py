@@ -10,10 +10,11 @@ import numpy as np
 from numpy.random import Generator
 
 from bnbcp_ppl.data.cells import Ints, sum_repeats
-from bnbcp_ppl.data.scanned import ScannedTensor, changed_files, read_cells, shuffle
+from bnbcp_ppl.data.scanned import ScannedTensor
 from bnbcp_ppl.kernels.allocation import Allocation, CellLikelihood, Parameters, first_rows
 from bnbcp_ppl.kernels.layout import Fibres, compact, sort_into_fibres
 from bnbcp_ppl.kernels.threaded import Job, allocate_jobs
+from bnbcp_ppl.readers.parquet import changed_files, pieces, read_cells, shuffle
 
 
 def bucket_fibres(table: Ints, shape: tuple[int, ...], likelihood: CellLikelihood) -> Fibres:
@@ -33,7 +34,7 @@ class SpilledCells:
         folder = Path(tempfile.mkdtemp(prefix="bnbcp-"))
         weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
         paths = [folder / str(bucket) for bucket in range(num_buckets)]
-        for cells, counts in read_cells(tensor._pieces(), tensor.labels):
+        for cells, counts in read_cells(pieces(tensor.source), tensor.labels):
             for path, table in zip(paths, shuffle(cells, counts, num_buckets, salt), strict=True):
                 with path.open("ab") as file:
                     table.tofile(file)

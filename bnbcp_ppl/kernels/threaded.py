@@ -99,11 +99,11 @@ def cell_rates(parameters: Parameters, rows: Ints | Rows) -> Floats:
     """The rate of each cell, to float32's precision, and at least `SMALLEST_RATE`."""
     packed, cells = _pack(parameters), np.ascontiguousarray(rows, np.int32)
     opens, rates, width = fibre_starts(cells), np.empty(len(cells)), packed.scaled.shape[1]
-    threads.over_rows(
-        lambda part: fill_rates(packed, cells[part], opens[part], Scratch.of(width), rates[part]),
-        len(cells),
-        len(cells) * width,
-    )
+
+    def fill(part: slice) -> None:
+        fill_rates(packed, cells[part], opens[part], Scratch.of(width), rates[part])
+
+    threads.over_rows(fill, len(cells), len(cells) * width)
     return rates
 
 
@@ -113,11 +113,11 @@ def _pack(parameters: Parameters) -> Packed:
     scaled = aligned_zeros(1 + num_rows, padded_width(rank), np.float32)
     scales = np.empty(1 + num_rows)
     pack_rows(log_weights[None], scaled, scales)
-    threads.over_rows(
-        lambda rows: pack_rows(log_factors[rows], scaled[1:][rows], scales[1:][rows]),
-        num_rows,
-        log_factors.size,
-    )
+
+    def pack(rows: slice) -> None:
+        pack_rows(log_factors[rows], scaled[1:][rows], scales[1:][rows])
+
+    threads.over_rows(pack, num_rows, log_factors.size)
     return Packed(scaled, scales, log_weights, log_factors)
 
 

@@ -26,11 +26,11 @@ class LogitBeta(dist.Distribution):
         self.a, self.b = a, b
         super().__init__(np.broadcast_shapes(np.shape(a), np.shape(b)), validate_args=validate_args)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         (key_a, key_b), shape = jax.random.split(key), self.shape(sample_shape)
         return jax.random.loggamma(key_a, self.a, shape) - jax.random.loggamma(key_b, self.b, shape)
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+    def log_prob(self, value: Array, intermediates: object = None) -> Array:
         log_p, log_not_p = jax.nn.log_sigmoid(value), jax.nn.log_sigmoid(-value)
         return self.a * log_p + self.b * log_not_p - betaln(self.a, self.b)
 
@@ -52,11 +52,11 @@ class LogGamma(dist.Distribution):
         shape = np.broadcast_shapes(np.shape(concentration), np.shape(log_scale))
         super().__init__(shape, validate_args=validate_args)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         shape = self.shape(sample_shape)
         return self.log_scale + jax.random.loggamma(key, self.concentration, shape)
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+    def log_prob(self, value: Array, intermediates: object = None) -> Array:
         standard = value - self.log_scale
         return self.concentration * standard - jnp.exp(standard) - gammaln(self.concentration)
 
@@ -74,14 +74,14 @@ class NonzeroMultinomial(dist.Distribution):
         self.total, self.log_probs, self.scale = total, log_probs, scale
         super().__init__(event_shape=jnp.shape(log_probs), validate_args=False)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         """The events that fall on these cells; the rest fall elsewhere in the tensor."""
         probs = jnp.exp(self.log_probs)
         probs = jnp.append(probs, jnp.maximum(1 - probs.sum(), 0))
         total = jnp.asarray(self.total, probs.dtype)
         return jax.random.multinomial(key, total, probs, shape=sample_shape + probs.shape)[..., :-1]
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+    def log_prob(self, value: Array, intermediates: object = None) -> Array:
         cells = value * self.log_probs - gammaln(value + 1.0)
         return gammaln(self.total + 1.0) + self.scale * cells.sum(axis=-1)
 

@@ -16,10 +16,10 @@ from bnbcp_ppl.data.simulation import draw_counts
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels.allocation import Parameters, mode_slices
 from bnbcp_ppl.model.bnbcp import bnbcp_model
-from bnbcp_ppl.model.conjugacy import Model
 from bnbcp_ppl.model.likelihoods import Likelihood, find_likelihood
 from bnbcp_ppl.model.observation import intercept
 from bnbcp_ppl.model.prior import Prior
+from bnbcp_ppl.model.probe import Model
 
 
 class Simulation(NamedTuple):
@@ -99,6 +99,12 @@ def bind(model: Model, max_rank: int, prior: Prior | None, likelihood: str | Non
         arguments = ", ".join(["tensor", "max_rank", *(f"{name}=..." for name in options)])
         raise TypeError(f"The model cannot be called as model({arguments}): {error}.") from None
     return lambda tensor: model(tensor, max_rank, **options)
+
+
+def rebind(model: Model | None, settings: dict[str, Any]) -> Model:
+    """`bind`, with the options that a fit's settings hold."""
+    prior, likelihood = settings["model"]["prior"], settings["model"]["likelihood"]
+    return bind(model or bnbcp_model, settings["max_rank"], prior and Prior(**prior), likelihood)
 
 
 def site_reader(model: Model, tensor: CountTensor) -> Callable[[dict[str, Any], Array], Any]:

@@ -15,11 +15,13 @@ from numpyro.infer import ELBO
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels.allocation import mode_slices
 from bnbcp_ppl.kernels.chunked import log_rates
-from bnbcp_ppl.model.conjugacy import Hyperparameters, Model, SiteNames, read_model
-from bnbcp_ppl.model.conjugate import Conditional, starting_point
+from bnbcp_ppl.model.conditional import Conditional, Updates, starting_point
 from bnbcp_ppl.model.distributions import LogGamma, LogitBeta
 from bnbcp_ppl.model.minibatch import Minibatch
 from bnbcp_ppl.model.observation import missing_mass
+from bnbcp_ppl.model.probe import Model, SiteNames, read_model
+
+Setup = tuple[Updates, SiteNames, dict[str, Any]]
 
 
 class ConjugateGuide:
@@ -33,42 +35,38 @@ class ConjugateGuide:
 
     def __init__(self, model: Model, *, seed: int = 0) -> None:
         self.model, self._seed = model, seed
-        self._setup: tuple[Hyperparameters, SiteNames, dict[str, Any]] | None = None
+        self._setup: Setup | None = None
 
-    def read(self, tensor: CountTensor | Minibatch, *args: Any, **kwargs: Any) -> Any:
-        """The model's hyperparameters and site names, and the starting parameters."""
+    def read(self, tensor: CountTensor | Minibatch, *args: Any, **kwargs: Any) -> Setup:
+        """The model's updates and site names, and the starting parameters."""
         whole = tensor.tensor if isinstance(tensor, Minibatch) else tensor
         if self._setup is None:
-            hyper, sites = read_model(self.model, whole, *args, **kwargs)
-            start = starting_point(hyper, whole, np.random.default_rng(self._seed))
-            self._setup = hyper, sites, guide_params(start, whole.modes)
+            updates, sites = read_model(self.model, whole, *args, **kwargs)
+            start = starting_point(updates, whole, np.random.default_rng(self._seed))
+            self._setup = updates, sites, guide_params(start, whole.modes)
         return self._setup
 
     def __call__(self, tensor: CountTensor | Minibatch, *args: Any, **kwargs: Any) -> None:
-        hyper, sites, start = self.read(tensor, *args, **kwargs)
+        updates, sites, start = self.read(tensor, *args, **kwargs)
         q = _declare_params(start)
-        with numpyro.plate(sites.plate, hyper.max_rank):
+        with numpyro.plate(sites.plate, updates.max_rank):
             logit_p = numpyro.sample(sites.logit_p, LogitBeta(q["p_a"], q["p_b"]))
             log_p = jax.nn.log_sigmoid(logit_p)
             numpyro.sample(sites.log_weights, LogGamma(q["lambda_a"], log_scale=log_p))
             for mode, site in zip(tensor.modes, sites.factors, strict=True):
                 numpyro.sample(site, dist.Dirichlet(q[f"rho_{mode}"], validate_args=False))
-        if hyper.likelihood.theta_site:
-            numpyro.sample(hyper.likelihood.theta_site, dist.Delta(q["theta"]))
+        if updates.likelihood.theta_site:
+            numpyro.sample(updates.likelihood.theta_site, dist.Delta(q["theta"]))
 
 
 def guide_params(conditional: Conditional, modes: tuple[str, ...]) -> dict[str, Any]:
     """The guide's parameters at which it is `conditional`."""
-    p_a, p_b = np.broadcast_arrays(*conditional.beta)
-    params: dict[str, Any] = {
-        "p_a": p_a.copy(),
-        "p_b": p_b.copy(),
-        "lambda_a": conditional.gamma_shape,
-    }
-    parts = mode_slices(conditional.hyper.shape)
-    for mode, part, a in zip(modes, parts, conditional.concentrations, strict=True):
+    p_a, p_b, shape = np.broadcast_arrays(*conditional.model.weights.posterior(conditional.totals))
+    params: dict[str, Any] = {"p_a": p_a.copy(), "p_b": p_b.copy(), "lambda_a": shape.copy()}
+    parts = mode_slices(conditional.model.shape)
+    for mode, part, a in zip(modes, parts, conditional.model.concentrations, strict=True):
         params[f"rho_{mode}"] = (conditional.stats[part] + a).T
-    if conditional.hyper.likelihood.theta_site:
+    if conditional.model.likelihood.theta_site:
         params["theta"] = np.float64(conditional.theta)
     return params
 
@@ -92,24 +90,24 @@ class ConjugateELBO(ELBO):
     ) -> Any:
         if not isinstance(guide, ConjugateGuide):
             raise TypeError("ConjugateELBO needs a ConjugateGuide; use Trace_ELBO for any other.")
-        hyper, sites, start = guide.read(*args, **kwargs)
+        updates, sites, start = guide.read(*args, **kwargs)
         q = handlers.substitute(_declare_params, param_map)(start)
         concentrations = [
             param_map.get(name, a)
-            for name, a in zip(sites.concentrations, hyper.concentrations, strict=True)
+            for name, a in zip(sites.concentrations, updates.concentrations, strict=True)
         ]
         cells = args[0] if isinstance(args[0], Minibatch) else Minibatch.of(args[0])
-        return {"loss": -_elbo(hyper, concentrations, q, cells), "mutable_state": None}
+        return {"loss": -_elbo(updates, concentrations, q, cells), "mutable_state": None}
 
 
 def _elbo(
-    hyper: Hyperparameters, concentrations: list[Any], q: dict[str, Any], cells: Minibatch
+    updates: Updates, concentrations: list[Any], q: dict[str, Any], cells: Minibatch
 ) -> Array:
-    shape, p = q["lambda_a"], jnp.stack([q["p_a"], q["p_b"]], axis=1)
+    prior, shape, p = updates.weights, q["lambda_a"], jnp.stack([q["p_a"], q["p_b"]], axis=1)
     log_p, log_not_p = _expected_logs(p).T
     # E[log p(lambda | p) - log q(lambda | p) - lambda], in which the terms in E[p] cancel.
-    weights = (hyper.g - shape) * digamma(shape) + gammaln(shape) - gammaln(hyper.g)
-    elbo = (weights + hyper.g * log_not_p).sum() - _divergence(p, jnp.array([hyper.p_a, hyper.p_b]))
+    weights = (prior.g - shape) * digamma(shape) + gammaln(shape) - gammaln(prior.g)
+    elbo = (weights + prior.g * log_not_p).sum() - _divergence(p, jnp.array([prior.p_a, prior.p_b]))
 
     rhos = [q[f"rho_{mode}"] for mode in cells.modes]
     for rho, a in zip(rhos, concentrations, strict=True):
@@ -118,9 +116,9 @@ def _elbo(
     log_weights = digamma(shape) + log_p
     log_factors = jnp.concatenate([_expected_logs(rho).T for rho in rhos])
     logs, theta = log_rates(log_weights, log_factors, cells.rows), q.get("theta", 0.0)
-    excess = hyper.likelihood.excess(cells.counts, logs, theta) - gammaln(cells.counts + 1.0)
-    if hyper.likelihood.theta_site:
-        elbo += hyper.likelihood.theta_prior().log_prob(theta)
+    excess = updates.likelihood.excess(cells.counts, logs, theta) - gammaln(cells.counts + 1.0)
+    if updates.likelihood.theta_site:
+        elbo += updates.likelihood.theta_prior().log_prob(theta)
     return elbo + cells.scale * excess.sum() + missing_mass(cells, log_weights, log_factors)
 
 

@@ -4,6 +4,7 @@ Every likelihood has `P(0) = exp(-rate)`, so the zeros cost nothing. To add one,
 `kernels/latent.py` and a class here.
 """
 
+from abc import ABC, abstractmethod
 from typing import Any
 
 import jax
@@ -17,12 +18,12 @@ from numpy.random import Generator
 from scipy import special
 
 from bnbcp_ppl.data.cells import Floats, Ints
-from bnbcp_ppl.data.labels import suggest
+from bnbcp_ppl.data.wording import suggest
 from bnbcp_ppl.kernels import latent
 from bnbcp_ppl.model.distributions import LogitBeta, NonzeroMultinomial
 
 
-class Likelihood:
+class Likelihood(ABC):
     """`theta` is a likelihood's own parameter. One that has it names its sample site."""
 
     name: str
@@ -33,22 +34,22 @@ class Likelihood:
     def __reduce__(self) -> tuple[Any, ...]:
         return find_likelihood, (self.name,)  # a worker uses its own compiled rule
 
+    @abstractmethod
     def excess(self, counts: Any, log_rates: Array, theta: Any) -> Array:
         """`log p(count | rate) + rate + log(count!)` of nonzero counts, in JAX."""
-        raise NotImplementedError
 
-    def distribution(self, rates: Any, theta: Any) -> Any:
+    @abstractmethod
+    def distribution(self, rates: Floats, theta: float) -> Any:
         """The SciPy distribution of the observed counts."""
-        raise NotImplementedError
 
+    @abstractmethod
     def emit(self, latent_counts: Ints, theta: float, rng: Generator) -> Ints:
         """Observed counts, given positive latent ones."""
-        raise NotImplementedError
 
-    def mean(self, rates: Any, theta: Any) -> Any:
+    def mean(self, rates: Floats, theta: float) -> Floats:
         return rates
 
-    def variance(self, rates: Any, theta: Any) -> Any:
+    def variance(self, rates: Floats, theta: float) -> Floats:
         return rates
 
     def theta_prior(self) -> dist.Distribution:
@@ -102,7 +103,7 @@ class Poisson(Likelihood):
     def excess(self, counts: Any, log_rates: Array, theta: Any) -> Array:
         return counts * log_rates
 
-    def distribution(self, rates: Any, theta: Any) -> Any:
+    def distribution(self, rates: Floats, theta: float) -> Any:
         return _stats().poisson(rates)
 
     def emit(self, latent_counts: Ints, theta: float, rng: Generator) -> Ints:
@@ -125,16 +126,16 @@ class Bernoulli(Likelihood):
         rates = jnp.exp(jnp.maximum(log_rates, -20))
         return jnp.log(-jnp.expm1(-rates)) + rates + jnp.where(log_rates < -20, log_rates + 20, 0)
 
-    def distribution(self, rates: Any, theta: Any) -> Any:
+    def distribution(self, rates: Floats, theta: float) -> Any:
         return _stats().bernoulli(self.mean(rates, theta))
 
     def emit(self, latent_counts: Ints, theta: float, rng: Generator) -> Ints:
         return np.ones_like(latent_counts)
 
-    def mean(self, rates: Any, theta: Any) -> Any:
+    def mean(self, rates: Floats, theta: float) -> Floats:
         return -np.expm1(-rates)
 
-    def variance(self, rates: Any, theta: Any) -> Any:
+    def variance(self, rates: Floats, theta: float) -> Floats:
         return self.mean(rates, theta) * np.exp(-rates)
 
 
@@ -152,17 +153,17 @@ class NegativeBinomial(Likelihood):
         rising = gammaln(counts) - betaln(counts, r + 1) - jnp.log(r + counts)
         return log_r + rising + counts * jax.nn.log_sigmoid(theta)
 
-    def distribution(self, rates: Any, theta: Any) -> Any:
+    def distribution(self, rates: Floats, theta: float) -> Any:
         return _stats().nbinom(rates / np.logaddexp(0, theta), special.expit(-theta))
 
     def emit(self, latent_counts: Ints, theta: float, rng: Generator) -> Ints:
         bursts = rng.logseries(special.expit(theta), size=latent_counts.sum())
         return np.add.reduceat(bursts, np.cumsum(latent_counts) - latent_counts)
 
-    def mean(self, rates: Any, theta: Any) -> Any:
+    def mean(self, rates: Floats, theta: float) -> Floats:
         return rates * (np.exp(theta) / np.logaddexp(0, theta))
 
-    def variance(self, rates: Any, theta: Any) -> Any:
+    def variance(self, rates: Floats, theta: float) -> Floats:
         return self.mean(rates, theta) * (1 + np.exp(theta))
 
     def theta_prior(self) -> dist.Distribution:

@@ -11,8 +11,8 @@ from jax import Array
 from numpyro.primitives import Messenger, apply_stack
 
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.kernels.blocks import missing_blocks
 from bnbcp_ppl.kernels.chunked import log_rates
+from bnbcp_ppl.kernels.slabs import missing_blocks
 from bnbcp_ppl.model.likelihoods import Likelihood, find_likelihood
 from bnbcp_ppl.model.minibatch import Minibatch
 

@@ -10,6 +10,8 @@ import numpyro
 from numpyro.distributions import constraints
 
 from bnbcp_ppl.data.labels import mode_position
+from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.model.minibatch import Minibatch
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class Prior:
     def eps_at(self, max_rank: int) -> float:
         return 1 / max(max_rank, 2) if self.eps is None else self.eps
 
-    def concentration_of(self, mode: str, tensor: Any, max_rank: int) -> Any:
+    def concentration_of(self, mode: str, tensor: CountTensor | Minibatch, max_rank: int) -> Any:
         """A mode's fixed concentration, or a NumPyro parameter if it is to be learned."""
         size, fixed = tensor.shape[tensor.modes.index(mode)], self.concentration
         if isinstance(fixed, Mapping):

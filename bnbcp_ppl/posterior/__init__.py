@@ -1,1 +1,1 @@
-"""A fitted model: prediction, alignment, diagnostics, ArviZ and storage."""
+"""A decomposition as a plain value."""

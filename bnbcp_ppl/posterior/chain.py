@@ -4,11 +4,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.kernels.allocation import Parameters
+from bnbcp_ppl.kernels.rates import Singles
 from bnbcp_ppl.posterior.alignment import Components, best_order, rank_of
+
+
+def _no_rows() -> Singles:
+    return np.zeros((0, 0), np.float32)
 
 
 @dataclass
@@ -25,11 +29,11 @@ class Chain:
     thetas: list[float] = field(default_factory=list)
     stats: dict[str, list] = field(default_factory=dict)
     stride: int = 1
-    factors: list[NDArray[np.float32]] = field(default_factory=list)
+    factors: list[Singles] = field(default_factory=list)
     sites: dict[str, list] = field(default_factory=dict)  # thinned like the factors
-    mean_weights: Any = None
-    mean_factors: Any = None
-    factor_squares: Any = None  # the sum of squared deviations
+    mean_weights: Floats = field(default_factory=lambda: np.zeros(0))
+    mean_factors: Singles = field(default_factory=_no_rows)
+    factor_squares: Singles = field(default_factory=_no_rows)  # the sum of squared deviations
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -55,9 +59,8 @@ class Chain:
         if len(self) % self.stride == 0:
             self.factors.append(np.exp(draw.log_factors).astype(np.float32).take(order, axis=1))
             for name, value in sites.items():
-                aligned = (
-                    np.take(value, order, self.site_axes[name]) if name in self.site_axes else value
-                )
+                axis = self.site_axes.get(name)
+                aligned = value if axis is None else np.take(value, order, axis)
                 self.sites.setdefault(name, []).append(np.asarray(aligned))
             self._thin()
         self.weights.append(weights[order])
@@ -78,10 +81,8 @@ class Chain:
 
     def _thin(self) -> None:
         kept = [self.factors, *self.sites.values()]
-        if (
-            len(self.factors) > 1
-            and sum(len(each) * each[0].nbytes for each in kept) > self.max_bytes
-        ):
+        size = sum(len(each) * each[0].nbytes for each in kept)
+        if len(self.factors) > 1 and size > self.max_bytes:
             self.stride *= 2
             for each in kept:
                 del each[1::2]

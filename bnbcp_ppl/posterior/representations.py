@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, SupportsFloat
 
 import numpy as np
 from numpy.random import Generator
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.kernels.allocation import Parameters, mode_slices
-from bnbcp_ppl.model.conjugate import Conditional
+from bnbcp_ppl.model.conditional import Conditional
 from bnbcp_ppl.posterior.alignment import Components, best_order, rank_of, recurs
 from bnbcp_ppl.posterior.chain import Chain
 
@@ -32,12 +32,10 @@ class Draws(NamedTuple):
     def parameters(self) -> Iterator[Parameters]:
         assert self.factors is not None
         for at in np.ndindex(self.thetas.shape):
-            yield as_parameters(
-                Components(self.weights[at], self.factors[at]), float(self.thetas[at])
-            )
+            yield as_parameters(Components(self.weights[at], self.factors[at]), self.thetas[at])
 
 
-def as_parameters(components: Components, theta: float) -> Parameters:
+def as_parameters(components: Components, theta: SupportsFloat) -> Parameters:
     logs = (np.log(np.maximum(x, np.finfo(x.dtype).tiny), dtype=np.float64) for x in components)
     return Parameters(*logs, float(theta))  # type: ignore[call-arg]
 
@@ -48,7 +46,7 @@ class ConjugatePosterior:
 
     conditional: Conditional
     max_bytes: int
-    restarts: list[Components] = field(default_factory=list)
+    replicates: list[Components] = field(default_factory=list)
     approximate = True
 
     @cached_property
@@ -59,9 +57,7 @@ class ConjugatePosterior:
     def mean(self) -> Components:
         """Of every component, heaviest first."""
         logs = self.conditional.mean()
-        return Components(
-            np.exp(logs.log_weights[self._order]), np.exp(logs.log_factors[:, self._order])
-        )
+        return Components(*(np.exp(each[..., self._order]) for each in logs[:2]))
 
     @property
     def factor_sds(self) -> Floats:
@@ -70,11 +66,6 @@ class ConjugatePosterior:
     @property
     def theta(self) -> float:
         return self.conditional.theta
-
-    @property
-    def replicates(self) -> list[Components]:
-        """What other runs found."""
-        return self.restarts
 
     def predictors(self) -> Iterator[Parameters]:
         """Parameters whose rates average to the posterior mean rate."""
@@ -88,7 +79,7 @@ class ConjugatePosterior:
             factors = np.empty((1, num_draws, *q.stats.shape), np.float32)
             for draw in factors[0]:
                 draw[:] = np.exp(q.draw_factors(rng))[:, order]
-        weights = np.exp([[q.draw_weights(rng)[1][order] for _ in range(num_draws)]])
+        weights = np.exp([[q.draw_weights(rng).logs[order] for _ in range(num_draws)]])
         return Draws(
             weights, np.full((1, num_draws), q.theta), factors, {"rank": rank_of(weights)}, {}, {}
         )
@@ -111,9 +102,8 @@ class SampledPosterior:
 
     @cached_property
     def best_chain(self) -> int:
-        return int(
-            np.argmax([np.mean(chain.stats.get("data_log_prob", 0)) for chain in self.chains])
-        )
+        fits = [np.mean(chain.stats.get("data_log_prob", 0)) for chain in self.chains]
+        return int(np.argmax(fits))
 
     @cached_property
     def agreeing(self) -> list[int]:
@@ -125,11 +115,8 @@ class SampledPosterior:
             return stray.sum() <= _STRAY_MASS * first.weights.sum()
 
         means = [chain.mean for chain in self.chains]
-        return [
-            i
-            for i, mean in enumerate(means)
-            if mean is best or (agree(best, mean) and agree(mean, best))
-        ]
+        same = [mean is best or (agree(best, mean) and agree(mean, best)) for mean in means]
+        return np.flatnonzero(same).tolist()
 
     @cached_property
     def _orders(self) -> list[Ints]:
@@ -192,13 +179,9 @@ class SampledPosterior:
         if with_factors or not self.is_thinned:
             for name in first.sites:
                 axis = first.site_axes.get(name)
+                own = [(chain.sites[name], order) for chain, order in pairs]
                 sites[name] = np.array(
-                    [
-                        chain.sites[name]
-                        if axis is None
-                        else np.take(chain.sites[name], order, axis + 1)
-                        for chain, order in pairs
-                    ]
+                    [x if axis is None else np.take(x, o, axis + 1) for x, o in own]
                 )
         return Draws(
             np.array([np.array(chain.weights[kept])[:, order] for chain, order in pairs]),

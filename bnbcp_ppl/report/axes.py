@@ -4,7 +4,7 @@ from functools import cache
 from types import ModuleType
 from typing import Any
 
-from bnbcp_ppl.posterior.export import optional_import
+from bnbcp_ppl.queries.export import optional_import
 from bnbcp_ppl.report.text import shown
 
 COLOUR, ACCENT, INK = "#3b76af", "#c8552d", "#22303c"

@@ -5,8 +5,8 @@ import json
 import numpy as np
 import pandas as pd
 
-from bnbcp_ppl.posterior.fit import Fit
-from bnbcp_ppl.posterior.query_tools import largest, mean_factor
+from bnbcp_ppl.api.result import Fit
+from bnbcp_ppl.queries.tools import largest
 from bnbcp_ppl.report.series import profile
 from bnbcp_ppl.report.svg import time_chart
 from bnbcp_ppl.report.text import LEAST_SHOWN, markup, named, number, percent, shown
@@ -59,7 +59,7 @@ def search_index(fit: Fit, top: int) -> str:
     components: list[list[tuple[int, float]]] = [[] for _ in range(fit.rank)]
     for mode, index in fit.labels.items():
         chosen = []
-        for column in mean_factor(fit, mode).T:
+        for column in fit.decomposition.factor(mode).T:
             rows = largest(column, max(SEARCHED, top))
             is_shown = (np.arange(len(rows)) < top) & (
                 column[rows] >= LEAST_SHOWN * column[rows[0]]

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bnbcp_ppl.posterior.bursts import time_modes
-from bnbcp_ppl.posterior.fit import Fit
+from bnbcp_ppl.api.result import Fit
+from bnbcp_ppl.queries.bursts import time_modes
 from bnbcp_ppl.report.axes import COLOUR, INK, literal, matplotlib, prepared, shortened, whole_ticks
 from bnbcp_ppl.report.series import Profile, profile
 from bnbcp_ppl.report.text import LEAST_SHOWN, number
@@ -34,10 +34,8 @@ def plot_component(
     """
     if component is None or pd.api.types.is_list_like(component):
         raise TypeError(f"plot_component draws one component, such as 0, not {component!r}.")
-    tops, timed = (
-        fit.top_labels(component=component, top=top, prob=prob),
-        time_modes(fit, time_mode),
-    )
+    tops = fit.top_labels(component=component, top=top, prob=prob)
+    timed = time_modes(fit.decomposition, time_mode)
     if axes is None:
         axes = _new_axes(fit, timed, top)
         title = f"Component {component}, weight {number(fit.weights[component])}"

@@ -7,12 +7,12 @@ from importlib import resources
 
 import pandas as pd
 
-from bnbcp_ppl.posterior.bursts import time_modes
-from bnbcp_ppl.posterior.diagnosis import Diagnosis
-from bnbcp_ppl.posterior.fit import Fit
-from bnbcp_ppl.posterior.loadings import weight_table
-from bnbcp_ppl.posterior.query_tools import check_top
-from bnbcp_ppl.posterior.storage import check_writable, replacing
+from bnbcp_ppl.api.result import Fit
+from bnbcp_ppl.data.destination import check_writable, replacing
+from bnbcp_ppl.diagnostics.diagnosis import Diagnosis
+from bnbcp_ppl.queries.bursts import time_modes
+from bnbcp_ppl.queries.loadings import weight_table
+from bnbcp_ppl.queries.tools import check_top
 from bnbcp_ppl.report import svg
 from bnbcp_ppl.report.cards import PROB, SEARCHED, cards, search_index
 from bnbcp_ppl.report.series import objective
@@ -44,7 +44,7 @@ def write_report(
     check_top(top)
     check_writable(path)
     heading = title or " \N{MULTIPLICATION SIGN} ".join(fit.modes)
-    page = _page(fit, markup(heading), top, time_modes(fit, time_mode))
+    page = _page(fit, markup(heading), top, time_modes(fit.decomposition, time_mode))
     with replacing(path) as temporary:
         temporary.write_text(page, encoding="utf-8", newline="\n")
 
@@ -56,7 +56,7 @@ def _page(fit: Fit, title: str, top: int, timed: list[str]) -> str:
     )
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = f"default-src 'none'; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
-    diagnosis, weights = fit.diagnose(), weight_table(fit, PROB)
+    diagnosis, weights = fit.diagnose(), weight_table(fit.decomposition, PROB)
     return f"""<!DOCTYPE html>
 <html lang="en">
 <head>

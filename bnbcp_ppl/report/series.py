@@ -5,11 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bnbcp_ppl.api.result import Fit
 from bnbcp_ppl.data.cells import Floats, Ints
-from bnbcp_ppl.posterior.bursts import time_order
-from bnbcp_ppl.posterior.fit import Fit
-from bnbcp_ppl.posterior.loadings import loading_interval
-from bnbcp_ppl.posterior.query_tools import mean_factor
+from bnbcp_ppl.queries.bursts import time_order
+from bnbcp_ppl.queries.loadings import loading_interval
 
 _OBJECTIVES = {
     "elbo": "ELBO",
@@ -31,7 +30,7 @@ class Profile(NamedTuple):
 def profile(fit: Fit, mode: str, component: int, prob: float, max_points: int) -> Profile:
     """A long mode is thinned to the highest and lowest of each stretch, so no burst is lost."""
     order = time_order(fit.labels[mode])
-    loadings, places = mean_factor(fit, mode)[order, component], np.arange(len(order))
+    loadings, places = fit.decomposition.factor(mode)[order, component], np.arange(len(order))
     if len(places) > max_points:
         stretches = np.array_split(places, max_points // 2)
         extremes = [each[[loadings[each].argmin(), loadings[each].argmax()]] for each in stretches]

@@ -5,7 +5,7 @@ import re
 
 import pandas as pd
 
-from bnbcp_ppl.data.labels import printable
+from bnbcp_ppl.data.wording import printable
 
 # Unlike a terminal, a page can show the joiners and special spaces that many scripts need.
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")

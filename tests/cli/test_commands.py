@@ -7,7 +7,7 @@ from oracles import ROOT, assert_same_fit, planted
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.cli import main
-from bnbcp_ppl.inference.runs import SearchRun
+from bnbcp_ppl.inference.search.restarts import SearchRun
 
 FIT = ["fit", "events.csv", "--modes", "who,what,when", "--count", "n", "--max-rank", "5"]
 

@@ -8,7 +8,7 @@ import pytest
 
 from bnbcp_ppl import CountTensor
 from bnbcp_ppl.cli import inspect, source
-from bnbcp_ppl.data.description import dispersion
+from bnbcp_ppl.readers.description import dispersion
 
 
 def parse(module, *arguments):
@@ -72,7 +72,7 @@ def test_dispersion_counts_zeros_and_skips_missing_cells():
 
 @pytest.mark.parametrize(
     ("module", "heavy"),
-    [("cli.inspect", {"numpy", "pandas", "pyarrow"}), ("data.read", {"jax", "numba", "xarray"})],
+    [("cli.inspect", {"numpy", "pandas", "pyarrow"}), ("readers.read", {"jax", "numba", "xarray"})],
 )
 def test_imports_stay_light(module, heavy):
     code = f"import sys, bnbcp_ppl.{module}; print(*sys.modules)"

@@ -94,7 +94,7 @@ def test_missing_cells_against_a_dense_mask(seed):
 
     times_covered = np.zeros(tensor.shape, int)
     np.add.at(times_covered, tuple(tensor.missing.T), 1)
-    for block in tensor._pattern.blocks(tensor.shape):
+    for block in tensor.pattern.blocks(tensor.shape):
         modes = [mode for side in block for mode in side.modes]
         for parts in itertools.product(*(side.indices for side in block)):
             times_covered[tuple(np.concatenate(parts)[np.argsort(modes)])] += 1

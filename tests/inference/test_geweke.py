@@ -7,11 +7,12 @@ from oracles import LIKELIHOODS, component_rates, unstack
 from scipy import special
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.inference import batches
-from bnbcp_ppl.inference.step import GIBBS, State, step
+from bnbcp_ppl.inference import batches, gibbs
+from bnbcp_ppl.inference.step import State
 from bnbcp_ppl.kernels.allocation import Parameters
-from bnbcp_ppl.model import conjugate, likelihoods
-from bnbcp_ppl.model.conjugacy import read_model
+from bnbcp_ppl.model import likelihoods
+from bnbcp_ppl.model.probe import read_model
+from bnbcp_ppl.model.updates.beta_gamma import BetaGamma
 
 SHAPE, RANK, SWEEPS = (3, 2, 2), 2, 2500
 PRIOR = bnbcp.Prior(c=14.0, eps=0.4, g=2.0, concentration=0.8)
@@ -51,7 +52,7 @@ def statistics(logit_p, parameters, likelihood):
 def largest_z_score(likelihood, missing, hide_missing=False):
     rng = np.random.default_rng(0)
     logit_p, parameters = from_prior(rng)
-    hyper, _ = read_model(
+    updates, _ = read_model(
         bnbcp.bnbcp_model, bnbcp.CountTensor([], [], SHAPE), RANK, PRIOR, likelihood
     )
     chain = []
@@ -59,12 +60,11 @@ def largest_z_score(likelihood, missing, hide_missing=False):
         tensor = draw_data(parameters, likelihood, missing, rng)
         if hide_missing:
             tensor = bnbcp.CountTensor(tensor.indices, tensor.counts, SHAPE)
-        data = batches.whole(tensor, hyper.likelihood)
-        state = State(hyper, np.zeros((7, RANK)), np.zeros(RANK), np.full(3, 0.8), parameters.theta)
-        state, _ = step(
-            GIBBS._replace(point=lambda *_, at=parameters: (at, None)), state, data, rng
-        )
-        parameters, logit_p = GIBBS.point(state.conditional(), rng)
+        data = batches.whole(tensor, updates.likelihood)
+        state = State(updates, np.zeros((7, RANK)), np.zeros(RANK), parameters.theta)
+        state, _ = gibbs.allocate_at(parameters, {"logit_p": logit_p}, state, data, rng)
+        parameters, sites, _ = gibbs.sweep(state, data, rng)[1]
+        logit_p = sites["logit_p"]
         chain.append(statistics(logit_p, parameters, likelihood))
     chain = np.array(chain)
     prior = np.array([statistics(*from_prior(rng), likelihood) for _ in range(5000)])
@@ -81,8 +81,7 @@ def test_the_sampler_passes(likelihood, missing):
 
 
 def test_it_fails_if_p_forgets_g(monkeypatch):
-    right = conjugate.draw_weights
-    monkeypatch.setattr(conjugate, "draw_weights", lambda a, b, g, *rest: right(a, b - g, g, *rest))
+    monkeypatch.setattr(BetaGamma, "posterior", lambda w, s: (w.p_a + s, w.p_b, w.g + s))
     assert largest_z_score("poisson", False) > 6
 
 

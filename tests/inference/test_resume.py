@@ -10,7 +10,7 @@ import pytest
 from oracles import ENGINES, assert_same_fit, planted, quiet_fit, variant
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.inference import driver
+from bnbcp_ppl.api import driver
 
 pytestmark = pytest.mark.filterwarnings("ignore::bnbcp_ppl.FitWarning")
 TENSOR = planted("negative_binomial", scale=0.2).tensor.split(0.1)[0]
@@ -44,7 +44,7 @@ def fit_in_pieces(path, *args, model=None, **kwargs):
     with pytest.warns(bnbcp.FitWarning, match="Interrupted"):
         fit = bnbcp.fit(*args, checkpoint=path, progress=False, model=model, **kwargs)
     assert np.isfinite(fit.predict(TENSOR.indices)).all() and not fit.converged
-    while fit._interrupted:
+    while fit.was_interrupted:
         fit = bnbcp.resume(path, checkpoint=path, progress=False, model=model)
     return fit
 

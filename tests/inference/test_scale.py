@@ -13,7 +13,7 @@ from oracles import SHORT_CHAINS, assert_same_fit, factor_match, planted, quiet_
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.cli import main
 from bnbcp_ppl.inference.batches import whole
-from bnbcp_ppl.inference.runs import SearchRun
+from bnbcp_ppl.inference.search.restarts import SearchRun
 from bnbcp_ppl.kernels.cluster import ClusterAllocator
 
 MODES = ["who", "what", "when:week"]
@@ -120,11 +120,11 @@ def test_vb_on_a_cluster_equals_local_vb(events, client):
 
 def test_sampled_allocation_on_a_cluster_has_the_right_moments(client):
     fit, rng = quiet_fit(planted().tensor, 3), np.random.default_rng(0)
-    (parameters,), tensor = fit._posterior.predictors(), fit.tensor
-    allocator = ClusterAllocator(client, tensor, fit._likelihood, 3)
+    (parameters,), tensor = fit.decomposition.posterior.predictors(), fit.tensor
+    allocator = ClusterAllocator(client, tensor, fit.decomposition.likelihood, 3)
     draws, local = (
         np.array([each.allocate(parameters, rng).stats for _ in range(100)])
-        for each in (allocator, whole(tensor, fit._likelihood))
+        for each in (allocator, whole(tensor, fit.decomposition.likelihood))
     )
     assert (draws.sum(axis=(1, 2)) == 3 * tensor.total).all()
     errors = np.sqrt((draws.var(axis=0) + local.var(axis=0)) / 100)

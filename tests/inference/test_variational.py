@@ -19,22 +19,23 @@ from oracles import (
 from scipy import special, stats
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.inference import batches, moves
-from bnbcp_ppl.inference.step import VARIATIONAL, State, step, vb_step
-from bnbcp_ppl.model.conjugacy import read_model
-from bnbcp_ppl.model.conjugate import starting_point
+from bnbcp_ppl.inference import batches, svi, vb
+from bnbcp_ppl.inference.search import moves
+from bnbcp_ppl.inference.step import State
+from bnbcp_ppl.model.conditional import starting_point
 from bnbcp_ppl.model.guide import guide_params
+from bnbcp_ppl.model.probe import read_model
 
 PRIOR = bnbcp.Prior(c=3.0, eps=0.3, g=0.7, concentration=0.6)
 MODEL = bnbcp.bnbcp_model
 
 
 def after_steps(tensor, num_steps, likelihood="poisson", rank=3):
-    hyper, _ = read_model(MODEL, tensor, rank, PRIOR, likelihood)
-    data = batches.whole(tensor, hyper.likelihood)
-    state = State.at(starting_point(hyper, tensor, np.random.default_rng(0)))
+    updates, _ = read_model(MODEL, tensor, rank, PRIOR, likelihood)
+    data = batches.whole(tensor, updates.likelihood)
+    state = State.at(starting_point(updates, tensor, np.random.default_rng(0)))
     for _ in range(num_steps):
-        state, _ = vb_step(state, data)
+        state, _ = vb.step(state, data)
     return state, data
 
 
@@ -90,7 +91,7 @@ def test_the_elbo_matches_monte_carlo_with_the_allocations_written_out():
         terms[i] -= stats.poisson.logpmf(imputed, typical[~observed]).sum()
     error = terms.std() / np.sqrt(len(terms))
     assert error < 0.15
-    assert vb_step(state, data)[1] == pytest.approx(terms.mean(), abs=4 * error)
+    assert vb.step(state, data)[1] == pytest.approx(terms.mean(), abs=4 * error)
 
 
 @pytest.mark.parametrize("likelihood", LIKELIHOODS)
@@ -105,7 +106,7 @@ def test_numpyro_sees_the_same_elbo_and_no_gradient_where_vb_ends(likelihood):
         )
 
     value, gradient = jax.jit(jax.value_and_grad(loss))(params)
-    assert -value == pytest.approx(vb_step(state, data)[1], abs=2e-3)
+    assert -value == pytest.approx(vb.step(state, data)[1], abs=2e-3)
     assert max(np.abs(each).max() for each in gradient.values()) < 2e-3
 
 
@@ -127,11 +128,11 @@ def test_subsampled_elbos_average_to_the_full_one(objective):
 def test_a_full_batch_svi_step_at_rate_one_is_a_vb_step():
     tensor = small_problem(shape=(6, 5, 4))[0].split(0.2)[0]
     state, data = after_steps(tensor, 2)
-    expected, _ = vb_step(state, data)
+    expected, _ = vb.step(state, data)
     (batch,) = batches.deal(
-        tensor, state.hyper.likelihood, "numba", tensor.nnz, np.random.default_rng(0)
+        tensor, state.model.likelihood, "numba", tensor.nnz, np.random.default_rng(0)
     )
-    found, _ = step(VARIATIONAL, state, batch, rate=1.0)
+    found = svi.step(state, batch, 1.0)
     np.testing.assert_allclose(found.stats, expected.stats, rtol=1e-6)
     np.testing.assert_allclose(found.totals, expected.totals, rtol=1e-6)
 
@@ -140,12 +141,12 @@ def test_lazy_decay_equals_blending_every_row():
     tensor, _ = small_problem(shape=(20, 5, 4))
     state, _ = after_steps(tensor, 1)
     expected = state.stats.copy()
-    for batch in batches.deal(tensor, state.hyper.likelihood, "numba", 2, np.random.default_rng(0)):
+    for batch in batches.deal(tensor, state.model.likelihood, "numba", 2, np.random.default_rng(0)):
         full, _ = replace(state, stored=expected, decay=1.0).conditional().geometric_mean()
         fresh = batch.allocate(full._replace(log_factors=full.log_factors[batch.rows])).stats
         expected *= 0.02
         expected[batch.rows] += 0.98 * fresh
-        state, _ = step(VARIATIONAL, state, batch, rate=0.98)  # so fast that the decay is reset
+        state = svi.step(state, batch, 0.98)  # so fast that the decay is reset
         np.testing.assert_allclose(state.stats, expected, rtol=1e-4, atol=1e-9)
 
 
@@ -154,15 +155,15 @@ def test_lazy_decay_equals_blending_every_row():
 )
 def test_the_guide_runs_under_numpyro_svi_and_compiles_once(optimiser, objective):
     tensor, traces = planted().tensor, []
-    svi, stream = (
+    driver, stream = (
         SVI(MODEL, bnbcp.ConjugateGuide(MODEL), optimiser, objective),
         bnbcp.minibatches(tensor, 500),
     )
-    state = svi.init(jax.random.key(0), next(stream), 3)
-    update = jax.jit(lambda state, batch: traces.append(1) or svi.update(state, batch, 3))
+    state = driver.init(jax.random.key(0), next(stream), 3)
+    update = jax.jit(lambda state, batch: traces.append(1) or driver.update(state, batch, 3))
     for _ in range(600):
         state, _ = update(state, next(stream))
-    weights = np.sort(svi.get_params(state)["lambda_a"])[::-1]
+    weights = np.sort(driver.get_params(state)["lambda_a"])[::-1]
     np.testing.assert_allclose(weights, planted_fit("vb").weights, rtol=0.15)
     assert len(traces) <= 2  # once more when weak types become strong
 
@@ -171,11 +172,11 @@ def test_the_guide_runs_under_numpyro_svi_and_compiles_once(optimiser, objective
 def test_the_certain_gain_of_a_merge_is_a_lower_bound(seed):
     tensor = planted(seed=seed).tensor
     before, data = after_steps(tensor, 15, rank=8)
-    state, _ = vb_step(before, data)
+    state, _ = vb.step(before, data)
     # The ELBO at the allocation that made `state` lies between those of the two states.
-    floor = vb_step(before, data)[1]
+    floor = vb.step(before, data)[1]
     pairs = moves.similar_pairs(state)
     gains = [moves.certain_gain(state, *pair) for pair in pairs]
     assert max(gains) > 0
     for pair, gain in zip(pairs, gains, strict=True):
-        assert vb_step(moves.merged(state, *pair), data)[1] >= floor + gain
+        assert vb.step(moves.merged(state, dict([pair])), data)[1] >= floor + gain

@@ -17,8 +17,8 @@ from oracles import (
 from scipy import special, stats
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.model.conjugacy import read_model
-from bnbcp_ppl.model.conjugate import Conditional, log_prior
+from bnbcp_ppl.model.conditional import Conditional
+from bnbcp_ppl.model.probe import read_model
 
 PRIOR = bnbcp.Prior(c=3.0, eps=0.3, g=0.7, concentration=0.6)
 
@@ -83,8 +83,8 @@ def test_log_density_equals_the_dense_oracle(likelihood, shape, missing):
     assert model_density(tensor, parameters, logit_p, likelihood) == pytest.approx(
         expected, rel=1e-7
     )
-    hyper, _ = read_model(bnbcp.bnbcp_model, tensor, 3, PRIOR, likelihood)
-    assert log_prior(hyper, hyper.concentrations, logit_p, parameters) == pytest.approx(prior)
+    updates, _ = read_model(bnbcp.bnbcp_model, tensor, 3, PRIOR, likelihood)
+    assert updates.log_prior(parameters, {"logit_p": logit_p}) == pytest.approx(prior)
 
 
 @pytest.fixture
@@ -93,12 +93,12 @@ def allocated():
     tensor, _ = small_problem()
     latent = np.random.default_rng(2).multinomial(dense_counts(tensor), [0.5, 0.3, 0.2])
     margins = [latent.sum(axis=axes) for axes in ((1, 2), (0, 2), (0, 1))]
-    hyper, _ = read_model(bnbcp.bnbcp_model, tensor, 3, PRIOR)
+    updates, _ = read_model(bnbcp.bnbcp_model, tensor, 3, PRIOR)
     totals = margins[0].sum(axis=0).astype(float)
     return (
         tensor,
         latent,
-        Conditional(hyper, np.vstack(margins).astype(float), totals, np.full(3, 0.6), 0.0),
+        Conditional(updates, np.vstack(margins).astype(float), totals, 0.0),
     )
 
 
@@ -120,8 +120,9 @@ def test_each_conditional_agrees_with_differences_of_the_log_density(allocated, 
         split = stats.multinomial.logpmf(
             latent, latent.sum(axis=-1), parts / parts.sum(-1, keepdims=True)
         )
-        dirichlets = [conditional.stats[part] + a for part, a, _ in conditional.modes()]
-        arguments = (conditional.beta, conditional.gamma_shape, lambda p: p, dirichlets)
+        dirichlets = [each.counts + 0.6 for _, each, _ in conditional.modes()]
+        a, b, shape = conditional.model.weights.posterior(conditional.totals)
+        arguments = ((a, b), shape, lambda p: p, dirichlets)
         joint = model_density(tensor, parameters, logit_p) + split.sum()
         return joint - scipy_density(logit_p, weights, factors, *arguments)
 
@@ -133,18 +134,19 @@ def test_each_conditional_agrees_with_differences_of_the_log_density(allocated, 
 def test_draws_follow_those_conditionals(allocated):
     _, _, conditional = allocated
     rng = np.random.default_rng(4)
-    logit_p, log_weights = np.array([conditional.draw_weights(rng) for _ in range(2000)]).swapaxes(
-        0, 1
-    )
+    draws = [conditional.draw_weights(rng) for _ in range(2000)]
+    logit_p, log_weights = np.array([[d.sites["logit_p"], d.logs] for d in draws]).swapaxes(0, 1)
+    a, b, shape = conditional.model.weights.posterior(conditional.totals)
     p, factors = (
         special.expit(logit_p),
         np.exp([conditional.draw_factors(rng) for _ in range(2000)]),
     )
     uniforms = [
-        stats.beta(*conditional.beta).cdf(p),
-        stats.gamma(conditional.gamma_shape, scale=p).cdf(np.exp(log_weights)),
+        stats.beta(a, b).cdf(p),
+        stats.gamma(shape, scale=p).cdf(np.exp(log_weights)),
     ]
-    for part, a, total in conditional.modes():
+    for update, _, part in conditional.modes():
+        a, total = 0.6, update.mass + conditional.totals
         own = conditional.stats[part][0] + a
         uniforms.append(stats.beta(own, total - own).cdf(factors[:, part][:, 0]))
     assert min(stats.kstest(each.ravel(), "uniform").pvalue for each in uniforms) > 1e-3

@@ -148,8 +148,6 @@ def test_chains_in_different_modes_are_reported_and_not_averaged():
         fit = bnbcp.fit(tensor, 2, "gibbs", num_chains=6, **SHORT_CHAINS, progress=False)
     assert any("different decompositions" in str(each.message) for each in caught)
     assert results(fit)["modes"].passed is False and not fit.diagnose().trustworthy
-    best = fit._posterior.chains[fit._posterior.best_chain]
-    alone = bnbcp.Fit(
-        tensor, fit.settings, replace(fit._outcome, posterior=SampledPosterior([best]))
-    )
+    best = fit.decomposition.posterior.chains[fit.decomposition.posterior.best_chain]
+    alone = bnbcp.Fit(replace(fit.decomposition, posterior=SampledPosterior([best])))
     np.testing.assert_allclose(fit.factors["mode_0"], alone.factors["mode_0"], atol=0.01)

@@ -67,7 +67,7 @@ def test_predictions_and_scores_match_scipy(likelihood):
 
 def test_gibbs_predictions_average_over_draws():
     fit = planted_fit("gibbs")
-    draws = fit._posterior.draws(0, None)
+    draws = fit.decomposition.posterior.draws(0, None)
     factors = np.split(draws.factors, [30, 55], axis=2)
     rates = np.einsum("cdr,cdir,cdjr,cdkr->ijk", draws.weights, *factors, optimize=True) / 400
     np.testing.assert_allclose(fit.predict(CELLS), rates.ravel(), rtol=1e-4)

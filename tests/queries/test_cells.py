@@ -1,5 +1,7 @@
 """Predictive intervals, completions and surprises, against dense tensors."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,8 +10,8 @@ from oracles import all_cells, dense_counts, quiet_fit
 from scipy import special, stats
 
 from bnbcp_ppl import CountTensor
+from bnbcp_ppl.api.result import Fit
 from bnbcp_ppl.data.labels import locate
-from bnbcp_ppl.posterior.fit import Fit
 
 CELLS = all_cells(SHAPE)
 
@@ -21,7 +23,7 @@ def counts_given(fit, means):
 
 
 def expected_by_draw(fit):
-    draws = fit._posterior.draws(150, np.random.default_rng(1))
+    draws = fit.decomposition.posterior.draws(150, np.random.default_rng(1))
     factors = np.split(draws.factors.astype(float), np.cumsum(SHAPE)[:-1], axis=2)
     rates = np.einsum("cdr,cdir,cdjr,cdkr->cdijk", draws.weights, *factors).reshape(-1, len(CELLS))
     if fit.likelihood == "bernoulli":
@@ -107,7 +109,7 @@ def with_counts(fit, changes, **missing):
     for cell, count in changes.items():
         counts[cell] = count
     tensor = CountTensor(CELLS, counts.ravel(), SHAPE, labels=LABELS).with_missing(**missing)
-    return Fit(tensor, fit.settings, fit._outcome)
+    return Fit(replace(fit.decomposition, tensor=tensor))
 
 
 def test_a_zero_surprises_unless_it_is_missing():

@@ -23,8 +23,8 @@ def test_top_labels_are_the_largest_loadings(kind):
 
 
 def test_conjugate_intervals_are_the_dirichlets_marginals():
-    q = example()._posterior.conditional
-    shapes = q.stats[:14, q.totals.argmax()] + q.concentrations[0]
+    q = example().decomposition.posterior.conditional
+    shapes = q.stats[:14, q.totals.argmax()] + q.model.concentrations[0]
     marginals = stats.beta(np.sort(shapes)[::-1], shapes.sum() - np.sort(shapes)[::-1])
     table = example().top_labels("user", component=0, top=99, prob=0.8)
     np.testing.assert_allclose(
@@ -34,7 +34,9 @@ def test_conjugate_intervals_are_the_dirichlets_marginals():
 
 @pytest.mark.parametrize("kind", ["gibbs", "thinned"])
 def test_sampled_intervals_match_the_draws_even_if_few_are_stored(kind):
-    draws = example("gibbs")._posterior.draws(0, None).factors[..., :14, 0].reshape(-1, 14)
+    draws = (
+        example("gibbs").decomposition.posterior.draws(0, None).factors[..., :14, 0].reshape(-1, 14)
+    )
     table = example(kind).top_labels("user", component=0, top=4)
     rows = pd.Index(LABELS["user"]).get_indexer(table.label)
     low, high = np.quantile(draws[:, rows], [0.05, 0.95], axis=0)

@@ -1,0 +1,1 @@
+"""All that a user touches: thin faces on the layers below."""

@@ -1,0 +1,304 @@
+"""`fit` and `resume`: choose an engine, run it, keep checkpoints, and say how it ended."""
+
+import contextlib
+import copy
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, Protocol
+
+from tqdm.auto import tqdm
+
+from bnbcp_ppl.api.result import Fit, FitWarning, load
+from bnbcp_ppl.data.destination import PathLike, check_writable
+from bnbcp_ppl.data.limits import fit_bytes, require_memory
+from bnbcp_ppl.data.scanned import AnyTensor, ScannedTensor, in_memory
+from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.inference.adapters.adam import SviRun
+from bnbcp_ppl.inference.adapters.nuts import NutsRun
+from bnbcp_ppl.inference.sampling import GibbsRun, Sampling
+from bnbcp_ppl.inference.search.restarts import Restarts, SearchRun
+from bnbcp_ppl.inference.settings import Settings, Tuning
+from bnbcp_ppl.inference.sources import prepare
+from bnbcp_ppl.kernels import threads
+from bnbcp_ppl.kernels.cluster import Client, cluster_threads
+from bnbcp_ppl.model.bnbcp import bnbcp_model
+from bnbcp_ppl.model.forward import bind, rebind
+from bnbcp_ppl.model.prior import Prior
+from bnbcp_ppl.model.probe import Model, NotConjugateError, read_model
+from bnbcp_ppl.posterior.decomposition import Decomposition, Outcome
+from bnbcp_ppl.posterior.representations import SampledPosterior
+from bnbcp_ppl.storage.schema import Progress
+
+_METHODS_THAT_USE = {
+    "batch_size": ("svi", "cdf"),
+    "num_warmup": ("gibbs", "nuts"),
+    "num_samples": ("gibbs", "nuts"),
+    "num_chains": ("gibbs", "nuts"),
+    "num_restarts": ("vb", "svi", "cdf"),
+}
+
+
+def fit(
+    tensor: AnyTensor,
+    max_rank: int = 50,
+    method: str | None = None,
+    *,
+    likelihood: str | None = None,
+    seed: int = 0,
+    progress: bool = True,
+    num_steps: int | None = None,
+    batch_size: int | None = None,
+    num_warmup: int | None = None,
+    num_samples: int | None = None,
+    num_chains: int | None = None,
+    num_restarts: int | None = None,
+    prior: Prior | None = None,
+    model: Model | None = None,
+    guide: Model | None = None,
+    backend: str = "numba",
+    checkpoint: PathLike | None = None,
+    client: Client | None = None,
+    tuning: Tuning | None = None,
+) -> Fit:
+    """Decompose a tensor. The same seed and number of threads give the same result.
+
+    Ctrl-C returns the fit so far, with a warning; `resume` continues it.
+
+    Args:
+        max_rank: an upper bound; the fit finds how many components the data need.
+        method: "vb" (the default), "gibbs", "svi" or "cdf"; or "nuts". A model that is not
+            conjugate is fitted by "svi" (its default) or "nuts".
+        likelihood: "poisson" (the default), "negative_binomial" or "bernoulli".
+        progress: whether to show a progress bar.
+        num_steps: a cap on the steps. By default a fit stops when it has converged.
+        batch_size: the nonzeros in a minibatch of SVI or CDF.
+        num_warmup, num_samples, num_chains: of Gibbs or NUTS. By default two chains warm up until
+            they settle (NUTS: for 500 steps), and draw 500 samples each.
+        num_restarts: random starts of VB, SVI or CDF, of which the best ELBO is kept.
+        prior: hyperparameters; handed to the model, as is `likelihood`.
+        model: a NumPyro function `model(tensor, max_rank)` that calls `observe`.
+        guide: a NumPyro guide for SVI, with the model's arguments; by default an automatic one.
+        backend: "numba", or "jax" to allocate on JAX's default device.
+        checkpoint: a file to which the fit is saved as it goes, and at its end.
+        client: a `dask.distributed.Client` whose workers hold the cells, for VB or Gibbs.
+        tuning: settings that few fits need.
+    """
+    if not isinstance(tensor, CountTensor | ScannedTensor):
+        raise TypeError(
+            f"fit takes a CountTensor, not {type(tensor).__name__}. Make one with read_tensor or "
+            "CountTensor.from_frame."
+        )
+    if not tensor.nnz:
+        raise ValueError("The tensor has no nonzero count, so there is nothing to decompose.")
+    lengths = (num_steps, batch_size, num_warmup, num_samples, num_chains, num_restarts)
+    settings = Settings(method or "vb", max_rank, seed, backend, *lengths, tuning or Tuning())
+    num_threads = settings.tuning.num_threads or (
+        threads.available() if client is None else cluster_threads(client)
+    )
+    settings = replace(settings, tuning=replace(settings.tuning, num_threads=num_threads))
+    _check_resources(tensor, settings, checkpoint)
+
+    bound = bind(model or bnbcp_model, max_rank, prior, likelihood)
+    start: Progress | None = None
+    if method != "nuts" and guide is None:
+        try:
+            start = Restarts(read_model(bound, tensor)[0], [])
+        except NotConjugateError:
+            if method not in (None, "svi"):
+                raise
+    if start is None:
+        if guide is not None and method not in (None, "svi"):
+            raise ValueError(f"A guide is fitted by method='svi', not {method!r}.")
+        settings = replace(settings, method=method or "svi")
+    elif method == "gibbs" and isinstance(start, Restarts):
+        start = Sampling(start)
+    for name, methods in _METHODS_THAT_USE.items():
+        if getattr(settings, name) is not None and settings.method not in methods:
+            warnings.warn(
+                f"method={settings.method!r} does not use {name}.", FitWarning, stacklevel=2
+            )
+    handed = {"prior": prior and vars(prior), "likelihood": likelihood}
+    options = handed | {"own_model": model is not None}
+    return _Job(tensor, settings, options, start, model, guide, client).drive(progress, checkpoint)
+
+
+def resume(
+    source: Fit | PathLike,
+    *,
+    num_steps: int | None = None,
+    num_samples: int | None = None,
+    progress: bool = True,
+    checkpoint: PathLike | None = None,
+    model: Model | None = None,
+    guide: Model | None = None,
+    client: Client | None = None,
+) -> Fit:
+    """Continue a fit or a checkpoint, to exactly the result of an uninterrupted run.
+
+    Args:
+        source: a fit, which is left as it is, or its file.
+        num_steps, num_samples: new totals, to go on beyond the original ones.
+        model, guide: of a fit by NumPyro's SVI or NUTS, whose file holds no code.
+    """
+    earlier = source if isinstance(source, Fit) else load(source)
+    settings, options = Settings.from_record(earlier.settings)
+    longer: dict[str, Any] = {"num_steps": num_steps, "num_samples": num_samples}
+    settings = replace(settings, **{name: n for name, n in longer.items() if n is not None})
+    _check_resources(earlier.tensor, settings, checkpoint)
+    start = copy.deepcopy(earlier.progress)
+    if isinstance(start, dict) and options["own_model"] and model is None:
+        raise ValueError(
+            "This fit is of your own model, and its file holds no code. Pass model=..."
+        )
+    job = _Job(earlier.tensor, settings, options, start, model, guide, client)
+    return job.drive(progress, checkpoint)
+
+
+class Run(Protocol):
+    """A fit in progress. `progress` is all that it needs to be taken up again."""
+
+    @property
+    def progress(self) -> Progress: ...
+
+    @property
+    def stopped(self) -> bool: ...
+
+    @property
+    def status(self) -> str: ...
+
+    def advance(self) -> None: ...
+
+    def outcome(self) -> Outcome: ...
+
+
+class _Job:
+    def __init__(
+        self,
+        tensor: AnyTensor,
+        settings: Settings,
+        options: dict[str, Any],
+        start: Progress | None,
+        model: Model | None,
+        guide: Model | None,
+        client: Client | None,
+    ) -> None:
+        self.tensor, self.settings, self.model = tensor, settings, model
+        self.record = settings.to_record(options)
+        self.run: Run
+        with threads.limit(self.settings.tuning.num_threads or 1):
+            if isinstance(start, Restarts):
+                data = prepare(tensor, start.model.likelihood, settings, client)
+                self.run = SearchRun(data, settings, start)
+            elif isinstance(start, Sampling):
+                data = prepare(tensor, start.starts.model.likelihood, settings, client)
+                self.run = GibbsRun(data, settings, start)
+            elif client is not None:
+                raise ValueError(
+                    "NumPyro's SVI and NUTS do not run on a cluster; leave out client."
+                )
+            else:
+                self.run = self._general_run(start or {}, guide)
+
+    def _general_run(self, progress: dict[str, Any], guide: Model | None) -> Run:
+        settings, tensor = self.settings, in_memory(self.tensor)
+        model = rebind(self.model, self.record)
+        if settings.method == "nuts":
+            return NutsRun(tensor, settings, model, progress)
+        return SviRun(tensor, settings, model, guide and rebind(guide, self.record), progress)
+
+    def snapshot(self) -> Fit:
+        found = Decomposition(**vars(self.run.outcome()), tensor=self.tensor, settings=self.record)
+        return Fit(found, self.run.progress, self.model)
+
+    def drive(self, show_progress: bool, checkpoint: PathLike | None) -> Fit:
+        settings, layout = self.settings, "{desc}: {n:,} steps [{elapsed}]{postfix}"
+        bar = tqdm(
+            desc=settings.method, bar_format=layout, disable=not show_progress, mininterval=0.2
+        )
+        with (
+            threads.limit(self.settings.tuning.num_threads or 1),
+            bar,
+            _deferred_interrupt() as is_interrupted,
+        ):
+            saved_at, interval = time.monotonic(), self.settings.tuning.checkpoint_seconds
+            while not (self.run.stopped or is_interrupted()):
+                self.run.advance()
+                if show_progress:
+                    bar.set_postfix_str(self.run.status, refresh=False)
+                    bar.update()
+                if checkpoint and time.monotonic() - saved_at >= interval:
+                    _save_or_warn(self.snapshot(), checkpoint)
+                    saved_at = time.monotonic()
+            result = self.snapshot()
+            if checkpoint:
+                _save_or_warn(result, checkpoint)
+        result.was_interrupted = not self.run.stopped
+        for message in _concerns(result):
+            warnings.warn(message, FitWarning, stacklevel=3)
+        return result
+
+
+def _save_or_warn(result: Fit, path: PathLike) -> None:
+    """A full disk must not cost the work that is still in memory."""
+    try:
+        result.save(path)
+        result.was_saved = True
+    except OSError as error:
+        warnings.warn(f"The checkpoint was not written: {error}", FitWarning, stacklevel=4)
+
+
+def _check_resources(tensor: AnyTensor, settings: Settings, checkpoint: PathLike | None) -> None:
+    num_cells = tensor.nnz + len(tensor.missing) if isinstance(tensor, CountTensor) else 0
+    needed = fit_bytes(tensor.shape, num_cells, settings.max_rank)
+    request = f"A fit of shape {tensor.shape} at max_rank={settings.max_rank}"
+    require_memory(needed, request, "Lower max_rank, or drop rare labels.")
+    if checkpoint is not None:
+        check_writable(checkpoint)
+
+
+def _concerns(result: Fit) -> Iterator[str]:
+    if result.was_interrupted:
+        yield "Interrupted. This is the fit so far; resume it to finish."
+        return
+    if not result.converged:
+        is_mcmc, more = result.method in ("gibbs", "nuts"), "Resume it with a higher num_steps"
+        remedy = "Raise num_warmup and num_samples" if is_mcmc else more
+        yield (
+            f"The fit had not converged after {result.num_steps:,} steps. {remedy}; see "
+            "fit.diagnose()."
+        )
+    if result.decomposition.is_rank_limited:
+        yield (
+            f"All {result.settings['max_rank']} components are in use, so max_rank was the "
+            "limit. Raise it to find the rank."
+        )
+    posterior = result.decomposition.posterior
+    if isinstance(posterior, SampledPosterior) and len(posterior.agreeing) < len(posterior.chains):
+        yield (
+            f"The chains found different decompositions. Weights and factors come from chains "
+            f"{posterior.agreeing} alone; see fit.diagnose()."
+        )
+
+
+@contextlib.contextmanager
+def _deferred_interrupt() -> Iterator[Callable[[], bool]]:
+    """Let the first Ctrl-C wait for the end of the step, where the state is whole."""
+    interrupted = threading.Event()
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield interrupted.is_set
+        return
+
+    def note(*_: object) -> None:
+        interrupted.set()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield interrupted.is_set
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,0 +1,138 @@
+"""Questions to a fit, asked and answered in labels."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bnbcp_ppl.data.destination import PathLike
+from bnbcp_ppl.posterior.decomposition import Decomposition
+from bnbcp_ppl.queries import (
+    bursts,
+    completions,
+    count_intervals,
+    export,
+    loadings,
+    mixtures,
+    surprises,
+)
+
+
+class Queries:
+    """The query methods of `Fit`.
+
+    Throughout, `top` is how many answers to give, and `prob` is the probability of the central
+    interval from `low` to `high`. If a mode has a column's name, that column gains an underscore.
+    """
+
+    decomposition: Decomposition
+
+    def top_labels(
+        self,
+        mode: str | None = None,
+        *,
+        component: int | Sequence[int] | None = None,
+        top: int = 10,
+        prob: float = 0.9,
+    ) -> pd.DataFrame:
+        """Each component's heaviest labels, in one mode or in all, with credible intervals.
+
+        Columns: component, mode, label, loading, low, high. A loading is the label's share of the
+        component's events. Its interval is that of the Beta with its posterior mean and variance,
+        which is exact for a conjugate posterior.
+        """
+        return loadings.top_labels(self.decomposition, mode, component, top, prob)
+
+    def top_groups(
+        self,
+        mode: str,
+        groups: Mapping[Any, Any] | pd.Series,
+        *,
+        component: int | Sequence[int] | None = None,
+        top: int = 20,
+    ) -> pd.DataFrame:
+        """Each component's `top` labels of a mode, counted by the group that `groups` gives them.
+
+        Columns: component, group, num_labels, loading (their sum). Labels that `groups` lacks fall
+        under "(no group)".
+        """
+        return loadings.top_groups(self.decomposition, mode, groups, component, top)
+
+    def mixture(self, mode: str, label: object) -> pd.DataFrame:
+        """How a label's events divide among the components, largest share first.
+
+        Columns: component, share, weight (the label's part of the component's weight).
+        """
+        return mixtures.mixture(self.decomposition, mode, label)
+
+    def similar_labels(self, mode: str, label: object, *, top: int = 10) -> pd.DataFrame:
+        """The other labels of the mode whose mixtures are most like this one's.
+
+        Columns: label, similarity, weight. The similarity is the Bhattacharyya coefficient, from 0
+        (no component in common) to 1. The mixture of a label of little weight is mostly prior.
+        """
+        return mixtures.similar_labels(self.decomposition, mode, label, top)
+
+    def predict_interval(self, cells: Any, *, prob: float = 0.9) -> pd.DataFrame:
+        """Expected counts of `cells`, as `predict` takes them, with intervals for the counts.
+
+        Columns: one a mode, expected, low, high. An interval covers both the likelihood's noise and
+        the rate's uncertainty: it is that of the negative binomial with the posterior predictive
+        mean and variance, or of the Bernoulli with that mean.
+        """
+        return count_intervals.predict_interval(self.decomposition, cells, prob)
+
+    def completions(
+        self, mode: str, given: Any, *, top: int = 10, exclude_seen: bool = False
+    ) -> pd.DataFrame:
+        """The labels of `mode` with the highest expected counts, given labels of other modes.
+
+        Columns: one for each given mode, `mode`, expected. Modes that are not given are summed
+        over; under the Bernoulli likelihood, `expected` is then the probability of any event.
+
+        Args:
+            given: labels by mode, or a frame of labels with one question a row.
+            exclude_seen: leave out labels that already have a count with the given ones.
+        """
+        return completions.completions(self.decomposition, mode, given, top, exclude_seen)
+
+    def surprises(self, *, top: int = 10) -> pd.DataFrame:
+        """The observed cells that the fit explains worst, whether too high or too low.
+
+        Columns: one a mode, count, expected, surprise. The surprise is minus the base-10 logarithm
+        of the probability of a count at least this far out on its side, at the posterior mean
+        rate. Zeros take part wherever their rate is at least 1.
+        """
+        return surprises.surprises(self.decomposition, top)
+
+    def bursts(self, mode: str | None = None, *, top: int = 10) -> pd.DataFrame:
+        """The components whose events crowd most into one stretch of time.
+
+        Columns: the component's top label in each other mode, component, start, peak, end, share
+        (of its events, from start to end), score (the divergence, in bits, of that share from the
+        stretch's share of the time).
+
+        Args:
+            mode: one whose labels are evenly spaced times; by default, the one that holds dates.
+        """
+        return bursts.bursts(self.decomposition, mode, top)
+
+    def export(
+        self, folder: PathLike, format: str = "csv", *, top: int = 10, prob: float = 0.9
+    ) -> list[Path]:
+        """Write the tables weights, top_labels and factors into a folder, and return their paths.
+
+        Args:
+            format: "csv", in which a label that a spreadsheet would run as a formula gains a
+                leading apostrophe; or "parquet", which keeps labels as they are.
+        """
+        return export.export(self.decomposition, folder, format, top, prob)
+
+    def to_tensorly(self) -> Any:
+        """`weights` and `factors` as TensorLy's `CPTensor`."""
+        return export.to_tensorly(self.decomposition)
+
+    def to_pyttb(self) -> Any:
+        """`weights` and `factors` as pyttb's `ktensor`."""
+        return export.to_pyttb(self.decomposition)

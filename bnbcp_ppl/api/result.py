@@ -1,0 +1,234 @@
+"""A fitted model, whichever engine made it."""
+
+from collections.abc import Mapping
+from html import escape
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bnbcp_ppl.api.questions import Queries
+from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.data.destination import PathLike
+from bnbcp_ppl.data.labels import Labels, locate
+from bnbcp_ppl.data.split import HeldOut
+from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.data.wording import layout, printable
+from bnbcp_ppl.diagnostics import scoring
+from bnbcp_ppl.diagnostics.diagnosis import Diagnosis, diagnose
+from bnbcp_ppl.diagnostics.scoring import Score
+from bnbcp_ppl.kernels.allocation import mode_slices
+from bnbcp_ppl.model.probe import Model
+from bnbcp_ppl.posterior.decomposition import Decomposition
+from bnbcp_ppl.posterior.representations import SampledPosterior
+from bnbcp_ppl.storage import netcdf
+from bnbcp_ppl.storage.schema import Progress
+
+_SHOWN = 10  # components, in a notebook
+
+
+class FitWarning(UserWarning):
+    """A fit was returned, but it may not be what was wanted."""
+
+
+class Fit(Queries):
+    """The posterior of a decomposition. `fit` and `load` make one.
+
+    Attributes:
+        tensor: the data that it was fitted to.
+        settings: the arguments that it was fitted with.
+        method, likelihood: their names.
+        converged: whether it met its engine's stopping rule.
+        num_steps: the steps, or sweeps of each chain, that it took.
+        elbo: the evidence lower bound, if the engine has one.
+    """
+
+    def __init__(
+        self,
+        decomposition: Decomposition,
+        progress: Progress | None = None,
+        model: Model | None = None,
+    ) -> None:
+        # Not public: what the layers below take, where the engine stands, and the user's model.
+        self.decomposition, self.progress, self.model = decomposition, progress, model
+        self.tensor, self.settings = decomposition.tensor, decomposition.settings
+        self.modes = decomposition.modes
+        self.method: str = self.settings["method"]
+        self.likelihood, self.elbo = decomposition.likelihood.name, decomposition.elbo
+        self.converged, self.num_steps = decomposition.converged, decomposition.num_steps
+        self.was_interrupted = self.was_saved = False  # set by the driver
+
+    @property
+    def labels(self) -> Labels:
+        return self.tensor.labels
+
+    @property
+    def rank(self) -> int:
+        """The number of components that matter: those that hold a thousandth of the total weight
+        or, if that is less, its square root. Predictions use the lighter ones too."""
+        return self.decomposition.rank
+
+    @property
+    def rank_probabilities(self) -> pd.Series:
+        """The posterior of the rank. Only Gibbs and NUTS explore it; others are all but certain."""
+        draws = self.decomposition.posterior.draws(
+            200, np.random.default_rng(0), with_factors=False
+        )
+        ranks = pd.Series(draws.stats["rank"].ravel(), name="rank")
+        return ranks.value_counts(normalize=True).sort_index().rename("probability")
+
+    @property
+    def weights(self) -> Floats:
+        """Each component's expected number of latent events, heaviest first.
+
+        Under the Poisson likelihood those are the counts. Under the negative binomial they are
+        bursts, each of `(dispersion - 1) / log(dispersion)` counts on average.
+        """
+        return self.decomposition.weights
+
+    @property
+    def factors(self) -> Mapping[str, pd.DataFrame]:
+        """Posterior means by mode: labels x components, each column summing to 1."""
+        return self._by_mode(self.decomposition.posterior.mean.factors)
+
+    @property
+    def factor_sds(self) -> Mapping[str, pd.DataFrame]:
+        """Posterior standard deviations of the factors."""
+        return self._by_mode(self.decomposition.posterior.factor_sds)
+
+    @property
+    def dispersion(self) -> float | None:
+        """A cell's variance over its mean under the negative binomial likelihood, else None."""
+        return self.decomposition.dispersion
+
+    @property
+    def concentrations(self) -> dict[str, float]:
+        """Each mode's Dirichlet concentration, fixed or learned. Empty for other kinds of model."""
+        return dict(zip(self.modes, self.decomposition.concentrations or (), strict=False))
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """The engine's objective and number of components, by step."""
+        return pd.DataFrame(self.decomposition.history).set_index("step")
+
+    def predict(self, cells: Any) -> Floats:
+        """Expected counts of `cells`: an (n, K) index array, or a frame of labels."""
+        return self.decomposition.predict(locate(cells, self.labels))
+
+    def log_prob(self, cells: Any, counts: ArrayLike) -> Floats:
+        """The log-probability of each cell's count at its posterior mean rate."""
+        return self.decomposition.log_prob(locate(cells, self.labels), counts)
+
+    def score(self, heldout: HeldOut | CountTensor) -> Score:
+        """Log-likelihood and mean absolute error on held-out cells, or on a tensor's nonzeros."""
+        return scoring.score(self.decomposition, heldout)
+
+    def summary(self, top: int = 3) -> pd.DataFrame:
+        """One row a component: its weight, its share of all weight, and each mode's top labels."""
+        if top < 1:
+            raise ValueError(f"top must be at least 1, not {top!r}.")
+        shares = self.weights / self.decomposition.posterior.mean.weights.sum()
+        columns = [("weight", self.weights), ("share", shares)]
+        for mode, factor in self.factors.items():
+            tops = (factor[component].nlargest(top) for component in factor)
+            columns.append((mode, [_describe(loadings) for loadings in tops]))
+        table = pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1)
+        return table.rename_axis("component")
+
+    def to_arviz(
+        self,
+        *,
+        prior: bool = False,
+        posterior_predictive: bool = False,
+        log_likelihood: bool = False,
+        factors: bool | None = None,
+        num_draws: int = 500,
+        num_cells: int = 20_000,
+        model: Model | None = None,
+    ) -> Any:
+        """The fit as ArviZ takes it: an `InferenceData` before ArviZ 1.0, a `DataTree` since.
+
+        Args:
+            prior: add prior and prior predictive draws.
+            posterior_predictive: add replicates of the observed cells.
+            log_likelihood: add pointwise log-likelihoods, for `az.loo` and `az.compare`.
+            factors: whether to include the factors. By default they are left out if their draws
+                were thinned to save memory. With them, or with any of the above, all is thinned.
+            num_draws: of the prior, and of a VB, SVI or CDF posterior.
+            num_cells: of the nonzeros, and again of the zeros. Beyond it a weighted sample, which
+                depends on the tensor alone, stands for them.
+            model: the function that was fitted; only the prior of a loaded variant needs it.
+        """
+        from bnbcp_ppl.diagnostics.arviz_groups import Request, to_arviz
+
+        request = Request(
+            prior, posterior_predictive, log_likelihood, factors, num_draws, num_cells
+        )
+        return to_arviz(self.decomposition, request, model or self.model)
+
+    def diagnose(self) -> Diagnosis:
+        """Whether to trust this fit, in plain words."""
+        return diagnose(self.decomposition)
+
+    def save(self, path: PathLike) -> None:
+        """Write one netCDF file, atomically. `load` reads it, and `resume` continues it."""
+        netcdf.save(self.decomposition, self.progress, path)
+
+    def _by_mode(self, stacked: Floats) -> Mapping[str, pd.DataFrame]:
+        components = pd.RangeIndex(self.rank, name="component")
+        parts = zip(self.labels.items(), mode_slices(self.tensor.shape), strict=True)
+        tables = {
+            mode: pd.DataFrame(stacked[part, : len(components)], labels, components, copy=True)
+            for (mode, labels), part in parts
+        }
+        return MappingProxyType(tables)
+
+    def __repr__(self) -> str:
+        ending = (
+            f"{'converged' if self.converged else 'not converged'} after {self.num_steps:,} steps"
+        )
+        posterior = self.decomposition.posterior
+        if isinstance(posterior, SampledPosterior) and not posterior.approximate:
+            ending += f" of {len(posterior.chains)} chains"
+        how = f"{self.likelihood}, {self.method}, {ending}"
+        return f"<Fit of {layout(self.labels)}: rank {self.rank}, {how}>"
+
+    def _repr_html_(self) -> str:
+        summary, hidden = self.summary(), self.rank - _SHOWN
+        rows = [_row("th", ["component", *map(printable, summary.columns)])]
+        for component, (weight, share, *tops) in enumerate(summary.to_numpy()[:_SHOWN]):
+            rows.append(_row("td", [str(component), f"{weight:,.0f}", f"{share:.1%}", *tops]))
+        rest = f"<p>... and {hidden} lighter components.</p>" if hidden > 0 else ""
+        # The classes keep MathJax from typesetting labels that hold dollar signs.
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(repr(self)[1:-1])}</b></p>'
+            f"<table>{''.join(rows)}</table>{rest}</div>"
+        )
+
+
+def load(path: PathLike) -> Fit:
+    """Read a fit that `Fit.save` or a checkpoint wrote. Nothing in the file is run as code."""
+    return Fit(*netcdf.load(path))
+
+
+def compare(fits: Mapping[str, Fit], heldout: HeldOut | CountTensor) -> pd.DataFrame:
+    """Rank fits by their log-likelihood of the same held-out cells, best first.
+
+    `difference` is a fit's shortfall from the best, and `difference_se` its standard error, from
+    the cell-by-cell differences. Within about two standard errors there is nothing to choose.
+    """
+    if not isinstance(fits, Mapping) or not fits:
+        raise TypeError("fits must map names to fits, such as {'poisson': a, 'smooth': b}.")
+    return scoring.compare({name: fit.decomposition for name, fit in fits.items()}, heldout)
+
+
+def _row(tag: str, texts: list[str]) -> str:
+    cells = (f'<{tag} style="text-align: left">{escape(text)}</{tag}>' for text in texts)
+    return f"<tr>{''.join(cells)}</tr>"
+
+
+def _describe(loadings: pd.Series) -> str:
+    shown = loadings[loadings >= min(0.005, loadings.iloc[0])]
+    return ", ".join(f"{printable(label)} ({value:.0%})" for label, value in shown.items())

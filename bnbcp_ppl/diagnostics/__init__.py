@@ -1,0 +1,1 @@
+"""Checks, scores and comparisons of decompositions, and the way into ArviZ."""

@@ -1,0 +1,132 @@
+"""A fit as ArviZ's groups, with named and labelled dimensions."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import xarray as xr
+from numpy.random import Generator
+
+from bnbcp_ppl.data.scanned import ScannedTensor, in_memory
+from bnbcp_ppl.data.split import HeldOut
+from bnbcp_ppl.diagnostics.arviz_compat import from_groups
+from bnbcp_ppl.diagnostics.pointwise import log_likelihoods, rates_by_draw, representative_cells
+from bnbcp_ppl.kernels.allocation import mode_slices
+from bnbcp_ppl.model.forward import rebind, site_reader
+from bnbcp_ppl.model.probe import Model
+from bnbcp_ppl.posterior.alignment import rank_of
+from bnbcp_ppl.posterior.decomposition import Decomposition
+from bnbcp_ppl.posterior.labelled import coordinate, dimension_names
+from bnbcp_ppl.posterior.representations import Draws, SampledPosterior
+
+_SAMPLE = ("chain", "draw")
+_LARGEST_RATE = 1e15  # the prior's tail goes beyond what NumPy draws counts for
+
+
+class Request(NamedTuple):
+    prior: bool
+    posterior_predictive: bool
+    log_likelihood: bool
+    factors: bool | None
+    num_draws: int
+    num_cells: int
+
+
+def to_arviz(fit: Decomposition, request: Request, model: Model | None) -> Any:
+    if min(request.num_draws, request.num_cells) < 1:
+        raise ValueError("num_draws and num_cells must be at least 1.")
+    posterior, rng = fit.posterior, np.random.default_rng(fit.settings["seed"])
+    needs_factors = request.posterior_predictive or request.log_likelihood
+    is_thinned = isinstance(posterior, SampledPosterior) and posterior.is_thinned
+    shows_factors = (
+        (needs_factors or not is_thinned) if request.factors is None else request.factors
+    )
+    draws = posterior.draws(request.num_draws, rng, with_factors=shows_factors or needs_factors)
+    stats = {name: (_SAMPLE, values) for name, values in draws.stats.items()}
+    groups = {
+        "posterior": _parameters(fit, draws, fit.rank, shows_factors),
+        "sample_stats": _dataset(stats, draws),
+    }
+    about = {"method": fit.settings["method"], "approximate": int(posterior.approximate)}
+    groups["posterior"].attrs |= about
+    if isinstance(fit.tensor, ScannedTensor) and not (needs_factors or request.prior):
+        return from_groups(groups)
+
+    cells = representative_cells(fit.tensor, request.num_cells)
+    groups["observed_data"] = _over_cells(fit, cells, cells.counts)
+    groups["constant_data"] = _over_cells(fit, cells, cells.weights, "cell_weight")
+    if request.log_likelihood:
+        values = log_likelihoods(draws, cells, fit.tensor.shape, fit.likelihood)
+        groups["log_likelihood"] = _over_cells(fit, cells, values)
+    if request.posterior_predictive:
+        groups["posterior_predictive"] = _replicates(fit, draws, cells, rng)
+    if request.prior:
+        from_prior = _prior_draws(fit, model, request.num_draws)
+        groups["prior"] = _parameters(fit, from_prior, from_prior.weights.shape[-1], shows_factors)
+        groups["prior_predictive"] = _replicates(fit, from_prior, cells, rng)
+    return from_groups(groups)
+
+
+def _dataset(variables: dict[str, Any], draws: Draws, **coords: Any) -> xr.Dataset:
+    sample = {name: np.arange(size) for name, size in zip(_SAMPLE, draws.thetas.shape, strict=True)}
+    return xr.Dataset(variables, sample | coords, {"inference_library": "bnbcp_ppl"})
+
+
+def _parameters(fit: Decomposition, draws: Draws, rank: int, shows_factors: bool) -> xr.Dataset:
+    variables: dict[str, Any] = {"weights": ((*_SAMPLE, "component"), draws.weights[..., :rank])}
+    coords, names = {"component": np.arange(rank)}, dimension_names(fit.labels)
+    if fit.dispersion is not None:
+        variables["dispersion"] = (_SAMPLE, 1 + np.exp(draws.thetas))
+    if shows_factors and draws.factors is not None:
+        for (mode, name), part in zip(names.items(), mode_slices(fit.tensor.shape), strict=True):
+            values = draws.factors[:, :, part, :rank]
+            variables[f"factor_{name}"] = ((*_SAMPLE, name, "component"), values)
+            coords[name] = coordinate(fit.labels[mode])
+    for name, values in draws.sites.items():
+        dims = [f"{name}_dim_{axis}" for axis in range(values.ndim - 2)]
+        if (axis := draws.site_axes.get(name)) is not None:
+            dims[axis], values = "component", values.take(np.arange(rank), axis + 2)
+        is_taken = name in variables or name in coords
+        variables[f"site_{name}" if is_taken else name] = ((*_SAMPLE, *dims), values)
+    return _dataset(variables, draws).assign_coords(coords)
+
+
+def _over_cells(
+    fit: Decomposition, cells: HeldOut, values: np.ndarray, name: str = "counts"
+) -> xr.Dataset:
+    dims = (*_SAMPLE, "cell")[-values.ndim :]
+    coords: dict[str, Any] = dict(zip(dims, map(np.arange, values.shape), strict=True))
+    for (mode, dim), at in zip(dimension_names(fit.labels).items(), cells.indices.T, strict=True):
+        coords[f"cell_{dim}"] = ("cell", coordinate(fit.labels[mode])[at])
+    return xr.Dataset({name: (dims, values)}, coords)
+
+
+def _replicates(fit: Decomposition, draws: Draws, cells: HeldOut, rng: Generator) -> xr.Dataset:
+    counts = np.empty((draws.thetas.size, len(cells)), np.int64)
+    for row, (rates, theta) in enumerate(rates_by_draw(draws, cells, fit.tensor.shape)):
+        distribution = fit.likelihood.distribution(np.minimum(rates, _LARGEST_RATE), theta)
+        counts[row] = distribution.rvs(random_state=rng)
+    return _over_cells(fit, cells, counts.reshape(*draws.thetas.shape, -1))
+
+
+def _prior_draws(fit: Decomposition, model: Model | None, num_draws: int) -> Draws:
+    """From the model itself, with learned concentrations at their learned values."""
+    options, rank = fit.settings["model"], fit.settings["max_rank"]
+    if model is None and options["own_model"]:
+        raise ValueError(
+            "A saved fit holds no code. For its prior, pass the model: to_arviz(model=...)."
+        )
+    read = site_reader(rebind(model, fit.settings), in_memory(fit.tensor))
+    pairs = zip(fit.modes, fit.concentrations or (), strict=False)
+    learned = {f"concentration_{mode}": a for mode, a in pairs}
+    affordable = fit.settings["tuning"]["max_draw_bytes"] // (4 * sum(fit.tensor.shape) * rank)
+    keys = jax.random.split(
+        jax.random.key(fit.settings["seed"] % 2**31), max(1, min(num_draws, affordable))
+    )
+    log_weights, log_factors, thetas = (
+        np.array([each]) for each in zip(*(read(learned, key)[0] for key in keys), strict=True)
+    )
+    weights = np.exp(log_weights, dtype=np.float64)
+    return Draws(
+        weights, thetas.astype(np.float64), np.exp(log_factors), {"rank": rank_of(weights)}, {}, {}
+    )

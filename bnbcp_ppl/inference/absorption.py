@@ -1,0 +1,120 @@
+"""Absorbing new events into a fit, without a pass over the old ones.
+
+The old events keep their allocation, so they act as a prior. VB allocates the new ones, among the
+old components and as many new ones as `max_rank` has room for.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.random import Generator
+
+from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.data.combination import combine
+from bnbcp_ppl.data.relabel import places
+from bnbcp_ppl.data.scanned import AnyTensor
+from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.inference import batches, vb
+from bnbcp_ppl.inference.sampling import Sampling
+from bnbcp_ppl.inference.search import moves
+from bnbcp_ppl.inference.search.phases import CHECK_EVERY, SPLIT_LENGTH, Phase, Search
+from bnbcp_ppl.inference.search.restarts import Restarts
+from bnbcp_ppl.inference.settings import Settings, negligible_gain
+from bnbcp_ppl.inference.step import State
+from bnbcp_ppl.kernels import threads
+from bnbcp_ppl.kernels.allocation import Allocation, Parameters, first_rows
+from bnbcp_ppl.model.conditional import learned, starting_point
+from bnbcp_ppl.posterior.decomposition import Decomposition
+from bnbcp_ppl.posterior.representations import ConjugatePosterior, SampledPosterior
+
+
+def absorb(
+    fit: Decomposition, progress: Restarts | Sampling, new_data: CountTensor, num_steps: int
+) -> tuple[Decomposition, Restarts]:
+    settings, options = Settings.from_record(fit.settings)
+    settings = Settings(
+        "vb", settings.max_rank, settings.seed, num_steps=num_steps, tuning=settings.tuning
+    )
+    total, added = combine(fit.tensor, new_data)
+    if isinstance(total, CountTensor):
+        fit.likelihood.check(total.counts)
+
+    with threads.limit(settings.tuning.num_threads or 1):
+        old = _observed_part(fit, progress)
+        sizes = zip(old.model.modes, total.shape, strict=True)
+        modes = tuple(replace(update, size=size) for update, size in sizes)
+        model = replace(old.model, shape=total.shape, modes=modes)
+        old = replace(old, model=model).with_stats(_moved(old.stats, fit, total))
+        old = old.widened(model.max_rank)
+        fresh = batches.whole(added, model.likelihood)
+        data = batches.Batch(_WithPast(fresh, old, fit.tensor.total), total.total)
+        search = _absorb(_start(old, added, settings.rng(total.total % 2**32)), data, settings)
+
+    state = moves.drop_dead(search.state)
+    search.state = moves.merge_duplicates(state) if settings.tuning.rank_moves else state
+    posterior = ConjugatePosterior(search.state.conditional(), settings.tuning.max_draw_bytes)
+    ending = (search.done, search.steps, search.history, search.state.model.concentrations)
+    record = settings.to_record(options)
+    found = Decomposition(posterior, fit.likelihood, *ending, tensor=total, settings=record)
+    return found, Restarts(model, [search])
+
+
+def _observed_part(fit: Decomposition, progress: Restarts | Sampling) -> State:
+    """The fit's statistics, less what it imputed to missing cells, which is imputed anew."""
+    if isinstance(fit.posterior, SampledPosterior):
+        assert isinstance(progress, Sampling)
+        state = progress.states[fit.posterior.best_chain]
+    else:
+        state = State.at(fit.posterior.conditional)
+    if fit.tensor.num_missing:
+        unseen = CountTensor([], [], fit.tensor.shape, fit.tensor.missing)
+        unseen.pattern = fit.tensor.pattern
+        parameters, _ = state.conditional().geometric_mean()
+        imputed = batches.whole(unseen, fit.likelihood).allocate(parameters).stats
+        state = state.with_stats(np.maximum(state.stats - imputed, 0))
+    return moves.drop_dead(state)
+
+
+def _moved(stats: Floats, fit: Decomposition, total: AnyTensor) -> Floats:
+    """The old statistics at their labels' rows in the larger tensor."""
+    starts = zip(fit.labels.items(), first_rows(total.shape), strict=True)
+    rows = [start + places(index, total.labels[mode]) for (mode, index), start in starts]
+    moved = np.zeros((sum(total.shape), stats.shape[1]))
+    moved[np.concatenate(rows)] = stats
+    return moved
+
+
+def _start(old: State, added: CountTensor, rng: Generator) -> State:
+    return old.with_stats(old.stats + starting_point(old.model, added, rng).stats)
+
+
+class _WithPast:
+    """An allocator that adds the old events' fixed statistics, and their part of the ELBO."""
+
+    def __init__(self, fresh: batches.Batch, old: State, old_total: int) -> None:
+        self._fresh, self._old, self._old_total = fresh, old, old_total
+
+    def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
+        stats, excess, latent = self._fresh.allocate(parameters, rng)
+        old, (log_weights, log_factors, theta) = self._old, parameters
+        excess += float(np.vdot(old.stats, log_factors) + old.totals @ log_weights)
+        excess += old.model.likelihood.theta_log_likelihood(
+            theta, self._old_total, old.totals.sum()
+        )
+        return Allocation(stats + old.stats, excess, latent + old.totals.sum())
+
+
+def _absorb(state: State, data: batches.Batch, settings: Settings) -> Search:
+    search = Search(0, state, Phase.SETTLE)
+    for _ in range(int(SPLIT_LENGTH)):  # VB would tie a new label to the first component it met
+        search.state = vb.em_step(search.state, data)
+    while not search.done and search.steps < (settings.num_steps or 0):
+        search.state, elbo = vb.step(search.state, data)
+        search.record(elbo)
+        search.steps += 1
+        if search.steps % CHECK_EVERY == 0:
+            search.state = replace(search.state, model=learned(search.state.conditional()))
+            if elbo - search.checked_elbo < CHECK_EVERY * negligible_gain(elbo, settings.tuning):
+                search.enter(Phase.DONE)
+            search.checked_elbo = elbo
+    return search

@@ -1,0 +1,1 @@
+"""Between NumPyro's drivers and ours, in both directions."""

@@ -1,0 +1,153 @@
+"""The Gibbs sampler as a kernel for `numpyro.infer.MCMC`."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from numpy.random import Generator
+from numpyro.infer.mcmc import MCMCKernel
+from numpyro.util import is_prng_key
+
+from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.inference import batches, gibbs
+from bnbcp_ppl.inference.adapters.callback import Sites, as_simplex, floats, on_host
+from bnbcp_ppl.inference.search.phases import solve
+from bnbcp_ppl.inference.settings import Settings
+from bnbcp_ppl.inference.step import State
+from bnbcp_ppl.kernels.allocation import Parameters, mode_slices
+from bnbcp_ppl.model.bnbcp import bnbcp_model
+from bnbcp_ppl.model.probe import Model, read_model
+from bnbcp_ppl.posterior.alignment import rank_of
+
+
+class GibbsState(NamedTuple):
+    z: Sites  # the value of each latent site
+    log_density: Array
+    rank: Array
+    latent: Sites  # what the next sweep conditions on
+    rng_key: Array
+
+
+class GibbsKernel(MCMCKernel):
+    """Conjugate Gibbs sweeps over all sites of a BNBCP model, on the Numba kernels.
+
+    Each chain starts from its own VB solution, or from `init_params`, the values of the sites.
+    Concentrations that the model leaves to be learned are first set by one VB fit, the same for
+    all chains, and are then in `concentrations`. The extra fields `log_density` and `rank` can be
+    collected. Components are not aligned across draws or chains; `fit` does that.
+    """
+
+    sample_field = "z"
+
+    def __init__(self, model: Model = bnbcp_model) -> None:
+        self.model = model
+        self._sweeper: _Sweeper | None = None
+        self._sample_fn: Any = None  # MCMC runs `init` again on resuming unless this is set
+
+    @property
+    def concentrations(self) -> dict[str, float]:
+        """The values at which the model's NumPyro parameters are held, by name."""
+        if self._sweeper is None:
+            return {}
+        sites, updates = self._sweeper.sites, self._sweeper.updates
+        pairs = zip(sites.concentrations, updates.concentrations, strict=True)
+        return {name: value for name, value in pairs if name}
+
+    def init(
+        self,
+        rng_key: Array,
+        num_warmup: int,
+        init_params: Sites | None,
+        model_args: tuple,
+        model_kwargs: Sites,
+    ) -> GibbsState:
+        self._sample_fn = self.sample
+        sweeper = self._prepare(model_args, model_kwargs)
+        return _transition(sweeper.start, sweeper.layout, rng_key, init_params)
+
+    def sample(self, state: GibbsState, model_args: tuple, model_kwargs: Sites) -> GibbsState:
+        sweeper = self._prepare(model_args, model_kwargs)
+        return _transition(sweeper.sweep, sweeper.layout, state.rng_key, state.latent)
+
+    def get_diagnostics_str(self, state: GibbsState) -> str:
+        return f"rank {state.rank}"
+
+    def _prepare(self, args: tuple, kwargs: Sites) -> "_Sweeper":
+        arguments = (tuple(args), dict(kwargs or {}))
+        if self._sweeper is None or self._sweeper.arguments != arguments:
+            self._sweeper = _Sweeper(self.model, *arguments)
+        return self._sweeper
+
+
+def _transition(function: Any, layout: Any, key: Array, values: Any) -> GibbsState:
+    if not is_prng_key(key):  # vectorised chains
+        return jax.vmap(functools.partial(_transition, function, layout))(key, values)
+    key, subkey = jax.random.split(key)
+    return GibbsState(*on_host(function, layout, subkey, values), key)  # type: ignore[call-arg]
+
+
+class _Sweeper:
+    """The NumPy side of the kernel, for one set of the model's arguments."""
+
+    def __init__(self, model: Model, args: tuple, kwargs: dict[str, Any]) -> None:
+        self.arguments = (args, kwargs)
+        self.tensor: Any = args[0] if args else kwargs.get("tensor")
+        if not isinstance(self.tensor, CountTensor):
+            raise TypeError("GibbsKernel needs a CountTensor as the model's first argument.")
+        others = {name: value for name, value in kwargs.items() if name != "tensor"}
+        self._free, self.sites = read_model(model, self.tensor, *args[1:], **others)
+        self.updates = self._free
+        self._data = batches.whole(self.tensor, self.updates.likelihood)
+        if any(self.sites.concentrations):
+            self.updates = self._solve(0).model
+
+        rank, theta_site = self.updates.max_rank, self.updates.likelihood.theta_site
+        z = {self.sites.logit_p: floats(rank), self.sites.log_weights: floats(rank)}
+        for site, size in zip(self.sites.factors, self.updates.shape, strict=True):
+            z[site] = floats(rank, size)
+        z |= {theta_site: floats()} if theta_site else {}
+        # Counts travel in two parts, so that float32 holds them exactly.
+        latent = {"stats": floats(2, sum(self.updates.shape), rank), "theta": floats()}
+        self.layout = (z, floats(), jax.ShapeDtypeStruct((), np.int32), latent)
+
+    def _solve(self, seed: int) -> State:
+        return solve(self.tensor, self._free, Settings("vb", self._free.max_rank, seed))
+
+    def _state(self, stats: np.ndarray, theta: float) -> State:
+        return State(self.updates, stats, np.zeros(0), float(theta)).with_stats(stats)
+
+    def start(self, rng: Generator, values: Sites | None) -> Any:
+        if values is None:
+            solution = self._solve(int(rng.integers(2**62))).widened(self.updates.max_rank)
+            return self._advance(self._state(solution.stats, solution.theta), rng)
+        expected = {site: layout.shape for site, layout in self.layout[0].items()}
+        if {site: np.shape(values.get(site, ())) for site in expected} != expected:
+            raise ValueError(f"init_params must hold a value for each of these sites: {expected}.")
+        factors = np.concatenate([values[site].T for site in self.sites.factors])
+        theta = float(values.get(self.updates.likelihood.theta_site or "", 0.0))
+        given = Parameters(
+            values[self.sites.log_weights], np.log(np.maximum(factors, 1e-300)), theta
+        )
+        state = self._state(np.zeros(factors.shape), theta)
+        sites = {"logit_p": values[self.sites.logit_p]}
+        return self._report(*gibbs.allocate_at(given, sites, state, self._data, rng))
+
+    def sweep(self, rng: Generator, latent: Sites) -> Any:
+        return self._advance(self._state(latent["stats"].sum(axis=0), latent["theta"]), rng)
+
+    def _advance(self, state: State, rng: Generator) -> Any:
+        return self._report(*gibbs.sweep(state, self._data, rng))
+
+    def _report(self, after: State, sample: gibbs.Sample) -> Any:
+        log_weights, log_factors, theta = sample.parameters
+        z: Sites = {self.sites.logit_p: sample.sites["logit_p"]}
+        z[self.sites.log_weights] = log_weights
+        for site, part in zip(self.sites.factors, mode_slices(self.updates.shape), strict=True):
+            z[site] = as_simplex(log_factors[part])
+        if self.updates.likelihood.theta_site:
+            z[self.updates.likelihood.theta_site] = theta
+        leading = after.stats.astype(np.float32)
+        latent = {"stats": np.stack([leading, after.stats - leading]), "theta": after.theta}
+        return z, sample.stats["lp"], rank_of(np.exp(log_weights)), latent

@@ -1,0 +1,98 @@
+"""NumPyro's NUTS, for any model on a tensor that is small enough."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro import handlers
+from numpyro.infer import NUTS
+from numpyro.infer.hmc import HMCState
+
+from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.inference import batches
+from bnbcp_ppl.inference.adapters.imitation import starting_values
+from bnbcp_ppl.inference.adapters.recorder import Recorder, jax_key, leaves, restored
+from bnbcp_ppl.inference.sampling import chain_lengths, has_mixed
+from bnbcp_ppl.inference.settings import Settings, Stream
+from bnbcp_ppl.kernels.allocation import Parameters
+from bnbcp_ppl.model.probe import Model
+from bnbcp_ppl.posterior.chain import Chain
+from bnbcp_ppl.posterior.decomposition import Outcome
+from bnbcp_ppl.posterior.representations import SampledPosterior
+
+
+class NutsRun:
+    """Chains of NUTS in step. NumPyro parameters are held at the first chain's start."""
+
+    def __init__(
+        self, tensor: CountTensor, settings: Settings, model: Model, progress: dict[str, Any]
+    ) -> None:
+        self._recorder, num_chains = Recorder(model, tensor), settings.num_chains or 2
+        self._data = batches.whole(tensor, self._recorder.likelihood)
+        warmup, self._num_samples = chain_lengths(settings)
+        fresh = {"steps": 0, "num_warmup": 500 if warmup is None else warmup}
+        self._saved: dict[str, Any] = fresh | {"history": {"step": [], "lp": []}} | progress
+        if "starts" not in self._saved:
+            self._saved["starts"] = [
+                starting_values(model, tensor, settings.rng(Stream.SITES, c))
+                for c in range(num_chains)
+            ]
+        starts = self._saved["starts"]
+        self._fixed = starts[0]["params"]
+        kernel = NUTS(handlers.substitute(model, self._fixed))
+        num_warmup = self._saved["num_warmup"]
+        initialise = jax.jit(lambda key, sites: kernel.init(key, num_warmup, sites, (tensor,), {}))
+        self._states = [
+            initialise(jax_key(settings, Stream.DRAWS, c), start["sites"])
+            for c, start in enumerate(starts)
+        ]
+        self._sample = jax.jit(lambda state: kernel.sample(state, (tensor,), {}))
+        constrain = kernel.postprocess_fn((tensor,), {})
+        self._constrain = jax.jit(lambda z: {name: constrain(z)[name] for name in z})
+        budget = settings.tuning.max_draw_bytes // num_chains
+        self._chains = [self._recorder.chain(budget) for _ in starts]
+        if "states" in progress:
+            self._states = restored(self._states, progress["states"])
+            self._chains = progress["chains"]
+
+    @property
+    def progress(self) -> dict[str, Any]:
+        return self._saved | {"states": leaves(self._states), "chains": self._chains}
+
+    @property
+    def stopped(self) -> bool:
+        return len(self._chains[0]) >= self._num_samples
+
+    @property
+    def status(self) -> str:
+        drawn = len(self._chains[0])
+        return f"draw {drawn}/{self._num_samples}" if drawn else "warm-up"
+
+    def advance(self) -> None:
+        self._states = [self._sample(state) for state in self._states]
+        self._saved["steps"] += 1
+        self._saved["history"]["step"].append(self._saved["steps"])
+        lp = -float(np.mean([state.potential_energy for state in self._states]))
+        self._saved["history"]["lp"].append(lp)
+        if self._saved["steps"] > self._saved["num_warmup"]:
+            self._record(self._chains)
+
+    def _record(self, chains: list[Chain]) -> None:
+        for chain, state in zip(chains, self._states, strict=True):
+
+            def stats(draw: Parameters, state: HMCState = state) -> dict[str, Any]:
+                data_log_prob = self._data.allocate(draw).excess - np.exp(draw.log_weights).sum()
+                own = {"lp": -state.potential_energy, "diverging": state.diverging}
+                return own | {"data_log_prob": data_log_prob}
+
+            self._recorder.add(chain, self._constrain(state.z) | self._fixed, stats)
+
+    def outcome(self) -> Outcome:
+        chains = self._chains
+        if not len(chains[0]):  # stopped in warm-up: all there is to show is where the chains stand
+            chains = [self._recorder.chain(1) for _ in chains]
+            self._record(chains)
+        posterior = SampledPosterior(chains)
+        converged = self.stopped and has_mixed(posterior)
+        steps, history = self._saved["steps"], self._saved["history"]
+        return Outcome(posterior, self._recorder.likelihood, converged, steps, history)

@@ -1,0 +1,75 @@
+"""What NumPyro's SVI and NUTS share when they fit a model that is not conjugate.
+
+Their progress is a plain tree, in which a state of JAX is the list of its arrays.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.inference.settings import Settings
+from bnbcp_ppl.kernels.allocation import Parameters
+from bnbcp_ppl.model.forward import site_reader
+from bnbcp_ppl.model.probe import Model, Probe
+from bnbcp_ppl.posterior.chain import Chain
+
+
+class Recorder:
+    """Turns values of a model's sites into the draws of a `Chain`."""
+
+    def __init__(self, model: Model, tensor: CountTensor) -> None:
+        probe = Probe(model, (tensor,), {})
+        self.likelihood, self._read = probe.observation.likelihood, site_reader(model, tensor)
+        self._shape = tensor.shape
+        # The factors, weights and theta are recorded anyway, normalised.
+        direct = [probe.factor_site(position) for position in range(len(tensor.shape))]
+        self._skipped = {*direct, self.likelihood.theta_site, "log_weights"}
+        self._axes = {
+            name: (frame.dim - site["fn"].event_dim) % np.ndim(site["value"])
+            for name, site in probe.sites.items()
+            if site["type"] == "sample"
+            for frame in site["cond_indep_stack"]
+            if frame.name == "component"
+        }
+
+    def chain(self, max_bytes: int) -> Chain:
+        return Chain(self._shape, max_bytes, self._axes)
+
+    def add(
+        self, chain: Chain, values: dict[str, Any], stats: Callable[[Parameters], dict[str, Any]]
+    ) -> None:
+        (log_weights, log_factors, theta), sites = self._read(values, jax.random.key(0))
+        draw = Parameters(np.array(log_weights, float), np.array(log_factors, float), float(theta))
+        if not (np.isfinite(draw.log_weights).all() and np.isfinite(draw.log_factors).all()):
+            raise FloatingPointError(
+                "The model's weights or factors are not finite; rescale its priors."
+            )
+        kept = {name: np.asarray(x) for name, x in sites.items() if name not in self._skipped}
+        chain.add(draw, stats(draw), kept)
+
+
+def leaves(state: Any) -> list[np.ndarray]:
+    return [np.asarray(jax.random.key_data(x) if _is_key(x) else x) for x in jax.tree.leaves(state)]
+
+
+def restored(like: Any, saved: list[np.ndarray]) -> Any:
+    old, structure = jax.tree.flatten(like)
+    if [leaf.shape for leaf in saved] != [leaf.shape for leaf in leaves(like)]:
+        raise ValueError("This is not the model or guide that was fitted: its sites differ.")
+    new = [
+        jax.random.wrap_key_data(jax.numpy.asarray(b)) if _is_key(a) else b
+        for a, b in zip(old, saved, strict=True)
+    ]
+    return jax.tree.unflatten(structure, new)
+
+
+def _is_key(leaf: Any) -> bool:
+    return isinstance(leaf, Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def jax_key(settings: Settings, *purpose: int) -> Array:
+    return jax.random.key(int(settings.rng(*purpose).integers(2**31)))

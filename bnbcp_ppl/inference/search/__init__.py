@@ -1,0 +1,1 @@
+"""The search for a decomposition and its rank, which VB, SVI and CDF share."""

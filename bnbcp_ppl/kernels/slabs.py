@@ -1,0 +1,42 @@
+"""Allocation over blocks of missing cells, at a cost that grows with their sides alone."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.random import Generator
+from scipy.special import logsumexp
+
+from bnbcp_ppl.data.cells import Ints
+from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.kernels.allocation import Allocation, Parameters, first_rows
+
+StackedBlock = Sequence[Ints]
+"""The sides of a block, each as (n, modes of the side) rows of the stacked factors."""
+
+
+def missing_blocks(tensor: CountTensor) -> list[StackedBlock]:
+    starts = first_rows(tensor.shape)
+    return [
+        [side.indices + starts[list(side.modes)] for side in block]
+        for block in tensor.pattern.blocks(tensor.shape)
+    ]
+
+
+def allocate_blocks(
+    blocks: Sequence[StackedBlock], parameters: Parameters, rng: Generator | None = None
+) -> Allocation:
+    """Impute each component's count in a block, then share it out along each side."""
+    stats, total_rate = np.zeros(parameters.log_factors.shape), 0.0
+    for block in blocks:
+        logs = [parameters.log_factors[side].sum(axis=1) for side in block]
+        log_sums = [logsumexp(side_logs, axis=0) for side_logs in logs]
+        rates = np.exp(parameters.log_weights + sum(log_sums))
+        total_rate += rates.sum()
+        latent = rates if rng is None else rng.poisson(rates)
+        for side, side_logs, log_sum in zip(block, logs, log_sums, strict=True):
+            shares = np.exp(side_logs - log_sum)
+            shares /= shares.sum(axis=0)
+            parts = latent * shares if rng is None else rng.multinomial(latent, shares.T).T
+            for rows in side.T:
+                stats[rows] += parts
+    return Allocation(stats, total_rate, 0.0)

@@ -1,0 +1,1 @@
+"""The entries of a model's list of updates, a file each."""

@@ -1,0 +1,101 @@
+"""A fitted decomposition: the plain value that queries, diagnostics, storage and reports take."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bnbcp_ppl.data.cells import Floats, Ints, as_integers
+from bnbcp_ppl.data.labels import Labels, mode_position
+from bnbcp_ppl.data.scanned import AnyTensor
+from bnbcp_ppl.kernels.allocation import Parameters, first_rows, mode_slices
+from bnbcp_ppl.kernels.threaded import cell_rates
+from bnbcp_ppl.model.likelihoods import Likelihood
+from bnbcp_ppl.posterior.alignment import rank_of
+from bnbcp_ppl.posterior.representations import Posterior, as_parameters
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What an engine hands over."""
+
+    posterior: Posterior
+    likelihood: Likelihood
+    converged: bool
+    num_steps: int
+    history: dict[str, list]
+    concentrations: list[float] | None = None
+    elbo: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Decomposition(Outcome):
+    """An outcome, with the data and the settings that led to it."""
+
+    tensor: AnyTensor
+    settings: dict[str, Any]
+
+    @property
+    def modes(self) -> tuple[str, ...]:
+        return self.tensor.modes
+
+    @property
+    def labels(self) -> Labels:
+        return self.tensor.labels
+
+    @property
+    def rank(self) -> int:
+        return int(rank_of(self.posterior.mean.weights))
+
+    @property
+    def weights(self) -> Floats:
+        return self.posterior.mean.weights[: self.rank].copy()
+
+    @property
+    def posterior_mean(self) -> Parameters:
+        return as_parameters(self.posterior.mean, self.posterior.theta)
+
+    @property
+    def dispersion(self) -> float | None:
+        return float(1 + np.exp(self.posterior.theta)) if self.likelihood.theta_site else None
+
+    @property
+    def is_rank_limited(self) -> bool:
+        """Only a model that shrinks its rank can be limited; those have concentrations."""
+        in_use = self.rank
+        if self.converged and self.posterior.approximate:  # an optimiser has dropped the others
+            in_use = len(self.posterior.mean.weights)
+        return bool(self.concentrations) and in_use == self.settings["max_rank"]
+
+    def rows_of(self, mode: str) -> slice:
+        """A mode's part of the stacked factors."""
+        return mode_slices(self.tensor.shape)[mode_position(self.modes, mode)]
+
+    def factor(self, mode: str) -> Floats:
+        """A view of a mode's posterior means, for the components that matter."""
+        return self.posterior.mean.factors[self.rows_of(mode), : self.rank]
+
+    def average(self, rows: Ints, value: Callable[[Floats, float], Floats]) -> Floats:
+        """The posterior mean of `value(rates, theta)`, for cells as rows of the stacked factors."""
+        total, count, cells = np.zeros(len(rows)), 0, rows.astype(np.int32)
+        for parameters in self.posterior.predictors():
+            total += value(cell_rates(parameters, cells), parameters.theta)
+            count += 1
+        return total / count
+
+    def rates(self, cells: Ints) -> Floats:
+        return self.average(cells + first_rows(self.tensor.shape), lambda rates, _: rates)
+
+    def predict(self, cells: Ints) -> Floats:
+        return self.average(cells + first_rows(self.tensor.shape), self.likelihood.mean)
+
+    def log_prob(self, cells: Ints, counts: ArrayLike) -> Floats:
+        values = as_integers(counts, "counts")
+        if values.shape != (len(cells),):
+            raise ValueError(
+                f"counts must have shape ({len(cells)},), one a cell, not {values.shape}."
+            )
+        self.likelihood.check(values)
+        return self.likelihood.log_prob(values, self.rates(cells), self.posterior.theta)

@@ -1,0 +1,1 @@
+"""Questions to a decomposition, asked and answered in labels."""

@@ -1,0 +1,112 @@
+"""What each component is made of: its weight and top labels, with credible intervals."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.special import betaincinv
+
+from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.posterior.decomposition import Decomposition
+from bnbcp_ppl.posterior.representations import SampledPosterior
+from bnbcp_ppl.queries.tools import check_top, chosen_components, largest, tail_of
+
+UNGROUPED = "(no group)"
+_WEIGHT_DRAWS = 1000
+_LARGEST_BETA_TOTAL = 1e12  # beyond it an interval is narrower than anything that is shown
+
+
+def top_labels(
+    fit: Decomposition,
+    mode: str | None,
+    component: int | Sequence[int] | None,
+    top: int,
+    prob: float,
+) -> pd.DataFrame:
+    check_top(top)
+    components, sds = np.array(chosen_components(fit, component)), fit.posterior.factor_sds
+    tables = []
+    for name in fit.modes if mode is None else [mode]:
+        factor = fit.factor(name)
+        rows = np.concatenate([largest(factor[:, each], top) for each in components])
+        columns = np.repeat(components, len(rows) // len(components))
+        means = factor[rows, columns]
+        low, high = loading_interval(means, sds[fit.rows_of(name)][rows, columns], prob)
+        labels = fit.labels[name][rows]
+        # As objects, or joining the modes would turn whole numbers into floats.
+        texts = labels if mode is not None else pd.Series(list(labels), dtype=object)
+        table = {"component": columns, "mode": name, "label": texts}
+        tables.append(pd.DataFrame(table | {"loading": means, "low": low, "high": high}))
+    return pd.concat(tables).sort_values("component", kind="stable", ignore_index=True)
+
+
+def loading_interval(means: Floats, sds: Floats, prob: float) -> tuple[Floats, Floats]:
+    """Central intervals of the Betas with these moments.
+
+    They are a Dirichlet's exact marginals. A chain's moments come from every draw, so its
+    intervals do not depend on how many draws were stored.
+    """
+    tail, spread = tail_of(prob), means * (1 - means)
+    varies = (spread > 0) & (sds**2 * _LARGEST_BETA_TOTAL > spread)
+    total = np.maximum(spread[varies] / sds[varies] ** 2 - 1, 1e-3)
+    low, high = means.copy(), means.copy()
+    for end, level in ((low, tail), (high, 1 - tail)):
+        end[varies] = betaincinv(means[varies] * total, (1 - means[varies]) * total, level)
+    return low, high
+
+
+def weight_draws(fit: Decomposition) -> Floats:
+    """(draw, component), of every component, from the chains that the means come from."""
+    posterior = fit.posterior
+    weights = posterior.draws(_WEIGHT_DRAWS, np.random.default_rng(0), with_factors=False).weights
+    if isinstance(posterior, SampledPosterior):
+        weights = weights[posterior.agreeing]
+    return weights.reshape(-1, weights.shape[-1])
+
+
+def weight_table(fit: Decomposition, prob: float) -> pd.DataFrame:
+    tail, weights = tail_of(prob), fit.weights
+    low, high = np.quantile(weight_draws(fit)[:, : fit.rank], [tail, 1 - tail], axis=0)
+    table = {"component": np.arange(fit.rank), "weight": weights, "low": low, "high": high}
+    return pd.DataFrame(table | {"share": weights / fit.posterior.mean.weights.sum()})
+
+
+def top_groups(
+    fit: Decomposition,
+    mode: str,
+    groups: Mapping | pd.Series,
+    component: int | Sequence[int] | None,
+    top: int,
+) -> pd.DataFrame:
+    check_top(top)
+    factor = fit.factor(mode)
+    codes, names = pd.factorize(_group_of_each(fit.labels[mode], groups))
+    tables = []
+    for each in chosen_components(fit, component):
+        rows = largest(factor[:, each], top)
+        counts, sums = np.bincount(codes[rows]), np.bincount(codes[rows], factor[rows, each])
+        order = np.argsort(-sums, kind="stable")
+        order = order[counts[order] > 0]
+        table = {"group": names[order], "num_labels": counts[order], "loading": sums[order]}
+        tables.append(pd.DataFrame({"component": each} | table))
+    return pd.concat(tables, ignore_index=True)
+
+
+def _group_of_each(labels: pd.Index, groups: Mapping | pd.Series) -> pd.Series:
+    if not isinstance(groups, Mapping | pd.Series):
+        raise TypeError(
+            f"groups must be a dict or Series from label to group, not {type(groups).__name__}. "
+            "From a table, take table.set_index(label_column)[group_column]."
+        )
+    pairs = pd.DataFrame(list(groups.items()), columns=["label", "group"], dtype=object).dropna()
+    # Labels from a text file are text, while metadata may hold them as numbers.
+    pairs = pairs.assign(label=pairs["label"].map(str)).drop_duplicates()
+    if len(repeated := pairs["label"][pairs["label"].duplicated()]):
+        raise ValueError(f"groups puts the label {repeated.iloc[0]!r} in two groups; keep one.")
+    found = pd.Index(pairs["label"]).get_indexer([str(label) for label in labels])
+    if (found < 0).all():
+        raise ValueError(
+            f"groups has no label of mode {labels.name!r}. Its keys must be labels, such as "
+            f"{labels.tolist()[0]!r}."
+        )
+    return pd.Series(np.append(pairs["group"].to_numpy(object), UNGROUPED)[found])

@@ -1,0 +1,65 @@
+"""What the queries share: checks of their arguments, and the making of their tables."""
+
+from collections.abc import Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.data.labels import Labels, label_frame, label_positions
+from bnbcp_ppl.posterior.decomposition import Decomposition
+
+CHUNK = 2**21  # elements of a temporary array
+
+
+def check_top(top: int) -> None:
+    if isinstance(top, bool) or not isinstance(top, Integral):
+        raise TypeError(f"top must be a whole number, such as 10, not {top!r}.")
+    if top < 1:
+        raise ValueError(f"top must be at least 1, not {top}.")
+
+
+def tail_of(prob: float) -> float:
+    """The probability on each side of a central interval."""
+    if not (isinstance(prob, Real) and 0 < prob < 1):
+        raise ValueError(f"prob must lie between 0 and 1, such as 0.9, not {prob!r}.")
+    return (1 - prob) / 2
+
+
+def chosen_components(fit: Decomposition, component: Any) -> list[int]:
+    """One component, several, or for None all."""
+    rank = fit.rank
+    if component is None:
+        return list(range(rank))
+    chosen: list[Any] = list(component) if pd.api.types.is_list_like(component) else [component]
+    for each in chosen or [chosen]:
+        if isinstance(each, bool) or not isinstance(each, Integral) or not 0 <= int(each) < rank:
+            raise ValueError(f"There is no component {each!r}. Choose from 0 to {rank - 1}.")
+    return list(dict.fromkeys(map(int, chosen)))
+
+
+def position_of(index: pd.Index, label: object) -> int:
+    if pd.api.types.is_list_like(label) and not isinstance(label, tuple):
+        raise TypeError(f"Give one label of mode {index.name!r}, not a {type(label).__name__}.")
+    return int(label_positions(index, pd.Index([label], tupleize_cols=False))[0])
+
+
+def largest(values: Floats, top: int) -> Ints:
+    """Where the `top` largest values are, largest first; of equal ones, the earliest."""
+    if top >= len(values):
+        return np.argsort(-values, kind="stable")
+    values = np.ascontiguousarray(values)
+    candidates = np.flatnonzero(values >= np.partition(values, -top)[-top])
+    return candidates[np.argsort(-values[candidates], kind="stable")[:top]]
+
+
+def cell_table(cells: Ints, labels: Labels, columns: Mapping[str, Any]) -> pd.DataFrame:
+    """A column of labels a mode, then `columns`. A name that a mode has gains an underscore."""
+    table = label_frame(cells, labels)
+    for name, values in columns.items():
+        while name in table.columns:
+            name += "_"
+        table[name] = values
+    return table

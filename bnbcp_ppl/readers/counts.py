@@ -1,0 +1,91 @@
+"""Counts, however their digits are grouped and whichever decimal mark they have."""
+
+import re
+import unicodedata
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import pyarrow.compute as pc
+
+from bnbcp_ppl.data.cells import MAX_COUNT, Ints
+from bnbcp_ppl.readers.messages import option
+from bnbcp_ppl.readers.table import Column
+
+BLANK = -1
+BLANK_WORDS = ("", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "\\n")
+NOT_A_COUNT = "is not a count: a whole number from 0 to 2**53. Correct or remove it."
+
+
+def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
+    # Groups of two digits before the last group are the Indian way.
+    grouped = rf"[1-9]\d{{0,2}}(?P<group>[{group} '\u2019_])(?:\d{{2,3}}(?P=group))*\d{{3}}"
+    return re.compile(
+        rf"(?P<sign>[+-]?)(?P<whole>{grouped}|\d+|(?=[{decimal}]\d))"
+        rf"(?:[{decimal}](?P<fraction>\d*))?(?P<exponent>e[+-]?\d{{1,3}})?"
+    )
+
+
+_PATTERNS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+
+
+def parse_counts(column: Column, decimal: str | None) -> Ints:
+    """The count in each row, or `BLANK`."""
+    if pd.api.types.is_numeric_dtype(column.values) and column.values.dtype.kind != "c":
+        numbers = column.values.to_numpy(np.float64)
+        is_valid = (numbers >= 0) & (numbers == np.floor(numbers))
+        is_valid &= np.asarray(column.values <= np.int64(MAX_COUNT))
+        if not is_valid.all():
+            raise column.error(int(np.argmin(is_valid)), NOT_A_COUNT)
+        return column.by_row(numbers.astype(np.int64), BLANK)
+
+    text = column.text()
+    is_plain = pc.match_substring_regex(text, r"^[0-9]{1,15}$")
+    counts = np.full(len(text), BLANK)
+    counts[np.asarray(is_plain)] = text.filter(is_plain).cast("int64").to_numpy()
+    spelled = {}
+    for code in np.flatnonzero(~np.asarray(is_plain)).tolist():
+        if isinstance(value := column.values[code], float | Decimal):  # its mark is not in doubt
+            counts[code] = _whole(column, code, Decimal(value))
+            continue
+        spelling = unicodedata.normalize("NFKC", text[code].as_py()).lower()
+        if spelling not in BLANK_WORDS:
+            spelled[code] = spelling
+    decimal = decimal or _find_decimal(column, spelled, bool((counts != BLANK).any()))
+    for code, spelling in spelled.items():
+        counts[code] = _whole(column, code, _parse_number(spelling, decimal))
+    return column.by_row(counts, BLANK)
+
+
+def _whole(column: Column, code: int, number: Decimal | None) -> int:
+    if number is None or not 0 <= number <= MAX_COUNT or number != int(number):
+        raise column.error(code, NOT_A_COUNT)
+    return int(number)
+
+
+def _parse_number(spelling: str, decimal: str) -> Decimal | None:
+    match = _PATTERNS[decimal].fullmatch(spelling)
+    if match is None or (match["group"] and match["exponent"]):
+        return None
+    whole = re.sub(r"\D", "", match["whole"])
+    return Decimal(f"{match['sign']}0{whole}.{match['fraction'] or 0}{match['exponent'] or ''}")
+
+
+def _find_decimal(column: Column, spelled: dict[int, str], has_plain: bool) -> str:
+    """The mark that some value proves; else the usual one, if it makes the other group digits."""
+    doubtful, usual = None, column.table.decimal
+    if not has_plain and all(re.fullmatch(r"\d+[.,]000", text) for text in spelled.values()):
+        usual = None  # three decimals on every count are as likely as round thousands
+    for code, spelling in spelled.items():
+        with_point, with_comma = _parse_number(spelling, "."), _parse_number(spelling, ",")
+        if (with_point is None) != (with_comma is None):
+            return "," if with_point is None else "."
+        if doubtful is None and with_point != with_comma and (usual is None or usual in spelling):
+            doubtful = code
+    if doubtful is not None:
+        raise column.error(
+            doubtful,
+            "may have a decimal mark or grouped digits. Name the decimal mark with "
+            f"{option('decimal', '.')} or {option('decimal', ',')}.",
+        )
+    return column.table.decimal or "."

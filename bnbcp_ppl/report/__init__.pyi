@@ -1,0 +1,6 @@
+from .component import plot_component as plot_component
+from .overview import plot_convergence as plot_convergence
+from .overview import plot_predictive_checks as plot_predictive_checks
+from .overview import plot_rank as plot_rank
+from .overview import plot_spectrum as plot_spectrum
+from .page import write_report as write_report

@@ -1,0 +1,94 @@
+"""Plots of a whole fit: its weights, rank, convergence and predictive checks."""
+
+from typing import Any
+
+import numpy as np
+
+from bnbcp_ppl.api.result import Fit
+from bnbcp_ppl.queries.loadings import weight_table
+from bnbcp_ppl.report.axes import ACCENT, COLOUR, INK, literal, prepared, shortened, whole_ticks
+from bnbcp_ppl.report.series import objective, objective_range
+from bnbcp_ppl.report.text import number
+
+_FURTHEST = 3.0  # half-widths of a range from its middle; a value beyond is drawn as an arrow
+
+
+def plot_spectrum(fit: Fit, *, prob: float = 0.9, ax: Any = None) -> Any:
+    """Weights with credible intervals, on a log scale. Those too light to count are grey."""
+    table, ax = weight_table(fit.decomposition, prob), prepared(ax)
+    weights = fit.decomposition.posterior.mean.weights
+    size = 5 if len(weights) <= 60 else 2.5
+    ax.vlines(table["component"], table["low"], table["high"], color=COLOUR, linewidth=1)
+    ax.plot(table["component"], table["weight"], "o", color=COLOUR, markersize=size)
+    if len(weights) > fit.rank:
+        # A pruned weight can be smaller by hundreds of orders of magnitude.
+        light = weights[fit.rank :].clip(min=1e-3 * weights[fit.rank - 1])
+        places = range(fit.rank, len(weights))
+        ax.plot(places, light, "v", color="0.65", markersize=size, label="lighter: at most this")
+        ax.legend(frameon=False)
+    ax.set(xlabel="component", ylabel="weight (expected events)", yscale="log")
+    whole_ticks(ax.xaxis)
+    return ax
+
+
+def plot_rank(fit: Fit, *, ax: Any = None) -> Any:
+    """`fit.rank_probabilities` as bars. Only Gibbs and NUTS explore the rank."""
+    probabilities, ax = fit.rank_probabilities, prepared(ax)
+    ranks = probabilities.index
+    ax.bar(ranks, probabilities, color=COLOUR)
+    ax.set(xlabel="rank", ylabel="posterior probability", ylim=(0, 1))
+    ax.set_xlim(max(ranks.min() - 2.5, 0.4), ranks.max() + 2.5)
+    whole_ticks(ax.xaxis)
+    return ax
+
+
+def plot_convergence(fit: Fit, *, ax: Any = None) -> Any:
+    """The ELBO or log-probability by step and, on a twin axis, the number of components.
+
+    The first few steps may lie below the axes, so that the later ones can be told apart.
+    """
+    values, history = objective(fit), fit.history
+    if values.empty:
+        raise ValueError("The fit stopped before it recorded a step. Resume it first.")
+    ax, marker = prepared(ax), "o" if len(values) == 1 else None
+    ax.plot(values.index, values, color=COLOUR, marker=marker)
+    ax.set(xlabel="step", ylim=objective_range(values))
+    ax.set_ylabel(values.name, color=COLOUR)
+    whole_ticks(ax.xaxis)
+    if "components" in history:
+        twin, counts = ax.twinx(), history["components"]
+        twin.step(history.index, counts, where="post", color=ACCENT, linewidth=1, marker=marker)
+        twin.set_ylabel("components", color=ACCENT)
+        twin.set_ylim(0, 1.25 * counts.max())
+        twin.spines["top"].set_visible(False)
+        whole_ticks(twin.yaxis)
+    return ax
+
+
+def plot_predictive_checks(fit: Fit, *, ax: Any = None) -> Any:
+    """Each statistic of `fit.diagnose().predictive` against the range that the model explains.
+
+    Statistics differ in their units, so each row is scaled to its own range.
+    """
+    table = fit.diagnose().predictive
+    if table.empty:
+        raise ValueError(
+            "Predictive checks need the cells in memory. Fit a tensor from read_tensor."
+        )
+    ax = prepared(ax, 0.8 + 0.32 * len(table))
+    for place, (observed, low, high) in enumerate(table[["observed", "low", "high"]].to_numpy()):
+        distance = (2 * observed - low - high) / max(high - low, 1e-300)
+        is_inside, at = low <= observed <= high, np.clip(distance, -_FURTHEST, _FURTHEST)
+        marker = "o" if at == distance else "<>"[int(distance > 0)]
+        ax.barh(place, 2, left=-1, height=0.3, color=COLOUR, alpha=0.25)
+        ax.plot(at, place, marker, color=INK if is_inside else ACCENT)
+        note = f"{number(observed)} ({number(low)} to {number(high)})"
+        ax.annotate(
+            note, (_FURTHEST + 0.6, place), va="center", fontsize="small", annotation_clip=False
+        )
+    names = [shortened(name) for name in table.index]
+    ax.set_yticks(range(len(table)), names, **literal(*names))
+    ax.set_xticks([-2.2, 0, 2.2], ["lower", "in range", "higher"])
+    ax.set(xlim=(-_FURTHEST - 0.5, _FURTHEST + 0.5), ylim=(len(table) - 0.4, -0.6))
+    ax.tick_params(length=0, labelsize="small")
+    return ax

@@ -1,0 +1,96 @@
+"""The records of the current file format, and the values that they stand for.
+
+A record is a mapping with its kind under "record". Kinds and field names are the format: when a
+class changes, change how it maps to them here, and leave them as they are.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bnbcp_ppl.inference.sampling import Sampling
+from bnbcp_ppl.inference.search.phases import Phase, Search
+from bnbcp_ppl.inference.search.restarts import Restarts
+from bnbcp_ppl.inference.step import State
+from bnbcp_ppl.model.conditional import Conditional, Updates
+from bnbcp_ppl.model.likelihoods import Likelihood, find_likelihood
+from bnbcp_ppl.model.updates.beta_gamma import BetaGamma
+from bnbcp_ppl.model.updates.dirichlet import Dirichlet
+from bnbcp_ppl.posterior.alignment import Components
+from bnbcp_ppl.posterior.chain import Chain
+from bnbcp_ppl.posterior.decomposition import Outcome
+from bnbcp_ppl.posterior.representations import ConjugatePosterior, SampledPosterior
+
+VERSION = 2
+KIND = "record"
+Progress = Restarts | Sampling | dict[str, Any]  # the last is of NumPyro's SVI or NUTS
+
+
+class Record(NamedTuple):
+    value_type: type
+    fields: str  # each is its attribute's name, or "field=attribute"
+
+    def attributes(self) -> dict[str, str]:
+        return {each.split("=")[0]: each.split("=")[-1] for each in self.fields.split()}
+
+
+RECORDS = {
+    "outcome": Record(
+        Outcome, "posterior likelihood converged num_steps history concentrations elbo"
+    ),
+    "distribution": Record(ConjugatePosterior, "conditional max_bytes restarts=replicates"),
+    "draws": Record(SampledPosterior, "chains approximate"),
+    "components": Record(Components, "weights factors"),
+    "chain": Record(
+        Chain,
+        "shape max_bytes site_axes weights thetas stats stride factors sites mean_weights "
+        "mean_factors factor_squares",
+    ),
+    "conditional": Record(Conditional, "model stats totals theta"),
+    "model": Record(Updates, "shape max_rank likelihood weights modes"),
+    "beta_gamma": Record(BetaGamma, "p_a p_b g"),
+    "dirichlet": Record(Dirichlet, "size concentration learned=is_learned"),
+    "state": Record(State, "model stored totals theta observed latent decay"),
+    "restarts": Record(Restarts, "model searches"),
+    "search": Record(
+        Search,
+        "number state phase steps phase_steps unchecked_steps unchecked_length checked_elbo best "
+        "best_elbo failed_splits history",
+    ),
+    "sampling": Record(Sampling, "starts states chains sweeps num_warmup history"),
+}
+_KINDS = {record.value_type: kind for kind, record in RECORDS.items()}
+_READERS: dict[str, Callable[[Any], object]] = {
+    "shape": tuple,
+    "modes": tuple,
+    "likelihood": find_likelihood,
+    "phase": lambda name: Phase[name.upper()],
+}
+
+
+def encode(value: object, kind: str | None = None) -> Any:
+    """A tree of dicts, lists, numbers, text and arrays. No code is stored."""
+    if kind := kind or _KINDS.get(type(value)):
+        fields = RECORDS[kind].attributes().items()
+        return {KIND: kind} | {field: encode(getattr(value, name)) for field, name in fields}
+    if isinstance(value, Likelihood | Phase):
+        return value.name.lower()
+    if isinstance(value, Mapping):
+        return {key: encode(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [encode(each) for each in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def decode(tree: Any) -> Any:
+    if isinstance(tree, list):
+        return [decode(each) for each in tree]
+    if not isinstance(tree, dict):
+        return tree
+    values = {key: decode(each) for key, each in tree.items()}
+    if not isinstance(values.get(KIND), str):  # a model may have a site of that name
+        return values
+    record = RECORDS[values.pop(KIND)]
+    values |= {field: read(values[field]) for field, read in _READERS.items() if field in values}
+    return record.value_type(**{record.attributes()[key]: each for key, each in values.items()})

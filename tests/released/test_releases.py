@@ -1,0 +1,80 @@
+"""Each folder here holds what a release's users have: files, programs and the names they call.
+
+Never write those files again.
+"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import surface
+import xarray as xr
+from oracles import assert_same_fit
+
+import bnbcp_ppl as bnbcp
+
+pytestmark = pytest.mark.filterwarnings("ignore::bnbcp_ppl.FitWarning")
+FIRST = Path(__file__).parent / "f5b167a"
+EXPECTED = json.loads((FIRST / "expected.json").read_text())
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_a_released_file_gives_its_answers_and_survives_saving(name, tmp_path):
+    fit, expected = bnbcp.load(FIRST / f"{name}.nc"), EXPECTED[name]
+    sizes = (fit.rank, fit.tensor.total, fit.tensor.num_missing)
+    assert sizes == (expected["rank"], expected["total"], expected["num_missing"])
+    np.testing.assert_allclose(fit.weights, expected["weights"], rtol=1e-9)
+    np.testing.assert_allclose(fit.predict(expected["cells"]), expected["predict"], rtol=1e-5)
+    assert fit.diagnose().checks and "weights" in fit.to_arviz(num_draws=5).posterior
+    fit.save(tmp_path / "fit.nc")
+    assert_same_fit(bnbcp.load(tmp_path / "fit.nc"), fit)
+
+
+@pytest.mark.parametrize(
+    ("name", "more"),
+    [
+        ("vb-unfinished", {"num_steps": 5000}),
+        ("gibbs", {"num_samples": 30}),
+        ("nuts", {"num_samples": 30}),
+        ("v1-svi", {"num_steps": 60}),
+        ("v1-gibbs", {"num_samples": 30}),
+    ],
+)
+def test_a_released_checkpoint_resumes(name, more):
+    earlier = bnbcp.load(FIRST / f"{name}.nc")
+    fit = bnbcp.resume(earlier, progress=False, **more)
+    assert fit.num_steps > earlier.num_steps
+    assert 0.5 < fit.predict(fit.tensor.indices).sum() / fit.tensor.total < 1.2
+    assert name != "vb-unfinished" or (fit.converged and fit.rank == 2)
+
+
+@pytest.mark.parametrize("name", ["v1-svi", "v1-gibbs"])
+def test_released_labels_come_back(name):
+    fit = bnbcp.load(FIRST / f"{name}.nc")
+    with xr.open_dataset(FIRST / f"{name}.nc") as plain:
+        np.testing.assert_allclose(fit.weights, plain["weights"])
+        np.testing.assert_allclose(fit.factors["place"], plain["factor_place"])
+    assert list(fit.labels["place"]) == ["NA", "Oslo", "Zürich"]
+    assert fit.labels["date"].freqstr == "W-SUN"
+
+
+def is_kept(old, new):
+    """Old positions stay, no default changes, and whatever is new has a default."""
+    positional = [each for each in old if each[1] != "KEYWORD_ONLY"]
+    added = [each for each in new if each not in old]
+    is_required = [default == "required" and "VAR" not in kind for _, kind, default in added]
+    return (
+        new[: len(positional)] == positional and all(x in new for x in old) and not any(is_required)
+    )
+
+
+def test_signatures_and_flags_only_grow():
+    signatures, flags = surface.signatures(), surface.flags()
+    fit = bnbcp.load(FIRST / "updated.nc")
+    signatures |= {f"Fit.{name}": [] for name in vars(fit)}
+    for name, old in json.loads((FIRST / "surface.json").read_text()).items():
+        if " " in name:
+            assert flags[name][:3] == old[:3] and set(old[3:]) <= set(flags[name][3:]), name
+        else:
+            assert is_kept(old, signatures[name]), name
