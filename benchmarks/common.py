@@ -19,7 +19,7 @@ from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.sources import prepare
 from bnbcp_ppl.inference.step import State
 from bnbcp_ppl.model.conditional import starting_point
-from bnbcp_ppl.model.probe import read_model
+from bnbcp_ppl.model.reading import read_model
 from bnbcp_ppl.posterior.decomposition import Decomposition
 
 ENGINES = ("vb", "gibbs", "svi", "cdf")

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import os
 import signal
 import threading
 import time
@@ -23,12 +24,14 @@ from bnbcp_ppl.inference.sampling import GibbsRun, Sampling
 from bnbcp_ppl.inference.search.restarts import Restarts, SearchRun
 from bnbcp_ppl.inference.settings import Settings, Tuning
 from bnbcp_ppl.inference.sources import prepare
+from bnbcp_ppl.inference.starts import carried_over
 from bnbcp_ppl.kernels import threads
 from bnbcp_ppl.kernels.cluster import Client, cluster_threads
 from bnbcp_ppl.model.bnbcp import bnbcp_model
 from bnbcp_ppl.model.forward import bind, rebind
 from bnbcp_ppl.model.prior import Prior
-from bnbcp_ppl.model.probe import Model, NotConjugateError, read_model
+from bnbcp_ppl.model.probe import Model, NotConjugateError
+from bnbcp_ppl.model.reading import read_model
 from bnbcp_ppl.posterior.decomposition import Decomposition, Outcome
 from bnbcp_ppl.posterior.representations import SampledPosterior
 from bnbcp_ppl.storage.schema import Progress
@@ -63,6 +66,7 @@ def fit(
     checkpoint: PathLike | None = None,
     client: Client | None = None,
     tuning: Tuning | None = None,
+    init: Fit | PathLike | None = None,
 ) -> Fit:
     """Decompose a tensor. The same seed and number of threads give the same result.
 
@@ -86,6 +90,8 @@ def fit(
         checkpoint: a file to which the fit is saved as it goes, and at its end.
         client: a `dask.distributed.Client` whose workers hold the cells, for VB or Gibbs.
         tuning: settings that few fits need.
+        init: an earlier fit, or its file, to start from. Its labels are matched by value, and its
+            method, `max_rank` and likelihood may differ.
     """
     if not isinstance(tensor, CountTensor | ScannedTensor):
         raise TypeError(
@@ -103,17 +109,20 @@ def fit(
     _check_resources(tensor, settings, checkpoint)
 
     bound = bind(model or bnbcp_model, max_rank, prior, likelihood)
+    given = None if init is None else carried_over(_as_fit(init).decomposition, tensor, max_rank)
     start: Progress | None = None
     if method != "nuts" and guide is None:
         try:
-            start = Restarts(read_model(bound, tensor)[0], [])
+            start = Restarts(read_model(bound, tensor)[0], [], given)
         except NotConjugateError:
             if method not in (None, "svi"):
                 raise
     if start is None:
         if guide is not None and method not in (None, "svi"):
             raise ValueError(f"A guide is fitted by method='svi', not {method!r}.")
-        settings = replace(settings, method=method or "svi")
+        if guide is not None and init is not None:
+            raise ValueError("Your own guide says where it starts, so leave out init.")
+        settings, start = replace(settings, method=method or "svi"), {"init": given}
     elif method == "gibbs" and isinstance(start, Restarts):
         start = Sampling(start)
     for name, methods in _METHODS_THAT_USE.items():
@@ -144,7 +153,7 @@ def resume(
         num_steps, num_samples: new totals, to go on beyond the original ones.
         model, guide: of a fit by NumPyro's SVI or NUTS, whose file holds no code.
     """
-    earlier = source if isinstance(source, Fit) else load(source)
+    earlier = _as_fit(source)
     settings, options = Settings.from_record(earlier.settings)
     longer: dict[str, Any] = {"num_steps": num_steps, "num_samples": num_samples}
     settings = replace(settings, **{name: n for name, n in longer.items() if n is not None})
@@ -240,6 +249,12 @@ class _Job:
         for message in _concerns(result):
             warnings.warn(message, FitWarning, stacklevel=3)
         return result
+
+
+def _as_fit(source: Fit | PathLike) -> Fit:
+    if not isinstance(source, Fit | str | os.PathLike):
+        raise TypeError(f"Give a Fit or the path of a saved one, not {type(source).__name__}.")
+    return source if isinstance(source, Fit) else load(source)
 
 
 def _save_or_warn(result: Fit, path: PathLike) -> None:

@@ -48,12 +48,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--scheduler", metavar="ADDRESS", help="run vb or gibbs on this Dask cluster"
     )
+    purpose = "how a mode's prior is shared among its labels (default: learned)"
+    parser.add_argument("--base", choices=("learned", "uniform"), help=purpose)
+    parser.add_argument("--init", metavar="FIT", help="start from this saved fit")
     parser.add_argument("--quiet", action="store_true", help="show no progress bar")
 
 
 def run(args: argparse.Namespace) -> None:
     given = {
-        name: value for name in (*_CHOICES, *_NUMBERS) if (value := getattr(args, name)) is not None
+        name: value
+        for name in (*_CHOICES, *_NUMBERS, "base", "init")
+        if (value := getattr(args, name)) is not None
     }
     out = args.out or (args.files[0] if args.resume else "fit.nc")
     check_destination(out, [] if args.resume else args.files)
@@ -61,6 +66,8 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(
             f"A resumed fit keeps its settings; leave out --{fixed[0].replace('_', '-')}."
         )
+    if "base" in given:
+        given["prior"] = bnbcp.Prior(base=given.pop("base"))
     given |= {
         "progress": not args.quiet and sys.stderr.isatty(),
         "checkpoint": out,

@@ -1,5 +1,6 @@
 """A table of counts that stays in its Parquet files, because it may not fit in memory."""
 
+import math
 from types import MappingProxyType
 from typing import NamedTuple
 
@@ -83,3 +84,19 @@ def label_totals(tensor: AnyTensor) -> list[Floats]:
         return [totals.to_numpy() for totals in tensor.tally.totals.values()]
     columns = zip(tensor.indices.T, tensor.shape, strict=True)
     return [np.bincount(column, tensor.counts, size).astype(np.float64) for column, size in columns]
+
+
+def unseen_labels(tensor: AnyTensor) -> list[tuple[int, ...]]:
+    """By mode, the labels whose every cell is missing."""
+    if isinstance(tensor, ScannedTensor) or not tensor.num_missing:
+        return [()] * len(tensor.shape)
+    found = []
+    for mode, size in enumerate(tensor.shape):
+        missing = np.bincount(tensor.missing[:, mode], minlength=size).astype(object)
+        for block in tensor.pattern.blocks(tensor.shape):
+            side = next(side for side in block if mode in side.modes)
+            others = math.prod(len(other.indices) for other in block if other is not side)
+            counts = np.bincount(side.indices[:, side.modes.index(mode)], minlength=size)
+            missing += counts.astype(object) * others  # which may exceed int64
+        found.append(tuple(np.flatnonzero(missing == math.prod(tensor.shape) // size).tolist()))
+    return found

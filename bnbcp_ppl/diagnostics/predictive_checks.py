@@ -12,9 +12,8 @@ import pandas as pd
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.data.scanned import in_memory
 from bnbcp_ppl.diagnostics.pointwise import rates_by_draw, representative_cells
-from bnbcp_ppl.kernels.allocation import first_rows, mode_slices
-from bnbcp_ppl.kernels.slabs import allocate_blocks, missing_blocks
-from bnbcp_ppl.kernels.threaded import ThreadedAllocator
+from bnbcp_ppl.inference import batches
+from bnbcp_ppl.kernels.allocation import mode_slices
 from bnbcp_ppl.posterior.decomposition import Decomposition
 
 NONZEROS, DISPERSION, MARGIN = "nonzero cells", "dispersion", "stray margins of "
@@ -61,12 +60,9 @@ def _stray_shares(fit: Decomposition) -> list[float]:
     A rare label's total cannot be estimated from a sample of cells, so this visits them all.
     """
     tensor, (weights, factors) = in_memory(fit.tensor), fit.posterior.mean
-    mean, starts = fit.posterior_mean, first_rows(tensor.shape)
-    cells = ThreadedAllocator.of(
-        tensor.indices + starts, tensor.counts, tensor.missing + starts, fit.likelihood
-    )
-    stats = cells.allocate(mean).stats + allocate_blocks(missing_blocks(tensor), mean).stats
+    data = batches.whole(tensor, fit.likelihood)
+    stats = sum(cells.allocate(fit.posterior_mean).stats for cells in (data, data.unseen) if cells)
     expected = factors @ weights
-    gaps = np.abs(stats.sum(axis=1) - expected)
+    gaps = np.abs(np.sum(stats, axis=1) - expected)
     is_stray = (gaps > 3 * np.sqrt(expected + 1)) & (gaps > 0.1 * expected)
     return [float(is_stray[part].mean()) for part in mode_slices(tensor.shape)]

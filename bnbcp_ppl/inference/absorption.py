@@ -12,18 +12,22 @@ from numpy.random import Generator
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.data.combination import combine
 from bnbcp_ppl.data.relabel import places
-from bnbcp_ppl.data.scanned import AnyTensor
+from bnbcp_ppl.data.scanned import AnyTensor, unseen_labels
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference import batches, vb
+from bnbcp_ppl.inference.exposure import measured
 from bnbcp_ppl.inference.sampling import Sampling
 from bnbcp_ppl.inference.search import moves
-from bnbcp_ppl.inference.search.phases import CHECK_EVERY, SPLIT_LENGTH, Phase, Search
+from bnbcp_ppl.inference.search.ascent import Ascent
+from bnbcp_ppl.inference.search.phases import SPLIT_LENGTH, Phase, Search, Searcher
 from bnbcp_ppl.inference.search.restarts import Restarts
-from bnbcp_ppl.inference.settings import Settings, negligible_gain
+from bnbcp_ppl.inference.settings import Settings
+from bnbcp_ppl.inference.sources import Data
 from bnbcp_ppl.inference.step import State
+from bnbcp_ppl.inference.walks import as_state
 from bnbcp_ppl.kernels import threads
 from bnbcp_ppl.kernels.allocation import Allocation, Parameters, first_rows
-from bnbcp_ppl.model.conditional import learned, starting_point
+from bnbcp_ppl.model.conditional import starting_point
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.posterior.representations import ConjugatePosterior, SampledPosterior
 
@@ -41,18 +45,24 @@ def absorb(
 
     with threads.limit(settings.tuning.num_threads or 1):
         old = _observed_part(fit, progress)
-        sizes = zip(old.model.modes, total.shape, strict=True)
-        modes = tuple(replace(update, size=size) for update, size in sizes)
-        model = replace(old.model, shape=total.shape, modes=modes)
+        sizes = zip(old.model.modes, total.shape, unseen_labels(total), strict=True)
+        modes = tuple(replace(each, size=n, base=None, unseen=unseen) for each, n, unseen in sizes)
+        model = replace(old.model, shape=total.shape, modes=modes, num_anchored=len(old.totals))
         old = replace(old, model=model).with_stats(_moved(old.stats, fit, total))
-        old = old.widened(model.max_rank)
         fresh = batches.whole(added, model.likelihood)
-        data = batches.Batch(_WithPast(fresh, old, fit.tensor.total), total.total)
-        search = _absorb(_start(old, added, settings.rng(total.total % 2**32)), data, settings)
+        data = batches.Batch(_WithPast(fresh, old, fit.tensor.total), total.total, fresh.unseen)
+        state = _start(old.widened(model.max_rank), added, settings.rng(total.total % 2**32))
+        for _ in range(int(SPLIT_LENGTH)):  # VB would tie a new label to the first component it met
+            state = vb.em_step(state, data)
+        searcher = Searcher(Data(added, data), model, settings, may_split=False)
+        search = searcher.complete(Search(0, Ascent(state), Phase.SETTLE))
 
-    state = moves.drop_dead(search.state)
-    search.state = moves.merge_duplicates(state) if settings.tuning.rank_moves else state
-    posterior = ConjugatePosterior(search.state.conditional(), settings.tuning.max_draw_bytes)
+    model = replace(search.state.model, num_anchored=0)
+    state = moves.drop_dead(replace(search.state, model=model))
+    search.ascent = Ascent(moves.merge_duplicates(state) if settings.tuning.rank_moves else state)
+    posterior = ConjugatePosterior(
+        measured(search.state, data).conditional(), settings.tuning.max_draw_bytes
+    )
     ending = (search.done, search.steps, search.history, search.state.model.concentrations)
     record = settings.to_record(options)
     found = Decomposition(posterior, fit.likelihood, *ending, tensor=total, settings=record)
@@ -60,19 +70,16 @@ def absorb(
 
 
 def _observed_part(fit: Decomposition, progress: Restarts | Sampling) -> State:
-    """The fit's statistics, less what it imputed to missing cells, which is imputed anew."""
+    """The fit's statistics, less whatever it imputed to missing cells."""
     if isinstance(fit.posterior, SampledPosterior):
         assert isinstance(progress, Sampling)
-        state = progress.states[fit.posterior.best_chain]
+        state = as_state(progress.states[fit.posterior.best_chain])
     else:
         state = State.at(fit.posterior.conditional)
-    if fit.tensor.num_missing:
-        unseen = CountTensor([], [], fit.tensor.shape, fit.tensor.missing)
-        unseen.pattern = fit.tensor.pattern
-        parameters, _ = state.conditional().geometric_mean()
-        imputed = batches.whole(unseen, fit.likelihood).allocate(parameters).stats
+    if state.tilts is None and (unseen := batches.Unseen.of(fit.tensor)):
+        imputed = unseen.allocate(state.conditional().mean()).stats
         state = state.with_stats(np.maximum(state.stats - imputed, 0))
-    return moves.drop_dead(state)
+    return moves.drop_dead(replace(state, tilts=None))
 
 
 def _moved(stats: Floats, fit: Decomposition, total: AnyTensor) -> Floats:
@@ -97,24 +104,10 @@ class _WithPast:
     def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
         stats, excess, latent = self._fresh.allocate(parameters, rng)
         old, (log_weights, log_factors, theta) = self._old, parameters
-        excess += float(np.vdot(old.stats, log_factors) + old.totals @ log_weights)
+        own = slice(len(old.totals))  # the old components, which are anchored in front
+        excess += float(np.vdot(old.stats, log_factors[:, own]) + old.totals @ log_weights[own])
+        stats[:, own] += old.stats
         excess += old.model.likelihood.theta_log_likelihood(
             theta, self._old_total, old.totals.sum()
         )
-        return Allocation(stats + old.stats, excess, latent + old.totals.sum())
-
-
-def _absorb(state: State, data: batches.Batch, settings: Settings) -> Search:
-    search = Search(0, state, Phase.SETTLE)
-    for _ in range(int(SPLIT_LENGTH)):  # VB would tie a new label to the first component it met
-        search.state = vb.em_step(search.state, data)
-    while not search.done and search.steps < (settings.num_steps or 0):
-        search.state, elbo = vb.step(search.state, data)
-        search.record(elbo)
-        search.steps += 1
-        if search.steps % CHECK_EVERY == 0:
-            search.state = replace(search.state, model=learned(search.state.conditional()))
-            if elbo - search.checked_elbo < CHECK_EVERY * negligible_gain(elbo, settings.tuning):
-                search.enter(Phase.DONE)
-            search.checked_elbo = elbo
-    return search
+        return Allocation(stats, excess, latent + old.totals.sum())

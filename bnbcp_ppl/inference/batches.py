@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from bnbcp_ppl.data.cells import Ints
+from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.data.scanned import AnyTensor
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels.allocation import Allocation, Allocator, Parameters, first_rows
 from bnbcp_ppl.kernels.chunked import ChunkedAllocator
-from bnbcp_ppl.kernels.layout import compact
+from bnbcp_ppl.kernels.latent import MISSING
+from bnbcp_ppl.kernels.layout import compact, sort_into_fibres
 from bnbcp_ppl.kernels.slabs import StackedBlock, allocate_blocks, missing_blocks
 from bnbcp_ppl.kernels.threaded import ThreadedAllocator
 from bnbcp_ppl.model.likelihoods import Likelihood
@@ -19,56 +21,77 @@ BACKENDS: dict[str, Callable] = {"numba": ThreadedAllocator.of, "jax": ChunkedAl
 
 
 @dataclass(frozen=True)
+class Unseen:
+    """A tensor's missing cells. A pass costs as much as the listed ones and the blocks' sides."""
+
+    listed: ThreadedAllocator | None
+    blocks: Sequence[StackedBlock]
+
+    @classmethod
+    def of(cls, tensor: AnyTensor) -> "Unseen | None":
+        if not isinstance(tensor, CountTensor) or not tensor.num_missing:
+            return None
+        rows = tensor.missing + first_rows(tensor.shape)
+        cells = sort_into_fibres(rows, np.zeros(len(rows), np.int64))
+        cells = cells._replace(mean_count=tensor.total / max(tensor.nnz, 1))  # as precise as those
+        return cls(ThreadedAllocator(MISSING, cells) if len(rows) else None, missing_blocks(tensor))
+
+    def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
+        """Their latent counts, and as the excess their total rate."""
+        stats, rate, _ = allocate_blocks(self.blocks, parameters, rng)
+        if self.listed is not None:
+            listed = self.listed.allocate(parameters, rng)
+            stats, rate = stats + listed.stats, rate + listed.excess
+        return Allocation(stats, rate, 0.0)
+
+    def masses(self, log_factors: Floats) -> Floats:
+        """By label and component, the sum over its missing cells of the product of the factors."""
+        return self.allocate(Parameters(np.zeros(log_factors.shape[1]), log_factors)).stats
+
+
+@dataclass(frozen=True)
 class Batch:
-    """Cells that stand for `scale` times as many, and touch only `rows` (None: any row)."""
+    """Nonzeros that stand for `scale` times as many, and touch only `rows` (None: any row)."""
 
     allocator: Allocator
     total: float  # of their counts
-    blocks: Sequence[StackedBlock] = ()
+    unseen: Unseen | None = None  # a minibatch has none
     scale: float = 1.0
     rows: Ints | None = None
 
     def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
-        """An unbiased estimate of the whole tensor's allocation."""
+        """An unbiased estimate of the allocation of all nonzeros."""
         stats, excess, latent = self.allocator.allocate(parameters, rng)
         if self.scale != 1:
             stats *= self.scale
-            excess, latent = excess * self.scale, latent * self.scale
-        if self.blocks:
-            imputed = allocate_blocks(self.blocks, parameters, rng)
-            stats += imputed.stats
-            excess += imputed.excess
-        return Allocation(stats, excess, latent)
+        return Allocation(stats, excess * self.scale, latent * self.scale)
+
+    def log_prob(self, parameters: Parameters) -> float:
+        """Of all observed cells."""
+        excess = sum(cells.allocate(parameters).excess for cells in (self, self.unseen) if cells)
+        return excess - float(np.exp(parameters.log_weights).sum())
 
 
 def whole(tensor: CountTensor, likelihood: Likelihood, backend: str = "numba") -> Batch:
     likelihood.check(tensor.counts)
-    starts = first_rows(tensor.shape)
-    cells = (tensor.indices + starts, tensor.counts, tensor.missing + starts)
-    return Batch(BACKENDS[backend](*cells, likelihood), tensor.total, missing_blocks(tensor))
+    rows = tensor.indices + first_rows(tensor.shape)
+    return Batch(
+        BACKENDS[backend](rows, tensor.counts, likelihood), tensor.total, Unseen.of(tensor)
+    )
 
 
 def deal(
     tensor: CountTensor, likelihood: Likelihood, backend: str, batch_size: int, rng: Generator
 ) -> list[Batch]:
-    """Minibatches of at most `batch_size` nonzeros that together hold every cell once.
+    """Minibatches of at most `batch_size` nonzeros that together hold each once.
 
     Cells are dealt out in order of their counts, so each batch gets its share of large ones.
     """
     num_batches, starts = -(-tensor.nnz // batch_size), first_rows(tensor.shape)
-    by_count = np.argsort(tensor.counts + rng.random(tensor.nnz))
-    shuffled, blocks = rng.permutation(len(tensor.missing)), missing_blocks(tensor)
-    batches = []
+    by_count, batches = np.argsort(tensor.counts + rng.random(tensor.nnz)), []
     for number in range(num_batches):
         chosen = np.sort(by_count[number::num_batches])
-        counts = tensor.counts[chosen]
-        cells = starts + np.concatenate(
-            [tensor.indices.take(chosen, axis=0), tensor.missing[shuffled[number::num_batches]]]
-        )
-        rows = None
-        if not blocks:  # a block of missing cells touches every row
-            rows, cells = compact(cells)
-        nonzeros, missing = np.split(cells, [len(chosen)])
-        allocator = BACKENDS[backend](nonzeros, counts, missing, likelihood)
-        batches.append(Batch(allocator, float(counts.sum()), blocks, num_batches, rows))
+        rows, cells = compact(starts + tensor.indices.take(chosen, axis=0))
+        allocator = BACKENDS[backend](cells, counts := tensor.counts[chosen], likelihood)
+        batches.append(Batch(allocator, float(counts.sum()), None, num_batches, rows))
     return batches

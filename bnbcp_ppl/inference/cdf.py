@@ -4,8 +4,6 @@ A minibatch's counts are drawn from multinomials at the posterior means. The con
 statistics that result are scaled up to the whole tensor's, and blended in at SVI's rate.
 """
 
-import functools
-
 import numpy as np
 from numpy.random import Generator
 
@@ -23,7 +21,9 @@ def step(state: State, batch: Batch, gamma: float, rng: Generator, num_draws: in
 
 
 def _mean_of_draws(posterior: Conditional, num_draws: int, rng: Generator) -> Parameters:
-    weights = (posterior.draw_weights(rng).logs for _ in range(num_draws))
-    factors = (posterior.draw_factors(rng) for _ in range(num_draws))
-    logs = [functools.reduce(np.logaddexp, each) - np.log(num_draws) for each in (weights, factors)]
-    return Parameters(logs[0], logs[1], posterior.theta)
+    weights, factors, theta = posterior.draw(rng)[0]
+    for _ in range(num_draws - 1):
+        draw, _ = posterior.draw(rng)
+        weights = np.logaddexp(weights, draw.log_weights)
+        factors = np.logaddexp(factors, draw.log_factors)
+    return Parameters(weights - np.log(num_draws), factors - np.log(num_draws), theta)

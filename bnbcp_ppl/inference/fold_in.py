@@ -7,11 +7,10 @@ from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.labels import label_positions, mode_position
 from bnbcp_ppl.data.missing import MissingPattern, Side
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.inference.batches import deal
+from bnbcp_ppl.inference.batches import Unseen, deal
 from bnbcp_ppl.kernels.allocation import mode_slices
-from bnbcp_ppl.posterior.alignment import Components
+from bnbcp_ppl.posterior.alignment import Components, as_parameters
 from bnbcp_ppl.posterior.decomposition import Decomposition
-from bnbcp_ppl.posterior.representations import as_parameters
 
 _SMOOTH_STEPS = 30  # at plain means first, since VB's never revive a component that fell behind
 _MAX_STEPS = 2000
@@ -28,6 +27,10 @@ def new_loadings(fit: Decomposition, new_data: CountTensor, mode: str) -> tuple[
     concentration = known[axis] if known else _concentration_like(factors[axis], weights)
     totals = concentration * len(factors[axis]) + weights
     factors[axis] = np.ones((tensor.shape[axis], len(weights)))
+    totals = totals * factors[axis]
+    if unseen := Unseen.of(tensor):  # which leave the exposure
+        missing = unseen.masses(np.log(np.maximum(np.concatenate(factors), 1e-300)))
+        totals -= weights * np.minimum(missing[mode_slices(tensor.shape)[axis]], 1)
     stats, moving = _settle(fit, tensor, axis, np.concatenate(factors), concentration, totals)
     return (concentration + stats) / totals, moving
 
@@ -43,7 +46,7 @@ def _settle(
     """The new labels' expected latent counts by component: VB on their rows alone."""
     fit.likelihood.check(tensor.counts)
     (batch,) = deal(tensor, fit.likelihood, "numba", tensor.nnz, np.random.default_rng(0))
-    rows = np.arange(len(stacked)) if batch.rows is None else batch.rows
+    rows = np.asarray(batch.rows)
     part = mode_slices(tensor.shape)[axis]
     free = slice(*np.searchsorted(rows, [part.start, part.stop]))
     parameters = as_parameters(
@@ -59,8 +62,8 @@ def _settle(
         if step > _SMOOTH_STEPS and moved.max() < _TOLERANCE:
             break
         log_of = np.log if step < _SMOOTH_STEPS else digamma
-        log_factors[free] = log_of(concentration + stats) - np.log(totals)
-    of_all = np.zeros((tensor.shape[axis], len(totals)))
+        log_factors[free] = log_of(concentration + stats) - np.log(totals[rows[free] - part.start])
+    of_all = np.zeros_like(totals)
     of_all[rows[free] - part.start] = stats
     return of_all, int((moved >= _TOLERANCE).sum())
 

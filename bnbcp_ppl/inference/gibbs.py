@@ -10,9 +10,11 @@ import numpy as np
 from numpy.random import Generator
 
 from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.inference import exposure
 from bnbcp_ppl.inference.batches import Batch
 from bnbcp_ppl.inference.step import State, blend, update_theta
 from bnbcp_ppl.kernels.allocation import Parameters
+from bnbcp_ppl.model.conditional import Updates
 
 
 class Sample(NamedTuple):
@@ -22,10 +24,7 @@ class Sample(NamedTuple):
 
 
 def sweep(state: State, data: Batch, rng: Generator) -> tuple[State, Sample]:
-    posterior = state.conditional()
-    log_weights, sites = posterior.draw_weights(rng)
-    draw = Parameters(log_weights, posterior.draw_factors(rng), state.theta)
-    return allocate_at(draw, sites, state, data, rng)
+    return allocate_at(*state.conditional().draw(rng), state, data, rng)
 
 
 def allocate_at(
@@ -33,5 +32,16 @@ def allocate_at(
 ) -> tuple[State, Sample]:
     latent = data.allocate(draw, rng)
     of_data = latent.excess - np.exp(draw.log_weights).sum()
-    stats = {"lp": state.model.log_prior(draw, sites) + of_data, "data_log_prob": of_data}
-    return update_theta(blend(state, latent, data), rng), Sample(draw, sites, stats)
+    if data.unseen is not None:
+        fresh, rate = exposure.redraw(
+            draw, sites["logit_p"], latent.stats, state.model, data.unseen, rng
+        )
+        latent.stats[:] += data.unseen.allocate(fresh, rng).stats
+        of_data += rate
+    return update_theta(blend(state, latent, data), rng), scored(draw, sites, state.model, of_data)
+
+
+def scored(draw: Parameters, sites: dict[str, Floats], model: Updates, of_data: float) -> Sample:
+    return Sample(
+        draw, sites, {"lp": model.log_prior(draw, sites) + of_data, "data_log_prob": of_data}
+    )

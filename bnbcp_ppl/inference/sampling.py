@@ -1,32 +1,38 @@
-"""Gibbs sampling as `fit` runs it: several chains in step, each from its own VB solution.
+"""Gibbs sampling as `fit` runs it: several chains in step.
 
-Warm-up adapts the model that is sampled. It learns the concentrations from all chains together,
-merges duplicates and drops empty components. It then fixes the concentrations and gives every chain
-the same number of components, a few of them spare. From there on every sweep is exact for BNBCP
-with that many components and the original `c`, `eps` and `g`.
+Warm-up learns the concentrations from all chains together, and then fixes them. Small counts are
+sampled by the collapsed sweep, over all `max_rank` components. Large ones are by the blocked sweep,
+over the components that warm-up left occupied and a few spare ones. From there on every sweep is
+exact for BNBCP with that many components.
 """
 
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bnbcp_ppl.inference import gibbs, vb
+from bnbcp_ppl.inference import collapsed, walks
+from bnbcp_ppl.inference.collapsed import Events
 from bnbcp_ppl.inference.search import moves
-from bnbcp_ppl.inference.search.phases import SPLIT_LENGTH, new_history
+from bnbcp_ppl.inference.search.phases import new_history
 from bnbcp_ppl.inference.search.restarts import Restarts, SearchRun
-from bnbcp_ppl.inference.search.trials import Pruning
 from bnbcp_ppl.inference.settings import Settings, Stream
 from bnbcp_ppl.inference.sources import Data
+from bnbcp_ppl.inference.starts import state_at
 from bnbcp_ppl.inference.step import State
-from bnbcp_ppl.model.conditional import learned
+from bnbcp_ppl.kernels import threads
+from bnbcp_ppl.kernels.threaded import ThreadedAllocator
+from bnbcp_ppl.model.conditional import Updates, is_thin, learned
 from bnbcp_ppl.posterior.chain import Chain
+from bnbcp_ppl.posterior.count_chain import CountChain
 from bnbcp_ppl.posterior.decomposition import Outcome
 from bnbcp_ppl.posterior.representations import ConjugatePosterior, SampledPosterior
 
 SPARE_COMPONENTS = 5
 _WINDOW = 50  # sweeps
-_MAX_ADAPTATION = 1000
-_MERGE_EVERY, _LEARN_EVERY = 40, 5
+_MAX_ADAPTATION = 500
+_LEARN_EVERY, _TWINS_EVERY = 5, 25
+_THIN_REFRESH = 10  # sweeps between two draws of all parameters, where those are dear
+_SPARSE_START = 0.05  # a concentration under which random components soon come apart
 
 
 @dataclass
@@ -34,20 +40,28 @@ class Sampling:
     """Where the chains stand. It is all that a checkpoint needs."""
 
     starts: Restarts
-    states: list[State] = field(default_factory=list)
-    chains: list[Chain] = field(default_factory=list)
+    states: list[State | Events] = field(default_factory=list)
+    chains: list[Chain | CountChain] = field(default_factory=list)
     sweeps: int = 0
     num_warmup: int | None = None  # known once adaptation has ended
     history: dict[str, list] = field(default_factory=lambda: new_history("data_log_prob"))
+    is_collapsed: bool = False
 
 
 class GibbsRun:
     def __init__(self, data: Data, settings: Settings, progress: Sampling) -> None:
-        self.progress, self.settings = progress, settings
+        self.progress, self.settings, self._data = progress, settings, data.whole
         self._num_chains = settings.num_chains or 2
         self._num_warmup, self._num_samples = chain_lengths(settings)
         self._starts = SearchRun(data, settings, progress.starts, self._num_chains)
-        self._data = data.whole
+        is_local = isinstance(data.whole.allocator, ThreadedAllocator)
+        if not progress.states:
+            progress.is_collapsed = is_local and collapsed.suits(data.tensor)
+        elif progress.is_collapsed and not is_local:
+            raise ValueError("These chains are collapsed, and run in memory. Leave out client.")
+        self._is_thin = progress.is_collapsed and is_thin(data.tensor, settings.max_rank)
+        if self._is_thin and not progress.states:
+            progress.states = [self._thin_start(chain) for chain in range(self._num_chains)]
 
     @property
     def _num_drawn(self) -> int:
@@ -62,7 +76,11 @@ class GibbsRun:
         if not self.progress.states:
             return f"VB {self._starts.status}"
         phase = f"draw {self._num_drawn}/{self._num_samples}" if self._num_drawn else "warm-up"
-        return f"{phase}, {_occupied(self.progress.states)} components"
+        return f"{phase}, {self._occupied} components"
+
+    @property
+    def _occupied(self) -> int:
+        return max(int(np.count_nonzero(state.totals)) for state in self.progress.states)
 
     def advance(self) -> None:
         progress = self.progress
@@ -74,56 +92,70 @@ class GibbsRun:
             return
         if progress.num_warmup is None and self._has_adapted():
             self._fix_model()
-        stats = [self._sweep(chain) for chain in range(self._num_chains)]
+        # The blocked sweep spreads one chain over all threads.
+        each = threads.each if progress.is_collapsed else map
+        progress.states, log_probs = map(
+            list, zip(*each(self._sweep, range(self._num_chains)), strict=True)
+        )
         progress.sweeps += 1
-        mean_log_prob = float(np.mean([each["data_log_prob"] for each in stats]))
-        entry = (progress.sweeps, mean_log_prob, _occupied(progress.states))
+        entry = (progress.sweeps, float(np.mean(log_probs)), self._occupied)
         for column, value in zip(progress.history.values(), entry, strict=True):
             column.append(value)
         if progress.num_warmup is None:
             self._adapt()
 
-    def _begin(self) -> None:
-        """VB misses faint components and Gibbs seldom creates one, so start with too many."""
-        searches = self.progress.starts.searches
-        shared = np.median([search.result.model.concentrations for search in searches], axis=0)
-        has_time = self._num_warmup is None or self._num_warmup >= 4 * _WINDOW
-        may_split = has_time and self.settings.tuning.rank_moves
-        for search in searches:
-            state = replace(search.result, model=search.result.model.with_concentrations(shared))
-            if may_split and len(state.totals) < state.model.max_rank:
-                state = moves.split(state, self.settings.rng(Stream.CHAIN_SPLIT, search.number))
-                for _ in range(int(SPLIT_LENGTH)):
-                    state = vb.em_step(state, self._data)
-            self.progress.states.append(state)
-        searches.clear()
-
-    def _sweep(self, chain: int) -> dict[str, float]:
-        progress = self.progress
-        before, rng = (
-            progress.states[chain],
-            self.settings.rng(Stream.SWEEP, chain, progress.sweeps),
+    def _thin_start(self, chain: int) -> State | Events:
+        """VB would find too low a rank here, so the events start in random components."""
+        model, init = self.progress.starts.model, self.progress.starts.init
+        if init is not None:
+            return state_at(init, model, self._data).widened(model.max_rank)
+        a = [
+            min(m.concentration, _SPARSE_START) if m.is_learned else m.concentration
+            for m in model.modes
+        ]
+        return collapsed.at_random(
+            model.with_concentrations(a), self._data, self.settings.rng(Stream.START, chain)
         )
-        progress.states[chain], (draw, sites, stats) = gibbs.sweep(before, self._data, rng)
-        if progress.num_warmup is not None and progress.sweeps >= progress.num_warmup:
-            progress.chains[chain].add(draw, stats, sites, before.conditional().factor_moments())
-        return stats
+
+    def _begin(self) -> None:
+        """From each chain's own VB solution."""
+        progress = self.progress
+        results = [replace(search.result, tilts=None) for search in progress.starts.searches]
+        model = results[0].model
+        width = model.max_rank if progress.is_collapsed else 0
+        progress.states = [state.widened(max(width, len(state.totals))) for state in results]
+        self._share(model)
+        progress.starts.searches.clear()
+
+    def _share(self, model: Updates) -> None:
+        for chain, state in enumerate(self.progress.states):
+            if isinstance(state, Events):
+                state.model = model
+            else:
+                self.progress.states[chain] = replace(state, model=model)
+
+    def _sweep(self, number: int) -> tuple[State | Events, float]:
+        progress, sweeps = self.progress, self.progress.sweeps
+        state, rng = progress.states[number], self.settings.rng(Stream.SWEEP, number, sweeps)
+        is_kept = progress.num_warmup is not None and sweeps >= progress.num_warmup
+        chain = progress.chains[number] if is_kept else None
+        if not progress.is_collapsed:
+            assert isinstance(state, State) and not isinstance(chain, CountChain)
+            return walks.blocked(state, self._data, rng, chain)
+        is_due = not self._is_thin or (sweeps + 1) % _THIN_REFRESH == 0
+        refreshes = is_due and collapsed.needs_refreshing(state.model, self._data)
+        may_merge = progress.num_warmup is None and self.settings.tuning.rank_moves
+        seeks_twins = may_merge and (sweeps + 1) % _TWINS_EVERY == 0
+        return walks.by_events(
+            state, self._data, rng, chain, refreshes=refreshes, seeks_twins=seeks_twins
+        )
 
     def _adapt(self) -> None:
         progress = self.progress
-        states = [moves.drop_dead(state) for state in progress.states]
-        if progress.sweeps % _MERGE_EVERY == 0 and self.settings.tuning.rank_moves:
-            states = [self._merge_twins(state) for state in states]
+        if not progress.is_collapsed:
+            progress.states = [moves.drop_dead(walks.as_state(state)) for state in progress.states]
         if progress.sweeps % _LEARN_EVERY == 0:
-            shared = learned(*(state.conditional() for state in states))
-            states = [replace(state, model=shared) for state in states]
-        progress.states = states
-
-    def _merge_twins(self, state: State) -> State:
-        if not moves.similar_pairs(state, moves.TWINS):
-            return state
-        merged = Pruning(state, self._data, self.settings.tuning, twins_only=True).state
-        return merged if len(merged.totals) < len(state.totals) else state
+            self._share(learned(*(state.conditional() for state in progress.states)))
 
     def _has_adapted(self) -> bool:
         sweeps, history = self.progress.sweeps, self.progress.history
@@ -132,31 +164,38 @@ class GibbsRun:
         if sweeps < 3 * _WINDOW or sweeps % _WINDOW:
             return False
         earlier, later = np.reshape(history["data_log_prob"][-2 * _WINDOW :], (2, _WINDOW))
-        is_level = abs(later.mean() - earlier.mean()) < later.std()
-        kept_rank = history["components"][-1] == history["components"][-2 * _WINDOW]
-        return sweeps >= _MAX_ADAPTATION or (is_level and kept_rank)
+        return sweeps >= _MAX_ADAPTATION or bool(abs(later.mean() - earlier.mean()) < later.std())
 
     def _fix_model(self) -> None:
-        progress = self.progress
-        model = progress.starts.model
-        width = min(model.max_rank, max(len(s.totals) for s in progress.states) + SPARE_COMPONENTS)
-        progress.states = [state.widened(width) for state in progress.states]
+        progress, model = self.progress, self.progress.states[0].model
+        if not progress.is_collapsed:
+            width = min(
+                model.max_rank, max(len(s.totals) for s in progress.states) + SPARE_COMPONENTS
+            )
+            progress.states = [walks.as_state(state).widened(width) for state in progress.states]
         progress.num_warmup = (
             progress.sweeps + _WINDOW if self._num_warmup is None else self._num_warmup
         )
         budget = self.settings.tuning.max_draw_bytes // self._num_chains
-        progress.chains = [Chain(model.shape, budget, {"logit_p": 0}) for _ in progress.states]
+        progress.chains = [
+            CountChain(model.shape, budget, model=model)
+            if self._is_thin
+            else Chain(model.shape, budget, {"logit_p": 0})
+            for _ in progress.states
+        ]
 
     def outcome(self) -> Outcome:
         progress = self.progress
         if not progress.states:
             return replace(self._starts.outcome(), converged=False, num_steps=0)
-        state, budget = progress.states[0], self.settings.tuning.max_draw_bytes
-        sampled = SampledPosterior(progress.chains) if self._num_drawn else None
-        posterior = sampled or ConjugatePosterior(state.conditional(), budget)
-        converged = self.stopped and sampled is not None and has_mixed(sampled)
-        ending = (converged, progress.sweeps, progress.history)
-        return Outcome(posterior, state.model.likelihood, *ending, state.model.concentrations)
+        model, ending = progress.states[0].model, (progress.sweeps, progress.history)
+        if not self._num_drawn:
+            conditional = walks.as_state(progress.states[0]).conditional()
+            so_far = ConjugatePosterior(conditional, self.settings.tuning.max_draw_bytes)
+            return Outcome(so_far, model.likelihood, False, *ending, model.concentrations)
+        posterior = SampledPosterior(progress.chains)
+        converged = self.stopped and has_mixed(posterior)
+        return Outcome(posterior, model.likelihood, converged, *ending, model.concentrations)
 
 
 def chain_lengths(settings: Settings) -> tuple[int | None, int]:
@@ -176,7 +215,3 @@ def has_mixed(posterior: SampledPosterior) -> bool:
 
     draws = np.array([chain.stats["data_log_prob"] for chain in posterior.chains])
     return draws.shape[1] >= 4 and bool(split_gelman_rubin(draws) < 1.1)
-
-
-def _occupied(states: list[State]) -> int:
-    return max(int(np.count_nonzero(state.totals)) for state in states)

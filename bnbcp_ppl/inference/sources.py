@@ -4,12 +4,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from bnbcp_ppl.data.scanned import AnyTensor, ScannedTensor
-from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference import batches
-from bnbcp_ppl.inference.batches import Batch
+from bnbcp_ppl.inference.batches import Batch, Unseen
 from bnbcp_ppl.inference.settings import Settings, Stream
 from bnbcp_ppl.kernels.cluster import Client, ClusterAllocator
-from bnbcp_ppl.kernels.slabs import missing_blocks
 from bnbcp_ppl.kernels.spilled import SpilledCells
 from bnbcp_ppl.kernels.threaded import ThreadedAllocator
 from bnbcp_ppl.model.likelihoods import Likelihood
@@ -33,8 +31,7 @@ def prepare(
                 "A cluster runs method='vb' or 'gibbs'. SVI and CDF run without a client."
             )
         allocator = ClusterAllocator(client, tensor, likelihood, settings.tuning.num_threads or 1)
-        blocks = missing_blocks(tensor) if isinstance(tensor, CountTensor) else ()
-        return Data(tensor, Batch(allocator, tensor.total, blocks))
+        return Data(tensor, Batch(allocator, tensor.total, Unseen.of(tensor)))
 
     size, rng = settings.batch_size or default_batch_size(tensor.nnz), settings.rng(Stream.DEAL)
     if isinstance(tensor, ScannedTensor):

@@ -12,7 +12,7 @@ from numpy.random import Generator
 
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.inference.batches import Batch
-from bnbcp_ppl.kernels.allocation import Allocation
+from bnbcp_ppl.kernels.allocation import Allocation, Parameters
 from bnbcp_ppl.kernels.rows import add_scaled, take_scaled
 from bnbcp_ppl.model.conditional import Conditional, Updates
 from bnbcp_ppl.model.theta import best_theta, draw_theta
@@ -30,10 +30,12 @@ class State:
     observed: float = 0.0  # the sum of the nonzeros' counts, blended as the statistics are
     latent: float = 0.0  # likewise, of their latent counts
     decay: float = 1.0
+    tilts: Parameters | None = None  # what missing cells do to VB's posterior; see exposure.py
+    cautious_tilts: Floats | None = None  # of the factors; unlike those, sure to raise the ELBO
 
     @classmethod
     def at(cls, start: Conditional) -> "State":
-        return cls(start.model, start.stats, start.totals, start.theta)
+        return cls(start.model, start.stats, start.totals, start.theta, tilts=start.tilts)
 
     @property
     def stats(self) -> Floats:
@@ -41,11 +43,26 @@ class State:
 
     def conditional(self, rows: Ints | None = None) -> Conditional:
         stats = self.stats if rows is None else take_scaled(self.stored, rows, self.decay)
-        return Conditional(self.model, stats, self.totals, self.theta, rows)
+        tilts = self.tilts
+        if tilts is not None and rows is not None:
+            tilts = tilts._replace(log_factors=tilts.log_factors[rows])
+        return Conditional(self.model, stats, self.totals, self.theta, rows, tilts)
 
     def with_stats(self, stats: Floats) -> "State":
+        """The tilts stay only if the components and labels do."""
         stats = np.ascontiguousarray(stats)
-        return replace(self, stored=stats, totals=_totals(stats, self.model), decay=1.0)
+        tilts = self.tilts if stats.shape == self.stored.shape else None
+        totals = _totals(stats, self.model)
+        return replace(
+            self, stored=stats, totals=totals, decay=1.0, tilts=tilts, cautious_tilts=None
+        )
+
+    def columns(self, chosen: Ints) -> "State":
+        """These components, in this order; one may come twice."""
+        if np.array_equal(chosen, np.arange(len(self.totals))):
+            return self
+        tilts = self.tilts and Parameters(self.tilts[0][chosen], self.tilts[1].take(chosen, axis=1))
+        return replace(self.with_stats(self.stats.take(chosen, axis=1)), tilts=tilts)
 
     def widened(self, width: int) -> "State":
         return self.with_stats(np.pad(self.stats, ((0, 0), (0, width - len(self.totals)))))

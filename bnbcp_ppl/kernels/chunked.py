@@ -12,7 +12,8 @@ from scipy.special import gammaln
 
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.kernels.allocation import Allocation, CellLikelihood, Parameters
-from bnbcp_ppl.kernels.latent import MISSING, Rule
+from bnbcp_ppl.kernels.doubles import LARGE_MEAN_COUNT
+from bnbcp_ppl.kernels.latent import Rule
 
 CHUNK = 2048
 _SMALLEST_SUM = 1e-15  # of scaled products; its square, which gradients divide by, is a float32
@@ -62,35 +63,26 @@ def _chunks(array: Array, mode: str = "edge") -> Array:
 
 
 class ChunkedAllocator:
-    """Nonzero and missing cells, given as rows of the stacked factors, held on JAX's device."""
+    """Nonzero cells, given as rows of the stacked factors, held on JAX's device."""
 
-    def __init__(self, rows: Ints, counts: Ints, missing: Ints, likelihood: CellLikelihood) -> None:
+    def __init__(self, rows: Ints, counts: Ints, likelihood: CellLikelihood) -> None:
         self._log_factorials = float(gammaln(counts + 1.0).sum())
-        self._likelihood = likelihood
-        self._counts = counts.astype(np.float64)
-        self._device_counts = jnp.asarray(self._counts, jnp.float32)
-        self._rows, self._missing = (jnp.asarray(cells, jnp.int32) for cells in (rows, missing))
+        self._likelihood, self._counts = likelihood, counts.astype(np.float64)
+        self._is_large = bool(counts.mean() > LARGE_MEAN_COUNT)
+        with jax.enable_x64(self._is_large):
+            self._cells = jnp.asarray(rows, jnp.int32), jnp.asarray(self._counts)
 
     def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
         num_rows, rank = parameters.log_factors.shape
-        logs, theta = _pad(parameters), parameters.theta
-        parts = []
-        for rows, likelihood in ((self._rows, self._likelihood), (self._missing, None)):
-            if not len(rows):
-                parts.append(Allocation(np.zeros((num_rows, rank)), 0.0, 0.0))
-                continue
-            if rng is None:
-                counts = self._device_counts if likelihood else jnp.zeros(len(rows), jnp.float32)
-                outputs = _expected(*logs, rows, counts, np.float32(theta), likelihood)
-            else:
-                counts_on_host = self._counts if likelihood else np.zeros(len(rows))
-                rule = likelihood.rule if likelihood else MISSING
-                outputs = _sampled(logs, rows, counts_on_host, theta, rule, rng)
-            stats, excess, latent = (np.asarray(output, np.float64) for output in outputs)
-            parts.append(Allocation(stats[:num_rows, :rank], excess.sum(), latent.sum()))
-        nonzeros, missing = parts
-        total = nonzeros.excess + missing.excess - self._log_factorials
-        return Allocation(nonzeros.stats + missing.stats, float(total), float(nonzeros.latent))
+        logs, theta, likelihood = _pad(parameters), parameters.theta, self._likelihood
+        if rng is None:
+            with jax.enable_x64(self._is_large):
+                outputs = _expected(*logs, *self._cells, np.float64(theta), likelihood)
+        else:
+            outputs = _sampled(logs, self._cells[0], self._counts, theta, likelihood.rule, rng)
+        stats, excess, latent = (np.array(output, np.float64) for output in outputs)
+        stats = np.ascontiguousarray(stats[:num_rows, :rank])
+        return Allocation(stats, float(excess.sum() - self._log_factorials), float(latent.sum()))
 
 
 def _pad(parameters: Parameters) -> tuple[Floats, Floats]:
@@ -117,7 +109,7 @@ def _expected(
     rows: Array,
     counts: Array,
     theta: Array,
-    likelihood: CellLikelihood | None,
+    likelihood: CellLikelihood,
 ) -> tuple[Array, Array, Array]:
     shares_of = _Shares(log_weights, log_factors)
 
@@ -126,7 +118,7 @@ def _expected(
         shares, logs = shares_of(cells)
 
         def excess_at(logs: Array) -> Array:
-            return likelihood.excess(counts, logs, theta) if likelihood else jnp.exp(logs)
+            return likelihood.excess(counts, logs, theta)
 
         # The mean latent count is the slope of the excess in the log rate.
         excess, latent = jax.jvp(excess_at, (logs,), (jnp.ones_like(logs),))

@@ -6,7 +6,7 @@ have their own random streams and a fixed place in the tree, so where they run c
 
 import warnings
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -16,19 +16,14 @@ from bnbcp_ppl.data.labels import Labels
 from bnbcp_ppl.data.scanned import ScannedTensor
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels import threads
-from bnbcp_ppl.kernels.allocation import Allocation, CellLikelihood, Parameters, first_rows
-from bnbcp_ppl.kernels.layout import Fibres, sort_into_fibres
+from bnbcp_ppl.kernels.allocation import Allocation, CellLikelihood, Parameters
+from bnbcp_ppl.kernels.layout import Fibres
 from bnbcp_ppl.kernels.spilled import bucket_fibres
 from bnbcp_ppl.kernels.threaded import ThreadedAllocator
 from bnbcp_ppl.readers.parquet import Piece, changed_files, pieces, read_cells, shuffle
 
 Client = Any  # a dask.distributed.Client; Dask is optional
 _FAN_IN = 4
-
-
-class _Partition(NamedTuple):
-    nonzeros: Fibres
-    missing: Fibres
 
 
 class ClusterAllocator:
@@ -50,14 +45,11 @@ class ClusterAllocator:
                 for i in starts
             ]
             buckets = [[self._submit(list.__getitem__, each, i) for each in read] for i in starts]
-            missing = [np.zeros((0, len(tensor.shape)), np.int64)] * num_partitions
         else:
             tables = shuffle(tensor.indices, tensor.counts, num_partitions, 0)
             buckets = [[[table]] for table in tables]
-            missing = np.array_split(tensor.missing, num_partitions)
         self._partitions = [
-            self._submit(_partition, tables, unseen, tensor.shape, likelihood)
-            for tables, unseen in zip(buckets, missing, strict=True)
+            self._submit(_partition, each, tensor.shape, likelihood) for each in buckets
         ]
         totals = client.gather([self._submit(_total, each) for each in self._partitions])
         if sum(totals) != tensor.total:
@@ -101,39 +93,39 @@ class _Sealed:
 
 def _read(sealed: _Sealed, labels: Labels, num_buckets: int) -> list[list[Ints]]:
     buckets: list[list[Ints]] = [[] for _ in range(num_buckets)]
-    for cells, counts in read_cells(sealed.pieces, labels):
+    # A worker's threads share the labels, and pandas builds their look-up tables without a lock.
+    own = {mode: index.copy(deep=True) for mode, index in labels.items()}
+    for cells, counts in read_cells(sealed.pieces, own):
         for bucket, table in zip(buckets, shuffle(cells, counts, num_buckets, 0), strict=True):
             bucket.append(table)
     return buckets
 
 
 def _partition(
-    tables: list[list[Ints]], missing: Ints, shape: tuple[int, ...], likelihood: CellLikelihood
-) -> _Partition:
+    tables: list[list[Ints]], shape: tuple[int, ...], likelihood: CellLikelihood
+) -> Fibres:
     table = np.concatenate(
         [np.zeros((0, len(shape) + 1), np.int64), *(part for each in tables for part in each)]
     )
-    unseen = sort_into_fibres(missing + first_rows(shape), np.zeros(len(missing), np.int64))
-    return _Partition(bucket_fibres(table, shape, likelihood), unseen)
+    return bucket_fibres(table, shape, likelihood)
 
 
-def _total(partition: _Partition) -> int:
-    return int(partition.nonzeros.counts.sum())
+def _total(partition: Fibres) -> int:
+    return int(partition.counts.sum())
 
 
 def _allocate(
-    partition: _Partition, likelihood: CellLikelihood, parameters: Parameters, seed: int | None
+    partition: Fibres, likelihood: CellLikelihood, parameters: Parameters, seed: int | None
 ) -> Allocation:
-    parts = map(_writable, partition)
     with threads.limit(1):  # Dask runs a partition on each of its threads
         rng = None if seed is None else np.random.default_rng(seed)
-        return ThreadedAllocator(likelihood.rule, *parts).allocate(parameters, rng)
+        return ThreadedAllocator(likelihood.rule, _writable(partition)).allocate(parameters, rng)
 
 
 def _writable(cells: Fibres) -> Fibres:
     """Arrays that came over the network may be read-only, which the compiled loops do not take."""
     arrays: list[Any] = [np.require(array, requirements=["C", "W"]) for array in cells[:3]]
-    return Fibres._make([*arrays, cells.log_factorials])
+    return Fibres._make([*arrays, *cells[3:]])
 
 
 def _add(*parts: Allocation) -> Allocation:

@@ -4,73 +4,93 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
+from scipy.sparse import csr_array
 
-from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.kernels import threads
-from bnbcp_ppl.kernels.special import compiled, digamma_gammaln, exp, log
+from bnbcp_ppl.kernels.special import compiled, digamma_gammaln, exp, log, reordered
 from bnbcp_ppl.kernels.threaded import independent_streams
 
 _COST = 8  # of one special function or variate, in array elements
 
 
 class ColumnSums(NamedTuple):
-    """Sums down each column, with `a` the concentration and `s` a statistic."""
+    """Sums down each column, with `a` a label's concentration and `s` its statistic."""
 
     gammaln: Floats  # of gammaln(a + s) - gammaln(a)
-    digamma: Floats  # of digamma(a + s) - digamma(a)
     weighted_digamma: Floats  # of s * digamma(a + s)
 
 
-def digammas(stats: Floats, concentration: float, shift: Floats, out: Floats) -> ColumnSums:
-    """Set `out = digamma(concentration + stats) - shift`, and sum what the ELBO needs."""
+def digammas(stats: Floats, a: Floats, shift: Floats, out: Floats) -> ColumnSums:
+    """Set `out = digamma(a + stats) - shift`, and sum what the ELBO needs."""
 
     def sum_rows(rows: slice) -> Floats:
-        sums = np.zeros((3, stats.shape[1]))
-        _digammas(stats[rows], concentration, shift, out[rows], *sums)
+        sums = np.zeros((2, stats.shape[1]))
+        _digammas(stats[rows], a[rows], shift, out[rows], sums[0], sums[1])
         return sums
 
     return ColumnSums(*np.sum(threads.over_rows(sum_rows, len(stats), _COST * stats.size), axis=0))
 
 
-def column_sums(stats: Floats, concentration: float) -> ColumnSums:
+def column_sums(stats: Floats, a: Floats) -> ColumnSums:
     stats = np.ascontiguousarray(stats)
-    return digammas(stats, concentration, np.zeros(stats.shape[1]), np.empty_like(stats))
+    return digammas(stats, a, np.zeros(stats.shape[1]), np.empty_like(stats))
 
 
 @compiled
 def _digammas(
-    stats: Floats,
-    concentration: float,
-    shift: Floats,
-    out: Floats,
-    gammaln_sums: Floats,
-    digamma_sums: Floats,
-    weighted_sums: Floats,
+    stats: Floats, a: Floats, shift: Floats, out: Floats, gammalns: Floats, weighted: Floats
 ) -> None:
-    empty_digamma, empty_gammaln = digamma_gammaln(concentration)
     for row in range(len(stats)):
+        prior = a[row]
+        _, empty_gammaln = digamma_gammaln(prior)
         for r in range(stats.shape[1]):
             count = stats[row, r]
-            digamma, gammaln = digamma_gammaln(concentration + count)
+            digamma, gammaln = digamma_gammaln(prior + count)
             out[row, r] = digamma - shift[r]
-            gammaln_sums[r] += gammaln - empty_gammaln
-            digamma_sums[r] += digamma - empty_digamma
-            weighted_sums[r] += count * digamma
+            gammalns[r] += gammaln - empty_gammaln
+            weighted[r] += count * digamma
 
 
-def log_means(stats: Floats, concentration: float, totals: Floats, out: Floats) -> None:
-    """Set `out = log((concentration + stats) / totals)`."""
+def expected_tables(stats: Floats | csr_array, a: Floats) -> Floats:
+    """By label, the sum over components of `a * (digamma(a + s) - digamma(a))`."""
+    if isinstance(stats, csr_array):
+        values, starts = stats.data.astype(np.float64), stats.indptr.astype(np.int64)
+    else:
+        values, starts = stats.ravel(), np.arange(len(a) + 1) * stats.shape[1]
+    tables = np.empty(len(a))
+
+    def fill(rows: slice) -> None:
+        _tables(values, starts[rows.start : rows.stop + 1], a[rows], tables[rows])
+
+    threads.over_rows(fill, len(a), _COST * len(values))
+    return tables
+
+
+@reordered
+def _tables(values: Floats, starts: Ints, a: Floats, out: Floats) -> None:
+    for row in range(len(out)):
+        prior, total = a[row], 0.0
+        empty, _ = digamma_gammaln(prior)
+        for i in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            total += digamma_gammaln(prior + values[i])[0] - empty
+        out[row] = max(prior * total, 0.0)
+
+
+def log_means(stats: Floats, a: Floats, totals: Floats, out: Floats) -> None:
+    """Set `out = log((a + stats) / totals)`."""
     shift = np.log(totals)
     threads.over_rows(
-        lambda rows: _logs(stats[rows], concentration, shift, out[rows]), len(stats), stats.size
+        lambda rows: _logs(stats[rows], a[rows], shift, out[rows]), len(stats), stats.size
     )
 
 
 @compiled
-def _logs(stats: Floats, concentration: float, shift: Floats, out: Floats) -> None:
+def _logs(stats: Floats, a: Floats, shift: Floats, out: Floats) -> None:
     for row in range(len(stats)):
+        prior = a[row]
         for r in range(stats.shape[1]):
-            out[row, r] = log(concentration + stats[row, r]) - shift[r]
+            out[row, r] = log(prior + stats[row, r]) - shift[r]
 
 
 def draw_log_gamma(shapes: Floats, rng: Generator) -> Floats:

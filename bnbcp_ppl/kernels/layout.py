@@ -19,12 +19,13 @@ class Fibres(NamedTuple):
     opens: NDArray[np.bool_]  # whether a cell starts a fibre
     counts: Floats
     log_factorials: float
+    mean_count: float
 
 
 def sort_into_fibres(rows: Ints, counts: Ints) -> Fibres:
     """Sort distinct cells along the mode that gives the fewest fibres, the others largest first."""
     if not len(rows):
-        return Fibres(rows.astype(np.int32), np.zeros(0, bool), np.zeros(0), 0.0)
+        return Fibres(rows.astype(np.int32), np.zeros(0, bool), np.zeros(0), 0.0, 0.0)
     positions = np.array(rows.T, np.int32, order="C")
     starts = positions.min(axis=1)
     positions -= starts[:, None]
@@ -39,7 +40,8 @@ def sort_into_fibres(rows: Ints, counts: Ints) -> Fibres:
     modes = [*(k for k in by_size if k != along), along]
     cells, counts = sorted_sums([positions[k] for k in modes], counts, [sizes[k] for k in modes])
     stacked = _shifted(cells, starts[modes])
-    return Fibres(stacked, fibre_starts(stacked), counts.astype(float), _log_factorials(counts))
+    opens, mean = fibre_starts(stacked), float(counts.mean())
+    return Fibres(stacked, opens, counts.astype(float), _log_factorials(counts), mean)
 
 
 def compact(rows: Ints | Rows) -> tuple[Ints, Rows]:

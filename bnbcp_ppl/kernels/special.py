@@ -9,6 +9,8 @@ from numba import njit
 # Full `fastmath` would assume away infinities.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 compiled = njit(cache=True, nogil=True, **_OPTIONS)
+# For loops that sum, which vectorise only if their terms may be added in any order.
+reordered = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
 # For what is called once a block and allocates nothing: counting references would cost a twentieth.
 UNCOUNTED: dict[str, Any] = {"_nrt": False}
 uncounted = njit(cache=True, nogil=True, **UNCOUNTED, **_OPTIONS)

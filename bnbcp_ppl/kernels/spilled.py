@@ -31,6 +31,7 @@ class SpilledCells:
         self, tensor: ScannedTensor, likelihood: CellLikelihood, num_buckets: int, salt: int
     ) -> None:
         self.rule, self._num_cells = likelihood.rule, tensor.nnz
+        self._mean_count = tensor.total / tensor.nnz
         folder = Path(tempfile.mkdtemp(prefix="bnbcp-"))
         weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
         paths = [folder / str(bucket) for bucket in range(num_buckets)]
@@ -58,12 +59,12 @@ class SpilledCells:
     def bucket(self, number: int) -> tuple[Ints, Fibres]:
         """The rows of the stacked factors that it touches, and its cells among those."""
         with self._paths[number].open("rb") as file:
-            touched, local, opens, counts, log_factorials = (np.load(file) for _ in range(5))
-        return touched, Fibres(local, opens, counts, float(log_factorials))
+            touched, local, opens, counts, *sums = (np.load(file) for _ in range(6))
+        return touched, Fibres(local, opens, counts, *map(float, sums))
 
     def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
         def jobs(thread: int, num_threads: int) -> Iterator[Job]:
             for touched, cells in map(self.bucket, range(thread, len(self), num_threads)):
                 yield Job(self.rule, cells._replace(rows=touched.astype(np.int32)[cells.rows]))
 
-        return allocate_jobs(jobs, self._num_cells, parameters, rng)
+        return allocate_jobs(jobs, self._num_cells, self._mean_count, parameters, rng)

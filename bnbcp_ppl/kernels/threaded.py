@@ -1,5 +1,6 @@
 """Allocation on the CPU: the fused loops, spread over threads."""
 
+import threading
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -9,7 +10,8 @@ from numpy.random import Generator
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.kernels import fibres, threads
 from bnbcp_ppl.kernels.allocation import Allocation, CellLikelihood, Parameters
-from bnbcp_ppl.kernels.latent import DRAW, EXPECT, MISSING, Rule
+from bnbcp_ppl.kernels.doubles import LARGE_MEAN_COUNT, Doubles
+from bnbcp_ppl.kernels.latent import DRAW, EXPECT, Rule
 from bnbcp_ppl.kernels.layout import Fibres, fibre_starts, sort_into_fibres
 from bnbcp_ppl.kernels.rates import Packed, Rows, Scratch, fill_rates, pack_rows
 from bnbcp_ppl.kernels.simd import aligned_zeros, padded_width
@@ -28,54 +30,43 @@ class Job(NamedTuple):
 
 
 class ThreadedAllocator(NamedTuple):
-    """Nonzero and missing cells in memory. Every thread takes a share of each."""
+    """Cells in memory. Every thread takes a share."""
 
     rule: Rule
-    nonzeros: Fibres
-    missing: Fibres | None = None
+    cells: Fibres
 
     @classmethod
-    def of(
-        cls, rows: Ints, counts: Ints, missing: Ints, likelihood: CellLikelihood
-    ) -> "ThreadedAllocator":
+    def of(cls, rows: Ints, counts: Ints, likelihood: CellLikelihood) -> "ThreadedAllocator":
         """From cells given as rows of the stacked factors."""
-        unseen = (
-            sort_into_fibres(missing, np.zeros(len(missing), np.int64)) if len(missing) else None
-        )
-        return cls(likelihood.rule, sort_into_fibres(rows, counts), unseen)
+        return cls(likelihood.rule, sort_into_fibres(rows, counts))
 
     def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
-        parts = [(self.rule, self.nonzeros), *([(MISSING, self.missing)] if self.missing else [])]
-        num_cells = sum(len(cells.rows) for _, cells in parts)
-        return allocate_jobs(
-            lambda *share: [Job(*part, *share) for part in parts], num_cells, parameters, rng
-        )
+        sizes = (len(self.cells.rows), self.cells.mean_count)
+        return allocate_jobs(lambda *share: [Job(*self, *share)], *sizes, parameters, rng)
 
 
 def allocate_jobs(
     jobs: Callable[[int, int], Iterable[Job]],
     num_cells: int,
+    mean_count: float,
     parameters: Parameters,
     rng: Generator | None,
 ) -> Allocation:
     """`jobs(thread, num_threads)` are one thread's share of the cells."""
-    packed, loop = _pack(parameters), fibres.allocation_loop(rng is not None)
-    (num_rows, rank), width = parameters.log_factors.shape, packed.scaled.shape[1]
+    num_rows, rank = parameters.log_factors.shape
+    width, is_large = padded_width(rank), mean_count > LARGE_MEAN_COUNT
+    kernel = Doubles(parameters) if is_large else _Singles(parameters)
     # A further thread sums into its own copy of the statistics, which must be worth adding up.
     affordable = 1 + min(_THREAD_COPIES_BYTES // (8 * num_rows * width), num_cells // num_rows)
     num_threads = min(threads.worth(num_cells * width), affordable)
-    streams = [] if rng is None else independent_streams(rng, num_threads)
+    streams = [None] * num_threads if rng is None else independent_streams(rng, num_threads)
 
     def allocate_share(thread: int) -> Allocation:
-        stats, scratch = aligned_zeros(num_rows, width, np.float64), Scratch.of(width)
-        recent = None if streams else aligned_zeros(num_rows, width, np.float32)
-        excess, latent = 0.0, 0.0
-        for rule, (*cells, log_factorials), first, stride in jobs(thread, num_threads):
-            own = (fibres.pointer(rule.draw, DRAW), streams[thread]) if streams else (recent,)
-            arguments = (packed, *cells, parameters.theta, first, stride, scratch, stats)
-            sums = loop(fibres.pointer(rule.expect, EXPECT), *arguments, *own)
-            excess += sums[0] - log_factorials * (first == 0)
-            latent += sums[1] * (rule is not MISSING)
+        stats, excess, latent = aligned_zeros(num_rows, width, np.float64), 0.0, 0.0
+        for job in jobs(thread, num_threads):
+            sums = kernel.allocate(*job, stats, streams[thread])
+            excess += sums.excess - job.cells.log_factorials * (job.first == 0)
+            latent += sums.latent
         return Allocation(stats, excess, latent)
 
     shares = threads.run(allocate_share, num_threads)
@@ -87,6 +78,31 @@ def allocate_jobs(
 
     threads.over_rows(sum_shares, num_rows, stats.size)
     return Allocation(stats, sum(s.excess for s in shares), sum(s.latent for s in shares))
+
+
+class _Singles:
+    """One value of the parameters, packed for the fused loops, which multiply in float32."""
+
+    def __init__(self, parameters: Parameters) -> None:
+        self._packed, self._theta = _pack(parameters), parameters.theta
+        self._space = threading.local()
+
+    def allocate(
+        self,
+        rule: Rule,
+        cells: Fibres,
+        first: int,
+        stride: int,
+        stats: Floats,
+        rng: Generator | None,
+    ) -> Allocation:
+        space, loop = self._space, fibres.allocation_loop(rng is not None)
+        if not hasattr(space, "scratch"):
+            space.scratch = Scratch.of(stats.shape[1])
+            space.recent = None if rng else aligned_zeros(len(stats), stats.shape[1], np.float32)
+        own = (fibres.pointer(rule.draw, DRAW), rng) if rng else (space.recent,)
+        arguments = (self._packed, *cells[:3], self._theta, first, stride, space.scratch, stats)
+        return Allocation(stats, *loop(fibres.pointer(rule.expect, EXPECT), *arguments, *own))
 
 
 def independent_streams(rng: Generator, num_streams: int) -> list[Generator]:

@@ -45,6 +45,18 @@ def run(task: Callable[[int], Result], num_threads: int) -> list[Result]:
     return [task(0), *(other.result() for other in others)]
 
 
+def each(task: Callable[[int], Result], numbers: range) -> list[Result]:
+    """`task` on each number, on one thread each, and as many at a time as there are threads."""
+    width = min(available(), len(numbers))
+
+    def share(thread: int) -> list[Result]:
+        with limit(1):
+            return [task(number) for number in numbers[thread::width]]
+
+    shares = run(share, width)
+    return [shares[i % width][i // width] for i in range(len(numbers))]
+
+
 def over_rows(task: Callable[[slice], Result], num_rows: int, work: float) -> list[Result]:
     """`task` on consecutive slices of rows, at the same time."""
     parts = slices(num_rows, min(worth(work), max(num_rows, 1)))

@@ -3,10 +3,10 @@
 import numpyro
 
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.model.distributions import LogGamma, LogitBeta, symmetric_dirichlet
+from bnbcp_ppl.model.distributions import LogGamma, LogitBeta, dirichlet
 from bnbcp_ppl.model.minibatch import Minibatch
 from bnbcp_ppl.model.observation import observe
-from bnbcp_ppl.model.prior import Prior
+from bnbcp_ppl.model.prior import Prior, label_concentrations
 
 
 def bnbcp_model(
@@ -19,20 +19,17 @@ def bnbcp_model(
 
         p_r      ~ Beta(c eps, c (1 - eps))
         lambda_r ~ Gamma(g, scale p_r / (1 - p_r))
-        u_r^(k)  ~ Dirichlet(a_k, ..., a_k)
+        u_r^(k)  ~ Dirichlet(a_k base_k)
         y_i      ~ Poisson(sum_r lambda_r prod_k u_r^(k)[i_k])
 
     Its latent sites are `logit_p`, `log_weights` and one `factor_<mode>` a mode, (max_rank, size).
     """
     prior = prior or Prior()
     c, eps, g = prior.c, prior.eps_at(max_rank), prior.g
-    a = {mode: prior.concentration_of(mode, tensor, max_rank) for mode in tensor.modes}
+    a = {mode: label_concentrations(prior, mode, tensor, max_rank) for mode in tensor.modes}
 
     with numpyro.plate("component", max_rank):
         logit_p = numpyro.sample("logit_p", LogitBeta(c * eps, c * (1 - eps)))
         log_weights = numpyro.sample("log_weights", LogGamma(g, log_scale=logit_p))
-        factors = [
-            numpyro.sample(f"factor_{mode}", symmetric_dirichlet(a[mode], size))
-            for mode, size in zip(tensor.modes, tensor.shape, strict=True)
-        ]
+        factors = [numpyro.sample(f"factor_{mode}", dirichlet(a[mode])) for mode in tensor.modes]
     observe(tensor, factors, log_weights, likelihood)

@@ -86,7 +86,6 @@ class NonzeroMultinomial(dist.Distribution):
         return gammaln(self.total + 1.0) + self.scale * cells.sum(axis=-1)
 
 
-def symmetric_dirichlet(concentration: Any, size: int) -> dist.Dirichlet:
-    """Dirichlet(concentration, ..., concentration) over `size` labels."""
-    # Float32 sums over many labels fail NumPyro's test of the simplex.
-    return dist.Dirichlet(concentration * np.ones(size), validate_args=False)
+def dirichlet(concentrations: Any) -> dist.Dirichlet:
+    """Unchecked, since float32 sums over many labels fail NumPyro's test of the simplex."""
+    return dist.Dirichlet(concentrations, validate_args=False)

@@ -19,7 +19,9 @@ from bnbcp_ppl.model.conditional import Conditional, Updates, starting_point
 from bnbcp_ppl.model.distributions import LogGamma, LogitBeta
 from bnbcp_ppl.model.minibatch import Minibatch
 from bnbcp_ppl.model.observation import missing_mass
-from bnbcp_ppl.model.probe import Model, SiteNames, read_model
+from bnbcp_ppl.model.probe import Model
+from bnbcp_ppl.model.reading import SiteNames, read_model
+from bnbcp_ppl.model.updates.dirichlet import BASE_PRIOR
 
 Setup = tuple[Updates, SiteNames, dict[str, Any]]
 
@@ -64,8 +66,8 @@ def guide_params(conditional: Conditional, modes: tuple[str, ...]) -> dict[str, 
     p_a, p_b, shape = np.broadcast_arrays(*conditional.model.weights.posterior(conditional.totals))
     params: dict[str, Any] = {"p_a": p_a.copy(), "p_b": p_b.copy(), "lambda_a": shape.copy()}
     parts = mode_slices(conditional.model.shape)
-    for mode, part, a in zip(modes, parts, conditional.model.concentrations, strict=True):
-        params[f"rho_{mode}"] = (conditional.stats[part] + a).T
+    for mode, part, update in zip(modes, parts, conditional.model.modes, strict=True):
+        params[f"rho_{mode}"] = conditional.stats[part].T + update.a
     if conditional.model.likelihood.theta_site:
         params["theta"] = np.float64(conditional.theta)
     return params
@@ -92,12 +94,15 @@ class ConjugateELBO(ELBO):
             raise TypeError("ConjugateELBO needs a ConjugateGuide; use Trace_ELBO for any other.")
         updates, sites, start = guide.read(*args, **kwargs)
         q = handlers.substitute(_declare_params, param_map)(start)
-        concentrations = [
-            param_map.get(name, a)
-            for name, a in zip(sites.concentrations, updates.concentrations, strict=True)
-        ]
+        values, concentrations, of_bases = sites.parameters(updates) | param_map, [], 0.0
+        for names, update in zip(sites.modes, updates.modes, strict=True):
+            base = jnp.asarray(values.get(names.base, np.ones(update.size)))
+            of_bases += BASE_PRIOR * jnp.log(base / base.mean()).sum()
+            a = values.get(names.concentration, update.concentration)
+            concentrations.append(a * base / base.mean())
         cells = args[0] if isinstance(args[0], Minibatch) else Minibatch.of(args[0])
-        return {"loss": -_elbo(updates, concentrations, q, cells), "mutable_state": None}
+        loss = -_elbo(updates, concentrations, q, cells) - of_bases
+        return {"loss": loss, "mutable_state": None}
 
 
 def _elbo(
@@ -111,7 +116,7 @@ def _elbo(
 
     rhos = [q[f"rho_{mode}"] for mode in cells.modes]
     for rho, a in zip(rhos, concentrations, strict=True):
-        elbo -= _divergence(rho, a * jnp.ones(rho.shape[1]))
+        elbo -= _divergence(rho, a)
 
     log_weights = digamma(shape) + log_p
     log_factors = jnp.concatenate([_expected_logs(rho).T for rho in rhos])

@@ -6,12 +6,15 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Literal
 
+import jax.numpy as jnp
+import numpy as np
 import numpyro
 from numpyro.distributions import constraints
 
 from bnbcp_ppl.data.labels import mode_position
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.model.minibatch import Minibatch
+from bnbcp_ppl.model.updates.dirichlet import BASE_PRIOR
 
 
 @dataclass(frozen=True)
@@ -25,12 +28,16 @@ class Prior:
         concentration: of the Dirichlet priors on the factors. By default each mode's is learned.
             A number fixes all; a mapping fixes the modes that it names; "authors" fixes them at
             the setting of the paper's code, 0.5 * min(shape) / size.
+        base: how a mode's concentration is shared among its labels: "uniform", as in the paper, or
+            "learned", so that a component falls back on each label's popularity. By default it is
+            learned in the modes whose concentration is.
     """
 
     c: float = 1.0
     eps: float | None = None
     g: float = 0.1
     concentration: float | Mapping[str, float] | Literal["authors"] | None = None
+    base: Literal["uniform", "learned"] | None = None
 
     def __post_init__(self) -> None:
         positive: dict[str, Any] = {"c": self.c, "g": self.g}
@@ -43,6 +50,8 @@ class Prior:
                 raise ValueError(f"The prior's {name} must be a positive number, not {value!r}.")
         if self.eps is not None and not (isinstance(self.eps, Real) and 0 < self.eps < 1):
             raise ValueError(f"The prior's eps must lie between 0 and 1, not {self.eps!r}.")
+        if self.base not in (None, "uniform", "learned"):
+            raise ValueError(f"The prior's base must be 'uniform' or 'learned', not {self.base!r}.")
 
     def eps_at(self, max_rank: int) -> float:
         return 1 / max(max_rank, 2) if self.eps is None else self.eps
@@ -61,3 +70,18 @@ class Prior:
         # A smooth start lets surplus components die, unless it would outweigh the data.
         start = min(1.0, tensor.total / (max_rank * size)) or 1.0
         return numpyro.param(f"concentration_{mode}", start, constraint=constraints.positive)
+
+
+def label_concentrations(
+    prior: Prior, mode: str, tensor: CountTensor | Minibatch, max_rank: int
+) -> Any:
+    """The parameters of a mode's Dirichlet prior, one a label."""
+    a, size = prior.concentration_of(mode, tensor, max_rank), len(tensor.labels[mode])
+    fixed = prior.concentration
+    is_fixed = mode in fixed if isinstance(fixed, Mapping) else fixed is not None
+    if size == 1 or prior.base == "uniform" or (prior.base is None and is_fixed):
+        return a * np.ones(size)
+    base = numpyro.param(f"base_{mode}", np.ones(size), constraint=constraints.positive)
+    base = base / base.mean()
+    numpyro.factor(f"base_prior_{mode}", BASE_PRIOR * jnp.log(base).sum())
+    return a * base

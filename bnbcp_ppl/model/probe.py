@@ -1,12 +1,12 @@
-"""Reads a NumPyro model as a list of updates, and checks that it is those and nothing else.
+"""Finding out how a NumPyro model's sites depend on each other.
 
 The model is run a few times with arbitrary values at its sites. A hyperparameter is constant if it
 is the same every time, and is a given site's value if it equals that value every time.
 """
 
+import functools
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -15,12 +15,10 @@ import numpyro.distributions as dist
 from numpyro import handlers
 
 from bnbcp_ppl.data.scanned import AnyTensor
-from bnbcp_ppl.model.conditional import Updates
 from bnbcp_ppl.model.distributions import LogGamma, LogitBeta
 from bnbcp_ppl.model.minibatch import Minibatch
 from bnbcp_ppl.model.observation import LIKELIHOOD_SITE, Observation, intercept
 from bnbcp_ppl.model.updates.beta_gamma import BetaGamma
-from bnbcp_ppl.model.updates.dirichlet import Dirichlet
 
 Model = Callable[..., object]
 
@@ -33,16 +31,7 @@ class NotConjugateError(ValueError):
         )
 
 
-@dataclass(frozen=True)
-class SiteNames:
-    logit_p: str
-    log_weights: str
-    factors: tuple[str, ...]
-    concentrations: tuple[str | None, ...]  # of the learned ones
-    plate: str
-
-
-class _Run(NamedTuple):
+class Run(NamedTuple):
     sites: dict[str, Any]
     observation: Observation
 
@@ -57,9 +46,7 @@ class Probe:
         self.runs = [self._run(model, args, kwargs, spread) for spread in (0.5, 3.0, 30.0)]
         self.sites, self.observation = self.runs[0]
 
-    def _run(
-        self, model: Model, args: Sequence[Any], kwargs: dict[str, Any], spread: float
-    ) -> _Run:
+    def _run(self, model: Model, args: Sequence[Any], kwargs: dict[str, Any], spread: float) -> Run:
         def arbitrary(site: dict[str, Any]) -> Any:
             if site["value"] is not None or site["type"] not in ("sample", "param"):
                 return None
@@ -77,12 +64,13 @@ class Probe:
             intercept() as interceptor,
         ):
             model(*args, **kwargs)
-        return _Run(sites, interceptor.observation)
+        return Run(sites, interceptor.observation)
 
     def _value(self, site: dict[str, Any], spread: float) -> Any:
         if site["type"] == "param":
             start = self.initial[site["name"]] = site["fn"](*site["args"])
-            return jax.tree.map(lambda x: x * np.exp(self._rng.normal() * min(spread, 5)), start)
+            noise = functools.partial(self._rng.lognormal, 0, min(spread, 5))
+            return jax.tree.map(lambda x: x * noise(np.shape(x) or None), start)
         fn, shape = site["fn"], site["fn"].shape(site["kwargs"].get("sample_shape", ()))
         if fn.support.is_discrete:
             key = jax.random.key(int(self._rng.integers(2**31)))
@@ -94,7 +82,7 @@ class Probe:
         transform = dist.biject_to(fn.support)
         return transform(min(spread, 3) * self._rng.normal(size=transform.inverse_shape(shape)))
 
-    def source(self, value_in: Callable[[_Run], Any], kind: str) -> str | None:
+    def source(self, value_in: Callable[[Run], Any], kind: str) -> str | None:
         """The site whose value this is in every run."""
         names = [name for name, site in self.probed.items() if site["type"] == kind]
         for same in (operator.is_, _equal):  # two sites can be equal, as one-label factors are
@@ -103,16 +91,20 @@ class Probe:
                     return name
         return None
 
-    def argument(self, name: str, argument: str) -> Callable[[_Run], Any]:
+    def argument(self, name: str, argument: str) -> Callable[[Run], Any]:
         return lambda run: getattr(base_distribution(run.sites[name]["fn"]), argument)
 
     def constant(self, name: str, argument: str) -> float:
         values = np.concatenate([np.ravel(self.argument(name, argument)(run)) for run in self.runs])
         if not (values == values[0]).all():
             raise NotConjugateError(name, f"needs one constant {argument} for all its entries")
-        if not 0 < values[0] < np.inf:
-            raise ValueError(f"The {argument} of site {name!r} must be positive, not {values[0]}.")
-        return float(values[0])
+        return self.positive(name, argument, values[0])
+
+    @staticmethod
+    def positive(name: str, argument: str, value: float) -> float:
+        if not 0 < value < np.inf:
+            raise ValueError(f"The {argument} of site {name!r} must be positive, not {value}.")
+        return float(value)
 
     def is_plain(self, name: str, family: type) -> bool:
         site = self.sites[name]
@@ -149,61 +141,11 @@ class Probe:
         constants = (self.constant(logit_p, "a"), self.constant(logit_p, "b"))
         return logit_p, weights, BetaGamma(*constants, self.constant(weights, "concentration"))
 
-    def read_factor(self, position: int, used: Sequence[str] = ()) -> tuple[str, str | None, float]:
-        """A mode's factor site, its concentration's parameter if any, and that concentration."""
-        name = self.factor_site(position)
-        if name is None:
-            mode = self.observation.tensor.modes[position]
-            raise self.blame(
-                self.observation.factors[position],
-                f"factor of {mode!r} is not the value of one Dirichlet site",
-                used,
-            )
-        self.require(name, dist.Dirichlet, np.shape(self.observation.factors[position]))
-        parameter = self.source(self.argument(name, "concentration"), "param")
-        if parameter is None or np.ndim(self.sites[parameter]["value"]):
-            return name, None, self.constant(name, "concentration")
-        return name, parameter, float(self.initial[parameter])
-
     def check_likelihood(self, tensor: AnyTensor | Minibatch) -> None:
         site = self.sites.get(LIKELIHOOD_SITE, {})
         plain = type(site.get("fn")) is dist.Unit and site["scale"] is None
         if not plain or np.shape(site["value"]) != (0,) or self.observation.tensor is not tensor:
             raise NotConjugateError(LIKELIHOOD_SITE, "is scaled, masked, repeated or of other data")
-
-
-def read_model(
-    model: Model, tensor: AnyTensor | Minibatch, *args: Any, **kwargs: Any
-) -> tuple[Updates, SiteNames]:
-    """Raises `NotConjugateError` for any model that the conjugate updates would not fit exactly."""
-    probe = Probe(model, (tensor, *args), kwargs)
-    probe.check_likelihood(tensor)
-    likelihood = probe.observation.likelihood
-    logit_p, weights, prior = probe.read_weights()
-    used, modes = [logit_p, weights], []
-    if likelihood.theta_site:
-        if likelihood.theta_site not in probe.probed:
-            raise NotConjugateError(likelihood.theta_site, "is fixed")
-        used.append(likelihood.theta_site)
-    for position in range(len(tensor.shape)):
-        modes.append(probe.read_factor(position, used))
-        for name in filter(None, modes[-1][:2]):
-            if name in used:
-                raise NotConjugateError(name, "is shared between modes")
-            used.append(name)
-    for name, site in probe.sites.items():
-        if name not in (*used, LIKELIHOOD_SITE) and (
-            site["type"] == "sample" or name in probe.probed
-        ):
-            raise NotConjugateError(name, "is not part of BNBCP")
-
-    factors, parameters, concentrations = zip(*modes, strict=True)
-    is_learned = [parameter is not None for parameter in parameters]
-    updates = tuple(map(Dirichlet, tensor.shape, concentrations, is_learned))
-    rank = len(probe.observation.factors[0])
-    plates = [frame.name for frame in probe.sites[weights]["cond_indep_stack"]] or ["component"]
-    sites = SiteNames(logit_p, weights, factors, parameters, plates[0])
-    return Updates(tensor.shape, rank, likelihood, prior, updates), sites
 
 
 def base_distribution(fn: dist.Distribution) -> dist.Distribution:

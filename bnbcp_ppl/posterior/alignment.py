@@ -1,13 +1,13 @@
 """Matching the components of two decompositions, whose order means nothing."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, SupportsFloat
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bnbcp_ppl.data.cells import Floats, Ints
-from bnbcp_ppl.kernels.allocation import mode_slices
+from bnbcp_ppl.kernels.allocation import Parameters, mode_slices
 
 SAME_COMPONENT = 0.9  # the congruence from which two components count as one
 
@@ -17,11 +17,15 @@ class Components(NamedTuple):
     factors: NDArray[Any]  # (rows, rank), stacked
 
 
+def as_parameters(components: Components, theta: SupportsFloat) -> Parameters:
+    logs = (np.log(np.maximum(x, np.finfo(x.dtype).tiny), dtype=np.float64) for x in components)
+    return Parameters(*logs, float(theta))  # type: ignore[call-arg]
+
+
 def rank_of(weights: Floats) -> Any:
-    """How many components matter: those with a thousandth of the total weight or, if that is less,
-    with its square root, which is the Poisson noise of the total."""
+    """How many components matter: those with a thousandth of the total weight, or 100 events."""
     total, heaviest = weights.sum(axis=-1, keepdims=True), weights.max(axis=-1, keepdims=True)
-    least = np.maximum(np.minimum(1e-3 * total, np.sqrt(total)), 0.5)
+    least = np.clip(1e-3 * total, 0.5, 100)
     return (weights >= np.minimum(least, heaviest)).sum(axis=-1)
 
 

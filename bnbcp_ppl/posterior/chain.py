@@ -1,5 +1,6 @@
 """The record of one chain's draws, aligned as they arrive and bounded in memory."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,16 +9,18 @@ import numpy as np
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.kernels.allocation import Parameters
 from bnbcp_ppl.kernels.rates import Singles
-from bnbcp_ppl.posterior.alignment import Components, best_order, rank_of
+from bnbcp_ppl.posterior.alignment import Components, as_parameters, best_order, rank_of
+
+_ENOUGH_DRAWS = 100  # with fewer stored, their average predicts worse than the running means
 
 
-def _no_rows() -> Singles:
+def no_rows() -> Singles:
     return np.zeros((0, 0), np.float32)
 
 
 @dataclass
-class Chain:
-    """Every draw of the weights, every `stride`-th of the factors, and running moments of all.
+class Trace:
+    """Every draw of the weights, and every `stride`-th of whatever is large.
 
     `site_axes` says which axis of another site, if any, runs over the components.
     """
@@ -29,14 +32,33 @@ class Chain:
     thetas: list[float] = field(default_factory=list)
     stats: dict[str, list] = field(default_factory=dict)
     stride: int = 1
-    factors: list[Singles] = field(default_factory=list)
-    sites: dict[str, list] = field(default_factory=dict)  # thinned like the factors
-    mean_weights: Floats = field(default_factory=lambda: np.zeros(0))
-    mean_factors: Singles = field(default_factory=_no_rows)
-    factor_squares: Singles = field(default_factory=_no_rows)  # the sum of squared deviations
+    sites: dict[str, list] = field(default_factory=dict)  # thinned
 
     def __len__(self) -> int:
         return len(self.weights)
+
+    def _note(self, weights: Floats, theta: float, stats: dict[str, Any]) -> None:
+        self.weights.append(weights)
+        self.thetas.append(float(theta))
+        for name, value in (stats | {"rank": rank_of(weights)}).items():
+            self.stats.setdefault(name, []).append(np.asarray(value).item())
+
+    def _thin(self, *kept: list[np.ndarray]) -> None:
+        size = sum(array.nbytes for each in kept for array in each[-1:]) * len(kept[0])
+        if len(kept[0]) > 1 and size > self.max_bytes:
+            self.stride *= 2
+            for each in kept:
+                del each[1::2]
+
+
+@dataclass
+class Chain(Trace):
+    """With draws of the factors, and running moments of all of them."""
+
+    factors: list[Singles] = field(default_factory=list)
+    mean_weights: Floats = field(default_factory=lambda: np.zeros(0))
+    mean_factors: Singles = field(default_factory=no_rows)
+    factor_squares: Singles = field(default_factory=no_rows)  # the sum of squared deviations
 
     def add(
         self,
@@ -62,11 +84,8 @@ class Chain:
                 axis = self.site_axes.get(name)
                 aligned = value if axis is None else np.take(value, order, axis)
                 self.sites.setdefault(name, []).append(np.asarray(aligned))
-            self._thin()
-        self.weights.append(weights[order])
-        self.thetas.append(float(draw.theta))
-        for name, value in (stats | {"rank": rank_of(weights)}).items():
-            self.stats.setdefault(name, []).append(np.asarray(value).item())
+            self._thin(self.factors, *self.sites.values())
+        self._note(weights[order], draw.theta, stats)
 
         self.mean_weights += (self.weights[-1] - self.mean_weights) / len(self)
         deviations = means.astype(np.float32).take(order, axis=1) - self.mean_factors
@@ -79,10 +98,24 @@ class Chain:
     def mean(self) -> Components:
         return Components(self.mean_weights, self.mean_factors)
 
-    def _thin(self) -> None:
-        kept = [self.factors, *self.sites.values()]
-        size = sum(len(each) * each[0].nbytes for each in kept)
-        if len(self.factors) > 1 and size > self.max_bytes:
-            self.stride *= 2
-            for each in kept:
-                del each[1::2]
+    @property
+    def draw_stride(self) -> int:
+        return self.stride
+
+    def factor_variances(self) -> Singles:
+        return self.factor_squares / np.float32(len(self))
+
+    def factor_draws(self) -> Iterator[Singles]:
+        return iter(self.factors)
+
+    def predictors(self, num_chains: int) -> Iterator[Parameters]:
+        """Its draws or, if thinning has left too few, its running means."""
+        if not self.predicts_by_draws(num_chains):
+            yield as_parameters(self.mean, np.mean(self.thetas))
+            return
+        thinned = (self.weights[:: self.stride], self.factors, self.thetas[:: self.stride])
+        for weights, factors, theta in zip(*thinned, strict=True):
+            yield as_parameters(Components(weights, factors), theta)
+
+    def predicts_by_draws(self, num_chains: int) -> bool:
+        return self.stride == 1 or num_chains * len(self.factors) >= _ENOUGH_DRAWS

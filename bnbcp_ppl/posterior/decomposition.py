@@ -13,8 +13,8 @@ from bnbcp_ppl.data.scanned import AnyTensor
 from bnbcp_ppl.kernels.allocation import Parameters, first_rows, mode_slices
 from bnbcp_ppl.kernels.threaded import cell_rates
 from bnbcp_ppl.model.likelihoods import Likelihood
-from bnbcp_ppl.posterior.alignment import rank_of
-from bnbcp_ppl.posterior.representations import Posterior, as_parameters
+from bnbcp_ppl.posterior.alignment import as_parameters, rank_of
+from bnbcp_ppl.posterior.representations import Posterior
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,10 @@
 """The two forms that a posterior takes: a conjugate distribution, or chains of draws."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple, SupportsFloat
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -12,10 +13,10 @@ from numpy.typing import NDArray
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.kernels.allocation import Parameters, mode_slices
 from bnbcp_ppl.model.conditional import Conditional
-from bnbcp_ppl.posterior.alignment import Components, best_order, rank_of, recurs
+from bnbcp_ppl.posterior.alignment import Components, as_parameters, best_order, rank_of, recurs
 from bnbcp_ppl.posterior.chain import Chain
+from bnbcp_ppl.posterior.count_chain import CountChain
 
-_ENOUGH_DRAWS = 100  # with fewer stored, their average predicts worse than the running means
 _STRAY_MASS = 0.02  # chains that disagree on more of the events than this are in different modes
 
 
@@ -35,11 +36,6 @@ class Draws(NamedTuple):
             yield as_parameters(Components(self.weights[at], self.factors[at]), self.thetas[at])
 
 
-def as_parameters(components: Components, theta: SupportsFloat) -> Parameters:
-    logs = (np.log(np.maximum(x, np.finfo(x.dtype).tiny), dtype=np.float64) for x in components)
-    return Parameters(*logs, float(theta))  # type: ignore[call-arg]
-
-
 @dataclass(frozen=True)
 class ConjugatePosterior:
     """The result of VB, SVI or CDF, with the means that other restarts reached."""
@@ -47,11 +43,12 @@ class ConjugatePosterior:
     conditional: Conditional
     max_bytes: int
     replicates: list[Components] = field(default_factory=list)
-    approximate = True
+    shared_thetas: dict[int, float] = field(default_factory=dict)  # of those that predict too
+    approximate, predicts_by_draws = True, False
 
     @cached_property
     def _order(self) -> Ints:
-        return np.argsort(-self.conditional.totals, kind="stable")
+        return np.argsort(-self.conditional.mean().log_weights, kind="stable")
 
     @cached_property
     def mean(self) -> Components:
@@ -70,6 +67,8 @@ class ConjugatePosterior:
     def predictors(self) -> Iterator[Parameters]:
         """Parameters whose rates average to the posterior mean rate."""
         yield self.conditional.mean()
+        for number, theta in self.shared_thetas.items():
+            yield as_parameters(self.replicates[number], theta)
 
     def draws(self, num_draws: int, rng: Generator, with_factors: bool = True) -> Draws:
         """Independent draws, as many as asked for and as fit the memory budget."""
@@ -77,9 +76,14 @@ class ConjugatePosterior:
         if with_factors:
             num_draws = max(1, min(num_draws, self.max_bytes // (4 * q.stats.size)))
             factors = np.empty((1, num_draws, *q.stats.shape), np.float32)
-            for draw in factors[0]:
-                draw[:] = np.exp(q.draw_factors(rng))[:, order]
-        weights = np.exp([[q.draw_weights(rng).logs[order] for _ in range(num_draws)]])
+        weights = np.empty((1, num_draws, len(order)))
+        for number in range(num_draws):
+            if factors is None:
+                log_weights = q.draw_weights(rng).logs
+            else:
+                log_weights, log_factors, _ = q.draw(rng)[0]
+                factors[0, number] = np.exp(log_factors)[:, order]
+            weights[0, number] = np.exp(log_weights[order])
         return Draws(
             weights, np.full((1, num_draws), q.theta), factors, {"rank": rank_of(weights)}, {}, {}
         )
@@ -93,7 +97,7 @@ class SampledPosterior:
     depend on the components' order, so predictions use all chains.
     """
 
-    chains: list[Chain]
+    chains: Sequence[Chain | CountChain]
     approximate: bool = False
 
     @property
@@ -122,7 +126,7 @@ class SampledPosterior:
     def _orders(self) -> list[Ints]:
         best = self.chains[self.best_chain].mean
         orders = [best_order(best, chain.mean, self.shape) for chain in self.chains]
-        weights = sum(self.chains[i].mean_weights[orders[i]] for i in self.agreeing)
+        weights = sum(self.chains[i].mean.weights[orders[i]] for i in self.agreeing)
         return [order[np.argsort(-weights, kind="stable")] for order in orders]
 
     def _aligned(self, chain: int) -> Components:
@@ -131,17 +135,22 @@ class SampledPosterior:
 
     @cached_property
     def mean(self) -> Components:
-        weights, factors = zip(*map(self._aligned, self.agreeing), strict=True)
-        stacked: Any = np.mean(factors, axis=0, dtype=np.float64)
+        weights, stacked = (
+            np.zeros(len(self._orders[0])),
+            np.zeros(self.chains[0].mean.factors.shape),
+        )
+        for own in map(self._aligned, self.agreeing):
+            weights += own.weights / len(self.agreeing)
+            stacked += own.factors
         for part in mode_slices(self.shape):
             stacked[part] /= stacked[part].sum(axis=0)
-        return Components(np.mean(weights, axis=0), stacked)
+        return Components(weights, stacked)
 
-    @property
+    @cached_property
     def factor_sds(self) -> Floats:
         variances = np.zeros_like(self.mean.factors)
         for i in self.agreeing:
-            variances += self.chains[i].factor_squares[:, self._orders[i]] / len(self.chains[i])
+            variances += self.chains[i].factor_variances()[:, self._orders[i]]
             variances += (self._aligned(i).factors - self.mean.factors) ** 2
         return np.sqrt(variances / len(self.agreeing))
 
@@ -155,26 +164,30 @@ class SampledPosterior:
 
     @property
     def is_thinned(self) -> bool:
-        return self.chains[0].stride > 1
+        return self.chains[0].draw_stride > 1
 
     def predictors(self) -> Iterator[Parameters]:
-        too_few = self.is_thinned and sum(len(c.factors) for c in self.chains) < _ENOUGH_DRAWS
         for chain in self.chains:
-            if too_few:
-                yield as_parameters(chain.mean, float(np.mean(chain.thetas)))
-                continue
-            thinned = (chain.weights[:: chain.stride], chain.factors, chain.thetas[:: chain.stride])
-            for weights, factors, theta in zip(*thinned, strict=True):
-                yield as_parameters(Components(weights, factors), theta)
+            yield from chain.predictors(len(self.chains))
+
+    @property
+    def predicts_by_draws(self) -> bool:
+        """Otherwise the predictors are means, and say nothing of the spread around them."""
+        return self.chains[0].predicts_by_draws(len(self.chains))
 
     def draws(self, num_draws: int, rng: Generator, with_factors: bool = True) -> Draws:
         """The chains' own draws, however many are asked for; thinned if the factors are wanted."""
         first, pairs = self.chains[0], list(zip(self.chains, self._orders, strict=True))
-        kept = slice(None, None, first.stride if with_factors else 1)
+        stride = max(chain.draw_stride for chain in self.chains)
+        kept = slice(None, None, stride if with_factors else 1)
         factors, sites = None, {}
         if with_factors:
+            drawn = [
+                islice(chain.factor_draws(), 0, None, stride // chain.draw_stride)
+                for chain in self.chains
+            ]
             factors = np.array(
-                [[each[:, order] for each in chain.factors] for chain, order in pairs]
+                [[each[:, o] for each in x] for x, o in zip(drawn, self._orders, strict=True)]
             )
         if with_factors or not self.is_thinned:
             for name in first.sites:

@@ -11,7 +11,6 @@ from bnbcp_ppl.data.labels import locate
 from bnbcp_ppl.kernels.allocation import first_rows
 from bnbcp_ppl.kernels.threaded import cell_rates
 from bnbcp_ppl.posterior.decomposition import Decomposition
-from bnbcp_ppl.posterior.representations import SampledPosterior
 from bnbcp_ppl.queries.loadings import weight_draws
 from bnbcp_ppl.queries.tools import CHUNK, cell_table, tail_of
 
@@ -40,8 +39,7 @@ def _moments_of_expected(fit: Decomposition, rows: Ints) -> tuple[Floats, Floats
         means += deviations / count
         squares += deviations * (values - means)
     variances = squares / count
-    # With one predictor a chain, they are means, and say nothing of the spread around them.
-    if not isinstance(posterior, SampledPosterior) or count <= len(posterior.chains):
+    if not posterior.predicts_by_draws:
         variances += means**2 * _relative_variance(fit, rows)
     return means, variances
 

@@ -9,16 +9,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bnbcp_ppl.inference.collapsed import Events
 from bnbcp_ppl.inference.sampling import Sampling
-from bnbcp_ppl.inference.search.phases import Phase, Search
+from bnbcp_ppl.inference.search.ascent import Ascent
+from bnbcp_ppl.inference.search.phases import Pace, Phase, Search
 from bnbcp_ppl.inference.search.restarts import Restarts
+from bnbcp_ppl.inference.search.trials import Round
 from bnbcp_ppl.inference.step import State
+from bnbcp_ppl.kernels.allocation import Parameters
 from bnbcp_ppl.model.conditional import Conditional, Updates
 from bnbcp_ppl.model.likelihoods import Likelihood, find_likelihood
 from bnbcp_ppl.model.updates.beta_gamma import BetaGamma
 from bnbcp_ppl.model.updates.dirichlet import Dirichlet
 from bnbcp_ppl.posterior.alignment import Components
 from bnbcp_ppl.posterior.chain import Chain
+from bnbcp_ppl.posterior.count_chain import CountChain
 from bnbcp_ppl.posterior.decomposition import Outcome
 from bnbcp_ppl.posterior.representations import ConjugatePosterior, SampledPosterior
 
@@ -39,7 +44,9 @@ RECORDS = {
     "outcome": Record(
         Outcome, "posterior likelihood converged num_steps history concentrations elbo"
     ),
-    "distribution": Record(ConjugatePosterior, "conditional max_bytes restarts=replicates"),
+    "distribution": Record(
+        ConjugatePosterior, "conditional max_bytes restarts=replicates shared_thetas"
+    ),
     "draws": Record(SampledPosterior, "chains approximate"),
     "components": Record(Components, "weights factors"),
     "chain": Record(
@@ -47,23 +54,36 @@ RECORDS = {
         "shape max_bytes site_axes weights thetas stats stride factors sites mean_weights "
         "mean_factors factor_squares",
     ),
-    "conditional": Record(Conditional, "model stats totals theta"),
-    "model": Record(Updates, "shape max_rank likelihood weights modes"),
+    "conditional": Record(Conditional, "model stats totals theta tilts"),
+    "model": Record(Updates, "shape max_rank likelihood weights modes num_anchored"),
     "beta_gamma": Record(BetaGamma, "p_a p_b g"),
-    "dirichlet": Record(Dirichlet, "size concentration learned=is_learned"),
-    "state": Record(State, "model stored totals theta observed latent decay"),
-    "restarts": Record(Restarts, "model searches"),
-    "search": Record(
-        Search,
-        "number state phase steps phase_steps unchecked_steps unchecked_length checked_elbo best "
-        "best_elbo failed_splits history",
+    "dirichlet": Record(
+        Dirichlet, "size concentration learned=is_learned base_learned=is_base_learned base unseen"
     ),
-    "sampling": Record(Sampling, "starts states chains sweeps num_warmup history"),
+    "state": Record(State, "model stored totals theta observed latent decay tilts cautious_tilts"),
+    "restarts": Record(Restarts, "model searches init"),
+    "search": Record(
+        Search, "number ascent phase pace steps round best best_elbo failed_splits history"
+    ),
+    "ascent": Record(Ascent, "state elbo earlier streak unedited"),
+    "pace": Record(Pace, "online=is_online phase_steps steps length checked_elbo gain"),
+    "round": Record(Round, "failures at_once gain"),
+    "parameters": Record(Parameters, "log_weights log_factors theta"),
+    "sampling": Record(
+        Sampling, "starts states chains sweeps num_warmup history collapsed=is_collapsed"
+    ),
+    "events": Record(Events, "model rows components theta"),
+    "count_chain": Record(
+        CountChain,
+        "shape max_bytes site_axes weights thetas stats stride sites model values columns "
+        "starts count_sums prior_sums",
+    ),
 }
 _KINDS = {record.value_type: kind for kind, record in RECORDS.items()}
 _READERS: dict[str, Callable[[Any], object]] = {
     "shape": tuple,
     "modes": tuple,
+    "unseen": tuple,
     "likelihood": find_likelihood,
     "phase": lambda name: Phase[name.upper()],
 }

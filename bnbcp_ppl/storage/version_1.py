@@ -34,6 +34,11 @@ def upgraded(tree: Any) -> Any:
         new["restarts"] = [
             {KIND: "components", "weights": w, "factors": f} for w, f in new["restarts"]
         ]
+    if kind == "search":  # it takes its phase up from the start
+        phase = new["phase"] if new["phase"] in ("smooth", "split", "done") else "settle"
+        kept = ("number", "steps", "best", "best_elbo", "failed_splits", "history")
+        ascent = {KIND: "ascent", "state": new["state"]}
+        new = {name: new[name] for name in kept} | {"phase": phase, "ascent": ascent}
     return new if kind is None else {KIND: kind} | new
 
 

@@ -11,7 +11,7 @@ from bnbcp_ppl.inference import batches, gibbs
 from bnbcp_ppl.inference.step import State
 from bnbcp_ppl.kernels.allocation import Parameters
 from bnbcp_ppl.model import likelihoods
-from bnbcp_ppl.model.probe import read_model
+from bnbcp_ppl.model.reading import read_model
 from bnbcp_ppl.model.updates.beta_gamma import BetaGamma
 
 SHAPE, RANK, SWEEPS = (3, 2, 2), 2, 2500

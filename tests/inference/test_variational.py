@@ -24,7 +24,7 @@ from bnbcp_ppl.inference.search import moves
 from bnbcp_ppl.inference.step import State
 from bnbcp_ppl.model.conditional import starting_point
 from bnbcp_ppl.model.guide import guide_params
-from bnbcp_ppl.model.probe import read_model
+from bnbcp_ppl.model.reading import read_model
 
 PRIOR = bnbcp.Prior(c=3.0, eps=0.3, g=0.7, concentration=0.6)
 MODEL = bnbcp.bnbcp_model

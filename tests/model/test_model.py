@@ -18,7 +18,7 @@ from scipy import special, stats
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.model.conditional import Conditional
-from bnbcp_ppl.model.probe import read_model
+from bnbcp_ppl.model.reading import read_model
 
 PRIOR = bnbcp.Prior(c=3.0, eps=0.3, g=0.7, concentration=0.6)
 

@@ -7,7 +7,7 @@ from numpyro import handlers
 from oracles import quiet_fit, small_problem, variant
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.model.probe import read_model
+from bnbcp_ppl.model.reading import read_model
 from bnbcp_ppl.model.updates.beta_gamma import BetaGamma
 
 TENSOR, _ = small_problem(shape=(4, 8, 3))

@@ -50,7 +50,9 @@ class SviRun:
             self._saved["start"] = (
                 {"params": {}}
                 if guide
-                else starting_values(model, tensor, settings.rng(Stream.SITES, 0))
+                else starting_values(
+                    model, tensor, settings.rng(Stream.SITES, 0), progress.get("init")
+                )
             )
         start = self._saved["start"]
         self._guide = guide or _mean_field_guide(model, tensor, start["sites"])

@@ -90,7 +90,10 @@ class _Block:
 
     def _draw(self, rng: Generator, values: Any) -> Sites:
         log_weights, log_factors, theta, concentrations = values
-        stats = self.data.allocate(Parameters(log_weights, log_factors, float(theta)), rng).stats
+        parameters = Parameters(log_weights, log_factors, float(theta))
+        stats = self.data.allocate(parameters, rng).stats
+        if self.data.unseen:
+            stats += self.data.unseen.allocate(parameters, rng).stats
         drawn = {
             name: as_simplex(draw_log_dirichlet((stats[part].T + concentrations[name]).T, rng))
             for name, part in self.factors.items()

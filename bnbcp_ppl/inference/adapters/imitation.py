@@ -21,14 +21,18 @@ from numpyro.optim import Adam
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.search.phases import solve
 from bnbcp_ppl.inference.settings import Settings
+from bnbcp_ppl.kernels.allocation import Parameters
 from bnbcp_ppl.model.bnbcp import bnbcp_model
 from bnbcp_ppl.model.observation import intercept
-from bnbcp_ppl.model.probe import Model, Probe, read_model
+from bnbcp_ppl.model.probe import Model, Probe
+from bnbcp_ppl.model.reading import read_model
 
 _STEPS = 1500
 
 
-def starting_values(model: Model, tensor: CountTensor, rng: Generator) -> dict[str, Any]:
+def starting_values(
+    model: Model, tensor: CountTensor, rng: Generator, init: Parameters | None
+) -> dict[str, Any]:
     """Under "sites", the latent sites on their unconstrained scale; under "params", the parameters.
 
     The unconstrained density has a mode even where a sparse Dirichlet's own has none.
@@ -36,7 +40,7 @@ def starting_values(model: Model, tensor: CountTensor, rng: Generator) -> dict[s
     probe = Probe(model, (tensor,), {})
     rank, likelihood = len(probe.observation.factors[0]), probe.observation.likelihood
     updates, _ = read_model(bnbcp_model, tensor, rank, likelihood=likelihood.name)
-    state = solve(tensor, updates, Settings("vb", rank, int(rng.integers(2**31))))
+    state = solve(tensor, updates, Settings("vb", rank, int(rng.integers(2**31))), init)
     spare = (0, rank - len(state.totals))
     totals = np.pad(state.totals, spare)
     transforms = {name: site_transform(site) for name, site in probe.probed.items()}

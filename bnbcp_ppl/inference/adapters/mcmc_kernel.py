@@ -18,7 +18,8 @@ from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.step import State
 from bnbcp_ppl.kernels.allocation import Parameters, mode_slices
 from bnbcp_ppl.model.bnbcp import bnbcp_model
-from bnbcp_ppl.model.probe import Model, read_model
+from bnbcp_ppl.model.probe import Model
+from bnbcp_ppl.model.reading import read_model
 from bnbcp_ppl.posterior.alignment import rank_of
 
 
@@ -47,13 +48,10 @@ class GibbsKernel(MCMCKernel):
         self._sample_fn: Any = None  # MCMC runs `init` again on resuming unless this is set
 
     @property
-    def concentrations(self) -> dict[str, float]:
+    def concentrations(self) -> Sites:
         """The values at which the model's NumPyro parameters are held, by name."""
-        if self._sweeper is None:
-            return {}
-        sites, updates = self._sweeper.sites, self._sweeper.updates
-        pairs = zip(sites.concentrations, updates.concentrations, strict=True)
-        return {name: value for name, value in pairs if name}
+        sweeper = self._sweeper
+        return {} if sweeper is None else sweeper.sites.parameters(sweeper.updates)
 
     def init(
         self,
@@ -100,7 +98,7 @@ class _Sweeper:
         self._free, self.sites = read_model(model, self.tensor, *args[1:], **others)
         self.updates = self._free
         self._data = batches.whole(self.tensor, self.updates.likelihood)
-        if any(self.sites.concentrations):
+        if self.sites.parameters(self.updates):
             self.updates = self._solve(0).model
 
         rank, theta_site = self.updates.max_rank, self.updates.likelihood.theta_site

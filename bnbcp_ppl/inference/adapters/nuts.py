@@ -34,7 +34,7 @@ class NutsRun:
         self._saved: dict[str, Any] = fresh | {"history": {"step": [], "lp": []}} | progress
         if "starts" not in self._saved:
             self._saved["starts"] = [
-                starting_values(model, tensor, settings.rng(Stream.SITES, c))
+                starting_values(model, tensor, settings.rng(Stream.SITES, c), progress.get("init"))
                 for c in range(num_chains)
             ]
         starts = self._saved["starts"]
@@ -81,9 +81,8 @@ class NutsRun:
         for chain, state in zip(chains, self._states, strict=True):
 
             def stats(draw: Parameters, state: HMCState = state) -> dict[str, Any]:
-                data_log_prob = self._data.allocate(draw).excess - np.exp(draw.log_weights).sum()
                 own = {"lp": -state.potential_energy, "diverging": state.diverging}
-                return own | {"data_log_prob": data_log_prob}
+                return own | {"data_log_prob": self._data.log_prob(draw)}
 
             self._recorder.add(chain, self._constrain(state.z) | self._fixed, stats)
 

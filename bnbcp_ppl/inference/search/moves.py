@@ -1,33 +1,102 @@
-"""Merge, delete and split moves, which change the rank where that raises the ELBO.
+"""Moves that change the rank: merge, delete and split.
 
 Coordinate ascent alone seldom does: two halves of one component each hold their own cells.
 """
 
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
+
 import numpy as np
 from numpy.random import Generator
+from numpy.typing import NDArray
 from scipy.special import xlogy
 
+from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.inference.collapsed import Events
 from bnbcp_ppl.inference.step import State
 from bnbcp_ppl.kernels.allocation import mode_slices
 
-TWINS = 0.4  # the overlap from which two components may be halves of one
 _DEAD = 1e-3  # expected events; a component with fewer never comes back
+_UNRELATED = 0.05  # an overlap
+Counted = State | Events
+
+
+class Move(NamedTuple):
+    """An edit of the statistics. It needs no pass over the data."""
+
+    touched: Sequence[int]  # components; moves that share none can be made together
+    edit: Callable[[Floats], None]  # in place.
+
+
+def made(state: State, moves: Sequence[Move]) -> State:
+    stats = state.stats.copy()
+    for move in moves:
+        move.edit(stats)
+    return state.with_stats(stats)
+
+
+def disjoint(moves: Iterable[Move]) -> Iterator[Move]:
+    """Those that touch nothing that an earlier one does."""
+    taken: set[int] = set()
+    for move in moves:
+        if taken.isdisjoint(move.touched):
+            taken.update(move.touched)
+            yield move
+
+
+def alive(state: State) -> NDArray[np.bool_]:
+    is_alive = state.totals >= min(_DEAD, state.totals.max())
+    is_alive[: state.model.num_anchored] = True
+    return is_alive
 
 
 def drop_dead(state: State) -> State:
-    alive = state.totals >= min(_DEAD, state.totals.max())
-    return state if alive.all() else state.with_stats(state.stats[:, alive])
+    return state.columns(np.flatnonzero(alive(state)))
 
 
-def merged(state: State, pairs: dict[int, int]) -> State:
-    """Each key's events go to its value."""
-    stats = state.stats.copy()
-    stats[:, list(pairs.values())] += stats[:, list(pairs)]
-    return state.with_stats(np.delete(stats, list(pairs), axis=1))
+def profiles(state: Counted) -> Iterator[Floats]:
+    """Each mode's statistics as shares of their components' totals."""
+    totals = np.maximum(state.totals, _DEAD).astype(state.stats.dtype)
+    return (state.stats[part] / totals for part in mode_slices(state.model.shape))
 
 
-def deleted(state: State, component: int) -> State:
-    return state.with_stats(np.delete(state.stats, component, axis=1))
+def overlaps(state: Counted) -> Floats:
+    """(modes, rank, rank) Bhattacharyya coefficients."""
+    return np.array([roots.T @ roots for roots in map(np.sqrt, profiles(state))])
+
+
+def merge(kept: int, removed: int) -> Move:
+    def edit(stats: Floats) -> None:
+        stats[:, kept] += stats[:, removed]
+        stats[:, removed] = 0
+
+    return Move((kept, removed), edit)
+
+
+def neighbours(state: Counted, least: float = 0.0) -> list[tuple[int, int]]:
+    """Each component with its nearest, if they overlap by `least`; the most alike first."""
+    # Two halves of a component may divide one mode's labels between them, so discount that mode.
+    similarity = np.sort(overlaps(state), axis=0)[1:].prod(axis=0)
+    np.fill_diagonal(similarity, -1)
+    nearest = enumerate(similarity.argmax(axis=1).tolist())
+    pairs = {(min(r, s), max(r, s)) for r, s in nearest if similarity[r, s] >= least}
+    ordered = sorted(pairs, key=lambda pair: (-similarity[pair], pair))
+    return [pair for pair in ordered if pair[1] >= state.model.num_anchored]
+
+
+def merges(state: State) -> list[Move]:
+    return [merge(*pair) for pair in neighbours(state)]
+
+
+def deletions(state: State) -> list[Move]:
+    """The lightest first."""
+
+    def deletion(component: int) -> Move:
+        return Move((component,), lambda stats: stats[:, component].fill(0))
+
+    order = np.argsort(state.totals)[:-1].tolist()
+    return [deletion(r) for r in order if r >= state.model.num_anchored]
 
 
 def split(state: State, rng: Generator) -> State:
@@ -38,50 +107,42 @@ def split(state: State, rng: Generator) -> State:
     rank = len(state.totals)
     order = np.argsort(rng.standard_exponential(rank) / state.totals)
     parents = order[: state.model.max_rank - rank]
-    stats = np.column_stack([state.stats, state.stats[:, parents]])
+    doubled = state.columns(np.r_[np.arange(rank), parents])
+    stats = doubled.stats.copy()
     shares = rng.beta(2, 2, (len(stats), len(parents)))
     for columns, share in ((parents, shares), (np.arange(rank, stats.shape[1]), 1 - shares)):
         halves = stats[:, columns] * share
         for part in mode_slices(state.model.shape):
             halves[part] *= state.totals[parents] / 2 / halves[part].sum(axis=0)
         stats[:, columns] = halves
-    return state.with_stats(stats)
+    return doubled.with_stats(stats)
 
 
-def similar_pairs(state: State, least: float = 0.0) -> list[tuple[int, int]]:
-    """Each component with its nearest neighbour, if they overlap by `least`; most alike first."""
-    roots = np.sqrt(state.stats / np.maximum(state.totals, _DEAD))
-    overlaps = np.array([roots[part].T @ roots[part] for part in mode_slices(state.model.shape)])
-    # Two halves of a component may divide one mode's labels between them, so discount that mode.
-    similarity = np.sort(overlaps, axis=0)[1:].prod(axis=0)
-    np.fill_diagonal(similarity, -1)
-    nearest = enumerate(similarity.argmax(axis=1).tolist())
-    pairs = {(min(r, s), max(r, s)) for r, s in nearest if similarity[r, s] >= least}
-    return sorted(pairs, key=lambda pair: (-similarity[pair], pair))
-
-
-def certain_gain(state: State, first: int, second: int) -> float:
-    """A lower bound on what a merge adds to the ELBO, from the statistics alone.
+def certain_gains(state: State, pairs: list[tuple[int, int]]) -> Floats:
+    """Lower bounds on what each merge adds to the ELBO, from the statistics alone.
 
     A merge loses the entropy of choosing between the two, which is at most that entropy given the
     label in any one mode.
     """
-    pair = state.decay * state.stored[:, [first, second]]
-    three = np.column_stack([pair, pair.sum(axis=1)])
-    signs = np.array([-1, -1, 1])
-    entropies = xlogy(three, three) @ signs
-    lost = min(entropies[part].sum() for part in mode_slices(state.model.shape))
-    return float(state.with_stats(three).conditional().evidence() @ signs - lost)
+    stats, (first, second) = state.stats, np.transpose(pairs)
+    parts, involved = mode_slices(state.model.shape), np.unique(pairs)
+    sums = []
+    for columns in (
+        stats.take(involved, axis=1),
+        stats.take(first, axis=1) + stats.take(second, axis=1),
+    ):
+        entropies = [xlogy(columns[part], columns[part]).sum(axis=0) for part in parts]
+        sums.append(state.with_stats(columns).conditional().evidence() - np.array(entropies))
+    apart = sums[0][:, np.searchsorted(involved, pairs)].sum(axis=2)
+    return (sums[1] - apart).max(axis=0)
 
 
 def merge_duplicates(state: State) -> State:
-    """Make the merges that are sure to raise the ELBO. It needs no pass over the data."""
-    while True:
-        chosen: dict[int, int] = {}
-        for first, second in similar_pairs(state):
-            is_free = not {first, second} & {*chosen, *chosen.values()}
-            if is_free and certain_gain(state, first, second) > 0:
-                chosen[second] = first
-        if not chosen:
-            return state
-        state = merged(state, chosen)
+    """Make the merges that are sure to raise the ELBO, or nearly so if cells are missing."""
+    while pairs := neighbours(state, _UNRELATED):
+        is_sure = certain_gains(state, pairs) > 0
+        if not is_sure.any():
+            break
+        sure = itertools.starmap(merge, itertools.compress(pairs, is_sure))
+        state = drop_dead(made(state, list(disjoint(sure))))
+    return state

@@ -1,36 +1,43 @@
-"""VB, SVI and CDF: steps and rank moves, from a random start until the ELBO stops rising.
+"""Steps and moves, from a start until the ELBO stops rising.
 
-    smooth -> settle <-> prune -> finish
+    smooth -> settle <-> move -> finish
                  ^         |
                  +- split -+
 
 `smooth` steps at the starting concentrations, where surplus components die readily. `settle` learns
-the concentrations too. `prune` merges and deletes. `split` starts a trial with more components,
-which is kept only if, settled and pruned, it beats the best state so far.
+the concentrations too. `move` puts one move after another on trial. `split` starts a trial with
+more components, which is kept only if, settled and moved, it beats the best state so far.
+
+SVI and CDF step on minibatches for as long as those gain, and from there on all cells, as VB does.
 """
 
 import math
 from dataclasses import dataclass, field, replace
 from enum import Enum
 
+import numpy as np
+
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference import cdf, svi, vb
 from bnbcp_ppl.inference.search import moves
-from bnbcp_ppl.inference.search.trials import Pruning
+from bnbcp_ppl.inference.search.ascent import Ascent, climb
+from bnbcp_ppl.inference.search.trials import Round, on_trial
 from bnbcp_ppl.inference.settings import Settings, Stream, negligible_gain
 from bnbcp_ppl.inference.sources import Data, prepare
+from bnbcp_ppl.inference.starts import state_at
 from bnbcp_ppl.inference.step import State
-from bnbcp_ppl.model.conditional import Updates, learned, starting_point
+from bnbcp_ppl.kernels.allocation import Parameters
+from bnbcp_ppl.model.conditional import Updates, is_thin, learned, starting_point
 
 # Lengths are in effective steps: the sum of the rates, which is the number of steps for VB.
-CHECK_EVERY = 4.0
+_CHECK_EVERY, _ONLINE_CHECK_EVERY = 4.0, 8.0
 SPLIT_LENGTH = 20.0
 _MAX_EPOCHS_BETWEEN_CHECKS = 20
-_FINISH_EPOCHS = 4
-_SPLIT_TRIALS = 2  # in a row that may fail
+_FINISH_STEPS = 4
+_PATIENT_WORK = 1e8  # a kind of move may fail as often as a step's work goes into this
+_MAX_PATIENCE = 3
 
-
-Phase = Enum("Phase", "SMOOTH SETTLE PRUNE SPLIT FINISH DONE")
+Phase = Enum("Phase", "SMOOTH SETTLE MOVE SPLIT FINISH DONE")
 
 
 def new_history(objective: str) -> dict[str, list]:
@@ -38,17 +45,27 @@ def new_history(objective: str) -> dict[str, list]:
 
 
 @dataclass
+class Pace:
+    """How a phase has gone since its last check."""
+
+    is_online: bool = False
+    phase_steps: int = 0
+    steps: int = 0
+    length: float = 0.0
+    checked_elbo: float = -math.inf
+    gain: float = math.inf  # a step, between the last two checks
+
+
+@dataclass
 class Search:
     """Where one search stands. It is all that a checkpoint needs."""
 
     number: int
-    state: State
+    ascent: Ascent
     phase: Phase = Phase.SMOOTH
+    pace: Pace = field(default_factory=Pace)
     steps: int = 0
-    phase_steps: int = 0
-    unchecked_steps: int = 0
-    unchecked_length: float = 0.0
-    checked_elbo: float = -math.inf
+    round: Round = field(default_factory=Round)
     best: State | None = None  # to fall back on while a split is on trial
     best_elbo: float = -math.inf
     failed_splits: int = 0
@@ -59,16 +76,19 @@ class Search:
         return self.phase == Phase.DONE
 
     @property
+    def state(self) -> State:
+        return self.ascent.state
+
+    @property
     def result(self) -> State:
         return self.best or self.state
 
-    def enter(self, phase: Phase) -> None:
-        self.phase, self.checked_elbo = phase, -math.inf
-        self.phase_steps, self.unchecked_steps, self.unchecked_length = 0, 0, 0.0
+    def enter(self, phase: Phase, is_online: bool = False) -> None:
+        self.phase, self.pace = phase, Pace(is_online)
 
-    def record(self, elbo: float) -> None:
+    def record(self) -> None:
         """Log the ELBO of the result so far, which a split on trial does not change."""
-        if not math.isfinite(elbo):
+        if not math.isfinite(elbo := self.ascent.elbo):
             raise FloatingPointError(
                 f"The ELBO became {elbo} at step {self.steps}. Check the prior."
             )
@@ -80,124 +100,170 @@ class Search:
 class Searcher:
     """The data and the rules by which searches advance."""
 
-    def __init__(self, data: Data, model: Updates, settings: Settings) -> None:
+    def __init__(
+        self, data: Data, model: Updates, settings: Settings, may_split: bool = True
+    ) -> None:
         self.tensor, self.whole, self.minibatches = data
-        self.model, self.settings = model, settings
-        self.max_steps = settings.num_steps or 5000 * max(len(self.minibatches), 1)
+        self.model, self.settings, self._may_split = model, settings, may_split
+        self.max_steps = settings.num_steps or 20_000 * max(len(self.minibatches), 1)
 
-    def start(self, number: int) -> Search:
-        rng = self.settings.rng(Stream.START, number)
-        return Search(number, State.at(starting_point(self.model, self.tensor, rng)))
+    def start(self, number: int, init: Parameters | None = None) -> Search:
+        if init is not None:
+            return Search(number, Ascent(state_at(init, self.model, self.whole)), Phase.SETTLE)
+        state = State.at(
+            starting_point(self.model, self.tensor, self.settings.rng(Stream.START, number))
+        )
+        first = Phase.SPLIT if is_thin(self.tensor, self.model.max_rank) else Phase.SMOOTH
+        return Search(number, Ascent(state), first, Pace(bool(self.minibatches)))
 
     def stopped(self, search: Search) -> bool:
         return search.done or search.steps >= self.max_steps
 
-    def advance(self, search: Search) -> None:
-        if search.phase == Phase.PRUNE:
-            self._prune(search)
-            return
-        elbo = self._step(search)
-        epoch = len(self.minibatches)
-        if search.phase == Phase.FINISH:
-            if search.phase_steps >= _FINISH_EPOCHS * epoch:
-                search.record(vb.step(search.state, self.whole)[1])
-                search.enter(Phase.DONE)
-            return
-        length = SPLIT_LENGTH if search.phase == Phase.SPLIT else CHECK_EVERY
-        is_due = search.unchecked_length >= length and search.unchecked_steps >= epoch
-        if is_due or 0 < _MAX_EPOCHS_BETWEEN_CHECKS * epoch <= search.unchecked_steps:
-            if search.phase == Phase.SPLIT:
-                search.enter(Phase.SETTLE)
-            else:
-                self._check(search, elbo)
+    def complete(self, search: Search) -> Search:
+        while not self.stopped(search):
+            self.advance(search)
+        return search
 
-    def _step(self, search: Search) -> float | None:
-        """One step of the engine. Returns the ELBO before it, if that came for free."""
-        settings, batch, rate, elbo = self.settings, self.whole, 1.0, None
-        if self.minibatches:
+    def advance(self, search: Search) -> None:
+        if search.phase == Phase.MOVE:
+            self._move(search)
+            return
+        pace = search.pace
+        pace.length += self._step(search)
+        search.steps, pace.phase_steps, pace.steps = (
+            search.steps + 1,
+            pace.phase_steps + 1,
+            pace.steps + 1,
+        )
+        is_overdue = 0 < _MAX_EPOCHS_BETWEEN_CHECKS * len(self.minibatches) <= pace.steps
+        if search.phase == Phase.FINISH:
+            if pace.steps >= _FINISH_STEPS:
+                search.enter(Phase.DONE)
+        elif search.phase == Phase.SPLIT:
+            if pace.length >= SPLIT_LENGTH or is_overdue:
+                search.enter(Phase.SETTLE, pace.is_online)
+        elif pace.length >= (_ONLINE_CHECK_EVERY if pace.is_online else _CHECK_EVERY) or (
+            is_overdue and pace.is_online
+        ):
+            self._check(search)
+
+    def _step(self, search: Search) -> float:
+        """One step. Returns the rate at which it was blended in."""
+        settings, pace, batch, rate = self.settings, search.pace, self.whole, 1.0
+        if pace.is_online:
             epoch, position = divmod(search.steps, len(self.minibatches))
             order = settings.rng(Stream.ORDER, search.number, epoch).permutation(
                 len(self.minibatches)
             )
             batch, rate = self.minibatches[order[position]], self._rate(search)
+        elif search.phase == Phase.FINISH:  # which averages the noise of CDF's draws away
+            rate = 1 / (pace.steps + 1)
+        elif search.phase != Phase.SPLIT:
+            search.ascent = climb(search.ascent, batch)
+            search.record()
+            return float(search.ascent.streak > 0)  # a step that was taken back does not count
         if search.phase == Phase.SPLIT:
             state = vb.em_step(search.state, batch, rate)
         elif settings.method == "cdf":
             rng = settings.rng(Stream.STEP, search.number, search.steps)
             state = cdf.step(search.state, batch, rate, rng, settings.tuning.cdf_draws)
-        elif settings.method == "svi":
-            state = svi.step(search.state, batch, rate)
         else:
-            state, elbo = vb.step(search.state, batch)
-            search.record(elbo)
-        search.state = moves.drop_dead(state)
-        search.steps += 1
-        search.phase_steps += 1
-        search.unchecked_steps += 1
-        search.unchecked_length += rate
-        return elbo
+            state = svi.step(search.state, batch, rate)
+        search.ascent = Ascent(moves.drop_dead(state))
+        return rate
 
     def _rate(self, search: Search) -> float:
-        """The paper's schedule, begun anew in each phase. The finish averages the noise away."""
-        tuning, epoch, t = self.settings.tuning, len(self.minibatches), search.phase_steps + 1.0
-        if search.phase == Phase.FINISH:
-            return 1 / (epoch + t)
-        if search.phase != Phase.SMOOTH or tuning.t0 is None:
-            t += max(epoch, tuning.t0 or 0)  # a rate near 1 would forget the earlier phases
-        else:
-            t += tuning.t0
-        return t**-tuning.kappa
+        """The paper's schedule, begun anew in each phase."""
+        tuning, t = self.settings.tuning, search.pace.phase_steps + 1.0
+        t0 = len(self.minibatches) if tuning.t0 is None else tuning.t0
+        if search.phase != Phase.SMOOTH:  # a rate near 1 would forget the earlier phases
+            t0 = max(t0, len(self.minibatches))
+        return (t0 + t) ** -tuning.kappa
 
-    def _check(self, search: Search, elbo: float | None) -> None:
-        exact = search.state
-        if elbo is None:
-            exact, elbo = vb.step(search.state, self.whole)
-            search.record(elbo)
+    def _check(self, search: Search) -> None:
+        pace, tuning = search.pace, self.settings.tuning
+        if pace.is_online:
+            search.ascent = climb(Ascent(search.state), self.whole)
+            search.record()
+            search.ascent = Ascent(search.state, search.ascent.elbo)  # the next step spends it
+        elbo = search.ascent.elbo
         if search.phase == Phase.SETTLE:
-            for _ in range(3):
-                exact = replace(exact, model=learned(exact.conditional()))
-            search.state = replace(search.state, model=exact.model)
-            if search.best is not None:  # most halves of a split only slow the trial down
-                search.state = moves.merge_duplicates(search.state)
-        gain = (elbo - search.checked_elbo) / search.unchecked_length
-        search.checked_elbo, search.unchecked_steps, search.unchecked_length = elbo, 0, 0.0
-        tuning = self.settings.tuning
-        if search.phase == Phase.SMOOTH and gain < 10 * negligible_gain(elbo, tuning):
-            search.enter(Phase.SETTLE)
-        elif search.phase == Phase.SETTLE and gain < negligible_gain(elbo, tuning):
-            search.enter(Phase.PRUNE if tuning.rank_moves else self._last_phase)
+            self._learn(search)
+        gain, before = (elbo - pace.checked_elbo) / pace.length, pace.gain
+        pace.checked_elbo, pace.gain, pace.steps, pace.length = elbo, gain, 0, 0.0
+        negligible = negligible_gain(elbo, tuning)
+        if search.phase == Phase.SMOOTH:
+            if gain < 10 * negligible:
+                search.enter(Phase.SETTLE, pace.is_online)
+        elif pace.is_online:
+            if gain < 10 * negligible:
+                search.enter(Phase.SETTLE)
+        elif gain < negligible and (
+            gain < before or gain < negligible / 100
+        ):  # and not gathering pace
+            search.phase = Phase.MOVE
+            search.ascent = Ascent(search.ascent.unedited or search.state, elbo)
+            if not tuning.rank_moves:
+                self._end(search)
 
-    def _prune(self, search: Search) -> None:
-        tuning, rank = self.settings.tuning, len(search.state.totals)
-        pruned = Pruning(search.state, self.whole, tuning)
-        search.state = pruned.state
-        if len(pruned.state.totals) < rank and search.best is None:
-            search.record(pruned.elbo)
-            search.enter(Phase.SETTLE)
-            return
-        is_progress = pruned.elbo - search.best_elbo > 10 * negligible_gain(pruned.elbo, tuning)
-        has_grown = search.best is None or len(pruned.state.totals) > len(search.best.totals)
-        search.failed_splits = 0 if is_progress and has_grown else search.failed_splits + 1
-        if search.best is None or pruned.elbo > search.best_elbo:
-            search.best, search.best_elbo = pruned.state, pruned.elbo
-        search.record(search.best_elbo)
-        if search.failed_splits < _SPLIT_TRIALS and len(search.best.totals) < self.model.max_rank:
-            rng = self.settings.rng(Stream.SPLIT, search.number, search.steps)
-            search.state = moves.split(search.best, rng)
-            search.enter(Phase.SPLIT)
+    def _learn(self, search: Search) -> None:
+        """The hyperparameters, and that most halves of a split only slow its trial down."""
+        ascent = search.ascent
+        state = replace(ascent.state, model=learned(ascent.state.conditional()))
+        is_split = search.best is not None or is_thin(self.tensor, self.model.max_rank)
+        merged = (
+            moves.merge_duplicates(state) if is_split and self.settings.tuning.rank_moves else state
+        )
+        earlier = ascent.earlier if merged is state else None
+        search.ascent = replace(ascent, state=merged, earlier=earlier, unedited=ascent.state)
+
+    def _patience(self, state: State) -> int:
+        work = (self.tensor.nnz + 20 * len(state.stored)) * len(state.totals)
+        return int(np.clip(_PATIENT_WORK / work, 1, _MAX_PATIENCE))
+
+    def _move(self, search: Search) -> None:
+        """One trial, or the end of a round."""
+        elbo, state, current = search.ascent.elbo, search.state, search.round
+        negligible = negligible_gain(elbo, self.settings.tuning)
+        if kind := current.next_kind(self._patience(state)):
+            proposal, drift = current.propose(kind, state), max(search.pace.gain, 0)
+            if proposal is None:
+                current.failures[kind] = _MAX_PATIENCE
+                return
+            ascent = on_trial(proposal, self.whole, elbo + negligible, drift)
+            current.note(kind, ascent.elbo - elbo if ascent else None)
+            if ascent:
+                search.ascent = ascent
+                search.enter(Phase.SETTLE)
         else:
-            search.state, search.best = search.best, None
-            search.enter(self._last_phase)
+            search.round = Round()
+            if current.gain < 30 * negligible:
+                self._split_or_end(search)
 
-    @property
-    def _last_phase(self) -> Phase:
-        return Phase.FINISH if self.minibatches else Phase.DONE
+    def _split_or_end(self, search: Search) -> None:
+        elbo, state = search.ascent.elbo, search.state
+        has_grown = search.best is None or len(state.totals) > len(search.best.totals)
+        enough = (10 if has_grown else 100) * negligible_gain(elbo, self.settings.tuning)
+        search.failed_splits = 0 if elbo - search.best_elbo > enough else search.failed_splits + 1
+        if search.best is None or elbo > search.best_elbo:
+            search.best, search.best_elbo = state, elbo
+        search.record()
+        has_room = self._may_split and len(search.best.totals) < self.model.max_rank
+        if has_room and search.failed_splits < min(self._patience(state), 2):
+            rng = self.settings.rng(Stream.SPLIT, search.number, search.steps)
+            search.ascent = Ascent(moves.split(search.best, rng))
+            search.enter(Phase.SPLIT, bool(self.minibatches))
+        else:
+            search.ascent, search.best = Ascent(search.best, search.best_elbo), None
+            self._end(search)
+
+    def _end(self, search: Search) -> None:
+        search.enter(Phase.FINISH if self.settings.method == "cdf" else Phase.DONE)
 
 
-def solve(tensor: CountTensor, model: Updates, settings: Settings) -> State:
+def solve(
+    tensor: CountTensor, model: Updates, settings: Settings, init: Parameters | None = None
+) -> State:
     """The result of one search, for those who need only a place to start."""
     searcher = Searcher(prepare(tensor, model.likelihood, settings), model, settings)
-    search = searcher.start(0)
-    while not searcher.stopped(search):
-        searcher.advance(search)
-    return search.result
+    return searcher.complete(searcher.start(0, init)).result

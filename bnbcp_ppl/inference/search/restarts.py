@@ -5,23 +5,29 @@ from dataclasses import dataclass
 import numpy as np
 
 from bnbcp_ppl.inference import vb
+from bnbcp_ppl.inference.exposure import measured
 from bnbcp_ppl.inference.search.phases import Search, Searcher
 from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.sources import Data
+from bnbcp_ppl.kernels.allocation import Parameters
 from bnbcp_ppl.model.conditional import Updates
 from bnbcp_ppl.posterior.alignment import Components
 from bnbcp_ppl.posterior.decomposition import Outcome
 from bnbcp_ppl.posterior.representations import ConjugatePosterior
+
+_FAILED = 0.02  # a restart whose ELBO falls short by this share takes no part in predictions
 
 
 @dataclass
 class Restarts:
     model: Updates
     searches: list[Search]
+    init: Parameters | None = None  # in place of a random start
 
 
 class SearchRun:
-    """Searches from different random starts, one after another. The best ELBO wins."""
+    """Searches from different random starts, one after another. All predict, and the best ELBO
+    gives the components."""
 
     def __init__(
         self, data: Data, settings: Settings, progress: Restarts, count: int | None = None
@@ -47,16 +53,23 @@ class SearchRun:
 
     def advance(self) -> None:
         if (search := self._current) is None:
-            search = self.searcher.start(len(self.progress.searches))
+            search = self.searcher.start(len(self.progress.searches), self.progress.init)
             self.progress.searches.append(search)
         self.searcher.advance(search)
 
     def outcome(self) -> Outcome:
-        searches = self.progress.searches or [self.searcher.start(0)]
-        elbos = [vb.step(search.result, self.searcher.whole)[1] for search in searches]
-        best = searches[int(np.argmax(elbos))]
-        means = [search.result.conditional().mean() for search in searches if search is not best]
-        others = [Components(np.exp(w), np.exp(u).astype(np.float32)) for w, u, _ in means]
-        posterior = ConjugatePosterior(best.result.conditional(), self._max_bytes, others)
+        searches = self.progress.searches or [self.searcher.start(0, self.progress.init)]
+        whole = self.searcher.whole
+        elbos = [vb.step(search.result, whole)[1] for search in searches]
+        best, elbo = searches[int(np.argmax(elbos))], max(elbos)
+        others, thetas = [], {}
+        for search, own in zip(searches, elbos, strict=True):
+            if search is not best:
+                weights, factors, theta = measured(search.result, whole).conditional().mean()
+                if elbo - own < _FAILED * abs(elbo) and search.done >= best.done:
+                    thetas[len(others)] = theta
+                others.append(Components(np.exp(weights), np.exp(factors).astype(np.float32)))
+        conditional = measured(best.result, whole).conditional()
+        posterior = ConjugatePosterior(conditional, self._max_bytes, others, thetas)
         model, ending = best.result.model, (best.done, best.steps, best.history)
-        return Outcome(posterior, model.likelihood, *ending, model.concentrations, max(elbos))
+        return Outcome(posterior, model.likelihood, *ending, model.concentrations, elbo)

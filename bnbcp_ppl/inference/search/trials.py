@@ -1,63 +1,80 @@
-"""Moves on trial."""
+"""Moves on trial: each gets some VB steps to beat the ELBO of staying put."""
+
+import itertools
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from bnbcp_ppl.inference import vb
 from bnbcp_ppl.inference.batches import Batch
-from bnbcp_ppl.inference.search import moves
-from bnbcp_ppl.inference.settings import Tuning, negligible_gain
+from bnbcp_ppl.inference.search import moves, ridges
+from bnbcp_ppl.inference.search.ascent import Ascent, climb
 from bnbcp_ppl.inference.step import State
+from bnbcp_ppl.kernels.allocation import mode_slices
 
-_TRIAL_STEPS = 25
-_FAILURES = 3  # a kind of move is given up after this many in one round
+_SURE = "duplicates"
+KINDS = {
+    "merge": moves.merges,
+    "re-expression": ridges.re_expressions,
+    "shear": ridges.shears,
+    "deletion": moves.deletions,
+}
+_MAX_STEPS, _HORIZON, _WINDOW = 3000, 25, 4
+_REVIVAL = 0.002  # of the independent table; under exp(digamma) a zero would stay a zero
+_MOST_REVIVED = 10.0  # events; more would take many steps to lose again
 
 
-class Pruning:
-    """One round of merges and deletions, each given some VB steps to beat the ELBO of staying put.
+@dataclass
+class Round:
+    """One pass through the kinds of move, each until it has failed often enough."""
 
-    With `twins_only` it leaves distinct components alone, however faint.
-    """
+    failures: dict[str, int] = field(default_factory=lambda: dict.fromkeys([_SURE, *KINDS], 0))
+    at_once: dict[str, int] = field(default_factory=lambda: dict.fromkeys([_SURE, *KINDS], 1))
+    gain: float = 0.0
 
-    def __init__(self, state: State, data: Batch, tuning: Tuning, twins_only: bool = False) -> None:
-        self._data, self._tuning, self._least = data, tuning, moves.TWINS if twins_only else 0.0
-        self._adopt(moves.merge_duplicates(moves.drop_dead(state)))
-        for proposal in (self._merge,) if twins_only else (self._merge, self._deletion):
-            failures = 0
-            while failures < _FAILURES and (state_to_try := proposal(failures)) is not None:
-                failures += not self._try(state_to_try)
+    def next_kind(self, patience: int) -> str | None:
+        kind = min(self.failures, key=self.failures.__getitem__)
+        return kind if self.failures[kind] < patience else None
 
-    def _adopt(self, state: State) -> None:
-        self.elbo = -np.inf
-        for _ in range(_TRIAL_STEPS):
-            state, elbo = vb.step(state, self._data)
-            self.elbo, self._drift = elbo, max(elbo - self.elbo, 0.0)
-            if self._drift <= negligible_gain(elbo, self._tuning):
-                break
-        self.state = moves.drop_dead(state)
+    def propose(self, kind: str, state: State) -> State | None:
+        """The next moves of a kind: more at once after each success, and fewer after a failure."""
+        if kind == _SURE:
+            merged = state if self.failures[kind] else moves.merge_duplicates(state)
+            return None if merged is state else merged
+        untried = KINDS[kind](state)[self.failures[kind] :]
+        chosen = list(itertools.islice(moves.disjoint(untried), self.at_once[kind]))
+        self.at_once[kind] = max(len(chosen), 1)
+        return moves.drop_dead(_revived(moves.made(state, chosen), chosen)) if chosen else None
 
-    def _try(self, proposal: State) -> bool:
-        previous = -np.inf
-        for steps in range(1, _TRIAL_STEPS + 1):
-            proposal, elbo = vb.step(proposal, self._data)
-            shortfall = self.elbo + steps * self._drift - elbo
-            if shortfall < 0:
-                self._adopt(proposal)
-                return True
-            if steps > 2 and (elbo - previous - self._drift) * (_TRIAL_STEPS - steps) < shortfall:
-                break
-            previous = elbo
-        return False
-
-    def _merge(self, skip: int) -> State | None:
-        pairs = moves.similar_pairs(self.state, self._least)
-        return (
-            moves.merged(self.state, {pairs[skip][1]: pairs[skip][0]})
-            if skip < len(pairs)
-            else None
+    def note(self, kind: str, gain: float | None) -> None:
+        self.failures[kind] += gain is None and self.at_once[kind] == 1
+        self.at_once[kind] = (
+            2 * self.at_once[kind] if gain is not None else max(self.at_once[kind] // 4, 1)
         )
+        self.gain += gain or 0.0
 
-    def _deletion(self, skip: int) -> State | None:
-        lightest_first = np.argsort(self.state.totals)[:-1]
-        return (
-            moves.deleted(self.state, lightest_first[skip]) if skip < len(lightest_first) else None
-        )
+
+def on_trial(proposal: State, data: Batch, bar: float, drift: float) -> Ascent | None:
+    """The proposal, once its ELBO passes a `bar` that rises by `drift` a step; None as soon as its
+    pace could not take it there."""
+    ascent, elbos = Ascent(proposal), []
+    for steps in range(1, _MAX_STEPS + 1):
+        ascent = climb(ascent, data)
+        shortfall = bar + steps * drift - ascent.elbo
+        if shortfall < 0:
+            return ascent
+        elbos.append(ascent.elbo)
+        if steps > _WINDOW:
+            pace = (elbos[-1] - elbos[-1 - _WINDOW]) / _WINDOW - drift
+            if pace * (_HORIZON + steps) < shortfall:
+                break
+    return None
+
+
+def _revived(state: State, chosen: list[moves.Move]) -> State:
+    """With a few events under every label of the components that the moves touch."""
+    stats, touched = state.stats.copy(), [r for move in chosen for r in move.touched]
+    independent = np.outer(stats.sum(axis=1), state.totals[touched] / state.totals.sum())
+    stats[:, touched] += np.minimum(_REVIVAL * independent, _MOST_REVIVED)
+    for part in mode_slices(state.model.shape):
+        stats[part] *= state.totals / np.maximum(stats[part].sum(axis=0), 1e-300)
+    return state.with_stats(stats)

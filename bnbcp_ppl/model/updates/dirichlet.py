@@ -1,11 +1,17 @@
-"""A factor with a Dirichlet prior: each column is Dirichlet(concentration + counts)."""
+"""A factor with a Dirichlet prior: each column is Dirichlet(a + counts).
+
+A label's `a` is the mode's concentration times the label's base, whose mean is 1. Where the base is
+learned, a component falls back on each label's popularity.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 from numpy.random import Generator
+from scipy.sparse import csr_array
 from scipy.special import digamma, gammaln
 
 from bnbcp_ppl.data.cells import Floats
@@ -13,6 +19,7 @@ from bnbcp_ppl.kernels import dirichlet
 from bnbcp_ppl.model.updates.interface import Draw, Statistics
 
 CONCENTRATION_RANGE = (1e-6, 1e3)
+BASE_PRIOR = 0.5  # a learned base has the log prior `BASE_PRIOR * sum(log(base))`
 
 
 @dataclass(frozen=True)
@@ -20,49 +27,76 @@ class Dirichlet:
     size: int
     concentration: float
     is_learned: bool = False
+    is_base_learned: bool = False
+    base: Floats | None = None  # None: uniform
+    unseen: tuple[int, ...] = ()  # labels with no observed cell, of which nothing can be learned
 
     @property
     def mass(self) -> float:
         return self.size * self.concentration
 
+    @cached_property
+    def a(self) -> Floats:
+        return self.concentration * (np.ones(self.size) if self.base is None else self.base)
+
+    @cached_property
+    def hyperprior(self) -> float:
+        return 0.0 if self.base is None else BASE_PRIOR * float(np.log(self.base).sum())
+
     def expected_logs(self, stats: Statistics, out: Floats) -> Floats:
         shift = digamma(self.mass + stats.totals)
-        sums = dirichlet.digammas(stats.counts, self.concentration, shift, out)
+        sums = dirichlet.digammas(stats.counts, self.a[stats.labels], shift, out)
         return sums.gammaln - self._normaliser(stats) - sums.weighted_digamma + stats.totals * shift
 
     def log_means(self, stats: Statistics, out: Floats) -> None:
-        dirichlet.log_means(stats.counts, self.concentration, self.mass + stats.totals, out)
+        dirichlet.log_means(stats.counts, self.a[stats.labels], self.mass + stats.totals, out)
 
     def moments(self, stats: Statistics) -> tuple[Floats, Floats]:
-        means = (stats.counts + self.concentration) / (self.mass + stats.totals)
+        means = (stats.counts + self.a[stats.labels, None]) / (self.mass + stats.totals)
         return means, np.maximum(means * (1 - means), 0) / (self.mass + stats.totals + 1)
 
     def draw(self, stats: Statistics, rng: Generator) -> Draw:
-        shapes = stats.counts + self.concentration
-        if absent := self.size - len(shapes):
+        shapes = stats.counts + self.a[stats.labels, None]
+        if len(shapes) < self.size:
             # The labels that a minibatch lacks act as one, with the sum of their parameters.
             rest = self.mass + stats.totals - shapes.sum(axis=0)
-            shapes = np.vstack([shapes, np.maximum(rest, absent * self.concentration)])
+            shapes = np.vstack([shapes, np.maximum(rest, self.a.min())])
         return Draw(dirichlet.draw_log_dirichlet(shapes, rng)[: len(stats.counts)], {})
 
     def log_prior(self, draw: Draw) -> Floats:
-        a = self.concentration
-        return (a - 1) * draw.logs.sum(axis=0) + gammaln(self.mass) - self.size * gammaln(a)
+        return (self.a - 1) @ draw.logs + self._log_constant
 
     def evidence(self, stats: Statistics) -> Floats:
-        sums = dirichlet.column_sums(stats.counts, self.concentration)
-        return sums.gammaln - self._normaliser(stats)
+        if not isinstance(counts := stats.counts, csr_array):
+            return dirichlet.column_sums(counts, self.a).gammaln - self._normaliser(stats)
+        a = np.repeat(self.a, np.diff(counts.indptr))
+        terms = gammaln(a + counts.data) - np.repeat(gammaln(self.a), np.diff(counts.indptr))
+        return np.bincount(counts.indices, terms, len(stats.totals)) - self._normaliser(stats)
 
     def learn(self, runs: Sequence[Statistics]) -> Self:
-        """One step of Minka's fixed point, which never lowers the evidence."""
-        if not self.is_learned or self.size == 1:
+        """One step of Minka's fixed point, which never lowers the evidence. Labels that were not
+        seen keep a base of 1."""
+        unseen, is_seen = list(self.unseen), np.ones(self.size, bool)
+        is_seen[unseen] = False
+        if not (self.is_learned or self.is_base_learned) or is_seen.sum() < 2:
             return self
-        a = self.concentration
-        gained = sum(dirichlet.column_sums(run.counts, a).digamma.sum() for run in runs)
-        spent = sum((digamma(self.mass + run.totals) - digamma(self.mass)).sum() for run in runs)
-        if spent > 0:
-            a = float(np.clip(a * gained / (self.size * spent), *CONCENTRATION_RANGE))
-        return replace(self, concentration=a)
+        tables = np.mean([dirichlet.expected_tables(run.counts, self.a) for run in runs], axis=0)
+        mass = self.a[is_seen].sum()
+        totals = np.array([x for run in runs for x in run.totals - run.counts[unseen].sum(axis=0)])
+        spent = (digamma(mass + np.maximum(totals, 0)) - digamma(mass)).sum() / len(runs)
+        concentration, base = self.concentration, self.base
+        if self.is_learned and spent > 0:
+            best = tables[is_seen].sum() / (is_seen.sum() * spent)
+            concentration = float(np.clip(best, *CONCENTRATION_RANGE))
+        if self.is_base_learned:
+            base = np.where(
+                is_seen, (tables + BASE_PRIOR) / (tables[is_seen].mean() + BASE_PRIOR), 1
+            )
+        return replace(self, concentration=concentration, base=base)
+
+    @cached_property
+    def _log_constant(self) -> float:
+        return gammaln(self.mass) - gammaln(self.a).sum()
 
     def _normaliser(self, stats: Statistics) -> Floats:
         return gammaln(self.mass + stats.totals) - gammaln(self.mass)

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol, Self
 
 from numpy.random import Generator
 
-from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.data.cells import Floats, Ints
 
 
 class Statistics(NamedTuple):
@@ -17,6 +17,7 @@ class Statistics(NamedTuple):
 
     counts: Floats  # a mode's, by label: of all or a minibatch's. For the weights, the totals.
     totals: Floats
+    labels: Ints | slice = slice(None)  # those that the counts are of
 
 
 class Draw(NamedTuple):

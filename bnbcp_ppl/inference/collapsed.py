@@ -1,0 +1,162 @@
+"""Collapsed Gibbs sampling: one component for each event, and no weights or factors.
+
+A sweep costs events x components, and nothing for each label. What the events alone do not settle
+(a cell's latent count, the likelihood's parameter, the missing cells) is redrawn now and then, from
+parameters that are drawn for the purpose. Both kinds of step leave the same posterior in place.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.random import Generator
+from scipy.sparse import csr_array
+from scipy.special import logsumexp, softmax
+
+from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.data.scanned import AnyTensor, label_totals
+from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.inference import exposure, gibbs
+from bnbcp_ppl.inference.batches import Batch, Unseen
+from bnbcp_ppl.inference.step import State, update_theta
+from bnbcp_ppl.kernels import collapsed
+from bnbcp_ppl.kernels.allocation import Parameters
+from bnbcp_ppl.kernels.collapsed import Labelling, Priors, Urns
+from bnbcp_ppl.kernels.layout import Fibres
+from bnbcp_ppl.kernels.rates import Rows
+from bnbcp_ppl.kernels.simd import aligned_zeros
+from bnbcp_ppl.kernels.split_merge import split_or_merge
+from bnbcp_ppl.kernels.threaded import ThreadedAllocator, cell_rates
+from bnbcp_ppl.model.conditional import Conditional, Updates
+
+_COMPONENTS_PER_PAIR = 16  # so that a sweep's proposals visit about an eighth of the events
+_MOST_IMPUTED = 4  # events for each observed one; the posterior of a missing slice has a heavy tail
+
+
+def suits(tensor: AnyTensor) -> bool:
+    """Whether the counts are small enough for this to beat the blocked sweep."""
+    if not isinstance(tensor, CountTensor) or len(tensor.shape) > collapsed.MAX_MODES:
+        return False
+    largest = (1 + _MOST_IMPUTED) * max(totals.max() for totals in label_totals(tensor))
+    return tensor.total <= 4 * tensor.nnz and largest < collapsed.MAX_COUNT
+
+
+@dataclass
+class Events:
+    """A chain's state. Sweeps change it in place."""
+
+    model: Updates
+    rows: Rows
+    components: Labelling
+    theta: float = 0.0
+
+    @cached_property
+    def urns(self) -> Urns:
+        rank = self.model.max_rank
+        counts = aligned_zeros(sum(self.model.shape), rank + -rank % 8, np.float32)
+        urns = Urns(self.rows, self.components, counts, np.zeros(rank))
+        collapsed.count_all(urns)
+        return urns
+
+    @property
+    def totals(self) -> Floats:
+        return self.urns.totals
+
+    @property
+    def stats(self) -> Floats:
+        return self.urns.counts[:, : self.model.max_rank]
+
+    def conditional(self) -> Conditional:
+        """With sparse statistics, which are good for the evidence and for learning."""
+        arrays = collapsed.nonzero_counts(self.urns.counts, self.rows.size)
+        return Conditional(
+            self.model, csr_array(arrays, self.stats.shape), self.totals.copy(), self.theta
+        )
+
+    def as_state(self) -> State:
+        return State(self.model, self.stats.astype(np.float64), self.totals.copy(), self.theta)
+
+
+def at_random(model: Updates, data: Batch, rng: Generator) -> Events:
+    cells = _nonzeros(data)
+    rows = np.repeat(cells.rows, cells.counts.astype(np.int64), axis=0)
+    return Events(model, rows, rng.integers(model.max_rank, size=len(rows), dtype=np.uint16))
+
+
+def sweep(events: Events, rng: Generator, pairs: Ints | None = None) -> float:
+    """Redraw every event, and propose to split or merge some pairs of components: by default
+    random ones, as exactness demands. Returns the log-probability of the events, each left out."""
+    model, rank = events.model, events.model.max_rank
+    a = np.concatenate([mode.a for mode in model.modes], dtype=np.float32)
+    masses, weights = np.array([mode.mass for mode in model.modes]), model.weights
+    priors = Priors(a, masses, weights.p_a, weights.p_b, weights.g)
+    log_rates = collapsed.sweep(events.urns, priors, rng)
+    if pairs is None:
+        pairs = rng.permutation(rank)[: 2 * min(-(-rank // _COMPONENTS_PER_PAIR), rank // 2)]
+    split_or_merge(events.urns, priors, pairs.reshape(-1, 2), rng)
+    return log_rates - len(events.rows)
+
+
+def needs_refreshing(model: Updates, data: Batch) -> bool:
+    return model.likelihood.name != "poisson" or data.unseen is not None
+
+
+def refresh(
+    draw: Parameters, sites: dict[str, Floats], model: Updates, data: Batch, rng: Generator
+) -> tuple[Events | State, gibbs.Sample]:
+    """The blocked sweep's allocation, event by event. Where the missing cells get too many events
+    to list, the result is their statistics alone."""
+    cells, rule = _nonzeros(data), model.likelihood.rule
+    rates, (latent, excess) = cell_rates(draw, cells.rows), np.empty((2, len(cells.rows)))
+    rule.expect(cells.counts, rates, draw.theta, latent, excess)
+    rule.draw(cells.counts, rates, draw.theta, latent, rng)
+    of_data = excess.sum() - cells.log_factorials - np.exp(draw.log_weights).sum()
+    sums = State(model, np.zeros((0, 0)), np.zeros(0), draw.theta, data.total, latent.sum())
+    theta = update_theta(sums, rng).theta
+    seen = Events(model, *collapsed.scatter(*draw[:2], cells.rows, latent, rng), theta)
+    if data.unseen is None:
+        return seen, gibbs.scored(draw, sites, model, of_data)
+
+    state = seen.as_state()
+    fresh, rate = exposure.redraw(draw, sites["logit_p"], state.stats, model, data.unseen, rng)
+    imputed, sample = (
+        data.unseen.allocate(fresh, rng).stats,
+        gibbs.scored(draw, sites, model, of_data + rate),
+    )
+    if (size := round(imputed.sum() / len(model.shape))) > _MOST_IMPUTED * (data.total + 100):
+        return state.with_stats(state.stats + imputed), sample
+    rows, components = zip(
+        (seen.rows, seen.components), *_imputed(data.unseen, fresh, size, rng), strict=True
+    )
+    return Events(model, np.concatenate(rows), np.concatenate(components), theta), sample
+
+
+def _nonzeros(data: Batch) -> Fibres:
+    assert isinstance(data.allocator, ThreadedAllocator)
+    return data.allocator.cells
+
+
+def _imputed(
+    unseen: Unseen, draw: Parameters, size: int, rng: Generator
+) -> list[tuple[Rows, Labelling]]:
+    """`size` events among the missing cells."""
+    listed = unseen.listed.cells.rows if unseen.listed else np.zeros((0, 0), np.int32)
+    logs = [[draw.log_factors[side].sum(axis=1) for side in block] for block in unseen.blocks]
+    of_blocks = [
+        np.exp(draw.log_weights + sum(logsumexp(x, axis=0) for x in each)) for each in logs
+    ]
+    rates = np.concatenate([*of_blocks, cell_rates(draw, listed) if len(listed) else []]) + 1e-300
+    sizes, found = rng.multinomial(size, rates / rates.sum()), []
+    for block, sides in zip(unseen.blocks, logs, strict=True):
+        own, sizes = np.split(sizes, [len(draw.log_weights)])
+        for r in np.flatnonzero(own):
+            chosen = [
+                rng.choice(side, own[r], p=softmax(x[:, r]))
+                for side, x in zip(block, sides, strict=True)
+            ]
+            found.append((np.hstack(chosen, dtype=np.int32), np.full(own[r], r, np.uint16)))
+    if sizes.any():
+        found.append(
+            collapsed.scatter(*draw[:2], listed[sizes > 0], sizes[sizes > 0].astype(float), rng)
+        )
+    return found

@@ -1,0 +1,109 @@
+"""The record of a collapsed chain on thin data, whose counts are far smaller than its factors.
+
+A draw is the sparse matrix of counts by label and component. Recording one costs as much as its
+entries; factors are worked out from it when asked for.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.kernels.allocation import Parameters, mode_slices
+from bnbcp_ppl.kernels.rates import Singles
+from bnbcp_ppl.model.conditional import Conditional, Updates
+from bnbcp_ppl.model.updates.interface import Statistics
+from bnbcp_ppl.posterior.alignment import Components
+from bnbcp_ppl.posterior.chain import Trace, no_rows
+
+_MOST_PREDICTORS = 64  # successive draws are so alike that more add little
+
+
+@dataclass(kw_only=True)
+class CountChain(Trace):
+    """Components keep their places from draw to draw, so they are not aligned again."""
+
+    model: Updates
+    values: list[Singles] = field(default_factory=list)  # the three arrays of each CSR matrix
+    columns: list[NDArray[np.uint16]] = field(default_factory=list)
+    starts: list[NDArray[np.int64]] = field(default_factory=list)
+    # Sums over draws for the first and second moments of the loadings: the counts' part of each,
+    # (2, rows, rank), and what multiplies the prior's part, (2, modes, rank).
+    count_sums: Singles = field(default_factory=no_rows)
+    prior_sums: Floats = field(default_factory=lambda: np.zeros(0))
+
+    def add(self, draw: Conditional, stats: dict[str, float], rng: Generator) -> None:
+        counts, sizes = csr_array(draw.stats), np.diff(csr_array(draw.stats).indptr)
+        totals = np.array([mode.mass for mode in self.model.modes])[:, None] + draw.totals
+        scales = np.array([1 / totals, 1 / (totals * (totals + 1))])
+        if not self.weights:
+            self.count_sums = np.zeros((2, *counts.shape), np.float32)
+            self.prior_sums = np.zeros(scales.shape)
+        modes = np.repeat(np.repeat(np.arange(len(self.shape)), self.shape), sizes)
+        places = np.repeat(np.arange(len(sizes)) * counts.shape[1], sizes) + counts.indices
+        terms = (counts.data, counts.data * (counts.data + 2 * np.repeat(self._a, sizes) + 1))
+        for sums, term, scale in zip(self.count_sums, terms, scales, strict=True):
+            sums.reshape(-1)[places] += term * scale[modes, counts.indices]
+        self.prior_sums += scales
+        if len(self) % self.stride == 0:
+            self.values.append(counts.data)
+            self.columns.append(counts.indices.astype(np.uint16))
+            self.starts.append(counts.indptr.astype(np.int64))
+            self._thin(self.values, self.columns, self.starts)
+        self._note(np.exp(draw.draw_weights(rng).logs), draw.theta, stats)
+        vars(self).pop("mean", None)
+
+    @cached_property
+    def mean(self) -> Components:
+        return Components(np.mean(self.weights, axis=0), self._moment(0, self._a))
+
+    @property
+    def draw_stride(self) -> int:
+        """Dense draws keep to the same memory as the sparse ones."""
+        affordable = max(self.max_bytes // self.count_sums[0].nbytes, 1)
+        return self.stride * 2 ** (-(-len(self.values) // affordable) - 1).bit_length()
+
+    def factor_variances(self) -> Singles:
+        return np.maximum(self._moment(1, self._a * (self._a + 1)) - self.mean.factors**2, 0)
+
+    def factor_draws(self) -> Iterator[Singles]:
+        for number in range(0, len(self.values), self.draw_stride // self.stride):
+            counts, totals = self._counts(number)
+            posterior = Conditional(self.model, counts.toarray().astype(np.float64), totals, 0.0)
+            draw, _ = posterior.draw(np.random.default_rng([number, counts.nnz]))
+            yield np.exp(draw.log_factors).astype(np.float32)
+
+    def predictors(self, num_chains: int) -> Iterator[Parameters]:
+        """The posterior means given each of some draws."""
+        chosen = np.linspace(0, len(self.values) - 1, min(len(self.values), _MOST_PREDICTORS))
+        for number in chosen.astype(int):
+            (counts, totals), logs = self._counts(number), np.empty(self.count_sums[0].shape)
+            for mode, part in zip(self.model.modes, mode_slices(self.shape), strict=True):
+                np.subtract.outer(np.log(mode.a), np.log(mode.mass + totals), out=logs[part])
+            rows = np.repeat(np.arange(len(logs)), np.diff(counts.indptr))
+            logs[rows, counts.indices] += np.log1p(counts.data / self._a[rows])
+            weights, _ = self.model.weights.moments(Statistics(totals, totals))
+            yield Parameters(np.log(weights), logs, self.thetas[number * self.stride])
+
+    def predicts_by_draws(self, num_chains: int) -> bool:
+        return False
+
+    @cached_property
+    def _a(self) -> Floats:
+        return np.concatenate([mode.a for mode in self.model.modes])
+
+    def _counts(self, number: int) -> tuple[csr_array, Floats]:
+        values, columns = self.values[number], self.columns[number].astype(np.int32)
+        totals = np.bincount(columns, values, self.model.max_rank) / len(self.shape)
+        return csr_array((values, columns, self.starts[number]), self.count_sums[0].shape), totals
+
+    def _moment(self, order: int, of_prior: Floats) -> Singles:
+        moment = self.count_sums[order].copy()
+        for part, scales in zip(mode_slices(self.shape), self.prior_sums[order], strict=True):
+            moment[part] += np.outer(of_prior[part].astype(np.float32), scales.astype(np.float32))
+        return moment / np.float32(len(self))
