@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from html import escape
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from bnbcp_ppl.api.questions import Queries
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.data.destination import PathLike
 from bnbcp_ppl.data.labels import Labels, locate
+from bnbcp_ppl.data.read_only import ReadOnly
 from bnbcp_ppl.data.split import HeldOut
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.data.wording import layout, printable
@@ -183,7 +183,7 @@ class Fit(Queries):
             mode: pd.DataFrame(stacked[part, : len(components)], labels, components, copy=True)
             for (mode, labels), part in parts
         }
-        return MappingProxyType(tables)
+        return ReadOnly(tables)
 
     def __repr__(self) -> str:
         ending = (

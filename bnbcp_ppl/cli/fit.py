@@ -4,11 +4,12 @@ import argparse
 import contextlib
 import runpy
 import sys
+import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.cli import source, summary
+from bnbcp_ppl.cli import pending, source, summary
 from bnbcp_ppl.data.destination import check_writable
 
 if TYPE_CHECKING:
@@ -66,9 +67,15 @@ def run(args: argparse.Namespace) -> None:
         "checkpoint": out,
         **_read_model(args.model),
     }
-    with _connect(args.scheduler) as client:
+    if args.resume:
+        pending.refuse_older(args.files[0])
+    is_in_place = args.resume and Path(out).resolve() == Path(args.files[0]).resolve()
+    with (
+        contextlib.nullcontext() if is_in_place else pending.superseding(out),
+        _connect(args.scheduler) as client,
+    ):
         if args.resume:
-            fit = bnbcp.resume(args.files[0], client=client, **given)
+            fit = bnbcp.resume(_announce(args.files[0]), client=client, **given)
         else:
             tensor = _read(args, client)
             print(tensor, flush=True)
@@ -90,6 +97,13 @@ def check_destination(out: str, sources: list[str]) -> None:
         raise ValueError(f"--out would overwrite the data in {out}. Choose another name.")
 
 
+def _announce(path: str) -> "bnbcp.Fit":
+    fit = bnbcp.load(path)
+    saved = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(Path(path).stat().st_mtime))
+    print(f"Continuing {fit!r}, saved on {saved}.", flush=True)
+    return fit
+
+
 def _connect(address: str | None) -> Any:
     if address is None:
         return contextlib.nullcontext()
@@ -108,9 +122,14 @@ def _read(args: argparse.Namespace, client: Any) -> "AnyTensor":
     )
     if not (args.stream or (client is not None and are_parquet)):
         return source.read(args)
-    if args.min_count or any(value is not None for value in source.options(args).values()):
-        raise ValueError("Streamed Parquet files take only --modes and --count.")
-    return bnbcp.scan_parquet(args.files, args.modes, args.count, client=client)
+    options = source.options(args)
+    taken = {name: options.pop(name) for name in ("decimal", "date_order", "drop_negative")}
+    if args.min_count or any(each is not None and each is not False for each in options.values()):
+        raise ValueError(
+            "Streamed Parquet files take only --modes, --count, --decimal, --date-order and "
+            "--drop-negative."
+        )
+    return bnbcp.scan_parquet(args.files, args.modes, args.count, client=client, **taken)
 
 
 def _read_model(path: str | None) -> dict[str, Any]:

@@ -1,9 +1,10 @@
 """Show what a file holds, how it is understood and what a fit would need."""
 
 import argparse
-import shlex
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+import contextlib
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.cli import source
@@ -12,6 +13,7 @@ from bnbcp_ppl.data.wording import printable
 
 if TYPE_CHECKING:
     from bnbcp_ppl.readers.description import ColumnSummary
+    from bnbcp_ppl.readers.options import Options
     from bnbcp_ppl.readers.table import Table
 
 
@@ -25,56 +27,106 @@ def run(args: argparse.Namespace) -> None:
     from bnbcp_ppl.readers.description import summarise_columns
     from bnbcp_ppl.readers.options import Options
     from bnbcp_ppl.readers.read import assemble, load_parts
+    from bnbcp_ppl.readers.table import Table
 
     if not 1 <= args.max_rank <= MAX_RANK:
         raise ValueError(f"--max-rank must be from 1 to {MAX_RANK:,}, not {args.max_rank}.")
-    options = Options(**source.options(args))
-    parts = load_parts(args.files, args.modes, args.count, options)
-    if isinstance(parts, list) and args.modes is None:
-        for table in parts:
+    options = Options(**source.options(args), wants_columns=True)
+    with _guesses_shown():
+        parts = load_parts(args.files, args.modes, args.count, options)
+    tables = (
+        [p if isinstance(p, Table) else p.labels for p in parts] if isinstance(parts, list) else []
+    )
+    if tables and args.modes is None:
+        for table in tables:
             columns = summarise_columns(table, options)
             _print_columns(table, columns)
-        _print_suggestion(columns, len(table.frame), args.count)
+        _print_suggestions(args, tables, columns, options)
         return
-    tensor = assemble(parts, args.modes, args.count, options, args.min_count)
-    if isinstance(parts, list):
-        for table in parts:
-            _print_rows([[_heading(table)], [f"Columns: {', '.join(table.names)}"]])
-        _print_rows([[f"Counts: column {args.count}" if args.count else "Counts: one a row"], []])
+    with _guesses_shown():
+        tensor = assemble(parts, args.modes, args.count, options, args.min_count)
+    for table in tables:
+        _print_rows(_heading(table))
+        _print_rows([[f"{'Labels' if args.wide else 'Columns'}: {', '.join(table.names)}"]])
+    if tables:
+        counts = f"column {args.count}" if args.count else "one a row"
+        _print_rows([[f"Counts: {'the other columns' if args.wide else counts}"], []])
     _print_tensor(tensor, args.max_rank)
 
 
-def _heading(table: "Table") -> str:
+@contextlib.contextmanager
+def _guesses_shown() -> Iterator[None]:
+    """What other commands warn of is this one's answer."""
+    from bnbcp_ppl.readers.messages import Guess
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", Guess)
+        show = warnings.showwarning
+
+        def print_guess(message: Warning | str, category: type[Warning], *rest: Any) -> None:
+            if category is Guess:
+                _print_rows([[f"A guess: {message}"], []])
+            else:
+                show(message, category, *rest)
+
+        warnings.showwarning = print_guess  # type: ignore[assignment]
+        yield
+
+
+def _heading(table: "Table") -> list[list[str]]:
     from bnbcp_ppl.readers.messages import counted
 
     start = f", from {table.place(0)}" if table.is_sheet and len(table.frame) else ""
-    return f"{table.source}: {counted(len(table.frame), 'row')}{start}"
+    size = "the first " * table.is_partial + counted(len(table.frame), "row")
+    return [[line] for line in (f"{table.source}: {size}{start}", table.note) if line]
 
 
 def _print_columns(table: "Table", columns: Sequence["ColumnSummary"]) -> None:
     from bnbcp_ppl.data.labels import preview
 
-    _print_rows([[_heading(table)], []])
+    _print_rows([*_heading(table), []])
     rows = [
         [c.name, c.kind, f"{len(c.labels):,}", f"{c.num_blank:,}", preview(c.labels)]
         for c in columns
     ]
-    _print_rows([["column", "holds", "distinct", "blank", "values"], *rows, []])
+    _print_rows([["column", "holds", "distinct", "blank", "values"], *rows])
+    more = len(table.names) - len(columns)
+    print(f"... and {more:,} more columns.\n" if more else "")
 
 
-def _print_suggestion(columns: Sequence["ColumnSummary"], num_rows: int, count: str | None) -> None:
-    from bnbcp_ppl.readers.description import suggest_modes
+def _print_suggestions(
+    args: argparse.Namespace,
+    tables: list["Table"],
+    columns: Sequence["ColumnSummary"],
+    options: "Options",
+) -> None:
+    from bnbcp_ppl.readers.advice import suggestions
+    from bnbcp_ppl.readers.messages import flag
+    from bnbcp_ppl.readers.read import assemble, load_parts
 
-    modes, likely_count = suggest_modes([c for c in columns if c.name != count], num_rows)
-    if len(modes) < 2:
+    def read(modes: list[str], count: str | None, chosen: "Options") -> "bnbcp.CountTensor":
+        is_loaded = (chosen.wide, chosen.columns) == (False, options.columns)
+        if is_loaded and not any(table.is_partial for table in tables):
+            return assemble(list(tables), modes, count, chosen, 0)
+        return assemble(load_parts(args.files, modes, count, chosen), modes, count, chosen, 0)
+
+    if not (found := suggestions(tables[-1], columns, args.count, options, read)):
         print("A tensor needs two or more columns of labels or dates, named with --modes.")
-        return
-    flags = ["--modes", ",".join(f'"{mode}"' if "," in mode else mode for mode in modes)]
-    if count := count or likely_count:
-        flags += ["--count", count]
-    _print_rows([[f"To see the tensor, try: {shlex.join(flags)}"]])
-    if any(column.kind == "ambiguous dates" for column in columns):
-        print("Day and month cannot be told apart: add --date-order dmy or --date-order mdy.")
+    elif len(found) > 1:
+        print("The file can be read in more than one way; choose the one that is right.")
+    for modes, count, chosen, outcome in found:
+        if not isinstance(outcome, bnbcp.CountTensor):
+            _print_rows([[f"With the likeliest modes, {', '.join(modes)}, it fails: {outcome}"]])
+            continue
+        given = {"modes": modes, "count": count}
+        given |= {name: getattr(chosen, name) for name in source.options(args)}
+        flags = [
+            flag(k, value) for k, value in given.items() if value is not None and value is not False
+        ]
+        counts = f"the counts in {count}" if count else "one event a row"
+        counts = "a column of counts for each label" if chosen.wide else counts
+        _print_rows([[f"With {counts}, the total is {outcome.total:,}."]])
+        _print_rows([[f"To see the tensor, try: {' '.join(flags)}"]])
 
 
 def _print_tensor(tensor: "bnbcp.CountTensor", max_rank: int) -> None:
@@ -85,7 +137,7 @@ def _print_tensor(tensor: "bnbcp.CountTensor", max_rank: int) -> None:
     _print_rows([["mode", "size", "labels"], *modes, []])
     needed = fit_bytes(tensor.shape, tensor.nnz + len(tensor.missing), max_rank)
     memory = f"about {format_bytes(needed)} for a fit with --max-rank {max_rank}"
-    if (available := machine_bytes()) is not None and needed > available:
+    if needed > (available := machine_bytes()):
         memory += f", but this machine has {format_bytes(available)}; lower it or use --min-count"
     ratio = dispersion(tensor)
     density = 100 * tensor.nnz / max(num_observed(tensor), 1)

@@ -86,9 +86,13 @@ def _typed_cells(fit: "bnbcp.Fit", typed: list[list[tuple[str, str]]]) -> dict[s
 
 def _read_cells(fit: "bnbcp.Fit", path: str) -> "pd.DataFrame":
     """Read like data, so that labels and dates mean the same. A repeated cell counts once."""
+    from bnbcp_ppl.data.bins import bin_width
     from bnbcp_ppl.data.labels import label_frame
 
-    units = [_UNITS.get((getattr(index, "freqstr", "") or "")[:1]) for index in fit.labels.values()]
+    units = [
+        _UNITS.get((getattr(index, "freqstr", "") or "")[:1]) or bin_width(index)
+        for index in fit.labels.values()
+    ]
     columns = [
         f"{mode}:{unit}" if unit else mode for mode, unit in zip(fit.modes, units, strict=True)
     ]

@@ -8,12 +8,21 @@ import bnbcp_ppl as bnbcp
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    purpose = "CSV, TSV, Parquet, Excel, .tns, .mtx or .mat; several tables are read as one"
+    purpose = "a table (CSV, Parquet, Excel and more) or an array; several tables are read as one"
     parser.add_argument("files", nargs="+", metavar="FILE", help=purpose)
     data = parser.add_argument_group("data")
-    purpose = "the columns that become modes; dates are binned by :hour, :day, :week, :month, :year"
+    purpose = (
+        "the columns that become modes; dates are binned by :hour, :day, "
+        ":week, :month or :year, and numbers by a width, as in :60"
+    )
     data.add_argument("--modes", type=_names, metavar="A,B,DATE:week", help=purpose)
     data.add_argument("--count", metavar="COLUMN", help="the counts (default: one event a row)")
+    purpose = "a name for each column of a table that has no header"
+    data.add_argument("--columns", type=_names, metavar="A,B,C", help=purpose)
+    purpose = "the last mode runs across the columns, and the others are the leading columns"
+    data.add_argument("--wide", action="store_true", help=purpose)
+    purpose = "leave out the rows whose count is negative"
+    data.add_argument("--drop-negative", action="store_true", help=purpose)
     data.add_argument(
         "--min-count", type=int, default=0, metavar="N", help="drop labels with fewer events"
     )
@@ -23,9 +32,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,"
     )
     unclear.add_argument(
-        "--date-order", choices=["dmy", "mdy", "ymd"], help="for dates such as 01/02/2024"
+        "--date-order",
+        choices=["dmy", "mdy", "ymd", "excel"],
+        help="for dates such as 01/02/2024, or Excel's serial dates",
     )
     unclear.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
+    unclear.add_argument("--variable", metavar="NAME", help="the array in a .mat, .npz or .h5ad")
     unclear.add_argument(
         "--index-base", type=int, choices=[0, 1], help="the first index of numbered cells"
     )
@@ -38,7 +50,15 @@ def read(args: argparse.Namespace) -> "bnbcp.CountTensor":
 
 
 def options(args: argparse.Namespace) -> dict[str, Any]:
-    names = ("encoding", "decimal", "date_order", "sheet", "index_base")
+    names: tuple[str, ...] = (
+        "encoding",
+        "decimal",
+        "date_order",
+        "sheet",
+        "variable",
+        "index_base",
+    )
+    names += ("columns", "wide", "drop_negative")
     return {name: getattr(args, name) for name in names}
 
 

@@ -86,7 +86,7 @@ def sorted_sums(
     """Like `sum_repeats`, but from one array of positions a mode, and with cells in C order."""
     check_total(counts)
     widths = [(int(size) - 1).bit_length() for size in shape]
-    count_width = int(counts.max()).bit_length()
+    count_width = int(counts.max(initial=0)).bit_length()
     if sum(widths) + count_width > 63:
         indices = np.column_stack(columns).astype(np.int64)
         keys = cell_keys(indices, shape)

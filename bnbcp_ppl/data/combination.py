@@ -1,9 +1,12 @@
 """The sum of a tensor and newly arrived counts, whose labels may be new."""
 
+import warnings
+
 import numpy as np
 
 from bnbcp_ppl.data.cells import find_cells
 from bnbcp_ppl.data.labels import Labels
+from bnbcp_ppl.data.lookalikes import describe_lookalikes
 from bnbcp_ppl.data.relabel import places, relabelled, united
 from bnbcp_ppl.data.scanned import AnyTensor, ScannedTensor, Tally, label_totals
 from bnbcp_ppl.data.tensor import CountTensor
@@ -19,6 +22,10 @@ def combine(old: AnyTensor, new: CountTensor) -> tuple[AnyTensor, CountTensor]:
             f"The new data must have the modes {list(old.modes)}, not {list(new.modes)}."
         )
     labels = {mode: united(index, new.labels[mode]) for mode, index in old.labels.items()}
+    for mode, index in labels.items():
+        if finding := describe_lookalikes(index, len(old.labels[mode])):
+            message = f"With the new data, mode {mode!r} has {finding}"
+            warnings.warn(message, UserWarning, stacklevel=4)
     shape = [len(index) for index in labels.values()]
     arrived = relabelled(new.indices, new.labels, labels)
     added = CountTensor(arrived, new.counts, shape, labels=labels)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bnbcp_ppl.data.bins import bin_width
 from bnbcp_ppl.data.cells import Ints, as_cells
 from bnbcp_ppl.data.wording import printable, suggest
 
@@ -37,6 +38,19 @@ def make_labels(
     return indexes
 
 
+def told_apart(index: pd.Index) -> pd.Index:
+    """Labels of which the repeats are numbered.
+
+    >>> list(told_apart(pd.Index(["a", "b", "a"])))
+    ['a', 'b', 'a (2)']
+    """
+    while not index.is_unique:
+        codes = pd.Series(pd.factorize(index)[0])
+        pairs = zip(index, codes.groupby(codes).cumcount(), strict=True)
+        index = pd.Index([f"{x} ({n + 1})" if n else x for x, n in pairs], tupleize_cols=False)
+    return index
+
+
 def default_modes(num_modes: int) -> list[str]:
     return [f"mode_{position}" for position in range(num_modes)]
 
@@ -49,7 +63,7 @@ def mode_position(modes: Iterable[str], mode: str) -> int:
 
 
 def label_positions(index: pd.Index, wanted: Any) -> Ints:
-    """Where each wanted label stands in a mode. Any date finds the period that holds it."""
+    """Where each wanted label stands in a mode. A date or number finds its period or bin."""
     values = pd.Index(wanted if pd.api.types.is_list_like(wanted) else [wanted])
     if isinstance(index, pd.PeriodIndex):
         if isinstance(values, pd.DatetimeIndex):
@@ -57,6 +71,8 @@ def label_positions(index: pd.Index, wanted: Any) -> Ints:
         positions = index.get_indexer(pd.PeriodIndex(values, freq=index.freq))
     else:
         positions = index.get_indexer(values)
+        if bin_width(index) and values.inferred_type == "string":
+            positions = index.get_indexer(pd.to_numeric(values, errors="coerce"))
         if (positions < 0).any():
             # Labels from a text file are text, while a frame of cells may hold them as numbers.
             as_text = index.astype(str)

@@ -2,13 +2,13 @@
 
 import contextlib
 import operator
-import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 MAX_MODES = 32
 MAX_LABELS = 2**31 - 1  # of all modes together: the kernels index their rows with int32
 MAX_RANK = 10_000
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def check_shape(shape: Sequence[int]) -> tuple[int, ...]:
@@ -37,19 +37,30 @@ def fit_bytes(shape: Sequence[int], num_cells: int, max_rank: int) -> int:
     return libraries + sum(shape) * per_label + num_cells * per_cell
 
 
-def machine_bytes() -> int | None:
-    """The memory of this machine or container, where the system tells."""
-    limits = []
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+def machine_bytes() -> int:
+    """The memory of this machine, or the limit of its container or batch job if that is less."""
+    import psutil
+
+    limits = [psutil.virtual_memory().total]
+    for path in _cgroup_limits():
+        with contextlib.suppress(ValueError, OSError):  # no such file, or "max"
+            limits.append(int(path.read_text()))
+    return min(limits)
+
+
+def _cgroup_limits() -> Iterator[Path]:
+    """The files that may limit this process's group or one above it. psutil reads none of them."""
+    groups = {"": "/", "memory": "/"}  # of cgroup v2, and of v1
     with contextlib.suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits, default=None)
+        groups |= dict(line.split(":", 2)[1:] for line in _OWN_CGROUPS.read_text().splitlines())
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        group = Path(groups[controller].lstrip("/"))
+        yield from (_CGROUPS / controller / each / name for each in (group, *group.parents))
 
 
 def require_memory(needed: int, request: str, remedy: str) -> None:
     available = machine_bytes()
-    if available is not None and needed > available:
+    if needed > available:
         raise ValueError(
             f"{request} needs about {format_bytes(needed)} of memory, and this machine has "
             f"{format_bytes(available)}. {remedy}"

@@ -3,12 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from bnbcp_ppl.data.bins import bin_width, bins
 from bnbcp_ppl.data.cells import Ints
 from bnbcp_ppl.data.labels import Labels
 
 
 def united(first: pd.Index, second: pd.Index) -> pd.Index:
-    """The first labels, then the new ones. Periods stay in order, with no gaps."""
+    """The first labels, then the new ones. Periods and bins stay in order, with no gaps."""
     if isinstance(first, pd.PeriodIndex) or isinstance(second, pd.PeriodIndex):
         if first.dtype != second.dtype:
             raise ValueError(
@@ -17,7 +18,15 @@ def united(first: pd.Index, second: pd.Index) -> pd.Index:
             )
         ends = first.append(second)
         return pd.period_range(ends.min(), ends.max(), name=first.name)
-    second = _like(first, second)
+    if width := bin_width(first):
+        if bin_width(second) != width:
+            raise ValueError(
+                f"Mode {first.name!r} has bins of width {width:g} in only one part of the data. "
+                "Bin its numbers in the same way in both."
+            )
+        starts = first.left.append(second.left) / width
+        return bins(round(starts.min()), round(starts.max()), width).rename(first.name)
+    second = _like(first, second).unique()
     return first.append(second[first.get_indexer(second) < 0]).rename(first.name)
 
 
@@ -37,11 +46,18 @@ def _like(ours: pd.Index, theirs: pd.Index) -> pd.Index:
     """Numbers are text when they come from a text file, and must not count as new labels."""
     if pd.api.types.is_string_dtype(ours) and pd.api.types.is_integer_dtype(theirs):
         return theirs.astype(str)
+    if pd.api.types.is_string_dtype(ours) and pd.api.types.is_float_dtype(theirs):
+        return theirs.astype(str).str.removesuffix(".0")
     if pd.api.types.is_integer_dtype(ours) and pd.api.types.is_string_dtype(theirs):
-        if not theirs.str.fullmatch(r"0|-?[1-9]\d{0,17}").all():
+        # A column of whole numbers that has a blank is written with ".0".
+        whole = theirs.str.replace(r"\.0+$", "", regex=True)
+        if not whole.str.fullmatch(r"0|-?[1-9]\d{0,17}").all():
             raise ValueError(
                 f"The labels of mode {ours.name!r} are whole numbers in one part of the data and "
                 "text in another. Make them text in both."
             )
-        return theirs.astype(np.int64)
+        return whole.astype(np.int64)
+    if pd.api.types.is_float_dtype(ours) and pd.api.types.is_string_dtype(theirs):
+        numbers = pd.to_numeric(theirs, errors="coerce")
+        return theirs if numbers.hasnans else numbers.astype(np.float64)
     return theirs

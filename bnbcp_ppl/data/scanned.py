@@ -1,6 +1,5 @@
 """A table of counts that stays in its Parquet files, because it may not fit in memory."""
 
-from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ import pandas as pd
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.data.labels import Labels
 from bnbcp_ppl.data.limits import check_shape
+from bnbcp_ppl.data.read_only import ReadOnly
 from bnbcp_ppl.data.relabel import places, united
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.data.wording import layout
@@ -18,6 +18,11 @@ class Source(NamedTuple):
     paths: list[str]
     modes: list[str]
     count_column: str | None
+    decimal: str | None = None
+    date_order: str | None = None
+    drop_negative: bool = False
+    # For each path and column of dates or numbers, the values that settle how it is read.
+    samples: list[dict[str, list[str]]] | None = None
 
 
 class Tally(NamedTuple):
@@ -59,7 +64,7 @@ class ScannedTensor:
 
     @property
     def labels(self) -> Labels:
-        return MappingProxyType({mode: totals.index for mode, totals in self.tally.totals.items()})
+        return ReadOnly({mode: totals.index for mode, totals in self.tally.totals.items()})
 
     def __repr__(self) -> str:
         counts = f"at most {self.nnz:,} nonzeros, total {self.total:,}"

@@ -3,7 +3,6 @@
 import html
 import math
 from collections.abc import Mapping, Sequence
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -30,6 +29,7 @@ from bnbcp_ppl.data.labels import (
 )
 from bnbcp_ppl.data.limits import check_shape
 from bnbcp_ppl.data.missing import MissingPattern, Side
+from bnbcp_ppl.data.read_only import ReadOnly
 from bnbcp_ppl.data.split import HeldOut, hold_out
 from bnbcp_ppl.data.wording import layout, printable
 
@@ -84,7 +84,10 @@ class CountTensor:
         modes: Sequence[str],
         count: str | None = None,
         *,
+        columns: Sequence[str] | None = None,
+        wide: bool = False,
         min_count: int = 0,
+        drop_negative: bool = False,
         decimal: str | None = None,
         date_order: str | None = None,
     ) -> "CountTensor":
@@ -100,12 +103,20 @@ class CountTensor:
         if not is_frame(frame):
             raise TypeError(f"frame must be a pandas or Polars frame, not {type(frame).__name__}.")
         return read_tensor(
-            frame, modes, count, min_count=min_count, decimal=decimal, date_order=date_order
+            frame,
+            modes,
+            count,
+            columns=columns,
+            wide=wide,
+            min_count=min_count,
+            drop_negative=drop_negative,
+            decimal=decimal,
+            date_order=date_order,
         )
 
     @classmethod
     def from_array(cls, x: Any, modes: Sequence[str] | None = None) -> "CountTensor":
-        """The tensor of a NumPy, xarray, SciPy sparse, `sparse` or pyttb array. NaN is missing.
+        """The tensor of a NumPy, xarray, SciPy, `sparse`, pyttb or AnnData array. NaN is missing.
 
         The dimensions and coordinates of an xarray become modes and labels; `modes` may reorder
         or rename them.
@@ -113,14 +124,15 @@ class CountTensor:
         >>> CountTensor.from_array([[0, 2], [np.nan, 1]], ["user", "item"])
         <CountTensor 2 user x 2 item: 2 nonzeros (50% of cells), total 3, 1 missing>
         """
+        from bnbcp_ppl.readers.annotated import anndata_tensor, is_anndata
         from bnbcp_ppl.readers.arrays import array_tensor
 
-        return array_tensor(x, modes)
+        return anndata_tensor(x, modes, None) if is_anndata(x) else array_tensor(x, modes)
 
     @property
     def labels(self) -> Labels:
         """The labels along each mode, by its name."""
-        return MappingProxyType(self._labels)
+        return ReadOnly(self._labels)
 
     @property
     def nnz(self) -> int:
@@ -201,6 +213,12 @@ class CountTensor:
         if not len(shared):
             raise ValueError(f"Modes {modes} share no label, so they have no self-pairs.")
         return Side(positions, np.column_stack([shared, partners[shared]]))
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """NumPy makes an array writable when it is copied or unpickled."""
+        vars(self).update(state)
+        for array in (self.indices, self.counts, self.missing):
+            array.flags.writeable = False
 
     def __repr__(self) -> str:
         missing = f", {self.num_missing:,} missing" if self.num_missing else ""

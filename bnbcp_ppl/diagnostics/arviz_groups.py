@@ -16,7 +16,7 @@ from bnbcp_ppl.model.forward import rebind, site_reader
 from bnbcp_ppl.model.probe import Model
 from bnbcp_ppl.posterior.alignment import rank_of
 from bnbcp_ppl.posterior.decomposition import Decomposition
-from bnbcp_ppl.posterior.labelled import coordinate, dimension_names
+from bnbcp_ppl.posterior.labelled import cell_coordinate, coordinate, dimension_names
 from bnbcp_ppl.posterior.representations import Draws, SampledPosterior
 
 _SAMPLE = ("chain", "draw")
@@ -97,7 +97,7 @@ def _over_cells(
     dims = (*_SAMPLE, "cell")[-values.ndim :]
     coords: dict[str, Any] = dict(zip(dims, map(np.arange, values.shape), strict=True))
     for (mode, dim), at in zip(dimension_names(fit.labels).items(), cells.indices.T, strict=True):
-        coords[f"cell_{dim}"] = ("cell", coordinate(fit.labels[mode])[at])
+        coords[cell_coordinate(dim, fit.labels)] = ("cell", coordinate(fit.labels[mode])[at])
     return xr.Dataset({name: (dims, values)}, coords)
 
 

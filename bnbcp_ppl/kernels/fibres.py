@@ -15,10 +15,10 @@ from bnbcp_ppl.kernels.latent import DRAW, EXPECT, GENERATOR, VECTOR
 from bnbcp_ppl.kernels.rates import BLOCK, SMALLEST_RATE, Flags, Packed, Rows, Scratch, Singles
 from bnbcp_ppl.kernels.shares import flush, spread_block
 from bnbcp_ppl.kernels.simd import FLUSH_DENORMALS, swap_float_mode
-from bnbcp_ppl.kernels.special import UNCOUNTED
+from bnbcp_ppl.kernels.special import CACHE, UNCOUNTED
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc"}, **UNCOUNTED)
+@njit(cache=CACHE, nogil=True, fastmath={"reassoc"}, **UNCOUNTED)
 def _block_totals(
     packed: Packed, cells: Rows, counts: Floats, scratch: Scratch
 ) -> tuple[float, float]:
@@ -125,5 +125,5 @@ def allocation_loop(sampled: bool) -> Any:
         doubles,
     )
     if sampled:
-        return njit((*arguments, DRAW, GENERATOR), cache=True, nogil=True)(_sampled)
-    return njit((*arguments, singles), cache=True, nogil=True)(_expected)
+        return njit((*arguments, DRAW, GENERATOR), cache=CACHE, nogil=True)(_sampled)
+    return njit((*arguments, singles), cache=CACHE, nogil=True)(_expected)

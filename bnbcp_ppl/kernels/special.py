@@ -1,17 +1,34 @@
 """Special functions without branches or library calls, so that loops over them vectorise."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
 from numba import njit
 
+
+def _can_cache() -> bool:
+    try:
+        njit(cache=True)(_can_cache)  # this looks for a folder to write to, and compiles nothing
+    except RuntimeError:
+        warnings.warn(
+            "Neither the package's folder nor the home folder can be written to, so the kernels "
+            "are compiled anew in each process. To keep them, set NUMBA_CACHE_DIR to a writable "
+            "folder.",
+            stacklevel=2,
+        )
+        return False
+    return True
+
+
+CACHE = _can_cache()
 # Full `fastmath` would assume away infinities.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
-compiled = njit(cache=True, nogil=True, **_OPTIONS)
+compiled = njit(cache=CACHE, nogil=True, **_OPTIONS)
 # For what is called once a block and allocates nothing: counting references would cost a twentieth.
 UNCOUNTED: dict[str, Any] = {"_nrt": False}
-uncounted = njit(cache=True, nogil=True, **UNCOUNTED, **_OPTIONS)
+uncounted = njit(cache=CACHE, nogil=True, **UNCOUNTED, **_OPTIONS)
 inlined = njit(forceinline=True, **UNCOUNTED, **_OPTIONS)
 
 _LOG_2 = math.log(2)

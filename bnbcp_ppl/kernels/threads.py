@@ -12,12 +12,25 @@ from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
 from typing import TypeVar
 
+import joblib
 import numba
 
 Result = TypeVar("Result")
 
 _WORK_PER_THREAD = 100_000  # in array elements; less is not worth waking a thread for
-_DEFAULT: int = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+
+
+def _default_count() -> int:
+    """The processors that affinity and a container's quota leave, unless Numba was told."""
+    numba_threads: int = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+    return (
+        numba_threads
+        if "NUMBA_NUM_THREADS" in os.environ
+        else min(numba_threads, joblib.cpu_count())
+    )
+
+
+_DEFAULT = _default_count()
 _limit: ContextVar[int] = ContextVar("threads", default=_DEFAULT)
 
 

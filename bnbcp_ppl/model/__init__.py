@@ -4,6 +4,8 @@ import sys
 
 import numpyro.distributions
 
+from bnbcp_ppl.model.thread_safety import separate_handler_stacks
+
 
 def _reattach_numpyro() -> None:
     """ArviZ 1 registers NumPyro as a lazy module. The first subpackage imported after that is run
@@ -15,3 +17,4 @@ def _reattach_numpyro() -> None:
 
 
 _reattach_numpyro()
+separate_handler_stacks()

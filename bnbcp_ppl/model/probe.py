@@ -19,6 +19,7 @@ from bnbcp_ppl.model.conditional import Updates
 from bnbcp_ppl.model.distributions import LogGamma, LogitBeta
 from bnbcp_ppl.model.minibatch import Minibatch
 from bnbcp_ppl.model.observation import LIKELIHOOD_SITE, Observation, intercept
+from bnbcp_ppl.model.thread_safety import unvalidated
 from bnbcp_ppl.model.updates.beta_gamma import BetaGamma
 from bnbcp_ppl.model.updates.dirichlet import Dirichlet
 
@@ -69,7 +70,7 @@ class Probe:
         with (
             handlers.block(),
             jax.ensure_compile_time_eval(),
-            dist.distribution.validation_enabled(False),
+            unvalidated(),
             np.errstate(all="ignore"),
             handlers.seed(rng_seed=0),
             handlers.trace() as sites,

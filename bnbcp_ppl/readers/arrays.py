@@ -10,8 +10,11 @@ from numpy.typing import NDArray
 from bnbcp_ppl.data.cells import MAX_COUNT, Ints, find_cells
 from bnbcp_ppl.data.labels import default_modes
 from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.data.wording import suggest
 from bnbcp_ppl.readers.counts import NOT_A_COUNT
 from bnbcp_ppl.readers.dates import FREQUENCIES
+from bnbcp_ppl.readers.margins import report_margins
+from bnbcp_ppl.readers.messages import counted, listed, option, tell
 from bnbcp_ppl.readers.table import fold
 
 
@@ -35,9 +38,40 @@ def array_tensor(array: Any, modes: Sequence[str] | None, source: str = "The arr
             modes = names if is_named else default_modes(2)
         labels = dict(zip(modes, array.axes, strict=False))
     cells, values, shape = _entries(array, source)
-    return entries_tensor(
+    if len(shape) < 2:
+        raise ValueError(f"{source} has one dimension, but a tensor has from 2 to 32 modes.")
+    tensor = entries_tensor(
         cells, values, shape, lambda row: f"{source}, cell {cells[row].tolist()}", modes, labels
     )
+    if isinstance(array, pd.DataFrame):
+        report_margins(tensor, source)
+    return tensor
+
+
+def choose_variable(
+    names: Sequence[str], usable: Sequence[str], variable: str | None, source: str
+) -> str:
+    """The one that was asked for, or else the only one that can be a tensor."""
+    if variable is not None and variable not in names:
+        raise ValueError(f"{source} has no variable {variable!r}. {suggest(variable, names)}")
+    if variable in usable or (variable is None and len(usable) == 1):
+        return usable[0] if variable is None else variable
+    if variable is not None or not usable:
+        raise ValueError(
+            f"{source} holds the variables {listed(names)}, but "
+            f"{'none is an' if variable is None else f'{variable!r} is no'} array of numbers with "
+            "two or more dimensions."
+        )
+    raise ValueError(
+        f"{source} holds the variables {listed(usable)}. "
+        f"Choose one, as in {option('variable', usable[0])}."
+    )
+
+
+def report_nan(tensor: CountTensor, source: str) -> CountTensor:
+    if tensor.num_missing:
+        tell(f"{source}: NaN made {counted(tensor.num_missing, 'cell')} missing, not zero.")
+    return tensor
 
 
 def _in_order_of(modes: Sequence[str], dims: Sequence[Any]) -> list[Any]:
@@ -94,8 +128,8 @@ def _entries(array: Any, source: str) -> tuple[Ints, NDArray, tuple[int, ...]]:
                 f"{source} has the fill value {array.fill_value}, but cells that are not listed "
                 "must be zeros. List missing cells as NaN."
             )
-        listed = array.asformat("coo")
-        return np.transpose(listed.coords).astype(np.int64), listed.data, listed.shape
+        entries = array.asformat("coo")
+        return np.transpose(entries.coords).astype(np.int64), entries.data, entries.shape
     if library == "pyttb" and hasattr(array, "data"):
         array = array.data
     dense = np.asarray(array)

@@ -1,4 +1,4 @@
-"""Text files of numbered cells: FROSTT, Tensor Toolbox and Matrix Market."""
+"""Text files of numbered cells: FROSTT, Tensor Toolbox, Matrix Market and UCI's bags of words."""
 
 import math
 import re
@@ -15,6 +15,7 @@ from bnbcp_ppl.readers.messages import counted, shown, tell
 
 _Entries = tuple[Ints, Floats, Sequence[int]]
 _SIGNATURE = re.compile(rb"\s*(%%MatrixMarket|(sptensor|tensor|ktensor|matrix) *[\r\n])", re.I)
+_BAG_OF_WORDS = re.compile(rb"\s*(\d+ *[\r\n]+){3} *\d+[ \t]+\d+[ \t]+\S+[ \t]*([\r\n]|$)")
 _MATRIX_MARKET = re.compile(
     r"%%matrixmarket matrix (coordinate|array) (integer|real|double|pattern) (general|symmetric)"
 )
@@ -22,6 +23,10 @@ _MATRIX_MARKET = re.compile(
 
 def has_signature(content: bytes) -> bool:
     return _SIGNATURE.match(content) is not None
+
+
+def is_bag_of_words(content: bytes) -> bool:
+    return _BAG_OF_WORDS.match(content) is not None
 
 
 def read_coordinates(
@@ -32,6 +37,8 @@ def read_coordinates(
         cells, values, shape = _matrix_market(lines, banner[1].decode(), index_base)
     elif not lines.peek():
         raise ValueError(f"{source} is empty.")
+    elif is_bag_of_words(content):
+        cells, values, shape = _bag_of_words(lines, index_base)
     elif len(lines.peek()) == 1 and lines.peek()[0].isalpha():
         cells, values, shape = _tensor_toolbox(lines, index_base)
     else:
@@ -51,6 +58,12 @@ def _frostt(lines: Lines, index_base: int | None) -> _Entries:
     # The extended format starts with its sizes.
     num_modes, num_rows = lines.integers(2, "a cell's indices and its count")
     return _sparse(lines, num_modes, lines.shape(num_modes), num_rows, index_base)
+
+
+def _bag_of_words(lines: Lines, index_base: int | None) -> _Entries:
+    nouns = ("documents", "words", "nonzeros")
+    *sizes, num_rows = (lines.integers(1, f"the number of {noun}")[0] for noun in nouns)
+    return _sparse(lines, 2, lines.check_shape(sizes), num_rows, index_base)
 
 
 def _tensor_toolbox(lines: Lines, index_base: int | None) -> _Entries:

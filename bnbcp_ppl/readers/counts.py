@@ -10,11 +10,16 @@ import pyarrow.compute as pc
 
 from bnbcp_ppl.data.cells import MAX_COUNT, Ints
 from bnbcp_ppl.readers.messages import option
-from bnbcp_ppl.readers.table import Column
+from bnbcp_ppl.readers.table import Column, fold
 
-BLANK = -1
+BLANK, NEGATIVE = -1, -2
 BLANK_WORDS = ("", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "\\n")
 NOT_A_COUNT = "is not a count: a whole number from 0 to 2**53. Correct or remove it."
+_COUNT_NAME = re.compile(r"(n|num|cnt|qty|freq)\b.*|.*(count|quantity|frequency|total|events)s?")
+
+
+def is_count_name(name: str) -> bool:
+    return _COUNT_NAME.fullmatch(fold(name)) is not None
 
 
 def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
@@ -29,15 +34,17 @@ def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
 _PATTERNS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
 
-def parse_counts(column: Column, decimal: str | None) -> Ints:
-    """The count in each row, or `BLANK`."""
+def parse_counts(column: Column, decimal: str | None, drop_negative: bool = False) -> Ints:
+    """The count in each row, or `BLANK`; or `NEGATIVE`, if such counts are to be dropped."""
     if pd.api.types.is_numeric_dtype(column.values) and column.values.dtype.kind != "c":
         numbers = column.values.to_numpy(np.float64)
         is_valid = (numbers >= 0) & (numbers == np.floor(numbers))
         is_valid &= np.asarray(column.values <= np.int64(MAX_COUNT))
-        if not is_valid.all():
-            raise column.error(int(np.argmin(is_valid)), NOT_A_COUNT)
-        return column.by_row(numbers.astype(np.int64), BLANK)
+        is_dropped = (numbers < 0) & drop_negative
+        if not (is_valid | is_dropped).all():
+            code = int(np.argmin(is_valid | is_dropped))
+            raise _not_a_count(column, code, numbers[code] < 0)
+        return column.by_row(np.where(is_dropped, NEGATIVE, numbers).astype(np.int64), BLANK)
 
     text = column.text()
     is_plain = pc.match_substring_regex(text, r"^[0-9]{1,15}$")
@@ -46,21 +53,40 @@ def parse_counts(column: Column, decimal: str | None) -> Ints:
     spelled = {}
     for code in np.flatnonzero(~np.asarray(is_plain)).tolist():
         if isinstance(value := column.values[code], float | Decimal):  # its mark is not in doubt
-            counts[code] = _whole(column, code, Decimal(value))
+            counts[code] = _whole(column, code, Decimal(value), drop_negative)
             continue
         spelling = unicodedata.normalize("NFKC", text[code].as_py()).lower()
         if spelling not in BLANK_WORDS:
             spelled[code] = spelling
-    decimal = decimal or _find_decimal(column, spelled, bool((counts != BLANK).any()))
-    for code, spelling in spelled.items():
-        counts[code] = _whole(column, code, _parse_number(spelling, decimal))
+    has_plain = bool((counts != BLANK).any())
+    for code, number in parse_numbers(column, spelled, decimal, has_plain).items():
+        counts[code] = _whole(column, code, number, drop_negative)
     return column.by_row(counts, BLANK)
 
 
-def _whole(column: Column, code: int, number: Decimal | None) -> int:
+def parse_numbers(
+    column: Column, spelled: dict[int, str], decimal: str | None, has_plain: bool
+) -> dict[int, Decimal | None]:
+    """The number that each spelling stands for, if any, with one decimal mark for all."""
+    decimal = decimal or _find_decimal(column, spelled, has_plain)
+    return {code: _parse_number(spelling, decimal) for code, spelling in spelled.items()}
+
+
+def _whole(column: Column, code: int, number: Decimal | None, drop_negative: bool) -> int:
+    if number is not None and number < 0 and drop_negative:
+        return NEGATIVE
     if number is None or not 0 <= number <= MAX_COUNT or number != int(number):
-        raise column.error(code, NOT_A_COUNT)
+        raise _not_a_count(column, code, number is not None and number < 0)
     return int(number)
+
+
+def _not_a_count(column: Column, code: int, is_negative: bool) -> ValueError:
+    if not is_negative:
+        return column.error(code, NOT_A_COUNT)
+    remedy = (
+        f"To leave out all negative rows, such as returns, give {option('drop_negative', True)}."
+    )
+    return column.error(code, f"{NOT_A_COUNT} {remedy}", {"drop_negative": True})
 
 
 def _parse_number(spelling: str, decimal: str) -> Decimal | None:
@@ -87,5 +113,7 @@ def _find_decimal(column: Column, spelled: dict[int, str], has_plain: bool) -> s
             doubtful,
             "may have a decimal mark or grouped digits. Name the decimal mark with "
             f"{option('decimal', '.')} or {option('decimal', ',')}.",
+            {"decimal": "."},
+            {"decimal": ","},
         )
     return column.table.decimal or "."

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from bnbcp_ppl.data.cells import Ints
 from bnbcp_ppl.readers.counts import BLANK_WORDS
 from bnbcp_ppl.readers.messages import option, shown, tell
-from bnbcp_ppl.readers.options import DATE_ORDERS
+from bnbcp_ppl.readers.options import DATE_ORDERS, SERIAL_DATES
 from bnbcp_ppl.readers.table import Column
 
 Times = NDArray[np.datetime64]
@@ -25,6 +25,9 @@ NO_PERIOD = np.iinfo(np.int64).min  # the integer behind NaT
 
 _NOT_A_DATE = "is not a date. Write it like 2024-03-25 or 2024-03-25 14:30."
 _UNIX_TIME = r"^(?:[1-9]\d{8}|1[0-8]\d{8})(?:\.\d+)?$|^1[0-8]\d{11}$"
+_SERIAL = r"^\d{1,5}(?:[.,]\d+)?$"
+_LIKELY_SERIAL = r"^[2-5]\d{4}(?:[.,]\d+)?$"  # from 1954 to 2064
+_SERIAL_START = np.datetime64("1899-12-30T00:00:00")  # which allows for Excel's 29 February 1900
 _DAY_AND_CLOCK = (
     r"^(?P<day>.*?)(?:(?:t|,? +(?:at )?|_|:)(?P<hour>\d{1,2}):[0-5]\d(?::[0-6]\d(?:[.,]\d+)?)?"
     r"[ \x{a0}\x{202f}]*(?P<half>[ap]\.?m\.?)? *(?P<zone>[a-z]{0,4} ?(?:[+-]\d\d?:?(?:\d\d)?)?)"
@@ -36,10 +39,6 @@ _MONTH_AND_YEAR = re.compile(r"(\d\d?)[-/.](\d{4})")
 _ISO_WEEK = re.compile(r"\d{4}-?w\d\d")
 _SPAN = re.compile(r"(\d{4}-\d\d-\d\d)/(\d{4}-\d\d-\d\d)")  # as pandas writes a week
 _ANY_ORDER = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d?)\.?")
-
-
-class AmbiguousDates(ValueError):
-    """The dates are valid in more than one order of day, month and year."""
 
 
 def parse_periods(column: Column, unit: str, date_order: str | None) -> Ints:
@@ -55,6 +54,36 @@ def parse_periods(column: Column, unit: str, date_order: str | None) -> Ints:
     else:
         times = _parse_text(column, unit, date_order)
     return column.by_row(_ordinals(times, unit), NO_PERIOD)
+
+
+def has_serial_dates(column: Column) -> bool:
+    """Whether all of the column's dates seem to be Excel's numbers of days."""
+    is_serial = re.compile(_LIKELY_SERIAL).match
+    if not any(is_serial(str(value).strip()) for value in column.values[: len(BLANK_WORDS)]):
+        return False
+    return bool(pc.all(pc.match_substring_regex(_filled(column), _LIKELY_SERIAL)).as_py())
+
+
+def date_forms(text: pa.Array) -> pa.Array:
+    """A key for each date. Those with the same key say the same about how all are to be read."""
+    parts = pc.extract_regex(pc.utf8_lower(text), f"(?s){_DAY_AND_CLOCK}")
+    days = parts.field("day").dictionary_encode()
+    forms = []
+    for day in days.dictionary.to_pylist():
+        if match := _ANY_ORDER.fullmatch(unicodedata.normalize("NFKC", day)):
+            forms.append(f"{match[2]}{[bool(_ordered_day(match, order)) for order in DATE_ORDERS]}")
+        else:
+            forms.append(str([bool(re.match(kind, day)) for kind in (_UNIX_TIME, _LIKELY_SERIAL)]))
+            forms[-1] += " blank" * (day in BLANK_WORDS)
+    has_clock = pc.not_equal(parts.field("hour"), "").cast(pa.string())
+    return pc.binary_join_element_wise(
+        pa.array(forms, pa.string()).take(days.indices), has_clock, ""
+    )
+
+
+def _filled(column: Column) -> pa.Array:
+    text = column.text()
+    return pc.if_else(pc.is_in(pc.ascii_lower(text), pa.array(BLANK_WORDS, text.type)), None, text)
 
 
 def _ordinals(times: Times, unit: str) -> Ints:
@@ -81,15 +110,25 @@ def _parse_text(column: Column, unit: str, date_order: str | None) -> Times:
     is_text = column.values.dtype == pd.ArrowDtype(pa.string())
     if is_text and (times := _parse_iso(pa.array(column.values.array), unit)) is not None:
         return times
-    text = column.text()
-    is_blank = pc.is_in(pc.ascii_lower(text), pa.array(BLANK_WORDS, text.type))
-    text = pc.if_else(is_blank, None, text)
+    text = _filled(column)
+    if text.null_count == len(text):
+        return np.full(len(text), "NaT", "datetime64[s]")
     if (times := _parse_iso(text, unit)) is not None:
         return times
-    if pc.all(pc.match_substring_regex(text, _UNIX_TIME)).as_py():
-        numbers = text.cast("float64").to_numpy(zero_copy_only=False)
-        return np.where(numbers < 1e11, numbers, numbers / 1000).astype("datetime64[s]")
-    return _parse_spelled(column, text, unit, date_order)
+    if date_order == SERIAL_DATES or has_serial_dates(column):
+        is_serial = pc.match_substring_regex(text, _SERIAL)
+        days = pc.replace_substring(pc.if_else(is_serial, text, None), ",", ".").cast("float64")
+        seconds = np.round(days.to_numpy(zero_copy_only=False) * 86_400)
+        others = _parse_spelled(column, pc.if_else(is_serial, None, text), unit, None)
+        return np.where(np.isnan(seconds), others, _SERIAL_START + seconds.astype("timedelta64[s]"))
+    is_unix = pc.match_substring_regex(text, _UNIX_TIME)
+    if pc.mean(is_unix).as_py() < 0.5:
+        return _parse_spelled(column, text, unit, date_order)
+    if not pc.all(is_unix).as_py():
+        complaint = "is not a date like the others, which are Unix times. Correct or clear it."
+        raise column.error(pc.index(is_unix, False).as_py(), complaint)
+    numbers = text.cast("float64").to_numpy(zero_copy_only=False)
+    return np.where(numbers < 1e11, numbers, numbers / 1000).astype("datetime64[s]")
 
 
 def _parse_spelled(column: Column, text: pa.Array, unit: str, date_order: str | None) -> Times:
@@ -107,7 +146,13 @@ def _parse_spelled(column: Column, text: pa.Array, unit: str, date_order: str | 
     is_bad = np.asarray(text.is_valid()) & np.isnat(days)
     is_bad |= hours > np.where(is_am | is_pm, 12, 24)
     if is_bad.any():
-        raise column.error(int(np.argmax(is_bad)), _NOT_A_DATE)
+        code, hint = int(np.argmax(is_bad)), ""
+        if re.fullmatch(r"[\d.]+", text[code].as_py()):
+            hint = (
+                f" Numbers take a width, as in {shown(column.name + ':3600')}, and Excel's "
+                f"serial dates are read with {option('date_order', SERIAL_DATES)}."
+            )
+        raise column.error(code, _NOT_A_DATE + hint)
     if unit == "hour" and not has_clock.any() and not np.isnat(days).all():
         raise column.error(int(np.argmin(np.isnat(days))), "has no time of day; bin it by day.")
     zones = parts.field("zone").filter(has_clock).unique().to_pylist()
@@ -137,8 +182,9 @@ def _parse_days(
     }
     positions = list(matches)
 
-    def error(is_meant: NDArray[np.bool_], complaint: str) -> ValueError:
-        return column.error(int(np.argmax(day_codes == positions[is_meant.argmax()])), complaint)
+    def error(is_meant: NDArray[np.bool_], complaint: str, *orders: str) -> ValueError:
+        code = int(np.argmax(day_codes == positions[is_meant.argmax()]))
+        return column.error(code, complaint, *({"date_order": order} for order in orders))
 
     orders = [order for order, reading in readings.items() if not np.isnat(reading).any()]
     if not orders:
@@ -152,7 +198,7 @@ def _parse_days(
         choices = " or ".join(option("date_order", order) for order in orders)
         parts = "day, month and year" if "ymd" in orders else "day and month"
         complaint = f"is ambiguous: {parts} cannot be told apart. Say which with {choices}."
-        raise AmbiguousDates(*error(differs, complaint).args)
+        raise error(differs, complaint, *orders)
     days[positions] = readings[orders[0]]
     return days
 

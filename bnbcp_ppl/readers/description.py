@@ -3,59 +3,79 @@
 import math
 import re
 import warnings
-from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.readers.counts import BLANK, BLANK_WORDS, parse_counts
-from bnbcp_ppl.readers.dates import FREQUENCIES, NO_PERIOD, AmbiguousDates, parse_periods
+from bnbcp_ppl.readers.dates import FREQUENCIES, NO_PERIOD, has_serial_dates, parse_periods
+from bnbcp_ppl.readers.messages import NeedsOption
 from bnbcp_ppl.readers.modes import label_mode
 from bnbcp_ppl.readers.options import Options
 from bnbcp_ppl.readers.table import Column, Table, fold
 
-_COUNT_NAME = re.compile(r"(n|num|cnt|qty|freq)\b.*|.*(count|quantity|frequency|total|events)s?")
 _NUMBER = re.compile(r"[+-]?[\d.,]*\d(e[+-]?\d+)?")
 _FEWEST_PERIODS = 20
-_MOST_MODES = 4
+_MOST_COLUMNS = 40  # of a wide table, the first stand for the rest
 
 
-class ColumnSummary(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class ColumnSummary:
+    position: int
     name: str
     kind: str  # "labels", "whole numbers", "numbers", "dates", "ambiguous dates" or "lists"
     labels: pd.Index
     num_blank: int
     unit: str | None = None  # of the periods that would suit its dates
+    is_nameable: bool = False  # it has a name of its own that can be typed
+
+    @property
+    def is_huge(self) -> bool:
+        """Whether it has numbers of ten digits, which are likelier times or ids than counts."""
+        return len(str(self.labels[-1]).partition(".")[0]) >= 10
+
+    @property
+    def holds_numbers(self) -> bool:
+        return self.kind in ("whole numbers", "numbers")
 
 
 def summarise_columns(table: Table, options: Options) -> list[ColumnSummary]:
-    summaries = []
-    for position, name in enumerate(table.names):
+    summaries, names = [], table.names
+    keys = list(map(fold, names))
+    for position, name in enumerate(names):
+        if position >= _MOST_COLUMNS and len(names) > 2 * _MOST_COLUMNS:
+            break
         try:
             column = table.column(position)
         except TypeError:
-            summaries.append(ColumnSummary(name, "lists", pd.Index([]), 0))
+            summaries.append(ColumnSummary(position, name, "lists", pd.Index([]), 0))
             continue
-        labels, positions = label_mode([column])
+        labels, positions, _ = label_mode([column])
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             kind, unit = _kind(column, options) if len(labels) else ("labels", None)
-        summaries.append(ColumnSummary(name, kind, labels, int((positions < 0).sum()), unit))
+        is_nameable = bool(name) and name.isprintable() and keys.count(keys[position]) == 1
+        num_blank = int((positions < 0).sum())
+        summaries.append(ColumnSummary(position, name, kind, labels, num_blank, unit, is_nameable))
     return summaries
 
 
 def _kind(column: Column, options: Options) -> tuple[str, str | None]:
     try:
-        is_counts = bool((parse_counts(column, options.decimal) != BLANK).any())
+        is_counts = bool((parse_counts(column, options.decimal, True) != BLANK).any())
+    except NeedsOption:
+        is_counts = True
     except ValueError:
         is_counts = False
-    if is_counts and not re.search(r"date|day|time", fold(column.name)):
+    is_dated = re.search(r"date|day|time|\bts\b", fold(column.name))
+    if is_counts and not is_dated:
         return "whole numbers", None
-    for finest in ("day", "month"):
+    is_serial = has_serial_dates(column) and "date" not in fold(column.name)  # or seconds, say
+    for finest in () if is_serial else ("day", "month"):
         try:
             ordinals = parse_periods(column, finest, options.date_order)
-        except AmbiguousDates:
+        except NeedsOption:
             return "ambiguous dates", "month"
         except ValueError:
             continue
@@ -75,19 +95,6 @@ def _suitable_unit(ordinals: np.ndarray, finest: str) -> str:
         if unit == finest or last - first + 1 >= _FEWEST_PERIODS:
             return unit
     return finest
-
-
-def suggest_modes(columns: Sequence[ColumnSummary], num_rows: int) -> tuple[list[str], str | None]:
-    """Modes and a count worth trying: labels that repeat, one column of dates, a count by name."""
-    usable = [column for column in columns if column.name and len(column.labels)]
-    numbers = [column for column in usable if column.kind == "whole numbers"]
-    count = next((c.name for c in numbers if _COUNT_NAME.fullmatch(fold(c.name))), None)
-    dates = [f"{column.name}:{column.unit}" for column in usable if column.unit][:1]
-    others = [column for column in usable if not column.unit and column.name != count]
-    repeating = [column for column in others if 1 < len(column.labels) < num_rows]
-    words = [column for column in repeating if column.kind == "labels"]
-    chosen = next((group for group in (words, repeating) if len(group + dates) >= 2), others)
-    return [column.name for column in chosen[: _MOST_MODES - len(dates)]] + dates, count
 
 
 def num_observed(tensor: CountTensor) -> int:

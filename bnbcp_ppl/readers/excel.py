@@ -7,17 +7,28 @@ from typing import Any
 import pandas as pd
 
 from bnbcp_ppl.data.wording import suggest
-from bnbcp_ppl.readers.messages import option, shown
-from bnbcp_ppl.readers.table import HEADER_SEARCH_ROWS, Table, find_header, guess_header
+from bnbcp_ppl.readers.headers import (
+    SEARCH_ROWS,
+    choose_header,
+    find_header,
+    miscounted,
+    usual_width,
+)
+from bnbcp_ppl.readers.messages import Guess, option, shown, tell
+from bnbcp_ppl.readers.options import Options
+from bnbcp_ppl.readers.table import Table
 
 
-def read_excel(content: bytes, source: str, wanted: Sequence[str], sheet: str | None) -> Table:
+def read_excel(content: bytes, source: str, wanted: Sequence[str], options: Options) -> Table:
     """The given sheet, or else the only one that has the wanted columns."""
+    sheet = options.sheet
     sheets = _load_sheets(content, source, sheet)
-    headers = {
-        name: find_header(rows[:HEADER_SEARCH_ROWS], wanted) for name, rows in sheets.items()
+    heads = {
+        name: [[str(_as_shown(cell)) for cell in row] for row in rows[:SEARCH_ROWS]]
+        for name, rows in sheets.items()
     }
-    names = [name for name, header in headers.items() if header is not None] or list(sheets)
+    names = [name for name, head in heads.items() if find_header(head, wanted) is not None]
+    names = names or list(sheets)
     if not names:
         raise ValueError(f"{source} is empty." if sheet is None else f"Sheet {sheet!r} is empty.")
     if len(names) > 1:
@@ -25,15 +36,28 @@ def read_excel(content: bytes, source: str, wanted: Sequence[str], sheet: str | 
             f"{source} has the sheets {', '.join(map(shown, names))}. "
             f"Choose one, as in {option('sheet', names[0])}."
         )
-    rows, found = sheets[names[0]], headers[names[0]]
-    header = guess_header(rows[:HEADER_SEARCH_ROWS]) if found is None else found
+    rows, head = sheets[names[0]], heads[names[0]]
+
+    def place(row: int) -> str:
+        return f"sheet {shown(names[0])}, row {row + 1}"
+
+    if options.columns is not None and len(options.columns) != usual_width(head):
+        raise miscounted(source, usual_width(head), options.columns)
+    header = choose_header(head, wanted, options, place)
+    if header.doubt:
+        tell(f"{source}, {header.doubt}", Guess)
     frame = pd.DataFrame(
-        [[_as_shown(cell) for cell in row] for row in rows[header + 1 :]],
-        columns=[_as_shown(cell) for cell in rows[header]],
+        [[_as_shown(cell) for cell in row] for row in rows[header.start :]],
+        columns=header.names,
         dtype=object,
     )
     return Table(
-        source, frame, lambda row: f"sheet {shown(names[0])}, row {header + row + 2}", is_sheet=True
+        source,
+        frame,
+        lambda row: place(header.start + row),
+        is_sheet=True,
+        has_header=header.exists,
+        note=f"In the workbook, {header.note}.",
     )
 
 
@@ -65,7 +89,8 @@ def _cells(sheet: Any) -> list[list[Any]]:
             # A merged number may be a count, which must not be added more than once.
             if left < len(row) and not isinstance(rows[top][left], int | float):
                 row[left] = rows[top][left]
-    return rows
+    margin = sheet.start[1]  # the empty columns on the left
+    return [row[margin:] for row in rows] if margin else rows
 
 
 def _as_shown(cell: object) -> str | float:

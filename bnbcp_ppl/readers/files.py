@@ -5,42 +5,59 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.readers.coordinates import has_signature, read_coordinates
-from bnbcp_ppl.readers.delimited import read_delimited
+from bnbcp_ppl.readers.annotated import find_matrix, read_h5ad, read_matrix_folder
 from bnbcp_ppl.readers.excel import read_excel
-from bnbcp_ppl.readers.frames import read_parquet
+from bnbcp_ppl.readers.foreign import refuse_binary, refuse_foreign
+from bnbcp_ppl.readers.frames import Columnar
 from bnbcp_ppl.readers.matlab import read_matlab
+from bnbcp_ppl.readers.numpy_files import read_numpy
 from bnbcp_ppl.readers.options import Options
+from bnbcp_ppl.readers.packed import Packed
+from bnbcp_ppl.readers.parquet_files import ParquetFiles, read_parquet_bytes
+from bnbcp_ppl.readers.request import wanted_columns
+from bnbcp_ppl.readers.spread import Spread
 from bnbcp_ppl.readers.table import Table
-from bnbcp_ppl.readers.tabulate import wanted_columns
-from bnbcp_ppl.readers.text import to_utf8, unpack
+from bnbcp_ppl.readers.text_files import read_text
+from bnbcp_ppl.readers.typed_files import read_feather, read_stata
+
+Part = Table | Columnar | Spread | CountTensor
 
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
-_FIRST_LINE_OF_NUMBERS = re.compile(rb"(#[^\r\n]*+|\s)*+([0-9]+[ \t]+){2,}[0-9.e+]+ *([\r\n]|$)")
+_FEATHER = re.compile(rb"ARROW1\0\0|FEA1\0|\xff\xff\xff\xff..\0\0", re.S)
+_STATA = re.compile(rb"<stata_dta>|[\x69-\x73][\x01\x02]\x01\0")
 
 
-def read_file(
-    path: Path, modes: Sequence[str] | None, count: str | None, options: Options
-) -> Table | CountTensor:
-    """A table if the format names its columns, and otherwise the tensor."""
-    source, wanted = str(path), wanted_columns(modes, count)
+def read_file(path: Path, modes: Sequence[str] | None, count: str | None, options: Options) -> Part:
+    """A table if the format has columns, and otherwise the tensor."""
     if not path.exists():
-        raise FileNotFoundError(f"There is no file {source}.")
+        raise FileNotFoundError(f"There is no file {path}.")
     if path.is_dir():
-        if not any(path.rglob("*.parquet")):
-            raise IsADirectoryError(f"{source} is a folder; name the files in it.")
-        return read_parquet(path, source, wanted)
-    content, suffix = unpack(path)
-    if suffix == ".parquet" or (content.startswith(b"PAR1") and content.endswith(b"PAR1")):
-        return read_parquet(content, source, wanted)
-    if content.startswith((b"PK\x03\x04", _OLD_WORKBOOK)):
-        return read_excel(content, source, wanted, options.sheet)
-    if suffix == ".mat" or re.match(rb"MATLAB \d\.\d MAT-file", content):
-        return read_matlab(content, source, modes, options.index_base)
-    content = to_utf8(content, source, options.encoding)
-    if suffix in (".tns", ".mtx") or (
-        suffix not in (".csv", ".tsv")
-        and (has_signature(content) or _FIRST_LINE_OF_NUMBERS.match(content))
-    ):
-        return read_coordinates(content, source, modes, options.index_base)
-    return read_delimited(content, source, wanted)
+        if any(path.rglob("*.parquet")):
+            return ParquetFiles(path, wanted_columns(modes, count)).columnar()
+        if find_matrix(path):
+            return read_matrix_folder(path, modes, options)
+        raise IsADirectoryError(
+            f"{path} is a folder without Parquet or Matrix Market files; name the files in it."
+        )
+    file = Packed(path)
+    head, suffix, source = file.head, file.suffix, file.source
+    if suffix == ".parquet" or re.match(rb"PAR1[\0-\x1f]", head):
+        if file.is_plain_file:
+            return ParquetFiles(path, wanted_columns(modes, count)).columnar()
+        return read_parquet_bytes(file.read(), source)
+    if head.startswith(b"\x93NUMPY") or (file.members and file.members[0].endswith(".npy")):
+        return read_numpy(file, modes, options.variable)
+    if suffix == ".h5ad":
+        return read_h5ad(file, modes, options.variable)
+    if suffix in (".feather", ".arrow") or _FEATHER.match(head):
+        return read_feather(file)
+    if _STATA.match(head):
+        return read_stata(file)
+    refuse_foreign(file)
+    if file.members or head.startswith(_OLD_WORKBOOK):
+        wanted = wanted_columns(modes[:-1] if modes and options.wide else modes, count)
+        return read_excel(file.read(), source, wanted, options)
+    if suffix == ".mat" or re.match(rb"MATLAB \d\.\d MAT-file", head):
+        return read_matlab(file.read(), source, modes, options)
+    refuse_binary(file, options.encoding)
+    return read_text(file, modes, count, options)

@@ -10,6 +10,7 @@ from bnbcp_ppl.data.limits import check_shape, fit_bytes, require_memory
 from bnbcp_ppl.readers.messages import option, tell
 
 _REMEDY = "Look for a stray index, or number the labels that occur from 1."
+_SUSPECT_GAP = 10_000  # a gap must also take up most of the mode to be reported
 
 
 def to_cells(
@@ -39,6 +40,7 @@ def to_cells(
     if shape is None:
         shape = (cells.max(axis=0) + 1).tolist()
         require_room(shape, len(cells), lambda: f"{first(cells == cells.max())} is the largest")
+        _report_strays(cells, shape, first)
     elif (is_outside := cells >= np.asarray(shape)).any():
         raise ValueError(
             f"{first(is_outside)} lies outside the declared shape {tuple(shape)}, counting from "
@@ -50,6 +52,22 @@ def to_cells(
             f"Correct it, or confirm with {option('index_base', 0)}."
         )
     return cells, shape
+
+
+def _report_strays(
+    cells: Ints, shape: Sequence[int], first: Callable[[NDArray[np.bool_]], str]
+) -> None:
+    for mode, size in enumerate(shape):
+        if size <= _SUSPECT_GAP:
+            continue
+        used = np.flatnonzero(np.bincount(cells[:, mode]))
+        gaps = np.diff(used, prepend=-1) - 1
+        if gaps.max() > max(_SUSPECT_GAP, 0.9 * size):
+            is_beyond = (cells >= used[gaps.argmax()]) & (np.arange(len(shape)) == mode)
+            tell(
+                f"{first(is_beyond)} comes after {gaps.max():,} that no cell has, and makes its "
+                f"mode {size:,} long. {_REMEDY}"
+            )
 
 
 def require_room(

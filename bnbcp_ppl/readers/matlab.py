@@ -1,4 +1,4 @@
-"""MATLAB files in the layout of the BNBCP authors, or with a single array."""
+"""MATLAB files with an array, a Tensor Toolbox tensor, or the layout of the BNBCP authors."""
 
 import io
 import zlib
@@ -7,30 +7,54 @@ from typing import Any
 
 import numpy as np
 
+from bnbcp_ppl.data.cells import as_integers
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.readers.arrays import array_tensor, entries_tensor
-from bnbcp_ppl.readers.indices import to_cells
-from bnbcp_ppl.readers.messages import counted, tell
+from bnbcp_ppl.readers.arrays import array_tensor, choose_variable, entries_tensor, report_nan
+from bnbcp_ppl.readers.indices import require_room, to_cells
+from bnbcp_ppl.readers.options import Options
 
 _LAYOUT = "the counts in xi and a cell array id with one vector of indices a mode"
 
 
 def read_matlab(
-    content: bytes, source: str, modes: Sequence[str] | None, index_base: int | None
+    content: bytes, source: str, modes: Sequence[str] | None, options: Options
 ) -> CountTensor:
     variables = _load(content, source)
-    arrays = [value for value in variables.values() if value.dtype.kind in "biuf"]
-    if {"xi", "id"} <= variables.keys():
-        tensor = _listed_tensor(variables["xi"], variables["id"], source, modes, index_base)
-    elif len(arrays) == len(variables) == 1:
-        tensor = array_tensor(arrays[0], modes, source)
-    else:
-        raise ValueError(
-            f"{source} holds the variables {list(variables)}, but needs one array, or {_LAYOUT}."
-        )
-    if tensor.num_missing:
-        tell(f"{source}: NaN made {counted(tensor.num_missing, 'cell')} missing, not zero.")
-    return tensor
+    base = 1 if options.index_base is None else options.index_base
+    if {"xi", "id"} <= variables.keys() and options.variable in (None, "xi", "id"):
+        tensor = _listed_tensor(variables["xi"], variables["id"], source, modes, base)
+        return report_nan(tensor, source)
+    usable = [name for name, value in variables.items() if _is_tensor(value)]
+    if options.variable is None:  # scalars and vectors beside a tensor only describe it
+        usable = [name for name in usable if not _is_vector(variables[name])] or usable
+    name = choose_variable(list(variables), usable, options.variable, source)
+    value, place = variables[name], f"{source}, {name}"
+    if not value.dtype.names:
+        return report_nan(array_tensor(value, modes, place), source)
+    fields = {field: value[field].item() for field in value.dtype.names}
+    sizes = as_integers(np.ravel(fields["size"]), f"{place}.size").tolist()
+    shape = require_room(sizes, 0, f"{place}.size")
+    if "subs" not in fields:
+        array = np.reshape(fields["data"], shape, order="F")
+        return report_nan(array_tensor(array, modes, place), source)
+    subs, counts = fields["subs"], np.ravel(fields["vals"])
+    if subs.size != len(counts) * len(shape):
+        raise ValueError(f"{place} needs a row of {len(shape)} subs for each of its vals.")
+    subs = subs.reshape(len(counts), len(shape))
+    cells, _ = to_cells(subs, shape, base, lambda i, j: f"{place}.subs({i + 1}, {j + 1})")
+    tensor = entries_tensor(cells, counts, shape, lambda i: f"{place}.vals({i + 1})", modes)
+    return report_nan(tensor, source)
+
+
+def _is_tensor(value: np.ndarray) -> bool:
+    """An array of numbers, or a sptensor or tensor as an object or as a struct."""
+    fields = set(value.dtype.names or ())
+    is_toolbox = {"subs", "vals", "size"} <= fields or {"data", "size"} <= fields
+    return value.dtype.kind in "biuf" or (is_toolbox and value.size == 1)
+
+
+def _is_vector(value: np.ndarray) -> bool:
+    return not value.dtype.names and sum(size > 1 for size in value.shape) < 2
 
 
 def _load(content: bytes, source: str) -> dict[str, Any]:
@@ -53,7 +77,7 @@ def _load(content: bytes, source: str) -> dict[str, Any]:
 
 
 def _listed_tensor(
-    xi: Any, ids: Any, source: str, modes: Sequence[str] | None, index_base: int | None
+    xi: Any, ids: Any, source: str, modes: Sequence[str] | None, base: int
 ) -> CountTensor:
     counts = np.ravel(xi)
     vectors = [np.ravel(vector) for vector in np.ravel(ids)] if ids.dtype == object else []
@@ -63,7 +87,7 @@ def _listed_tensor(
     cells, shape = to_cells(
         np.column_stack(vectors),
         None,
-        1 if index_base is None else index_base,
+        base,
         lambda row, mode: f"{source}, id{{{mode + 1}}}({row + 1})",
     )
     return entries_tensor(cells, counts, shape, lambda row: f"{source}, xi({row + 1})", modes)

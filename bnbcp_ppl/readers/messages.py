@@ -1,10 +1,25 @@
 """Wording and warnings that the readers share."""
 
+import csv
 import inspect
+import io
 import shlex
 import warnings
+from collections.abc import Mapping, Sequence
 
 from bnbcp_ppl.data.wording import printable
+
+
+class Guess(UserWarning):
+    """The format or the header of a file was guessed."""
+
+
+class NeedsOption(ValueError):
+    """Reading can go on with any one of the `remedies`, each of which sets some options."""
+
+    def __init__(self, message: str, remedies: Sequence[Mapping[str, object]] = ()) -> None:
+        super().__init__(message)
+        self.remedies = remedies
 
 
 def option(name: str, value: object) -> str:
@@ -13,8 +28,23 @@ def option(name: str, value: object) -> str:
     >>> option("date_order", "dmy")
     "date_order='dmy' (--date-order dmy)"
     """
-    typed = ",".join(value) if isinstance(value, list) else str(value)
-    return f"{name}={value!r} (--{name.replace('_', '-')} {printable(shlex.quote(typed))})"
+    return f"{name}={value!r} ({flag(name, value)})"
+
+
+def flag(name: str, value: object) -> str:
+    """An option as a shell takes it.
+
+    >>> flag("modes", ["a, b", "c"]), flag("wide", True)
+    ('--modes \\'"a, b",c\\'', '--wide')
+    """
+    spelled = f"--{name.replace('_', '-')}"
+    if value is True:
+        return spelled
+    typed = str(value)
+    if isinstance(value, list):
+        csv.writer(line := io.StringIO(), lineterminator="").writerow(value)
+        typed = line.getvalue()
+    return f"{spelled}{'=' if typed.startswith('-') else ' '}{printable(shlex.quote(typed))}"
 
 
 def shown(value: object) -> str:
@@ -23,13 +53,17 @@ def shown(value: object) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
+def listed(values: Sequence[object]) -> str:
+    return ", ".join(map(shown, values[:8])) + (", ..." if len(values) > 8 else "")
+
+
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def tell(message: str) -> None:
+def tell(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, pointing at the first caller outside this package."""
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith("bnbcp_ppl."):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, UserWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

@@ -1,77 +1,65 @@
-"""Parquet files that may not fit in memory, read a row group at a time."""
+"""Scanning Parquet files that may not fit in memory, and shuffling their cells."""
 
+import functools
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bnbcp_ppl.data.cells import Ints
-from bnbcp_ppl.data.labels import Labels
-from bnbcp_ppl.data.relabel import relabelled
+from bnbcp_ppl.data.cells import Ints, cell_keys, check_total
 from bnbcp_ppl.data.scanned import ScannedTensor, Source, Tally
-from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.readers.frames import exact_type, frame_table
-from bnbcp_ppl.readers.options import Options
-from bnbcp_ppl.readers.read import read_tensor
-from bnbcp_ppl.readers.table import fold
-from bnbcp_ppl.readers.tabulate import tabulate, wanted_columns
+from bnbcp_ppl.readers.counts import NEGATIVE, parse_counts
+from bnbcp_ppl.readers.dates import FREQUENCIES, NO_PERIOD
+from bnbcp_ppl.readers.modes import binned_mode, find_mode, find_ordinals, report_serial_dates
+from bnbcp_ppl.readers.options import Options, check_names
+from bnbcp_ppl.readers.pieces import Batch, Piece, changed_files, pieces, read_cells
+from bnbcp_ppl.readers.request import ModeRequest
+from bnbcp_ppl.readers.samples import Samples, take_samples
+from bnbcp_ppl.readers.table import Column, Table, fold
+from bnbcp_ppl.readers.tabulate import restrict, tell_negative, tell_unlabelled
 
-_ROWS_AT_ONCE = 1_000_000
+__all__ = ["Piece", "changed_files", "pieces", "read_cells", "scan_parquet", "shuffle"]
 
-
-class Piece(NamedTuple):
-    source: Source
-    fragment: Any
-    schema: Any
-
-    def tensors(self) -> Iterator[CountTensor]:
-        _, modes, count = self.source
-        wanted = wanted_columns(modes, count)
-        columns = [name for name in self.schema.names if fold(name) in map(fold, wanted)]
-        name, start = f"{self.fragment.path}, row group {self.fragment.row_groups[0].id}", 0
-        options = {"batch_size": _ROWS_AT_ONCE, "batch_readahead": 0, "use_threads": False}
-        for batch in self.fragment.to_batches(
-            self.schema, columns if len(columns) == len(wanted) else None, **options
-        ):
-            frame = batch.to_pandas(ignore_metadata=True, types_mapper=exact_type)
-            frame = frame.set_axis(range(start, start + len(batch)))
-            start += len(batch)
-            if len(frame):
-                tensor = tabulate(
-                    [frame_table(frame, wanted, name)], modes, count, Options(*[None] * 5)
-                )
-                if tensor.num_missing:
-                    raise ValueError(
-                        f"{name} has blank counts. Only read_tensor takes missing cells."
-                    )
-                yield tensor
+Result = TypeVar("Result")
 
 
-def pieces(source: Source | None) -> list[Piece]:
-    """One a row group: what one reader takes on."""
-    import pyarrow.dataset
+class _Lost(NamedTuple):
+    """Rows that are left out, and the place of the first."""
 
-    if source is None:
-        raise ValueError(
-            "This fit was updated since its files were scanned, so it cannot be resumed."
+    rows: int = 0
+    events: int = 0
+    place: str = ""
+
+    def plus(self, other: "_Lost") -> "_Lost":
+        return _Lost(self.rows + other.rows, self.events + other.events, self.place or other.place)
+
+
+class _Survey(NamedTuple):
+    """What is kept of some rows of one path: each mode's totals, by value or by ordinal.
+
+    A value that only rows left out have still bears on the labels' type. Its total is NaN.
+    """
+
+    totals: list[pd.Series]
+    are_ordered: list[bool]
+    num_kept: int
+    nnz: int
+    unlabelled: _Lost
+    negative: _Lost
+
+    def plus(self, other: "_Survey") -> "_Survey":
+        return _Survey(
+            [_add(*pair) for pair in zip(self.totals, other.totals, strict=True)],
+            self.are_ordered,
+            self.num_kept + other.num_kept,
+            self.nnz + other.nnz,
+            self.unlabelled.plus(other.unlabelled),
+            self.negative.plus(other.negative),
         )
-    found = []
-    for path in source.paths:
-        if not Path(path).exists():
-            raise FileNotFoundError(f"There is no file {path!r}.")
-        try:
-            dataset = pyarrow.dataset.dataset(path, format="parquet", partitioning="hive")
-            groups = [
-                part for file in dataset.get_fragments() for part in file.split_by_row_group()
-            ]
-        except (pa.ArrowException, OSError) as error:
-            raise ValueError(f"{path} cannot be read as Parquet: {error}") from None
-        found += [Piece(source, group, dataset.schema) for group in groups]
-    return found
 
 
 def scan_parquet(
@@ -80,62 +68,164 @@ def scan_parquet(
     count: str | None = None,
     *,
     client: Any = None,
+    drop_negative: bool = False,
+    decimal: str | None = None,
+    date_order: str | None = None,
 ) -> ScannedTensor:
     """Find the labels and totals of Parquet files or folders, a row group at a time.
 
     `fit` takes the result in place of a `CountTensor`, and never holds all cells in memory. The
-    arguments are `read_tensor`'s. With a Dask `client`, its workers do the reading.
+    arguments are `read_tensor`'s, and give the same labels and counts. With a Dask `client`, its
+    workers do the reading.
     """
-    if isinstance(modes, str) or modes is None:
-        raise TypeError(
-            f"modes must be a list of columns, such as ['user', 'item'], not {modes!r}."
-        )
+    check_names(modes, "modes")
+    options = Options(decimal=decimal, date_order=date_order, drop_negative=drop_negative)
     listed = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
-    source = Source([str(Path(path).expanduser().resolve()) for path in listed], list(modes), count)
+    resolved = [str(Path(path).expanduser().resolve()) for path in listed]
+    source = Source(resolved, list(modes), count, decimal, date_order, drop_negative)
     parts = pieces(source)
-    found: Iterable[Tally | None] = map(_tally, parts)
-    if client is not None:
-        found = (future.result() for future in client.map(_tally, parts, pure=False))
-    tally = _sum(found)
-    if tally is None:
-        raise ValueError(
-            f"There are no rows in {', '.join(source.paths) or 'an empty list of files'}."
+    source = source._replace(samples=_settle(parts, len(resolved), client))
+    parts = [piece._replace(source=source) for piece in parts]
+
+    by_path: dict[int, _Survey] = {}
+    for piece, surveys in zip(parts, _each(_survey, parts, client), strict=True):
+        for survey in surveys:
+            earlier = by_path.get(piece.path)
+            by_path[piece.path] = earlier.plus(survey) if earlier else survey
+    surveys = list(by_path.values())
+    negative = functools.reduce(_Lost.plus, (each.negative for each in surveys), _Lost())
+    unlabelled = functools.reduce(_Lost.plus, (each.unlabelled for each in surveys), _Lost())
+    if not sum(survey.num_kept for survey in surveys):
+        kind = "rows with a label for every mode" if unlabelled.rows else "rows to count"
+        raise ValueError(f"There are no {kind} in {', '.join(resolved) or 'an empty list'}.")
+    if negative.rows:
+        tell_negative(negative.place, negative.rows, "row")
+    if unlabelled.rows:
+        tell_unlabelled(unlabelled.place, unlabelled.rows, unlabelled.events)
+    totals = {
+        request.name: _mode_totals(surveys, axis, request, options)
+        for axis, request in enumerate(parts[0].requests)
+    }
+    check_total(next(iter(totals.values())).to_numpy())
+    return ScannedTensor(Tally(totals, sum(survey.nnz for survey in surveys)), source)
+
+
+def _each(task: Callable[[Piece], Result], parts: list[Piece], client: Any) -> Iterable[Result]:
+    if client is None:
+        return map(task, parts)
+    return (future.result() for future in client.map(task, parts, pure=False))
+
+
+def _settle(parts: list[Piece], num_paths: int, client: Any) -> list[dict[str, list[str]]]:
+    """For each path, the values by which its columns of dates and numbers are judged."""
+    parts = [piece for piece in parts if _spelled_columns(piece)]
+    found: dict[tuple[int, str], Samples] = {}
+    for piece, by_name in zip(parts, _each(_sample, parts, client), strict=True):
+        for name, samples in by_name.items():
+            known = found.setdefault((piece.path, name), {})
+            known |= {form: each for form, each in samples.items() if form not in known}
+    settled: list[dict[str, list[str]]] = [{} for _ in range(num_paths)]
+    by_path = {piece.path: piece for piece in parts}
+    for (path, name), samples in found.items():
+        values, places = [each[0] for each in samples.values()], [e[1] for e in samples.values()]
+        piece = by_path[path]
+        table = Table(piece.source.paths[path], pd.DataFrame(), str)
+        index = pd.Index(values, dtype=object)
+        column = Column(table, name, np.arange(len(values)), index, locate=places.__getitem__)
+        # A fault that only the samples together show is found here, where their places are known.
+        if unit := _spelled_columns(piece)[name]:
+            find_ordinals(column, unit, piece.options)
+            report_serial_dates(column, unit, piece.options)
+        else:
+            parse_counts(column, piece.options.decimal, piece.options.drop_negative)
+        settled[path][column.name.strip()] = values
+    return settled
+
+
+def _spelled_columns(piece: Piece) -> dict[str, str | None]:
+    """The unit of each column whose values may be read in more than one way; None for counts."""
+    units: dict[str, str | None] = {fold(name): unit for name, unit in piece.requests if unit}
+    if piece.source.count_column is not None:
+        units[fold(piece.source.count_column)] = None
+    found = {}
+    for field in (field for field in piece.schema if fold(field.name) in units):
+        kind = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
+        unit = units[fold(field.name)]
+        is_number = pa.types.is_integer(kind) or pa.types.is_floating(kind)
+        if "string" in str(kind) or "binary" in str(kind) or (is_number and unit in FREQUENCIES):
+            found[field.name] = unit
+    return found
+
+
+def _sample(piece: Piece) -> dict[str, Samples]:
+    units = _spelled_columns(piece)
+    found: dict[str, Samples] = {name: {} for name in units}
+    for table in piece.tables(pa.schema(map(piece.schema.field, units))):
+        for position, (name, unit) in enumerate(units.items()):
+            found[name] = take_samples(table.column(position), unit in FREQUENCIES) | found[name]
+    return found
+
+
+def _survey(piece: Piece) -> list[_Survey]:
+    surveys = [_survey_batch(batch, piece.requests) for batch in piece.batches()]
+    return surveys and [functools.reduce(_Survey.plus, surveys)]
+
+
+def _survey_batch(batch: Batch, requests: Sequence[ModeRequest]) -> _Survey:
+    is_kept, is_negative = batch.is_kept, batch.counts == NEGATIVE
+    counts, totals, cells = batch.counts[is_kept], [], []
+    for column, keys, (_, unit) in zip(batch.columns, batch.keys, requests, strict=True):
+        codes, values = pd.factorize(keys) if unit else (column.codes, column.values)
+        sums = np.bincount(codes[is_kept], counts, len(values)).astype(np.float64)
+        is_lost = np.zeros(len(values), bool)
+        is_lost[codes[~is_kept & (codes >= 0)]] = True
+        is_lost[codes[is_kept]] = False
+        totals.append(pd.Series(np.where(is_lost, np.nan, sums), values))
+        cells.append(codes[is_kept][counts > 0])
+    nnz = len(pd.unique(cell_keys(np.column_stack(cells), [len(each) + 1 for each in totals])))
+    unlabelled = negative = _Lost()
+    if (is_lost := ~is_kept & ~is_negative).any():
+        row = int(is_lost.argmax())
+        blank = next(
+            c for c, k in zip(batch.columns, batch.keys, strict=True) if k[row] == NO_PERIOD
         )
-    return ScannedTensor(
-        Tally({mode: _in_order(each) for mode, each in tally.totals.items()}, tally.nnz), source
+        events = int(np.maximum(batch.counts[is_lost], 0).sum())
+        unlabelled = _Lost(int(is_lost.sum()), events, blank.place(row))
+    if batch.counted and is_negative.any():
+        negative = _Lost(int(is_negative.sum()), 0, batch.counted.place(int(is_negative.argmax())))
+    return _Survey(
+        totals, [each.is_ordered for each in batch.columns], len(counts), nnz, unlabelled, negative
     )
 
 
-def _tally(piece: Piece) -> Tally | None:
-    return _sum(map(Tally.of, piece.tensors()))
+def _add(ours: pd.Series, theirs: pd.Series) -> pd.Series:
+    if not (len(ours) and len(theirs)):
+        return ours if len(ours) else theirs
+    codes, values = pd.factorize(ours.index.append(theirs.index))
+    sums = pd.Series(np.concatenate([ours, theirs])).groupby(codes).sum(min_count=1)
+    return pd.Series(sums.to_numpy(), values)
 
 
-def _sum(tallies: Iterable[Tally | None]) -> Tally | None:
-    total: Tally | None = None
-    for tally in filter(None, tallies):
-        total = tally if total is None else total.plus(tally)
-    return total
-
-
-def _in_order(totals: pd.Series) -> pd.Series:
-    """Labels in the order that `read_tensor` gives them."""
-    if isinstance(totals.index, pd.PeriodIndex):
-        return totals
-    frame = pd.DataFrame({"label": totals.index, "other": 0})
-    return totals.reindex(read_tensor(frame, list(frame)).labels["label"].rename(totals.index.name))
-
-
-def read_cells(pieces: Iterable[Piece], labels: Labels) -> Iterator[tuple[Ints, Ints]]:
-    for piece in pieces:
-        for tensor in piece.tensors():
-            cells = relabelled(tensor.indices, tensor.labels, labels)
-            if (cells < 0).any():
-                raise changed_files()
-            yield cells, tensor.counts
-
-
-def changed_files() -> ValueError:
-    return ValueError("The Parquet files have changed since they were scanned. Scan them again.")
+def _mode_totals(
+    surveys: Sequence[_Survey], axis: int, request: ModeRequest, options: Options
+) -> pd.Series:
+    """With the labels that `read_tensor` makes of the same values."""
+    parts, table = [survey.totals[axis] for survey in surveys], Table("", pd.DataFrame(), str)
+    if request.unit:
+        mode = binned_mode(
+            np.concatenate([part.index for part in parts]), request.name, request.unit
+        )
+    else:
+        columns = [
+            Column(table, request.name, np.arange(len(part)), part.index, survey.are_ordered[axis])
+            for part, survey in zip(parts, surveys, strict=True)
+        ]
+        mode = find_mode(columns, None, options)
+    totals = np.concatenate(parts)
+    is_kept = ~np.isnan(totals) & (mode.positions >= 0)
+    mode = restrict(mode, is_kept)
+    sums = np.bincount(mode.positions, totals[is_kept], len(mode.labels))
+    return pd.Series(sums, mode.labels.rename(request.name))
 
 
 def shuffle(cells: Ints, counts: Ints, num_buckets: int, salt: int) -> list[Ints]:

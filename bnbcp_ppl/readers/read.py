@@ -1,5 +1,6 @@
 """One way in for files, frames and arrays."""
 
+import dataclasses
 import numbers
 import os
 from collections.abc import Sequence
@@ -7,13 +8,19 @@ from pathlib import Path
 from typing import Any
 
 from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.readers.annotated import anndata_tensor, is_anndata
 from bnbcp_ppl.readers.arrays import array_tensor
-from bnbcp_ppl.readers.files import read_file
-from bnbcp_ppl.readers.frames import frame_table, is_frame
-from bnbcp_ppl.readers.options import Options
+from bnbcp_ppl.readers.files import Part, read_file
+from bnbcp_ppl.readers.frames import Columnar, frame_columns, is_frame, needed
+from bnbcp_ppl.readers.options import Options, check_names
 from bnbcp_ppl.readers.rare import drop_rare
+from bnbcp_ppl.readers.request import wanted_columns
+from bnbcp_ppl.readers.spread import Spread, spread_columns
 from bnbcp_ppl.readers.table import Table
-from bnbcp_ppl.readers.tabulate import tabulate, wanted_columns
+from bnbcp_ppl.readers.tabulate import tabulate
+from bnbcp_ppl.readers.wide import wide_tensor
+
+Parts = list[Table | Spread] | CountTensor
 
 
 def read_tensor(
@@ -21,76 +28,142 @@ def read_tensor(
     modes: Sequence[str] | None = None,
     count: str | None = None,
     *,
+    columns: Sequence[str] | None = None,
+    wide: bool = False,
     min_count: int = 0,
+    drop_negative: bool = False,
     encoding: str | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
     sheet: str | None = None,
+    variable: str | None = None,
     index_base: int | None = None,
 ) -> CountTensor:
     """Read a tensor from a file, from several files as one table, or from a frame or an array.
 
-    Tables are CSV, TSV, Parquet and Excel. Numbered cells are FROSTT, Tensor Toolbox, Matrix Market
-    and MATLAB files. Any file may be compressed. The options from `encoding` on are needed only
-    where a file is ambiguous, and the error then names the one to give.
+    Tables are delimited text, JSON Lines, Parquet, Feather, Stata and Excel. Numbered cells are
+    FROSTT, Tensor Toolbox, Matrix Market, UCI, NumPy, SciPy and MATLAB files, 10x folders and
+    AnnData. Any file may be compressed. The options from `encoding` on are needed only where a
+    file is ambiguous, and the error then names the one to give.
 
     Args:
         source: a path, a list of paths, or what `CountTensor.from_frame` and `from_array` take.
         modes: the columns of a table that become modes. `"column:week"` bins dates; likewise
-            hour, day, month and year. For other sources, optional names for the modes.
+            hour, day, month and year. `"column:60"` bins numbers by that width. For other
+            sources, optional names for the modes.
         count: the column of counts. Without it, each row is one event.
+        columns: a name for each column of a table that has no header.
+        wide: the table has a column of counts for each label of the last of `modes`. The other
+            modes are its leading columns.
         min_count: drop the labels that have fewer events than this.
+        drop_negative: leave out a table's negative counts, such as returns, with a warning.
         encoding: of text that is neither Unicode nor Windows-1252.
         decimal: the decimal mark in counts, "." or ",".
-        date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/2024.
+        date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/2024; "excel" for serial dates.
         sheet: the name of a workbook's sheet.
+        variable: the name of an array in a .mat or .npz file, or of an AnnData's layer.
         index_base: 0 or 1, the first index of numbered cells.
     """
     if isinstance(min_count, bool) or not isinstance(min_count, numbers.Integral) or min_count < 0:
         raise ValueError(f"min_count must be a whole number from 0, not {min_count!r}.")
-    options = Options(encoding, decimal, date_order, sheet, index_base)
+    options = Options(
+        encoding, decimal, date_order, sheet, index_base, columns, wide, variable, drop_negative
+    )
     return assemble(load_parts(source, modes, count, options), modes, count, options, min_count)
 
 
 def load_parts(
     source: Any, modes: Sequence[str] | None, count: str | None, options: Options
-) -> list[Table] | CountTensor:
+) -> Parts:
     """The tables in `source`, or the tensor if its cells are numbered already."""
-    if modes is not None and (isinstance(modes, str) or not all(isinstance(m, str) for m in modes)):
-        raise TypeError(f"modes must be a list of names, such as ['user', 'item'], not {modes!r}.")
-    if not isinstance(count, str | None):
-        raise TypeError(f"count must be the name of a column, not {type(count).__name__}.")
+    _check_arguments(modes, count, options)
     if hasattr(source, "__next__") and not hasattr(source, "read"):
         source = list(source)  # as from Path.glob
     items = list(source) if isinstance(source, list | tuple) else [source]
     if not items:
         raise ValueError("The list of files to read is empty.")
-    parts: list[Table | CountTensor]
+    parts: list[Part]
     if all(isinstance(item, str | os.PathLike) for item in items):
         parts = [read_file(Path(item).expanduser(), modes, count, options) for item in items]
     elif all(map(is_frame, items)):
         names = ["The frame"] if len(items) == 1 else [f"Frame {i}" for i in range(len(items))]
-        wanted = wanted_columns(modes, count)
-        parts = [frame_table(item, wanted, name) for item, name in zip(items, names, strict=True)]
+        is_indexed = modes and options.wide and options.columns is None
+        labels = wanted_columns(modes, None)[:-1] if is_indexed else None
+        parts = [frame_columns(item, name, labels) for item, name in zip(items, names, strict=True)]
+    elif is_anndata(source):
+        parts = [anndata_tensor(source, modes, options.variable)]
     else:
         parts = [array_tensor(source, modes)]
+    tables = []
     for item, part in zip(items, parts, strict=False):
-        if isinstance(part, CountTensor):
-            name = item if isinstance(item, str | os.PathLike) else "An array"
-            if len(parts) > 1:
-                raise ValueError(f"{name} is not a table, and only tables can be read together.")
-            if count is not None:
-                raise ValueError(f"{name} has no named columns; leave out count (--count).")
-            return part
-    return [part for part in parts if isinstance(part, Table)]
+        if not isinstance(part, CountTensor):
+            tables.append(_table(part, modes, count, options))
+            continue
+        name = item if isinstance(item, str | os.PathLike) else "An array"
+        if len(parts) > 1:
+            raise ValueError(f"{name} is not a table, and only tables can be read together.")
+        for argument, value in (("count", count), ("columns", options.columns)):
+            if value is not None:
+                raise ValueError(
+                    f"{name} has no named columns; leave out {argument} (--{argument})."
+                )
+        return part
+    return tables
 
 
 def assemble(
-    parts: list[Table] | CountTensor,
+    parts: Parts,
     modes: Sequence[str] | None,
     count: str | None,
     options: Options,
     min_count: int,
 ) -> CountTensor:
-    tensor = parts if isinstance(parts, CountTensor) else tabulate(parts, modes, count, options)
+    if isinstance(parts, CountTensor):
+        tensor = parts
+    elif options.wide:
+        if modes is None:
+            raise _lacks_modes()
+        tensor = wide_tensor([part for part in parts if isinstance(part, Spread)], modes, options)
+    else:
+        tensor = tabulate(
+            [part for part in parts if isinstance(part, Table)], modes, count, options
+        )
     return drop_rare(tensor, min_count) if min_count else tensor
+
+
+def _check_arguments(modes: Sequence[str] | None, count: str | None, options: Options) -> None:
+    if modes is not None:
+        check_names(modes, "modes")
+    if not isinstance(count, str | None):
+        raise TypeError(f"count must be the name of a column, not {type(count).__name__}.")
+    if options.wide and count is not None:
+        raise ValueError("A wide table has counts in many columns; leave out count (--count).")
+    if options.wide and modes is not None and len(modes) < 2:
+        raise _lacks_modes()
+
+
+def _lacks_modes() -> ValueError:
+    return ValueError(
+        "A wide table needs two or more modes: its leading columns of labels, and last a name for "
+        "what the other columns are, as in modes=['gene', 'sample'] (--modes gene,sample)."
+    )
+
+
+def _table(
+    part: Table | Columnar | Spread,
+    modes: Sequence[str] | None,
+    count: str | None,
+    options: Options,
+) -> Table | Spread:
+    if isinstance(part, Columnar):
+        part = part.renamed(options.columns)
+    if isinstance(part, Spread):
+        return part
+    if options.wide and modes:
+        if isinstance(part, Columnar):
+            return spread_columns(part, modes, options)
+        spread = spread_columns(Columnar.of(part), modes, options)
+        return spread._replace(labels=dataclasses.replace(spread.labels, note=part.note))
+    if isinstance(part, Columnar):
+        return part.table(needed(part.names, wanted_columns(modes, count)))
+    return part

@@ -1,9 +1,8 @@
 """A table from any source, which can say where each of its values came from."""
 
 import unicodedata
-from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -13,9 +12,8 @@ from numpy.typing import NDArray
 
 from bnbcp_ppl.data.wording import suggest
 from bnbcp_ppl.readers.distinct import Codes, encode, seldom_repeats
-from bnbcp_ppl.readers.messages import shown
+from bnbcp_ppl.readers.messages import NeedsOption, shown
 
-HEADER_SEARCH_ROWS = 200
 _PADDING = " \t\r\n\v\f\u00a0\u2007\u2009\u200b\u202f\u3000\ufeff"
 
 
@@ -26,6 +24,9 @@ class Table:
     place: Callable[[int], str]  # from a row's position to, say, "line 7"
     decimal: str | None = None  # the decimal mark that is usual with the file's separator
     is_sheet: bool = False  # laid out by people, so it may have empty rows and repeated headers
+    has_header: bool = True  # or else its names are made up
+    is_partial: bool = False  # it has only the first rows
+    note: str = ""  # how the file was understood
 
     @property
     def names(self) -> list[str]:
@@ -68,11 +69,19 @@ class Column:
     codes: Codes
     values: pd.Index
     is_ordered: bool = False
+    locate: Callable[[int], str] | None = None  # the places of values that are not a table's rows
+
+    def beside(self, samples: Sequence[str]) -> "Column":
+        """With more values, which no row has, but which bear on how all are read."""
+        if not samples:
+            return self
+        values = pd.Index([*self.text().to_pylist(), *samples], dtype=object)
+        return replace(self, values=values)
 
     def text(self) -> pa.Array:
         """The distinct values as text, without stray spaces and with accents composed."""
         values = self.values
-        if not pd.api.types.is_string_dtype(values):
+        if not len(values) or values.inferred_type != "string":
             values = pd.Index([_as_text(value) for value in values], dtype=object)
         text = pa.array(values.array, pa.large_string())
         if isinstance(text, pa.ChunkedArray):
@@ -88,12 +97,17 @@ class Column:
         return np.append(by_value, np.array(blank, by_value.dtype)).take(self.codes)
 
     def place(self, row: int) -> str:
+        if self.locate:
+            return self.locate(row)
         return f"{self.table.source}, {self.table.place(row)}, column {shown(self.name)}"
 
-    def error(self, code: int, complaint: str) -> ValueError:
+    def first_row(self, code: int) -> int:
+        return int(np.argmax(self.codes == code))
+
+    def error(self, code: int, complaint: str, *remedies: Mapping[str, object]) -> ValueError:
         """An error about the first row that holds one of the distinct values."""
-        row = int(np.argmax(self.codes == code))
-        return ValueError(f"{self.place(row)}: {shown(self.values[code])} {complaint}")
+        message = f"{self.place(self.first_row(code))}: {shown(self.values[code])} {complaint}"
+        return NeedsOption(message, remedies) if remedies else ValueError(message)
 
 
 def _as_text(value: object) -> str:
@@ -103,25 +117,6 @@ def _as_text(value: object) -> str:
 
 
 def fold(name: object) -> str:
-    """A column's name without the differences of case, width and spacing."""
+    """A column's name without a comment's marker, or differences of case, width and spacing."""
     text = unicodedata.normalize("NFKC", str(name).strip(_PADDING)).casefold()
-    return " ".join(text.replace("_", " ").split())
-
-
-def find_header(rows: Sequence[Sequence[object]], wanted: Sequence[str]) -> int | None:
-    """The first row that names all the wanted columns."""
-    names = {fold(name) for name in wanted}
-    matches = (i for i, row in enumerate(rows) if names <= {fold(cell) for cell in row})
-    return next(matches, None) if names else None
-
-
-def guess_header(rows: Sequence[Sequence[object]]) -> int:
-    """The first row that is as full as rows usually are, which title rows are not."""
-    filled = [sum(bool(str(cell).strip()) for cell in row) for row in rows]
-    usual = Counter(width for width in reversed(filled) if width > 1).most_common(1)
-    least = usual[0][0] if usual else 1
-    for position, row in enumerate(rows):
-        has_unnamed_index = len(row) == least > 2 and not str(row[0]).strip()
-        if filled[position] + has_unnamed_index >= least:
-            return position
-    return 0
+    return " ".join((text.lstrip("#%") or text).replace("_", " ").split())

@@ -1,110 +1,99 @@
 """From tables of events or of counts to a tensor."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from bnbcp_ppl.data.bins import is_binned
 from bnbcp_ppl.data.cells import Ints, distinct_cells, find_cells, sorted_sums
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.data.wording import suggest
-from bnbcp_ppl.readers.counts import BLANK, parse_counts
-from bnbcp_ppl.readers.dates import FREQUENCIES
-from bnbcp_ppl.readers.messages import counted, option, tell
-from bnbcp_ppl.readers.modes import Mode, label_mode, period_mode
+from bnbcp_ppl.readers.counts import BLANK, NEGATIVE, parse_counts
+from bnbcp_ppl.readers.messages import counted, tell
+from bnbcp_ppl.readers.modes import Mode, find_mode
 from bnbcp_ppl.readers.options import Options
+from bnbcp_ppl.readers.request import ModeRequest, check_request
 from bnbcp_ppl.readers.table import Column, Table, fold
-
-
-class ModeRequest(NamedTuple):
-    name: str
-    unit: str | None  # of the periods, if the column holds dates
-
-
-def parse_mode(mode: str) -> ModeRequest:
-    name, colon, unit = mode.rpartition(":")
-    if colon and unit.strip().lower() in FREQUENCIES:
-        return ModeRequest(name.strip(), unit.strip().lower())
-    return ModeRequest(mode, None)
-
-
-def wanted_columns(modes: Sequence[str] | None, count: str | None) -> list[str]:
-    return [parse_mode(mode).name for mode in modes or []] + ([] if count is None else [count])
 
 
 def tabulate(
     tables: Sequence[Table], modes: Sequence[str] | None, count: str | None, options: Options
 ) -> CountTensor:
     """The tensor of all the tables' rows, with its cells in the order of their labels."""
-    requests = _check_request(tables[0], modes, count)
+    requests, *_ = (check_request(table, modes, count) for table in tables)
     by_table = [_columns(table, requests, count) for table in tables]
     by_table = [columns for columns in by_table if len(columns[0].codes)]
     if not by_table:
         raise ValueError(f"{tables[0].source} has no rows below its header.")
     columns = list(zip(*by_table, strict=True))
     found = [
-        period_mode(parts, unit, options.date_order) if unit else label_mode(parts)
-        for (_, unit), parts in zip(requests, columns, strict=False)
+        find_mode(parts, unit, options) for (_, unit), parts in zip(requests, columns, strict=False)
     ]
     if count is None:
         counts = np.ones(len(found[0].positions), np.int64)
     else:
-        counts = np.concatenate([parse_counts(part, options.decimal) for part in columns[-1]])
+        counts = np.concatenate(
+            [parse_counts(part, options.decimal, options.drop_negative) for part in columns[-1]]
+        )
 
     is_labelled = np.logical_and.reduce([mode.positions >= 0 for mode in found])
-    is_blank = is_labelled & (counts == BLANK)
-    first_blank = int(is_blank.argmax())
-    if not is_labelled.all():
-        _report_unlabelled(columns, found, counts, is_labelled)
-        found = [_restrict(mode, is_labelled) for mode in found]
-        counts, is_blank = counts[is_labelled], is_blank[is_labelled]
+    is_negative = counts == NEGATIVE
+    is_kept = is_labelled & ~is_negative
+    first_blank = int((is_kept & (counts == BLANK)).argmax())
+    if not is_kept.all():
+        if is_negative.any() and not is_kept.any():
+            raise ValueError(f"{tables[0].source} has no rows left without the negative ones.")
+        report_negative(counts, lambda row: _place(columns[-1], row), "row")
+        report_unlabelled(columns, found, counts, is_labelled | is_negative)
+        found, counts = [restrict(mode, is_kept) for mode in found], counts[is_kept]
+    named = {name: mode for (name, _), mode in zip(requests, found, strict=True)}
+    return sum_cells(named, counts, lambda: _place(columns[-1], first_blank))
 
-    shape = [len(mode.labels) for mode in found]
-    positions = [mode.positions for mode in found]
-    counts[is_blank] = 0
+
+def sum_cells(
+    modes: Mapping[str, Mode], counts: Ints, first_blank: Callable[[], str]
+) -> CountTensor:
+    """The tensor of rows that all have labels. A blank count makes its cell missing."""
+    shape = [len(mode.labels) for mode in modes.values()]
+    positions = [mode.positions for mode in modes.values()]
+    blanks = np.flatnonzero(counts == BLANK)
+    place = first_blank() if len(blanks) else None
+    counts[blanks] = 0
     cells, sums = sorted_sums(positions, counts, shape)
-    missing = distinct_cells(
-        np.column_stack([column[np.flatnonzero(is_blank)] for column in positions]), shape
-    )
+    missing = distinct_cells(np.column_stack([column[blanks] for column in positions]), shape)
     if len(missing):
         is_kept = find_cells(cells, missing, shape) < 0
         aside = int(sums[~is_kept].sum())
         tell(
-            f"{_place(columns[-1], first_blank)}: the count is blank. Blank counts made "
+            f"{place}: the count is blank. Blank counts made "
             f"{counted(len(missing), 'cell')} missing, not zero"
             + (f", which set aside {counted(aside, 'event')} in other rows." if aside else ".")
+            + " If they are zeros, write 0."
         )
         cells, sums = cells[is_kept], sums[is_kept]
-    labels = {request.name: mode.labels for request, mode in zip(requests, found, strict=True)}
+    labels = {name: mode.labels for name, mode in modes.items()}
     cells.flags.writeable = sums.flags.writeable = False  # so that they need no copy
     return CountTensor(cells, sums, shape, missing, labels=labels)
 
 
-def _check_request(
-    table: Table, modes: Sequence[str] | None, count: str | None
-) -> list[ModeRequest]:
-    if modes is None or len(modes) < 2:
-        raise ValueError(
-            f"{table.source} has the columns {table.names[:20]}. Name two or more as modes, "
-            f"as in {option('modes', [name for name in table.names if name][:2])}."
-        )
-    names = {fold(name) for name in table.names}
-    for mode in modes:
-        name, _, unit = mode.rpartition(":")
-        if not parse_mode(mode).unit and fold(mode) not in names and name and fold(name) in names:
-            raise ValueError(f"Dates cannot be binned by {unit!r}. {suggest(unit, FREQUENCIES)}")
-    wanted = wanted_columns(modes, count)
-    positions = [table.position(name) for name in wanted]
-    for name, position in zip(wanted, positions, strict=True):
-        if positions.count(position) > 1:
-            raise ValueError(f"Column {name!r} is named twice; it can be one mode or the count.")
-    return [parse_mode(mode) for mode in modes]
+def report_negative(counts: Ints, place: Callable[[int], str], noun: str) -> None:
+    if len(found := np.flatnonzero(counts == NEGATIVE)):
+        tell_negative(place(int(found[0])), len(found), noun)
+
+
+def tell_negative(place: str, number: int, noun: str) -> None:
+    tell(f"{place}: the count is negative. Left out {counted(number, f'such {noun}')}.")
+
+
+def tell_unlabelled(place: str, num_rows: int, num_events: int) -> None:
+    tell(
+        f"{place}: the label is blank. Left out {counted(num_rows, 'such row')} with "
+        f"{counted(num_events, 'event')}; to keep them, fill in a label."
+    )
 
 
 def _columns(table: Table, requests: Sequence[ModeRequest], count: str | None) -> list[Column]:
@@ -159,7 +148,7 @@ def _place(parts: Sequence[Column], row: int) -> str:
     return part.place(row)
 
 
-def _report_unlabelled(
+def report_unlabelled(
     columns: Sequence[Sequence[Column]],
     modes: Sequence[Mode],
     counts: Ints,
@@ -186,18 +175,16 @@ def _report_unlabelled(
     )
     if not is_labelled.any():
         raise ValueError(f"{place}: the label is blank, and no row has a label for every mode.")
-    events = int(np.maximum(counts[is_lost], 0).sum())
-    tell(
-        f"{place}: the label is blank. Left out {counted(int(is_lost.sum()), 'such row')} with "
-        f"{counted(events, 'event')}; to keep them, fill in a label."
-    )
+    tell_unlabelled(place, int(is_lost.sum()), int(np.maximum(counts[is_lost], 0).sum()))
 
 
-def _restrict(mode: Mode, is_kept: NDArray[np.bool_]) -> Mode:
+def restrict(mode: Mode, is_kept: NDArray[np.bool_]) -> Mode:
     """The mode of some rows, without the labels that only other rows have."""
     positions = mode.positions[is_kept]
+    if mode.is_declared:
+        return mode._replace(positions=positions)
     is_used = np.ones(len(mode.labels), bool)
-    if isinstance(mode.labels, pd.PeriodIndex):
+    if is_binned(mode.labels):
         is_used[: positions.min()] = is_used[positions.max() + 1 :] = False
     else:
         is_used[mode.positions[~is_kept & (mode.positions >= 0)]] = False

@@ -1,20 +1,10 @@
-"""From a file, however it is compressed and encoded, to UTF-8."""
+"""From text, however it is encoded, to UTF-8."""
 
-import bz2
 import codecs
-import gzip
-import io
-import lzma
 import re
-import zipfile
-import zlib
-from pathlib import Path
-
-import pyarrow as pa
 
 from bnbcp_ppl.readers.messages import option, shown, tell
 
-_COMPRESSED_SUFFIXES = {".gz", ".bz2", ".xz", ".zst", ".zip"}
 _MARKS = {  # the marks of UTF-32 come first, since one starts like that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -24,49 +14,15 @@ _MARKS = {  # the marks of UTF-32 come first, since one starts like that of UTF-
 }
 
 
-def unpack(path: Path) -> tuple[bytes, str]:
-    """The content of a file without its compression, and the suffix that the content would have."""
-    content = path.read_bytes()
-    name = path.stem if path.suffix.lower() in _COMPRESSED_SUFFIXES else path.name
-    try:
-        if content.startswith(b"\x1f\x8b"):
-            content = gzip.decompress(content)
-        elif re.match(rb"BZh\d1AY&SY", content):
-            content = bz2.decompress(content)
-        elif content.startswith(b"\xfd7zXZ"):
-            content = lzma.decompress(content)
-        elif content.startswith(b"\x28\xb5\x2f\xfd"):
-            content = pa.input_stream(pa.py_buffer(content), compression="zstd").read()
-        elif content.startswith(b"PK\x03\x04"):
-            content, name = _unzip(content)
-    except (
-        EOFError,
-        OSError,
-        RuntimeError,
-        ValueError,
-        lzma.LZMAError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
-        raise ValueError(f"{path} cannot be unpacked: {error}.") from None
-    return content, Path(name).suffix.lower()
-
-
-def _unzip(content: bytes) -> tuple[bytes, str]:
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        names = archive.namelist()
-        if "[Content_Types].xml" in names or "mimetype" in names:
-            return content, "workbook.xlsx"
-        names = [name for name in names if not re.search(r"/$|^__MACOSX/|\.DS_Store$", name)]
-        if len(names) != 1:
-            raise ValueError(f"it holds {len(names)} files; extract them and name those to read")
-        return archive.read(names[0]), names[0]
+def evident_encoding(head: bytes, encoding: str | None) -> str | None:
+    """The encoding that the first bytes show, or that was named. A byte-order mark comes first."""
+    marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
+    return marked or encoding or _unmarked_utf16(head[:200])
 
 
 def to_utf8(content: bytes, source: str, encoding: str | None) -> bytes:
-    """Text as UTF-8 without a byte-order mark. Such a mark outranks `encoding`."""
-    marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    encoding = marked or encoding or _unmarked_utf16(content[:200])
+    """Text as UTF-8 without a byte-order mark."""
+    encoding = evident_encoding(content, encoding)
     try:
         if encoding not in (None, "utf-8") or not content.isascii():
             content = content.decode(encoding or "utf-8").lstrip("\ufeff").encode()

@@ -57,7 +57,13 @@ def load(path: PathLike) -> tuple[Decomposition, Progress | None]:
         trees = [record["outcome"], record["progress"]]
         is_first = attributes["format_version"] == 1
         outcome, progress = decode(version_1.upgraded(trees) if is_first else trees)
-        tensor = tensor_from_plain(record["tensor"])
+        names = dimension_names(record["tensor"]["labels"])
+
+        def as_shown(mode: str) -> list[str]:
+            with xr.open_dataset(file, **options) as root:
+                return root[names[mode]].to_numpy().tolist()
+
+        tensor = tensor_from_plain(record["tensor"], as_shown)
         return Decomposition(**vars(outcome), tensor=tensor, settings=record["settings"]), progress
 
 

@@ -86,3 +86,33 @@ def test_errors_are_one_line(arguments, message, capsys):
     assert main(arguments) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert line.startswith("bnbcp: error: ") and message in line
+
+
+def test_an_older_fit_is_not_resumed_in_place_of_one_that_never_began(capsys, tmp_path):
+    assert main(FIT) == 0
+    older = (tmp_path / "fit.nc").read_bytes()
+    assert main([*FIT, "--count", "absent"]) == 1
+    assert not list(tmp_path.glob("*.pending"))
+    killed = "import os, sys; from bnbcp_ppl import cli; from bnbcp_ppl.cli import source; "
+    killed += "source.read = lambda _: os._exit(9); cli.main(sys.argv[1:])"
+    assert subprocess.run([sys.executable, "-c", killed, *FIT]).returncode == 9
+    assert main(["fit", "--resume", "fit.nc"]) == 1
+    assert "fit.nc is an older fit" in capsys.readouterr().err
+    assert (tmp_path / "fit.nc").read_bytes() == older
+    assert main(FIT) == 0 and not list(tmp_path.glob("*.pending"))
+    assert main(["fit", "--resume", "fit.nc"]) == 0
+    assert "Continuing <Fit of" in capsys.readouterr().out
+
+
+def test_a_file_without_a_header_reaches_a_report_and_predictions(capsys, tmp_path):
+    path = ROOT / "tests" / "data" / "inputs" / "tables" / "contacts.dat"
+    assert (
+        main(["fit", str(path), "--columns", "t,i,j", "--modes", "i,j,t:40", "--max-rank", "2"])
+        == 0
+    )
+    assert main(["report", "fit.nc", "--time-mode", "t"]) == 0
+    (tmp_path / "cells.csv").write_text("i,j,t\n101,102,45\n")
+    capsys.readouterr()
+    assert main(["predict", "fit.nc", "--cells", "cells.csv"]) == 0
+    assert main(["predict", "fit.nc", "--cell", "i=101", "j=102", "t=45"]) == 0
+    assert capsys.readouterr().out.count("[40, 80)") == 2

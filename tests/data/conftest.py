@@ -10,11 +10,16 @@ def inputs() -> Path:
 
 
 @pytest.fixture
+def tables(inputs) -> Path:
+    return inputs / "tables"
+
+
+@pytest.fixture
 def shared_data() -> Path:
     """The folder of other people's data sets, which cannot be part of the repository."""
     folder = os.environ.get("BNBCP_DATA")
     if not folder:
-        pytest.skip("set BNBCP_DATA to a folder with gdelt.mat, icews14.csv.gz and pyttb/*.tns")
+        pytest.skip("set BNBCP_DATA to a folder with the data sets, such as gdelt.mat")
     if not Path(folder).is_dir():
         pytest.skip(f"BNBCP_DATA names {folder}, which is not a folder")
     return Path(folder)

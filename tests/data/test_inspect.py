@@ -77,3 +77,81 @@ def test_dispersion_counts_zeros_and_skips_missing_cells():
 def test_imports_stay_light(module, heavy):
     code = f"import sys, bnbcp_ppl.{module}; print(*sys.modules)"
     assert not heavy & set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+
+
+def followed(run, path, *given):
+    """The total that each suggestion gives."""
+    lines = [line for line in run(path, *given).splitlines() if "try: " in line]
+    flags = [shlex.split(line.partition("try: ")[2]) for line in lines]
+    return [source.read(parse(source, path, *each)).total for each in flags]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    ("name", "total"),
+    {
+        "wide.tsv": 407,
+        "otu.tsv": 13,
+        "totals.csv": 10,
+        "edges_comments.txt": 5,
+        "ratings.dat": 3,
+        "konect.txt": 4,
+        "r_table.txt": 17,
+        "tokens.tsv": 19,
+        "log.jsonl": 3,
+        "table.dta": 6,
+        "table.feather": 6,
+        "returns.csv": 11,
+        "unix_zero.csv": 3,
+    }.items(),
+)
+def test_suggestions_run_and_keep_the_total(tables, run, name, total):
+    assert followed(run, tables / name) == [total]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    ("content", "totals"),
+    [
+        ("country,2019,2020\nNO,5,7\nSE,0,9\n", [21]),
+        (",oak,elm,ash\n1,5,7,0\n2,0,9,1\n", [22]),
+        ("id,S1,S2\n101,5,7\n102,0,9\n", [21]),
+        ("place,item,Jan,Feb,Mar\nOslo,tea,1,2,3\nOslo,jam,4,5,6\n", [21]),
+        ("otu,a,b,taxonomy\no1,1,2,k__B\no2,4,5,k__B\n", [12]),
+        ("place,item,visits\nOslo,tea,10\nOslo,jam,20\nRiga,tea,30\n", [60]),
+        ("place,item,n,price\nOslo,tea,10,3\nOslo,jam,20,4\n", [30]),
+        ("name,user_id,item_id\na,1,7\nb,1,8\nc,2,7\n", [3]),
+        ("place,item,note,n\nOslo,tea,,1\nOslo,jam,x,2\nRiga,tea,x,4\nRiga,jam,y,8\n", [15]),
+        ('-a,"b, ""c""",n\nx,y,1\nx,z,2\n', [3]),
+        ("place,date,n\nOslo,01/02/2024,1\nOslo,03/04/2024,2\n", [3, 3]),
+        ("place\titem\tn\nOslo\ttea\t1.000\nOslo\tjam\t2.000\n", [3, 3000]),
+        ("g" + "".join(f",s{i}" for i in range(201)) + f"\nx{',1' * 201}" * 250, [50_250]),
+    ],
+    ids=lambda value: str(value)[:20],
+)
+def test_suggestions_for_other_tables(write, run, content, totals):
+    assert followed(run, write(content)) == totals
+
+
+def test_a_suggestion_repeats_the_flags_that_it_needs(write, run):
+    path = write("Plzeň,čaj,3\nPlzeň,džem,4\n".encode("cp1250"))
+    assert followed(run, path, "--encoding", "cp1250", "--columns", "a,b,n") == [7]
+
+
+def test_nothing_is_suggested_that_would_fail(write, run):
+    output = run(write("a,b,n\nx,y,1\nx,z,0.5\n"))
+    assert "try:" not in output and "line 3, column 'n'" in output
+
+
+@pytest.mark.parametrize(
+    ("name", "guess"),
+    [
+        ("ratings.data", "last column was taken for counts"),
+        ("ratings.dat", "seems to be no header"),
+        ("edges_comments.txt", "comment on line 3 was taken for the header"),
+        ("r_table.txt", "as R writes them"),
+        ("wide.tsv", "tabs; line 1 was taken for the header"),
+    ],
+)
+def test_guesses_are_shown(tables, run, name, guess):
+    assert guess in run(tables / name)

@@ -37,7 +37,7 @@ def test_outside_the_declared_shape(inputs):
     [
         ("1 1 4\r2 3 1\r", "a.tns"),
         ("2 2\n2 3\n1 1 4\n2 3 1\n", "a.tns"),
-        ("# cells\n1 1 4\n2 3 1\n", "a.txt"),
+        ("# cells\n1 1 4\n2 3 1\n", "a.tns"),
         ("sptensor\n2\n2 3\n2\n0 0 4\n1 2 1\n", "a.txt"),
         ("1 1 4 % first\n2 3 1".encode("utf-16"), "a.tns"),
         (gzip.compress(b"1 1 4\n2 3 1\n", mtime=0), "a.tns.gz"),

@@ -1,3 +1,4 @@
+import copy
 import itertools
 import pickle
 from collections import Counter
@@ -53,9 +54,13 @@ def test_a_tensor_is_independent_of_its_arguments_and_pickles():
     tensor = CountTensor(indices, counts, (2, 2))
     indices[:], counts[:] = 0, 0
     assert tensor.counts.tolist() == [2, 3]
-    assert pickle.loads(pickle.dumps(tensor)).indices.tolist() == [[0, 1], [1, 0]]
-    with pytest.raises(ValueError, match="read-only"):
-        tensor.counts[0] = 1
+    for each in (tensor, pickle.loads(pickle.dumps(tensor)), copy.deepcopy(tensor)):
+        assert each.indices.tolist() == [[0, 1], [1, 0]]
+        assert not any(array.flags.writeable for array in (each.indices, each.counts, each.missing))
+    labels = pickle.loads(pickle.dumps(tensor.labels))
+    assert list(labels["mode_0"]) == [0, 1]
+    with pytest.raises(TypeError):
+        labels["mode_0"] = None
 
 
 @pytest.mark.parametrize("shape", [(3, 1, 4), HUGE, (2**16,) * 8])
