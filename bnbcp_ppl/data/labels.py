@@ -28,7 +28,9 @@ def make_labels(
         mode_position(modes, mode)
     indexes = {}
     for mode, size in zip(modes, shape, strict=True):
-        index = pd.Index(labels.get(mode, range(size)), name=mode, tupleize_cols=False)
+        given = labels.get(mode, range(size))
+        is_index = isinstance(given, pd.Index) and given.nlevels == 1
+        index = given.rename(mode) if is_index else pd.Index(given, name=mode, tupleize_cols=False)
         if len(index) != size:
             raise ValueError(f"Mode {mode!r} has size {size} but {len(index)} labels.")
         if not index.is_unique:

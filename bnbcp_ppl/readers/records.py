@@ -97,7 +97,7 @@ def _records(lines: Iterable[str], layout: Layout, source: str) -> Iterator[Reco
             yield line, _split(text, dialect)
         else:
             fields = _quoted(taken, (more for more, _ in pairs), dialect, f"{source}, line {line}")
-            if len(taken) > 1 and all(map(is_row, taken)):
+            if len(taken) > 1 and all(map(is_row, taken)) and not has_quoted_delimiter(text):
                 swallowing.append(line)
             yield line, fields
         line += len(taken)

@@ -65,7 +65,7 @@ def index_from_plain(plain: dict[str, Plain], as_shown: Callable[[], Sequence[st
     labels = [_label_from_plain(label) for label in values]
     is_mixed = len(set(map(type, labels))) > 1  # which pandas would make one type, with losses
     is_object = is_mixed or (plain.get("is_object") and not isinstance(labels[0], str))
-    return told_apart(pd.Index(labels, object if is_object else None, tupleize_cols=False))
+    return told_apart(_objects(labels) if is_object else pd.Index(labels, tupleize_cols=False))
 
 
 def _times(plain: dict[str, Plain], as_shown: Callable[[], Sequence[str]]) -> pd.Index:
@@ -86,11 +86,16 @@ def _times(plain: dict[str, Plain], as_shown: Callable[[], Sequence[str]]) -> pd
     if len(set(seconds)) <= 1:
         return times.tz_convert(_fixed(seconds[0] if len(seconds) else 0))
     zones = map(_fixed, seconds)
-    return pd.Index([t if t is pd.NaT else t.tz_convert(next(zones)) for t in times], object)
+    return _objects([t if t is pd.NaT else t.tz_convert(next(zones)) for t in times])
 
 
-def _fixed(seconds: float | None) -> datetime.timezone | None:
-    return None if seconds is None else datetime.timezone(datetime.timedelta(seconds=seconds))
+def _objects(labels: list[object]) -> pd.Index:
+    """Labels whose types pandas leaves alone."""
+    return pd.Index(labels, object, tupleize_cols=False)
+
+
+def _fixed(seconds: float) -> datetime.timezone:
+    return datetime.timezone(datetime.timedelta(seconds=float(seconds)))
 
 
 def _offset(time: datetime.datetime) -> float | None:
@@ -99,45 +104,39 @@ def _offset(time: datetime.datetime) -> float | None:
 
 
 def _write_datetime(time: datetime.datetime) -> Plain:
-    zone = time.tzinfo and zone_name(time.tzinfo)
-    return [time.replace(tzinfo=None).isoformat(), _offset(time), zone]
+    """The clock with its offset, and the name of the zone."""
+    return [time.isoformat(), time.tzinfo and zone_name(time.tzinfo)]
 
 
-def _read_datetime(plain: Plain) -> datetime.datetime:
-    text, offset, name = plain
-    time = datetime.datetime.fromisoformat(text).replace(tzinfo=_fixed(offset))
+def _in_zone(time: datetime.datetime, name: str | None) -> datetime.datetime:
     with contextlib.suppress(OverflowError):
         if name and (zone := find_zone(name)):
             return time.astimezone(zone)
     return time
 
 
-def _one(write: Callable[[pd.Index], Plain]) -> Callable[[object], Plain]:
-    """A scalar of pandas is kept as an index of one, with lists for arrays."""
-
-    def write_one(label: object) -> Plain:
-        plain = write(pd.Index([label]))
-        return {key: x.tolist() if isinstance(x, np.ndarray) else x for key, x in plain.items()}
-
-    return write_one
-
-
-def _read_one(plain: Plain) -> object:
-    return index_from_plain(plain | {"values": np.array(plain["values"], np.int64)}, list)[0]
-
-
 _KINDS = {  # a subclass comes before its parent
     "not_a_time": _Kind(type(pd.NaT), lambda _: None, lambda _: pd.NaT),
     "not_available": _Kind(type(pd.NA), lambda _: None, lambda _: pd.NA),
-    "timestamp": _Kind(pd.Timestamp, _one(index_to_plain), _read_one),
-    "duration": _Kind(pd.Timedelta, _one(index_to_plain), _read_one),
-    "period": _Kind(pd.Period, _one(index_to_plain), _read_one),
+    "timestamp": _Kind(pd.Timestamp, _write_datetime, lambda x: _in_zone(pd.Timestamp(x[0]), x[1])),
+    "duration": _Kind(
+        pd.Timedelta,
+        lambda x: [int(x.asm8.view(np.int64)), x.unit],
+        lambda x: pd.Timedelta(np.timedelta64(*x)),
+    ),
+    "period": _Kind(
+        pd.Period, lambda x: [x.ordinal, x.freqstr], lambda x: pd.Period(ordinal=x[0], freq=x[1])
+    ),
     "interval": _Kind(
         pd.Interval,
         lambda x: _label_to_plain((x.left, x.right, x.closed)),
         lambda plain: pd.Interval(*_label_from_plain(plain)),
     ),
-    "datetime": _Kind(datetime.datetime, _write_datetime, _read_datetime),
+    "datetime": _Kind(
+        datetime.datetime,
+        _write_datetime,
+        lambda x: _in_zone(datetime.datetime.fromisoformat(x[0]), x[1]),
+    ),
     "date": _Kind(datetime.date, datetime.date.isoformat, datetime.date.fromisoformat),
     "clock": _Kind(datetime.time, datetime.time.isoformat, datetime.time.fromisoformat),
     "timedelta": _Kind(

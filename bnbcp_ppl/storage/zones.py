@@ -18,12 +18,12 @@ def zone_name(zone: datetime.tzinfo) -> str | None:
 
 
 def find_zone(name: str) -> datetime.tzinfo | None:
-    """The zone, if this machine knows it. Early files name a zone by its `str`."""
+    """The zone, if pandas can use it here. Early files name a zone by its `str`."""
     if match := _DATEUTIL.fullmatch(name):
         name = f"dateutil/{match[1]}"
     if not _NAME.fullmatch(name):
         return None
     try:
-        return pd.DatetimeTZDtype(tz=name).tz
-    except (LookupError, OSError, TypeError, ValueError):
+        return pd.Timestamp("2000-01-01", tz=name).tz
+    except (AttributeError, LookupError, OSError, TypeError, ValueError):
         return None

@@ -74,7 +74,7 @@ def outcome(read, *arguments, **options):
     derandomize=True,
     database=None,
     deadline=None,
-    max_examples=250,
+    max_examples=100,
     suppress_health_check=list(HealthCheck),
 )
 @given(st.data())

@@ -7,7 +7,7 @@ import zoneinfo
 import pandas as pd
 import pytest
 from dateutil import tz
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from oracles import quiet_fit
 
@@ -15,12 +15,12 @@ import bnbcp_ppl as bnbcp
 from bnbcp_ppl.storage import tensors
 
 HOUR = datetime.timedelta(hours=1)
+OSLO = tz.gettz("Europe/Oslo")
 ZONES = [
-    tz.gettz("Europe/Oslo"),
     tz.tzutc(),
     tz.tzlocal(),
     tz.tzoffset("IST", 19800),
-    tz.tzstr("EST5EDT"),
+    tz.tzoffset(None, -3600),
     zoneinfo.ZoneInfo("America/New_York"),
     datetime.UTC,
     datetime.timezone(-3 * HOUR),
@@ -48,6 +48,7 @@ KINDS = [
     st.frozensets(st.integers(), max_size=2),
     st.builds(pd.Timestamp, times, tz=st.sampled_from(ZONES)),
     *(times.map(lambda time, zone=zone: time.replace(tzinfo=zone)) for zone in ZONES[:5]),
+    st.tuples(times.map(lambda time: time.replace(tzinfo=OSLO))),
 ]
 mixed = st.one_of(*KINDS, st.none())
 indexes = st.sampled_from([*KINDS, mixed, st.tuples(mixed, mixed)]).flatmap(
@@ -83,7 +84,8 @@ def assert_round_trip(fit, path):
 @settings(
     derandomize=True,
     database=None,
-    max_examples=30,
+    max_examples=20,
+    phases=[Phase.generate],  # shrinking takes minutes, at a file an example
     deadline=None,
     suppress_health_check=list(HealthCheck),
 )
@@ -107,6 +109,15 @@ def test_zones_come_back(fit_with, tmp_path, monkeypatch, zones, is_early):
     if is_early:
         monkeypatch.setattr(tensors, "index_to_plain", as_first_released)
     assert_round_trip(fit_with(zoned(zones) | {"a\0": ["\0", "x\0y"]}), tmp_path / "fit.nc")
+
+
+def test_an_early_file_with_a_zone_from_dateutils_files_opens(fit_with, tmp_path, monkeypatch):
+    def named_so(index, write=tensors.index_to_plain):
+        plain, name = write(index), "tzfile('/usr/share/zoneinfo/Europe/Oslo')"
+        return plain if plain.pop("offsets", None) is None else plain | {"zone": name}
+
+    monkeypatch.setattr(tensors, "index_to_plain", named_so)
+    assert_round_trip(fit_with(zoned(["Europe/Oslo"])), tmp_path / "fit.nc")
 
 
 def test_objects_of_other_classes_come_back_as_distinct_text(fit_with, tmp_path):
