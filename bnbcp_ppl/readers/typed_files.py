@@ -35,7 +35,11 @@ def read_feather(file: Packed) -> Columnar:
         with reading(file.source, "Feather"), pa.input_stream(content, None) as stream:
             if file.head.startswith(b"\xff"):
                 return pa.ipc.open_stream(stream).read_all()
-            return pyarrow.feather.read_table(stream, positions)
+            if positions is None:
+                return pyarrow.feather.read_table(stream)
+            in_order = sorted(positions)
+            table = pyarrow.feather.read_table(stream, in_order)
+            return table.select([in_order.index(position) for position in positions])
 
     if not file.head.startswith(b"ARROW1"):  # the stream, and the first version
         table = read(None)

@@ -8,6 +8,7 @@ import tarfile
 
 import numpy as np
 import pandas as pd
+import pyarrow.feather
 import pytest
 import scipy.io
 import scipy.sparse
@@ -52,6 +53,12 @@ def test_formats_are_known_by_content_and_refused_when_cut(
 )
 def test_json_keeps_labels_as_they_are(write, content, labels):
     assert list(read_tensor(write(content, "log"), ["u.id", "b"]).labels["u.id"]) == labels
+
+
+def test_feather_with_an_index_and_unused_columns(tmp_path, cells):
+    frame = pd.DataFrame({"note": ["?"], "b": ["y"], "n": [4]}, pd.Index(["x"], name="a"))
+    pyarrow.feather.write_feather(frame, tmp_path / "a.feather")
+    assert cells(read_tensor(tmp_path / "a.feather", ["a", "b"], "n")) == {("x", "y"): 4}
 
 
 def test_stata_gives_the_labels_of_values_and_dates(tmp_path, cells):

@@ -1,6 +1,7 @@
 """`scan_parquet` and `read_tensor` must agree."""
 
 import datetime
+import pickle
 import tempfile
 import warnings
 from collections import Counter
@@ -110,6 +111,14 @@ def test_partitions_keep_their_text_and_may_be_null(tmp_path, read):
     with pytest.warns(UserWarning, match="Left out 1 such row with 4 events"):
         tensor = read(tmp_path, ["zip", "year"], "n")
     assert [list(each) for each in tensor.labels.values()] == [["01234", "1234"], [9, 2024]]
+
+
+def test_pieces_travel_to_workers_and_may_need_no_stored_column(tmp_path):
+    frame = pd.DataFrame({"a": ["x", "x", "y"], "b": [1, 1, 2], "note": "?"})
+    frame.to_parquet(tmp_path, partition_cols=["a", "b"])
+    scanned = scan_parquet(tmp_path, ["a", "b"])
+    sent = pickle.loads(pickle.dumps(pieces(scanned.source)))
+    assert [counts.tolist() for _, counts in read_cells(sent, scanned.labels)] == [[2], [1]]
 
 
 def test_row_groups_are_judged_together(tmp_path, read):
