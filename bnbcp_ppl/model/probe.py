@@ -18,6 +18,7 @@ from bnbcp_ppl.data.scanned import AnyTensor
 from bnbcp_ppl.model.distributions import LogGamma, LogitBeta
 from bnbcp_ppl.model.minibatch import Minibatch
 from bnbcp_ppl.model.observation import LIKELIHOOD_SITE, Observation, intercept
+from bnbcp_ppl.model.thread_safety import unvalidated
 from bnbcp_ppl.model.updates.beta_gamma import BetaGamma
 
 Model = Callable[..., object]
@@ -56,7 +57,7 @@ class Probe:
         with (
             handlers.block(),
             jax.ensure_compile_time_eval(),
-            dist.distribution.validation_enabled(False),
+            unvalidated(),
             np.errstate(all="ignore"),
             handlers.seed(rng_seed=0),
             handlers.trace() as sites,
