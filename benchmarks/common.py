@@ -20,7 +20,8 @@ from bnbcp_ppl.inference.sources import prepare
 from bnbcp_ppl.inference.step import State
 from bnbcp_ppl.model.conditional import starting_point
 from bnbcp_ppl.model.reading import read_model
-from bnbcp_ppl.posterior.decomposition import Decomposition
+from bnbcp_ppl.posterior.decomposition import Decomposition, Outcome
+from bnbcp_ppl.posterior.representations import ConjugatePosterior
 
 ENGINES = ("vb", "gibbs", "svi", "cdf")
 warnings.simplefilter("ignore", bnbcp.FitWarning)
@@ -63,15 +64,18 @@ def snapshots(
         run.advance()
         seconds = time.perf_counter() - started
         if run.stopped or (seconds >= due and not run.status.startswith("VB")):
-            yield (
-                seconds,
-                bnbcp.Fit(
-                    Decomposition(
-                        **vars(run.outcome()), tensor=tensor, settings=settings.to_record({})
-                    )
-                ),
-            )
+            yield seconds, _so_far(run, tensor, settings)
             started, due = time.perf_counter() - seconds, seconds * growth
+
+
+def _so_far(run: GibbsRun | SearchRun, tensor: Any, settings: Settings) -> bnbcp.Fit:
+    if isinstance(run, GibbsRun) or run.stopped:
+        outcome = run.outcome()
+    else:  # without the pass over the data that an outcome's ELBO takes
+        search = run.progress.searches[0]
+        posterior = ConjugatePosterior(search.result.conditional(), 0)
+        outcome = Outcome(posterior, search.state.model.likelihood, False, search.steps, {})
+    return bnbcp.Fit(Decomposition(**vars(outcome), tensor=tensor, settings=settings.to_record({})))
 
 
 def warmed_state(

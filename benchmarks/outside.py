@@ -108,7 +108,10 @@ def g20(folder: Path) -> Task:
 
     def score(fit: bnbcp.Fit) -> dict[str, float]:
         rates = fit.predict(cells)
-        return {"of total": rates.sum() / true.sum(), "log p": stats.poisson.logpmf(true, rates).mean()}
+        return {
+            "of total": rates.sum() / true.sum(),
+            "log p": stats.poisson.logpmf(true, rates).mean(),
+        }
 
     return Task(tensor.with_missing(cells, self_pairs=("sender", "receiver")), score, cells)
 

@@ -4,7 +4,6 @@ import argparse
 import functools
 import itertools
 import tempfile
-import time
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +27,7 @@ from bnbcp_ppl.inference.settings import Settings
 
 SHAPE, MODES = (117_054, 438, 67_095), ["household", "store", "item"]
 EVENTS, TRUE_RANK, MAX_RANK = 6.21e6, 60, 100  # nearly every event has a cell to itself
+BUSY_SHAPE = (10_000, 8_000, 2_000)
 TENFOLD = 10.3  # times the events, which fall on ten times the cells
 NEAR = 0.01  # of the converged score
 
@@ -59,6 +59,11 @@ def trace(folder: Path, method: str) -> list[dict[str, float]]:
     return rows
 
 
+def summarised(method: str, points: list[dict[str, float]], peak: float) -> dict[str, Any]:
+    near = next(p for p in points if p["score"] > points[-1]["score"] * (1 + NEAR))
+    return {"method": method, **points[-1], "within 1% at": near["seconds"], "GB": peak}
+
+
 def food(args: argparse.Namespace) -> None:
     truth, rows = simulated(), []
     cells, counts = more_events(truth, 0.01, seed=1)
@@ -69,10 +74,7 @@ def food(args: argparse.Namespace) -> None:
         np.savez(Path(folder) / "food.npz", **arrays, new_cells=cells, new_counts=counts)
         for method in args.engines:
             points, peak = in_new_process(trace, Path(folder), method)
-            show(f"{method}, peak {peak:.2f} GB", points)
-            last = points[-1]
-            near = next(p for p in points if p["score"] > last["score"] * (1 + NEAR))
-            rows.append({"method": method, **last, "within 1% at": near["seconds"], "GB": peak})
+            rows.append(summarised(method, points, peak))
     show(f"{truth.tensor}, max_rank={MAX_RANK}; the truth scores {best:.3f}", rows)
 
 
@@ -96,26 +98,34 @@ def minibatch(args: argparse.Namespace) -> None:
     show(f"A step on 10,000 nonzeros at rank {MAX_RANK}, in ms", rows)
 
 
-def stream(folder: Path, method: str, num_steps: int) -> dict[str, Any]:
-    started = time.perf_counter()
-    scanned = bnbcp.scan_parquet(folder, MODES, "n")
-    scan = time.perf_counter() - started
-    fit = bnbcp.fit(scanned, MAX_RANK, method, num_steps=num_steps, progress=False)
-    seconds = time.perf_counter() - started - scan
-    return {"method": method, "rows": scanned.nnz, "scan": scan, "fit": seconds, "rank": fit.rank}
+def stream(
+    folder: Path, method: str, cells: np.ndarray, counts: np.ndarray
+) -> list[dict[str, float]]:
+    """The clock starts after the scan, and includes the shuffle to disk."""
+    scanned, rows = bnbcp.scan_parquet(folder, MODES, "n"), []
+    labelled = pd.DataFrame(cells, columns=MODES)
+    for seconds, fit in snapshots(scanned, Settings(method, 50), growth=1.04):
+        score = np.average(np.log(fit.predict(labelled) / scanned.total), weights=counts)
+        rows.append({"seconds": seconds, "steps": fit.num_steps, "score": score, "rank": fit.rank})
+    return rows
 
 
-def parquet(args: argparse.Namespace) -> None:
-    rows = []
+def online(args: argparse.Namespace) -> None:
+    """Thousands of nonzeros a label, from Parquet, to convergence."""
+    rng, weights, rows = np.random.default_rng(0), np.geomspace(5, 1, 30), []
+    weights *= args.events / weights.sum()
+    factors = [rng.dirichlet(np.full(size, 0.1), len(weights)).T for size in BUSY_SHAPE]
+    new_events = draw_counts(weights * 5e4 / args.events, factors, rng)
     with tempfile.TemporaryDirectory() as folder:
         for part in range(10):
-            cells, counts = more_events(simulated(), TENFOLD / 10, seed=part)
+            cells, counts = draw_counts(weights / 10, factors, rng)
             frame = pd.DataFrame(cells.astype(np.int32), columns=MODES).assign(n=counts)
             frame.to_parquet(Path(folder) / f"{part}.parquet")
-        for method in ("svi", "cdf"):
-            row, peak = in_new_process(stream, Path(folder), method, args.steps)
-            rows.append(row | {"GB": peak})
-    show(f"{args.steps} steps streamed from Parquet, max_rank={MAX_RANK}, in seconds", rows)
+        for method in (each for each in args.engines if each != "gibbs"):
+            points, peak = in_new_process(stream, Path(folder), method, *new_events)
+            rows.append(summarised(method, points, peak) | {"first step at": points[0]["seconds"]})
+            show(method, rows[-1:])
+    show(f"{args.events:,.0f} events in {BUSY_SHAPE}, rank {len(weights)}, max_rank=50", rows)
 
 
 def linear(args: argparse.Namespace) -> None:
@@ -131,5 +141,5 @@ def linear(args: argparse.Namespace) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--engines", nargs="+", choices=ENGINES, default=ENGINES)
-    parser.add_argument("--steps", type=int, default=700, help="minibatches from Parquet")
-    run_parts(parser, {part.__name__: part for part in (food, minibatch, parquet, linear)})
+    parser.add_argument("--events", type=float, default=6.1e7, help="of the part `online`")
+    run_parts(parser, {part.__name__: part for part in (food, minibatch, online, linear)})

@@ -39,6 +39,9 @@ def absorb(
     settings = Settings(
         "vb", settings.max_rank, settings.seed, num_steps=num_steps, tuning=settings.tuning
     )
+    # The ELBO would throw away what the sampler found on thin data.
+    starts = progress.starts if isinstance(progress, Sampling) else progress
+    keeps_rank = not settings.tuning.rank_moves or any(s.keeps_rank for s in starts.searches)
     total, added = combine(fit.tensor, new_data)
     if isinstance(total, CountTensor):
         fit.likelihood.check(total.counts)
@@ -55,11 +58,12 @@ def absorb(
         for _ in range(int(SPLIT_LENGTH)):  # VB would tie a new label to the first component it met
             state = vb.em_step(state, data)
         searcher = Searcher(Data(added, data), model, settings, may_split=False)
-        search = searcher.complete(Search(0, Ascent(state), Phase.SETTLE))
+        search = Search(0, Ascent(state), Phase.SETTLE, keeps_rank=keeps_rank)
+        searcher.complete(search)
 
     model = replace(search.state.model, num_anchored=0)
     state = moves.drop_dead(replace(search.state, model=model))
-    search.ascent = Ascent(moves.merge_duplicates(state) if settings.tuning.rank_moves else state)
+    search.ascent = Ascent(moves.merge_duplicates(state) if not keeps_rank else state)
     posterior = ConjugatePosterior(
         measured(search.state, data).conditional(), settings.tuning.max_draw_bytes
     )

@@ -15,7 +15,6 @@ from scipy.special import logsumexp, softmax
 
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.scanned import AnyTensor, label_totals
-from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference import exposure, gibbs
 from bnbcp_ppl.inference.batches import Batch, Unseen
 from bnbcp_ppl.inference.step import State, update_theta
@@ -29,13 +28,13 @@ from bnbcp_ppl.kernels.split_merge import split_or_merge
 from bnbcp_ppl.kernels.threaded import ThreadedAllocator, cell_rates
 from bnbcp_ppl.model.conditional import Conditional, Updates
 
-_COMPONENTS_PER_PAIR = 16  # so that a sweep's proposals visit about an eighth of the events
+_COMPONENTS_PER_PAIR = 25  # so that a sweep's proposals visit about a twelfth of the events
 _MOST_IMPUTED = 4  # events for each observed one; the posterior of a missing slice has a heavy tail
 
 
-def suits(tensor: AnyTensor) -> bool:
-    """Whether the counts are small enough for this to beat the blocked sweep."""
-    if not isinstance(tensor, CountTensor) or len(tensor.shape) > collapsed.MAX_MODES:
+def suits(tensor: AnyTensor, data: Batch) -> bool:
+    """Whether the counts are small enough for this to beat the blocked sweep, and in memory."""
+    if not isinstance(data.allocator, ThreadedAllocator) or len(tensor.shape) > collapsed.MAX_MODES:
         return False
     largest = (1 + _MOST_IMPUTED) * max(totals.max() for totals in label_totals(tensor))
     return tensor.total <= 4 * tensor.nnz and largest < collapsed.MAX_COUNT
@@ -63,7 +62,7 @@ class Events:
         return self.urns.totals
 
     @property
-    def stats(self) -> Floats:
+    def stats(self) -> np.ndarray:
         return self.urns.counts[:, : self.model.max_rank]
 
     def conditional(self) -> Conditional:
@@ -113,7 +112,8 @@ def refresh(
     of_data = excess.sum() - cells.log_factorials - np.exp(draw.log_weights).sum()
     sums = State(model, np.zeros((0, 0)), np.zeros(0), draw.theta, data.total, latent.sum())
     theta = update_theta(sums, rng).theta
-    seen = Events(model, *collapsed.scatter(*draw[:2], cells.rows, latent, rng), theta)
+    placed = collapsed.scatter(draw.log_weights, draw.log_factors, cells.rows, latent, rng)
+    seen = Events(model, placed[0], placed[1], theta)
     if data.unseen is None:
         return seen, gibbs.scored(draw, sites, model, of_data)
 

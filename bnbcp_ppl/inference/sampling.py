@@ -20,7 +20,6 @@ from bnbcp_ppl.inference.sources import Data
 from bnbcp_ppl.inference.starts import state_at
 from bnbcp_ppl.inference.step import State
 from bnbcp_ppl.kernels import threads
-from bnbcp_ppl.kernels.threaded import ThreadedAllocator
 from bnbcp_ppl.model.conditional import Updates, is_thin, learned
 from bnbcp_ppl.posterior.chain import Chain
 from bnbcp_ppl.posterior.count_chain import CountChain
@@ -30,9 +29,6 @@ from bnbcp_ppl.posterior.representations import ConjugatePosterior, SampledPoste
 SPARE_COMPONENTS = 5
 _WINDOW = 50  # sweeps
 _MAX_ADAPTATION = 500
-_LEARN_EVERY, _TWINS_EVERY = 5, 25
-_THIN_REFRESH = 10  # sweeps between two draws of all parameters, where those are dear
-_SPARSE_START = 0.05  # a concentration under which random components soon come apart
 
 
 @dataclass
@@ -54,10 +50,10 @@ class GibbsRun:
         self._num_chains = settings.num_chains or 2
         self._num_warmup, self._num_samples = chain_lengths(settings)
         self._starts = SearchRun(data, settings, progress.starts, self._num_chains)
-        is_local = isinstance(data.whole.allocator, ThreadedAllocator)
+        suits = collapsed.suits(data.tensor, data.whole)
         if not progress.states:
-            progress.is_collapsed = is_local and collapsed.suits(data.tensor)
-        elif progress.is_collapsed and not is_local:
+            progress.is_collapsed = suits
+        elif progress.is_collapsed and not suits:
             raise ValueError("These chains are collapsed, and run in memory. Leave out client.")
         self._is_thin = progress.is_collapsed and is_thin(data.tensor, settings.max_rank)
         if self._is_thin and not progress.states:
@@ -109,13 +105,7 @@ class GibbsRun:
         model, init = self.progress.starts.model, self.progress.starts.init
         if init is not None:
             return state_at(init, model, self._data).widened(model.max_rank)
-        a = [
-            min(m.concentration, _SPARSE_START) if m.is_learned else m.concentration
-            for m in model.modes
-        ]
-        return collapsed.at_random(
-            model.with_concentrations(a), self._data, self.settings.rng(Stream.START, chain)
-        )
+        return walks.random_start(model, self._data, self.settings.rng(Stream.START, chain))
 
     def _begin(self) -> None:
         """From each chain's own VB solution."""
@@ -128,11 +118,7 @@ class GibbsRun:
         progress.starts.searches.clear()
 
     def _share(self, model: Updates) -> None:
-        for chain, state in enumerate(self.progress.states):
-            if isinstance(state, Events):
-                state.model = model
-            else:
-                self.progress.states[chain] = replace(state, model=model)
+        self.progress.states = [walks.with_model(state, model) for state in self.progress.states]
 
     def _sweep(self, number: int) -> tuple[State | Events, float]:
         progress, sweeps = self.progress, self.progress.sweeps
@@ -142,19 +128,16 @@ class GibbsRun:
         if not progress.is_collapsed:
             assert isinstance(state, State) and not isinstance(chain, CountChain)
             return walks.blocked(state, self._data, rng, chain)
-        is_due = not self._is_thin or (sweeps + 1) % _THIN_REFRESH == 0
-        refreshes = is_due and collapsed.needs_refreshing(state.model, self._data)
-        may_merge = progress.num_warmup is None and self.settings.tuning.rank_moves
-        seeks_twins = may_merge and (sweeps + 1) % _TWINS_EVERY == 0
+        twins = progress.num_warmup is None and self.settings.tuning.rank_moves
         return walks.by_events(
-            state, self._data, rng, chain, refreshes=refreshes, seeks_twins=seeks_twins
+            state, self._data, rng, chain, sweeps, is_thin=self._is_thin, seeks_twins=twins
         )
 
     def _adapt(self) -> None:
         progress = self.progress
         if not progress.is_collapsed:
             progress.states = [moves.drop_dead(walks.as_state(state)) for state in progress.states]
-        if progress.sweeps % _LEARN_EVERY == 0:
+        if progress.sweeps % walks.LEARN_EVERY == 0:
             self._share(learned(*(state.conditional() for state in progress.states)))
 
     def _has_adapted(self) -> bool:

@@ -33,8 +33,8 @@ class Tuning:
     Args:
         tolerance: a fit has settled once a step gains less than this share of the ELBO.
         rank_moves: whether to merge, delete and split components.
-        t0, kappa: SVI and CDF blend step `t` in at the rate `(t0 + t) ** -kappa`. `t0` defaults to
-            the number of minibatches.
+        t0, kappa: SVI and CDF blend step `t` in at the rate `(t0 + t) ** -kappa`. By default `t0`
+            is the number of minibatches that hold a nonzero for each loading, up to an epoch's.
         cdf_draws: CDF carries the mean of this many draws in place of the analytic means.
         learning_rate: where Adam starts, for a model that is not conjugate.
         num_threads: by default, `NUMBA_NUM_THREADS` or else every core. On a cluster, the

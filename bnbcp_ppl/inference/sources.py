@@ -33,7 +33,7 @@ def prepare(
         allocator = ClusterAllocator(client, tensor, likelihood, settings.tuning.num_threads or 1)
         return Data(tensor, Batch(allocator, tensor.total, Unseen.of(tensor)))
 
-    size, rng = settings.batch_size or default_batch_size(tensor.nnz), settings.rng(Stream.DEAL)
+    size, rng = settings.batch_size or default_batch_size(tensor), settings.rng(Stream.DEAL)
     if isinstance(tensor, ScannedTensor):
         cells = SpilledCells(tensor, likelihood, -(-tensor.nnz // size), int(rng.integers(2**62)))
         return Data(tensor, Batch(cells, tensor.total), _SpilledBatches(cells) if is_online else ())
@@ -42,9 +42,10 @@ def prepare(
     return Data(tensor, whole, dealt)
 
 
-def default_batch_size(nnz: int) -> int:
-    """A fiftieth of the nonzeros, from 5,000 to 100,000, and at most a tenth of them."""
-    return min(max(nnz // 50, 5000), 100_000, -(-nnz // 10))
+def default_batch_size(tensor: AnyTensor) -> int:
+    """Ten nonzeros a label, so that a step spends its time on cells rather than on the rows they
+    touch; but from 5,000 to a million, and at most a tenth of all."""
+    return min(max(10 * sum(tensor.shape), 5000), 1_000_000, -(-tensor.nnz // 10))
 
 
 class _SpilledBatches(Sequence[Batch]):

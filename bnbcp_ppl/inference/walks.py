@@ -1,16 +1,22 @@
 """The ways in which a chain takes a step and records it."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.random import Generator
 
 from bnbcp_ppl.inference import collapsed, gibbs
 from bnbcp_ppl.inference.batches import Batch
 from bnbcp_ppl.inference.collapsed import Events
-from bnbcp_ppl.inference.search import moves
+from bnbcp_ppl.inference.likeness import neighbours
 from bnbcp_ppl.inference.step import State
+from bnbcp_ppl.model.conditional import Updates, learned
 from bnbcp_ppl.posterior.chain import Chain
 from bnbcp_ppl.posterior.count_chain import CountChain
 
+LEARN_EVERY, _TWINS_EVERY = 5, 25  # sweeps
+_THIN_REFRESH = 10  # sweeps between two draws of all parameters, where those are dear
+_SPARSE_START = 0.05  # a concentration under which random components soon come apart
 _TWINS = 0.3  # the overlap from which two components may be halves of one
 
 
@@ -29,11 +35,15 @@ def by_events(
     data: Batch,
     rng: Generator,
     chain: Chain | CountChain | None,
+    number: int,
     *,
-    refreshes: bool,
+    is_thin: bool,
     seeks_twins: bool,
 ) -> tuple[Events | State, float]:
     """Likewise, by a collapsed sweep. Seeking twins to merge is not exact, so it is for warm-up."""
+    is_due = not is_thin or (number + 1) % _THIN_REFRESH == 0
+    refreshes = is_due and collapsed.needs_refreshing(state.model, data)
+    seeks_twins &= (number + 1) % _TWINS_EVERY == 0
     if isinstance(chain, Chain) or refreshes or isinstance(state, State):
         posterior = as_state(state).conditional()
         draw, sites = posterior.draw(rng)
@@ -52,10 +62,37 @@ def by_events(
     return state, log_prob
 
 
+def random_start(model: Updates, data: Batch, rng: Generator) -> Events:
+    a = [
+        min(m.concentration, _SPARSE_START) if m.is_learned else m.concentration
+        for m in model.modes
+    ]
+    return collapsed.at_random(model.with_concentrations(a), data, rng)
+
+
+def warmed(model: Updates, data: Batch, rng: Generator, num_sweeps: int) -> State:
+    """Where one chain stands after a warm-up on thin data."""
+    state: Events | State = random_start(model, data, rng)
+    for number in range(num_sweeps):
+        state, _ = by_events(state, data, rng, None, number, is_thin=True, seeks_twins=True)
+        if (number + 1) % LEARN_EVERY == 0:
+            state = with_model(state, learned(state.conditional()))
+    return as_state(state)
+
+
+def with_model(state: Events | State, model: Updates) -> Events | State:
+    if isinstance(state, State):
+        return replace(state, model=model)
+    state.model = model  # a copy would have to count its events again
+    return state
+
+
 def as_state(state: Events | State) -> State:
     return state.as_state() if isinstance(state, Events) else state
 
 
 def _twins(events: Events) -> np.ndarray:
-    pairs = moves.disjoint(moves.merge(*pair) for pair in moves.neighbours(events, _TWINS))
-    return np.array([move.touched for move in pairs], np.int64)
+    chosen: list[int] = []
+    for pair in neighbours(events, _TWINS):
+        chosen += pair if set(chosen).isdisjoint(pair) else ()
+    return np.array(chosen, np.int64)

@@ -93,9 +93,7 @@ class _Sealed:
 
 def _read(sealed: _Sealed, labels: Labels, num_buckets: int) -> list[list[Ints]]:
     buckets: list[list[Ints]] = [[] for _ in range(num_buckets)]
-    # A worker's threads share the labels, and pandas builds their look-up tables without a lock.
-    own = {mode: index.copy(deep=True) for mode, index in labels.items()}
-    for cells, counts in read_cells(sealed.pieces, own):
+    for cells, counts in read_cells(sealed.pieces, labels):
         for bucket, table in zip(buckets, shuffle(cells, counts, num_buckets, 0), strict=True):
             bucket.append(table)
     return buckets

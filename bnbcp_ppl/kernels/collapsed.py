@@ -9,7 +9,7 @@ and `w(S) = (g + S) (p_a + S) / (p_a + p_b + g + S)` is the odds of one more eve
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -17,13 +17,21 @@ from numpy.typing import NDArray
 
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.kernels.rates import Rows, Singles
-from bnbcp_ppl.kernels.simd import FLUSH_DENORMALS, lane_sum, load, splat, store, swap_float_mode
-from bnbcp_ppl.kernels.special import compiled, exp, inlined, uncounted
+from bnbcp_ppl.kernels.simd import (
+    FLUSH_DENORMALS,
+    lane_sum,
+    load,
+    splat,
+    store,
+    swap_float_mode,
+    touch_row,
+)
+from bnbcp_ppl.kernels.special import compiled, exp, inlined, log, reordered, uncounted
 
 MAX_MODES = 5  # with more, the products leave float32's range
 MAX_COUNT = 2**23  # of a label: float32 counts its events exactly
 _SMALLEST_SUM = 1e-30
-_GAINS, _BOUNDS, _STARTS = range(3)  # rows of the working space
+_GAINS, _FEWER, _MORE, _BOUNDS, _STARTS = range(5)  # rows of the working space
 
 Labelling = NDArray[np.uint16]
 
@@ -55,7 +63,7 @@ def gain(priors: Priors, total: float) -> float:
 
 
 @inlined
-def count(urns: Urns, event: int, component: int, change: float) -> None:
+def count(urns: Urns, event: Any, component: Any, change: float) -> None:
     urns.totals[component] += change
     for k in range(np.uint64(urns.rows.shape[1])):
         urns.counts[np.uint32(urns.rows[event, k]), component] += np.float32(change)
@@ -68,21 +76,30 @@ def count_all(urns: Urns) -> None:
 
 
 @inlined
-def _pick(work: Singles, sums: object, uniform: float) -> tuple[int, float]:
-    """A component, from eight running sums side by side, and the sum of all."""
-    store(work, _STARTS, 0, sums)
-    total = np.float32(0)
-    for lane in range(8):
-        work[_STARTS, 8 + lane] = total
-        total += work[_STARTS, lane]
+def _pick(work: Singles, width: int, uniform: float) -> tuple[Any, Any]:
+    """A component, from eight running sums side by side, and the sum of all.
+
+    Each event waits for the one before, so what counts is the longest chain of operations.
+    """
+    last = work[_BOUNDS, np.uint64(width - 8) :]
+    two, four = last[0] + last[1], (last[0] + last[1]) + (last[2] + last[3])
+    six = four + (last[4] + last[5])
+    total = four + ((last[4] + last[5]) + (last[6] + last[7]))
+    starts = (np.float32(0), last[0], two, two + last[2], four, four + last[4], six, six + last[6])
     point, lane = np.float32(uniform) * total, np.uint64(0)
     for other in range(1, 8):
-        lane += np.uint64(work[_STARTS, 8 + other] <= point)
-    point, passed = point - work[_STARTS, np.uint64(8) + lane], splat(0.0, 8)
-    for r in range(0, work.shape[1] - 16, 8):
-        passed = passed + (load(work, _BOUNDS, r, 8) < splat(point, 8))
-    store(work, _STARTS, 0, passed)
-    return np.int64(lane) + 8 * np.int64(work[_STARTS, lane]), total
+        work[_STARTS, other] = starts[other]
+        lane += np.uint64(starts[other] <= point)
+    point, passed = point - work[_STARTS, lane], np.uint64(0)
+    for r in range(np.uint64(width >> 3)):
+        passed += np.uint64(work[_BOUNDS, (r << np.uint64(3)) + lane] < point)
+    return np.int64(lane + (passed << np.uint64(3))), total
+
+
+@inlined
+def _note_gains(work: Singles, priors: Priors, r: Any, total: float) -> None:
+    """With those for one event fewer and one more, so that no event waits for a division."""
+    work[_FEWER, r], work[_MORE, r] = gain(priors, max(total - 1, 0)), gain(priors, total + 1)
 
 
 @uncounted
@@ -104,19 +121,28 @@ def _pick_slowly(urns: Urns, priors: Priors, event: int, uniform: float) -> tupl
 @compiled
 def sweep(urns: Urns, priors: Priors, rng: Generator) -> float:
     """Redraw every event. Returns the sum of the logs of their rates, each given all the others."""
-    work = np.zeros((3, urns.counts.shape[1] + 16), np.float32)
+    work = np.zeros((5, urns.counts.shape[1]), np.float32)
     uniforms, log_rates = np.empty(1024), 0.0
     for r in range(len(urns.totals)):
         work[_GAINS, r] = gain(priors, urns.totals[r])
+        _note_gains(work, priors, r, urns.totals[r])
     mode = swap_float_mode(FLUSH_DENORMALS)
     for first in range(0, len(urns.rows), len(uniforms)):
         size = min(len(uniforms), len(urns.rows) - first)
         for i in range(size):
             uniforms[i] = rng.random()
         _redraw(urns, priors, first, uniforms[:size], work)
-        log_rates += np.log(uniforms[:size]).sum()
+        log_rates += _sum_of_logs(uniforms[:size])
     swap_float_mode(mode)
     return log_rates
+
+
+@reordered
+def _sum_of_logs(values: Floats) -> float:
+    total = 0.0
+    for i in range(len(values)):
+        total += log(values[i])
+    return total
 
 
 @uncounted
@@ -127,7 +153,9 @@ def _redraw(urns: Urns, priors: Priors, first: int, uniforms: Floats, work: Sing
         event = np.uint64(first) + i
         old = np.uint32(urns.components[event])
         count(urns, event, old, -1.0)
-        work[_GAINS, old] = gain(priors, urns.totals[old])
+        work[_MORE, old], work[_GAINS, old] = work[_GAINS, old], work[_FEWER, old]
+        ahead = min(event + np.uint64(4), np.uint64(len(rows) - 1))
+        touch_row(counts, rows[ahead, num_modes - 1])
         one, two = np.uint32(rows[event, 0]), np.uint32(rows[event, 1])
         three, four, five = (
             np.uint32(rows[event, min(2, num_modes - 1)]),
@@ -146,13 +174,15 @@ def _redraw(urns: Urns, priors: Priors, first: int, uniforms: Floats, work: Sing
                 odds = odds * (load(counts, five, r, 8) + a_5)
             sums = sums + odds * (load(counts, two, r, 8) + a_2)
             store(work, _BOUNDS, r, sums)
-        new, rate = _pick(work, sums, uniforms[i])
+        new, rate = _pick(work, counts.shape[1], uniforms[i])
         if rate < _SMALLEST_SUM:
             new, rate = _pick_slowly(urns, priors, event, uniforms[i])
         chosen = np.uint32(new if new < len(urns.totals) else old)  # rounding can pass the last
         urns.components[event], uniforms[i] = chosen, rate
         count(urns, event, chosen, 1.0)
-        work[_GAINS, chosen] = gain(priors, urns.totals[chosen])
+        work[_GAINS, chosen] = work[_MORE, chosen]
+        _note_gains(work, priors, old, urns.totals[old])
+        _note_gains(work, priors, chosen, urns.totals[chosen])
 
 
 @compiled

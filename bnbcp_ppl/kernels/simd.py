@@ -188,6 +188,13 @@ def _touch(typing: Any, matrix: Any, row: Any, column: Any) -> Any:
 
 
 @inlined
+def touch_row(matrix: Any, row: int) -> None:
+    """Bring the start of a row of float32 into the cache; the processor follows with the rest."""
+    for r in range(0, min(matrix.shape[1], 128), _CACHE_LINE // 4):
+        _touch(matrix, row, r)
+
+
+@inlined
 def prefetch_rows(matrix: Any, rows: Any, offset: int) -> None:
     """Ask for many rows of a float32 matrix at once, rather than wait for each in its turn."""
     if matrix.size > _CACHED_ENTRIES:

@@ -71,7 +71,8 @@ class Conditional:
         parts = map(slice, starts, [*starts[1:], self.stats.shape[0]])
         for update, part, first in zip(self.model.modes, parts, firsts, strict=True):
             labels = slice(None) if self.rows is None else self.rows[part] - first
-            yield update, Statistics(self.stats[part], self.totals, labels), part
+            tilts = None if self.tilts is None else self.tilts.log_factors[part]
+            yield update, Statistics(self.stats[part], self.totals, labels, tilts), part
 
     def mean(self) -> Parameters:
         logs = self._blank()

@@ -94,7 +94,7 @@ class ConjugateELBO(ELBO):
             raise TypeError("ConjugateELBO needs a ConjugateGuide; use Trace_ELBO for any other.")
         updates, sites, start = guide.read(*args, **kwargs)
         q = handlers.substitute(_declare_params, param_map)(start)
-        values, concentrations, of_bases = sites.parameters(updates) | param_map, [], 0.0
+        values, concentrations, of_bases = sites.parameters(updates) | param_map, [], jnp.zeros(())
         for names, update in zip(sites.modes, updates.modes, strict=True):
             base = jnp.asarray(values.get(names.base, np.ones(update.size)))
             of_bases += BASE_PRIOR * jnp.log(base / base.mean()).sum()

@@ -14,10 +14,10 @@ _WIDTH_RATIO = 1.1  # between the widths that are tried, which thus include all 
 
 
 def time_modes(fit: Decomposition, also: str | None = None) -> list[str]:
-    """The modes whose labels are dates, after `also`, which the user says is in time order."""
+    """The modes of dates or bins, after `also`, which the user says is in time order."""
     if also is not None:
         mode_position(fit.modes, also)
-    kinds = pd.PeriodIndex | pd.DatetimeIndex
+    kinds = pd.PeriodIndex | pd.DatetimeIndex | pd.IntervalIndex
     dated = [m for m, index in fit.labels.items() if isinstance(index, kinds) and m != also]
     return dated if also is None else [also, *dated]
 

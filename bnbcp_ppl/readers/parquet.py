@@ -237,4 +237,4 @@ def shuffle(cells: Ints, counts: Ints, num_buckets: int, salt: int) -> list[Ints
     buckets = (hashes % np.uint64(num_buckets)).astype(np.min_scalar_type(num_buckets))
     order = np.argsort(buckets, kind="stable")
     ends = np.cumsum(np.bincount(buckets, minlength=num_buckets))
-    return np.split(np.column_stack([cells, counts])[order], ends[:-1])
+    return np.split(np.column_stack([cells, counts]).take(order, axis=0), ends[:-1])

@@ -110,6 +110,8 @@ def pieces(source: Source | None) -> list[Piece]:
 
 def read_cells(pieces: Iterable[Piece], labels: Labels) -> Iterator[tuple[Ints, Ints]]:
     """The cells of each batch, by their positions among `labels`, and their counts."""
+    # Threads may share the labels, and pandas builds their look-up tables without a lock.
+    labels = {mode: index.copy(deep=True) for mode, index in labels.items()}
     shape = [len(index) for index in labels.values()]
     for piece in pieces:
         for batch in piece.batches():

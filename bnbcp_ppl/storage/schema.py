@@ -63,7 +63,9 @@ RECORDS = {
     "state": Record(State, "model stored totals theta observed latent decay tilts cautious_tilts"),
     "restarts": Record(Restarts, "model searches init"),
     "search": Record(
-        Search, "number ascent phase pace steps round best best_elbo failed_splits history"
+        Search,
+        "number ascent phase pace steps round best best_elbo failed_splits keeps_rank "
+        "sampled=is_sampled history",
     ),
     "ascent": Record(Ascent, "state elbo earlier streak unedited"),
     "pace": Record(Pace, "online=is_online phase_steps steps length checked_elbo gain"),

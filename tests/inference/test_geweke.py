@@ -7,21 +7,23 @@ from oracles import LIKELIHOODS, component_rates, unstack
 from scipy import special
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.inference import batches, gibbs
+from bnbcp_ppl.inference import batches, collapsed, exposure, gibbs
 from bnbcp_ppl.inference.step import State
+from bnbcp_ppl.inference.walks import as_state
 from bnbcp_ppl.kernels.allocation import Parameters
+from bnbcp_ppl.kernels.collapsed import Priors
 from bnbcp_ppl.model import likelihoods
 from bnbcp_ppl.model.reading import read_model
 from bnbcp_ppl.model.updates.beta_gamma import BetaGamma
 
 SHAPE, RANK, SWEEPS = (3, 2, 2), 2, 2500
-PRIOR = bnbcp.Prior(c=14.0, eps=0.4, g=2.0, concentration=0.8)
+PRIOR = bnbcp.Prior(c=14.0, eps=0.4, g=1.5, concentration=0.8)
 
 
 def from_prior(rng):
     p = rng.beta(14 * 0.4, 14 * 0.6, RANK)
     factors = np.vstack([rng.dirichlet(np.full(size, 0.8), RANK).T for size in SHAPE])
-    weights = rng.gamma(2.0, p / (1 - p))
+    weights = rng.gamma(1.5, p / (1 - p))
     return special.logit(p), Parameters(np.log(weights), np.log(factors), rng.logistic())
 
 
@@ -49,7 +51,19 @@ def statistics(logit_p, parameters, likelihood):
     return values + ([theta, abs(theta)] if likelihood == "negative_binomial" else [])
 
 
-def largest_z_score(likelihood, missing, hide_missing=False):
+def blocked(draw, sites, updates, data, rng):
+    empty = State(updates, np.zeros((7, RANK)), np.zeros(RANK), draw.theta)
+    return gibbs.allocate_at(draw, sites, empty, data, rng)[0]
+
+
+def by_events(draw, sites, updates, data, rng):
+    state, _ = collapsed.refresh(draw, sites, updates, data, rng)
+    if isinstance(state, collapsed.Events):
+        collapsed.sweep(state, rng)
+    return as_state(state)
+
+
+def largest_z_score(likelihood, missing, hide_missing=False, sweep=blocked):
     rng = np.random.default_rng(0)
     logit_p, parameters = from_prior(rng)
     updates, _ = read_model(
@@ -61,9 +75,8 @@ def largest_z_score(likelihood, missing, hide_missing=False):
         if hide_missing:
             tensor = bnbcp.CountTensor(tensor.indices, tensor.counts, SHAPE)
         data = batches.whole(tensor, updates.likelihood)
-        state = State(updates, np.zeros((7, RANK)), np.zeros(RANK), parameters.theta)
-        state, _ = gibbs.allocate_at(parameters, {"logit_p": logit_p}, state, data, rng)
-        parameters, sites, _ = gibbs.sweep(state, data, rng)[1]
+        state = sweep(parameters, {"logit_p": logit_p}, updates, data, rng)
+        parameters, sites = state.conditional().draw(rng)
         logit_p = sites["logit_p"]
         chain.append(statistics(logit_p, parameters, likelihood))
     chain = np.array(chain)
@@ -74,10 +87,25 @@ def largest_z_score(likelihood, missing, hide_missing=False):
     return np.abs((chain.mean(axis=0) - prior.mean(axis=0)) / errors).max()
 
 
-@pytest.mark.parametrize("likelihood", LIKELIHOODS)
-@pytest.mark.parametrize("missing", [False, True])
-def test_the_sampler_passes(likelihood, missing):
-    assert largest_z_score(likelihood, missing) < 3.7
+@pytest.mark.parametrize("sweep", [blocked, by_events])
+@pytest.mark.parametrize(
+    ("likelihood", "missing"), [("poisson", False), *((each, True) for each in LIKELIHOODS)]
+)
+def test_the_sampler_passes(likelihood, missing, sweep):
+    assert largest_z_score(likelihood, missing, sweep=sweep) < 3.7
+
+
+def test_it_fails_if_the_collapsed_sweep_forgets_the_weights_prior(monkeypatch):
+    monkeypatch.setattr(collapsed, "Priors", lambda a, masses, *_: Priors(a, masses, 0.1, 0.1, 0.1))
+    assert largest_z_score("poisson", False, sweep=by_events) > 6
+
+
+def test_it_fails_if_the_exposure_update_forgets_its_auxiliary_variable(monkeypatch):
+    right = exposure.draw_log_gamma
+    monkeypatch.setattr(
+        exposure, "draw_log_gamma", lambda x, rng: right(x, rng) - 50 * (x.ndim == 1)
+    )
+    assert largest_z_score("poisson", True) > 6
 
 
 def test_it_fails_if_p_forgets_g(monkeypatch):

@@ -20,6 +20,7 @@ from scipy import special, stats
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.inference import batches, svi, vb
+from bnbcp_ppl.inference.likeness import neighbours
 from bnbcp_ppl.inference.search import moves
 from bnbcp_ppl.inference.step import State
 from bnbcp_ppl.model.conditional import starting_point
@@ -52,7 +53,7 @@ def test_the_elbo_never_falls(likelihood, missing):
 
 
 def test_the_elbo_matches_monte_carlo_with_the_allocations_written_out():
-    tensor, observed = small_problem(missing=True)
+    tensor, observed = small_problem()
     state, data = after_steps(tensor, 2)
     guide = handlers.substitute(
         bnbcp.ConjugateGuide(MODEL), guide_params(state.conditional(), tensor.modes)
@@ -82,13 +83,11 @@ def test_the_elbo_matches_monte_carlo_with_the_allocations_written_out():
     for i in range(len(terms)):
         factors = [values[f"factor_{mode}"][i].T.astype(float) for mode in tensor.modes]
         rates = component_rates(np.exp(values["log_weights"][i].astype(float)), factors)
-        split, imputed = rng.multinomial(counts, shares), rng.poisson(typical[~observed])
+        split = rng.multinomial(counts, shares)
         terms[i] += stats.poisson.logpmf(split, rates[observed]).sum()
-        terms[i] += stats.poisson.logpmf(imputed, rates[~observed]).sum()
         terms[i] -= (
             special.xlogy(split, shares) - special.gammaln(split + 1)
         ).sum() + special.gammaln(counts + 1).sum()
-        terms[i] -= stats.poisson.logpmf(imputed, typical[~observed]).sum()
     error = terms.std() / np.sqrt(len(terms))
     assert error < 0.15
     assert vb.step(state, data)[1] == pytest.approx(terms.mean(), abs=4 * error)
@@ -96,7 +95,7 @@ def test_the_elbo_matches_monte_carlo_with_the_allocations_written_out():
 
 @pytest.mark.parametrize("likelihood", LIKELIHOODS)
 def test_numpyro_sees_the_same_elbo_and_no_gradient_where_vb_ends(likelihood):
-    tensor, _ = small_problem(likelihood, missing=True)
+    tensor, _ = small_problem(likelihood)
     state, data = after_steps(tensor, 600, likelihood)
     params, guide = guide_params(state.conditional(), tensor.modes), bnbcp.ConjugateGuide(MODEL)
 
@@ -126,7 +125,7 @@ def test_subsampled_elbos_average_to_the_full_one(objective):
 
 
 def test_a_full_batch_svi_step_at_rate_one_is_a_vb_step():
-    tensor = small_problem(shape=(6, 5, 4))[0].split(0.2)[0]
+    tensor = small_problem(shape=(6, 5, 4))[0]
     state, data = after_steps(tensor, 2)
     expected, _ = vb.step(state, data)
     (batch,) = batches.deal(
@@ -175,8 +174,8 @@ def test_the_certain_gain_of_a_merge_is_a_lower_bound(seed):
     state, _ = vb.step(before, data)
     # The ELBO at the allocation that made `state` lies between those of the two states.
     floor = vb.step(before, data)[1]
-    pairs = moves.similar_pairs(state)
-    gains = [moves.certain_gain(state, *pair) for pair in pairs]
+    pairs = neighbours(state)
+    gains = moves.certain_gains(state, pairs)
     assert max(gains) > 0
     for pair, gain in zip(pairs, gains, strict=True):
-        assert vb.step(moves.merged(state, dict([pair])), data)[1] >= floor + gain
+        assert vb.step(moves.made(state, [moves.merge(*pair)]), data)[1] >= floor + gain

@@ -14,7 +14,7 @@ from scipy import special, stats
 from bnbcp_ppl import CountTensor
 from bnbcp_ppl.inference.batches import deal, whole
 from bnbcp_ppl.kernels import threads
-from bnbcp_ppl.kernels.allocation import Parameters, first_rows, mode_slices
+from bnbcp_ppl.kernels.allocation import Allocation, Parameters, first_rows, mode_slices
 from bnbcp_ppl.model.likelihoods import find_likelihood
 
 BACKENDS = ["numba", "jax"]
@@ -34,6 +34,12 @@ def latent_pmf(likelihood, count, rate, theta):
         given = (latent if likelihood == "poisson" else np.minimum(latent, 1)) == count
     joint = stats.poisson(rate).pmf(latent) * given
     return joint / joint.sum()
+
+
+def allocate_all(data, parameters, rng=None):
+    """The nonzeros and the missing cells together."""
+    parts = [cells.allocate(parameters, rng) for cells in (data, data.unseen) if cells]
+    return Allocation(*map(sum, zip(*parts, strict=True)))
 
 
 def dense_allocation(tensor, observed, parameters, likelihood):
@@ -61,7 +67,7 @@ def dense_allocation(tensor, observed, parameters, likelihood):
 def test_expected_allocation_matches_the_dense_one(backend, likelihood, shape, rank, missing):
     tensor, observed = small_problem(likelihood, shape, missing)
     parameters = random_parameters(shape, rank, np.random.default_rng(1))
-    found = whole(tensor, find_likelihood(likelihood), backend).allocate(parameters)
+    found = allocate_all(whole(tensor, find_likelihood(likelihood), backend), parameters)
     expected_stats, expected_excess = dense_allocation(tensor, observed, parameters, likelihood)
     np.testing.assert_allclose(found.stats, expected_stats, rtol=2e-5)
     assert found.excess == pytest.approx(expected_excess, rel=2e-5)
@@ -73,8 +79,8 @@ def test_every_tile_of_components_is_allocated(rank):
     rng, data = np.random.default_rng(rank), whole(tensor, POISSON)
     parameters = random_parameters(tensor.shape, rank, rng)
     expected, _ = dense_allocation(tensor, observed, parameters, "poisson")
-    np.testing.assert_allclose(data.allocate(parameters).stats, expected, rtol=2e-5)
-    total = sum(data.allocate(parameters, rng).stats for _ in range(200))
+    np.testing.assert_allclose(allocate_all(data, parameters).stats, expected, rtol=2e-5)
+    total = sum(allocate_all(data, parameters, rng).stats for _ in range(200))
     assert stats.poisson(200 * expected).cdf(total).min() > 1e-6
     assert stats.poisson(200 * expected).sf(total - 1).min() > 1e-6
 
@@ -92,8 +98,22 @@ def test_backends_agree_across_blocks_chunks_and_threads(num_threads):
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
-def test_cells_whose_products_all_underflow_are_allocated_from_logs(backend):
-    tensor, _ = small_problem()
+def test_large_counts_are_allocated_to_the_precision_of_float64(backend):
+    rng, shape = np.random.default_rng(0), (12, 10, 8)
+    parameters = random_parameters(shape, 3, rng, scale=3e11)
+    parts = component_rates(*unstack(parameters, shape)).astype(np.longdouble)
+    rates = parts.sum(axis=-1)
+    counts = rng.poisson(rates.astype(float))
+    found = whole(CountTensor.from_array(counts), POISSON, backend).allocate(parameters)
+    excess = (counts * np.log(rates) - special.gammaln(counts + 1.0)).sum()
+    assert found.excess == pytest.approx(excess, abs=0.1)  # float32 is off by thousands
+    expected = (parts * (counts / rates)[..., None]).sum(axis=(1, 2))
+    np.testing.assert_allclose(found.stats[:12], expected.astype(float), rtol=1e-12)
+
+
+@pytest.mark.parametrize(("backend", "scale"), [("numba", 1), ("jax", 1), ("numba", 1000)])
+def test_cells_whose_products_all_underflow_are_allocated_from_logs(backend, scale):
+    tensor = CountTensor.from_array(scale * dense_counts(small_problem()[0]))
     rng = np.random.default_rng(2)
     parameters = Parameters(np.zeros(3), -400 * rng.exponential(size=(11, 3)))
     rows = tensor.indices + first_rows(tensor.shape)
@@ -108,7 +128,7 @@ def test_cells_whose_products_all_underflow_are_allocated_from_logs(backend):
     found = data.allocate(parameters)
     np.testing.assert_allclose(found.stats, expected, atol=1e-3)
     assert found.excess == pytest.approx(excess, rel=1e-5)
-    np.testing.assert_allclose(data.allocate(parameters, rng).stats, expected, atol=3)
+    np.testing.assert_allclose(data.allocate(parameters, rng).stats, expected, atol=3 * scale)
 
 
 @pytest.mark.parametrize(
@@ -164,8 +184,8 @@ def test_sampled_allocation_averages_to_the_expected_one(likelihood):
     tensor, _ = small_problem(likelihood, missing=True)
     rng, data = np.random.default_rng(3), whole(tensor, find_likelihood(likelihood))
     parameters = random_parameters(tensor.shape, 3, rng)
-    draws = np.array([data.allocate(parameters, rng).stats for _ in range(1000)])
-    errors = draws.mean(axis=0) - data.allocate(parameters).stats
+    draws = np.array([allocate_all(data, parameters, rng).stats for _ in range(1000)])
+    errors = draws.mean(axis=0) - allocate_all(data, parameters).stats
     assert (np.abs(errors) < 4.5 * draws.std(axis=0) / np.sqrt(1000) + 0.01).all()
     totals = [draws[:, part].sum(axis=1) for part in mode_slices(tensor.shape)]
     assert (np.ptp(totals, axis=0) == 0).all()

@@ -139,7 +139,7 @@ def test_draws_follow_those_conditionals(allocated):
     a, b, shape = conditional.model.weights.posterior(conditional.totals)
     p, factors = (
         special.expit(logit_p),
-        np.exp([conditional.draw_factors(rng) for _ in range(2000)]),
+        np.exp([conditional.draw(rng)[0].log_factors for _ in range(2000)]),
     )
     uniforms = [
         stats.beta(a, b).cdf(p),

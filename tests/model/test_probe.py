@@ -39,7 +39,7 @@ def changed(change=None):
 def test_engines_take_their_hyperparameters_from_the_model():
     updates, sites = read_model(changed(), TENSOR, 5)
     assert (updates.max_rank, updates.weights) == (5, BetaGamma(0.5, 2.0, 0.25))
-    assert updates.concentrations == pytest.approx([0.4] * 3) and not any(sites.concentrations)
+    assert updates.concentrations == pytest.approx([0.4] * 3) and not sites.parameters(updates)
     assert (sites.logit_p, sites.log_weights, sites.plate) == ("odds", "size", "k")
     same = bnbcp.Prior(c=2.5, eps=0.2, g=0.25, concentration=0.4)
     assert quiet_fit(TENSOR, 5, model=changed()).elbo == pytest.approx(
@@ -48,12 +48,12 @@ def test_engines_take_their_hyperparameters_from_the_model():
 
 
 def test_concentrations_can_be_fixed_by_mode_by_handler_or_as_the_authors_did():
-    def read(model=bnbcp.bnbcp_model, concentration=None):
-        return read_model(model, TENSOR, 5, bnbcp.Prior(concentration=concentration))[0]
+    def read(model=bnbcp.bnbcp_model, **prior):
+        return read_model(model, TENSOR, 5, bnbcp.Prior(**prior))[0]
 
     assert read(concentration="authors").concentrations == [0.375, 0.1875, 0.5]
     by_handler = read(handlers.substitute(bnbcp.bnbcp_model, {"concentration_mode_1": 0.2}))
-    assert by_handler == read(concentration={"mode_1": 0.2})
+    assert by_handler == read(concentration={"mode_1": 0.2}, base="learned")
     assert [mode.is_learned for mode in by_handler.modes] == [True, False, True]
     with pytest.raises(ValueError, match="no mode 'mode1'"):
         read(concentration={"mode1": 0.2})

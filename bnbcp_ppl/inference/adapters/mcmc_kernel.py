@@ -11,13 +11,14 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.inference import batches, gibbs
+from bnbcp_ppl.inference import batches, collapsed, gibbs, walks
 from bnbcp_ppl.inference.adapters.callback import Sites, as_simplex, floats, on_host
 from bnbcp_ppl.inference.search.phases import solve
 from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.step import State
 from bnbcp_ppl.kernels.allocation import Parameters, mode_slices
 from bnbcp_ppl.model.bnbcp import bnbcp_model
+from bnbcp_ppl.model.conditional import is_thin
 from bnbcp_ppl.model.probe import Model
 from bnbcp_ppl.model.reading import read_model
 from bnbcp_ppl.posterior.alignment import rank_of
@@ -34,10 +35,11 @@ class GibbsState(NamedTuple):
 class GibbsKernel(MCMCKernel):
     """Conjugate Gibbs sweeps over all sites of a BNBCP model, on the Numba kernels.
 
-    Each chain starts from its own VB solution, or from `init_params`, the values of the sites.
-    Concentrations that the model leaves to be learned are first set by one VB fit, the same for
-    all chains, and are then in `concentrations`. The extra fields `log_density` and `rank` can be
-    collected. Components are not aligned across draws or chains; `fit` does that.
+    Small counts also get collapsed sweeps, with splits and merges. Each chain starts from its own
+    VB solution, or from `init_params`, the values of the sites. Concentrations and bases that the
+    model leaves to be learned are first set by one VB fit, the same for all chains, and are then in
+    `concentrations`. The extra fields `log_density` and `rank` can be collected. Components are not
+    aligned across draws or chains; `fit` does that.
     """
 
     sample_field = "z"
@@ -101,6 +103,10 @@ class _Sweeper:
         if self.sites.parameters(self.updates):
             self.updates = self._solve(0).model
 
+        # Elsewhere than on thin data, collapsed sweeps are there for their splits and merges.
+        share = 1.0 if is_thin(self.tensor, self.updates.max_rank) else 1 / 16
+        self._collapsed_share = share * collapsed.suits(self.tensor, self._data)
+
         rank, theta_site = self.updates.max_rank, self.updates.likelihood.theta_site
         z = {self.sites.logit_p: floats(rank), self.sites.log_weights: floats(rank)}
         for site, size in zip(self.sites.factors, self.updates.shape, strict=True):
@@ -136,7 +142,14 @@ class _Sweeper:
         return self._advance(self._state(latent["stats"].sum(axis=0), latent["theta"]), rng)
 
     def _advance(self, state: State, rng: Generator) -> Any:
-        return self._report(*gibbs.sweep(state, self._data, rng))
+        if rng.random() >= self._collapsed_share:
+            return self._report(*gibbs.sweep(state, self._data, rng))
+        after, sample = collapsed.refresh(
+            *state.conditional().draw(rng), self.updates, self._data, rng
+        )
+        if isinstance(after, collapsed.Events):
+            collapsed.sweep(after, rng)
+        return self._report(walks.as_state(after), sample)
 
     def _report(self, after: State, sample: gibbs.Sample) -> Any:
         log_weights, log_factors, theta = sample.parameters

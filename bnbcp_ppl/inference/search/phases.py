@@ -17,10 +17,12 @@ from enum import Enum
 
 import numpy as np
 
+from bnbcp_ppl.data.scanned import in_memory
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.inference import cdf, svi, vb
+from bnbcp_ppl.inference import cdf, collapsed, svi, vb, walks
 from bnbcp_ppl.inference.search import moves
 from bnbcp_ppl.inference.search.ascent import Ascent, climb
+from bnbcp_ppl.inference.search.left_out import left_out_score
 from bnbcp_ppl.inference.search.trials import Round, on_trial
 from bnbcp_ppl.inference.settings import Settings, Stream, negligible_gain
 from bnbcp_ppl.inference.sources import Data, prepare
@@ -36,6 +38,7 @@ _MAX_EPOCHS_BETWEEN_CHECKS = 20
 _FINISH_STEPS = 4
 _PATIENT_WORK = 1e8  # a kind of move may fail as often as a step's work goes into this
 _MAX_PATIENCE = 3
+_SAMPLED_WORK, _SAMPLED_SWEEPS = 2e8, 200  # events x components, for a start by collapsed Gibbs
 
 Phase = Enum("Phase", "SMOOTH SETTLE MOVE SPLIT FINISH DONE")
 
@@ -69,6 +72,8 @@ class Search:
     best: State | None = None  # to fall back on while a split is on trial
     best_elbo: float = -math.inf
     failed_splits: int = 0
+    keeps_rank: bool = False  # no moves are made
+    is_sampled: bool = False  # it started from a sampler's state
     history: dict[str, list] = field(default_factory=lambda: new_history("elbo"))
 
     @property
@@ -105,16 +110,39 @@ class Searcher:
     ) -> None:
         self.tensor, self.whole, self.minibatches = data
         self.model, self.settings, self._may_split = model, settings, may_split
+        self._is_thin = is_thin(self.tensor, model.max_rank)
+        self._samples_first = (
+            self._is_thin
+            and settings.method == "vb"
+            and self.tensor.total * model.max_rank <= _SAMPLED_WORK
+            and collapsed.suits(self.tensor, self.whole)
+        )
         self.max_steps = settings.num_steps or 20_000 * max(len(self.minibatches), 1)
 
     def start(self, number: int, init: Parameters | None = None) -> Search:
-        if init is not None:
-            return Search(number, Ascent(state_at(init, self.model, self.whole)), Phase.SETTLE)
-        state = State.at(
-            starting_point(self.model, self.tensor, self.settings.rng(Stream.START, number))
+        rng, keeps_rank = (
+            self.settings.rng(Stream.START, number),
+            not self.settings.tuning.rank_moves,
         )
-        first = Phase.SPLIT if is_thin(self.tensor, self.model.max_rank) else Phase.SMOOTH
-        return Search(number, Ascent(state), first, Pace(bool(self.minibatches)))
+        phase, pace = Phase.SETTLE, Pace()
+        if init is not None:
+            state = state_at(init, self.model, self.whole)
+        elif self._samples_first:
+            state = walks.warmed(self.model, self.whole, rng, _SAMPLED_SWEEPS)
+        else:
+            state = State.at(starting_point(self.model, self.tensor, rng))
+            phase, pace = (
+                Phase.SPLIT if self._is_thin else Phase.SMOOTH,
+                Pace(bool(self.minibatches)),
+            )
+        return Search(
+            number,
+            Ascent(state),
+            phase,
+            pace,
+            keeps_rank=keeps_rank,
+            is_sampled=self._samples_first and init is None,
+        )
 
     def stopped(self, search: Search) -> bool:
         return search.done or search.steps >= self.max_steps
@@ -142,9 +170,11 @@ class Searcher:
         elif search.phase == Phase.SPLIT:
             if pace.length >= SPLIT_LENGTH or is_overdue:
                 search.enter(Phase.SETTLE, pace.is_online)
-        elif pace.length >= (_ONLINE_CHECK_EVERY if pace.is_online else _CHECK_EVERY) or (
-            is_overdue and pace.is_online
-        ):
+        elif pace.is_online:  # a check is a pass over all cells, so half an epoch comes first
+            is_due = pace.length >= _ONLINE_CHECK_EVERY and 2 * pace.steps >= len(self.minibatches)
+            if is_due or is_overdue:
+                self._check(search)
+        elif pace.length >= _CHECK_EVERY:
             self._check(search)
 
     def _step(self, search: Search) -> float:
@@ -175,10 +205,10 @@ class Searcher:
     def _rate(self, search: Search) -> float:
         """The paper's schedule, begun anew in each phase."""
         tuning, t = self.settings.tuning, search.pace.phase_steps + 1.0
-        t0 = len(self.minibatches) if tuning.t0 is None else tuning.t0
-        if search.phase != Phase.SMOOTH:  # a rate near 1 would forget the earlier phases
-            t0 = max(t0, len(self.minibatches))
-        return (t0 + t) ** -tuning.kappa
+        # A rate near 1 would forget what a minibatch says nothing of.
+        epoch = len(self.minibatches)
+        least = epoch * min(search.state.stored.size / self.tensor.nnz, 1)
+        return ((least if tuning.t0 is None else tuning.t0) + t) ** -tuning.kappa
 
     def _check(self, search: Search) -> None:
         pace, tuning = search.pace, self.settings.tuning
@@ -203,17 +233,17 @@ class Searcher:
         ):  # and not gathering pace
             search.phase = Phase.MOVE
             search.ascent = Ascent(search.ascent.unedited or search.state, elbo)
-            if not tuning.rank_moves:
+            if search.keeps_rank:
                 self._end(search)
+            elif search.is_sampled and search.best is None:
+                search.best, search.best_elbo = search.state, elbo
 
     def _learn(self, search: Search) -> None:
         """The hyperparameters, and that most halves of a split only slow its trial down."""
         ascent = search.ascent
         state = replace(ascent.state, model=learned(ascent.state.conditional()))
-        is_split = search.best is not None or is_thin(self.tensor, self.model.max_rank)
-        merged = (
-            moves.merge_duplicates(state) if is_split and self.settings.tuning.rank_moves else state
-        )
+        is_split = search.best is not None or (self._is_thin and not search.is_sampled)
+        merged = moves.merge_duplicates(state) if is_split and not search.keeps_rank else state
         earlier = ascent.earlier if merged is state else None
         search.ascent = replace(ascent, state=merged, earlier=earlier, unedited=ascent.state)
 
@@ -238,7 +268,17 @@ class Searcher:
         else:
             search.round = Round()
             if current.gain < 30 * negligible:
-                self._split_or_end(search)
+                (self._judge_moves if search.is_sampled else self._split_or_end)(search)
+
+    def _judge_moves(self, search: Search) -> None:
+        """Keep the sampler's components, unless the moves did better by both measures together."""
+        sampled, tensor = search.result, in_memory(self.tensor)
+        gain = search.ascent.elbo - search.best_elbo
+        if gain + left_out_score(search.state, tensor) - left_out_score(sampled, tensor) < 0:
+            search.ascent, search.keeps_rank = Ascent(sampled, search.best_elbo), True
+        search.best = None
+        search.record()
+        self._end(search)
 
     def _split_or_end(self, search: Search) -> None:
         elbo, state = search.ascent.elbo, search.state

@@ -62,7 +62,8 @@ class SearchRun:
         whole = self.searcher.whole
         elbos = [vb.step(search.result, whole)[1] for search in searches]
         best, elbo = searches[int(np.argmax(elbos))], max(elbos)
-        others, thetas = [], {}
+        others: list[Components] = []
+        thetas: dict[int, float] = {}
         for search, own in zip(searches, elbos, strict=True):
             if search is not best:
                 weights, factors, theta = measured(search.result, whole).conditional().mean()

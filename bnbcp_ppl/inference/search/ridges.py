@@ -12,7 +12,8 @@ import numpy as np
 from scipy.special import xlogy
 
 from bnbcp_ppl.data.cells import Floats
-from bnbcp_ppl.inference.search.moves import Move, overlaps, profiles
+from bnbcp_ppl.inference.likeness import overlaps, profiles
+from bnbcp_ppl.inference.search.moves import Move
 from bnbcp_ppl.inference.step import State
 from bnbcp_ppl.kernels.allocation import mode_slices
 from bnbcp_ppl.kernels.special import compiled

@@ -84,14 +84,15 @@ class Dirichlet:
         mass = self.a[is_seen].sum()
         totals = np.array([x for run in runs for x in run.totals - run.counts[unseen].sum(axis=0)])
         spent = (digamma(mass + np.maximum(totals, 0)) - digamma(mass)).sum() / len(runs)
-        concentration, base = self.concentration, self.base
-        if self.is_learned and spent > 0:
-            best = tables[is_seen].sum() / (is_seen.sum() * spent)
+        spent = np.maximum(spent - np.mean([_unexposed(run) for run in runs], axis=0), spent / 10)
+        concentration, base = self.concentration, self.a / self.concentration
+        if self.is_learned and spent.min() > 0:
+            best = tables[is_seen].sum() / (base * spent)[is_seen].sum()
             concentration = float(np.clip(best, *CONCENTRATION_RANGE))
-        if self.is_base_learned:
-            base = np.where(
-                is_seen, (tables + BASE_PRIOR) / (tables[is_seen].mean() + BASE_PRIOR), 1
-            )
+        if not self.is_base_learned:
+            return replace(self, concentration=concentration)
+        base = (tables + BASE_PRIOR) / (concentration * spent + BASE_PRIOR)
+        base = np.where(is_seen, base / base[is_seen].mean(), 1)
         return replace(self, concentration=concentration, base=base)
 
     @cached_property
@@ -100,3 +101,11 @@ class Dirichlet:
 
     def _normaliser(self, stats: Statistics) -> Floats:
         return gammaln(self.mass + stats.totals) - gammaln(self.mass)
+
+
+def _unexposed(stats: Statistics) -> Floats:
+    """By label, the part of the components' evidence against it that missing cells take back."""
+    if stats.log_tilts is None:
+        return np.zeros(stats.counts.shape[0])
+    usual = (stats.counts * stats.log_tilts).sum(axis=0) / np.maximum(stats.totals, 1e-300)
+    return stats.log_tilts.sum(axis=1) - usual.sum()

@@ -18,6 +18,7 @@ class Statistics(NamedTuple):
     counts: Floats  # a mode's, by label: of all or a minibatch's. For the weights, the totals.
     totals: Floats
     labels: Ints | slice = slice(None)  # those that the counts are of
+    log_tilts: Floats | None = None  # where cells are missing
 
 
 class Draw(NamedTuple):

@@ -1,0 +1,32 @@
+"""How alike a state's components are."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.inference.collapsed import Events
+from bnbcp_ppl.inference.step import State
+from bnbcp_ppl.kernels.allocation import mode_slices
+
+
+def profiles(state: State | Events) -> Iterator[Floats]:
+    """Each mode's statistics as shares of their components' totals."""
+    totals = np.maximum(state.totals, 1e-3).astype(state.stats.dtype)
+    return (state.stats[part] / totals for part in mode_slices(state.model.shape))
+
+
+def overlaps(state: State | Events) -> Floats:
+    """(modes, rank, rank) Bhattacharyya coefficients."""
+    return np.array([roots.T @ roots for roots in map(np.sqrt, profiles(state))])
+
+
+def neighbours(state: State | Events, least: float = 0.0) -> list[tuple[int, int]]:
+    """Each component with its nearest, if they overlap by `least`; the most alike first."""
+    # Two halves of a component may divide one mode's labels between them, so discount that mode.
+    similarity = np.sort(overlaps(state), axis=0)[1:].prod(axis=0)
+    np.fill_diagonal(similarity, -1)
+    nearest = enumerate(similarity.argmax(axis=1).tolist())
+    pairs = {(min(r, s), max(r, s)) for r, s in nearest if similarity[r, s] >= least}
+    ordered = sorted(pairs, key=lambda pair: (-similarity[pair], pair))
+    return [pair for pair in ordered if pair[1] >= state.model.num_anchored]
