@@ -95,6 +95,21 @@ def coverage(args: argparse.Namespace) -> None:
     show("Coverage of 90% intervals for cell rates; five tensors of 60 x 50 x 40, rank 5", rows)
 
 
+def missing_slice(args: argparse.Namespace) -> None:
+    shares, prior = [], bnbcp.Prior(concentration=0.7)
+    for seed in range(args.repeats // 5):
+        truth = bnbcp.simulate((20, 15, 12), 3, weights=[6000, 3000, 1500], prior=prior, seed=seed)
+        train, rng = truth.tensor.with_missing(slices={"mode_2": [0]}), np.random.default_rng(seed)
+        cells = rng.integers((20, 15, 1), size=(100, 3))
+        fit = bnbcp.fit(train, 6, "gibbs", seed=seed, num_chains=1, num_samples=200, progress=False)
+        low, high = np.quantile(rate_draws(fit, cells), [0.05, 0.95], axis=0)
+        shares.append(
+            ((low <= true_rates(truth, cells)) & (true_rates(truth, cells) <= high)).mean()
+        )
+    row = {"tensors": len(shares), "coverage": np.mean(shares), "error": stats.sem(shares)}
+    show("Coverage of Gibbs's 90% intervals for the rates of a missing slice", [row])
+
+
 def efficiency(args: argparse.Namespace) -> None:
     for shape, events in (((30, 25, 20), 10_000), ((100, 80, 50), 50_000)):
         samples_a_second(shape, events)
@@ -140,4 +155,6 @@ def samples_a_second(shape: tuple[int, ...], events: int) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=300)
-    run_parts(parser, {part.__name__: part for part in (calibration, coverage, efficiency)})
+    run_parts(
+        parser, {part.__name__: part for part in (calibration, coverage, missing_slice, efficiency)}
+    )

@@ -16,5 +16,6 @@ def from_groups(groups: dict[str, xr.Dataset]) -> Any:
 def rhat_and_ess(draws: dict[str, np.ndarray]) -> dict[str, tuple[float, float]]:
     """Rank-normalised split R-hat and bulk effective sample size of (chain, draw) arrays."""
     dataset = xr.Dataset({name: (("chain", "draw"), values) for name, values in draws.items()})
-    rhat, ess = az.rhat(dataset), az.ess(dataset)
+    with np.errstate(invalid="ignore", divide="ignore"):  # of draws that never move
+        rhat, ess = az.rhat(dataset).fillna(np.inf), az.ess(dataset).fillna(0)
     return {name: (float(rhat[name]), float(ess[name])) for name in draws}

@@ -11,6 +11,7 @@ import pandas as pd
 from bnbcp_ppl.data.scanned import ScannedTensor
 from bnbcp_ppl.data.wording import printable
 from bnbcp_ppl.diagnostics import predictive_checks
+from bnbcp_ppl.model.conditional import is_thin
 from bnbcp_ppl.posterior.alignment import Components, recurs
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.posterior.representations import SampledPosterior
@@ -70,6 +71,12 @@ def diagnose(fit: Decomposition) -> Diagnosis:
         checks = [_check_mixing(fit, posterior), _check_modes(posterior)]
     else:
         checks = [_check_optimiser(fit)]
+        if fit.concentrations and is_thin(fit.tensor, fit.rank):
+            advice = (
+                "With so few events for each loading, averaging over many decompositions predicts "
+                "clearly better than one does. Try method='gibbs'."
+            )
+            checks.append(Check("sparsity", None, advice))
     checks += [_check_rank(fit), _check_recurrence(fit, recurrence)]
     if isinstance(fit.tensor, ScannedTensor):
         table = pd.DataFrame(columns=predictive_checks.COLUMNS, dtype=float)

@@ -19,7 +19,8 @@ from bnbcp_ppl.inference.exposure import measured
 from bnbcp_ppl.inference.sampling import Sampling
 from bnbcp_ppl.inference.search import moves
 from bnbcp_ppl.inference.search.ascent import Ascent
-from bnbcp_ppl.inference.search.phases import SPLIT_LENGTH, Phase, Search, Searcher
+from bnbcp_ppl.inference.search.phases import SPLIT_LENGTH, Searcher
+from bnbcp_ppl.inference.search.progress import Phase, Search
 from bnbcp_ppl.inference.search.restarts import Restarts
 from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.sources import Data

@@ -29,6 +29,7 @@ from bnbcp_ppl.kernels.threaded import ThreadedAllocator, cell_rates
 from bnbcp_ppl.model.conditional import Conditional, Updates
 
 _COMPONENTS_PER_PAIR = 25  # so that a sweep's proposals visit about a twelfth of the events
+_FEW_EVENTS = 20_000  # so few that splits and merges are worth the slower sweep
 _MOST_IMPUTED = 4  # events for each observed one; the posterior of a missing slice has a heavy tail
 
 
@@ -37,7 +38,7 @@ def suits(tensor: AnyTensor, data: Batch) -> bool:
     if not isinstance(data.allocator, ThreadedAllocator) or len(tensor.shape) > collapsed.MAX_MODES:
         return False
     largest = (1 + _MOST_IMPUTED) * max(totals.max() for totals in label_totals(tensor))
-    return tensor.total <= 4 * tensor.nnz and largest < collapsed.MAX_COUNT
+    return tensor.total <= 4 * tensor.nnz + _FEW_EVENTS and largest < collapsed.MAX_COUNT
 
 
 @dataclass

@@ -13,7 +13,7 @@ import numpy as np
 from bnbcp_ppl.inference import collapsed, walks
 from bnbcp_ppl.inference.collapsed import Events
 from bnbcp_ppl.inference.search import moves
-from bnbcp_ppl.inference.search.phases import new_history
+from bnbcp_ppl.inference.search.progress import new_history
 from bnbcp_ppl.inference.search.restarts import Restarts, SearchRun
 from bnbcp_ppl.inference.settings import Settings, Stream
 from bnbcp_ppl.inference.sources import Data

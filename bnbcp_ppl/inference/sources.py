@@ -43,9 +43,10 @@ def prepare(
 
 
 def default_batch_size(tensor: AnyTensor) -> int:
-    """Ten nonzeros a label, so that a step spends its time on cells rather than on the rows they
-    touch; but from 5,000 to a million, and at most a tenth of all."""
-    return min(max(10 * sum(tensor.shape), 5000), 1_000_000, -(-tensor.nnz // 10))
+    """A fiftieth of the nonzeros, from 5,000 to 100,000; or, if that is more, ten a label, so that
+    a step's time goes to its cells rather than their rows. At most a tenth, and a million."""
+    size = max(min(max(tensor.nnz // 50, 5000), 100_000), 10 * sum(tensor.shape))
+    return min(size, 1_000_000, -(-tensor.nnz // 10))
 
 
 class _SpilledBatches(Sequence[Batch]):

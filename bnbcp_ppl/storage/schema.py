@@ -12,7 +12,7 @@ import numpy as np
 from bnbcp_ppl.inference.collapsed import Events
 from bnbcp_ppl.inference.sampling import Sampling
 from bnbcp_ppl.inference.search.ascent import Ascent
-from bnbcp_ppl.inference.search.phases import Pace, Phase, Search
+from bnbcp_ppl.inference.search.progress import Pace, Phase, Search
 from bnbcp_ppl.inference.search.restarts import Restarts
 from bnbcp_ppl.inference.search.trials import Round
 from bnbcp_ppl.inference.step import State
@@ -65,7 +65,7 @@ RECORDS = {
     "search": Record(
         Search,
         "number ascent phase pace steps round best best_elbo failed_splits keeps_rank "
-        "sampled=is_sampled history",
+        "sharpened=is_sharpened sampled=is_sampled history",
     ),
     "ascent": Record(Ascent, "state elbo earlier streak unedited"),
     "pace": Record(Pace, "online=is_online phase_steps steps length checked_elbo gain"),

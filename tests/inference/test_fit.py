@@ -75,8 +75,9 @@ def test_splits_find_components_that_the_start_lost():
         prior=bnbcp.Prior(concentration=0.03),
         seed=1,
     )
-    plain = quiet_fit(truth.tensor, 12, tuning=bnbcp.Tuning(rank_moves=False))
-    moved = quiet_fit(truth.tensor, 12)
+    start = quiet_fit(truth.tensor, 3)
+    plain = quiet_fit(truth.tensor, 12, init=start, tuning=bnbcp.Tuning(rank_moves=False))
+    moved = quiet_fit(truth.tensor, 12, init=start)
     assert plain.rank < 8 == moved.rank
     assert moved.elbo > plain.elbo + 100
 

@@ -7,7 +7,7 @@ from oracles import LIKELIHOODS, component_rates, unstack
 from scipy import special
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.inference import batches, collapsed, exposure, gibbs
+from bnbcp_ppl.inference import batches, collapsed, gibbs
 from bnbcp_ppl.inference.step import State
 from bnbcp_ppl.inference.walks import as_state
 from bnbcp_ppl.kernels.allocation import Parameters
@@ -17,11 +17,11 @@ from bnbcp_ppl.model.reading import read_model
 from bnbcp_ppl.model.updates.beta_gamma import BetaGamma
 
 SHAPE, RANK, SWEEPS = (3, 2, 2), 2, 2500
-PRIOR = bnbcp.Prior(c=14.0, eps=0.4, g=1.5, concentration=0.8)
+PRIOR = bnbcp.Prior(c=14.0, eps=0.6, g=1.5, concentration=0.8)
 
 
 def from_prior(rng):
-    p = rng.beta(14 * 0.4, 14 * 0.6, RANK)
+    p = rng.beta(14 * 0.6, 14 * 0.4, RANK)
     factors = np.vstack([rng.dirichlet(np.full(size, 0.8), RANK).T for size in SHAPE])
     weights = rng.gamma(1.5, p / (1 - p))
     return special.logit(p), Parameters(np.log(weights), np.log(factors), rng.logistic())
@@ -100,11 +100,8 @@ def test_it_fails_if_the_collapsed_sweep_forgets_the_weights_prior(monkeypatch):
     assert largest_z_score("poisson", False, sweep=by_events) > 6
 
 
-def test_it_fails_if_the_exposure_update_forgets_its_auxiliary_variable(monkeypatch):
-    right = exposure.draw_log_gamma
-    monkeypatch.setattr(
-        exposure, "draw_log_gamma", lambda x, rng: right(x, rng) - 50 * (x.ndim == 1)
-    )
+def test_it_fails_if_the_exposure_update_takes_missing_cells_for_observed(monkeypatch):
+    monkeypatch.setattr(batches.Unseen, "masses", lambda _, logs: np.zeros_like(logs))
     assert largest_z_score("poisson", True) > 6
 
 

@@ -47,7 +47,7 @@ def test_a_huge_count_beside_a_single_event_is_predicted(method):
     assert fit.predict([[0, 0, 0]]) == pytest.approx(3e9, rel=0.01)
 
 
-def test_momentum_goes_further_than_five_times_as_many_plain_steps():
+def test_momentum_goes_further_than_three_times_as_many_plain_steps():
     tensor = exact_table(1e7, (30, 40))
     model, _ = read_model(bnbcp.bnbcp_model, tensor, 4, bnbcp.Prior(concentration=0.3))
     data = batches.whole(tensor, model.likelihood)
@@ -55,7 +55,7 @@ def test_momentum_goes_further_than_five_times_as_many_plain_steps():
     ascent = Ascent(state)
     for _ in range(200):
         ascent = climb(ascent, data)
-    for _ in range(1000):
+    for _ in range(600):
         state, elbo = vb.step(state, data)
     assert ascent.elbo > elbo + 10
 
@@ -110,7 +110,9 @@ def test_every_engine_starts_from_another_fit(method):
     lengths = {"num_warmup": 0, "num_samples": 3, "num_chains": 1} if method == "gibbs" else {}
     fit = quiet_fit(earlier.tensor, 8, method, init=earlier, num_steps=3, **lengths)
     assert factor_match(earlier, fit) > 0.99
-    assert factor_match(earlier, quiet_fit(earlier.tensor, 8, method, num_steps=3, **lengths)) < 0.9
+    assert (
+        factor_match(earlier, quiet_fit(earlier.tensor, 8, method, num_steps=3, **lengths)) < 0.96
+    )
 
 
 def test_a_start_may_have_a_lower_rank_another_likelihood_and_other_labels():

@@ -10,7 +10,10 @@ from scipy import stats
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.data.scanned import unseen_labels
 from bnbcp_ppl.data.simulation import draw_counts
+from bnbcp_ppl.inference import batches, exposure, gibbs
 from bnbcp_ppl.inference.search import restarts
+from bnbcp_ppl.inference.step import State
+from bnbcp_ppl.model.conditional import starting_point
 from bnbcp_ppl.model.reading import read_model
 
 CELLS = all_cells((30, 25, 12))
@@ -40,6 +43,26 @@ def test_the_busiest_pair_is_filled_in_from_the_others(method):
     assert fit.predict(cells).sum() == pytest.approx(totals.max(), rel=0.15)
 
 
+@pytest.mark.parametrize("is_broken", [False, True])
+def test_gibbs_draws_an_unseen_labels_loading_from_its_exact_posterior(is_broken, monkeypatch):
+    """That is its prior, but for the weight's prior, whose tail goes as lambda ** -(1 + p_b)."""
+    if is_broken:  # without the auxiliary variable
+        right = exposure.draw_log_gamma
+        monkeypatch.setattr(
+            exposure, "draw_log_gamma", lambda x, rng: right(x, rng) - 50 * (x.ndim == 1)
+        )
+    tensor = bnbcp.CountTensor.from_array(np.full((4, 3), 1000)).with_missing(
+        slices={"mode_0": [0]}
+    )
+    model, _ = read_model(bnbcp.bnbcp_model, tensor, 1, bnbcp.Prior(c=2.0, concentration=0.7))
+    data, rng = batches.whole(tensor, model.likelihood), np.random.default_rng(0)
+    state, loadings = State.at(starting_point(model, tensor, rng)), []
+    for _ in range(1500):
+        state, sample = gibbs.sweep(state, data, rng)
+        loadings.append(np.exp(sample.parameters.log_factors[0, 0]))
+    assert (stats.kstest(loadings[20::4], stats.beta(0.7, 2.1 + 1).cdf).pvalue < 0.001) == is_broken
+
+
 def test_unseen_labels_are_those_of_the_dense_mask():
     tensor, observed = small_problem(missing=True)
     tensor, observed[:, 3] = (
@@ -63,7 +86,10 @@ def popular(seed=0):
 @pytest.mark.parametrize("method", ENGINES)
 def test_every_engine_learns_the_base_and_predicts_better_for_it(method):
     base, train, new = popular()
-    lengths = {"num_steps": 400} if method == "gibbs" else {}
+    lengths = {"num_steps": 400, "tuning": bnbcp.Tuning(rank_moves=False)}
+    lengths["init"] = quiet_fit(
+        train, 10, "gibbs", num_steps=100, num_chains=1, prior=bnbcp.Prior(base="uniform")
+    )
     fit, plain = (
         quiet_fit(train, 8, method, prior=bnbcp.Prior(base=each), **lengths)
         for each in (None, "uniform")
@@ -99,7 +125,7 @@ def test_a_base_without_its_prior_is_not_taken_for_ours():
 
 def test_predictions_average_the_restarts_and_components_are_the_best_ones(tmp_path):
     _, train, new = popular()
-    fit = quiet_fit(train, 8, num_restarts=3)
+    fit = quiet_fit(train, 12, num_restarts=3)
     runs = [search.state.conditional().mean() for search in fit.progress.searches]
     rows = new.indices + np.array([0, 60, 210])
     rates = [

@@ -24,7 +24,7 @@ def test_top_labels_are_the_largest_loadings(kind):
 
 def test_conjugate_intervals_are_the_dirichlets_marginals():
     q = example().decomposition.posterior.conditional
-    shapes = q.stats[:14, q.totals.argmax()] + q.model.concentrations[0]
+    shapes = q.stats[:14, q.totals.argmax()] + q.model.modes[0].a
     marginals = stats.beta(np.sort(shapes)[::-1], shapes.sum() - np.sort(shapes)[::-1])
     table = example().top_labels("user", component=0, top=99, prob=0.8)
     np.testing.assert_allclose(

@@ -129,4 +129,4 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
 def test_the_schema_leaves_no_attribute_out(kind):
     record = schema.RECORDS[kind]
     own = set(inspect.signature(record.value_type).parameters)
-    assert own - {"rows"} == set(record.attributes().values())  # rows: of a minibatch
+    assert own - set(record.attributes().values()) == ({"rows"} if kind == "conditional" else set())

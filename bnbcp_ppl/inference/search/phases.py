@@ -8,12 +8,12 @@
 the concentrations too. `move` puts one move after another on trial. `split` starts a trial with
 more components, which is kept only if, settled and moved, it beats the best state so far.
 
-SVI and CDF step on minibatches for as long as those gain, and from there on all cells, as VB does.
+Thin data skip `smooth`, which would throw most components away. They start from a collapsed sampler
+or, where that is too dear, as a split does. SVI and CDF step on minibatches for as long as those
+gain, and from there on all cells, as VB does.
 """
 
-import math
-from dataclasses import dataclass, field, replace
-from enum import Enum
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from bnbcp_ppl.inference import cdf, collapsed, svi, vb, walks
 from bnbcp_ppl.inference.search import moves
 from bnbcp_ppl.inference.search.ascent import Ascent, climb
 from bnbcp_ppl.inference.search.left_out import left_out_score
+from bnbcp_ppl.inference.search.progress import Pace, Phase, Search
 from bnbcp_ppl.inference.search.trials import Round, on_trial
 from bnbcp_ppl.inference.settings import Settings, Stream, negligible_gain
 from bnbcp_ppl.inference.sources import Data, prepare
@@ -38,68 +39,8 @@ _MAX_EPOCHS_BETWEEN_CHECKS = 20
 _FINISH_STEPS = 4
 _PATIENT_WORK = 1e8  # a kind of move may fail as often as a step's work goes into this
 _MAX_PATIENCE = 3
+_RIDGES, _SHARP = 10, 0.1  # a mean count, and a concentration
 _SAMPLED_WORK, _SAMPLED_SWEEPS = 2e8, 200  # events x components, for a start by collapsed Gibbs
-
-Phase = Enum("Phase", "SMOOTH SETTLE MOVE SPLIT FINISH DONE")
-
-
-def new_history(objective: str) -> dict[str, list]:
-    return {"step": [], objective: [], "components": []}
-
-
-@dataclass
-class Pace:
-    """How a phase has gone since its last check."""
-
-    is_online: bool = False
-    phase_steps: int = 0
-    steps: int = 0
-    length: float = 0.0
-    checked_elbo: float = -math.inf
-    gain: float = math.inf  # a step, between the last two checks
-
-
-@dataclass
-class Search:
-    """Where one search stands. It is all that a checkpoint needs."""
-
-    number: int
-    ascent: Ascent
-    phase: Phase = Phase.SMOOTH
-    pace: Pace = field(default_factory=Pace)
-    steps: int = 0
-    round: Round = field(default_factory=Round)
-    best: State | None = None  # to fall back on while a split is on trial
-    best_elbo: float = -math.inf
-    failed_splits: int = 0
-    keeps_rank: bool = False  # no moves are made
-    is_sampled: bool = False  # it started from a sampler's state
-    history: dict[str, list] = field(default_factory=lambda: new_history("elbo"))
-
-    @property
-    def done(self) -> bool:
-        return self.phase == Phase.DONE
-
-    @property
-    def state(self) -> State:
-        return self.ascent.state
-
-    @property
-    def result(self) -> State:
-        return self.best or self.state
-
-    def enter(self, phase: Phase, is_online: bool = False) -> None:
-        self.phase, self.pace = phase, Pace(is_online)
-
-    def record(self) -> None:
-        """Log the ELBO of the result so far, which a split on trial does not change."""
-        if not math.isfinite(elbo := self.ascent.elbo):
-            raise FloatingPointError(
-                f"The ELBO became {elbo} at step {self.steps}. Check the prior."
-            )
-        entry = (self.steps, self.best_elbo if self.best else elbo, len(self.result.totals))
-        for column, value in zip(self.history.values(), entry, strict=True):
-            column.append(value)
 
 
 class Searcher:
@@ -241,7 +182,8 @@ class Searcher:
     def _learn(self, search: Search) -> None:
         """The hyperparameters, and that most halves of a split only slow its trial down."""
         ascent = search.ascent
-        state = replace(ascent.state, model=learned(ascent.state.conditional()))
+        model = learned(ascent.state.conditional())
+        state = replace(ascent.state, model=_sharpened(model) if search.is_sharpened else model)
         is_split = search.best is not None or (self._is_thin and not search.is_sampled)
         merged = moves.merge_duplicates(state) if is_split and not search.keeps_rank else state
         earlier = ascent.earlier if merged is state else None
@@ -260,14 +202,18 @@ class Searcher:
             if proposal is None:
                 current.failures[kind] = _MAX_PATIENCE
                 return
-            ascent = on_trial(proposal, self.whole, elbo + negligible, drift)
+            mean_count = state.totals.sum() / self.tensor.nnz
+            ascent = on_trial(proposal, self.whole, elbo + negligible, drift, mean_count)
             current.note(kind, ascent.elbo - elbo if ascent else None)
             if ascent:
                 search.ascent = ascent
                 search.enter(Phase.SETTLE)
         else:
             search.round = Round()
-            if current.gain < 30 * negligible:
+            if current.gain < 30 * negligible and search.is_sharpened:
+                search.is_sharpened = False
+                search.enter(Phase.SETTLE)
+            elif current.gain < 30 * negligible:
                 (self._judge_moves if search.is_sampled else self._split_or_end)(search)
 
     def _judge_moves(self, search: Search) -> None:
@@ -289,9 +235,17 @@ class Searcher:
             search.best, search.best_elbo = state, elbo
         search.record()
         has_room = self._may_split and len(search.best.totals) < self.model.max_rank
-        if has_room and search.failed_splits < min(self._patience(state), 2):
+        has_ridges = state.totals.sum() > _RIDGES * self.tensor.nnz
+        if has_room and search.failed_splits < min(self._patience(state), 2 + has_ridges):
             rng = self.settings.rng(Stream.SPLIT, search.number, search.steps)
-            search.ascent = Ascent(moves.split(search.best, rng))
+            state = moves.split(search.best, rng)
+            # Smooth loadings and a high concentration hold each other up, on a ridge's wrong end.
+            is_smooth = any(
+                mode.is_learned and mode.concentration > 3 * _SHARP for mode in state.model.modes
+            )
+            search.is_sharpened = bool(has_ridges and is_smooth and search.failed_splits < 2)
+            model = _sharpened(state.model) if search.is_sharpened else state.model
+            search.ascent = Ascent(replace(state, model=model))
             search.enter(Phase.SPLIT, bool(self.minibatches))
         else:
             search.ascent, search.best = Ascent(search.best, search.best_elbo), None
@@ -299,6 +253,11 @@ class Searcher:
 
     def _end(self, search: Search) -> None:
         search.enter(Phase.FINISH if self.settings.method == "cdf" else Phase.DONE)
+
+
+def _sharpened(model: Updates) -> Updates:
+    ceilings = [_SHARP if mode.is_learned else np.inf for mode in model.modes]
+    return model.with_concentrations(np.minimum(model.concentrations, ceilings))
 
 
 def solve(

@@ -6,7 +6,8 @@ import numpy as np
 
 from bnbcp_ppl.inference import vb
 from bnbcp_ppl.inference.exposure import measured
-from bnbcp_ppl.inference.search.phases import Search, Searcher
+from bnbcp_ppl.inference.search.phases import Searcher
+from bnbcp_ppl.inference.search.progress import Search
 from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.sources import Data
 from bnbcp_ppl.kernels.allocation import Parameters

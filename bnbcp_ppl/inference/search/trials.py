@@ -53,9 +53,12 @@ class Round:
         self.gain += gain or 0.0
 
 
-def on_trial(proposal: State, data: Batch, bar: float, drift: float) -> Ascent | None:
+def on_trial(
+    proposal: State, data: Batch, bar: float, drift: float, mean_count: float
+) -> Ascent | None:
     """The proposal, once its ELBO passes a `bar` that rises by `drift` a step; None as soon as its
-    pace could not take it there."""
+    pace could not take it there. The larger the counts, the longer the ridges."""
+    horizon = _HORIZON + mean_count ** (1 / 3)
     ascent, elbos = Ascent(proposal), []
     for steps in range(1, _MAX_STEPS + 1):
         ascent = climb(ascent, data)
@@ -64,8 +67,9 @@ def on_trial(proposal: State, data: Batch, bar: float, drift: float) -> Ascent |
             return ascent
         elbos.append(ascent.elbo)
         if steps > _WINDOW:
-            pace = (elbos[-1] - elbos[-1 - _WINDOW]) / _WINDOW - drift
-            if pace * (_HORIZON + steps) < shortfall:
+            window = max(_WINDOW, steps // 4)
+            pace = (elbos[-1] - elbos[-1 - window]) / window - drift
+            if pace * (horizon + steps) < shortfall:
                 break
     return None
 
