@@ -97,11 +97,12 @@ def coverage(args: argparse.Namespace) -> None:
 
 def missing_slice(args: argparse.Namespace) -> None:
     shares, prior = [], bnbcp.Prior(concentration=0.7)
-    for seed in range(args.repeats // 5):
-        truth = bnbcp.simulate((20, 15, 12), 3, weights=[6000, 3000, 1500], prior=prior, seed=seed)
+    lengths = {"num_chains": 1, "num_warmup": 60, "num_samples": 200}
+    for seed in range(args.repeats // 4):
+        truth = bnbcp.simulate((20, 15, 12), 3, weights=[3000, 1500, 750], prior=prior, seed=seed)
         train, rng = truth.tensor.with_missing(slices={"mode_2": [0]}), np.random.default_rng(seed)
         cells = rng.integers((20, 15, 1), size=(100, 3))
-        fit = bnbcp.fit(train, 6, "gibbs", seed=seed, num_chains=1, num_samples=200, progress=False)
+        fit = bnbcp.fit(train, 6, "gibbs", seed=seed, progress=False, **lengths)
         low, high = np.quantile(rate_draws(fit, cells), [0.05, 0.95], axis=0)
         shares.append(
             ((low <= true_rates(truth, cells)) & (true_rates(truth, cells) <= high)).mean()

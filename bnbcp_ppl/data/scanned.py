@@ -91,17 +91,15 @@ def label_totals(tensor: AnyTensor) -> list[Floats]:
     return [np.bincount(column, tensor.counts, size).astype(np.float64) for column, size in columns]
 
 
-def unseen_labels(tensor: AnyTensor) -> list[tuple[int, ...]]:
-    """By mode, the labels whose every cell is missing."""
+def unseen_labels(tensor: AnyTensor, mode: str) -> tuple[int, ...]:
+    """The positions of the labels whose every cell is missing."""
     if isinstance(tensor, ScannedTensor) or not tensor.num_missing:
-        return [()] * len(tensor.shape)
-    found = []
-    for mode, size in enumerate(tensor.shape):
-        missing = np.bincount(tensor.missing[:, mode], minlength=size).astype(object)
-        for block in tensor.pattern.blocks(tensor.shape):
-            side = next(side for side in block if mode in side.modes)
-            others = math.prod(len(other.indices) for other in block if other is not side)
-            counts = np.bincount(side.indices[:, side.modes.index(mode)], minlength=size)
-            missing += counts.astype(object) * others  # which may exceed int64
-        found.append(tuple(np.flatnonzero(missing == math.prod(tensor.shape) // size).tolist()))
-    return found
+        return ()
+    axis, size = tensor.modes.index(mode), len(tensor.labels[mode])
+    missing = np.bincount(tensor.missing[:, axis], minlength=size).astype(object)
+    for block in tensor.pattern.blocks(tensor.shape):
+        side = next(side for side in block if axis in side.modes)
+        others = math.prod(len(other.indices) for other in block if other is not side)
+        counts = np.bincount(side.indices[:, side.modes.index(axis)], minlength=size)
+        missing += counts.astype(object) * others  # which may exceed int64
+    return tuple(np.flatnonzero(missing == math.prod(tensor.shape) // size).tolist())

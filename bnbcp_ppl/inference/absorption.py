@@ -49,8 +49,9 @@ def absorb(
 
     with threads.limit(settings.tuning.num_threads or 1):
         old = _observed_part(fit, progress)
-        sizes = zip(old.model.modes, total.shape, unseen_labels(total), strict=True)
-        modes = tuple(replace(each, size=n, base=None, unseen=unseen) for each, n, unseen in sizes)
+        unseen = [unseen_labels(total, mode) for mode in total.modes]
+        sizes = zip(old.model.modes, total.shape, unseen, strict=True)
+        modes = tuple(replace(each, size=n, base=None, unseen=u) for each, n, u in sizes)
         model = replace(old.model, shape=total.shape, modes=modes, num_anchored=len(old.totals))
         old = replace(old, model=model).with_stats(_moved(old.stats, fit, total))
         fresh = batches.whole(added, model.likelihood)

@@ -10,11 +10,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bnbcp_ppl.inference import collapsed, walks
+from bnbcp_ppl.inference import collapsed, vb, walks
 from bnbcp_ppl.inference.collapsed import Events
 from bnbcp_ppl.inference.search import moves
+from bnbcp_ppl.inference.search.phases import RIDGES, SPLIT_LENGTH
 from bnbcp_ppl.inference.search.progress import new_history
 from bnbcp_ppl.inference.search.restarts import Restarts, SearchRun
+from bnbcp_ppl.inference.search.trials import without_twins
 from bnbcp_ppl.inference.settings import Settings, Stream
 from bnbcp_ppl.inference.sources import Data
 from bnbcp_ppl.inference.starts import state_at
@@ -27,7 +29,7 @@ from bnbcp_ppl.posterior.decomposition import Outcome
 from bnbcp_ppl.posterior.representations import ConjugatePosterior, SampledPosterior
 
 SPARE_COMPONENTS = 5
-_WINDOW = 50  # sweeps
+_WINDOW, _MERGE_EVERY = 50, 40  # sweeps
 _MAX_ADAPTATION = 500
 
 
@@ -56,6 +58,10 @@ class GibbsRun:
         elif progress.is_collapsed and not suits:
             raise ValueError("These chains are collapsed, and run in memory. Leave out client.")
         self._is_thin = progress.is_collapsed and is_thin(data.tensor, settings.max_rank)
+        self._mean_count = data.tensor.total / data.tensor.nnz
+        has_time = self._num_warmup is None or self._num_warmup >= 4 * _WINDOW
+        may_split = settings.tuning.rank_moves and self._mean_count < RIDGES and not self._is_thin
+        self._splits_first = has_time and may_split
         if self._is_thin and not progress.states:
             progress.states = [self._thin_start(chain) for chain in range(self._num_chains)]
 
@@ -108,14 +114,23 @@ class GibbsRun:
         return walks.random_start(model, self._data, self.settings.rng(Stream.START, chain))
 
     def _begin(self) -> None:
-        """From each chain's own VB solution."""
-        progress = self.progress
-        results = [replace(search.result, tilts=None) for search in progress.starts.searches]
-        model = results[0].model
-        width = model.max_rank if progress.is_collapsed else 0
-        progress.states = [state.widened(max(width, len(state.totals))) for state in results]
-        self._share(model)
+        """From each chain's own VB solution. That misses faint components, and a sampler seldom
+        creates one, so unless the counts are large it starts with each split in two."""
+        progress, states = self.progress, []
+        for search in progress.starts.searches:
+            state = search.result
+            if self._splits_first and len(state.totals) < state.model.max_rank:
+                state = moves.split(state, self.settings.rng(Stream.CHAIN_SPLIT, search.number))
+                for _ in range(int(SPLIT_LENGTH)):
+                    state = vb.em_step(state, self._data)
+            states.append(self._ready(state))
+        progress.states = [replace(state, model=states[0].model) for state in states]
         progress.starts.searches.clear()
+
+    def _ready(self, state: State) -> State:
+        """A state of VB's, as the sweep takes it."""
+        width = state.model.max_rank if self.progress.is_collapsed else len(state.totals)
+        return replace(state, tilts=None).widened(width)
 
     def _share(self, model: Updates) -> None:
         self.progress.states = [walks.with_model(state, model) for state in self.progress.states]
@@ -137,6 +152,10 @@ class GibbsRun:
         progress = self.progress
         if not progress.is_collapsed:
             progress.states = [moves.drop_dead(walks.as_state(state)) for state in progress.states]
+        if self._splits_first and progress.sweeps % _MERGE_EVERY == 0:
+            for chain, state in enumerate(map(walks.as_state, progress.states)):
+                if (merged := without_twins(state, self._data, self._mean_count)) is not state:
+                    progress.states[chain] = self._ready(merged)
         if progress.sweeps % walks.LEARN_EVERY == 0:
             self._share(learned(*(state.conditional() for state in progress.states)))
 

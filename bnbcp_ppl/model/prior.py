@@ -12,6 +12,7 @@ import numpyro
 from numpyro.distributions import constraints
 
 from bnbcp_ppl.data.labels import mode_position
+from bnbcp_ppl.data.scanned import unseen_labels
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.model.minibatch import Minibatch
 from bnbcp_ppl.model.updates.dirichlet import BASE_PRIOR
@@ -30,7 +31,7 @@ class Prior:
             the setting of the paper's code, 0.5 * min(shape) / size.
         base: how a mode's concentration is shared among its labels: "uniform", as in the paper, or
             "learned", so that a component falls back on each label's popularity. By default it is
-            learned in the modes whose concentration is.
+            learned in the modes whose concentration is, unless a label there is wholly missing.
     """
 
     c: float = 1.0
@@ -79,7 +80,10 @@ def label_concentrations(
     a, size = prior.concentration_of(mode, tensor, max_rank), len(tensor.labels[mode])
     fixed = prior.concentration
     is_fixed = mode in fixed if isinstance(fixed, Mapping) else fixed is not None
-    if size == 1 or prior.base == "uniform" or (prior.base is None and is_fixed):
+    whole = tensor.tensor if isinstance(tensor, Minibatch) else tensor
+    # A learned base says nothing of an unseen label, and would make its interval too narrow.
+    is_plain = prior.base is None and (is_fixed or unseen_labels(whole, mode))
+    if size == 1 or prior.base == "uniform" or is_plain:
         return a * np.ones(size)
     base = numpyro.param(f"base_{mode}", np.ones(size), constraint=constraints.positive)
     base = base / base.mean()

@@ -54,7 +54,8 @@ def read_model(
         if likelihood.theta_site not in probe.probed:
             raise NotConjugateError(likelihood.theta_site, "is fixed")
         used.append(likelihood.theta_site)
-    for position, unseen in enumerate(unseen_labels(tensor)):
+    for position, mode in enumerate(tensor.modes):
+        unseen = unseen_labels(tensor, mode)
         names, concentration = _read_factor(probe, position, used)
         for name in filter(None, names):
             if name in used:

@@ -69,7 +69,7 @@ RECORDS = {
     ),
     "ascent": Record(Ascent, "state elbo earlier streak unedited"),
     "pace": Record(Pace, "online=is_online phase_steps steps length checked_elbo gain"),
-    "round": Record(Round, "failures at_once gain"),
+    "round": Record(Round, "failures at_once gain merged=has_merged"),
     "parameters": Record(Parameters, "log_weights log_factors theta"),
     "sampling": Record(
         Sampling, "starts states chains sweeps num_warmup history collapsed=is_collapsed"

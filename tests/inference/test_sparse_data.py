@@ -72,7 +72,7 @@ def test_unseen_labels_are_those_of_the_dense_mask():
     expected = [
         tuple(np.flatnonzero(~np.moveaxis(observed, k, 0).any(axis=(1, 2)))) for k in range(3)
     ]
-    assert unseen_labels(tensor) == expected and all(expected)
+    assert [unseen_labels(tensor, mode) for mode in tensor.modes] == expected and all(expected)
 
 
 def popular(seed=0):

@@ -39,7 +39,8 @@ _MAX_EPOCHS_BETWEEN_CHECKS = 20
 _FINISH_STEPS = 4
 _PATIENT_WORK = 1e8  # a kind of move may fail as often as a step's work goes into this
 _MAX_PATIENCE = 3
-_RIDGES, _SHARP = 10, 0.1  # a mean count, and a concentration
+RIDGES = 10  # the mean count from which the likelihood's ridges matter
+_SHARP = 0.1  # a concentration
 _SAMPLED_WORK, _SAMPLED_SWEEPS = 2e8, 200  # events x components, for a start by collapsed Gibbs
 
 
@@ -130,6 +131,9 @@ class Searcher:
         elif search.phase == Phase.FINISH:  # which averages the noise of CDF's draws away
             rate = 1 / (pace.steps + 1)
         elif search.phase != Phase.SPLIT:
+            if search.phase == Phase.SMOOTH and self._mean_count(search.state) < RIDGES:
+                # With small counts, momentum would only hasten the death of faint components.
+                search.ascent = replace(search.ascent, earlier=None)
             search.ascent = climb(search.ascent, batch)
             search.record()
             return float(search.ascent.streak > 0)  # a step that was taken back does not count
@@ -189,6 +193,9 @@ class Searcher:
         earlier = ascent.earlier if merged is state else None
         search.ascent = replace(ascent, state=merged, earlier=earlier, unedited=ascent.state)
 
+    def _mean_count(self, state: State) -> float:
+        return float(state.totals.sum() / self.tensor.nnz)
+
     def _patience(self, state: State) -> int:
         work = (self.tensor.nnz + 20 * len(state.stored)) * len(state.totals)
         return int(np.clip(_PATIENT_WORK / work, 1, _MAX_PATIENCE))
@@ -202,8 +209,9 @@ class Searcher:
             if proposal is None:
                 current.failures[kind] = _MAX_PATIENCE
                 return
-            mean_count = state.totals.sum() / self.tensor.nnz
-            ascent = on_trial(proposal, self.whole, elbo + negligible, drift, mean_count)
+            ascent = on_trial(
+                proposal, self.whole, elbo + negligible, drift, self._mean_count(state)
+            )
             current.note(kind, ascent.elbo - elbo if ascent else None)
             if ascent:
                 search.ascent = ascent
@@ -235,7 +243,7 @@ class Searcher:
             search.best, search.best_elbo = state, elbo
         search.record()
         has_room = self._may_split and len(search.best.totals) < self.model.max_rank
-        has_ridges = state.totals.sum() > _RIDGES * self.tensor.nnz
+        has_ridges = self._mean_count(state) >= RIDGES
         if has_room and search.failed_splits < min(self._patience(state), 2 + has_ridges):
             rng = self.settings.rng(Stream.SPLIT, search.number, search.steps)
             state = moves.split(search.best, rng)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bnbcp_ppl.inference.batches import Batch
+from bnbcp_ppl.inference.likeness import neighbours
 from bnbcp_ppl.inference.search import moves, ridges
 from bnbcp_ppl.inference.search.ascent import Ascent, climb
 from bnbcp_ppl.inference.step import State
@@ -19,6 +20,9 @@ KINDS = {
     "deletion": moves.deletions,
 }
 _MAX_STEPS, _HORIZON, _WINDOW = 3000, 25, 4
+_LASTING = 100  # steps for which staying put is taken to keep its pace
+_IDENTICAL = 0.9  # the overlap from which all merges are first tried at once
+_TWINS = 0.4  # the overlap from which two components may be halves of one
 _REVIVAL = 0.002  # of the independent table; under exp(digamma) a zero would stay a zero
 _MOST_REVIVED = 10.0  # events; more would take many steps to lose again
 
@@ -30,6 +34,7 @@ class Round:
     failures: dict[str, int] = field(default_factory=lambda: dict.fromkeys([_SURE, *KINDS], 0))
     at_once: dict[str, int] = field(default_factory=lambda: dict.fromkeys([_SURE, *KINDS], 1))
     gain: float = 0.0
+    has_merged: bool = False
 
     def next_kind(self, patience: int) -> str | None:
         kind = min(self.failures, key=self.failures.__getitem__)
@@ -40,6 +45,8 @@ class Round:
         if kind == _SURE:
             merged = state if self.failures[kind] else moves.merge_duplicates(state)
             return None if merged is state else merged
+        if kind == "merge" and not self.has_merged:
+            self.has_merged, self.at_once[kind] = True, max(len(neighbours(state, _IDENTICAL)), 1)
         untried = KINDS[kind](state)[self.failures[kind] :]
         chosen = list(itertools.islice(moves.disjoint(untried), self.at_once[kind]))
         self.at_once[kind] = max(len(chosen), 1)
@@ -62,7 +69,7 @@ def on_trial(
     ascent, elbos = Ascent(proposal), []
     for steps in range(1, _MAX_STEPS + 1):
         ascent = climb(ascent, data)
-        shortfall = bar + steps * drift - ascent.elbo
+        shortfall = bar + min(steps, _LASTING) * drift - ascent.elbo
         if shortfall < 0:
             return ascent
         elbos.append(ascent.elbo)
@@ -72,6 +79,26 @@ def on_trial(
             if pace * (horizon + steps) < shortfall:
                 break
     return None
+
+
+def without_twins(state: State, data: Batch, mean_count: float) -> State:
+    """A sampler's state, with the merges of near twins that raise the ELBO. Distinct components
+    are left alone, however faint."""
+    start, failures = moves.drop_dead(state), 0
+    if not neighbours(start, _TWINS):
+        return state
+    ascent = _settled(Ascent(moves.merge_duplicates(start)), data)
+    while failures < min(len(pairs := neighbours(ascent.state, _TWINS)), 3):
+        proposal = moves.drop_dead(moves.made(ascent.state, [moves.merge(*pairs[failures])]))
+        merged = on_trial(proposal, data, ascent.elbo, 0.0, mean_count)
+        ascent, failures = (_settled(merged, data), failures) if merged else (ascent, failures + 1)
+    return ascent.state if len(ascent.state.totals) < len(start.totals) else state
+
+
+def _settled(ascent: Ascent, data: Batch) -> Ascent:
+    for _ in range(3 * _WINDOW):
+        ascent = climb(ascent, data)
+    return ascent
 
 
 def _revived(state: State, chosen: list[moves.Move]) -> State:
