@@ -82,7 +82,8 @@ def fit(
         batch_size: the nonzeros in a minibatch of SVI or CDF.
         num_warmup, num_samples, num_chains: of Gibbs or NUTS. By default two chains warm up until
             they settle (NUTS: for 500 steps), and draw 500 samples each.
-        num_restarts: random starts of VB, SVI or CDF, of which the best ELBO is kept.
+        num_restarts: random starts of VB, SVI or CDF. Predictions average them, and the one with
+            the best ELBO gives the components.
         prior: hyperparameters; handed to the model, as is `likelihood`.
         model: a NumPyro function `model(tensor, max_rank)` that calls `observe`.
         guide: a NumPyro guide for SVI, with the model's arguments; by default an automatic one.

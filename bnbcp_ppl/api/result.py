@@ -67,7 +67,7 @@ class Fit(Queries):
     @property
     def rank(self) -> int:
         """The number of components that matter: those that hold a thousandth of the total weight
-        or, if that is less, its square root. Predictions use the lighter ones too."""
+        or, if that is less, 100 events. Predictions use the lighter ones too."""
         return self.decomposition.rank
 
     @property

@@ -21,7 +21,7 @@ _NUMBERS = {
     "num_warmup": "warm-up steps of gibbs or nuts",
     "num_samples": "draws a chain of gibbs or nuts (default: 500)",
     "num_chains": "chains of gibbs or nuts (default: 2)",
-    "num_restarts": "random starts of vb, svi or cdf, of which the best is kept",
+    "num_restarts": "random starts of vb, svi or cdf, whose predictions are averaged",
     "max_rank": "the most components to look for (default: 50)",
     "seed": "the random seed (default: 0)",
 }

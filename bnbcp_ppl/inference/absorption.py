@@ -28,7 +28,7 @@ from bnbcp_ppl.inference.step import State
 from bnbcp_ppl.inference.walks import as_state
 from bnbcp_ppl.kernels import threads
 from bnbcp_ppl.kernels.allocation import Allocation, Parameters, first_rows
-from bnbcp_ppl.model.conditional import starting_point
+from bnbcp_ppl.model.conditional import is_thin, starting_point
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.posterior.representations import ConjugatePosterior, SampledPosterior
 
@@ -40,9 +40,7 @@ def absorb(
     settings = Settings(
         "vb", settings.max_rank, settings.seed, num_steps=num_steps, tuning=settings.tuning
     )
-    # The ELBO would throw away what the sampler found on thin data.
-    starts = progress.starts if isinstance(progress, Sampling) else progress
-    keeps_rank = not settings.tuning.rank_moves or any(s.keeps_rank for s in starts.searches)
+    keeps_rank = not settings.tuning.rank_moves
     total, added = combine(fit.tensor, new_data)
     if isinstance(total, CountTensor):
         fit.likelihood.check(total.counts)
@@ -65,7 +63,9 @@ def absorb(
 
     model = replace(search.state.model, num_anchored=0)
     state = moves.drop_dead(replace(search.state, model=model))
-    search.ascent = Ascent(moves.merge_duplicates(state) if not keeps_rank else state)
+    # On thin data the ELBO would merge components that the earlier fit had reason to keep.
+    may_merge = not (keeps_rank or is_thin(total, model.max_rank))
+    search.ascent = Ascent(moves.merge_duplicates(state) if may_merge else state)
     posterior = ConjugatePosterior(
         measured(search.state, data).conditional(), settings.tuning.max_draw_bytes
     )

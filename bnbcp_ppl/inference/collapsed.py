@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from numpy.random import Generator
 from scipy.sparse import csr_array
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.scanned import AnyTensor, label_totals
@@ -19,7 +19,7 @@ from bnbcp_ppl.inference import exposure, gibbs
 from bnbcp_ppl.inference.batches import Batch, Unseen
 from bnbcp_ppl.inference.step import State, update_theta
 from bnbcp_ppl.kernels import collapsed
-from bnbcp_ppl.kernels.allocation import Parameters
+from bnbcp_ppl.kernels.allocation import Parameters, log_column_sums
 from bnbcp_ppl.kernels.collapsed import Labelling, Priors, Urns
 from bnbcp_ppl.kernels.layout import Fibres
 from bnbcp_ppl.kernels.rates import Rows
@@ -143,9 +143,7 @@ def _imputed(
     """`size` events among the missing cells."""
     listed = unseen.listed.cells.rows if unseen.listed else np.zeros((0, 0), np.int32)
     logs = [[draw.log_factors[side].sum(axis=1) for side in block] for block in unseen.blocks]
-    of_blocks = [
-        np.exp(draw.log_weights + sum(logsumexp(x, axis=0) for x in each)) for each in logs
-    ]
+    of_blocks = [np.exp(draw.log_weights + sum(log_column_sums(x) for x in each)) for each in logs]
     rates = np.concatenate([*of_blocks, cell_rates(draw, listed) if len(listed) else []]) + 1e-300
     sizes, found = rng.multinomial(size, rates / rates.sum()), []
     for block, sides in zip(unseen.blocks, logs, strict=True):

@@ -15,12 +15,11 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.random import Generator
-from scipy.special import logsumexp
 
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.inference.batches import Batch, Unseen
 from bnbcp_ppl.inference.step import State
-from bnbcp_ppl.kernels.allocation import Parameters, mode_slices
+from bnbcp_ppl.kernels.allocation import Parameters, log_column_sums, mode_slices
 from bnbcp_ppl.kernels.dirichlet import draw_log_gamma
 from bnbcp_ppl.model.conditional import Updates
 
@@ -83,7 +82,7 @@ def redraw(
             log_exposures = np.log(np.maximum(1 - missing, 1e-300))
             log_rates = np.logaddexp(np.logaddexp(-logit_p, log_t - log_weights), log_exposures)
             own = draw_log_gamma(stats[part] + update.a[:, None], rng) - log_rates
-            log_weights = logsumexp(own, axis=0)
+            log_weights = log_column_sums(own)
             own -= log_weights
         log_factors[part] = own
     return Parameters(log_weights, log_factors), rate or 0.0

@@ -48,6 +48,12 @@ class Allocator(Protocol):
         """Sampled statistics if given a generator, otherwise expected ones."""
 
 
+def log_column_sums(logs: Floats) -> Floats:
+    """SciPy's `logsumexp` down the columns, without its overhead, which small sweeps feel."""
+    largest = logs.max(axis=0)
+    return largest + np.log(np.exp(logs - largest).sum(axis=0))
+
+
 def first_rows(shape: Sequence[int]) -> Ints:
     """Where each mode starts in the stack."""
     return np.cumsum([0, *shape[:-1]])

@@ -4,11 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.random import Generator
-from scipy.special import logsumexp
 
 from bnbcp_ppl.data.cells import Ints
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.kernels.allocation import Allocation, Parameters, first_rows
+from bnbcp_ppl.kernels.allocation import Allocation, Parameters, first_rows, log_column_sums
 
 StackedBlock = Sequence[Ints]
 """The sides of a block, each as (n, modes of the side) rows of the stacked factors."""
@@ -29,7 +28,7 @@ def allocate_blocks(
     stats, total_rate = np.zeros(parameters.log_factors.shape), 0.0
     for block in blocks:
         logs = [parameters.log_factors[side].sum(axis=1) for side in block]
-        log_sums = [logsumexp(side_logs, axis=0) for side_logs in logs]
+        log_sums = [log_column_sums(side_logs) for side_logs in logs]
         rates = np.exp(parameters.log_weights + sum(log_sums))
         total_rate += rates.sum()
         latent = rates if rng is None else rng.poisson(rates)

@@ -8,11 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.random import Generator
-from scipy.special import logsumexp
 
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.scanned import AnyTensor, label_totals
-from bnbcp_ppl.kernels.allocation import Parameters, first_rows, mode_slices
+from bnbcp_ppl.kernels.allocation import Parameters, first_rows, log_column_sums, mode_slices
 from bnbcp_ppl.model.likelihoods import Likelihood
 from bnbcp_ppl.model.updates.beta_gamma import BetaGamma
 from bnbcp_ppl.model.updates.dirichlet import Dirichlet
@@ -121,7 +120,7 @@ class Conditional:
                 factors[-1] += self.tilts.log_factors[part]
             if self.tilts is not None and self.rows is None:
                 # The weight takes up a factor's sum, so a wide loading blurs no other's rates.
-                factors[-1] -= (log_sums := logsumexp(factors[-1], axis=0))
+                factors[-1] -= (log_sums := log_column_sums(factors[-1]))
                 log_weights = log_weights + log_sums
         return Parameters(log_weights, np.concatenate(factors), self.theta), sites
 

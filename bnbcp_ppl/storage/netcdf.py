@@ -55,8 +55,10 @@ def load(path: PathLike) -> tuple[Decomposition, Progress | None]:
     with _reading(path) as file:
         record = _unpack(xr.load_dataset(file, group="record", **options))
         trees = [record["outcome"], record["progress"]]
-        is_first = attributes["format_version"] == 1
-        outcome, progress = decode(version_1.upgraded(trees) if is_first else trees)
+        if attributes["format_version"] == 1:
+            record["settings"] = version_1.upgraded_settings(record["settings"], record["progress"])
+            trees = version_1.upgraded(trees)
+        outcome, progress = decode(trees)
         names = dimension_names(record["tensor"]["labels"])
 
         def as_shown(mode: str) -> list[str]:

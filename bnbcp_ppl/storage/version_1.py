@@ -55,3 +55,11 @@ def _model(hyper: dict[str, Any], concentrations: list[float]) -> dict[str, Any]
             for n, a, free in modes
         ],
     }
+
+
+def upgraded_settings(settings: dict[str, Any], progress: Any) -> dict[str, Any]:
+    """NumPyro's SVI resumes by running the model again, which then had a uniform base."""
+    options = settings["model"]
+    if options["own_model"] or settings["method"] != "svi" or "searches" in (progress or {}):
+        return settings
+    return settings | {"model": options | {"prior": (options["prior"] or {}) | {"base": "uniform"}}}

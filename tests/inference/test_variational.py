@@ -46,7 +46,9 @@ def test_the_elbo_never_falls(likelihood, missing):
     tensor = planted(likelihood, scale=0.2).tensor
     if missing:
         tensor = tensor.split(0.2)[0].with_missing(slices={"when": [3]})
-    fit = quiet_fit(tensor, 8, likelihood=likelihood)
+    fit = quiet_fit(
+        tensor, 4 if likelihood == "bernoulli" else 8, likelihood=likelihood
+    )  # not thin
     elbo = np.append(fit.history["elbo"], fit.elbo)
     assert len(elbo) > 20 and elbo[-1] > elbo[0] + 100
     assert np.diff(elbo).min() > -1e-3  # the rates are float32

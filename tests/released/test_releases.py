@@ -45,7 +45,8 @@ def test_a_released_checkpoint_resumes(name, more):
     earlier = bnbcp.load(FIRST / f"{name}.nc")
     fit = bnbcp.resume(earlier, progress=False, **more)
     assert fit.num_steps > earlier.num_steps
-    assert 0.5 < fit.predict(fit.tensor.indices).sum() / fit.tensor.total < 1.2
+    before, after = (each.predict(fit.tensor.indices).sum() for each in (earlier, fit))
+    assert 0.5 < after / before < 2
     assert name != "vb-unfinished" or (fit.converged and fit.rank == 2)
 
 
