@@ -99,7 +99,7 @@ def minibatch(args: argparse.Namespace) -> None:
 
 
 def stream(
-    folder: Path, method: str, cells: np.ndarray, counts: np.ndarray
+    folder: Path, method: str, limit: float, cells: np.ndarray, counts: np.ndarray
 ) -> list[dict[str, float]]:
     """The clock starts after the scan, and includes the shuffle to disk."""
     scanned, rows = bnbcp.scan_parquet(folder, MODES, "n"), []
@@ -107,11 +107,13 @@ def stream(
     for seconds, fit in snapshots(scanned, Settings(method, 50), growth=1.04):
         score = np.average(np.log(fit.predict(labelled) / scanned.total), weights=counts)
         rows.append({"seconds": seconds, "steps": fit.num_steps, "score": score, "rank": fit.rank})
+        if seconds > limit:
+            break
     return rows
 
 
 def online(args: argparse.Namespace) -> None:
-    """Thousands of nonzeros a label, from Parquet, to convergence."""
+    """Thousands of nonzeros a label, from Parquet."""
     rng, weights, rows = np.random.default_rng(0), np.geomspace(5, 1, 30), []
     weights *= args.events / weights.sum()
     factors = [rng.dirichlet(np.full(size, 0.1), len(weights)).T for size in BUSY_SHAPE]
@@ -122,7 +124,7 @@ def online(args: argparse.Namespace) -> None:
             frame = pd.DataFrame(cells.astype(np.int32), columns=MODES).assign(n=counts)
             frame.to_parquet(Path(folder) / f"{part}.parquet")
         for method in (each for each in args.engines if each != "gibbs"):
-            points, peak = in_new_process(stream, Path(folder), method, *new_events)
+            points, peak = in_new_process(stream, Path(folder), method, args.seconds, *new_events)
             rows.append(summarised(method, points, peak) | {"first step at": points[0]["seconds"]})
             show(method, rows[-1:])
     show(f"{args.events:,.0f} events in {BUSY_SHAPE}, rank {len(weights)}, max_rank=50", rows)
@@ -142,4 +144,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--engines", nargs="+", choices=ENGINES, default=ENGINES)
     parser.add_argument("--events", type=float, default=6.1e7, help="of the part `online`")
+    parser.add_argument("--seconds", type=float, default=np.inf, help="likewise, a cap on each fit")
     run_parts(parser, {part.__name__: part for part in (food, minibatch, online, linear)})
