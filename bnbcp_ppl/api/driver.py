@@ -13,6 +13,7 @@ from typing import Any, Protocol
 
 from tqdm.auto import tqdm
 
+from bnbcp_ppl.api.concerns import concerns
 from bnbcp_ppl.api.result import Fit, FitWarning, load
 from bnbcp_ppl.data.destination import PathLike, check_writable
 from bnbcp_ppl.data.limits import fit_bytes, require_memory
@@ -33,7 +34,6 @@ from bnbcp_ppl.model.prior import Prior
 from bnbcp_ppl.model.probe import Model, NotConjugateError
 from bnbcp_ppl.model.reading import read_model
 from bnbcp_ppl.posterior.decomposition import Decomposition, Outcome
-from bnbcp_ppl.posterior.representations import SampledPosterior
 from bnbcp_ppl.storage.schema import Progress
 
 _METHODS_THAT_USE = {
@@ -247,7 +247,7 @@ class _Job:
             if checkpoint:
                 _save_or_warn(result, checkpoint)
         result.was_interrupted = not self.run.stopped
-        for message in _concerns(result):
+        for message in concerns(result):
             warnings.warn(message, FitWarning, stacklevel=3)
         return result
 
@@ -274,30 +274,6 @@ def _check_resources(tensor: AnyTensor, settings: Settings, checkpoint: PathLike
     require_memory(needed, request, "Lower max_rank, or drop rare labels.")
     if checkpoint is not None:
         check_writable(checkpoint)
-
-
-def _concerns(result: Fit) -> Iterator[str]:
-    if result.was_interrupted:
-        yield "Interrupted. This is the fit so far; resume it to finish."
-        return
-    if not result.converged:
-        is_mcmc, more = result.method in ("gibbs", "nuts"), "Resume it with a higher num_steps"
-        remedy = "Raise num_warmup and num_samples" if is_mcmc else more
-        yield (
-            f"The fit had not converged after {result.num_steps:,} steps. {remedy}; see "
-            "fit.diagnose()."
-        )
-    if result.decomposition.is_rank_limited:
-        yield (
-            f"All {result.settings['max_rank']} components are in use, so max_rank was the "
-            "limit. Raise it to find the rank."
-        )
-    posterior = result.decomposition.posterior
-    if isinstance(posterior, SampledPosterior) and len(posterior.agreeing) < len(posterior.chains):
-        yield (
-            f"The chains found different decompositions. Weights and factors come from chains "
-            f"{posterior.agreeing} alone; see fit.diagnose()."
-        )
 
 
 @contextlib.contextmanager
