@@ -18,8 +18,8 @@ from bnbcp_ppl.inference.search.restarts import Restarts, SearchRun
 from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.sources import prepare
 from bnbcp_ppl.inference.step import State
+from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.model.conditional import starting_point
-from bnbcp_ppl.model.reading import read_model
 from bnbcp_ppl.posterior.decomposition import Decomposition, Outcome
 from bnbcp_ppl.posterior.representations import ConjugatePosterior
 
@@ -54,8 +54,8 @@ def snapshots(
     This is the loop of `bnbcp.fit`. The clock stands while the caller looks at a snapshot.
     """
     started, due = time.perf_counter(), 0.0
-    model, _ = read_model(bnbcp.bnbcp_model, tensor, settings.max_rank)
-    data, start = prepare(tensor, model.likelihood, settings), Restarts(model, [])
+    model, _ = read_bnbcp(bnbcp.bnbcp_model, tensor, settings.max_rank)
+    data, start = prepare(tensor, model, settings), Restarts(model, [])
     is_gibbs = settings.method == "gibbs"
     run = (
         GibbsRun(data, settings, Sampling(start)) if is_gibbs else SearchRun(data, settings, start)
@@ -82,7 +82,7 @@ def warmed_state(
     tensor: bnbcp.CountTensor, rank: int, likelihood: str = "poisson", steps: int = 30
 ) -> tuple[State, batches.Batch]:
     """A state some VB steps into a fit, with all its components, for timing steps from."""
-    model, _ = read_model(bnbcp.bnbcp_model, tensor, rank, likelihood=likelihood)
+    model, _ = read_bnbcp(bnbcp.bnbcp_model, tensor, rank, likelihood=likelihood)
     data = batches.whole(tensor, model.likelihood)
     state = State.at(starting_point(model, tensor, np.random.default_rng(0)))
     for _ in range(steps):

@@ -13,7 +13,7 @@ from common import in_new_process, median_seconds, run_parts, show, snapshots
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.inference import batches, collapsed, walks
 from bnbcp_ppl.inference.settings import Settings
-from bnbcp_ppl.model.reading import read_model
+from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
 
 
 def fitted(
@@ -107,7 +107,7 @@ def speeches(args: argparse.Namespace) -> None:
 
 
 def _sweep_ns(tensor: bnbcp.CountTensor) -> float:
-    (model, _), rng = read_model(bnbcp.bnbcp_model, tensor, 100), np.random.default_rng(0)
+    (model, _), rng = read_bnbcp(bnbcp.bnbcp_model, tensor, 100), np.random.default_rng(0)
     events = walks.random_start(model, batches.whole(tensor, model.likelihood), rng)
     return 1e9 * median_seconds(lambda: collapsed.sweep(events, rng)) / tensor.total
 

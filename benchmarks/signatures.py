@@ -14,7 +14,7 @@ import bnbcp_ppl as bnbcp
 from bnbcp_ppl.inference import batches, vb
 from bnbcp_ppl.inference.search.phases import solve
 from bnbcp_ppl.inference.settings import Settings
-from bnbcp_ppl.model.reading import read_model
+from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.posterior.alignment import Components, as_parameters
 
 NAMES = [
@@ -44,7 +44,7 @@ def from_truth(
     tensor: bnbcp.CountTensor, true: np.ndarray, exposures: np.ndarray, likelihood: str
 ) -> float:
     """The ELBO that the search reaches from the true signatures and exposures."""
-    model, _ = read_model(bnbcp.bnbcp_model, tensor, 50, likelihood=likelihood)
+    model, _ = read_bnbcp(bnbcp.bnbcp_model, tensor, 50, likelihood=likelihood)
     weights, factors = (
         exposures.sum(axis=0),
         [each / each.sum(axis=0) for each in (true, exposures)],

@@ -2,8 +2,7 @@
 
     bnbcp fit events.csv --modes user,item,date:week --model models/bnbcp.py
 
-Change the numbers and it stays conjugate, so every engine fits it. Change anything else and it is
-fitted by method="svi" or method="nuts".
+Change anything. `fit.updates` then says which sites kept an exact update.
 """
 
 import jax.numpy as jnp

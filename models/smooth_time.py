@@ -1,10 +1,7 @@
 """BNBCP whose components rise and fall smoothly along a time mode, by default the last.
 
 A component's log loading is a smooth curve, so it is known even for periods that were not observed.
-To forecast, give the tensor labels for the coming periods and mark them missing:
-
-    train = tensor.with_missing(slices={"week": coming_weeks})
-    bnbcp.fit(train, 10, model=model).predict(cells_in_coming_weeks)
+It shows a factor that has no exact update. To forecast, `Prior(dynamic=...)` does better.
 """
 
 import jax

@@ -32,7 +32,7 @@ from bnbcp_ppl.model.bnbcp import bnbcp_model
 from bnbcp_ppl.model.forward import bind, rebind
 from bnbcp_ppl.model.prior import Prior
 from bnbcp_ppl.model.probe import Model, NotConjugateError
-from bnbcp_ppl.model.reading import read_model
+from bnbcp_ppl.model.reading import STEPS, Reading, read_model
 from bnbcp_ppl.posterior.decomposition import Decomposition, Outcome
 from bnbcp_ppl.storage.schema import Progress
 
@@ -74,8 +74,8 @@ def fit(
 
     Args:
         max_rank: an upper bound; the fit finds how many components the data need.
-        method: "vb" (the default), "gibbs", "svi" or "cdf"; or "nuts". A model that is not
-            conjugate is fitted by "svi" (its default) or "nuts".
+        method: "vb" (the default), "gibbs", "svi" or "cdf"; or "nuts". `Fit.updates` says
+            which update each of the model's sites got.
         likelihood: "poisson" (the default), "negative_binomial" or "bernoulli".
         progress: whether to show a progress bar.
         num_steps: a cap on the steps. By default a fit stops when it has converged.
@@ -111,13 +111,10 @@ def fit(
 
     bound = bind(model or bnbcp_model, max_rank, prior, likelihood)
     given = None if init is None else carried_over(_as_fit(init).decomposition, tensor, max_rank)
+    reading = _read(bound, tensor, method, guide)
     start: Progress | None = None
-    if method != "nuts" and guide is None:
-        try:
-            start = Restarts(read_model(bound, tensor)[0], [], given)
-        except NotConjugateError:
-            if method not in (None, "svi"):
-                raise
+    if reading and guide is None and not _is_left_to_numpyro(reading, method, batch_size):
+        start = Restarts(reading.updates, [], given)
     if start is None:
         if guide is not None and method not in (None, "svi"):
             raise ValueError(f"A guide is fitted by method='svi', not {method!r}.")
@@ -132,8 +129,9 @@ def fit(
                 f"method={settings.method!r} does not use {name}.", FitWarning, stacklevel=2
             )
     handed = {"prior": prior and vars(prior), "likelihood": likelihood}
-    options = handed | {"own_model": model is not None}
-    return _Job(tensor, settings, options, start, model, guide, client).drive(progress, checkpoint)
+    options = handed | {"own_model": model is not None} | _described(reading, start, settings)
+    job = _Job(tensor, settings, options, start, model, guide, client, reading)
+    return job.drive(progress, checkpoint)
 
 
 def resume(
@@ -152,7 +150,7 @@ def resume(
     Args:
         source: a fit, which is left as it is, or its file.
         num_steps, num_samples: new totals, to go on beyond the original ones.
-        model, guide: of a fit by NumPyro's SVI or NUTS, whose file holds no code.
+        model, guide: needed if some site had no exact update, since a file holds no code.
     """
     earlier = _as_fit(source)
     settings, options = Settings.from_record(earlier.settings)
@@ -160,11 +158,17 @@ def resume(
     settings = replace(settings, **{name: n for name, n in longer.items() if n is not None})
     _check_resources(earlier.tensor, settings, checkpoint)
     start = copy.deepcopy(earlier.progress)
-    if isinstance(start, dict) and options["own_model"] and model is None:
-        raise ValueError(
-            "This fit is of your own model, and its file holds no code. Pass model=..."
-        )
-    job = _Job(earlier.tensor, settings, options, start, model, guide, client)
+    reading = None
+    if isinstance(start, dict) or STEPS in options.get("updates", {}).values():
+        if options["own_model"] and model is None:
+            raise ValueError(
+                "This fit is of your own model, and its file holds no code. Pass model=..."
+            )
+        if not isinstance(start, dict):
+            reading = read_model(rebind(model, earlier.settings), earlier.tensor)
+        if reading and reading.sites != options["updates"]:
+            raise ValueError("This is not the model that was fitted: its sites differ.")
+    job = _Job(earlier.tensor, settings, options, start, model, guide, client, reading)
     return job.drive(progress, checkpoint)
 
 
@@ -195,16 +199,18 @@ class _Job:
         model: Model | None,
         guide: Model | None,
         client: Client | None,
+        reading: Reading | None,
     ) -> None:
         self.tensor, self.settings, self.model = tensor, settings, model
         self.record = settings.to_record(options)
         self.run: Run
+        surrogate = reading and reading.surrogate
         with threads.limit(self.settings.tuning.num_threads or 1):
             if isinstance(start, Restarts):
-                data = prepare(tensor, start.model.likelihood, settings, client)
+                data = prepare(tensor, start.model, settings, client, surrogate)
                 self.run = SearchRun(data, settings, start)
             elif isinstance(start, Sampling):
-                data = prepare(tensor, start.starts.model.likelihood, settings, client)
+                data = prepare(tensor, start.starts.model, settings, client, surrogate)
                 self.run = GibbsRun(data, settings, start)
             elif client is not None:
                 raise ValueError(
@@ -216,9 +222,12 @@ class _Job:
     def _general_run(self, progress: dict[str, Any], guide: Model | None) -> Run:
         settings, tensor = self.settings, in_memory(self.tensor)
         model = rebind(self.model, self.record)
+        anchored = [number for number, _ in self.record["model"].get("anchored", ())]
         if settings.method == "nuts":
-            return NutsRun(tensor, settings, model, progress)
-        return SviRun(tensor, settings, model, guide and rebind(guide, self.record), progress)
+            return NutsRun(tensor, settings, model, progress, anchored)
+        return SviRun(
+            tensor, settings, model, guide and rebind(guide, self.record), progress, anchored
+        )
 
     def snapshot(self) -> Fit:
         found = Decomposition(**vars(self.run.outcome()), tensor=self.tensor, settings=self.record)
@@ -250,6 +259,46 @@ class _Job:
         for message in concerns(result):
             warnings.warn(message, FitWarning, stacklevel=3)
         return result
+
+
+def _read(
+    model: Model, tensor: AnyTensor, method: str | None, guide: Model | None
+) -> Reading | None:
+    """None for what only NumPyro's SVI or NUTS can fit, if the method allows those."""
+    try:
+        return read_model(model, tensor)
+    except NotConjugateError:
+        if method not in (None, "svi", "nuts"):
+            raise
+    except ValueError:
+        if guide is None:  # a guide can fit discrete sites
+            raise
+    return None
+
+
+def _is_left_to_numpyro(reading: Reading, method: str | None, batch_size: int | None) -> bool:
+    if method is not None:
+        return method == "nuts" or (method == "svi" and reading.surrogate is not None)
+    if reading.updates.is_bnbcp:
+        return False
+    # Only NumPyro's engines can record what a model derives from exactly updated sites.
+    stepped = [name for name, how in reading.sites.items() if how == STEPS]
+    probe = reading.probe
+    is_unrecorded = len(probe.determined_by(stepped)) < len(probe.determined_by(list(probe.probed)))
+    return is_unrecorded or (batch_size is not None and reading.surrogate is not None)
+
+
+def _described(
+    reading: Reading | None, start: Progress | None, settings: Settings
+) -> dict[str, Any]:
+    """The update of each site, and the names of the components that keep their identity."""
+    if reading is None:
+        return {}
+    whole = f"NumPyro's {settings.method.upper()}"
+    updates = dict.fromkeys(reading.sites, whole) if isinstance(start, dict) else reading.sites
+    given = dict(enumerate(reading.probe.observation.names))
+    own = reading.order[: reading.updates.num_anchored].tolist()
+    return {"updates": updates, "anchored": [[r, given.get(r)] for r in own]}
 
 
 def _as_fit(source: Fit | PathLike) -> Fit:

@@ -51,6 +51,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     purpose = "how a mode's prior is shared among its labels (default: learned)"
     parser.add_argument("--base", choices=("learned", "uniform"), help=purpose)
+    purpose = "tie this mode's consecutive periods together, so that the fit can forecast"
+    parser.add_argument("--dynamic", metavar="MODE", help=purpose)
     parser.add_argument("--init", metavar="FIT", help="start from this saved fit")
     parser.add_argument("--quiet", action="store_true", help="show no progress bar")
 
@@ -58,7 +60,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     given = {
         name: value
-        for name in (*_CHOICES, *_NUMBERS, "base", "init")
+        for name in (*_CHOICES, *_NUMBERS, "base", "dynamic", "init")
         if (value := getattr(args, name)) is not None
     }
     out = args.out or (args.files[0] if args.resume else "fit.nc")
@@ -67,8 +69,8 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(
             f"A resumed fit keeps its settings; leave out --{fixed[0].replace('_', '-')}."
         )
-    if "base" in given:
-        given["prior"] = bnbcp.Prior(base=given.pop("base"))
+    if prior := {name: given.pop(name) for name in ("base", "dynamic") if name in given}:
+        given["prior"] = bnbcp.Prior(**prior)
     given |= {
         "progress": not args.quiet and sys.stderr.isatty(),
         "checkpoint": out,

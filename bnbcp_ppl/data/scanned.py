@@ -1,13 +1,13 @@
 """A table of counts that stays in its Parquet files, because it may not fit in memory."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from bnbcp_ppl.data.cells import Floats
-from bnbcp_ppl.data.labels import Labels
+from bnbcp_ppl.data.labels import Labels, mode_position
 from bnbcp_ppl.data.limits import check_shape
 from bnbcp_ppl.data.read_only import ReadOnly
 from bnbcp_ppl.data.relabel import places, united
@@ -67,6 +67,9 @@ class ScannedTensor:
     def labels(self) -> Labels:
         return ReadOnly({mode: totals.index for mode, totals in self.tally.totals.items()})
 
+    def observed(self, mode: str) -> NDArray[np.bool_]:
+        return np.ones(self.shape[mode_position(self.modes, mode)], bool)
+
     def __repr__(self) -> str:
         counts = f"at most {self.nnz:,} nonzeros, total {self.total:,}"
         return f"<ScannedTensor {layout(self.labels)}: {counts}>"
@@ -93,13 +96,4 @@ def label_totals(tensor: AnyTensor) -> list[Floats]:
 
 def unseen_labels(tensor: AnyTensor, mode: str) -> tuple[int, ...]:
     """The positions of the labels whose every cell is missing."""
-    if isinstance(tensor, ScannedTensor) or not tensor.num_missing:
-        return ()
-    axis, size = tensor.modes.index(mode), len(tensor.labels[mode])
-    missing = np.bincount(tensor.missing[:, axis], minlength=size).astype(object)
-    for block in tensor.pattern.blocks(tensor.shape):
-        side = next(side for side in block if axis in side.modes)
-        others = math.prod(len(other.indices) for other in block if other is not side)
-        counts = np.bincount(side.indices[:, side.modes.index(axis)], minlength=size)
-        missing += counts.astype(object) * others  # which may exceed int64
-    return tuple(np.flatnonzero(missing == math.prod(tensor.shape) // size).tolist())
+    return tuple(np.flatnonzero(~tensor.observed(mode)).tolist())

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from bnbcp_ppl.data.cells import (
     Ints,
@@ -143,6 +143,18 @@ class CountTensor:
     def num_missing(self) -> int:
         """The number of missing cells: those in `missing`, in missing slices and in self-pairs."""
         return len(self.missing) + self.pattern.size(self.shape)
+
+    def observed(self, mode: str) -> NDArray[np.bool_]:
+        """For each label of a mode, whether any of its cells is observed."""
+        axis = mode_position(self.modes, mode)
+        size = self.shape[axis]
+        missing = np.bincount(self.missing[:, axis], minlength=size).astype(object)
+        for block in self.pattern.blocks(self.shape):
+            side = next(side for side in block if axis in side.modes)
+            others = math.prod(len(other.indices) for other in block if other is not side)
+            counts = np.bincount(side.indices[:, side.modes.index(axis)], minlength=size)
+            missing += counts.astype(object) * others  # which may exceed int64
+        return missing != math.prod(self.shape) // size
 
     def to_frame(self, count: str = "count") -> pd.DataFrame:
         """The nonzeros, with one column of labels a mode and one of counts."""

@@ -15,7 +15,7 @@ from bnbcp_ppl.data.relabel import places
 from bnbcp_ppl.data.scanned import AnyTensor, unseen_labels
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference import batches, vb
-from bnbcp_ppl.inference.exposure import measured
+from bnbcp_ppl.inference.carried import finished
 from bnbcp_ppl.inference.sampling import Sampling
 from bnbcp_ppl.inference.search import moves
 from bnbcp_ppl.inference.search.ascent import Ascent
@@ -29,6 +29,9 @@ from bnbcp_ppl.inference.walks import as_state
 from bnbcp_ppl.kernels import threads
 from bnbcp_ppl.kernels.allocation import Allocation, Parameters, first_rows
 from bnbcp_ppl.model.conditional import is_thin, starting_point
+from bnbcp_ppl.model.updates.dirichlet import Dirichlet
+from bnbcp_ppl.model.updates.gamma_product import GammaProduct
+from bnbcp_ppl.model.updates.listing import Updates
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.posterior.representations import ConjugatePosterior, SampledPosterior
 
@@ -48,7 +51,7 @@ def absorb(
     with threads.limit(settings.tuning.num_threads or 1):
         old = _observed_part(fit, progress)
         unseen = [unseen_labels(total, mode) for mode in total.modes]
-        sizes = zip(old.model.modes, total.shape, unseen, strict=True)
+        sizes = zip(_symmetric_modes(old.model), total.shape, unseen, strict=True)
         modes = tuple(replace(each, size=n, base=None, unseen=u) for each, n, u in sizes)
         model = replace(old.model, shape=total.shape, modes=modes, num_anchored=len(old.totals))
         old = replace(old, model=model).with_stats(_moved(old.stats, fit, total))
@@ -67,12 +70,26 @@ def absorb(
     may_merge = not (keeps_rank or is_thin(total, model.max_rank))
     search.ascent = Ascent(moves.merge_duplicates(state) if may_merge else state)
     posterior = ConjugatePosterior(
-        measured(search.state, data).conditional(), settings.tuning.max_draw_bytes
+        finished(search.state, data).conditional(), settings.tuning.max_draw_bytes
     )
     ending = (search.done, search.steps, search.history, search.state.model.concentrations)
     record = settings.to_record(options)
     found = Decomposition(posterior, fit.likelihood, *ending, tensor=total, settings=record)
     return found, Restarts(model, [search])
+
+
+def _symmetric_modes(model: Updates) -> list[Dirichlet]:
+    """Only their priors say what to expect of a new label."""
+    modes = [
+        m for m in model.modes if isinstance(m, Dirichlet) and (m.base is None or m.is_base_learned)
+    ]
+    is_labelled = model.shared or model.others or model.log_exposures is not None
+    if is_labelled or len(modes) < len(model.modes) or isinstance(model.weights, GammaProduct):
+        raise ValueError(
+            "This model's prior is tied to the labels that it was fitted with, so it cannot be "
+            "updated. Fit it to all the data, with init=this fit."
+        )
+    return modes
 
 
 def _observed_part(fit: Decomposition, progress: Restarts | Sampling) -> State:

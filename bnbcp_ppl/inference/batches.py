@@ -5,15 +5,22 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.random import Generator
+from numpy.typing import NDArray
 
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.scanned import AnyTensor
 from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.inference.stepper import Stepper
 from bnbcp_ppl.kernels.allocation import Allocation, Allocator, Parameters, first_rows
 from bnbcp_ppl.kernels.chunked import ChunkedAllocator
 from bnbcp_ppl.kernels.latent import MISSING
 from bnbcp_ppl.kernels.layout import compact, sort_into_fibres
-from bnbcp_ppl.kernels.slabs import StackedBlock, allocate_blocks, missing_blocks
+from bnbcp_ppl.kernels.slabs import (
+    StackedBlock,
+    allocate_blocks,
+    allocate_unexposed,
+    missing_blocks,
+)
 from bnbcp_ppl.kernels.threaded import ThreadedAllocator
 from bnbcp_ppl.model.likelihoods import Likelihood
 
@@ -26,21 +33,31 @@ class Unseen:
 
     listed: ThreadedAllocator | None
     blocks: Sequence[StackedBlock]
+    is_seen: NDArray[np.bool_]  # by row: whether the label has an observed cell
+    shape: tuple[int, ...]
+    log_exposures: Floats | None = None  # by row; what a cell lacks of 1 counts as missing
 
     @classmethod
-    def of(cls, tensor: AnyTensor) -> "Unseen | None":
-        if not isinstance(tensor, CountTensor) or not tensor.num_missing:
+    def of(cls, tensor: AnyTensor, log_exposures: Floats | None = None) -> "Unseen | None":
+        if log_exposures is None and not tensor.num_missing:
             return None
+        is_seen = np.concatenate([tensor.observed(mode) for mode in tensor.modes])
+        if not isinstance(tensor, CountTensor):
+            return cls(None, [], is_seen, tensor.shape, log_exposures)
         rows = tensor.missing + first_rows(tensor.shape)
         cells = sort_into_fibres(rows, np.zeros(len(rows), np.int64))
         cells = cells._replace(mean_count=tensor.total / max(tensor.nnz, 1))  # as precise as those
-        return cls(ThreadedAllocator(MISSING, cells) if len(rows) else None, missing_blocks(tensor))
+        listed = ThreadedAllocator(MISSING, cells) if len(rows) else None
+        return cls(listed, missing_blocks(tensor), is_seen, tensor.shape, log_exposures)
 
     def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
         """Their latent counts, and as the excess their total rate."""
-        stats, rate, _ = allocate_blocks(self.blocks, parameters, rng)
+        stats, rate, _ = allocate_blocks(self.blocks, _exposed(parameters, self.log_exposures), rng)
+        if self.log_exposures is not None:
+            unexposed = allocate_unexposed(self.log_exposures, self.shape, parameters, rng)
+            stats, rate = stats + unexposed.stats, rate + unexposed.excess
         if self.listed is not None:
-            listed = self.listed.allocate(parameters, rng)
+            listed = self.listed.allocate(_exposed(parameters, self.log_exposures), rng)
             stats, rate = stats + listed.stats, rate + listed.excess
         return Allocation(stats, rate, 0.0)
 
@@ -58,10 +75,14 @@ class Batch:
     unseen: Unseen | None = None  # a minibatch has none
     scale: float = 1.0
     rows: Ints | None = None
+    log_exposures: Floats | None = None  # of those rows
+    stepper: Stepper | None = None  # the model's code, for sites that have no exact update
 
     def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
         """An unbiased estimate of the allocation of all nonzeros."""
-        stats, excess, latent = self.allocator.allocate(parameters, rng)
+        stats, excess, latent = self.allocator.allocate(
+            _exposed(parameters, self.log_exposures), rng
+        )
         if self.scale != 1:
             stats *= self.scale
         return Allocation(stats, excess * self.scale, latent * self.scale)
@@ -70,6 +91,12 @@ class Batch:
         """Of all observed cells."""
         excess = sum(cells.allocate(parameters).excess for cells in (self, self.unseen) if cells)
         return excess - float(np.exp(parameters.log_weights).sum())
+
+
+def _exposed(parameters: Parameters, log_exposures: Floats | None) -> Parameters:
+    if log_exposures is None:
+        return parameters
+    return parameters._replace(log_factors=parameters.log_factors + log_exposures[:, None])
 
 
 def whole(tensor: CountTensor, likelihood: Likelihood, backend: str = "numba") -> Batch:

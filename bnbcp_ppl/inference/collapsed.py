@@ -26,7 +26,8 @@ from bnbcp_ppl.kernels.rates import Rows
 from bnbcp_ppl.kernels.simd import aligned_zeros
 from bnbcp_ppl.kernels.split_merge import split_or_merge
 from bnbcp_ppl.kernels.threaded import ThreadedAllocator, cell_rates
-from bnbcp_ppl.model.conditional import Conditional, Updates
+from bnbcp_ppl.model.conditional import Conditional
+from bnbcp_ppl.model.updates.listing import Updates
 
 _COMPONENTS_PER_PAIR = 25  # so that a sweep's proposals visit about a twelfth of the events
 _FEW_EVENTS = 20_000  # so few that splits and merges are worth the slower sweep
@@ -86,9 +87,9 @@ def at_random(model: Updates, data: Batch, rng: Generator) -> Events:
 def sweep(events: Events, rng: Generator, pairs: Ints | None = None) -> float:
     """Redraw every event, and propose to split or merge some pairs of components: by default
     random ones, as exactness demands. Returns the log-probability of the events, each left out."""
-    model, rank = events.model, events.model.max_rank
-    a = np.concatenate([mode.a for mode in model.modes], dtype=np.float32)
-    masses, weights = np.array([mode.mass for mode in model.modes]), model.weights
+    (weights, modes), rank = events.model.bnbcp, events.model.max_rank
+    a = np.concatenate([mode.a for mode in modes], dtype=np.float32)
+    masses = np.array([mode.mass for mode in modes])
     priors = Priors(a, masses, weights.p_a, weights.p_b, weights.g)
     log_rates = collapsed.sweep(events.urns, priors, rng)
     if pairs is None:

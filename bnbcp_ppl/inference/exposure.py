@@ -1,4 +1,4 @@
-"""Missing cells, taken out of the exposure.
+"""Missing cells, taken out of the exposure. A known exposure is a cell that is partly missing.
 
 A component's rate is paid for in the observed cells alone. A label's exposure `e` is the share of
 the component's mass in the other modes that is observed for it. With `w = lambda * u` in one mode,
@@ -21,7 +21,8 @@ from bnbcp_ppl.inference.batches import Batch, Unseen
 from bnbcp_ppl.inference.step import State
 from bnbcp_ppl.kernels.allocation import Parameters, log_column_sums, mode_slices
 from bnbcp_ppl.kernels.dirichlet import draw_log_gamma
-from bnbcp_ppl.model.conditional import Updates
+from bnbcp_ppl.model.updates.interface import TINY
+from bnbcp_ppl.model.updates.listing import Updates
 
 _LEAST_OBSERVED = 1e-6  # of a component's mass; sums over listed cells are float32
 
@@ -33,19 +34,46 @@ def measure(state: State, data: Batch) -> tuple[State, Floats | None]:
         return state, None
     means, _ = replace(state.conditional(), tilts=None).factor_moments()
     tilts = np.zeros_like(means) if state.tilts is None else state.tilts.log_factors.copy()
-    means *= np.exp(tilts)
-    for part in mode_slices(state.model.shape):
+    for update, part in zip(state.model.modes, mode_slices(state.model.shape), strict=True):
+        tilts[part][:, ~update.is_free(len(state.totals))] = 0
+        means[part] = np.maximum(means[part] * np.exp(tilts[part]), TINY)
         sums = means[part].sum(axis=0)
         means[part] /= sums
         tilts[part] -= np.log(sums)
     missing = data.unseen.masses(np.log(means))
     observed = np.maximum(1 - missing[: state.model.shape[0]].sum(axis=0), _LEAST_OBSERVED)
-    exposures = np.maximum(1 - missing / means, 0)
+    exposures = state.model.pooled(np.maximum(1 - missing / means, 0))
     return replace(state, tilts=Parameters(-np.log(observed), tilts)), exposures
 
 
-def measured(state: State, data: Batch) -> State:
-    return measure(state, data)[0]
+def retilted(state: State, data: Batch) -> State:
+    """With tilts that suit its counts, as a few steps would have left them."""
+    for _ in range(3):
+        before, exposures = measure(state, data)
+        state = retilt(before, before, exposures)
+    return state
+
+
+def exposed(draw: Parameters, model: Updates) -> Parameters:
+    """With the known exposures in the factors, which still sum to one."""
+    if model.log_exposures is None:
+        return draw
+    log_weights, logs = draw.log_weights, draw.log_factors + model.log_exposures[:, None]
+    for part in mode_slices(model.shape):
+        logs[part] -= (log_sums := log_column_sums(logs[part]))
+        log_weights = log_weights + log_sums
+    return Parameters(log_weights, logs, draw.theta)
+
+
+def with_exposures(state: State) -> State:
+    """Likewise for VB's posterior, through its tilts."""
+    if state.model.log_exposures is None:
+        return state
+    after = exposed(state.conditional().mean(), state.model)
+    log_weights, log_factors, _ = replace(state.conditional(), tilts=None).mean()
+    return replace(
+        state, tilts=Parameters(after.log_weights - log_weights, after.log_factors - log_factors)
+    )
 
 
 def retilt(state: State, before: State, exposures: Floats | None) -> State:
@@ -57,32 +85,47 @@ def retilt(state: State, before: State, exposures: Floats | None) -> State:
     if exposures is None or before.tilts is None:
         return state
     observed, means = np.exp(-before.tilts.log_weights), before.conditional().factor_moments()[0]
-    events = state.totals / observed
-    tilts, cautious = np.empty_like(exposures), (1 - exposures) * means * events
-    for update, stats, part in state.conditional().modes():
-        rates = events * exposures[part] + update.mass
-        tilts[part] = np.log((update.mass + state.totals) / rates)
-        cautious[part] = np.log1p(cautious[part] / (stats.counts + update.a[:, None]))
+    q, width = replace(state, tilts=before.tilts).conditional(), len(state.totals)
+    spent = state.model.weights.observed_means(q.of_weights)
+    tilts, cautious = np.empty_like(exposures), (1 - exposures) * means * spent / observed
+    for (update, stats, part), twins in zip(q.modes(), state.model.twins, strict=True):
+        a, uses, is_free = update.prior(width), len(twins), update.is_free(width)
+        mass = a.sum(axis=0)
+        slack = np.maximum(mass + (stats.totals - uses * spent), mass / 100)
+        rates = uses * spent / observed * exposures[part] + slack
+        tilts[part] = np.log((mass + stats.totals) / rates) * is_free
+        cautious[part] = np.log1p(uses * cautious[part] / (stats.counts + a)) * is_free
     return replace(state, tilts=before.tilts._replace(log_factors=tilts), cautious_tilts=cautious)
 
 
 def redraw(
-    draw: Parameters, logit_p: Floats, stats: Floats, model: Updates, unseen: Unseen, rng: Generator
+    draw: Parameters,
+    scales: Floats | None,
+    stats: Floats,
+    model: Updates,
+    unseen: Unseen,
+    rng: Generator,
 ) -> tuple[Parameters, float]:
-    """Redraw each mode with the missing cells integrated out, given the observed cells' `stats`.
-    Also returns the missing cells' total rate at `draw`."""
+    """Redraw each mode with the missing cells integrated out, given the observed cells' `stats` and
+    the logs of the weights' scales. Also returns the missing cells' total rate at `draw`.
+
+    What has no such draw stays as it is, and imputing has to do.
+    """
     log_weights, log_factors, rate = draw.log_weights, draw.log_factors.copy(), None
-    for update, part in zip(model.modes, mode_slices(model.shape), strict=True):
+    for update, part, twins in zip(model.modes, mode_slices(model.shape), model.twins, strict=True):
         own, log_factors[part] = log_factors[part].copy(), 0.0
         missing = unseen.masses(log_factors)[part]
         if rate is None:
             rate = float((np.exp(own + log_weights) * missing).sum())
-        if update.mass > model.weights.g:  # else there is no such t, and imputing has to do
-            log_t = draw_log_gamma(np.full(len(logit_p), update.mass - model.weights.g), rng)
-            log_exposures = np.log(np.maximum(1 - missing, 1e-300))
-            log_rates = np.logaddexp(np.logaddexp(-logit_p, log_t - log_weights), log_exposures)
-            own = draw_log_gamma(stats[part] + update.a[:, None], rng) - log_rates
-            log_weights = log_column_sums(own)
-            own -= log_weights
+        if scales is not None and len(twins) == 1:
+            a = update.prior(len(scales))
+            excess = np.broadcast_to(a.sum(axis=0) - model.weights.g, scales.shape)
+            log_t = draw_log_gamma(np.maximum(excess, 1e-100), rng)
+            log_exposures = np.log(np.maximum(1 - missing, TINY))
+            log_rates = np.logaddexp(np.logaddexp(-scales, log_t - log_weights), log_exposures)
+            logs = draw_log_gamma(stats[part] + a, rng) - log_rates
+            is_drawn = update.is_free(len(scales)) & (excess > -1e-9)
+            log_weights = np.where(is_drawn, log_column_sums(logs), log_weights)
+            own = np.where(is_drawn, logs - log_weights, own)
         log_factors[part] = own
     return Parameters(log_weights, log_factors), rate or 0.0

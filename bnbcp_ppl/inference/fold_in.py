@@ -24,7 +24,9 @@ def new_loadings(fit: Decomposition, new_data: CountTensor, mode: str) -> tuple[
     weights, stacked = fit.posterior.mean
     factors = [stacked[part] for part in mode_slices(fit.tensor.shape)]
     known = fit.concentrations
-    concentration = known[axis] if known else _concentration_like(factors[axis], weights)
+    concentration = (
+        known[axis] if known and known[axis] > 0 else _concentration_like(factors[axis], weights)
+    )
     totals = concentration * len(factors[axis]) + weights
     factors[axis] = np.ones((tensor.shape[axis], len(weights)))
     totals = totals * factors[axis]

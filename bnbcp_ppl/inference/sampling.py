@@ -10,8 +10,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bnbcp_ppl.inference import collapsed, vb, walks
+from bnbcp_ppl.inference import carried, collapsed, vb, walks
 from bnbcp_ppl.inference.collapsed import Events
+from bnbcp_ppl.inference.exposure import with_exposures
 from bnbcp_ppl.inference.search import moves
 from bnbcp_ppl.inference.search.phases import RIDGES, SPLIT_LENGTH
 from bnbcp_ppl.inference.search.progress import new_history
@@ -22,7 +23,8 @@ from bnbcp_ppl.inference.sources import Data
 from bnbcp_ppl.inference.starts import state_at
 from bnbcp_ppl.inference.step import State
 from bnbcp_ppl.kernels import threads
-from bnbcp_ppl.model.conditional import Updates, is_thin, learned
+from bnbcp_ppl.model.conditional import is_thin, learned
+from bnbcp_ppl.model.updates.listing import Updates
 from bnbcp_ppl.posterior.chain import Chain
 from bnbcp_ppl.posterior.count_chain import CountChain
 from bnbcp_ppl.posterior.decomposition import Outcome
@@ -52,7 +54,10 @@ class GibbsRun:
         self._num_chains = settings.num_chains or 2
         self._num_warmup, self._num_samples = chain_lengths(settings)
         self._starts = SearchRun(data, settings, progress.starts, self._num_chains)
-        suits = collapsed.suits(data.tensor, data.whole)
+        model = progress.starts.model
+        suits = (
+            model.is_bnbcp and not model.num_anchored and collapsed.suits(data.tensor, data.whole)
+        )
         if not progress.states:
             progress.is_collapsed = suits
         elif progress.is_collapsed and not suits:
@@ -61,7 +66,7 @@ class GibbsRun:
         self._mean_count = data.tensor.total / data.tensor.nnz
         has_time = self._num_warmup is None or self._num_warmup >= 4 * _WINDOW
         may_split = settings.tuning.rank_moves and self._mean_count < RIDGES and not self._is_thin
-        self._splits_first = has_time and may_split
+        self._splits_first = has_time and may_split and not model.is_carried
         if self._is_thin and not progress.states:
             progress.states = [self._thin_start(chain) for chain in range(self._num_chains)]
 
@@ -118,13 +123,14 @@ class GibbsRun:
         creates one, so unless the counts are large it starts with each split in two."""
         progress, states = self.progress, []
         for search in progress.starts.searches:
-            state = search.result
+            state = carried.taken_over(search.result, self._data)
             if self._splits_first and len(state.totals) < state.model.max_rank:
                 state = moves.split(state, self.settings.rng(Stream.CHAIN_SPLIT, search.number))
                 for _ in range(int(SPLIT_LENGTH)):
                     state = vb.em_step(state, self._data)
             states.append(self._ready(state))
-        progress.states = [replace(state, model=states[0].model) for state in states]
+        progress.states = list(states)
+        self._share(states[0].model)
         progress.starts.searches.clear()
 
     def _ready(self, state: State) -> State:
@@ -182,7 +188,7 @@ class GibbsRun:
         progress.chains = [
             CountChain(model.shape, budget, model=model)
             if self._is_thin
-            else Chain(model.shape, budget, {"logit_p": 0})
+            else Chain(model.shape, budget, site_axes(model), num_anchored=model.num_anchored)
             for _ in progress.states
         ]
 
@@ -192,12 +198,17 @@ class GibbsRun:
             return replace(self._starts.outcome(), converged=False, num_steps=0)
         model, ending = progress.states[0].model, (progress.sweeps, progress.history)
         if not self._num_drawn:
-            conditional = walks.as_state(progress.states[0]).conditional()
+            conditional = with_exposures(walks.as_state(progress.states[0])).conditional()
             so_far = ConjugatePosterior(conditional, self.settings.tuning.max_draw_bytes)
             return Outcome(so_far, model.likelihood, False, *ending, model.concentrations)
         posterior = SampledPosterior(progress.chains)
         converged = self.stopped and has_mixed(posterior)
         return Outcome(posterior, model.likelihood, converged, *ending, model.concentrations)
+
+
+def site_axes(model: Updates) -> dict[str, int]:
+    of_weights = {model.weights.scale_site: 0} if model.weights.scale_site else {}
+    return of_weights | (model.others.site_axes if model.others else {})
 
 
 def chain_lengths(settings: Settings) -> tuple[int | None, int]:

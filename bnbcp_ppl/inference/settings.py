@@ -103,7 +103,8 @@ class Settings:
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> tuple["Settings", dict[str, Any]]:
         own = {name: value for name, value in record.items() if name != "model"}
-        return cls(**own | {"tuning": Tuning(**own["tuning"])}), record["model"]
+        own["tuning"] = Tuning(**own["tuning"])
+        return cls(**own), record["model"]
 
     def rng(self, *purpose: int) -> Generator:
         """A stream that depends on the seed and `purpose` alone, as resuming requires."""

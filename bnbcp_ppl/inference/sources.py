@@ -1,16 +1,21 @@
 """Where an engine's cells come from: memory, disk or a cluster."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from bnbcp_ppl.data.scanned import AnyTensor, ScannedTensor
 from bnbcp_ppl.inference import batches
 from bnbcp_ppl.inference.batches import Batch, Unseen
 from bnbcp_ppl.inference.settings import Settings, Stream
+from bnbcp_ppl.inference.stepper import Stepper
 from bnbcp_ppl.kernels.cluster import Client, ClusterAllocator
 from bnbcp_ppl.kernels.spilled import SpilledCells
 from bnbcp_ppl.kernels.threaded import ThreadedAllocator
 from bnbcp_ppl.model.likelihoods import Likelihood
+from bnbcp_ppl.model.surrogate import Surrogate
+from bnbcp_ppl.model.updates.listing import Updates
 
 
 class Data(NamedTuple):
@@ -20,7 +25,25 @@ class Data(NamedTuple):
 
 
 def prepare(
-    tensor: AnyTensor, likelihood: Likelihood, settings: Settings, client: Client | None = None
+    tensor: AnyTensor,
+    model: Updates,
+    settings: Settings,
+    client: Client | None = None,
+    surrogate: Surrogate | None = None,
+) -> Data:
+    _, whole, minibatches = _cells(tensor, model.likelihood, settings, client)
+    if (logs := model.log_exposures) is not None:
+        whole = replace(whole, unseen=Unseen.of(tensor, logs), log_exposures=logs)
+        minibatches = _Mapped(
+            minibatches, lambda batch: replace(batch, log_exposures=logs[batch.rows])
+        )
+    return Data(
+        tensor, replace(whole, stepper=Stepper(surrogate) if surrogate else None), minibatches
+    )
+
+
+def _cells(
+    tensor: AnyTensor, likelihood: Likelihood, settings: Settings, client: Client | None
 ) -> Data:
     is_online, is_scanned = settings.method in ("svi", "cdf"), isinstance(tensor, ScannedTensor)
     if settings.backend != "numba" and (is_scanned or client is not None):
@@ -36,7 +59,8 @@ def prepare(
     size, rng = settings.batch_size or default_batch_size(tensor), settings.rng(Stream.DEAL)
     if isinstance(tensor, ScannedTensor):
         cells = SpilledCells(tensor, likelihood, -(-tensor.nnz // size), int(rng.integers(2**62)))
-        return Data(tensor, Batch(cells, tensor.total), _SpilledBatches(cells) if is_online else ())
+        buckets = _Mapped(range(len(cells) * is_online), functools.partial(_bucket, cells))
+        return Data(tensor, Batch(cells, tensor.total), buckets)
     whole = batches.whole(tensor, likelihood, settings.backend)
     dealt = batches.deal(tensor, likelihood, settings.backend, size, rng) if is_online else ()
     return Data(tensor, whole, dealt)
@@ -49,14 +73,21 @@ def default_batch_size(tensor: AnyTensor) -> int:
     return min(size, 1_000_000, -(-tensor.nnz // 10))
 
 
-class _SpilledBatches(Sequence[Batch]):
-    def __init__(self, cells: SpilledCells) -> None:
-        self._cells = cells
+def _bucket(cells: SpilledCells, number: int) -> Batch:
+    rows, fibres = cells.bucket(number)
+    return Batch(
+        ThreadedAllocator(cells.rule, fibres), fibres.counts.sum(), scale=len(cells), rows=rows
+    )
+
+
+class _Mapped(Sequence[Batch]):
+    """Batches that are made when asked for, so that those on disk stay there."""
+
+    def __init__(self, sources: Sequence[Any], make: Callable[[Any], Batch]) -> None:
+        self._sources, self._make = sources, make
 
     def __len__(self) -> int:
-        return len(self._cells)
+        return len(self._sources)
 
     def __getitem__(self, number: Any) -> Any:
-        rows, fibres = self._cells.bucket(number)
-        allocator = ThreadedAllocator(self._cells.rule, fibres)
-        return Batch(allocator, fibres.counts.sum(), scale=len(self), rows=rows)
+        return self._make(self._sources[number])

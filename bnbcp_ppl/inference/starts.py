@@ -9,7 +9,8 @@ from bnbcp_ppl.data.scanned import AnyTensor
 from bnbcp_ppl.inference.batches import Batch
 from bnbcp_ppl.inference.step import State, blend, update_theta
 from bnbcp_ppl.kernels.allocation import Parameters
-from bnbcp_ppl.model.conditional import Updates, learned
+from bnbcp_ppl.model.conditional import learned
+from bnbcp_ppl.model.updates.listing import Updates
 from bnbcp_ppl.posterior.alignment import Components, as_parameters
 from bnbcp_ppl.posterior.decomposition import Decomposition
 
@@ -42,6 +43,31 @@ def state_at(parameters: Parameters, model: Updates, data: Batch) -> State:
         model, np.zeros_like(parameters.log_factors), np.zeros_like(parameters.log_weights), theta
     )
     state = update_theta(blend(empty, data.allocate(parameters._replace(theta=theta)), data))
+    if model.num_anchored:
+        state = _anchors_filled(state)
+    return state_with(model, state)
+
+
+def state_with(model: Updates, state: State) -> State:
+    """The same counts under another model, with hyperparameters to match."""
+    state = replace(state, model=model)
     for _ in range(_LEARNING_STEPS):
         state = replace(state, model=learned(state.conditional()))
     return state
+
+
+def _anchors_filled(state: State) -> State:
+    """Each anchored component takes the one that its prior suits best, and the rest start light."""
+    from scipy.optimize import linear_sum_assignment  # slow to import
+
+    model, width = state.model, len(state.totals)
+    size, evidence = model.num_anchored, state.plain_evidence(state.stats)
+    alone = (state.with_stats(np.repeat(state.stats[:, [r]], size, axis=1)) for r in range(width))
+    gains = np.array([each.conditional().evidence() for each in alone]) - evidence[:, None]
+    found, anchors = linear_sum_assignment(
+        gains / np.maximum(state.totals, 1)[:, None], maximize=True
+    )
+    spare = np.setdiff1d(np.arange(width), found)
+    stats = np.repeat(state.stats.sum(axis=1, keepdims=True) / 1000, size, axis=1)
+    stats[:, anchors] = state.stats[:, found]
+    return state.with_stats(np.hstack([stats, state.stats[:, spare]])[:, : model.max_rank])

@@ -14,8 +14,9 @@ from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.inference.batches import Batch
 from bnbcp_ppl.kernels.allocation import Allocation, Parameters
 from bnbcp_ppl.kernels.rows import add_scaled, take_scaled
-from bnbcp_ppl.model.conditional import Conditional, Updates
+from bnbcp_ppl.model.conditional import Conditional
 from bnbcp_ppl.model.theta import best_theta, draw_theta
+from bnbcp_ppl.model.updates.listing import Updates
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,8 @@ class State:
         return self.stored if self.decay == 1 else self.decay * self.stored
 
     def conditional(self, rows: Ints | None = None) -> Conditional:
-        stats = self.stats if rows is None else take_scaled(self.stored, rows, self.decay)
+        stored = self.model.pooled(self.stats if rows is None else self.stored)
+        stats = stored if rows is None else take_scaled(stored, rows, self.decay)
         tilts = self.tilts
         if tilts is not None and rows is not None:
             tilts = tilts._replace(log_factors=tilts.log_factors[rows])
@@ -62,7 +64,12 @@ class State:
         if np.array_equal(chosen, np.arange(len(self.totals))):
             return self
         tilts = self.tilts and Parameters(self.tilts[0][chosen], self.tilts[1].take(chosen, axis=1))
-        return replace(self.with_stats(self.stats.take(chosen, axis=1)), tilts=tilts)
+        model = self.model.columns(chosen, len(self.totals))
+        return replace(self.with_stats(self.stats.take(chosen, axis=1)), tilts=tilts, model=model)
+
+    def plain_evidence(self, columns: Floats) -> Floats:
+        """Of any columns of statistics, under the nearest BNBCP. Moves are ranked by it."""
+        return Conditional(self.model.plain, columns, _totals(columns, self.model), 0.0).evidence()
 
     def widened(self, width: int) -> "State":
         return self.with_stats(np.pad(self.stats, ((0, 0), (0, width - len(self.totals)))))

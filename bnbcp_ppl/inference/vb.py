@@ -7,16 +7,16 @@ statistics `s` of the next posterior: `u ~ Dirichlet(a + s)`, and likewise the w
 
 from dataclasses import replace
 
-import numpy as np
-
-from bnbcp_ppl.inference import exposure
+from bnbcp_ppl.inference import carried, exposure
 from bnbcp_ppl.inference.batches import Batch
 from bnbcp_ppl.inference.step import State, blend, update_theta
+
+_SLIGHT = 0.01  # a concentration
 
 
 def step(state: State, data: Batch) -> tuple[State, float]:
     """The next state, and the ELBO of the given one."""
-    state, exposures = exposure.measure(state, data)
+    state, exposures = exposure.measure(carried.followed(state, data), data)
     zeta, terms_without_cells = state.conditional().geometric_mean()
     shares = data.allocate(zeta)
     new = exposure.retilt(blend(state, shares, data), state, exposures)
@@ -26,7 +26,11 @@ def step(state: State, data: Batch) -> tuple[State, float]:
 def em_step(state: State, batch: Batch, rate: float = 1.0) -> State:
     """A step at plain means and with hardly a prior, for components that are new or newly split.
     VB would smooth them back together, or starve them, before they differ."""
-    state, exposures = exposure.measure(state, batch)
-    slight = state.model.with_concentrations(np.minimum(state.model.concentrations, 0.01))
-    shares = batch.allocate(replace(state.conditional(batch.rows), model=slight).mean())
-    return update_theta(exposure.retilt(blend(state, shares, batch, rate), state, exposures))
+    model = state.model
+    stand_in = model.stand_in([_SLIGHT] * len(model.shape))
+    state, exposures = exposure.measure(replace(state, model=stand_in), batch)
+    slight = replace(state.conditional(batch.rows), model=stand_in.capped(_SLIGHT, False))
+    new = exposure.retilt(
+        blend(state, batch.allocate(slight.mean()), batch, rate), state, exposures
+    )
+    return update_theta(replace(new, model=model))

@@ -8,9 +8,11 @@ from numpy.random import Generator
 from bnbcp_ppl.inference import collapsed, gibbs
 from bnbcp_ppl.inference.batches import Batch
 from bnbcp_ppl.inference.collapsed import Events
+from bnbcp_ppl.inference.exposure import exposed
 from bnbcp_ppl.inference.likeness import neighbours
 from bnbcp_ppl.inference.step import State
-from bnbcp_ppl.model.conditional import Updates, learned
+from bnbcp_ppl.model.conditional import learned
+from bnbcp_ppl.model.updates.listing import Updates
 from bnbcp_ppl.posterior.chain import Chain
 from bnbcp_ppl.posterior.count_chain import CountChain
 
@@ -22,11 +24,11 @@ _TWINS = 0.3  # the overlap from which two components may be halves of one
 
 def blocked(state: State, data: Batch, rng: Generator, chain: Chain | None) -> tuple[State, float]:
     """The next state, and the log-probability of the data."""
-    after, sample = gibbs.sweep(state, data, rng)
+    after, sample = gibbs.sweep(state, data, rng, adapts=chain is None)
     if chain is not None:
-        chain.add(
-            sample.parameters, sample.stats, sample.sites, state.conditional().factor_moments()
-        )
+        is_exposed = state.model.log_exposures is not None
+        moments = None if is_exposed else state.conditional().factor_moments()
+        chain.add(exposed(sample.parameters, state.model), sample.stats, sample.sites, moments)
     return after, sample.stats["data_log_prob"]
 
 
@@ -63,11 +65,7 @@ def by_events(
 
 
 def random_start(model: Updates, data: Batch, rng: Generator) -> Events:
-    a = [
-        min(m.concentration, _SPARSE_START) if m.is_learned else m.concentration
-        for m in model.modes
-    ]
-    return collapsed.at_random(model.with_concentrations(a), data, rng)
+    return collapsed.at_random(model.capped(_SPARSE_START), data, rng)
 
 
 def warmed(model: Updates, data: Batch, rng: Generator, num_sweeps: int) -> State:
@@ -82,7 +80,7 @@ def warmed(model: Updates, data: Batch, rng: Generator, num_sweeps: int) -> Stat
 
 def with_model(state: Events | State, model: Updates) -> Events | State:
     if isinstance(state, State):
-        return replace(state, model=model)
+        return replace(state, model=state.model.adopt(model))
     state.model = model  # a copy would have to count its events again
     return state
 

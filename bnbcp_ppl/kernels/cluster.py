@@ -127,4 +127,4 @@ def _writable(cells: Fibres) -> Fibres:
 
 
 def _add(*parts: Allocation) -> Allocation:
-    return Allocation(*(sum(values) for values in zip(*parts, strict=True)))
+    return Allocation._make(sum(values) for values in zip(*parts, strict=True))

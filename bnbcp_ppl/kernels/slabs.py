@@ -5,9 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.random import Generator
 
-from bnbcp_ppl.data.cells import Ints
+from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.kernels.allocation import Allocation, Parameters, first_rows, log_column_sums
+from bnbcp_ppl.kernels.allocation import (
+    Allocation,
+    Parameters,
+    first_rows,
+    log_column_sums,
+    mode_slices,
+)
 
 StackedBlock = Sequence[Ints]
 """The sides of a block, each as (n, modes of the side) rows of the stacked factors."""
@@ -39,3 +45,19 @@ def allocate_blocks(
             for rows in side.T:
                 stats[rows] += parts
     return Allocation(stats, total_rate, 0.0)
+
+
+def allocate_unexposed(
+    log_exposures: Floats, shape: Sequence[int], parameters: Parameters, rng: Generator | None
+) -> Allocation:
+    """The events that exposures below 1 hide. Each is counted in the first mode to hide it."""
+    parts, logs = mode_slices(shape), parameters.log_factors.copy()
+    everything = [[np.r_[part][:, None] for part in parts]]
+    stats, rate = np.zeros_like(logs), 0.0
+    for part in parts:
+        if (own := log_exposures[part, None]).any():
+            logs[part] += np.log(np.maximum(-np.expm1(own), 1e-300))
+            lost = allocate_blocks(everything, parameters._replace(log_factors=logs), rng)
+            stats, rate = stats + lost.stats, rate + lost.excess
+            logs[part] = parameters.log_factors[part] + own
+    return Allocation(stats, rate, 0.0)

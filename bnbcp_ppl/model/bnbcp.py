@@ -2,6 +2,7 @@
 
 import numpyro
 
+from bnbcp_ppl.data.labels import mode_position
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.model.distributions import LogGamma, LogitBeta, dirichlet
 from bnbcp_ppl.model.minibatch import Minibatch
@@ -23,8 +24,11 @@ def bnbcp_model(
         y_i      ~ Poisson(sum_r lambda_r prod_k u_r^(k)[i_k])
 
     Its latent sites are `logit_p`, `log_weights` and one `factor_<mode>` a mode, (max_rank, size).
+    A dynamic mode has `path_<mode>` too.
     """
     prior = prior or Prior()
+    if prior.dynamic is not None:
+        mode_position(tensor.modes, prior.dynamic)
     c, eps, g = prior.c, prior.eps_at(max_rank), prior.g
     a = {mode: label_concentrations(prior, mode, tensor, max_rank) for mode in tensor.modes}
 

@@ -1,9 +1,9 @@
-"""A model as a list of updates, and its posterior given latent counts.
+"""A model's posterior given latent counts.
 
 Gibbs draws from that posterior. For VB and SVI it is the variational one, at expected counts.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,40 +12,8 @@ from numpy.random import Generator
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.scanned import AnyTensor, label_totals
 from bnbcp_ppl.kernels.allocation import Parameters, first_rows, log_column_sums, mode_slices
-from bnbcp_ppl.model.likelihoods import Likelihood
-from bnbcp_ppl.model.updates.beta_gamma import BetaGamma
-from bnbcp_ppl.model.updates.dirichlet import Dirichlet
-from bnbcp_ppl.model.updates.interface import Draw, Statistics
-
-
-@dataclass(frozen=True)
-class Updates:
-    """All that the engines know of a model."""
-
-    shape: tuple[int, ...]
-    max_rank: int
-    likelihood: Likelihood
-    weights: BetaGamma
-    modes: tuple[Dirichlet, ...]
-    num_anchored: int = 0  # the first components, which no move may remove
-
-    @property
-    def concentrations(self) -> list[float]:
-        return [mode.concentration for mode in self.modes]
-
-    def with_concentrations(self, values: Sequence[float] | Floats) -> "Updates":
-        pairs = zip(self.modes, map(float, values), strict=True)
-        return replace(self, modes=tuple(replace(mode, concentration=a) for mode, a in pairs))
-
-    def hyperprior(self, theta: float) -> float:
-        return self.likelihood.theta_log_prior(theta) + sum(mode.hyperprior for mode in self.modes)
-
-    def log_prior(self, draw: Parameters, sites: dict[str, Floats]) -> float:
-        """The prior density at a draw, in float64 and from logs, which do not underflow."""
-        terms = self.weights.log_prior(Draw(draw.log_weights, sites))
-        for update, part in zip(self.modes, mode_slices(self.shape), strict=True):
-            terms += update.log_prior(Draw(draw.log_factors[part], sites))
-        return float(terms.sum() + self.hyperprior(draw.theta))
+from bnbcp_ppl.model.updates.interface import Draw, Factor, Statistics
+from bnbcp_ppl.model.updates.listing import Updates
 
 
 @dataclass(frozen=True)
@@ -61,17 +29,27 @@ class Conditional:
 
     @property
     def of_weights(self) -> Statistics:
-        return Statistics(self.totals, self.totals)
+        return Statistics(self.totals, self.totals, log_tilts=self.tilts and self.tilts.log_weights)
 
-    def modes(self) -> Iterator[tuple[Dirichlet, Statistics, slice]]:
-        """Each mode's update, its statistics, and their place in the stack."""
+    @property
+    def of_all_weights(self) -> Statistics:
+        """With the components that were dropped."""
+        totals = np.pad(self.totals, (0, self.model.max_rank - len(self.totals)))
+        return Statistics(totals, totals)
+
+    def modes(self) -> Iterator[tuple[Factor, Statistics, slice]]:
+        """Each mode's update, its statistics, and their place in the stack. The statistics of modes
+        that share a factor are alike, and the factor has those of all."""
         firsts = first_rows(self.model.shape)
         starts = firsts if self.rows is None else np.searchsorted(self.rows, firsts)
-        parts = map(slice, starts, [*starts[1:], self.stats.shape[0]])
-        for update, part, first in zip(self.model.modes, parts, firsts, strict=True):
-            labels = slice(None) if self.rows is None else self.rows[part] - first
+        for k, part in enumerate(map(slice, starts, [*starts[1:], self.stats.shape[0]])):
+            labels = slice(None) if self.rows is None else self.rows[part] - firsts[k]
             tilts = None if self.tilts is None else self.tilts.log_factors[part]
-            yield update, Statistics(self.stats[part], self.totals, labels, tilts), part
+            counts, uses = self.stats[part], len(self.model.twins[k])
+            stats = Statistics(
+                counts * uses if uses > 1 else counts, self.totals * uses, labels, tilts
+            )
+            yield self.model.modes[k], stats, part
 
     def mean(self) -> Parameters:
         logs = self._blank()
@@ -97,37 +75,45 @@ class Conditional:
         """
         model, logs = self.model, self._blank()
         terms = model.weights.expected_logs(self.of_weights, logs.log_weights)
-        for update, stats, part in self.modes():
-            terms += update.expected_logs(stats, logs.log_factors[part])
-            if self.tilts is not None:
-                terms += update.a[stats.labels] @ self.tilts.log_factors[part]
+        for (update, stats, part), twins in zip(self.modes(), model.twins, strict=True):
+            terms += update.expected_logs(stats, logs.log_factors[part]) / len(twins)
         empty = np.zeros(model.max_rank - len(self.totals))
         dropped = model.weights.evidence(Statistics(empty, empty)).sum()
         return self._tilted(logs), float(terms.sum() + dropped + model.hyperprior(self.theta))
 
-    def draw_weights(self, rng: Generator) -> Draw:
-        draw = self.model.weights.draw(self.of_weights, rng)
-        return (
-            draw if self.tilts is None else draw._replace(logs=draw.logs + self.tilts.log_weights)
-        )
+    def draw_weights(self, rng: Generator, pick: int | None = None) -> Draw:
+        stats = self.of_weights._replace(pick=self._pick(rng) if pick is None else pick)
+        logs, sites = self.model.weights.draw(stats, rng)
+        if others := self.model.others:
+            sites |= others.sites_at(stats.pick, len(logs))
+        logs = logs if self.tilts is None else logs + self.tilts.log_weights
+        return Draw(logs, sites | self.model.hyperparameters)
 
     def draw(self, rng: Generator) -> tuple[Parameters, dict[str, Floats]]:
         """The parameters, and the other sites."""
-        (log_weights, sites), factors = self.draw_weights(rng), []
-        for update, stats, part in self.modes():
-            factors.append(update.draw(stats, rng).logs)
-            if self.tilts is not None:
-                factors[-1] += self.tilts.log_factors[part]
+        log_weights, sites = self.draw_weights(rng, pick := self._pick(rng))
+        drawn: dict[int, Floats] = {}
+        factors = []
+        for k, (update, stats, part) in enumerate(self.modes()):
+            owner = self.model.twins[k][0] if self.rows is None else k
+            if owner not in drawn:
+                drawn[owner] = update.draw(stats._replace(pick=pick), rng).logs
+            logs = drawn[owner] if self.tilts is None else drawn[owner] + self.tilts[1][part]
             if self.tilts is not None and self.rows is None:
                 # The weight takes up a factor's sum, so a wide loading blurs no other's rates.
-                factors[-1] -= (log_sums := log_column_sums(factors[-1]))
+                logs -= (log_sums := log_column_sums(logs))
                 log_weights = log_weights + log_sums
+            factors.append(logs)
         return Parameters(log_weights, np.concatenate(factors), self.theta), sites
 
     def evidence(self) -> Floats:
         """The log-probability of each component's latent events, its parameters integrated out."""
-        of_modes = sum(update.evidence(stats) for update, stats, _ in self.modes())
+        pairs = zip(self.modes(), self.model.twins, strict=True)
+        of_modes = sum(update.evidence(stats) / len(twins) for (update, stats, _), twins in pairs)
         return self.model.weights.evidence(self.of_weights) + of_modes
+
+    def _pick(self, rng: Generator) -> int:
+        return int(rng.integers(2**31)) if self.model.others else 0
 
     def _tilted(self, logs: Parameters) -> Parameters:
         if self.tilts is not None:
@@ -144,7 +130,20 @@ def learned(*runs: Conditional) -> Updates:
     model, by_mode = runs[0].model, zip(*(run.modes() for run in runs), strict=True)
     pairs = zip(model.modes, by_mode, strict=True)
     modes = tuple(update.learn([stats for _, stats, _ in each]) for update, each in pairs)
-    return replace(model, weights=model.weights.learn([r.of_weights for r in runs]), modes=modes)
+    return replace(
+        model, weights=model.weights.learn([r.of_all_weights for r in runs]), modes=modes
+    )
+
+
+def resampled(run: Conditional, rng: Generator) -> Updates:
+    """The model, with a new draw of each hyperparameter that has a prior."""
+    model, drawn = run.model, list[Factor]()
+    for k, (update, stats, _) in enumerate(run.modes()):
+        first = model.twins[k][0]
+        drawn.append(update.resample(stats, rng) if first == k else drawn[first])
+    return replace(
+        model, weights=model.weights.resample(run.of_all_weights, rng), modes=tuple(drawn)
+    )
 
 
 def starting_point(model: Updates, tensor: AnyTensor, rng: Generator) -> Conditional:

@@ -61,29 +61,18 @@ class LogGamma(dist.Distribution):
         return self.concentration * standard - jnp.exp(standard) - gammaln(self.concentration)
 
 
-class NonzeroMultinomial(dist.Distribution):
-    """A multinomial of `total` events over all cells, evaluated at the nonzero cells alone.
+class Scored(dist.Distribution):
+    """Observed counts whose log-probability was worked out beforehand, as one number."""
 
-    `log_probs` are those cells' log probabilities. Each stands for `scale` cells of the tensor.
-    """
+    support = constraints.nonnegative
+    pytree_data_fields = ("log_probability",)
 
-    support = constraints.independent(constraints.nonnegative, 1)
-    pytree_data_fields = ("total", "log_probs", "scale")
-
-    def __init__(self, total: Any, log_probs: Array, scale: Any = 1.0) -> None:
-        self.total, self.log_probs, self.scale = total, log_probs, scale
-        super().__init__(event_shape=jnp.shape(log_probs), validate_args=False)
-
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        """The events that fall on these cells; the rest fall elsewhere in the tensor."""
-        probs = jnp.exp(self.log_probs)
-        probs = jnp.append(probs, jnp.maximum(1 - probs.sum(), 0))
-        total = jnp.asarray(self.total, probs.dtype)
-        return jax.random.multinomial(key, total, probs, shape=sample_shape + probs.shape)[..., :-1]
+    def __init__(self, log_probability: Array, shape: tuple[int, ...]) -> None:
+        self.log_probability = log_probability
+        super().__init__(event_shape=shape, validate_args=False)
 
     def log_prob(self, value: Array, intermediates: object = None) -> Array:
-        cells = value * self.log_probs - gammaln(value + 1.0)
-        return gammaln(self.total + 1.0) + self.scale * cells.sum(axis=-1)
+        return self.log_probability
 
 
 def dirichlet(concentrations: Any) -> dist.Dirichlet:

@@ -15,13 +15,14 @@ from numpyro.infer import ELBO
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels.allocation import mode_slices
 from bnbcp_ppl.kernels.chunked import log_rates
-from bnbcp_ppl.model.conditional import Conditional, Updates, starting_point
+from bnbcp_ppl.model.bnbcp_sites import SiteNames, read_bnbcp
+from bnbcp_ppl.model.conditional import Conditional, starting_point
+from bnbcp_ppl.model.density import missing_mass
 from bnbcp_ppl.model.distributions import LogGamma, LogitBeta
 from bnbcp_ppl.model.minibatch import Minibatch
-from bnbcp_ppl.model.observation import missing_mass
 from bnbcp_ppl.model.probe import Model
-from bnbcp_ppl.model.reading import SiteNames, read_model
 from bnbcp_ppl.model.updates.dirichlet import BASE_PRIOR
+from bnbcp_ppl.model.updates.listing import Updates
 
 Setup = tuple[Updates, SiteNames, dict[str, Any]]
 
@@ -43,7 +44,7 @@ class ConjugateGuide:
         """The model's updates and site names, and the starting parameters."""
         whole = tensor.tensor if isinstance(tensor, Minibatch) else tensor
         if self._setup is None:
-            updates, sites = read_model(self.model, whole, *args, **kwargs)
+            updates, sites = read_bnbcp(self.model, whole, *args, **kwargs)
             start = starting_point(updates, whole, np.random.default_rng(self._seed))
             self._setup = updates, sites, guide_params(start, whole.modes)
         return self._setup
@@ -63,10 +64,10 @@ class ConjugateGuide:
 
 def guide_params(conditional: Conditional, modes: tuple[str, ...]) -> dict[str, Any]:
     """The guide's parameters at which it is `conditional`."""
-    p_a, p_b, shape = np.broadcast_arrays(*conditional.model.weights.posterior(conditional.totals))
+    p_a, p_b, shape = np.broadcast_arrays(*conditional.model.bnbcp[0].posterior(conditional.totals))
     params: dict[str, Any] = {"p_a": p_a.copy(), "p_b": p_b.copy(), "lambda_a": shape.copy()}
     parts = mode_slices(conditional.model.shape)
-    for mode, part, update in zip(modes, parts, conditional.model.modes, strict=True):
+    for mode, part, update in zip(modes, parts, conditional.model.bnbcp[1], strict=True):
         params[f"rho_{mode}"] = conditional.stats[part].T + update.a
     if conditional.model.likelihood.theta_site:
         params["theta"] = np.float64(conditional.theta)
@@ -108,7 +109,7 @@ class ConjugateELBO(ELBO):
 def _elbo(
     updates: Updates, concentrations: list[Any], q: dict[str, Any], cells: Minibatch
 ) -> Array:
-    prior, shape, p = updates.weights, q["lambda_a"], jnp.stack([q["p_a"], q["p_b"]], axis=1)
+    prior, shape, p = updates.bnbcp[0], q["lambda_a"], jnp.stack([q["p_a"], q["p_b"]], axis=1)
     log_p, log_not_p = _expected_logs(p).T
     # E[log p(lambda | p) - log q(lambda | p) - lambda], in which the terms in E[p] cancel.
     weights = (prior.g - shape) * digamma(shape) + gammaln(shape) - gammaln(prior.g)

@@ -10,7 +10,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import betaln, gammaln
@@ -20,7 +19,7 @@ from scipy import special
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.wording import suggest
 from bnbcp_ppl.kernels import latent
-from bnbcp_ppl.model.distributions import LogitBeta, NonzeroMultinomial
+from bnbcp_ppl.model.distributions import LogitBeta
 
 
 class Likelihood(ABC):
@@ -62,15 +61,17 @@ class Likelihood(ABC):
         """Given the sums of the observed and of the latent counts over the nonzeros."""
         return 0.0
 
-    def declare(
-        self, counts: Any, scale: Any, total: Any, log_rates: Array, mass: Array, theta: Any
-    ) -> None:
-        """Add the nonzero `counts`, each standing for `scale` cells, and the zeros to the model.
+    def theta_slope(self, theta: float, total: float, latent_total: float) -> float:
+        """The derivative of that."""
+        return 0.0
 
-        `mass` is the sum of the rates of all cells, and `total` that of the counts.
-        """
-        cells = self.excess(counts, log_rates, theta) - gammaln(counts + 1.0)
-        numpyro.factor("counts", scale * cells.sum() - mass)
+    def draw_nonzero(self, rates: Floats, theta: float, rng: Generator) -> Ints:
+        """Counts, given that each is positive: a first latent event, and whatever follows it."""
+        left = np.maximum(rates + np.log1p(rng.random(len(rates)) * np.expm1(-rates)), 1e-300)
+        counts = self.emit(np.ones(len(rates), np.int64), theta, rng)
+        return np.minimum(
+            counts + self.distribution(left, theta).rvs(random_state=rng), self.largest_count
+        )
 
     def check(self, counts: Ints) -> None:
         if len(counts) and counts.max() > self.largest_count:
@@ -108,13 +109,6 @@ class Poisson(Likelihood):
 
     def emit(self, latent_counts: Ints, theta: float, rng: Generator) -> Ints:
         return latent_counts
-
-    def declare(
-        self, counts: Any, scale: Any, total: Any, log_rates: Array, mass: Array, theta: Any
-    ) -> None:
-        total = numpyro.sample("total", dist.Poisson(mass), obs=total)
-        cells = NonzeroMultinomial(total, log_rates - jnp.log(mass), scale)
-        numpyro.sample("counts", cells, obs=counts)
 
 
 class Bernoulli(Likelihood):
@@ -174,6 +168,10 @@ class NegativeBinomial(Likelihood):
 
     def theta_log_likelihood(self, theta: float, total: float, latent_total: float) -> float:
         return total * special.log_expit(theta) - latent_total * np.log(np.logaddexp(0, theta))
+
+    def theta_slope(self, theta: float, total: float, latent_total: float) -> float:
+        pi = special.expit(theta)
+        return total * special.expit(-theta) - latent_total * pi / np.logaddexp(0, theta)
 
 
 LIKELIHOODS = {each.name: each for each in (Poisson(), NegativeBinomial(), Bernoulli())}

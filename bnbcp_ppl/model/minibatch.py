@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 from numpy.random import Generator
+from numpy.typing import NDArray
 
 from bnbcp_ppl.data.cells import Ints
 from bnbcp_ppl.data.labels import Labels
@@ -20,7 +21,7 @@ from bnbcp_ppl.kernels.allocation import first_rows
 class Minibatch:
     """Some of a tensor's listed cells, as rows of the stacked factors. A JAX pytree.
 
-    Its `shape`, `modes`, `labels` and `total` are the whole tensor's.
+    Its `shape`, `modes`, `labels`, `total` and `observed` are the whole tensor's.
     """
 
     tensor: CountTensor = field(metadata={"static": True})
@@ -60,6 +61,9 @@ class Minibatch:
     @property
     def total(self) -> int:
         return self.tensor.total
+
+    def observed(self, mode: str) -> NDArray[np.bool_]:
+        return self.tensor.observed(mode)
 
 
 def minibatches(tensor: CountTensor, batch_size: int, *, seed: int = 0) -> Iterator[Minibatch]:

@@ -1,22 +1,31 @@
 """The sparse CP likelihood, as a building block for NumPyro models."""
 
+import inspect
+import math
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array
+from jax.nn import logsumexp
+from numpy.random import Generator
+from numpyro.infer import log_likelihood
 from numpyro.primitives import Messenger, apply_stack
 
 from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.kernels.allocation import Parameters, mode_slices
 from bnbcp_ppl.kernels.chunked import log_rates
-from bnbcp_ppl.kernels.slabs import missing_blocks
+from bnbcp_ppl.model.callback import draw_on_host, floats
+from bnbcp_ppl.model.density import log_prob, missing_mass
+from bnbcp_ppl.model.distributions import Scored
 from bnbcp_ppl.model.likelihoods import Likelihood, find_likelihood
 from bnbcp_ppl.model.minibatch import Minibatch
 
 LIKELIHOOD_SITE = "counts"
+_LARGEST_RATE = 1e12  # the prior's tail goes beyond what NumPy draws counts for
 
 
 class Observation(NamedTuple):
@@ -27,17 +36,21 @@ class Observation(NamedTuple):
     log_weights: Any
     likelihood: Likelihood
     theta: Any
+    names: Sequence[str | None] = ()
 
-    def normalised(self) -> tuple[Array, Array]:
+    def logs(self) -> Parameters:
+        """With the factors stacked."""
+        stacked = jnp.concatenate([jnp.asarray(factor, float) for factor in self.factors], axis=1).T
+        log_factors = jnp.log(jnp.maximum(stacked, jnp.finfo(stacked.dtype).tiny))
+        return Parameters(self.log_weights + jnp.zeros(stacked.shape[1]), log_factors, self.theta)  # type: ignore[arg-type]
+
+    def normalised(self) -> tuple[Any, Any]:
         """Log weights, and stacked log factors whose columns sum to one."""
-        log_weights, columns = self.log_weights, []
-        for factor in self.factors:
-            values = jnp.asarray(factor, float)
-            values = jnp.maximum(values, jnp.finfo(values.dtype).tiny)
-            log_sums = jnp.log(values.sum(axis=1))
-            log_weights = log_weights + log_sums
-            columns.append(jnp.log(values).T - log_sums)
-        return log_weights, jnp.concatenate(columns)
+        log_weights, logs, _ = self.logs()
+        sums = [logsumexp(logs[part], axis=0) for part in mode_slices(self.tensor.shape)]
+        return log_weights + sum(sums), logs - jnp.repeat(
+            jnp.stack(sums), np.array(self.tensor.shape), axis=0
+        )
 
 
 def observe(
@@ -45,6 +58,8 @@ def observe(
     factors: Sequence[Any],
     log_weights: Any = 0.0,
     likelihood: str = "poisson",
+    *,
+    names: Sequence[str | None] = (),
 ) -> None:
     """Observe a tensor whose cell `i` has rate `sum_r weights[r] * prod_k factors[k][r, i_k]`.
 
@@ -56,41 +71,83 @@ def observe(
         factors: a non-negative (rank, size) array for each mode; rows need not sum to one.
         log_weights: (rank,).
         likelihood: "poisson", "negative_binomial" or "bernoulli".
+        names: of the first components. A named one is always in the fit, however light.
     """
     _check_shapes(tensor.shape, factors, log_weights)
+    names = _checked_names(names, len(factors[0]))
     family = find_likelihood(likelihood)
     theta = numpyro.sample(family.theta_site, family.theta_prior()) if family.theta_site else 0.0
-    observation = Observation(tensor, factors, log_weights, family, theta)
+    observation = Observation(tensor, factors, log_weights, family, theta, names)
     if apply_stack({"type": "observation", "value": observation}).get("intercepted"):
         numpyro.factor(LIKELIHOOD_SITE, np.zeros(()))  # shows what handlers would have done to it
     else:
-        declare(tensor, *observation.normalised(), family, theta)
+        _declare(observation)
 
 
-def declare(
-    tensor: CountTensor | Minibatch,
-    log_weights: Array,
-    log_factors: Array,
-    likelihood: Likelihood,
-    theta: Any,
-) -> None:
-    """The likelihood's sites, for stacked factors that sum to one."""
+def _declare(observation: Observation) -> None:
+    """The sites `counts`, of the nonzero cells, and under the Poisson likelihood `total`."""
+    tensor, likelihood = observation.tensor, observation.likelihood
     cells = tensor if isinstance(tensor, Minibatch) else Minibatch.of(tensor)
     likelihood.check(cells.tensor.counts)
+    log_weights, log_factors = observation.normalised()
     mass = numpyro.deterministic("weights", jnp.exp(log_weights)).sum()
-    logs = log_rates(log_weights, log_factors, cells.rows)
-    likelihood.declare(cells.counts, cells.scale, float(cells.total), logs, mass, theta)
-    if cells.tensor.num_missing:
-        # The above takes missing cells for zeros, each of probability exp(-rate). Undo that.
-        numpyro.factor("missing", missing_mass(cells, log_weights, log_factors))
+    has_total = likelihood.name == "poisson"
+    if numpyro.get_mask() is False:  # as under `Predictive`
+        rates = jnp.exp(log_rates(log_weights, log_factors, cells.rows))
+        mass -= missing_mass(cells, log_weights, log_factors)
+        total, counts = _replicates(likelihood, mass, rates, observation.theta)
+        of_total = of_all = jnp.zeros(())
+    else:
+        _warn_of_pointwise_use()
+        total, counts = float(cells.total), cells.counts
+        of_all = log_prob(tensor, likelihood, observation.logs())
+        # The two sites add up to that, whatever the rounding of this.
+        of_total = (
+            _poisson_log_prob(cells.total, logsumexp(log_weights)) if has_total else jnp.zeros(())
+        )
+    if has_total:
+        numpyro.sample("total", Scored(of_total, ()), obs=total)
+    numpyro.sample(LIKELIHOOD_SITE, Scored(of_all - of_total, np.shape(counts)), obs=counts)
 
 
-def missing_mass(cells: Minibatch, log_weights: Array, log_factors: Array) -> Array:
-    mass = cells.missing_scale * jnp.exp(log_rates(log_weights, log_factors, cells.missing)).sum()
-    for block in missing_blocks(cells.tensor):
-        sides = [jax.nn.logsumexp(log_factors[side].sum(axis=1), axis=0) for side in block]
-        mass += jnp.exp(log_weights + sum(sides)).sum()
-    return mass
+def _poisson_log_prob(count: int, log_rate: Array) -> Array:
+    if not count:
+        return -jnp.exp(log_rate)
+    gap = log_rate - math.log(count)
+    return (
+        count * (math.log(count) - 1)
+        - math.lgamma(count + 1)
+        + float(count) * (gap - jnp.expm1(gap))
+    )
+
+
+def _replicates(likelihood: Likelihood, mass: Array, rates: Array, theta: Any) -> tuple[Any, Any]:
+    """A new total, and new counts of the nonzero cells given that they are nonzero."""
+
+    def draw(rng: Generator, values: Any) -> tuple[Any, Any]:
+        mass, rates = (np.nan_to_num(x).clip(1e-300, _LARGEST_RATE) for x in values[:2])
+        theta = float(np.clip(values[2], -30, 10))
+        return rng.poisson(mass), likelihood.draw_nonzero(rates, theta, rng) if len(
+            rates
+        ) else rates
+
+    return draw_on_host(
+        draw, (floats(), floats(len(rates))), numpyro.prng_key(), (mass, rates, theta)
+    )
+
+
+def _warn_of_pointwise_use() -> None:
+    """NumPyro's `log_likelihood` runs a model as any other caller does, so only the stack tells."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code is not log_likelihood.__code__:
+        frame = frame.f_back
+    if frame is not None:
+        warnings.warn(
+            "This model's log-likelihood is one number for the whole tensor, and of no use to "
+            "LOO. For one a cell, use bnbcp_ppl.fit(...).to_arviz(log_likelihood=True); "
+            "otherwise pass log_likelihood=False.",
+            stacklevel=4,
+        )
 
 
 def _check_shapes(shape: Sequence[int], factors: Sequence[Any], log_weights: Any) -> None:
@@ -101,6 +158,16 @@ def _check_shapes(shape: Sequence[int], factors: Sequence[Any], log_weights: Any
             f"observe needs one (rank, size) factor for each mode of the shape {tuple(shape)} and "
             f"(rank,) log_weights, but got factors {found} and log_weights {np.shape(log_weights)}."
         )
+
+
+def _checked_names(names: Sequence[str | None], rank: int) -> list[str | None]:
+    listed = list(names)
+    given = [name for name in listed if name is not None]
+    if isinstance(names, str) or not all(isinstance(name, str) for name in given):
+        raise TypeError(f"names must be a list of texts, with None for no name, not {names!r}.")
+    if len(listed) > rank or len(set(given)) < len(given):
+        raise ValueError(f"names must differ, and be at most as many as the {rank} components.")
+    return listed
 
 
 class intercept(Messenger):

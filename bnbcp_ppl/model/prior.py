@@ -9,13 +9,15 @@ from typing import Any, Literal
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-from numpyro.distributions import constraints
+import pandas as pd
+from jax.nn import logsumexp
+from numpyro.distributions import GaussianRandomWalk, constraints
 
 from bnbcp_ppl.data.labels import mode_position
-from bnbcp_ppl.data.scanned import unseen_labels
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.model.minibatch import Minibatch
 from bnbcp_ppl.model.updates.dirichlet import BASE_PRIOR
+from bnbcp_ppl.model.updates.dynamic import periods_beyond
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,8 @@ class Prior:
         base: how a mode's concentration is shared among its labels: "uniform", as in the paper, or
             "learned", so that a component falls back on each label's popularity. By default it is
             learned in the modes whose concentration is, unless a label there is wholly missing.
+        dynamic: a mode of consecutive periods. Each component's level wanders along it, by a
+            learned amount, so that missing periods are filled in and coming ones can be forecast.
     """
 
     c: float = 1.0
@@ -39,6 +43,7 @@ class Prior:
     g: float = 0.1
     concentration: float | Mapping[str, float] | Literal["authors"] | None = None
     base: Literal["uniform", "learned"] | None = None
+    dynamic: str | None = None
 
     def __post_init__(self) -> None:
         positive: dict[str, Any] = {"c": self.c, "g": self.g}
@@ -53,6 +58,8 @@ class Prior:
             raise ValueError(f"The prior's eps must lie between 0 and 1, not {self.eps!r}.")
         if self.base not in (None, "uniform", "learned"):
             raise ValueError(f"The prior's base must be 'uniform' or 'learned', not {self.base!r}.")
+        if not isinstance(self.dynamic, str | None):
+            raise TypeError(f"The prior's dynamic must name one mode, not {self.dynamic!r}.")
 
     def eps_at(self, max_rank: int) -> float:
         return 1 / max(max_rank, 2) if self.eps is None else self.eps
@@ -68,24 +75,42 @@ class Prior:
             return 0.5 * min(tensor.shape) / size
         if fixed is not None:
             return float(fixed)
-        # A smooth start lets surplus components die, unless it would outweigh the data.
-        start = min(1.0, tensor.total / (max_rank * size)) or 1.0
+        start = smooth_start(tensor.total, max_rank, size)
         return numpyro.param(f"concentration_{mode}", start, constraint=constraints.positive)
+
+
+def smooth_start(total: int, max_rank: int, size: int) -> float:
+    """A concentration under which surplus components die, unless it would outweigh the data."""
+    return min(1.0, total / (max_rank * size)) or 1.0
 
 
 def label_concentrations(
     prior: Prior, mode: str, tensor: CountTensor | Minibatch, max_rank: int
 ) -> Any:
-    """The parameters of a mode's Dirichlet prior, one a label."""
+    """The parameters of a mode's Dirichlet prior, one a label and perhaps a component."""
     a, size = prior.concentration_of(mode, tensor, max_rank), len(tensor.labels[mode])
+    if mode == prior.dynamic:
+        return a * _levels(mode, tensor, max_rank)
     fixed = prior.concentration
     is_fixed = mode in fixed if isinstance(fixed, Mapping) else fixed is not None
-    whole = tensor.tensor if isinstance(tensor, Minibatch) else tensor
     # A learned base says nothing of an unseen label, and would make its interval too narrow.
-    is_plain = prior.base is None and (is_fixed or unseen_labels(whole, mode))
+    is_plain = prior.base is None and (is_fixed or not tensor.observed(mode).all())
     if size == 1 or prior.base == "uniform" or is_plain:
         return a * np.ones(size)
     base = numpyro.param(f"base_{mode}", np.ones(size), constraint=constraints.positive)
     base = base / base.mean()
     numpyro.factor(f"base_prior_{mode}", BASE_PRIOR * jnp.log(base).sum())
     return a * base
+
+
+def _levels(mode: str, tensor: CountTensor | Minibatch, max_rank: int) -> Any:
+    """The exponentials of random walks, with a mean of 1 over the observed periods."""
+    labels, is_seen = tensor.labels[mode], tensor.observed(mode)
+    is_time = isinstance(labels, pd.PeriodIndex | pd.IntervalIndex) or labels.dtype.kind in "iufMm"
+    if len(labels) < 2 or (is_time and not labels.is_monotonic_increasing):
+        raise ValueError(f"The dynamic mode {mode!r} needs two or more labels, in order of time.")
+    drift = numpyro.param(f"drift_{mode}", 0.3, constraint=constraints.positive)
+    with numpyro.plate("component", max_rank):
+        path = numpyro.sample(f"path_{mode}", GaussianRandomWalk(drift, len(labels)))
+    logs = path - logsumexp(path[:, is_seen], axis=1, keepdims=True)
+    return is_seen.sum() * jnp.exp(logs - drift**2 / 2 * periods_beyond(is_seen))

@@ -4,32 +4,35 @@ The model is run a few times with arbitrary values at its sites. A hyperparamete
 is the same every time, and is a given site's value if it equals that value every time.
 """
 
+import contextlib
 import functools
-import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import numpyro.distributions as dist
 from numpyro import handlers
+from numpyro.distributions.transforms import Transform
+from scipy.special import softmax
 
+from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.data.scanned import AnyTensor
-from bnbcp_ppl.model.distributions import LogGamma, LogitBeta
 from bnbcp_ppl.model.minibatch import Minibatch
 from bnbcp_ppl.model.observation import LIKELIHOOD_SITE, Observation, intercept
 from bnbcp_ppl.model.thread_safety import unvalidated
-from bnbcp_ppl.model.updates.beta_gamma import BetaGamma
 
 Model = Callable[..., object]
+_SPREADS = (0.5, 3.0, 30.0)
 
 
 class NotConjugateError(ValueError):
-    def __init__(self, site: str, reason: str) -> None:
-        super().__init__(
-            f"The conjugate engines cannot fit this model exactly: site {site!r} {reason}. "
-            "Use method='svi' or method='nuts'."
-        )
+    """A model that an engine cannot fit, and what can."""
+
+    def __init__(
+        self, site: str, reason: str, remedy: str = "method='svi' or method='nuts'"
+    ) -> None:
+        super().__init__(f"This engine cannot fit the model: site {site!r} {reason}. Use {remedy}.")
 
 
 class Run(NamedTuple):
@@ -44,103 +47,107 @@ class Probe:
         self._rng = np.random.default_rng(0)
         self.probed: dict[str, Any] = {}  # the sites that were given arbitrary values
         self.initial: dict[str, Any] = {}  # where the model starts its parameters
-        self.runs = [self._run(model, args, kwargs, spread) for spread in (0.5, 3.0, 30.0)]
+        self.model = functools.partial(model, *args, **kwargs)
+        self.runs = [self._run(functools.partial(self._value, spread=x)) for x in _SPREADS]
         self.sites, self.observation = self.runs[0]
+        self.rank = len(self.observation.factors[0])
 
-    def _run(self, model: Model, args: Sequence[Any], kwargs: dict[str, Any], spread: float) -> Run:
+    def values(self, run: int = 0) -> dict[str, Any]:
+        return {name: self.runs[run].sites[name]["value"] for name in self.probed}
+
+    def run_at(self, values: dict[str, Any]) -> Run:
+        return self._run(lambda site: values[site["name"]])
+
+    def determined_by(self, names: Sequence[str]) -> list[str]:
+        """The deterministic sites that depend on no others than these."""
+        found = [name for name, site in self.sites.items() if site["type"] == "deterministic"]
+        kept = {name: self.sites[name]["value"] for name in names}
+        sites = self.run_at(self.values(1) | kept).sites if found else {}
+        return [n for n in found if np.array_equal(sites[n]["value"], self.sites[n]["value"])]
+
+    def _run(self, value_of: Callable[[dict[str, Any]], Any]) -> Run:
         def arbitrary(site: dict[str, Any]) -> Any:
             if site["value"] is not None or site["type"] not in ("sample", "param"):
                 return None
-            self.probed[site["name"]] = site
-            return self._value(site, spread)
+            self.probed.setdefault(site["name"], site)
+            return value_of(site)
 
         with (
-            handlers.block(),
-            jax.ensure_compile_time_eval(),
-            unvalidated(),
-            np.errstate(all="ignore"),
+            concretely(),
             handlers.seed(rng_seed=0),
             handlers.trace() as sites,
             handlers.substitute(substitute_fn=arbitrary),
             intercept() as interceptor,
         ):
-            model(*args, **kwargs)
+            self.model()
         return Run(sites, interceptor.observation)
 
     def _value(self, site: dict[str, Any], spread: float) -> Any:
         if site["type"] == "param":
             start = self.initial[site["name"]] = site["fn"](*site["args"])
-            noise = functools.partial(self._rng.lognormal, 0, min(spread, 5))
-            return jax.tree.map(lambda x: x * noise(np.shape(x) or None), start)
+            if constraint_of(site) is dist.constraints.positive:  # in NumPy, which compiles nothing
+                noise = functools.partial(self._rng.lognormal, 0, min(spread, 5))
+                return jax.tree.map(lambda x: np.asarray(x) * noise(np.shape(x) or None), start)
+            to_support = site_transform(site)
+            free = jax.tree.map(to_support.inv, start)
+            noise = functools.partial(self._rng.normal, 0, min(spread, 5))
+            return jax.tree.map(lambda x: to_support(x + noise(np.shape(x))), free)
         fn, shape = site["fn"], site["fn"].shape(site["kwargs"].get("sample_shape", ()))
         if fn.support.is_discrete:
             key = jax.random.key(int(self._rng.integers(2**31)))
             return fn.sample(key, shape[: len(shape) - len(fn.shape())])
         if isinstance(base_distribution(fn), dist.Dirichlet):
-            return np.broadcast_to(self._rng.dirichlet(np.ones(shape[-1])), shape)
-        if fn.support is dist.constraints.real:
+            return softmax(min(spread, 10) * self._rng.normal(size=shape), axis=-1)
+        if base_support(fn) is dist.constraints.real:
             return spread * self._rng.normal(size=shape)
+        if base_support(fn) is dist.constraints.positive:
+            return np.exp(min(spread, 10) * self._rng.normal(size=shape))
         transform = dist.biject_to(fn.support)
-        return transform(min(spread, 3) * self._rng.normal(size=transform.inverse_shape(shape)))
+        return transform(min(spread, 5) * self._rng.normal(size=transform.inverse_shape(shape)))
 
-    def source(self, value_in: Callable[[Run], Any], kind: str) -> str | None:
-        """The site whose value this is in every run."""
-        names = [name for name, site in self.probed.items() if site["type"] == kind]
-        for same in (operator.is_, _equal):  # two sites can be equal, as one-label factors are
-            for name in names:
-                if all(same(value_in(run), run.sites[name]["value"]) for run in self.runs):
+    def stacked(self, value_in: Callable[[Run], Any]) -> Floats:
+        """Something's value in each run."""
+        return np.array([np.asarray(value_in(run), np.float64) for run in self.runs])
+
+    def value(self, name: str) -> Floats:
+        return self.stacked(lambda run: run.sites[name]["value"])
+
+    def source(self, values: Floats, kind: str) -> str | None:
+        """The site that has these values in the runs."""
+        for name, site in self.probed.items():
+            is_array = site["type"] == kind and not isinstance(site["value"], dict | list | tuple)
+            if is_array and np.size(site["value"]) == values[0].size:
+                own = self.value(name)
+                if same(own, values.reshape(own.shape)):
                     return name
         return None
 
-    def argument(self, name: str, argument: str) -> Callable[[Run], Any]:
-        return lambda run: getattr(base_distribution(run.sites[name]["fn"]), argument)
-
-    def constant(self, name: str, argument: str) -> float:
-        values = np.concatenate([np.ravel(self.argument(name, argument)(run)) for run in self.runs])
-        if not (values == values[0]).all():
-            raise NotConjugateError(name, f"needs one constant {argument} for all its entries")
-        return self.positive(name, argument, values[0])
-
-    @staticmethod
-    def positive(name: str, argument: str, value: float) -> float:
-        if not 0 < value < np.inf:
-            raise ValueError(f"The {argument} of site {name!r} must be positive, not {value}.")
-        return float(value)
+    def argument(self, name: str, argument: str) -> Floats:
+        """Of a site's distribution in each run, in the shape of its value."""
+        shape = np.shape(self.sites[name]["value"])
+        return self.stacked(
+            lambda run: np.broadcast_to(
+                getattr(base_distribution(run.sites[name]["fn"]), argument), shape
+            )
+        )
 
     def is_plain(self, name: str, family: type) -> bool:
         site = self.sites[name]
-        return type(base_distribution(site["fn"])) is family and site["scale"] is None
+        is_sample = site["type"] == "sample" and site["scale"] is None
+        return is_sample and type(base_distribution(site["fn"])) is family
 
-    def require(self, name: str, family: type, shape: tuple[int, ...]) -> None:
-        if not self.is_plain(name, family) or np.shape(self.sites[name]["value"]) != shape:
-            raise NotConjugateError(name, f"is not an unscaled {family.__name__} of shape {shape}")
+    def factor(self, position: int) -> Floats:
+        return self.stacked(lambda run: run.observation.factors[position])
 
     def factor_site(self, position: int) -> str | None:
-        return self.source(lambda run: run.observation.factors[position], "sample")
-
-    def blame(self, argument: Any, role: str, used: Sequence[str] = ()) -> NotConjugateError:
-        """Name the site likeliest to have made an argument of `observe`: the last of its shape."""
-        others = [name for name in self.probed if name not in used] or [LIKELIHOOD_SITE]
-        alike = [
-            name for name in others if np.shape(self.sites[name]["value"]) == np.shape(argument)
-        ]
-        return NotConjugateError((alike[-1:] or others)[0], f"stands in a model whose {role}")
-
-    def read_weights(self) -> tuple[str, str, BetaGamma]:
-        """The sites of `logit_p` and `log_weights`, and their update."""
-        rank = len(self.observation.factors[0])
-        weights = self.source(lambda run: run.observation.log_weights, "sample")
-        if weights is None:
-            raise self.blame(
-                self.observation.log_weights, "log_weights are not the value of one LogGamma site"
-            )
-        self.require(weights, LogGamma, (rank,))
-        logit_p = self.source(self.argument(weights, "log_scale"), "sample")
-        if logit_p is None:
-            raise NotConjugateError(weights, "needs the value of a LogitBeta site as its log_scale")
-        self.require(logit_p, LogitBeta, (rank,))
-        constants = (self.constant(logit_p, "a"), self.constant(logit_p, "b"))
-        return logit_p, weights, BetaGamma(*constants, self.constant(weights, "concentration"))
+        """The site whose value a mode's factor is."""
+        for name in self.probed:  # by identity first, since all one-label factors are equal
+            if all(
+                run.sites[name]["value"] is run.observation.factors[position] for run in self.runs
+            ):
+                return name
+        equal = self.source(factor := self.factor(position), "sample")
+        return equal if equal and self.value(equal).shape == factor.shape else None
 
     def check_likelihood(self, tensor: AnyTensor | Minibatch) -> None:
         site = self.sites.get(LIKELIHOOD_SITE, {})
@@ -149,14 +156,51 @@ class Probe:
             raise NotConjugateError(LIKELIHOOD_SITE, "is scaled, masked, repeated or of other data")
 
 
+@contextlib.contextmanager
+def concretely() -> Iterator[None]:
+    """In float64 and with real values, whatever handlers or JAX transformations are at work."""
+    with (
+        handlers.block(),
+        jax.ensure_compile_time_eval(),
+        jax.enable_x64(),
+        unvalidated(),
+        np.errstate(all="ignore"),
+    ):
+        yield
+
+
 def base_distribution(fn: dist.Distribution) -> dist.Distribution:
-    while isinstance(fn, dist.ExpandedDistribution):
+    while isinstance(fn, dist.ExpandedDistribution | dist.Independent):
         fn = fn.base_dist
     return fn
 
 
-def _equal(value: Any, site_value: Any) -> bool:
-    comparable = np.ndim(site_value) == 0 or np.size(value) == np.size(site_value)
-    if not comparable or isinstance(site_value, dict):
-        return False
-    return bool(np.allclose(np.ravel(value), np.ravel(site_value), rtol=1e-6, atol=0))
+def base_support(fn: dist.Distribution) -> dist.constraints.Constraint:
+    support = fn.support
+    while isinstance(support, dist.constraints.independent):
+        support = support.base_constraint
+    return support
+
+
+def constraint_of(site: dict[str, Any]) -> dist.constraints.Constraint:
+    return site["kwargs"].get("constraint", dist.constraints.real)
+
+
+def site_transform(site: dict[str, Any]) -> Transform:
+    if site["type"] == "param":
+        return dist.biject_to(constraint_of(site))
+    if site["fn"].support.is_discrete:
+        raise ValueError(
+            f"Site {site['name']!r} is discrete. Sum it out, or fit with your own guide."
+        )
+    return dist.biject_to(site["fn"].support)
+
+
+def same(first: Floats | float, second: Floats | float) -> bool:
+    """To float32's precision, which a model's own arrays may have."""
+    return bool(np.allclose(first, second, rtol=1e-6, atol=1e-250))
+
+
+def constant(values: Floats) -> float | None:
+    """The one value that all these are."""
+    return float(values.flat[0]) if same(values, values.flat[0]) else None

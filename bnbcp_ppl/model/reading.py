@@ -1,122 +1,200 @@
-"""Reads a NumPyro model as a list of updates, and checks that it is those and nothing else."""
+"""Reads a NumPyro model as a list of updates.
 
-from dataclasses import dataclass
+A site gets an exact update only if its prior has a known form, and it reaches nothing but its own
+argument of `observe`. All the other sites get steps on the model's own density.
+"""
+
+from collections import Counter
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import numpyro.distributions as dist
 
-from bnbcp_ppl.data.cells import Floats
-from bnbcp_ppl.data.scanned import AnyTensor, unseen_labels
-from bnbcp_ppl.model.conditional import Updates
+from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.data.scanned import AnyTensor, label_totals
+from bnbcp_ppl.model.forms.factors import FactorForm, read_factor
+from bnbcp_ppl.model.forms.weights import WeightsForm, read_weights
 from bnbcp_ppl.model.observation import LIKELIHOOD_SITE
-from bnbcp_ppl.model.probe import Model, NotConjugateError, Probe, Run
-from bnbcp_ppl.model.updates.dirichlet import BASE_PRIOR, Dirichlet
+from bnbcp_ppl.model.probe import (
+    Model,
+    NotConjugateError,
+    Probe,
+    Run,
+    base_distribution,
+    concretely,
+)
+from bnbcp_ppl.model.surrogate import Roles, Surrogate
+from bnbcp_ppl.model.updates.given import GivenFactor, GivenWeights
+from bnbcp_ppl.model.updates.listing import Updates
 
-
-class FactorSites(NamedTuple):
-    factor: str
-    concentration: str | None = None  # if learned
-    base: str | None = None
-    base_prior: str | None = None
+STEPS = "optimiser or NUTS steps"
+_SAME_SCALE = 1e-3  # in logs; published profiles sum to one only so nearly
 
 
 @dataclass(frozen=True)
-class SiteNames:
-    logit_p: str
-    log_weights: str
-    modes: tuple[FactorSites, ...]
-    plate: str
+class Forms:
+    """What is exact in a model. None stands for what is not."""
+
+    weights: WeightsForm | None
+    factors: list[FactorForm | None]
 
     @property
-    def factors(self) -> list[str]:
-        return [mode.factor for mode in self.modes]
+    def sites(self) -> dict[str, str]:
+        forms = [self.weights, *self.factors]
+        return {name: how for form in forms if form for name, how in form.sites.items()}
 
-    def parameters(self, model: Updates) -> dict[str, Any]:
-        """The values of the model's NumPyro parameters, by name."""
-        values: dict[Any, Any] = {}
-        for names, update in zip(self.modes, model.modes, strict=True):
-            values[names.concentration] = update.concentration
-            values[names.base] = update.a / update.concentration
-        return {name: value for name, value in values.items() if name}
+    @property
+    def shared(self) -> list[list[int]]:
+        rows = [form and form.rows.sites and form.rows.sources for form in self.factors]
+        groups = {tuple(k for k, other in enumerate(rows) if other == own) for own in rows if own}
+        return sorted(list(group) for group in groups if len(group) > 1)
+
+    def log_scales(self, rank: int) -> Floats:
+        return sum((form.log_scales for form in self.factors if form), np.zeros(rank))
 
 
-def read_model(
-    model: Model, tensor: AnyTensor, *args: Any, **kwargs: Any
-) -> tuple[Updates, SiteNames]:
-    """Raises `NotConjugateError` for any model that the conjugate updates would not fit exactly."""
+class Reading(NamedTuple):
+    updates: Updates
+    forms: Forms
+    probe: Probe
+    order: Ints  # the model's components, as the engines have them
+    surrogate: Surrogate | None
+
+    @property
+    def sites(self) -> dict[str, str]:
+        """The update that each site gets."""
+        exact, theta = self.forms.sites, self.updates.likelihood.theta_site
+        exact |= {theta: "drawn exactly, or at its mode"} if theta else {}
+        return {name: exact.get(name, STEPS) for name in self.probe.probed}
+
+
+def read_model(model: Model, tensor: AnyTensor, *args: Any, **kwargs: Any) -> Reading:
     probe = Probe(model, (tensor, *args), kwargs)
     probe.check_likelihood(tensor)
-    likelihood = probe.observation.likelihood
-    logit_p, weights, prior = probe.read_weights()
-    used, modes, updates = [logit_p, weights], [], []
-    if likelihood.theta_site:
-        if likelihood.theta_site not in probe.probed:
-            raise NotConjugateError(likelihood.theta_site, "is fixed")
-        used.append(likelihood.theta_site)
-    for position, mode in enumerate(tensor.modes):
-        unseen = unseen_labels(tensor, mode)
-        names, concentration = _read_factor(probe, position, used)
-        for name in filter(None, names):
-            if name in used:
-                raise NotConjugateError(name, "is shared between modes")
-            used.append(name)
-        modes.append(names)
-        is_free = (bool(names.concentration), bool(names.base))
-        updates.append(Dirichlet(tensor.shape[position], concentration, *is_free, unseen=unseen))
-    for name, site in probe.sites.items():
-        is_random = site["type"] == "sample" or name in probe.probed
-        if is_random and name not in (*used, LIKELIHOOD_SITE):
-            raise NotConjugateError(name, "is not part of BNBCP")
-
-    rank = len(probe.observation.factors[0])
-    plates = [frame.name for frame in probe.sites[weights]["cond_indep_stack"]] or ["component"]
-    sites = SiteNames(logit_p, weights, tuple(modes), plates[0])
-    return Updates(tensor.shape, rank, likelihood, prior, tuple(updates)), sites
+    likelihood, rank = probe.observation.likelihood, probe.rank
+    if likelihood.theta_site and likelihood.theta_site not in probe.probed:
+        raise NotConjugateError(likelihood.theta_site, "is fixed")
+    forms = read_forms(probe)
+    names = probe.observation.names
+    own = {r for form in forms.factors if form for r in (*form.informed, *form.fixed)}
+    own |= {r for r, name in enumerate(names) if name is not None}
+    order = np.array([*sorted(own), *(r for r in range(rank) if r not in own)])
+    modes = tuple(
+        form.update(order) if form else GivenFactor(np.full((1, size, rank), -np.log(size)), size)
+        for form, size in zip(forms.factors, tensor.shape, strict=True)
+    )
+    weights = forms.weights.update if forms.weights else GivenWeights(np.zeros((1, rank)))
+    shared, exposures = forms.shared or None, _log_exposures(forms, tensor)
+    updates = Updates(tensor.shape, rank, likelihood, weights, modes, len(own), shared, exposures)
+    if not _has_others(probe, forms):
+        return Reading(updates, forms, probe, order, None)
+    surrogate = Surrogate(probe, _roles(probe, forms), order)
+    num_anchored = len(own) if surrogate.is_exchangeable(len(own)) else rank
+    updates = replace(updates, others=surrogate.start(), num_anchored=num_anchored)
+    return Reading(updates, forms, probe, order, surrogate)
 
 
-def _read_factor(probe: Probe, position: int, used: list[str]) -> tuple[FactorSites, float]:
-    """A mode's sites, and its concentration or where that starts."""
-    name, factor = probe.factor_site(position), probe.observation.factors[position]
-    if name is None:
-        mode = probe.observation.tensor.modes[position]
-        raise probe.blame(
-            factor, f"factor of {mode!r} is not the value of one Dirichlet site", used
-        )
-    probe.require(name, dist.Dirichlet, np.shape(factor))
-    argument = probe.argument(name, "concentration")
-    parameters = [each for each, site in probe.probed.items() if site["type"] == "param"]
-    for base in [
-        None,
-        *(p for p in parameters if np.shape(probe.initial[p]) == np.shape(factor)[1:]),
-    ]:
+def read_forms(probe: Probe) -> Forms:
+    """Sites that turn out to reach further are banned from exact updates, until none does."""
+    banned: set[str] = set()
+    while True:
+        factors = [read_factor(probe, k, banned) for k in range(len(probe.observation.factors))]
+        forms = Forms(None, factors)
+        forms = replace(forms, weights=_weights(probe, forms, banned))
+        if not (wrong := _conflicts(probe, forms) or _leaks(probe, forms)):
+            return forms
+        banned |= wrong
 
-        def scalar(run: Run, base: str | None = base) -> Floats:
-            return np.asarray(argument(run)) / _relative(run, base)
 
-        values = [np.ravel(scalar(run)) for run in probe.runs]
-        if not all(np.allclose(each, each[0], rtol=1e-5, atol=0) for each in values):
+def _weights(probe: Probe, forms: Forms, banned: set[str]) -> WeightsForm | None:
+    """They are exact only if the factors' sums are known."""
+    scales = forms.log_scales(probe.rank)
+    for k, form in enumerate(forms.factors):
+        if form is None:
+            scales = scales + np.log(probe.factor(k).sum(axis=2))
+    if not np.ptp(scales) < _SAME_SCALE:
+        return None
+    shapes = [form.gamma_shape for form in forms.factors if form and form.gamma_shape]
+    scale = float(np.mean(scales))
+    return read_weights(probe, shapes, scale if abs(scale) > _SAME_SCALE else 0.0, banned)
+
+
+def _conflicts(probe: Probe, forms: Forms) -> set[str]:
+    """Sites whose updates cannot stand beside the others."""
+    later = {k for group in forms.shared for k in group[1:]}
+    distinct = [forms.weights, *(form for k, form in enumerate(forms.factors) if k not in later)]
+    uses = Counter(name for form in distinct if form for name in form.sites)
+    wrong = {name for name, count in uses.items() if count > 1}
+    for k, form in enumerate(forms.factors):
+        if form is None:
             continue
-        names = FactorSites(name, None, base, base and _prior_of(probe, base))
-        parameter = probe.source(lambda run: np.mean(scalar(run)), "param")
-        if parameter is not None and not np.ndim(probe.initial[parameter]):
-            return names._replace(concentration=parameter), float(probe.initial[parameter])
-        if np.allclose(values, values[0][0], rtol=1e-5, atol=0):
-            return names, probe.positive(name, "concentration", values[0][0])
-    raise NotConjugateError(name, "needs one constant concentration for all its entries")
+        is_carried = form.common is None or form.common.update.is_carried
+        if (form.gamma_shape and not forms.weights) or (
+            k in later and (form.gamma_shape or is_carried)
+        ):
+            wrong |= set(form.rows.sites)
+        elif form.common and is_carried and _has_others(probe, forms):
+            wrong |= set(form.common.sites)
+    return wrong
 
 
-def _relative(run: Run, base: str | None) -> Floats:
-    values = np.asarray(run.sites[base]["value"] if base else 1.0)
-    return values / values.mean()
+def _leaks(probe: Probe, forms: Forms) -> set[str]:
+    """The exact sites on which anything else depends."""
+    if not _has_others(probe, forms):
+        return set()
+    roles = _roles(probe, forms)
+
+    def elsewhere(run: Run) -> list[Any]:
+        found = [run.observation.factors[k] for k in roles.factors]
+        found += [
+            base_distribution(run.sites[n]["fn"]).concentration for n in roles.conditioned.values()
+        ]
+        with concretely():
+            found += [run.sites[n]["fn"].log_prob(run.sites[n]["value"]) for n in roles.densities]
+        return [*found, run.observation.log_weights if roles.has_weights else 0]
+
+    def reach(names: list[str]) -> bool:
+        for before, after in ((0, 2), (1, 0)):
+            changed = probe.values(before) | {name: probe.values(after)[name] for name in names}
+            pairs = zip(
+                elsewhere(probe.runs[before]), elsewhere(probe.run_at(changed)), strict=True
+            )
+            if not all(np.array_equal(*pair, equal_nan=True) for pair in pairs):
+                return True
+        return False
+
+    exact = [name for name in forms.sites if name in probe.probed]
+    return ({name for name in exact if reach([name])} or set(exact)) if reach(exact) else set()
 
 
-def _prior_of(probe: Probe, base: str) -> str:
-    """The factor that gives a learned base its prior."""
-    for name, site in probe.sites.items():
-        if site["type"] == "sample" and probe.is_plain(name, dist.Unit):
-            found = [np.sum(run.sites[name]["fn"].log_factor) for run in probe.runs]
-            wanted = [BASE_PRIOR * np.log(_relative(run, base)).sum() for run in probe.runs]
-            if np.allclose(found, wanted, rtol=1e-3):
-                return name
-    raise NotConjugateError(base, f"needs the factor {BASE_PRIOR} * sum(log(base / mean(base)))")
+def _roles(probe: Probe, forms: Forms) -> Roles:
+    exact = {*forms.sites, LIKELIHOOD_SITE, probe.observation.likelihood.theta_site}
+    pairs = list(enumerate(forms.factors))
+    return Roles(
+        latent=[name for name in probe.probed if name not in exact],
+        densities=[
+            n for n, site in probe.sites.items() if site["type"] == "sample" and n not in exact
+        ],
+        factors=[k for k, form in pairs if form is None],
+        conditioned={k: form.rows.sites[0] for k, form in pairs if form and form.is_conditioned},
+        has_weights=forms.weights is None,
+        log_scales=forms.log_scales(probe.rank),
+    )
+
+
+def _has_others(probe: Probe, forms: Forms) -> bool:
+    return any(_roles(probe, forms)[:5])
+
+
+def _log_exposures(forms: Forms, tensor: AnyTensor) -> Floats | None:
+    pairs = zip(forms.factors, tensor.shape, strict=True)
+    by_mode = [form.log_exposures if form else np.zeros(size) for form, size in pairs]
+    if not any(logs.any() for logs in by_mode):
+        return None
+    for mode, logs, totals in zip(tensor.modes, by_mode, label_totals(tensor), strict=True):
+        if len(impossible := np.flatnonzero((logs < -600) & (totals > 0))):
+            label = tensor.labels[mode][impossible[0]]
+            raise ValueError(
+                f"{label!r} of {mode!r} has events, so its exposure must be above zero."
+            )
+    return np.concatenate(by_mode)

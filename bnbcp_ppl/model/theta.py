@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
-import numpy as np
 from numpy.random import Generator
 
 from bnbcp_ppl.model.likelihoods import Likelihood
+from bnbcp_ppl.model.scalars import mode_of, slice_step
 
 THETA_RANGE = (-12.0, 25.0)
 
@@ -17,24 +17,10 @@ def _log_density(likelihood: Likelihood, total: float, latent: float) -> Callabl
 
 
 def best_theta(likelihood: Likelihood, total: float, latent: float) -> float:
-    log_density, (low, high) = _log_density(likelihood, total, latent), THETA_RANGE
-    for _ in range(6):  # each round narrows the grid sixteenfold
-        grid = np.linspace(low, high, 33)
-        best = int(np.argmax(log_density(grid)))
-        low, high = grid[max(best - 1, 0)], grid[min(best + 1, 32)]
-    return float(grid[best])
+    return mode_of(_log_density(likelihood, total, latent), *THETA_RANGE)
 
 
 def draw_theta(
     likelihood: Likelihood, total: float, latent: float, theta: float, rng: Generator
 ) -> float:
-    """A step of Neal's slice sampler, shrinking a wide interval that is placed at random."""
-    log_density, width = _log_density(likelihood, total, latent), 10.0
-    level = log_density(theta) - rng.standard_exponential()
-    low = theta - width * rng.random()
-    high = low + width
-    while True:
-        candidate = rng.uniform(low, high)
-        if log_density(candidate) >= level:
-            return candidate
-        low, high = (candidate, high) if candidate < theta else (low, candidate)
+    return slice_step(_log_density(likelihood, total, latent), theta, rng)

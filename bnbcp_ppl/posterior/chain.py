@@ -33,6 +33,7 @@ class Trace:
     stats: dict[str, list] = field(default_factory=dict)
     stride: int = 1
     sites: dict[str, list] = field(default_factory=dict)  # thinned
+    num_anchored: int = 0  # the first components, which have priors of their own and stay in place
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -73,7 +74,11 @@ class Chain(Trace):
         means, variances = moments or (np.exp(draw.log_factors), None)
         order = np.arange(len(weights))
         if self.weights:
-            order = best_order(self.mean, Components(weights, means), self.shape)
+            first = self.num_anchored
+            old, new = (
+                Components(w[first:], u[:, first:]) for w, u in (self.mean, (weights, means))
+            )
+            order[first:] = first + best_order(old, new, self.shape)
         else:
             self.mean_weights = np.zeros(len(weights))
             self.mean_factors, self.factor_squares = np.zeros((2, *means.shape), np.float32)

@@ -16,8 +16,9 @@ from scipy.sparse import csr_array
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.kernels.allocation import Parameters, mode_slices
 from bnbcp_ppl.kernels.rates import Singles
-from bnbcp_ppl.model.conditional import Conditional, Updates
+from bnbcp_ppl.model.conditional import Conditional
 from bnbcp_ppl.model.updates.interface import Statistics
+from bnbcp_ppl.model.updates.listing import Updates
 from bnbcp_ppl.posterior.alignment import Components
 from bnbcp_ppl.posterior.chain import Trace, no_rows
 
@@ -39,7 +40,7 @@ class CountChain(Trace):
 
     def add(self, draw: Conditional, stats: dict[str, float], rng: Generator) -> None:
         counts, sizes = csr_array(draw.stats), np.diff(csr_array(draw.stats).indptr)
-        totals = np.array([mode.mass for mode in self.model.modes])[:, None] + draw.totals
+        totals = np.array([mode.mass for mode in self.model.bnbcp[1]])[:, None] + draw.totals
         scales = np.array([1 / totals, 1 / (totals * (totals + 1))])
         if not self.weights:
             self.count_sums = np.zeros((2, *counts.shape), np.float32)
@@ -83,7 +84,7 @@ class CountChain(Trace):
         chosen = np.linspace(0, len(self.values) - 1, min(len(self.values), _MOST_PREDICTORS))
         for number in chosen.astype(int):
             (counts, totals), logs = self._counts(number), np.empty(self.count_sums[0].shape)
-            for mode, part in zip(self.model.modes, mode_slices(self.shape), strict=True):
+            for mode, part in zip(self.model.bnbcp[1], mode_slices(self.shape), strict=True):
                 np.subtract.outer(np.log(mode.a), np.log(mode.mass + totals), out=logs[part])
             rows = np.repeat(np.arange(len(logs)), np.diff(counts.indptr))
             logs[rows, counts.indices] += np.log1p(counts.data / self._a[rows])
@@ -95,7 +96,7 @@ class CountChain(Trace):
 
     @cached_property
     def _a(self) -> Floats:
-        return np.concatenate([mode.a for mode in self.model.modes])
+        return np.concatenate([mode.a for mode in self.model.bnbcp[1]])
 
     def _counts(self, number: int) -> tuple[csr_array, Floats]:
         values, columns = self.values[number], self.columns[number].astype(np.int32)

@@ -17,10 +17,17 @@ from bnbcp_ppl.inference.search.restarts import Restarts
 from bnbcp_ppl.inference.search.trials import Round
 from bnbcp_ppl.inference.step import State
 from bnbcp_ppl.kernels.allocation import Parameters
-from bnbcp_ppl.model.conditional import Conditional, Updates
+from bnbcp_ppl.model.conditional import Conditional
 from bnbcp_ppl.model.likelihoods import Likelihood, find_likelihood
+from bnbcp_ppl.model.updates.anchored import Anchored
 from bnbcp_ppl.model.updates.beta_gamma import BetaGamma
 from bnbcp_ppl.model.updates.dirichlet import Dirichlet
+from bnbcp_ppl.model.updates.dynamic import Dynamic
+from bnbcp_ppl.model.updates.gamma_product import GammaProduct
+from bnbcp_ppl.model.updates.given import GivenConcentrations, GivenFactor, GivenWeights
+from bnbcp_ppl.model.updates.hyperprior import Hyperprior
+from bnbcp_ppl.model.updates.listing import Updates
+from bnbcp_ppl.model.updates.others import OtherSites
 from bnbcp_ppl.posterior.alignment import Components
 from bnbcp_ppl.posterior.chain import Chain
 from bnbcp_ppl.posterior.count_chain import CountChain
@@ -52,13 +59,28 @@ RECORDS = {
     "chain": Record(
         Chain,
         "shape max_bytes site_axes weights thetas stats stride factors sites mean_weights "
-        "mean_factors factor_squares",
+        "mean_factors factor_squares num_anchored",
     ),
     "conditional": Record(Conditional, "model stats totals theta tilts"),
-    "model": Record(Updates, "shape max_rank likelihood weights modes num_anchored"),
-    "beta_gamma": Record(BetaGamma, "p_a p_b g"),
+    "model": Record(
+        Updates,
+        "shape max_rank likelihood weights modes num_anchored shared log_exposures others awaited",
+    ),
+    "beta_gamma": Record(BetaGamma, "p_a p_b g learned=is_learned g_prior"),
+    "gamma_product": Record(GammaProduct, "g shapes log_scale beta"),
+    "hyperprior": Record(Hyperprior, "site table unit"),
+    "anchored": Record(Anchored, "common informed concentrations fixed profiles"),
+    "dynamic": Record(Dynamic, "concentration drift learned seen=is_seen paths curvature"),
+    "given_weights": Record(GivenWeights, "logs"),
+    "given_factor": Record(GivenFactor, "logs size"),
+    "given_concentrations": Record(GivenConcentrations, "a size"),
+    "other_sites": Record(
+        OtherSites, "centres log_sds random=is_random entries site_axes sites objective step_size"
+    ),
     "dirichlet": Record(
-        Dirichlet, "size concentration learned=is_learned base_learned=is_base_learned base unseen"
+        Dirichlet,
+        "size concentration learned=is_learned base_learned=is_base_learned base unseen "
+        "concentration_prior",
     ),
     "state": Record(State, "model stored totals theta observed latent decay tilts cautious_tilts"),
     "restarts": Record(Restarts, "model searches init"),

@@ -11,7 +11,7 @@ from scipy import special, stats
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.inference import batches, collapsed
 from bnbcp_ppl.kernels import collapsed as kernel
-from bnbcp_ppl.model.reading import read_model
+from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.posterior.count_chain import CountChain
 
 TENSOR = bnbcp.CountTensor([[0, 0, 0], [0, 1, 0], [1, 1, 1], [2, 0, 1]], [2, 1, 1, 1], (3, 2, 2))
@@ -38,7 +38,7 @@ def exact_posterior(rows):
 
 
 def sampled_posterior(thinning):
-    model, rng = read_model(bnbcp.bnbcp_model, TENSOR, RANK, PRIOR)[0], np.random.default_rng(0)
+    model, rng = read_bnbcp(bnbcp.bnbcp_model, TENSOR, RANK, PRIOR)[0], np.random.default_rng(0)
     events, found = (
         collapsed.at_random(model, batches.whole(TENSOR, model.likelihood), rng),
         Counter(),

@@ -13,7 +13,7 @@ from bnbcp_ppl.inference.walks import as_state
 from bnbcp_ppl.kernels.allocation import Parameters
 from bnbcp_ppl.kernels.collapsed import Priors
 from bnbcp_ppl.model import likelihoods
-from bnbcp_ppl.model.reading import read_model
+from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.model.updates.beta_gamma import BetaGamma
 
 SHAPE, RANK, SWEEPS = (3, 2, 2), 2, 2500
@@ -66,7 +66,7 @@ def by_events(draw, sites, updates, data, rng):
 def largest_z_score(likelihood, missing, hide_missing=False, sweep=blocked):
     rng = np.random.default_rng(0)
     logit_p, parameters = from_prior(rng)
-    updates, _ = read_model(
+    updates, _ = read_bnbcp(
         bnbcp.bnbcp_model, bnbcp.CountTensor([], [], SHAPE), RANK, PRIOR, likelihood
     )
     chain = []

@@ -18,8 +18,8 @@ from bnbcp_ppl.inference import batches, vb
 from bnbcp_ppl.inference.search import moves, ridges
 from bnbcp_ppl.inference.search.ascent import Ascent, climb
 from bnbcp_ppl.inference.step import State
+from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.model.conditional import starting_point
-from bnbcp_ppl.model.reading import read_model
 
 
 def exact_table(total, shape=(12, 10, 8)):
@@ -49,7 +49,7 @@ def test_a_huge_count_beside_a_single_event_is_predicted(method):
 
 def test_momentum_goes_further_than_three_times_as_many_plain_steps():
     tensor = exact_table(1e7, (30, 40))
-    model, _ = read_model(bnbcp.bnbcp_model, tensor, 4, bnbcp.Prior(concentration=0.3))
+    model, _ = read_bnbcp(bnbcp.bnbcp_model, tensor, 4, bnbcp.Prior(concentration=0.3))
     data = batches.whole(tensor, model.likelihood)
     state = State.at(starting_point(model, tensor, np.random.default_rng(0)))
     ascent = Ascent(state)
@@ -63,7 +63,7 @@ def test_momentum_goes_further_than_three_times_as_many_plain_steps():
 def state_of(profiles, loadings):
     """The statistics of a matrix with these profiles, which sum to one, and these events."""
     tensor = bnbcp.CountTensor([[0, 0]], [1], (len(profiles), len(loadings)))
-    model, _ = read_model(bnbcp.bnbcp_model, tensor, 5, bnbcp.Prior(concentration=0.1))
+    model, _ = read_bnbcp(bnbcp.bnbcp_model, tensor, 5, bnbcp.Prior(concentration=0.1))
     stats = np.vstack([profiles * loadings.sum(axis=0), loadings])
     return State(model, stats, loadings.sum(axis=0))
 

@@ -13,8 +13,8 @@ from bnbcp_ppl.data.simulation import draw_counts
 from bnbcp_ppl.inference import batches, exposure, gibbs
 from bnbcp_ppl.inference.search import restarts
 from bnbcp_ppl.inference.step import State
+from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.model.conditional import starting_point
-from bnbcp_ppl.model.reading import read_model
 
 CELLS = all_cells((30, 25, 12))
 
@@ -54,7 +54,7 @@ def test_gibbs_draws_an_unseen_labels_loading_from_its_exact_posterior(is_broken
     tensor = bnbcp.CountTensor.from_array(np.full((4, 3), 1000)).with_missing(
         slices={"mode_0": [0]}
     )
-    model, _ = read_model(bnbcp.bnbcp_model, tensor, 1, bnbcp.Prior(c=2.0, concentration=0.7))
+    model, _ = read_bnbcp(bnbcp.bnbcp_model, tensor, 1, bnbcp.Prior(c=2.0, concentration=0.7))
     data, rng = batches.whole(tensor, model.likelihood), np.random.default_rng(0)
     state, loadings = State.at(starting_point(model, tensor, rng)), []
     for _ in range(1500):
@@ -107,7 +107,7 @@ def test_the_engines_base_has_the_models_density():
     (draw, other), model = posterior.conditional.draw(rng), posterior.conditional.model
     assert np.ptp(model.modes[0].base) > 0.01
     parts = np.split(np.exp(draw.log_factors), [4, 8])
-    rank, (_, sites) = len(draw.log_weights), read_model(bnbcp.bnbcp_model, tensor, 2)
+    rank, (_, sites) = len(draw.log_weights), read_bnbcp(bnbcp.bnbcp_model, tensor, 2)
     values = {f"factor_{mode}": part.T for mode, part in zip(tensor.modes, parts, strict=True)}
     values |= other | {"log_weights": draw.log_weights} | sites.parameters(model)
     without_data = handlers.block(bnbcp.bnbcp_model, hide=["total", "counts"])
@@ -118,7 +118,7 @@ def test_the_engines_base_has_the_models_density():
 def test_a_base_without_its_prior_is_not_taken_for_ours():
     model = handlers.block(bnbcp.bnbcp_model, hide=["base_prior_mode_0"])
     with pytest.raises(ValueError, match="site 'base_mode_0' needs the factor"):
-        read_model(model, small_problem()[0], 2)
+        read_bnbcp(model, small_problem()[0], 2)
     with pytest.raises(ValueError, match="must be 'uniform' or 'learned'"):
         bnbcp.Prior(base="flat")
 

@@ -23,16 +23,16 @@ from bnbcp_ppl.inference import batches, svi, vb
 from bnbcp_ppl.inference.likeness import neighbours
 from bnbcp_ppl.inference.search import moves
 from bnbcp_ppl.inference.step import State
+from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.model.conditional import starting_point
 from bnbcp_ppl.model.guide import guide_params
-from bnbcp_ppl.model.reading import read_model
 
 PRIOR = bnbcp.Prior(c=3.0, eps=0.3, g=0.7, concentration=0.6)
 MODEL = bnbcp.bnbcp_model
 
 
 def after_steps(tensor, num_steps, likelihood="poisson", rank=3):
-    updates, _ = read_model(MODEL, tensor, rank, PRIOR, likelihood)
+    updates, _ = read_bnbcp(MODEL, tensor, rank, PRIOR, likelihood)
     data = batches.whole(tensor, updates.likelihood)
     state = State.at(starting_point(updates, tensor, np.random.default_rng(0)))
     for _ in range(num_steps):

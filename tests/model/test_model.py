@@ -17,8 +17,8 @@ from oracles import (
 from scipy import special, stats
 
 import bnbcp_ppl as bnbcp
+from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.model.conditional import Conditional
-from bnbcp_ppl.model.reading import read_model
 
 PRIOR = bnbcp.Prior(c=3.0, eps=0.3, g=0.7, concentration=0.6)
 
@@ -83,7 +83,7 @@ def test_log_density_equals_the_dense_oracle(likelihood, shape, missing):
     assert model_density(tensor, parameters, logit_p, likelihood) == pytest.approx(
         expected, rel=1e-7
     )
-    updates, _ = read_model(bnbcp.bnbcp_model, tensor, 3, PRIOR, likelihood)
+    updates, _ = read_bnbcp(bnbcp.bnbcp_model, tensor, 3, PRIOR, likelihood)
     assert updates.log_prior(parameters, {"logit_p": logit_p}) == pytest.approx(prior)
 
 
@@ -93,7 +93,7 @@ def allocated():
     tensor, _ = small_problem()
     latent = np.random.default_rng(2).multinomial(dense_counts(tensor), [0.5, 0.3, 0.2])
     margins = [latent.sum(axis=axes) for axes in ((1, 2), (0, 2), (0, 1))]
-    updates, _ = read_model(bnbcp.bnbcp_model, tensor, 3, PRIOR)
+    updates, _ = read_bnbcp(bnbcp.bnbcp_model, tensor, 3, PRIOR)
     totals = margins[0].sum(axis=0).astype(float)
     return (
         tensor,

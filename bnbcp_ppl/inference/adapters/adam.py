@@ -17,11 +17,11 @@ from numpyro.infer.svi import SVIState
 from numpyro.optim import Adam
 
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.inference.adapters.imitation import site_transform, starting_values
+from bnbcp_ppl.inference.adapters.imitation import starting_values
 from bnbcp_ppl.inference.adapters.recorder import Recorder, jax_key, leaves, restored
 from bnbcp_ppl.inference.settings import Settings, Stream, negligible_gain
 from bnbcp_ppl.model.minibatch import Minibatch, minibatches
-from bnbcp_ppl.model.probe import Model, Probe
+from bnbcp_ppl.model.probe import Model, Probe, site_transform
 from bnbcp_ppl.posterior.decomposition import Outcome
 from bnbcp_ppl.posterior.representations import SampledPosterior
 
@@ -40,8 +40,13 @@ class SviRun:
         model: Model,
         guide: Model | None,
         progress: dict[str, Any],
+        anchored: list[int],
     ) -> None:
-        self.tensor, self.settings, self._recorder = tensor, settings, Recorder(model, tensor)
+        self.tensor, self.settings, self._recorder = (
+            tensor,
+            settings,
+            Recorder(model, tensor, anchored),
+        )
         self._batch_size = settings.batch_size or max(5000, tensor.nnz // 100)
         history: dict[str, list] = {"step": [], "elbo": []}
         fresh: dict[str, Any] = {"steps": 0, "halvings": 0, "losses": [], "history": history}

@@ -1,6 +1,5 @@
 """The conjugate updates as one block of NumPyro's `Gibbs`, beside NUTS for the other sites."""
 
-import contextlib
 from typing import Any
 
 import numpy as np
@@ -12,11 +11,13 @@ from numpyro.infer import CustomGibbs
 
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference import batches
-from bnbcp_ppl.inference.adapters.callback import Sites, as_simplex, floats, on_host
 from bnbcp_ppl.kernels.allocation import Parameters, mode_slices
 from bnbcp_ppl.kernels.dirichlet import draw_log_dirichlet
+from bnbcp_ppl.model.callback import Sites, as_simplex, draw_on_host, floats
+from bnbcp_ppl.model.forms.weights import read_weights
 from bnbcp_ppl.model.observation import Observation, intercept
-from bnbcp_ppl.model.probe import Model, NotConjugateError, Probe, base_distribution
+from bnbcp_ppl.model.probe import Model, Probe, base_distribution, concretely
+from bnbcp_ppl.model.updates.beta_gamma import BetaGamma
 from bnbcp_ppl.model.updates.interface import Statistics
 
 
@@ -51,11 +52,10 @@ class _Block:
                 self.factors[site] = part
         self.weights: list[str] = []
         sums = [np.sum(f, axis=1) for run in probe.runs for f in run.observation.factors]
-        if np.allclose(sums, 1, atol=1e-4):
-            with contextlib.suppress(NotConjugateError):
-                logit_p, log_weights, self.update_of_weights = probe.read_weights()
-                if self._is_private(probe, [logit_p, log_weights], -1):
-                    self.weights = [logit_p, log_weights]
+        form = read_weights(probe, [], 0.0, set()) if np.allclose(sums, 1, atol=1e-4) else None
+        is_plain = form and isinstance(form.update, BetaGamma) and not form.update.is_learned
+        if form and is_plain and self._is_private(probe, list(form.sites), -1):
+            self.weights, self.update_of_weights = list(form.sites), form.update
         self.sites = [*self.weights, *self.factors]
 
     def _run(self, values: Sites) -> tuple[Sites, Observation]:
@@ -73,11 +73,10 @@ class _Block:
             others = [s for name, s in sites.items() if s["type"] == "sample" and name not in names]
             return [*arguments, *(site["fn"].log_prob(site["value"]) for site in others)]
 
-        first, second = (
-            {name: run.sites[name]["value"] for name in probe.probed} for run in probe.runs[:2]
-        )
+        first, second = probe.values(0), probe.values(1)
         changed = first | {name: second[name] for name in names}
-        return all(map(np.array_equal, elsewhere(first), elsewhere(changed)))
+        with concretely():
+            return all(map(np.array_equal, elsewhere(first), elsewhere(changed)))
 
     def update(self, *, rng_key: Array, gibbs_sites: Sites, hmc_sites: Sites) -> Sites:
         sites, observation = self._run(hmc_sites | gibbs_sites)
@@ -86,7 +85,7 @@ class _Block:
         }
         layout = {name: floats(*np.shape(value)) for name, value in gibbs_sites.items()}
         values = (*observation.normalised(), observation.theta, concentrations)
-        return on_host(self._draw, layout, rng_key, values)
+        return draw_on_host(self._draw, layout, rng_key, values)
 
     def _draw(self, rng: Generator, values: Any) -> Sites:
         log_weights, log_factors, theta, concentrations = values

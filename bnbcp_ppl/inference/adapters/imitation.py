@@ -13,8 +13,6 @@ import numpyro
 from jax import Array
 from numpy.random import Generator
 from numpyro import handlers
-from numpyro.distributions import biject_to, constraints
-from numpyro.distributions.transforms import Transform
 from numpyro.infer.util import potential_energy
 from numpyro.optim import Adam
 
@@ -24,7 +22,7 @@ from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.kernels.allocation import Parameters
 from bnbcp_ppl.model.bnbcp import bnbcp_model
 from bnbcp_ppl.model.observation import intercept
-from bnbcp_ppl.model.probe import Model, Probe
+from bnbcp_ppl.model.probe import Model, Probe, site_transform
 from bnbcp_ppl.model.reading import read_model
 
 _STEPS = 1500
@@ -39,7 +37,7 @@ def starting_values(
     """
     probe = Probe(model, (tensor,), {})
     rank, likelihood = len(probe.observation.factors[0]), probe.observation.likelihood
-    updates, _ = read_model(bnbcp_model, tensor, rank, likelihood=likelihood.name)
+    updates = read_model(bnbcp_model, tensor, rank, likelihood=likelihood.name).updates
     state = solve(tensor, updates, Settings("vb", rank, int(rng.integers(2**31))), init)
     spare = (0, rank - len(state.totals))
     totals = np.pad(state.totals, spare)
@@ -79,13 +77,3 @@ def starting_values(
         return {"sites": best["sites"] | held, "params": constrained(best["params"])}
 
     return jax.tree.map(np.array, optimise(np.pad(state.stats, ((0, 0), spare))))
-
-
-def site_transform(site: dict[str, Any]) -> Transform:
-    if site["type"] == "param":
-        return biject_to(site["kwargs"].get("constraint", constraints.real))
-    if site["fn"].support.is_discrete:
-        raise ValueError(
-            f"Site {site['name']!r} is discrete. Sum it out, or fit with your own guide."
-        )
-    return biject_to(site["fn"].support)

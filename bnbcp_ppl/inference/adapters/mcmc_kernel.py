@@ -12,15 +12,15 @@ from numpyro.util import is_prng_key
 
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference import batches, collapsed, gibbs, walks
-from bnbcp_ppl.inference.adapters.callback import Sites, as_simplex, floats, on_host
 from bnbcp_ppl.inference.search.phases import solve
 from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.step import State
 from bnbcp_ppl.kernels.allocation import Parameters, mode_slices
 from bnbcp_ppl.model.bnbcp import bnbcp_model
+from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
+from bnbcp_ppl.model.callback import Sites, as_simplex, draw_on_host, floats
 from bnbcp_ppl.model.conditional import is_thin
 from bnbcp_ppl.model.probe import Model
-from bnbcp_ppl.model.reading import read_model
 from bnbcp_ppl.posterior.alignment import rank_of
 
 
@@ -85,7 +85,7 @@ def _transition(function: Any, layout: Any, key: Array, values: Any) -> GibbsSta
     if not is_prng_key(key):  # vectorised chains
         return jax.vmap(functools.partial(_transition, function, layout))(key, values)
     key, subkey = jax.random.split(key)
-    return GibbsState(*on_host(function, layout, subkey, values), key)  # type: ignore[call-arg]
+    return GibbsState(*draw_on_host(function, layout, subkey, values), key)  # type: ignore[call-arg]
 
 
 class _Sweeper:
@@ -97,7 +97,7 @@ class _Sweeper:
         if not isinstance(self.tensor, CountTensor):
             raise TypeError("GibbsKernel needs a CountTensor as the model's first argument.")
         others = {name: value for name, value in kwargs.items() if name != "tensor"}
-        self._free, self.sites = read_model(model, self.tensor, *args[1:], **others)
+        self._free, self.sites = read_bnbcp(model, self.tensor, *args[1:], **others)
         self.updates = self._free
         self._data = batches.whole(self.tensor, self.updates.likelihood)
         if self.sites.parameters(self.updates):

@@ -22,12 +22,18 @@ from bnbcp_ppl.posterior.representations import SampledPosterior
 
 
 class NutsRun:
-    """Chains of NUTS in step. NumPyro parameters are held at the first chain's start."""
+    """Chains of NUTS in step, in float64. Parameters are held at the first chain's start."""
 
+    @jax.enable_x64()
     def __init__(
-        self, tensor: CountTensor, settings: Settings, model: Model, progress: dict[str, Any]
+        self,
+        tensor: CountTensor,
+        settings: Settings,
+        model: Model,
+        progress: dict[str, Any],
+        anchored: list[int],
     ) -> None:
-        self._recorder, num_chains = Recorder(model, tensor), settings.num_chains or 2
+        self._recorder, num_chains = Recorder(model, tensor, anchored), settings.num_chains or 2
         self._data = batches.whole(tensor, self._recorder.likelihood)
         warmup, self._num_samples = chain_lengths(settings)
         fresh = {"steps": 0, "num_warmup": 500 if warmup is None else warmup}
@@ -68,6 +74,7 @@ class NutsRun:
         drawn = len(self._chains[0])
         return f"draw {drawn}/{self._num_samples}" if drawn else "warm-up"
 
+    @jax.enable_x64()
     def advance(self) -> None:
         self._states = [self._sample(state) for state in self._states]
         self._saved["steps"] += 1
@@ -86,6 +93,7 @@ class NutsRun:
 
             self._recorder.add(chain, self._constrain(state.z) | self._fixed, stats)
 
+    @jax.enable_x64()
     def outcome(self) -> Outcome:
         chains = self._chains
         if not len(chains[0]):  # stopped in warm-up: all there is to show is where the chains stand

@@ -21,10 +21,12 @@ from bnbcp_ppl.posterior.chain import Chain
 class Recorder:
     """Turns values of a model's sites into the draws of a `Chain`."""
 
-    def __init__(self, model: Model, tensor: CountTensor) -> None:
+    def __init__(self, model: Model, tensor: CountTensor, anchored: list[int]) -> None:
+        """The `anchored` components come first, and are not aligned."""
         probe = Probe(model, (tensor,), {})
         self.likelihood, self._read = probe.observation.likelihood, site_reader(model, tensor)
-        self._shape = tensor.shape
+        self._shape, self._num_anchored = tensor.shape, len(anchored)
+        self._order = np.array([*anchored, *(r for r in range(probe.rank) if r not in anchored)])
         # The factors, weights and theta are recorded anyway, normalised.
         direct = [probe.factor_site(position) for position in range(len(tensor.shape))]
         self._skipped = {*direct, self.likelihood.theta_site, "log_weights"}
@@ -37,18 +39,22 @@ class Recorder:
         }
 
     def chain(self, max_bytes: int) -> Chain:
-        return Chain(self._shape, max_bytes, self._axes)
+        return Chain(self._shape, max_bytes, self._axes, num_anchored=self._num_anchored)
 
     def add(
         self, chain: Chain, values: dict[str, Any], stats: Callable[[Parameters], dict[str, Any]]
     ) -> None:
         (log_weights, log_factors, theta), sites = self._read(values, jax.random.key(0))
-        draw = Parameters(np.array(log_weights, float), np.array(log_factors, float), float(theta))
+        log_weights, log_factors = (
+            np.array(x, float).take(self._order, -1) for x in (log_weights, log_factors)
+        )
+        draw = Parameters(log_weights, log_factors, float(theta))
         if not (np.isfinite(draw.log_weights).all() and np.isfinite(draw.log_factors).all()):
             raise FloatingPointError(
                 "The model's weights or factors are not finite; rescale its priors."
             )
         kept = {name: np.asarray(x) for name, x in sites.items() if name not in self._skipped}
+        kept |= {n: kept[n].take(self._order, axis) for n, axis in self._axes.items() if n in kept}
         chain.add(draw, stats(draw), kept)
 
 
@@ -61,7 +67,9 @@ def restored(like: Any, saved: list[np.ndarray]) -> Any:
     if [leaf.shape for leaf in saved] != [leaf.shape for leaf in leaves(like)]:
         raise ValueError("This is not the model or guide that was fitted: its sites differ.")
     new = [
-        jax.random.wrap_key_data(jax.numpy.asarray(b)) if _is_key(a) else b
+        jax.random.wrap_key_data(jax.numpy.asarray(b))
+        if _is_key(a)
+        else b.astype(np.asarray(a).dtype)
         for a, b in zip(old, saved, strict=True)
     ]
     return jax.tree.unflatten(structure, new)

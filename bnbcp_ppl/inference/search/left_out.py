@@ -23,7 +23,7 @@ def left_out_score(state: State, tensor: CountTensor) -> float:
     own = softmax(zeta.log_weights + sum(zeta.log_factors[column] for column in rows.T), axis=1)
     rates = totals = np.maximum(state.totals - own, 1e-9)
     for mode, labels, column in zip(
-        state.model.modes, tensor.indices[chosen].T, rows.T, strict=True
+        state.model.plain.bnbcp[1], tensor.indices[chosen].T, rows.T, strict=True
     ):
         others = np.maximum(state.stats[column] - own, 0)
         rates = rates * (others + mode.a[labels, None]) / (totals + mode.mass)

@@ -5,7 +5,7 @@ Coordinate ascent alone seldom does: two halves of one component each hold their
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -103,13 +103,13 @@ def certain_gains(state: State, pairs: list[tuple[int, int]]) -> Floats:
     """
     stats, (first, second) = state.stats, np.transpose(pairs)
     parts, involved = mode_slices(state.model.shape), np.unique(pairs)
-    sums = []
+    sums: list[Any] = []
     for columns in (
         stats.take(involved, axis=1),
         stats.take(first, axis=1) + stats.take(second, axis=1),
     ):
         entropies = [xlogy(columns[part], columns[part]).sum(axis=0) for part in parts]
-        sums.append(state.with_stats(columns).conditional().evidence() - np.array(entropies))
+        sums.append(state.plain_evidence(np.ascontiguousarray(columns)) - np.array(entropies))
     apart = sums[0][:, np.searchsorted(involved, pairs)].sum(axis=2)
     return (sums[1] - apart).max(axis=0)
 

@@ -19,7 +19,7 @@ import numpy as np
 
 from bnbcp_ppl.data.scanned import in_memory
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.inference import cdf, collapsed, svi, vb, walks
+from bnbcp_ppl.inference import carried, cdf, collapsed, svi, vb, walks
 from bnbcp_ppl.inference.search import moves
 from bnbcp_ppl.inference.search.ascent import Ascent, climb
 from bnbcp_ppl.inference.search.left_out import left_out_score
@@ -27,10 +27,12 @@ from bnbcp_ppl.inference.search.progress import Pace, Phase, Search
 from bnbcp_ppl.inference.search.trials import Round, on_trial
 from bnbcp_ppl.inference.settings import Settings, Stream, negligible_gain
 from bnbcp_ppl.inference.sources import Data, prepare
-from bnbcp_ppl.inference.starts import state_at
+from bnbcp_ppl.inference.starts import state_at, state_with
 from bnbcp_ppl.inference.step import State
 from bnbcp_ppl.kernels.allocation import Parameters
-from bnbcp_ppl.model.conditional import Updates, is_thin, learned, starting_point
+from bnbcp_ppl.model.conditional import is_thin, learned, starting_point
+from bnbcp_ppl.model.prior import smooth_start
+from bnbcp_ppl.model.updates.listing import Updates
 
 # Lengths are in effective steps: the sum of the rates, which is the number of steps for VB.
 _CHECK_EVERY, _ONLINE_CHECK_EVERY = 4.0, 8.0
@@ -51,13 +53,18 @@ class Searcher:
         self, data: Data, model: Updates, settings: Settings, may_split: bool = True
     ) -> None:
         self.tensor, self.whole, self.minibatches = data
-        self.model, self.settings, self._may_split = model, settings, may_split
+        self.settings, self._may_split = settings, may_split
+        self.model = model.stand_in(
+            [smooth_start(self.tensor.total, model.max_rank, n) for n in model.shape]
+        )
         self._is_thin = is_thin(self.tensor, model.max_rank)
         self._samples_first = (
             self._is_thin
             and settings.method == "vb"
             and self.tensor.total * model.max_rank <= _SAMPLED_WORK
             and collapsed.suits(self.tensor, self.whole)
+            and not self.model.num_anchored
+            and model.log_exposures is None
         )
         self.max_steps = settings.num_steps or 20_000 * max(len(self.minibatches), 1)
 
@@ -70,7 +77,8 @@ class Searcher:
         if init is not None:
             state = state_at(init, self.model, self.whole)
         elif self._samples_first:
-            state = walks.warmed(self.model, self.whole, rng, _SAMPLED_SWEEPS)
+            state = walks.warmed(self.model.plain, self.whole, rng, _SAMPLED_SWEEPS)
+            state = state if self.model.is_bnbcp else state_with(self.model, state)
         else:
             state = State.at(starting_point(self.model, self.tensor, rng))
             phase, pace = (
@@ -95,6 +103,8 @@ class Searcher:
         return search
 
     def advance(self, search: Search) -> None:
+        if search.state.model.awaited and 2 * search.steps >= self.max_steps:
+            self._take_over(search)
         if search.phase == Phase.MOVE:
             self._move(search)
             return
@@ -187,7 +197,7 @@ class Searcher:
         """The hyperparameters, and that most halves of a split only slow its trial down."""
         ascent = search.ascent
         model = learned(ascent.state.conditional())
-        state = replace(ascent.state, model=_sharpened(model) if search.is_sharpened else model)
+        state = replace(ascent.state, model=model.capped(_SHARP) if search.is_sharpened else model)
         is_split = search.best is not None or (self._is_thin and not search.is_sampled)
         merged = moves.merge_duplicates(state) if is_split and not search.keeps_rank else state
         earlier = ascent.earlier if merged is state else None
@@ -249,28 +259,33 @@ class Searcher:
             state = moves.split(search.best, rng)
             # Smooth loadings and a high concentration hold each other up, on a ridge's wrong end.
             is_smooth = any(
-                mode.is_learned and mode.concentration > 3 * _SHARP for mode in state.model.modes
+                m.is_learned and m.concentration > 3 * _SHARP for m in state.model.plain.bnbcp[1]
             )
             search.is_sharpened = bool(has_ridges and is_smooth and search.failed_splits < 2)
-            model = _sharpened(state.model) if search.is_sharpened else state.model
+            model = state.model.capped(_SHARP) if search.is_sharpened else state.model
             search.ascent = Ascent(replace(state, model=model))
-            search.enter(Phase.SPLIT, bool(self.minibatches))
+            search.enter(Phase.SPLIT, bool(self.minibatches) and not model.is_carried)
         else:
             search.ascent, search.best = Ascent(search.best, search.best_elbo), None
             self._end(search)
 
     def _end(self, search: Search) -> None:
-        search.enter(Phase.FINISH if self.settings.method == "cdf" else Phase.DONE)
+        if search.state.model.awaited:
+            self._take_over(search)
+        else:
+            search.enter(Phase.FINISH if self.settings.method == "cdf" else Phase.DONE)
 
-
-def _sharpened(model: Updates) -> Updates:
-    ceilings = [_SHARP if mode.is_learned else np.inf for mode in model.modes]
-    return model.with_concentrations(np.minimum(model.concentrations, ceilings))
+    def _take_over(self, search: Search) -> None:
+        search.ascent = Ascent(carried.taken_over(search.result, self.whole))
+        search.best, search.best_elbo, search.failed_splits = None, -np.inf, 0
+        search.keeps_rank |= search.is_sampled
+        search.is_sharpened, search.round = False, Round()
+        search.enter(Phase.SETTLE)
 
 
 def solve(
     tensor: CountTensor, model: Updates, settings: Settings, init: Parameters | None = None
 ) -> State:
     """The result of one search, for those who need only a place to start."""
-    searcher = Searcher(prepare(tensor, model.likelihood, settings), model, settings)
+    searcher = Searcher(prepare(tensor, model, settings), model, settings)
     return searcher.complete(searcher.start(0, init)).result

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from bnbcp_ppl.inference import vb
-from bnbcp_ppl.inference.exposure import measured
+from bnbcp_ppl.inference.carried import finished
 from bnbcp_ppl.inference.search.phases import Searcher
 from bnbcp_ppl.inference.search.progress import Search
 from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.sources import Data
 from bnbcp_ppl.kernels.allocation import Parameters
-from bnbcp_ppl.model.conditional import Updates
+from bnbcp_ppl.model.updates.listing import Updates
 from bnbcp_ppl.posterior.alignment import Components
 from bnbcp_ppl.posterior.decomposition import Outcome
 from bnbcp_ppl.posterior.representations import ConjugatePosterior
@@ -67,11 +67,11 @@ class SearchRun:
         thetas: dict[int, float] = {}
         for search, own in zip(searches, elbos, strict=True):
             if search is not best:
-                weights, factors, theta = measured(search.result, whole).conditional().mean()
+                weights, factors, theta = finished(search.result, whole).conditional().mean()
                 if elbo - own < _FAILED * abs(elbo) and search.done >= best.done:
                     thetas[len(others)] = theta
                 others.append(Components(np.exp(weights), np.exp(factors).astype(np.float32)))
-        conditional = measured(best.result, whole).conditional()
+        conditional = finished(best.result, whole).conditional()
         posterior = ConjugatePosterior(conditional, self._max_bytes, others, thetas)
         model, ending = best.result.model, (best.done, best.steps, best.history)
         return Outcome(posterior, model.likelihood, *ending, model.concentrations, elbo)

@@ -91,7 +91,7 @@ def _occam(state: State) -> Floats:
     """What each component pays for its parameters: its evidence less its best fit."""
     fits = xlogy(state.stats, state.stats).sum(axis=0) - state.totals
     fits -= (len(state.model.shape) - 1) * xlogy(state.totals, state.totals)
-    return state.conditional().evidence() - fits
+    return state.plain_evidence(state.stats) - fits
 
 
 def re_expressions(state: State) -> list[Move]:

@@ -5,7 +5,7 @@ lambda | p  ~ Gamma(g + S, scale p)
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -14,14 +14,21 @@ from scipy.special import betaln, digamma, gammaln, log_expit
 
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.kernels.dirichlet import draw_log_gamma
-from bnbcp_ppl.model.updates.interface import Draw, Statistics
+from bnbcp_ppl.model.scalars import mode_of
+from bnbcp_ppl.model.updates.hyperprior import Hyperprior
+from bnbcp_ppl.model.updates.interface import Draw, Statistics, Weights
+
+_LOG_G_RANGE = (-9.0, 7.0)
 
 
 @dataclass(frozen=True)
-class BetaGamma:
+class BetaGamma(Weights):
     p_a: float  # c * eps
     p_b: float  # c * (1 - eps)
     g: float
+    is_learned: bool = False  # whether g is
+    g_prior: Hyperprior | None = None
+    scale_site = "logit_p"
 
     def posterior(self, totals: Floats) -> tuple[Floats, float, Floats]:
         """The two parameters of the Beta, and the shape of the Gamma."""
@@ -32,8 +39,9 @@ class BetaGamma:
         out[:] = digamma(shape) + digamma(a) - digamma(a + b)
         return self.evidence(stats) - stats.totals * out
 
-    def log_means(self, stats: Statistics, out: Floats) -> None:
-        out[:] = np.log(self.moments(stats)[0])
+    def observed_means(self, stats: Statistics) -> Floats:
+        """The prior is so vague that these are the counts, which keeps the tilts simple."""
+        return stats.totals
 
     def moments(self, stats: Statistics) -> tuple[Floats, Floats]:
         a, b, shape = self.posterior(stats.totals)
@@ -56,5 +64,31 @@ class BetaGamma:
         a, b, shape = self.posterior(stats.totals)
         return gammaln(shape) - gammaln(self.g) + betaln(a, b) - betaln(self.p_a, self.p_b)
 
+    @property
+    def hyperprior(self) -> float:
+        return float(self.g_prior.log_density(np.log(self.g))) if self.g_prior else 0.0
+
+    @property
+    def hyperparameters(self) -> dict[str, Floats]:
+        return {self.g_prior.site: np.array(self.g)} if self.g_prior else {}
+
     def learn(self, runs: Sequence[Statistics]) -> Self:
-        return self
+        if not self.is_learned:
+            return self
+
+        def evidence(g: Floats) -> Floats:
+            return np.mean([self._evidence_of(g, run.totals) for run in runs], axis=0)
+
+        if self.g_prior:
+            return replace(self, g=self.g_prior.best(evidence))
+        return replace(self, g=float(np.exp(mode_of(lambda x: evidence(np.exp(x)), *_LOG_G_RANGE))))
+
+    def resample(self, stats: Statistics, rng: Generator) -> Self:
+        if not self.g_prior:
+            return self
+        g = self.g_prior.draw(lambda g: self._evidence_of(g, stats.totals), self.g, rng)
+        return replace(self, g=g)
+
+    def _evidence_of(self, g: Floats, totals: Floats) -> Floats:
+        each = replace(self, g=np.asarray(g)[..., None])  # type: ignore[arg-type]
+        return each.evidence(Statistics(totals, totals)).sum(axis=-1)

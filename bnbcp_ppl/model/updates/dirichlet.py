@@ -16,6 +16,8 @@ from scipy.special import digamma, gammaln
 
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.kernels import dirichlet
+from bnbcp_ppl.model.updates.columns import DirichletColumns, normaliser, tilt_term
+from bnbcp_ppl.model.updates.hyperprior import Hyperprior
 from bnbcp_ppl.model.updates.interface import Draw, Statistics
 
 CONCENTRATION_RANGE = (1e-6, 1e3)
@@ -23,13 +25,14 @@ BASE_PRIOR = 0.5  # a learned base has the log prior `BASE_PRIOR * sum(log(base)
 
 
 @dataclass(frozen=True)
-class Dirichlet:
+class Dirichlet(DirichletColumns):
     size: int
     concentration: float
     is_learned: bool = False
     is_base_learned: bool = False
     base: Floats | None = None  # None: uniform
     unseen: tuple[int, ...] = ()  # labels with no observed cell, of which nothing can be learned
+    concentration_prior: Hyperprior | None = None
 
     @property
     def mass(self) -> float:
@@ -41,37 +44,46 @@ class Dirichlet:
 
     @cached_property
     def hyperprior(self) -> float:
-        return 0.0 if self.base is None else BASE_PRIOR * float(np.log(self.base).sum())
+        is_free, prior = self.is_base_learned and self.base is not None, self.concentration_prior
+        of_base = BASE_PRIOR * np.log(self.a / self.concentration).sum() if is_free else 0
+        return float(of_base + (prior.log_density(np.log(self.concentration)) if prior else 0))
+
+    @property
+    def hyperparameters(self) -> dict[str, Floats]:
+        prior = self.concentration_prior
+        return {prior.site: np.array(self.concentration / prior.unit)} if prior else {}
+
+    def prior(self, width: int) -> Floats:
+        return self.a[:, None]
+
+    def capped(self, ceiling: float, only_learned: bool) -> Self:
+        if self.concentration <= ceiling or (only_learned and not self.is_learned):
+            return self
+        return replace(self, concentration=ceiling)
 
     def expected_logs(self, stats: Statistics, out: Floats) -> Floats:
         shift = digamma(self.mass + stats.totals)
         sums = dirichlet.digammas(stats.counts, self.a[stats.labels], shift, out)
-        return sums.gammaln - self._normaliser(stats) - sums.weighted_digamma + stats.totals * shift
+        evidence = sums.gammaln - normaliser(self.mass, stats.totals)
+        tilted = tilt_term(self.a[stats.labels, None], stats)
+        return evidence - sums.weighted_digamma + stats.totals * shift + tilted
 
     def log_means(self, stats: Statistics, out: Floats) -> None:
         dirichlet.log_means(stats.counts, self.a[stats.labels], self.mass + stats.totals, out)
-
-    def moments(self, stats: Statistics) -> tuple[Floats, Floats]:
-        means = (stats.counts + self.a[stats.labels, None]) / (self.mass + stats.totals)
-        return means, np.maximum(means * (1 - means), 0) / (self.mass + stats.totals + 1)
-
-    def draw(self, stats: Statistics, rng: Generator) -> Draw:
-        shapes = stats.counts + self.a[stats.labels, None]
-        if len(shapes) < self.size:
-            # The labels that a minibatch lacks act as one, with the sum of their parameters.
-            rest = self.mass + stats.totals - shapes.sum(axis=0)
-            shapes = np.vstack([shapes, np.maximum(rest, self.a.min())])
-        return Draw(dirichlet.draw_log_dirichlet(shapes, rng)[: len(stats.counts)], {})
 
     def log_prior(self, draw: Draw) -> Floats:
         return (self.a - 1) @ draw.logs + self._log_constant
 
     def evidence(self, stats: Statistics) -> Floats:
         if not isinstance(counts := stats.counts, csr_array):
-            return dirichlet.column_sums(counts, self.a).gammaln - self._normaliser(stats)
+            return dirichlet.column_sums(counts, self.a).gammaln - normaliser(
+                self.mass, stats.totals
+            )
         a = np.repeat(self.a, np.diff(counts.indptr))
         terms = gammaln(a + counts.data) - np.repeat(gammaln(self.a), np.diff(counts.indptr))
-        return np.bincount(counts.indices, terms, len(stats.totals)) - self._normaliser(stats)
+        return np.bincount(counts.indices, terms, len(stats.totals)) - normaliser(
+            self.mass, stats.totals
+        )
 
     def learn(self, runs: Sequence[Statistics]) -> Self:
         """One step of Minka's fixed point, which never lowers the evidence. Labels that were not
@@ -87,20 +99,29 @@ class Dirichlet:
         spent = np.maximum(spent - np.mean([_unexposed(run) for run in runs], axis=0), spent / 10)
         concentration, base = self.concentration, self.a / self.concentration
         if self.is_learned and spent.min() > 0:
-            best = tables[is_seen].sum() / (base * spent)[is_seen].sum()
-            concentration = float(np.clip(best, *CONCENTRATION_RANGE))
+            gained, cost = tables[is_seen].sum(), (base * spent)[is_seen].sum()
+            if prior := self.concentration_prior:
+                concentration = prior.best(lambda a: gained * np.log(a) - cost * a)
+            else:
+                concentration = float(np.clip(gained / cost, *CONCENTRATION_RANGE))
         if not self.is_base_learned:
             return replace(self, concentration=concentration)
         base = (tables + BASE_PRIOR) / (concentration * spent + BASE_PRIOR)
         base = np.where(is_seen, base / base[is_seen].mean(), 1)
         return replace(self, concentration=concentration, base=base)
 
+    def resample(self, stats: Statistics, rng: Generator) -> Self:
+        if not (prior := self.concentration_prior):
+            return self
+
+        def evidence(a: float) -> float:
+            return replace(self, concentration=a).evidence(stats).sum()
+
+        return replace(self, concentration=prior.draw(evidence, self.concentration, rng))
+
     @cached_property
     def _log_constant(self) -> float:
         return gammaln(self.mass) - gammaln(self.a).sum()
-
-    def _normaliser(self, stats: Statistics) -> Floats:
-        return gammaln(self.mass + stats.totals) - gammaln(self.mass)
 
 
 def _unexposed(stats: Statistics) -> Floats:

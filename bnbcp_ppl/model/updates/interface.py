@@ -4,12 +4,17 @@ Given the latent counts `s`, the likelihood is `sum(s * log u) + sum(totals * lo
 rate of all cells, whatever the prior. So no update needs the data.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Self
 
+import numpy as np
 from numpy.random import Generator
+from numpy.typing import NDArray
 
 from bnbcp_ppl.data.cells import Floats, Ints
+
+TINY = 1e-300
 
 
 class Statistics(NamedTuple):
@@ -19,6 +24,7 @@ class Statistics(NamedTuple):
     totals: Floats
     labels: Ints | slice = slice(None)  # those that the counts are of
     log_tilts: Floats | None = None  # where cells are missing
+    pick: int = 0  # which draw to give, for updates that share a joint posterior
 
 
 class Draw(NamedTuple):
@@ -26,23 +32,81 @@ class Draw(NamedTuple):
     sites: dict[str, Floats]  # whatever else the update drew
 
 
-class Update(Protocol):
+class Update(ABC):
     """The conditional posterior of the weights, or of one mode's factor, given its statistics."""
 
+    is_carried = False  # whether it holds values for each component, which steps must keep up
+
+    @abstractmethod
     def expected_logs(self, stats: Statistics, out: Floats) -> Floats:
         """Set `out = E[log .]`, and return this update's term of the ELBO, by component."""
 
-    def log_means(self, stats: Statistics, out: Floats) -> None: ...
+    def log_means(self, stats: Statistics, out: Floats) -> None:
+        out[:] = np.log(np.maximum(self.moments(stats)[0], TINY))
 
+    @abstractmethod
     def moments(self, stats: Statistics) -> tuple[Floats, Floats]:
         """Means and variances."""
 
+    @abstractmethod
     def draw(self, stats: Statistics, rng: Generator) -> Draw: ...
 
+    @abstractmethod
     def log_prior(self, draw: Draw) -> Floats: ...
 
+    @abstractmethod
     def evidence(self, stats: Statistics) -> Floats:
         """The log-probability of each component's counts, with its parameters integrated out."""
 
+    @property
+    def hyperprior(self) -> float:
+        """The log-density of its hyperparameters."""
+        return 0.0
+
+    @property
+    def hyperparameters(self) -> dict[str, Floats]:
+        """Those that are sample sites, by name."""
+        return {}
+
     def learn(self, runs: Sequence[Statistics]) -> Self:
         """This update, with any free hyperparameters nearer their best for these runs."""
+        return self
+
+    def resample(self, stats: Statistics, rng: Generator) -> Self:
+        """This update, with a new draw of any hyperparameter that has a prior."""
+        return self
+
+    def adopt(self, other: Self) -> Self:
+        """Another chain's hyperparameters, with what this one carries."""
+        return self if self.is_carried else other
+
+    def reorder(self, order: Ints) -> Self:
+        """With what it carries for these components. It carries all `max_rank`, the live first."""
+        return self
+
+
+class Weights(Update):
+    """Exact ones are `Gamma(g, scale)` given a scale, whose log they draw as `scale_site`."""
+
+    g: float
+    scale_site: str | None = None
+
+    def observed_means(self, stats: Statistics) -> Floats:
+        return self.moments(stats)[0]
+
+
+class Factor(Update):
+    size: int
+    concentration: float  # the mean over labels
+
+    @abstractmethod
+    def prior(self, width: int) -> Floats:
+        """The Dirichlet's parameters: (size, width), or (size, 1) if all components share them."""
+
+    def is_free(self, width: int) -> NDArray[np.bool_]:
+        """Which components' loadings are Dirichlet given their counts."""
+        return np.ones(width, bool)
+
+    def capped(self, ceiling: float, only_learned: bool) -> Self:
+        """With a concentration of at most this, by which a search sharpens the loadings."""
+        return self

@@ -1,0 +1,131 @@
+"""Steps for the sites that have no exact update: L-BFGS for VB, and NUTS for Gibbs.
+
+VB gives each site independent normals on the unconstrained scale. Its expectations are over one
+fixed set of draws, so that the ELBO is an ordinary function, and can judge moves.
+"""
+
+import functools
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from numpy.random import Generator
+from numpyro.infer.hmc import hmc
+
+from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.model.surrogate import Counts, Surrogate
+from bnbcp_ppl.model.updates.others import OtherSites
+
+_ITERATIONS = 8
+_ENTROPY = (1 + np.log(2 * np.pi)) / 2  # of a standard normal
+_DRAWN_ENTRIES = 2**15  # more draws cost little while there are no more numbers than this in all
+_MAX_TREE_DEPTH, _ACCEPTANCE = 7, 0.8
+
+
+class Stepper:
+    def __init__(self, surrogate: Surrogate) -> None:
+        self.surrogate, self._is_random = surrogate, surrogate.start().is_random
+        num_pairs = int(np.clip(_DRAWN_ENTRIES // max(2 * len(self._is_random), 1), 3, 16))
+        self._normals = self._balanced_normals(num_pairs if self._is_random.any() else 1)
+        self._gradient = jax.jit(jax.value_and_grad(self._elbo, (0, 1)))
+        self._nuts = jax.jit(self._transition)
+
+    def draws(self, sites: OtherSites, num_pairs: int | None = None) -> Floats:
+        normals = self._normals if num_pairs is None else self._balanced_normals(num_pairs)
+        return sites.centres + np.exp(sites.log_sds) * normals
+
+    def optimise(self, sites: OtherSites, counts: Counts) -> OtherSites:
+        """Some iterations, on the scale of the standard deviations. `objective` is the result."""
+        from scipy.optimize import minimize  # slow to import
+
+        with jax.enable_x64():
+            elbo = functools.partial(self._evaluate, jax.device_put(counts))
+            sites = self._with_better_sds(sites, elbo)
+            if not len(sites.centres):
+                return sites
+            size, sds = len(sites.centres), np.exp(np.minimum(sites.log_sds, 1))
+            best = [sites]
+
+            def loss(x: Floats) -> tuple[float, Floats]:
+                centres, log_sds = sites.centres + sds * x[:size], sites.log_sds + x[size:] / 1.4
+                value, slopes, widenings = elbo(centres, log_sds)
+                if not np.isfinite(value + slopes.sum() + widenings.sum()):
+                    return 1e3 + abs(sites.objective), np.zeros_like(x)
+                if value > best[0].objective:
+                    best[0] = replace(sites, centres=centres, log_sds=log_sds, objective=value)
+                return sites.objective - value, -np.r_[slopes * sds, widenings / 1.4]
+
+            options = {"maxiter": _ITERATIONS, "maxcor": _ITERATIONS, "ftol": 0, "gtol": 1e-3}
+            minimize(loss, np.zeros(2 * size), jac=True, method="L-BFGS-B", options=options)
+        return best[0]
+
+    def sample(self, sites: OtherSites, counts: Counts, rng: Generator, adapts: bool) -> OtherSites:
+        if not self._is_random.any():
+            return sites
+        with jax.enable_x64():
+            key, sds = jax.random.key(int(rng.integers(2**31))), np.exp(sites.log_sds)
+            centres, accepted = self._nuts(key, sites.centres, sds, sites.step_size, counts)
+        change = np.exp(0.5 * (np.nan_to_num(float(accepted)) - _ACCEPTANCE)) if adapts else 1
+        return replace(sites, centres=np.array(centres), step_size=float(sites.step_size * change))
+
+    def _with_better_sds(self, sites: OtherSites, elbo: Any) -> OtherSites:
+        """At the optimum a variance is the inverse of the curvature, which the gradient shows."""
+        value, slopes, widenings = elbo(sites.centres, sites.log_sds)
+        if not np.isfinite(value):
+            raise FloatingPointError("The model's density is not finite. Check its priors.")
+        curvatures = 1 - widenings
+        if not self._is_random.all():  # a parameter's standard deviation only scales its steps
+            signs = np.random.default_rng(0).choice([-1e-2, 1e-2], len(slopes)) * ~self._is_random
+            sds = np.exp(sites.log_sds)
+            bends = (elbo(sites.centres + signs * sds, sites.log_sds)[1] - slopes) * sds * 1e2
+            curvatures = np.where(
+                self._is_random, curvatures, np.abs(np.nan_to_num(bends)) + sds**2
+            )
+        change = -np.log(np.clip(curvatures, 0.25, 100)) / 2
+        tried = elbo(sites.centres, sites.log_sds + change)[0]
+        change *= (tried > value) | ~self._is_random
+        return replace(
+            sites, log_sds=sites.log_sds + change, objective=tried if tried > value else value
+        )
+
+    def _evaluate(
+        self, counts: Counts, centres: Floats, log_sds: Floats
+    ) -> tuple[float, Floats, Floats]:
+        value, (slopes, widenings) = self._gradient(centres, log_sds, self._device_normals, counts)
+        return float(value), np.asarray(slopes), np.asarray(widenings)
+
+    @functools.cached_property
+    def _device_normals(self) -> Array:
+        return jax.device_put(self._normals)
+
+    def _elbo(self, centres: Array, log_sds: Array, normals: Array, counts: Counts) -> Array:
+        vectors = centres + jax.numpy.exp(log_sds) * normals
+        densities = jax.vmap(self.surrogate.log_density, (0, None))(vectors, counts)
+        return densities.mean() + ((log_sds + _ENTROPY) * self._is_random).sum()
+
+    def _transition(
+        self, key: Array, centres: Array, sds: Array, step: Array, counts: Counts
+    ) -> Any:
+        free = np.flatnonzero(self._is_random)
+
+        def potential(standard: Array) -> Array:
+            return -self.surrogate.log_density(centres.at[free].add(sds[free] * standard), counts)
+
+        initialise, sample = hmc(potential)
+        fixed = {
+            "adapt_step_size": False,
+            "adapt_mass_matrix": False,
+            "max_tree_depth": _MAX_TREE_DEPTH,
+        }
+        state = sample(
+            initialise(jax.numpy.zeros(len(free)), 0, step_size=step, rng_key=key, **fixed)
+        )
+        return centres.at[free].add(sds[free] * state.z), state.accept_prob
+
+    def _balanced_normals(self, num_pairs: int) -> Floats:
+        """With a mean of exactly 0 and a variance of exactly 1 in every entry."""
+        normals = np.random.default_rng(0).standard_normal((num_pairs, len(self._is_random)))
+        normals *= self._is_random / np.sqrt((normals**2).mean(axis=0))
+        return np.vstack([normals, -normals])

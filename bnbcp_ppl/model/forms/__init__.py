@@ -1,0 +1,1 @@
+"""The forms that have an exact update, and how each is recognised in a NumPyro model."""

@@ -1,0 +1,63 @@
+"""The weights: beta-gamma, Gamma or constant, times the sums of any Gamma factors."""
+
+from typing import NamedTuple
+
+import numpy as np
+import numpyro.distributions as dist
+
+from bnbcp_ppl.model.distributions import LogGamma, LogitBeta
+from bnbcp_ppl.model.forms.hyperparameters import read_hyperparameter, require_positive
+from bnbcp_ppl.model.probe import Probe, constant
+from bnbcp_ppl.model.updates.beta_gamma import BetaGamma
+from bnbcp_ppl.model.updates.gamma_product import GammaProduct
+
+
+class WeightsForm(NamedTuple):
+    update: BetaGamma | GammaProduct
+    sites: dict[str, str]  # what each gets; the weights' own come first
+
+
+def read_weights(
+    probe: Probe, shapes: list[float], log_scale: float, banned: set[str]
+) -> WeightsForm | None:
+    """`shapes` and `log_scale` are of the Gamma variables that the factors add to the product."""
+    logs = probe.stacked(lambda run: np.broadcast_to(run.observation.log_weights, probe.rank))
+    if (shift := constant(logs)) is not None:
+        return _product(shapes, log_scale + shift, [], {})
+    with np.errstate(over="ignore"):
+        name = probe.source(logs, "sample") or probe.source(np.exp(logs), "sample")
+    if name is None or name in banned:
+        return None
+    is_log = probe.source(logs, "sample") is not None
+    if not probe.is_plain(name, LogGamma if is_log else dist.Gamma):
+        return None
+    sites, concentrations = {name: "Gamma, exact"}, probe.argument(name, "concentration")
+    by_run = [constant(each) for each in concentrations]
+    g = None if None in by_run else read_hyperparameter(probe, np.array(by_run), banned)
+    if g is None:
+        return None
+    require_positive(name, "concentration", g.value)
+    scales = probe.argument(name, "log_scale") if is_log else -np.log(probe.argument(name, "rate"))
+    if (shift := constant(scales)) is not None:
+        return None if g.site else _product([*shapes, g.value], log_scale + shift, [], sites)
+
+    logit_p = probe.source(scales, "sample")
+    if logit_p is None or logit_p in banned or not probe.is_plain(logit_p, LogitBeta):
+        return None
+    a, b = (constant(probe.argument(logit_p, argument)) for argument in "ab")
+    if a is None or b is None:
+        return None
+    require_positive(logit_p, "a and b", np.array([a, b]))
+    sites = dict.fromkeys([logit_p, name], "beta-gamma, exact")
+    if not shapes and not log_scale:
+        return WeightsForm(BetaGamma(a, b, g.value, bool(g.site), g.prior), sites | g.update("g"))
+    return None if g.site else _product([*shapes, g.value], log_scale, [a, b], sites)
+
+
+def _product(
+    shapes: list[float], log_scale: float, beta: list[float], sites: dict[str, str]
+) -> WeightsForm | None:
+    if not shapes:
+        return None
+    least, *others = sorted(shapes)
+    return WeightsForm(GammaProduct(least, others, log_scale, beta), sites)

@@ -1,0 +1,192 @@
+"""The density of the sites that have no exact update, given the latent counts.
+
+It is the model's own prior, plus `sum(s * log u) + sum(totals * log lambda)` less the rate of the
+observed cells. No cell is visited. It is in float64, since it is as large as the tensor's total.
+"""
+
+import functools
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.nn import logsumexp
+from jax.scipy.special import gammaln
+from numpyro.infer.util import compute_log_probs
+
+from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.model.observation import intercept
+from bnbcp_ppl.model.probe import Probe, base_distribution, site_transform
+from bnbcp_ppl.model.thread_safety import unvalidated
+from bnbcp_ppl.model.updates.interface import TINY
+from bnbcp_ppl.model.updates.others import OtherSites
+
+
+class Roles(NamedTuple):
+    latent: list[str]
+    densities: list[str]  # the sites whose log-probabilities count
+    factors: list[int]  # the modes whose factors these sites decide
+    conditioned: dict[int, str]  # modes whose Dirichlet site they give its concentrations
+    has_weights: bool
+    log_scales: Floats  # what the exact factors multiply the weights by
+
+
+class Values(NamedTuple):
+    """What the sites decide. Components run along the last axis, in the engines' order."""
+
+    log_prior: Any  # of the unconstrained vector
+    log_weights: Any
+    log_factors: dict[int, Any]  # whose columns sum to one
+    concentrations: dict[int, Any]
+    sites: dict[str, Any]
+
+
+class Counts(NamedTuple):
+    """What the sites are fitted to, for all `max_rank` components."""
+
+    totals: Floats
+    stats: dict[int, Floats]
+    log_exposures: dict[int, Floats]
+    log_overlap: Floats  # the observed share, over the product of the modes' observed shares
+    # For a sampler with exact weights: their shape, and their observed part's log over their scale.
+    weight_shapes: Floats
+    standard_weights: Floats
+
+    def observed_part(self, mode: int, concentrations: Any) -> Any:
+        """Exact if a mode's labels are each unseen or equally exposed."""
+        logs = self.log_exposures[mode]
+        return concentrations * math.e ** (logs - logs.max(axis=0)) + 1e-90
+
+
+class Surrogate:
+    def __init__(self, probe: Probe, roles: Roles, order: Ints) -> None:
+        self.roles, self._probe, self._order = roles, probe, order
+        self._transforms = {name: site_transform(probe.probed[name]) for name in roles.latent}
+        with jax.enable_x64():
+            self._zeros = {name: self._unconstrained(name) for name in roles.latent}
+            flat, self._unravel = ravel_pytree(self._zeros)
+        self._start = np.array(flat, np.float64)
+        self._recorded = self._sites_to_record()
+        self._axes = {
+            n: axis for n in self._recorded if (axis := self._component_axis(n)) is not None
+        }
+
+    def start(self) -> OtherSites:
+        with jax.enable_x64():
+            places = jax.tree.map(
+                lambda x: np.array(x, int), self._unravel(jnp.arange(len(self._start), dtype=float))
+            )
+        is_random, entries = (
+            np.zeros(len(self._start), bool),
+            [np.zeros((len(self._order), 0), int)],
+        )
+        for name, own in places.items():
+            if self._probe.probed[name]["type"] == "sample":
+                is_random[own] = True
+            axis = self._component_axis(name)
+            if axis is not None and own.shape[axis] == len(self._order):
+                entries.append(np.moveaxis(own, axis, 0).reshape(len(self._order), -1)[self._order])
+        log_sds = np.full(len(self._start), -3.0)
+        return OtherSites(self._start, log_sds, is_random, np.hstack(entries), self._axes)
+
+    def is_exchangeable(self, num_anchored: int) -> bool:
+        """Whether changing the other components' places changes nothing else."""
+        start, rank = self.start(), len(self._order)
+        start = replace(start, centres=np.random.default_rng(0).normal(start.centres, 0.3))
+        order = np.r_[:num_anchored, np.roll(np.arange(num_anchored, rank), 1)]
+        both = [start.centres, start.reorder(order).centres]
+        before, after = (self.values(centres[None]) for centres in both)
+        pairs = zip(jax.tree.leaves(before[1:4]), jax.tree.leaves(after[1:4]), strict=True)
+        is_alike = all(np.allclose(x[..., order], y, atol=1e-3) for x, y in pairs)
+        return is_alike and bool(np.allclose(before.log_prior, after.log_prior, rtol=1e-9))
+
+    def values(self, vectors: Floats) -> Values:
+        """For each row."""
+        with jax.enable_x64():
+            found = [jax.tree.map(np.asarray, self._compiled(vector)) for vector in vectors]
+        return jax.tree.map(lambda *each: np.stack(each), *found)
+
+    def log_density(self, vector: Array, counts: Counts) -> Array:
+        values = self._evaluate(vector)
+        total, log_observed = values.log_prior, counts.log_overlap
+        for k, logs in values.log_factors.items():
+            own = logsumexp(logs + counts.log_exposures[k], axis=0)
+            total += (counts.stats[k] * (logs - own)).sum()
+            log_observed += own
+        for k, a in values.concentrations.items():
+            a = counts.observed_part(k, a)
+            total += (gammaln(a + counts.stats[k]) - gammaln(a)).sum()
+            total -= (gammaln(a.sum(axis=0) + counts.totals) - gammaln(a.sum(axis=0))).sum()
+        if self.roles.has_weights:
+            logs = values.log_weights + log_observed
+            return total + (counts.totals * logs - jnp.exp(logs)).sum()
+        # The observed part of a weight is held, so the whole moves with the observed share.
+        logs = counts.standard_weights - log_observed
+        return (
+            total
+            + jnp.where(
+                counts.weight_shapes > 0, counts.weight_shapes * logs - jnp.exp(logs), 0
+            ).sum()
+        )
+
+    @functools.cached_property
+    def _compiled(self) -> Any:
+        return jax.jit(self._evaluate)
+
+    def _evaluate(self, vector: Array) -> Values:
+        probe, roles, order = self._probe, self.roles, self._order
+        values, log_prior = probe.values(), jnp.zeros(())
+        for name, free in self._unravel(vector).items():
+            transform = self._transforms[name]
+            values[name] = jax.tree.map(transform, free)
+            if probe.probed[name]["type"] == "sample":
+                log_prior += jnp.sum(transform.log_abs_det_jacobian(free, values[name]))
+        with intercept() as interceptor, unvalidated():
+            log_probs, sites = compute_log_probs(probe.model, (), {}, values)
+        log_prior += sum(log_probs[name] for name in roles.densities)
+        observation, log_factors = interceptor.observation, {}
+        log_weights = observation.log_weights + jnp.asarray(roles.log_scales)
+        for k in roles.factors:
+            logs = jnp.log(jnp.maximum(jnp.asarray(observation.factors[k], float), TINY)).T
+            log_weights += (log_sums := logsumexp(logs, axis=0))
+            log_factors[k] = (logs - log_sums)[:, order]
+        concentrations = {}
+        for k, name in roles.conditioned.items():
+            a = base_distribution(sites[name]["fn"]).concentration
+            concentrations[k] = jnp.maximum(
+                jnp.broadcast_to(a, sites[name]["value"].shape), 1e-90
+            ).T[:, order]
+        recorded = {name: jnp.asarray(sites[name]["value"]) for name in self._recorded}
+        recorded |= {name: recorded[name].take(order, axis) for name, axis in self._axes.items()}
+        log_weights = log_weights[order] if roles.has_weights else jnp.zeros(len(order))
+        return Values(log_prior, log_weights, log_factors, concentrations, recorded)
+
+    def _unconstrained(self, name: str) -> Any:
+        transform, site = self._transforms[name], self._probe.probed[name]
+        if site["type"] == "param":
+            return jax.tree.map(
+                lambda x: transform.inv(jnp.asarray(x, float)), self._probe.initial[name]
+            )
+        return np.zeros(transform.inverse_shape(np.shape(self._probe.sites[name]["value"])))
+
+    def _sites_to_record(self) -> list[str]:
+        """The latent ones, and what they alone determine. Factors and weights are kept anyway."""
+        probe = self._probe
+        factors = [probe.factor_site(k) for k in self.roles.factors]
+        latent = [n for n in self.roles.latent if probe.probed[n]["type"] == "sample"]
+        names = [*latent, *probe.determined_by(self.roles.latent)]
+        return [name for name in names if name not in (*factors, "log_weights")]
+
+    def _component_axis(self, name: str) -> int | None:
+        """By its plate or, failing that, its length. `is_exchangeable` checks the guess."""
+        site, rank = self._probe.sites[name], len(self._order)
+        shape = () if isinstance(site["value"], dict | list | tuple) else np.shape(site["value"])
+        frames = [frame for frame in site["cond_indep_stack"] if frame.size == rank]
+        if frames and site["type"] == "sample":
+            frame = max(frames, key=lambda frame: frame.name == "component")
+            return (frame.dim - site["fn"].event_dim) % len(shape)
+        return shape.index(rank) if rank in shape else None

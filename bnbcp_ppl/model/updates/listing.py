@@ -1,0 +1,151 @@
+"""A model as a list of updates: all that the engines know of it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.kernels.allocation import Parameters, mode_slices
+from bnbcp_ppl.model.likelihoods import Likelihood
+from bnbcp_ppl.model.updates.anchored import Anchored
+from bnbcp_ppl.model.updates.beta_gamma import BetaGamma
+from bnbcp_ppl.model.updates.dirichlet import Dirichlet
+from bnbcp_ppl.model.updates.interface import Draw, Factor, Weights
+from bnbcp_ppl.model.updates.others import OtherSites
+
+
+@dataclass(frozen=True)
+class Updates:
+    shape: tuple[int, ...]
+    max_rank: int
+    likelihood: Likelihood
+    weights: Weights
+    modes: tuple[Factor, ...]
+    num_anchored: int = 0  # the first components, which no move may remove
+    shared: list[list[int]] | None = None  # groups of modes that have one factor
+    log_exposures: Floats | None = None  # by row; at most 0, and the weights make up for that
+    others: OtherSites | None = None
+    awaited: "Updates | None" = None  # the model for which this one stands in, early in a search
+
+    @property
+    def concentrations(self) -> list[float] | None:
+        """Only of a model that shrinks its rank, as BNBCP does."""
+        shrinks = isinstance(self.weights, BetaGamma) or getattr(self.weights, "beta", None)
+        return [mode.concentration for mode in self.modes] if shrinks else None
+
+    @cached_property
+    def twins(self) -> list[list[int]]:
+        """For each mode, all that have its factor."""
+        groups = {k: group for group in self.shared or () for k in group}
+        return [groups.get(k, [k]) for k in range(len(self.shape))]
+
+    @cached_property
+    def is_carried(self) -> bool:
+        return self.others is not None or any(mode.is_carried for mode in self.modes)
+
+    @property
+    def is_bnbcp(self) -> bool:
+        """Whether it is BNBCP with some hyperparameters, as the collapsed sweep needs."""
+        is_plain = isinstance(self.weights, BetaGamma) and all(
+            isinstance(mode, Dirichlet) for mode in self.modes
+        )
+        extras = self.shared or self.others or self.awaited or self.hyperparameters
+        return is_plain and not extras and self.log_exposures is None
+
+    @property
+    def bnbcp(self) -> tuple[BetaGamma, tuple[Dirichlet, ...]]:
+        """The entries, for code that takes no other model."""
+        assert self.is_bnbcp
+        return cast(BetaGamma, self.weights), cast(tuple[Dirichlet, ...], self.modes)
+
+    @property
+    def hyperparameters(self) -> dict[str, Floats]:
+        entries = (self.weights, *self.modes)
+        return {name: x for entry in entries for name, x in entry.hyperparameters.items()}
+
+    def distinct_modes(self) -> Iterator[tuple[Factor, slice]]:
+        """A shared factor comes once."""
+        for k, (mode, part) in enumerate(zip(self.modes, mode_slices(self.shape), strict=True)):
+            if self.twins[k][0] == k:
+                yield mode, part
+
+    def pooled(self, rows: Floats) -> Floats:
+        """Values by row, averaged over the modes that share a factor."""
+        if not self.shared:
+            return rows
+        parts = mode_slices(self.shape)
+        return np.concatenate([sum(rows[parts[k]] for k in ks) / len(ks) for ks in self.twins])
+
+    def capped(self, ceiling: float, only_learned: bool = True) -> "Updates":
+        return replace(self, modes=tuple(mode.capped(ceiling, only_learned) for mode in self.modes))
+
+    def hyperprior(self, theta: float) -> float:
+        of_modes = sum(mode.hyperprior for mode, _ in self.distinct_modes())
+        of_others = self.others.objective if self.others else 0.0
+        return (
+            self.likelihood.theta_log_prior(theta) + self.weights.hyperprior + of_modes + of_others
+        )
+
+    def log_prior(self, draw: Parameters, sites: dict[str, Floats]) -> float:
+        """The prior density at a draw, in float64 and from logs, which do not underflow."""
+        terms = self.weights.log_prior(Draw(draw.log_weights, sites))
+        for update, part in self.distinct_modes():
+            terms += update.log_prior(Draw(draw.log_factors[part], sites))
+        return float(terms.sum() + self.hyperprior(draw.theta))
+
+    def columns(self, chosen: Ints, width: int) -> "Updates":
+        """For a state of this `width` that keeps these components."""
+        if not self.is_carried:
+            return self
+        unused = np.r_[width : self.max_rank] if width < self.max_rank else np.r_[:width]
+        order = np.r_[chosen, np.resize(np.setdiff1d(unused, chosen), self.max_rank - len(chosen))]
+        return replace(
+            self,
+            weights=self.weights.reorder(order),
+            modes=tuple(mode.reorder(order) for mode in self.modes),
+            others=self.others and self.others.reorder(order),
+        )
+
+    def adopt(self, other: "Updates") -> "Updates":
+        """Another chain's hyperparameters."""
+        if not self.is_carried:
+            return other
+        return replace(
+            self,
+            weights=self.weights.adopt(other.weights),
+            modes=tuple(a.adopt(b) for a, b in zip(self.modes, other.modes, strict=True)),
+            others=self.others and other.others and self.others.adopt(other.others),
+        )
+
+    def stand_in(self, concentrations: list[float]) -> "Updates":
+        """With BNBCP's entries in place of those that steps must keep up."""
+        if not self.is_carried:
+            return self
+        modes = tuple(
+            Dirichlet(mode.size, a, True) if mode.is_carried else mode
+            for mode, a in zip(self.modes, concentrations, strict=True)
+        )
+        weights = self._usual_weights if self.weights.is_carried else self.weights
+        return replace(self, weights=weights, modes=modes, others=None, awaited=self)
+
+    @cached_property
+    def plain(self) -> "Updates":
+        """The nearest BNBCP, which treats any set of columns alike."""
+        modes = (mode.common if isinstance(mode, Anchored) else mode for mode in self.modes)
+        plain = tuple(
+            replace(m, concentration_prior=None)
+            if isinstance(m, Dirichlet)
+            else Dirichlet(m.size, 0.1)
+            for m in modes
+        )
+        weights = self.weights if isinstance(self.weights, BetaGamma) else self._usual_weights
+        weights = replace(weights, g_prior=None)
+        return Updates(self.shape, self.max_rank, self.likelihood, weights, plain)
+
+    @property
+    def _usual_weights(self) -> BetaGamma:
+        eps = 1 / max(self.max_rank, 2)
+        return BetaGamma(eps, 1 - eps, 0.1)
