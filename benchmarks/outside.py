@@ -53,7 +53,7 @@ def icews(folder: Path) -> Task:
 
 
 def icews_forecast(folder: Path) -> Task:
-    """The last four weeks are missing. The mean log of an event's cell's share of its week's rate."""
+    """Of the last four weeks: the mean log of an event's cell's share of its week's rate."""
     cells, labels = numbered(icews_events(folder))
     weeks = np.arange(len(labels["date"]))[-4:]
     coming, starts = cells[cells[:, -1] >= weeks[0]], np.cumsum(list(map(len, labels.values())))

@@ -1,4 +1,4 @@
-"""Ask a saved fit for expected counts, the likeliest completions, or the most surprising cells."""
+"""Ask a saved fit for expected counts, a forecast, completions, or surprising cells."""
 
 import argparse
 from typing import TYPE_CHECKING
@@ -31,13 +31,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     question.add_argument(
         "--surprises", action="store_true", help="the observed cells that the fit explains worst"
     )
+    purpose = "the next N periods of a fit with --dynamic; in all, or for the labels of --given"
+    question.add_argument("--forecast", type=int, metavar="N", help=purpose)
     parser.add_argument(
         "--given",
         type=tables.assignment,
         nargs="+",
         action="extend",
         metavar="MODE=LABEL",
-        help="what --complete starts from; the other modes are summed over",
+        help="what --complete or --forecast is for; the other modes are summed over",
     )
     parser.add_argument(
         "--exclude-seen", action="store_true", help="leave out completions that have a count"
@@ -49,13 +51,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    if args.complete is None and (args.given or args.exclude_seen):
+    if args.complete is None and (args.exclude_seen or (args.given and args.forecast is None)):
         raise ValueError("--given and --exclude-seen go with --complete MODE.")
     if args.complete is not None and not args.given:
         raise ValueError("--complete needs --given MODE=LABEL, for one or more other modes.")
     fit = bnbcp.load(args.fit)
     if args.surprises:
         table = fit.surprises(top=args.top)
+    elif args.forecast is not None:
+        given_labels = _by_mode(fit, args.given) if args.given else None
+        table = fit.forecast(args.forecast, given_labels, prob=args.prob)
     elif args.complete is not None:
         given = _by_mode(fit, args.given)
         table = fit.completions(args.complete, given, top=args.top, exclude_seen=args.exclude_seen)

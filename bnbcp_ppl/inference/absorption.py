@@ -19,7 +19,7 @@ from bnbcp_ppl.inference.carried import finished
 from bnbcp_ppl.inference.sampling import Sampling
 from bnbcp_ppl.inference.search import moves
 from bnbcp_ppl.inference.search.ascent import Ascent
-from bnbcp_ppl.inference.search.phases import SPLIT_LENGTH, Searcher
+from bnbcp_ppl.inference.search.phases import Searcher
 from bnbcp_ppl.inference.search.progress import Phase, Search
 from bnbcp_ppl.inference.search.restarts import Restarts
 from bnbcp_ppl.inference.settings import Settings
@@ -58,7 +58,9 @@ def absorb(
         fresh = batches.whole(added, model.likelihood)
         data = batches.Batch(_WithPast(fresh, old, fit.tensor.total), total.total, fresh.unseen)
         state = _start(old.widened(model.max_rank), added, settings.rng(total.total % 2**32))
-        for _ in range(int(SPLIT_LENGTH)):  # VB would tie a new label to the first component it met
+        for _ in range(
+            moves.SPLIT_LENGTH
+        ):  # VB would tie a new label to the first component it met
             state = vb.em_step(state, data)
         searcher = Searcher(Data(added, data), model, settings, may_split=False)
         search = Search(0, Ascent(state), Phase.SETTLE, keeps_rank=keeps_rank)

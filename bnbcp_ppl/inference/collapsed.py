@@ -15,7 +15,7 @@ from scipy.special import softmax
 
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.scanned import AnyTensor, label_totals
-from bnbcp_ppl.inference import exposure, gibbs
+from bnbcp_ppl.inference import gibbs
 from bnbcp_ppl.inference.batches import Batch, Unseen
 from bnbcp_ppl.inference.step import State, update_theta
 from bnbcp_ppl.kernels import collapsed
@@ -87,11 +87,20 @@ def at_random(model: Updates, data: Batch, rng: Generator) -> Events:
 def sweep(events: Events, rng: Generator, pairs: Ints | None = None) -> float:
     """Redraw every event, and propose to split or merge some pairs of components: by default
     random ones, as exactness demands. Returns the log-probability of the events, each left out."""
-    (weights, modes), rank = events.model.bnbcp, events.model.max_rank
+    (weights, modes), rank = events.model.without_paths.bnbcp, events.model.max_rank
     a = np.concatenate([mode.a for mode in modes], dtype=np.float32)
-    masses = np.array([mode.mass for mode in modes])
+    masses = np.column_stack(
+        [np.resize(mode.prior(rank).sum(axis=0), rank) for mode in events.model.modes]
+    )
     priors = Priors(a, masses, weights.p_a, weights.p_b, weights.g)
+    # Concentrations that differ by component count as events that never move.
+    for part, own in (by_component := events.model.carried_priors()):
+        events.stats[part] += own
     log_rates = collapsed.sweep(events.urns, priors, rng)
+    for part, own in by_component:
+        events.stats[part] = np.rint(events.stats[part] - own) + 0.0
+    if by_component:  # splits and merges take the components to be alike
+        return log_rates - len(events.rows)
     if pairs is None:
         pairs = rng.permutation(rank)[: 2 * min(-(-rank // _COMPONENTS_PER_PAIR), rank // 2)]
     split_or_merge(events.urns, priors, pairs.reshape(-1, 2), rng)
@@ -99,7 +108,7 @@ def sweep(events: Events, rng: Generator, pairs: Ints | None = None) -> float:
 
 
 def needs_refreshing(model: Updates, data: Batch) -> bool:
-    return model.likelihood.name != "poisson" or data.unseen is not None
+    return model.likelihood.name != "poisson" or data.unseen is not None or model.is_carried
 
 
 def refresh(
@@ -116,21 +125,20 @@ def refresh(
     theta = update_theta(sums, rng).theta
     placed = collapsed.scatter(draw.log_weights, draw.log_factors, cells.rows, latent, rng)
     seen = Events(model, placed[0], placed[1], theta)
-    if data.unseen is None:
+    if data.unseen is None and not model.is_carried:
         return seen, gibbs.scored(draw, sites, model, of_data)
 
-    state = seen.as_state()
-    fresh, rate = exposure.redraw(draw, sites["logit_p"], state.stats, model, data.unseen, rng)
-    imputed, sample = (
-        data.unseen.allocate(fresh, rng).stats,
-        gibbs.scored(draw, sites, model, of_data + rate),
-    )
+    state, fresh, rate = gibbs.before_imputing(draw, sites, seen.as_state(), data, rng)
+    sample, seen.model = gibbs.scored(draw, sites, model, of_data + rate), state.model
+    if data.unseen is None:
+        return seen, sample
+    imputed = data.unseen.allocate(fresh, rng).stats
     if (size := round(imputed.sum() / len(model.shape))) > _MOST_IMPUTED * (data.total + 100):
         return state.with_stats(state.stats + imputed), sample
     rows, components = zip(
         (seen.rows, seen.components), *_imputed(data.unseen, fresh, size, rng), strict=True
     )
-    return Events(model, np.concatenate(rows), np.concatenate(components), theta), sample
+    return Events(state.model, np.concatenate(rows), np.concatenate(components), theta), sample
 
 
 def _nonzeros(data: Batch) -> Fibres:

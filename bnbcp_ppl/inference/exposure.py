@@ -113,6 +113,8 @@ def redraw(
     """
     log_weights, log_factors, rate = draw.log_weights, draw.log_factors.copy(), None
     for update, part, twins in zip(model.modes, mode_slices(model.shape), model.twins, strict=True):
+        if unseen.is_even(part) and (rate is not None or part.stop < len(log_factors)):
+            continue  # there is nothing to gain
         own, log_factors[part] = log_factors[part].copy(), 0.0
         missing = unseen.masses(log_factors)[part]
         if rate is None:

@@ -38,21 +38,34 @@ def allocate_at(
     adapts: bool = False,
 ) -> tuple[State, Sample]:
     """The sweep's second half. Missing cells and a variant's further sites follow the counts."""
-    model, latent, fresh = state.model, data.allocate(draw, rng), draw
-    of_data = latent.excess - np.exp(draw.log_weights).sum()
-    scales = sites.get(model.weights.scale_site or "")
+    latent = data.allocate(draw, rng)
+    after, fresh, rate = before_imputing(draw, sites, blend(state, latent, data), data, rng, adapts)
     if data.unseen is not None:
-        fresh, rate = exposure.redraw(draw, scales, latent.stats, model, data.unseen, rng)
-        of_data += rate
-    if model.is_carried:
-        walked, fresh = carried.walked(blend(state, latent, data), fresh, scales, data, rng, adapts)
-        state = replace(state, model=walked)
+        after = after.with_stats(after.stats + data.unseen.allocate(fresh, rng).stats)
+    after = update_theta(after, rng)
+    if state.model.hyperparameters:
+        after = replace(after, model=resampled(after.conditional(), rng))
+    of_data = latent.excess - np.exp(draw.log_weights).sum() + rate
+    return after, scored(draw, sites, state.model, of_data)
+
+
+def before_imputing(
+    draw: Parameters,
+    sites: dict[str, Floats],
+    state: State,
+    data: Batch,
+    rng: Generator,
+    adapts: bool = False,
+) -> tuple[State, Parameters, float]:
+    """The steps that take the observed cells' counts alone. Also returns the parameters to impute
+    the missing cells from, and those cells' rate at `draw`."""
+    scales, rate = sites.get(state.model.weights.scale_site or ""), 0.0
     if data.unseen is not None:
-        latent.stats[:] += data.unseen.allocate(fresh, rng).stats
-    state = update_theta(blend(state, latent, data), rng)
-    if model.hyperparameters:
-        state = replace(state, model=resampled(state.conditional(), rng))
-    return state, scored(draw, sites, model, of_data)
+        draw, rate = exposure.redraw(draw, scales, state.stats, state.model, data.unseen, rng)
+    if state.model.is_carried:
+        model, draw = carried.walked(state, draw, scales, data, rng, adapts)
+        state = replace(state, model=model)
+    return state, draw, rate
 
 
 def scored(draw: Parameters, sites: dict[str, Floats], model: Updates, of_data: float) -> Sample:

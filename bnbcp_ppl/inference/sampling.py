@@ -14,7 +14,7 @@ from bnbcp_ppl.inference import carried, collapsed, vb, walks
 from bnbcp_ppl.inference.collapsed import Events
 from bnbcp_ppl.inference.exposure import with_exposures
 from bnbcp_ppl.inference.search import moves
-from bnbcp_ppl.inference.search.phases import RIDGES, SPLIT_LENGTH
+from bnbcp_ppl.inference.search.phases import RIDGES
 from bnbcp_ppl.inference.search.progress import new_history
 from bnbcp_ppl.inference.search.restarts import Restarts, SearchRun
 from bnbcp_ppl.inference.search.trials import without_twins
@@ -55,14 +55,17 @@ class GibbsRun:
         self._num_warmup, self._num_samples = chain_lengths(settings)
         self._starts = SearchRun(data, settings, progress.starts, self._num_chains)
         model = progress.starts.model
-        suits = (
-            model.is_bnbcp and not model.num_anchored and collapsed.suits(data.tensor, data.whole)
+        is_thin_data = is_thin(data.tensor, settings.max_rank)
+        is_plain = model.is_bnbcp or (
+            is_thin_data and not model.others and model.without_paths.is_bnbcp
         )
+        suits = is_plain and not model.num_anchored and collapsed.suits(data.tensor, data.whole)
+        self._stand_in = self._starts.searcher.model
         if not progress.states:
             progress.is_collapsed = suits
         elif progress.is_collapsed and not suits:
             raise ValueError("These chains are collapsed, and run in memory. Leave out client.")
-        self._is_thin = progress.is_collapsed and is_thin(data.tensor, settings.max_rank)
+        self._is_thin = progress.is_collapsed and is_thin_data
         self._mean_count = data.tensor.total / data.tensor.nnz
         has_time = self._num_warmup is None or self._num_warmup >= 4 * _WINDOW
         may_split = settings.tuning.rank_moves and self._mean_count < RIDGES and not self._is_thin
@@ -97,7 +100,10 @@ class GibbsRun:
             else:
                 self._starts.advance()
             return
-        if progress.num_warmup is None and self._has_adapted():
+        is_ready = progress.num_warmup is None and self._has_adapted()
+        if is_ready or progress.sweeps == 2 * _WINDOW:
+            self._take_over()
+        if is_ready:
             self._fix_model()
         # The blocked sweep spreads one chain over all threads.
         each = threads.each if progress.is_collapsed else map
@@ -113,7 +119,7 @@ class GibbsRun:
 
     def _thin_start(self, chain: int) -> State | Events:
         """VB would find too low a rank here, so the events start in random components."""
-        model, init = self.progress.starts.model, self.progress.starts.init
+        model, init = replace(self._stand_in, awaited=None), self.progress.starts.init
         if init is not None:
             return state_at(init, model, self._data).widened(model.max_rank)
         return walks.random_start(model, self._data, self.settings.rng(Stream.START, chain))
@@ -126,12 +132,21 @@ class GibbsRun:
             state = carried.taken_over(search.result, self._data)
             if self._splits_first and len(state.totals) < state.model.max_rank:
                 state = moves.split(state, self.settings.rng(Stream.CHAIN_SPLIT, search.number))
-                for _ in range(int(SPLIT_LENGTH)):
+                for _ in range(moves.SPLIT_LENGTH):
                     state = vb.em_step(state, self._data)
             states.append(self._ready(state))
         progress.states = list(states)
         self._share(states[0].model)
         progress.starts.searches.clear()
+
+    def _take_over(self) -> None:
+        """Collapsed chains start with BNBCP standing in for a dynamic model."""
+        states, model = self.progress.states, self.progress.starts.model
+        if model.is_carried and not states[0].model.is_carried:
+            for chain, state in enumerate(map(walks.as_state, states)):
+                state = replace(state, model=replace(state.model, awaited=model))
+                states[chain] = replace(carried.taken_over(state, self._data), tilts=None)
+            self._share(states[0].model)
 
     def _ready(self, state: State) -> State:
         """A state of VB's, as the sweep takes it."""
@@ -185,10 +200,17 @@ class GibbsRun:
             progress.sweeps + _WINDOW if self._num_warmup is None else self._num_warmup
         )
         budget = self.settings.tuning.max_draw_bytes // self._num_chains
+        axis = model.time_axis
         progress.chains = [
-            CountChain(model.shape, budget, model=model)
+            CountChain(model.shape, budget, time_axis=axis, model=model.without_paths)
             if self._is_thin
-            else Chain(model.shape, budget, site_axes(model), num_anchored=model.num_anchored)
+            else Chain(
+                model.shape,
+                budget,
+                site_axes(model),
+                num_anchored=model.num_anchored,
+                time_axis=axis,
+            )
             for _ in progress.states
         ]
 

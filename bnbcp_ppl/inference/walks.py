@@ -28,7 +28,13 @@ def blocked(state: State, data: Batch, rng: Generator, chain: Chain | None) -> t
     if chain is not None:
         is_exposed = state.model.log_exposures is not None
         moments = None if is_exposed else state.conditional().factor_moments()
-        chain.add(exposed(sample.parameters, state.model), sample.stats, sample.sites, moments)
+        draw, outlook = exposed(sample.parameters, state.model), None
+        if state.model.time is not None:
+            time, part = state.model.time
+            outlook = time.outlook(
+                np.exp(draw.log_weights + draw.log_factors[part][time.is_seen]).sum(axis=0)
+            )
+        chain.add(draw, sample.stats, sample.sites, moments, outlook)
     return after, sample.stats["data_log_prob"]
 
 

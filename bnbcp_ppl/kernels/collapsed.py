@@ -47,18 +47,18 @@ class Urns(NamedTuple):
 
 class Priors(NamedTuple):
     a: Singles  # (rows,)
-    masses: Floats  # (K,)
+    masses: Floats  # (rank, K)
     p_a: float
     p_b: float
     g: float
 
 
 @inlined
-def gain(priors: Priors, total: float) -> float:
+def gain(priors: Priors, r: Any, total: float) -> float:
     """The part of an event's odds that depends on the component's total alone."""
     below = priors.p_a + priors.p_b + priors.g + total
-    for mass in priors.masses:
-        below *= mass + total
+    for k in range(np.uint64(priors.masses.shape[1])):
+        below *= priors.masses[r, k] + total
     return (priors.g + total) * (priors.p_a + total) / below
 
 
@@ -99,7 +99,7 @@ def _pick(work: Singles, width: int, uniform: float) -> tuple[Any, Any]:
 @inlined
 def _note_gains(work: Singles, priors: Priors, r: Any, total: float) -> None:
     """With those for one event fewer and one more, so that no event waits for a division."""
-    work[_FEWER, r], work[_MORE, r] = gain(priors, max(total - 1, 0)), gain(priors, total + 1)
+    work[_FEWER, r], work[_MORE, r] = gain(priors, r, max(total - 1, 0)), gain(priors, r, total + 1)
 
 
 @uncounted
@@ -107,7 +107,7 @@ def _pick_slowly(urns: Urns, priors: Priors, event: int, uniform: float) -> tupl
     """In float64, for an event whose products all underflow."""
     chosen, total = 0, 0.0
     for r in range(len(urns.totals)):
-        odds = gain(priors, urns.totals[r])
+        odds = gain(priors, r, urns.totals[r])
         for k in range(urns.rows.shape[1]):
             odds *= np.float64(urns.counts[urns.rows[event, k], r]) + priors.a[urns.rows[event, k]]
         total += odds
@@ -124,7 +124,7 @@ def sweep(urns: Urns, priors: Priors, rng: Generator) -> float:
     work = np.zeros((5, urns.counts.shape[1]), np.float32)
     uniforms, log_rates = np.empty(1024), 0.0
     for r in range(len(urns.totals)):
-        work[_GAINS, r] = gain(priors, urns.totals[r])
+        work[_GAINS, r] = gain(priors, r, urns.totals[r])
         _note_gains(work, priors, r, urns.totals[r])
     mode = swap_float_mode(FLUSH_DENORMALS)
     for first in range(0, len(urns.rows), len(uniforms)):

@@ -1,5 +1,6 @@
 """Allocation over blocks of missing cells, at a cost that grows with their sides alone."""
 
+from bnbcp_ppl.kernels.rows import add_scaled
 from collections.abc import Sequence
 
 import numpy as np
@@ -33,18 +34,29 @@ def allocate_blocks(
     """Impute each component's count in a block, then share it out along each side."""
     stats, total_rate = np.zeros(parameters.log_factors.shape), 0.0
     for block in blocks:
-        logs = [parameters.log_factors[side].sum(axis=1) for side in block]
-        log_sums = [log_column_sums(side_logs) for side_logs in logs]
-        rates = np.exp(parameters.log_weights + sum(log_sums))
+        sides = [_shares(parameters.log_factors, side) for side in block]
+        rates = np.exp(parameters.log_weights + sum(log_sums for _, log_sums in sides))
         total_rate += rates.sum()
         latent = rates if rng is None else rng.poisson(rates)
-        for side, side_logs, log_sum in zip(block, logs, log_sums, strict=True):
-            shares = np.exp(side_logs - log_sum)
-            shares /= shares.sum(axis=0)
-            parts = latent * shares if rng is None else rng.multinomial(latent, shares.T).T
-            for rows in side.T:
-                stats[rows] += parts
+        for side, (parts, _) in zip(block, sides, strict=True):
+            if rng is None:
+                parts *= latent
+            elif latent.any():
+                parts = rng.multinomial(latent, parts.T).T
+            for rows in side.T if latent.any() else ():
+                add_scaled(stats, np.ascontiguousarray(rows), 1.0, np.ascontiguousarray(parts, float))
     return Allocation(stats, total_rate, 0.0)
+
+
+def _shares(log_factors: Floats, side: Ints) -> tuple[Floats, Floats]:
+    """Each entry's share of a side's sum, and the log of that sum, by component."""
+    values = log_factors.take(side[:, 0], axis=0)
+    for rows in side.T[1:]:
+        values += log_factors[rows]
+    values -= (largest := values.max(axis=0))
+    sums = np.exp(values, out=values).sum(axis=0)
+    values /= sums
+    return values, largest + np.log(sums)
 
 
 def allocate_unexposed(

@@ -68,8 +68,8 @@ def _propose(
     # each event's odds on either side against its odds among all before it.
     log_ratio, ratio, totals = 0.0, 1.0, np.zeros(2)
     for i in range(size):
-        left, right = gain(priors, totals[0]), gain(priors, totals[1])
-        together = gain(priors, np.float64(i))
+        left, right = gain(priors, 0, totals[0]), gain(priors, 0, totals[1])
+        together = gain(priors, 0, np.float64(i))
         for k in range(urns.rows.shape[1]):
             row = urns.rows[events[i], k]
             left *= tallies[row, 0] + priors.a[row]

@@ -121,6 +121,6 @@ def site_reader(model: Model, tensor: CountTensor) -> Callable[[dict[str, Any], 
             if site["type"] == "deterministic"
             or (site["type"] == "sample" and not site["is_observed"])
         }
-        return Parameters(*observation.normalised(), observation.theta), named  # type: ignore[arg-type]
+        return Parameters(*observation.normalised(), observation.theta), named
 
     return jax.jit(read)

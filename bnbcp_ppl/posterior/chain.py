@@ -34,6 +34,8 @@ class Trace:
     stride: int = 1
     sites: dict[str, list] = field(default_factory=dict)  # thinned
     num_anchored: int = 0  # the first components, which have priors of their own and stay in place
+    time_axis: int | None = None  # of a dynamic mode
+    outlooks: list[Floats] = field(default_factory=list)  # what forecasts start from
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -67,6 +69,7 @@ class Chain(Trace):
         stats: dict[str, Any],
         sites: dict[str, Any],
         moments: tuple[Floats, Floats] | None = None,
+        outlook: Floats | None = None,
     ) -> None:
         """`moments` are the mean and variance of the conditional that the factors were drawn from.
         Averaging those is far less noisy than averaging sparse Dirichlet draws."""
@@ -91,6 +94,7 @@ class Chain(Trace):
                 self.sites.setdefault(name, []).append(np.asarray(aligned))
             self._thin(self.factors, *self.sites.values())
         self._note(weights[order], draw.theta, stats)
+        self.outlooks += [] if outlook is None else [outlook[:, order]]
 
         self.mean_weights += (self.weights[-1] - self.mean_weights) / len(self)
         deviations = means.astype(np.float32).take(order, axis=1) - self.mean_factors

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, vstack
 
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.kernels.allocation import Parameters, mode_slices
@@ -39,8 +39,22 @@ class CountChain(Trace):
     prior_sums: Floats = field(default_factory=lambda: np.zeros(0))
 
     def add(self, draw: Conditional, stats: dict[str, float], rng: Generator) -> None:
-        counts, sizes = csr_array(draw.stats), np.diff(csr_array(draw.stats).indptr)
-        totals = np.array([mode.mass for mode in self.model.bnbcp[1]])[:, None] + draw.totals
+        counts = csr_array(draw.stats)
+        if draw.model.time is not None:
+            time, part = draw.model.time
+            events = counts[part][time.is_seen].sum(axis=0) + draw.model.weights.g
+            self.outlooks.append(time.outlook(rng.standard_gamma(events)))
+        for part, a in draw.model.carried_priors():  # which are kept as if they were counts
+            counts = vstack(
+                [
+                    counts[: part.start],
+                    csr_array(counts[part] + a, dtype=np.float32),
+                    counts[part.stop :],
+                ],
+                "csr",
+            )
+        sizes = np.diff(counts.indptr)
+        totals = self._masses + self._totals(counts)
         scales = np.array([1 / totals, 1 / (totals * (totals + 1))])
         if not self.weights:
             self.count_sums = np.zeros((2, *counts.shape), np.float32)
@@ -75,7 +89,9 @@ class CountChain(Trace):
     def factor_draws(self) -> Iterator[Singles]:
         for number in range(0, len(self.values), self.draw_stride // self.stride):
             counts, totals = self._counts(number)
-            posterior = Conditional(self.model, counts.toarray().astype(np.float64), totals, 0.0)
+            posterior = Conditional(
+                self.model, counts.toarray().astype(np.float64), totals.min(axis=0), 0.0
+            )
             draw, _ = posterior.draw(np.random.default_rng([number, counts.nnz]))
             yield np.exp(draw.log_factors).astype(np.float32)
 
@@ -84,11 +100,13 @@ class CountChain(Trace):
         chosen = np.linspace(0, len(self.values) - 1, min(len(self.values), _MOST_PREDICTORS))
         for number in chosen.astype(int):
             (counts, totals), logs = self._counts(number), np.empty(self.count_sums[0].shape)
-            for mode, part in zip(self.model.bnbcp[1], mode_slices(self.shape), strict=True):
-                np.subtract.outer(np.log(mode.a), np.log(mode.mass + totals), out=logs[part])
+            for sums, part in zip(self._masses + totals, mode_slices(self.shape), strict=True):
+                np.subtract.outer(np.log(self._a[part]), np.log(sums), out=logs[part])
             rows = np.repeat(np.arange(len(logs)), np.diff(counts.indptr))
             logs[rows, counts.indices] += np.log1p(counts.data / self._a[rows])
-            weights, _ = self.model.weights.moments(Statistics(totals, totals))
+            weights, _ = self.model.weights.moments(
+                Statistics(events := totals.min(axis=0), events)
+            )
             yield Parameters(np.log(weights), logs, self.thetas[number * self.stride])
 
     def predicts_by_draws(self, num_chains: int) -> bool:
@@ -100,8 +118,19 @@ class CountChain(Trace):
 
     def _counts(self, number: int) -> tuple[csr_array, Floats]:
         values, columns = self.values[number], self.columns[number].astype(np.int32)
-        totals = np.bincount(columns, values, self.model.max_rank) / len(self.shape)
-        return csr_array((values, columns, self.starts[number]), self.count_sums[0].shape), totals
+        counts = csr_array((values, columns, self.starts[number]), self.count_sums[0].shape)
+        return counts, self._totals(counts)
+
+    @cached_property
+    def _masses(self) -> Floats:
+        return np.array([[mode.mass] for mode in self.model.bnbcp[1]])
+
+    def _totals(self, counts: csr_array) -> Floats:
+        """By mode and component."""
+        parts = [slice(*counts.indptr[[part.start, part.stop]]) for part in mode_slices(self.shape)]
+        return np.array(
+            [np.bincount(counts.indices[x], counts.data[x], counts.shape[1]) for x in parts]
+        )
 
     def _moment(self, order: int, of_prior: Floats) -> Singles:
         moment = self.count_sums[order].copy()

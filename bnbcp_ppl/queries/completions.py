@@ -22,7 +22,7 @@ def completions(
     fit: Decomposition, mode: str, given: Any, top: int, exclude_seen: bool
 ) -> pd.DataFrame:
     check_top(top)
-    names = [*_given_modes(fit, mode, given), mode]
+    names = [*given_modes(fit, mode, given), mode]
     axes = [mode_position(fit.modes, name) for name in names]
     contexts = locate(given, {name: fit.labels[name] for name in names[:-1]})
     contexts = distinct_cells(contexts, [fit.tensor.shape[axis] for axis in axes[:-1]])
@@ -40,7 +40,7 @@ def completions(
     return cell_table(cells[kept], labels, {"expected": expected[kept]})
 
 
-def _given_modes(fit: Decomposition, mode: str, given: Any) -> list[str]:
+def given_modes(fit: Decomposition, mode: str, given: Any) -> list[str]:
     mode_position(fit.modes, mode)
     if not (isinstance(given, Mapping) or hasattr(given, "columns")):
         raise TypeError(

@@ -59,7 +59,7 @@ RECORDS = {
     "chain": Record(
         Chain,
         "shape max_bytes site_axes weights thetas stats stride factors sites mean_weights "
-        "mean_factors factor_squares num_anchored",
+        "mean_factors factor_squares num_anchored time_axis outlooks",
     ),
     "conditional": Record(Conditional, "model stats totals theta tilts"),
     "model": Record(
@@ -100,7 +100,7 @@ RECORDS = {
     "count_chain": Record(
         CountChain,
         "shape max_bytes site_axes weights thetas stats stride sites model values columns "
-        "starts count_sums prior_sums",
+        "starts count_sums prior_sums time_axis outlooks",
     ),
 }
 _KINDS = {record.value_type: kind for kind, record in RECORDS.items()}

@@ -51,7 +51,7 @@ class _Block:
             if site and is_dirichlet and self._is_private(probe, [site], position):
                 self.factors[site] = part
         self.weights: list[str] = []
-        sums = [np.sum(f, axis=1) for run in probe.runs for f in run.observation.factors]
+        sums = [probe.factor(k).sum(axis=2) for k in range(len(tensor.shape))]
         form = read_weights(probe, [], 0.0, set()) if np.allclose(sums, 1, atol=1e-4) else None
         is_plain = form and isinstance(form.update, BetaGamma) and not form.update.is_learned
         if form and is_plain and self._is_private(probe, list(form.sites), -1):

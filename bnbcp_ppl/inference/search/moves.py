@@ -5,7 +5,7 @@ Coordinate ascent alone seldom does: two halves of one component each hold their
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -17,6 +17,7 @@ from bnbcp_ppl.inference.likeness import neighbours
 from bnbcp_ppl.inference.step import State
 from bnbcp_ppl.kernels.allocation import mode_slices
 
+SPLIT_LENGTH = 20  # steps in which halves find their differences
 _DEAD = 1e-3  # expected events; a component with fewer never comes back
 _UNRELATED = 0.05  # an overlap
 
@@ -103,14 +104,14 @@ def certain_gains(state: State, pairs: list[tuple[int, int]]) -> Floats:
     """
     stats, (first, second) = state.stats, np.transpose(pairs)
     parts, involved = mode_slices(state.model.shape), np.unique(pairs)
-    sums: list[Any] = []
+    sums: list[Floats] = []
     for columns in (
         stats.take(involved, axis=1),
         stats.take(first, axis=1) + stats.take(second, axis=1),
     ):
         entropies = [xlogy(columns[part], columns[part]).sum(axis=0) for part in parts]
         sums.append(state.plain_evidence(np.ascontiguousarray(columns)) - np.array(entropies))
-    apart = sums[0][:, np.searchsorted(involved, pairs)].sum(axis=2)
+    apart = np.sum([sums[0].take(np.searchsorted(involved, x), axis=1) for x in (first, second)], axis=0)
     return (sums[1] - apart).max(axis=0)
 
 

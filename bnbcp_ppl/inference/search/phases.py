@@ -22,6 +22,7 @@ from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference import carried, cdf, collapsed, svi, vb, walks
 from bnbcp_ppl.inference.search import moves
 from bnbcp_ppl.inference.search.ascent import Ascent, climb
+from bnbcp_ppl.inference.search.exchange import exchanged
 from bnbcp_ppl.inference.search.left_out import left_out_score
 from bnbcp_ppl.inference.search.progress import Pace, Phase, Search
 from bnbcp_ppl.inference.search.trials import Round, on_trial
@@ -36,11 +37,11 @@ from bnbcp_ppl.model.updates.listing import Updates
 
 # Lengths are in effective steps: the sum of the rates, which is the number of steps for VB.
 _CHECK_EVERY, _ONLINE_CHECK_EVERY = 4.0, 8.0
-SPLIT_LENGTH = 20.0
 _MAX_EPOCHS_BETWEEN_CHECKS = 20
 _FINISH_STEPS = 4
 _PATIENT_WORK = 1e8  # a kind of move may fail as often as a step's work goes into this
 _MAX_PATIENCE = 3
+_EXCHANGE_WORK = 5e6
 RIDGES = 10  # the mean count from which the likelihood's ridges matter
 _SHARP = 0.1  # a concentration
 _SAMPLED_WORK, _SAMPLED_SWEEPS = 2e8, 200  # events x components, for a start by collapsed Gibbs
@@ -120,7 +121,7 @@ class Searcher:
             if pace.steps >= _FINISH_STEPS:
                 search.enter(Phase.DONE)
         elif search.phase == Phase.SPLIT:
-            if pace.length >= SPLIT_LENGTH or is_overdue:
+            if pace.length >= moves.SPLIT_LENGTH or is_overdue:
                 search.enter(Phase.SETTLE, pace.is_online)
         elif pace.is_online:  # a check is a pass over all cells, so half an epoch comes first
             is_due = pace.length >= _ONLINE_CHECK_EVERY and 2 * pace.steps >= len(self.minibatches)
@@ -206,9 +207,11 @@ class Searcher:
     def _mean_count(self, state: State) -> float:
         return float(state.totals.sum() / self.tensor.nnz)
 
+    def _work(self, state: State) -> int:
+        return (self.tensor.nnz + 20 * len(state.stored)) * len(state.totals)
+
     def _patience(self, state: State) -> int:
-        work = (self.tensor.nnz + 20 * len(state.stored)) * len(state.totals)
-        return int(np.clip(_PATIENT_WORK / work, 1, _MAX_PATIENCE))
+        return int(np.clip(_PATIENT_WORK / self._work(state), 1, _MAX_PATIENCE))
 
     def _move(self, search: Search) -> None:
         """One trial, or the end of a round."""
@@ -247,6 +250,7 @@ class Searcher:
     def _split_or_end(self, search: Search) -> None:
         elbo, state = search.ascent.elbo, search.state
         has_grown = search.best is None or len(state.totals) > len(search.best.totals)
+        has_grown |= len(state.totals) == self.model.max_rank
         enough = (10 if has_grown else 100) * negligible_gain(elbo, self.settings.tuning)
         search.failed_splits = 0 if elbo - search.best_elbo > enough else search.failed_splits + 1
         if search.best is None or elbo > search.best_elbo:
@@ -265,9 +269,20 @@ class Searcher:
             model = state.model.capped(_SHARP) if search.is_sharpened else state.model
             search.ascent = Ascent(replace(state, model=model))
             search.enter(Phase.SPLIT, bool(self.minibatches) and not model.is_carried)
+        elif self._may_exchange(search.best) and search.failed_splits < _MAX_PATIENCE:
+            rng = self.settings.rng(Stream.SPLIT, search.number, search.steps)
+            search.ascent = Ascent(exchanged(search.best, self.whole, rng))
+            search.enter(Phase.SETTLE)
         else:
             search.ascent, search.best = Ascent(search.best, search.best_elbo), None
             self._end(search)
+
+    def _may_exchange(self, state: State) -> bool:
+        """It costs as much as a fit, so it is for small tensors."""
+        model = state.model
+        is_full = model.num_anchored < len(state.totals) == model.max_rank > 1
+        is_small = self._work(state) <= _EXCHANGE_WORK
+        return self._may_split and is_full and is_small and not model.is_carried
 
     def _end(self, search: Search) -> None:
         if search.state.model.awaited:

@@ -50,7 +50,7 @@ def read_dynamic(probe: Probe, a: Floats, mode: str, banned: set[str]) -> Concen
             continue
         scales = [base_distribution(run.sites[name]["fn"]).scale for run in probe.runs]
         drifts, paths = (
-            np.array([constant(np.ravel(x)) or np.nan for x in scales]),
+            np.array([constant(np.asarray(x)) or np.nan for x in scales]),
             probe.value(name),
         )
         if paths.shape != a.shape:
@@ -81,7 +81,7 @@ def _learned_base(probe: Probe, bases: Floats, banned: set[str]) -> tuple[str, s
     ]
     for factor in probe.sites:
         if names and names[0] not in banned and probe.is_plain(factor, dist.Unit):
-            found = [np.sum(run.sites[factor]["fn"].log_factor) for run in probe.runs]
+            found = [np.asarray(run.sites[factor]["fn"].log_factor).sum() for run in probe.runs]
             if np.allclose(found, BASE_PRIOR * np.log(bases).sum(axis=1), rtol=1e-5):
                 return names[0], factor
     return None

@@ -38,7 +38,7 @@ class DirichletColumns(Factor):
         return ((a - 1) * draw.logs).sum(axis=0) + gammaln(a.sum(axis=0)) - gammaln(a).sum(axis=0)
 
     def evidence(self, stats: Statistics) -> Floats:
-        return dirichlet_multinomial(self.prior(len(stats.totals)), stats.counts)
+        return dirichlet_multinomial(self.prior(len(stats.totals)), stats.dense().counts)
 
     def _prior_of(self, stats: Statistics) -> tuple[Floats, Floats]:
         a = self.prior(len(stats.totals))

@@ -25,7 +25,8 @@ from bnbcp_ppl.model.updates.columns import DirichletColumns, dirichlet_multinom
 from bnbcp_ppl.model.updates.interface import Draw, Statistics
 from bnbcp_ppl.model.updates.random_walk import Precision
 
-RANGES = {"concentration": (1e-3, 1e5), "drift": (1e-3, 3.0)}
+_LEAST_MASS, _MOST_CONCENTRATION, _MOST_DRIFT = 0.25, 1e5, 3.0
+_UNTOLD_RANGE = 4.0  # how far a path wanders over all periods, where the counts cannot tell
 _STRIDE = 0.3  # between the logs of the hyperparameters that are compared
 _LEAST_CURVATURE = 1e-3  # in all; it holds the level of a component without events
 _WIDEST = 2.5  # a variance of `x`; beyond it, that of `exp(x)` tells of nothing but a far tail
@@ -51,6 +52,29 @@ class Dynamic(DirichletColumns):
     @property
     def size(self) -> int:  # type: ignore[override]
         return len(self.is_seen)
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """Components that each fill one period say nothing of the drift, yet the bound would choose
+        none, and untie the periods. So it has a floor, which falls as the concentration rises."""
+        size = int(self.is_seen.sum())
+        least = _UNTOLD_RANGE / np.sqrt(size) / (1 + (self.concentration * size) ** 2)
+        return {
+            "concentration": (_LEAST_MASS / size, _MOST_CONCENTRATION),
+            "drift": (max(least, 1e-3), _MOST_DRIFT),
+        }
+
+    def outlook(self, events: Floats) -> Floats:
+        """What a forecast starts from, given each component's rate in the seen periods: its level
+        in the last period, the scale of the scatter about that, and the drift."""
+        a = self.prior(len(events))
+        scales = events / a[self.is_seen].sum(axis=0)
+        return np.array([scales * a[-1], scales, np.full(len(events), self.drift)])
+
+    @property
+    def last_variances(self) -> Floats:
+        """Of VB's paths."""
+        return np.minimum(self._variances[-1], _WIDEST)
 
     def prior(self, width: int) -> Floats:
         return self._concentrations(self.paths[:, :width])
@@ -105,11 +129,11 @@ class Dynamic(DirichletColumns):
     def learn(self, runs: Sequence[Statistics]) -> Self:
         """Each hyperparameter moves to the peak of a parabola through three values of the bound."""
         num_steps = 8 if self.curvature is None else 3
-        best = self.follow(stats := runs[0], num_steps)
+        best = self.follow(stats := runs[0].dense(), num_steps)
         for name in self.learned:
 
             def moved(by: float, start: Self = best, name: str = name) -> Self:
-                value = float(np.clip(getattr(start, name) * np.exp(by), *RANGES[name]))
+                value = float(np.clip(getattr(start, name) * np.exp(by), *start.ranges[name]))
                 return replace(start, **{name: value}).follow(stats, 3)  # type: ignore[arg-type]
 
             low, here, high = np.array([moved(by).bound(stats) for by in (-_STRIDE, 0, _STRIDE)])

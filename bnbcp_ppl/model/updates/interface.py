@@ -6,11 +6,12 @@ rate of all cells, whatever the prior. So no update needs the data.
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
+from scipy.sparse import issparse
 
 from bnbcp_ppl.data.cells import Floats, Ints
 
@@ -25,6 +26,11 @@ class Statistics(NamedTuple):
     labels: Ints | slice = slice(None)  # those that the counts are of
     log_tilts: Floats | None = None  # where cells are missing
     pick: int = 0  # which draw to give, for updates that share a joint posterior
+
+    def dense(self) -> "Statistics":
+        """The collapsed sampler's counts are sparse."""
+        counts: Any = self.counts
+        return self._replace(counts=counts.toarray().astype(float)) if issparse(counts) else self
 
 
 class Draw(NamedTuple):

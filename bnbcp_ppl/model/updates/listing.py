@@ -13,6 +13,7 @@ from bnbcp_ppl.model.likelihoods import Likelihood
 from bnbcp_ppl.model.updates.anchored import Anchored
 from bnbcp_ppl.model.updates.beta_gamma import BetaGamma
 from bnbcp_ppl.model.updates.dirichlet import Dirichlet
+from bnbcp_ppl.model.updates.dynamic import Dynamic
 from bnbcp_ppl.model.updates.interface import Draw, Factor, Weights
 from bnbcp_ppl.model.updates.others import OtherSites
 
@@ -130,6 +131,26 @@ class Updates:
         )
         weights = self._usual_weights if self.weights.is_carried else self.weights
         return replace(self, weights=weights, modes=modes, others=None, awaited=self)
+
+    @property
+    def time_axis(self) -> int | None:
+        """The first dynamic mode."""
+        return next((k for k, mode in enumerate(self.modes) if isinstance(mode, Dynamic)), None)
+
+    @property
+    def time(self) -> tuple[Dynamic, slice] | None:
+        """Its update and its rows."""
+        k = self.time_axis
+        return None if k is None else (cast(Dynamic, self.modes[k]), mode_slices(self.shape)[k])
+
+    @cached_property
+    def without_paths(self) -> "Updates":
+        """With next to no prior in a dynamic mode, for those who add `carried_priors` to counts."""
+        return replace(self.stand_in([1e-30] * len(self.shape)), awaited=None)
+
+    def carried_priors(self) -> list[tuple[slice, Floats]]:
+        pairs = self.distinct_modes()
+        return [(part, mode.prior(self.max_rank)) for mode, part in pairs if mode.is_carried]
 
     @cached_property
     def plain(self) -> "Updates":
