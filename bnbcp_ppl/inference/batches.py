@@ -63,7 +63,12 @@ class Unseen:
 
     def is_even(self, part: slice) -> bool:
         """Whether all of a mode's labels lack the same cells."""
-        sides = [s for block in self.blocks for s in block if ((part.start <= s[0]) & (s[0] < part.stop)).any()]
+        sides = [
+            s
+            for block in self.blocks
+            for s in block
+            if ((part.start <= s[0]) & (s[0] < part.stop)).any()
+        ]
         is_exposed = self.log_exposures is not None and self.log_exposures[part].any()
         is_whole = all(side.shape == (part.stop - part.start, 1) for side in sides)
         return is_whole and self.listed is None and not is_exposed

@@ -1,6 +1,5 @@
 """Allocation over blocks of missing cells, at a cost that grows with their sides alone."""
 
-from bnbcp_ppl.kernels.rows import add_scaled
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,9 +11,9 @@ from bnbcp_ppl.kernels.allocation import (
     Allocation,
     Parameters,
     first_rows,
-    log_column_sums,
     mode_slices,
 )
+from bnbcp_ppl.kernels.rows import add_scaled
 
 StackedBlock = Sequence[Ints]
 """The sides of a block, each as (n, modes of the side) rows of the stacked factors."""
@@ -44,7 +43,9 @@ def allocate_blocks(
             elif latent.any():
                 parts = rng.multinomial(latent, parts.T).T
             for rows in side.T if latent.any() else ():
-                add_scaled(stats, np.ascontiguousarray(rows), 1.0, np.ascontiguousarray(parts, float))
+                add_scaled(
+                    stats, np.ascontiguousarray(rows), 1.0, np.ascontiguousarray(parts, float)
+                )
     return Allocation(stats, total_rate, 0.0)
 
 

@@ -53,7 +53,14 @@ def read_bnbcp(
         or len(modes) < len(tensor.modes)
         or len(own) != 2
     ):
-        site = min(reading.sites, key=lambda name: (reading.sites[name] != STEPS, name in own))
+        site = min(
+            reading.sites,
+            key=lambda name: (
+                reading.sites[name] != STEPS,
+                name not in updates.hyperparameters,
+                name in own,
+            ),
+        )
         raise NotConjugateError(
             site, "is not as in BNBCP", "bnbcp_ppl.fit, or gibbs_block beside NUTS"
         )

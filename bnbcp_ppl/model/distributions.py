@@ -61,6 +61,17 @@ class LogGamma(dist.Distribution):
         return self.concentration * standard - jnp.exp(standard) - gammaln(self.concentration)
 
 
+class LargePoisson(dist.Poisson):
+    """Without the differences of huge terms that float32 would lose."""
+
+    def log_prob(self, value: Any, intermediates: object = None) -> Array:
+        count = jnp.maximum(value, 1.0)
+        gap, small = jnp.log(self.rate / count), jnp.minimum(count, 30.0)
+        exact = small * (jnp.log(small) - 1) - gammaln(small + 1)
+        peak = jnp.where(count < 30, exact, -jnp.log(2 * np.pi * count) / 2 - 1 / (12 * count))
+        return jnp.where(value > 0, peak + count * (gap - jnp.expm1(gap)), -self.rate)
+
+
 class Scored(dist.Distribution):
     """Observed counts whose log-probability was worked out beforehand, as one number."""
 

@@ -1,7 +1,6 @@
 """The sparse CP likelihood, as a building block for NumPyro models."""
 
 import inspect
-import math
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -20,7 +19,7 @@ from bnbcp_ppl.kernels.allocation import Parameters, mode_slices
 from bnbcp_ppl.kernels.chunked import log_rates
 from bnbcp_ppl.model.callback import draw_on_host, floats
 from bnbcp_ppl.model.density import log_prob, missing_mass
-from bnbcp_ppl.model.distributions import Scored
+from bnbcp_ppl.model.distributions import LargePoisson, Scored
 from bnbcp_ppl.model.likelihoods import Likelihood, find_likelihood
 from bnbcp_ppl.model.minibatch import Minibatch
 
@@ -91,34 +90,19 @@ def _declare(observation: Observation) -> None:
     likelihood.check(cells.tensor.counts)
     log_weights, log_factors = observation.normalised()
     mass = numpyro.deterministic("weights", jnp.exp(log_weights)).sum()
-    has_total = likelihood.name == "poisson"
     if numpyro.get_mask() is False:  # as under `Predictive`
         rates = jnp.exp(log_rates(log_weights, log_factors, cells.rows))
         mass -= missing_mass(cells, log_weights, log_factors)
         total, counts = _replicates(likelihood, mass, rates, observation.theta)
-        of_total = of_all = jnp.zeros(())
+        of_all = jnp.zeros(())
     else:
         _warn_of_pointwise_use()
         total, counts = float(cells.total), cells.counts
         of_all = log_prob(tensor, likelihood, observation.logs())
-        # The two sites add up to that, whatever the rounding of this.
-        of_total = (
-            _poisson_log_prob(cells.total, logsumexp(log_weights)) if has_total else jnp.zeros(())
-        )
-    if has_total:
-        numpyro.sample("total", Scored(of_total, ()), obs=total)
-    numpyro.sample(LIKELIHOOD_SITE, Scored(of_all - of_total, np.shape(counts)), obs=counts)
-
-
-def _poisson_log_prob(count: int, log_rate: Array) -> Array:
-    if not count:
-        return -jnp.exp(log_rate)
-    gap = log_rate - math.log(count)
-    return (
-        count * (math.log(count) - 1)
-        - math.lgamma(count + 1)
-        + float(count) * (gap - jnp.expm1(gap))
-    )
+    if likelihood.name == "poisson":  # the two sites add up to that, whatever this one's rounding
+        numpyro.sample("total", of_total := LargePoisson(mass, validate_args=False), obs=total)
+        of_all -= of_total.log_prob(total)
+    numpyro.sample(LIKELIHOOD_SITE, Scored(of_all, np.shape(counts)), obs=counts)
 
 
 def _replicates(likelihood: Likelihood, mass: Array, rates: Array, theta: Any) -> tuple[Any, Any]:

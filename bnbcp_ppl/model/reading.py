@@ -74,6 +74,12 @@ def read_model(model: Model, tensor: AnyTensor, *args: Any, **kwargs: Any) -> Re
     likelihood, rank = probe.observation.likelihood, probe.rank
     if likelihood.theta_site and likelihood.theta_site not in probe.probed:
         raise NotConjugateError(likelihood.theta_site, "is fixed")
+    for mode, factor in zip(tensor.modes, map(np.asarray, probe.observation.factors), strict=True):
+        if not (factor >= 0).all():
+            raise ValueError(
+                f"The factor of {mode!r} must be finite and not negative. Check that any "
+                "profiles or exposures cover all its labels."
+            )
     forms = read_forms(probe)
     names = probe.observation.names
     own = {r for form in forms.factors if form for r in (*form.informed, *form.fixed)}

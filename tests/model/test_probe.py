@@ -1,3 +1,7 @@
+from dataclasses import replace
+
+import forms
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -5,10 +9,15 @@ import numpyro.distributions as dist
 import pytest
 from numpyro import handlers
 from oracles import quiet_fit, small_problem, variant
+from scipy import special, stats
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.model.reading import read_model
+from bnbcp_ppl.kernels.allocation import Parameters
+from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
+from bnbcp_ppl.model.observation import intercept
+from bnbcp_ppl.model.reading import STEPS, read_model
 from bnbcp_ppl.model.updates.beta_gamma import BetaGamma
+from bnbcp_ppl.model.updates.interface import Statistics
 
 TENSOR, _ = small_problem(shape=(4, 8, 3))
 
@@ -37,7 +46,7 @@ def changed(change=None):
 
 
 def test_engines_take_their_hyperparameters_from_the_model():
-    updates, sites = read_model(changed(), TENSOR, 5)
+    updates, sites = read_bnbcp(changed(), TENSOR, 5)
     assert (updates.max_rank, updates.weights) == (5, BetaGamma(0.5, 2.0, 0.25))
     assert updates.concentrations == pytest.approx([0.4] * 3) and not sites.parameters(updates)
     assert (sites.logit_p, sites.log_weights, sites.plate) == ("odds", "size", "k")
@@ -60,30 +69,110 @@ def test_concentrations_can_be_fixed_by_mode_by_handler_or_as_the_authors_did():
 
 
 def test_the_written_out_model_is_the_built_in_one():
-    assert read_model(variant("bnbcp"), TENSOR, 7) == read_model(bnbcp.bnbcp_model, TENSOR, 7)
+    assert read_bnbcp(variant("bnbcp"), TENSOR, 7) == read_bnbcp(bnbcp.bnbcp_model, TENSOR, 7)
 
 
 @pytest.mark.parametrize(
     ("model", "site"),
     [
-        (changed("hyperprior"), "size"),
-        (changed("shift"), "size"),
-        (changed("uneven"), "mode_0"),
-        (changed("penalty"), "penalty"),
-        (changed("transform"), "mode_1"),
-        (changed("clip"), "size"),
-        (changed("data"), "counts"),
-        (handlers.scale(changed(), 0.5), "counts"),
-        (handlers.mask(changed(), False), "counts"),
-        (handlers.condition(changed(), {"odds": np.zeros(5)}), "size"),
+        (changed("hyperprior"), "g"),
+        (changed("shift"), "odds"),
+        (changed("penalty"), "odds"),
+        (changed("transform"), "odds"),
         (variant("bayes_ptf"), "factor_mode_0"),
         (variant("smooth_time"), "heights"),
     ],
 )
-@pytest.mark.parametrize("method", ["vb", "gibbs", "cdf"])
-def test_conjugate_engines_refuse_any_other_model(model, site, method):
-    with pytest.raises(ValueError, match=f"site '{site}'.*method='svi'"):
-        bnbcp.fit(TENSOR, 5, method, model=model)
+def test_numpyros_own_drivers_refuse_any_other_model(model, site):
+    with pytest.raises(ValueError, match=f"site '{site}'.*bnbcp_ppl.fit"):
+        read_bnbcp(model, TENSOR, 5)
+
+
+@pytest.mark.parametrize(
+    "model", [changed("data"), handlers.scale(changed(), 0.5), handlers.mask(changed(), False)]
+)
+def test_a_changed_likelihood_is_left_to_numpyro(model):
+    with pytest.raises(ValueError, match=r"site 'counts'.*method='svi'"):
+        bnbcp.fit(TENSOR, 5, "vb", model=model)
+
+
+@pytest.mark.parametrize("name", forms.NEAR_MISSES)
+def test_a_near_miss_gets_steps_on_the_models_own_density(name):
+    model, expected = forms.NEAR_MISSES[name]
+    sites = read_model(model, forms.data(missing=True), forms.RANK).sites
+    assert {site for site, update in sites.items() if update == STEPS} == expected
+
+
+@pytest.mark.parametrize("name", [name for name in forms.EXACT if "gamma" not in name])
+def test_a_recognised_form_has_the_models_own_density(name):
+    tensor, model = forms.data(missing=True), forms.EXACT[name]
+    reading = read_model(model, tensor, forms.RANK)
+    updates, order, gaps = reading.updates, reading.order, []
+    assert STEPS not in reading.sites.values()
+    for seed in range(3):
+        with jax.enable_x64(), intercept() as interceptor, handlers.trace() as sites:
+            handlers.seed(model, seed)(tensor, forms.RANK)
+            logs = interceptor.observation.logs()
+            values = {n: np.array(site["value"]) for n, site in sites.items() if "fn" in site}
+            own = sum(
+                float(s["fn"].log_prob(s["value"]).sum())
+                for s in sites.values()
+                if s["type"] == "sample"
+            )
+        log_weights, log_factors = (np.array(x)[..., order] for x in logs[:2])
+        at, scales = updates, values["odds"][order]
+        if name == "exposure":  # the largest moves into the weight, and the rest into the data
+            largest = np.log(16)
+            log_factors[:4] -= updates.log_exposures[:4, None] + largest
+            log_weights, scales = log_weights + largest, scales + largest
+        if name == "g":
+            at, own = (
+                replace(at, weights=replace(at.weights, g=float(values["g"]))),
+                own + np.log(values["g"]),
+            )
+        if name == "concentration":
+            first = replace(at.modes[0], concentration=values["a"] * forms.UNEVEN.mean())
+            at, own = replace(at, modes=(first, *at.modes[1:])), own + np.log(values["a"])
+        if name == "dynamic":  # whose level has no say
+            at = replace(at, modes=(*at.modes[:2], replace(at.modes[2], paths=values["path"].T)))
+            own -= stats.norm(0, 0.7).logpdf(values["path"][:, 0]).sum()
+        draw = Parameters(log_weights, log_factors)
+        gaps.append(at.log_prior(draw, {at.weights.scale_site: scales}) - own)
+    np.testing.assert_allclose(gaps, 0, atol=5e-3)
+
+
+@pytest.mark.parametrize("name", [name for name in forms.EXACT if "gamma" in name])
+def test_a_product_of_gammas_has_the_evidence_of_the_models_own_draws(name):
+    tensor = forms.data(missing=False)
+    updates = read_model(forms.EXACT[name], tensor, forms.RANK).updates
+    rng, size = np.random.default_rng(0), 400_000
+    weights = {
+        "gamma": rng.gamma(6, 2, size) * rng.gamma(6, 0.5, size),
+        "gamma by label": rng.gamma(1.5, rng.gamma(8, size=size) / rng.gamma(2, size=size))
+        * rng.gamma(6, 1 / 0.6, size),
+        "gamma weights": rng.gamma(3, 1 / 0.3, size),
+    }[name]
+    totals = np.array([3.0, 12.0, 40.0])
+    expected = [
+        np.log(stats.poisson(weights).pmf(n).mean()) + special.gammaln(n + 1) for n in totals
+    ]
+    np.testing.assert_allclose(
+        updates.weights.evidence(Statistics(totals, totals)), expected, atol=0.03
+    )
+
+
+@pytest.mark.parametrize(
+    ("first", "message"),
+    [
+        (lambda: forms.dirichlet("u", forms.UNEVEN * [0, 1, 1, 1]), "must be positive"),
+        (lambda: forms.dirichlet("u", forms.UNEVEN) * np.array([0, 1, 1, 1]), "has events"),
+        (lambda: forms.dirichlet("u", forms.UNEVEN) * np.array([np.nan, 1, 1, 1]), "finite"),
+        (lambda: jnp.vstack([forms.dirichlet("u", forms.UNEVEN, 1), -forms.PROFILE]), "negative"),
+    ],
+)
+def test_impossible_priors_are_named(first, message):
+    with pytest.raises(ValueError, match=message):
+        bnbcp.fit(forms.data(missing=False), 2, model=forms.build(first))
 
 
 def test_options_that_a_model_cannot_take_are_not_ignored():

@@ -111,7 +111,9 @@ def certain_gains(state: State, pairs: list[tuple[int, int]]) -> Floats:
     ):
         entropies = [xlogy(columns[part], columns[part]).sum(axis=0) for part in parts]
         sums.append(state.plain_evidence(np.ascontiguousarray(columns)) - np.array(entropies))
-    apart = np.sum([sums[0].take(np.searchsorted(involved, x), axis=1) for x in (first, second)], axis=0)
+    apart = np.sum(
+        [sums[0].take(np.searchsorted(involved, x), axis=1) for x in (first, second)], axis=0
+    )
     return (sums[1] - apart).max(axis=0)
 
 

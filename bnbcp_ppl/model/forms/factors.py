@@ -55,7 +55,7 @@ class FactorForm:
 def read_factor(probe: Probe, position: int, banned: set[str]) -> FactorForm | None:
     mode = probe.observation.tensor.modes[position]
     if rows := trace_rows(probe, position, dist.Dirichlet, banned):
-        form = _with_exposures(probe, rows, rows.exposures, "Dirichlet", mode)
+        form = _with_exposures(rows, rows.exposures, "Dirichlet")
         return _with_concentrations(probe, _with_profiles(probe, form, position), mode, banned)
     rows = trace_rows(probe, position, dist.Gamma, banned)
     if rows is None or rows.is_fixed.any():
@@ -65,31 +65,25 @@ def read_factor(probe: Probe, position: int, banned: set[str]) -> FactorForm | N
     if shape is None or not same(shapes, shapes[0]) or not same(rates, rates[0, 0]):
         return None
     require_positive(rows.sites[0], "rate", rates[0, 0])
-    form = _with_exposures(probe, rows, rows.exposures / rates[0, 0], "Gamma", mode)
+    form = _with_exposures(rows, rows.exposures / rates[0, 0], "Gamma")
     return _with_concentrations(probe, replace(form, gamma_shape=shape), mode, banned)
 
 
-def _with_exposures(
-    probe: Probe, rows: Rows, exposures: Floats, family: str, mode: str
-) -> FactorForm:
-    if not (np.isfinite(exposures) & (exposures >= 0)).all():
-        raise ValueError(
-            f"The factor of {mode!r} must be finite and not negative. Check its exposures."
-        )
+def _with_exposures(rows: Rows, exposures: Floats, family: str) -> FactorForm:
     largest, is_even = exposures.max(), constant(exposures) is not None
     logs = np.zeros_like(exposures) if is_even else np.log(np.maximum(exposures / largest, TINY))
     sites = dict.fromkeys(rows.sites, f"{family}{'' if is_even else ' with an exposure'}, exact")
-    return FactorForm(rows, sites, np.full(probe.rank, np.log(largest)), logs)
+    return FactorForm(rows, sites, np.full(len(rows.sources), np.log(largest)), logs)
 
 
 def _with_profiles(probe: Probe, form: FactorForm, position: int) -> FactorForm:
     fixed, log_scales = {}, form.log_scales.copy()
     for r in np.flatnonzero(form.rows.is_fixed).tolist():
         row = np.asarray(probe.observation.factors[position], np.float64)[r]
-        if not (np.isfinite(row).all() and row.min() >= 0 and row.sum() > 0):
+        if not 0 < row.sum() < np.inf:
             mode = probe.observation.tensor.modes[position]
             raise ValueError(
-                f"Component {r}'s profile of {mode!r} must be finite, not negative, and not zero."
+                f"Component {r}'s profile of {mode!r} must be finite, and not all zero."
             )
         row = row / np.exp(form.log_exposures)
         fixed[r], log_scales[r] = row / row.sum(), np.log(row.sum())
