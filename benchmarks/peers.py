@@ -19,7 +19,7 @@ from scipy import stats
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.inference.settings import Settings
 
-RANK, TARGET = 50, -3.25e6
+RANK, TARGETS = 50, (-4e6, -3.5e6, -3.25e6)
 Trace = Iterator[tuple[float, np.ndarray]]  # seconds so far, and the rates of the held-out cells
 
 
@@ -119,13 +119,19 @@ def plain_numpyro(train: bnbcp.CountTensor, cells: np.ndarray) -> Trace:
 
 
 def race(contender: Callable[..., Trace], path: str, limit: float) -> list[tuple[float, float]]:
-    """Seconds and scores until the target is met, or the limit; two seconds' worth at least."""
+    """Seconds and scores until the last target is met, or the limit; two seconds' worth at least."""
     (train, heldout), points = split_nonzeros(bnbcp.read_tensor(path)), []
     for seconds, rates in contender(train, heldout.indices):
         points.append((seconds, stats.poisson.logpmf(heldout.counts, rates + 1e-10).sum()))
-        if seconds > (2 if max(score for _, score in points) >= TARGET else limit):
+        if seconds > (2 if max(score for _, score in points) >= TARGETS[-1] else limit):
             break
     return points
+
+
+def times_to(target: float, points: list[tuple[float, float]]) -> dict[str, float]:
+    times = [0.0, *(seconds for seconds, _ in points), np.nan]
+    reached = next((i for i, (_, score) in enumerate(points) if score >= target), len(points))
+    return {"still short at": times[reached], "reached at": times[reached + 1]}
 
 
 def first_fit_seconds(method: str) -> float:
@@ -152,7 +158,8 @@ def plot(traces: dict[str, list[tuple[float, float]]], path: str) -> None:
     for name, points in traces.items():
         seconds, scores = np.transpose(points)
         axes.plot(seconds, scores / 1e6, "-" if name in ENGINES else "o--", label=name, ms=3)
-    axes.axhline(TARGET / 1e6, color="0.6", lw=0.8, zorder=0)
+    for target in TARGETS:
+        axes.axhline(target / 1e6, color="0.6", lw=0.8, zorder=0)
     axes.set(xscale="log", ylim=(-6, -2.9), xlabel="seconds")
     axes.set_ylabel("held-out log-likelihood, millions")
     axes.figure.legend(loc="outside right upper", frameon=False)
@@ -172,16 +179,15 @@ def main() -> None:
         "GenTen gcp_sgd": partial(gcp_sgd, epochs=args.epochs),
         "pyttb cp_apr": partial(cp_apr, inner=args.inner),
     }
-    traces, rows = {}, []
-    for name, contender in contenders.items():
-        traces[name] = points = in_new_process(race, contender, args.path, args.limit)[0]
-        reached = next((i for i, (_, score) in enumerate(points) if score >= TARGET), None)
-        times = (np.nan, points[-1][0]) if reached is None else (points[reached][0], np.nan)
-        short_at = points[reached - 1][0] if reached else times[1]
-        rows.append({"contender": name, "still short at": short_at, "reached at": times[0]})
-    for row in rows[len(ENGINES) :]:
-        row["times VB's, at least"] = row["still short at"] / rows[0]["reached at"]
-    show(f"Seconds to a held-out log-likelihood of {TARGET:,.0f}", rows)
+    traces = {
+        name: in_new_process(race, each, args.path, args.limit)[0]
+        for name, each in contenders.items()
+    }
+    for target in TARGETS:
+        rows = [{"contender": name, **times_to(target, points)} for name, points in traces.items()]
+        for row in rows[len(ENGINES) :]:
+            row["times VB's, at least"] = row["still short at"] / rows[0]["reached at"]
+        show(f"Seconds to a held-out log-likelihood of {target:,.0f}", rows)
     plot(traces, args.plot)
     compile_times()
 

@@ -87,7 +87,7 @@ RECORDS = {
     "search": Record(
         Search,
         "number ascent phase pace steps round best best_elbo failed_splits keeps_rank "
-        "sharpened=is_sharpened sampled=is_sampled history",
+        "sharpened=is_sharpened sampled=is_sampled moved=has_moved history",
     ),
     "ascent": Record(Ascent, "state elbo earlier streak unedited"),
     "pace": Record(Pace, "online=is_online phase_steps steps length checked_elbo gain"),

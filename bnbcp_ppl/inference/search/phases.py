@@ -121,7 +121,8 @@ class Searcher:
             if pace.steps >= _FINISH_STEPS:
                 search.enter(Phase.DONE)
         elif search.phase == Phase.SPLIT:
-            if pace.length >= moves.SPLIT_LENGTH or is_overdue:
+            is_brief = self._is_vast(search.state) and not pace.is_online
+            if pace.length >= moves.SPLIT_LENGTH / (1 + is_brief) or is_overdue:
                 search.enter(Phase.SETTLE, pace.is_online)
         elif pace.is_online:  # a check is a pass over all cells, so half an epoch comes first
             is_due = pace.length >= _ONLINE_CHECK_EVERY and 2 * pace.steps >= len(self.minibatches)
@@ -213,11 +214,27 @@ class Searcher:
     def _patience(self, state: State) -> int:
         return int(np.clip(_PATIENT_WORK / self._work(state), 1, _MAX_PATIENCE))
 
+    def _is_vast(self, state: State) -> bool:
+        """Thin, and with steps so dear that trials are cut short."""
+        return self._is_thin and not self._samples_first and self._patience(state) == 1
+
+    def _skips_moves(self, search: Search) -> bool:
+        """Before a first split, or after one that has come back to where moves were tried."""
+        if not (self._may_split and self._is_vast(search.state)):
+            return False
+        rank, best = len(search.state.totals), search.best
+        if best is None:
+            return rank < 0.8 * self.model.max_rank
+        gap = abs(search.ascent.elbo - search.best_elbo)
+        is_back = gap < 10 * negligible_gain(search.best_elbo, self.settings.tuning)
+        return search.has_moved and rank == len(best.totals) and is_back
+
     def _move(self, search: Search) -> None:
         """One trial, or the end of a round."""
         elbo, state, current = search.ascent.elbo, search.state, search.round
         negligible = negligible_gain(elbo, self.settings.tuning)
-        if kind := current.next_kind(self._patience(state)):
+        if not self._skips_moves(search) and (kind := current.next_kind(self._patience(state))):
+            search.has_moved = True
             proposal, drift = current.propose(kind, state), max(search.pace.gain, 0)
             if proposal is None:
                 current.failures[kind] = _MAX_PATIENCE

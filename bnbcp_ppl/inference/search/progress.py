@@ -43,6 +43,7 @@ class Search:
     keeps_rank: bool = False  # no moves are made
     is_sharpened: bool = False  # the concentrations are held down, for the first half of a trial
     is_sampled: bool = False  # it started from a sampler's state
+    has_moved: bool = False  # moves have been tried
     history: dict[str, list] = field(default_factory=lambda: new_history("elbo"))
 
     @property
