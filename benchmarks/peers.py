@@ -119,7 +119,7 @@ def plain_numpyro(train: bnbcp.CountTensor, cells: np.ndarray) -> Trace:
 
 
 def race(contender: Callable[..., Trace], path: str, limit: float) -> list[tuple[float, float]]:
-    """Seconds and scores until the last target is met, or the limit; two seconds' worth at least."""
+    """Seconds and scores until all targets are met, or the limit; two seconds at least."""
     (train, heldout), points = split_nonzeros(bnbcp.read_tensor(path)), []
     for seconds, rates in contender(train, heldout.indices):
         points.append((seconds, stats.poisson.logpmf(heldout.counts, rates + 1e-10).sum()))
