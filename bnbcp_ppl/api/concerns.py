@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from bnbcp_ppl.api.result import Fit
-from bnbcp_ppl.posterior.representations import SampledPosterior
+from bnbcp_ppl.diagnostics.convergence import convergence_checks
 
 
 def concerns(result: Fit) -> Iterator[str]:
@@ -11,20 +11,13 @@ def concerns(result: Fit) -> Iterator[str]:
         yield "Interrupted. This is the fit so far; resume it to finish."
         return
     if not result.converged:
-        is_mcmc, more = result.method in ("gibbs", "nuts"), "Resume it with a higher num_steps"
-        remedy = "Raise num_warmup and num_samples" if is_mcmc else more
-        yield (
-            f"The fit had not converged after {result.num_steps:,} steps. {remedy}; see "
-            "fit.diagnose()."
-        )
+        summary, *causes = convergence_checks(result.decomposition)
+        failed = {check.name: check.message for check in causes if check.passed is False}
+        # A fault or a second mode also makes the chains look slow, so that is named last.
+        cause = failed.get("chains") or failed.get("modes") or failed.get("mixing")
+        yield f"The fit has not converged. {cause or summary.message} See fit.diagnose()."
     if result.decomposition.is_rank_limited:
         yield (
             f"All {result.settings['max_rank']} components are in use, so max_rank was the "
             "limit. Raise it to find the rank."
-        )
-    posterior = result.decomposition.posterior
-    if isinstance(posterior, SampledPosterior) and len(posterior.agreeing) < len(posterior.chains):
-        yield (
-            f"The chains found different decompositions. Weights and factors come from chains "
-            f"{posterior.agreeing} alone; see fit.diagnose()."
         )

@@ -35,14 +35,20 @@ class Queries:
         component: int | Sequence[int] | None = None,
         top: int = 10,
         prob: float = 0.9,
+        by: str = "share",
     ) -> pd.DataFrame:
         """Each component's heaviest labels, in one mode or in all, with credible intervals.
 
-        Columns: component, mode, label, loading, low, high. A loading is the label's share of the
-        component's events. Its interval is that of the Beta with its posterior mean and variance,
-        which is exact for a conjugate posterior.
+        Columns: component, mode, label, loading, low, high, lift, and those that `summary` has on
+        stability. A loading is the label's share of the component's events, and its lift is that
+        over its share of all events. The interval is that of the Beta with the loading's mean and
+        variance, which for a stable component includes the variation between runs.
+
+        Args:
+            by: "share", or "distinctiveness" to rank by `loading * log(lift)`, which passes over
+                labels that are common everywhere.
         """
-        return loadings.top_labels(self.decomposition, mode, component, top, prob)
+        return loadings.top_labels(self.decomposition, mode, component, top, prob, by)
 
     def top_groups(
         self,

@@ -1,10 +1,11 @@
 """A fitted model, whichever engine made it."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from html import escape
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
@@ -16,13 +17,15 @@ from bnbcp_ppl.data.read_only import ReadOnly
 from bnbcp_ppl.data.split import HeldOut
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.data.wording import layout, printable
-from bnbcp_ppl.diagnostics import scoring
+from bnbcp_ppl.diagnostics import comparison, scoring, stability
+from bnbcp_ppl.diagnostics.convergence import convergence_checks
 from bnbcp_ppl.diagnostics.diagnosis import Diagnosis, diagnose
+from bnbcp_ppl.diagnostics.loo import Loo, loo
 from bnbcp_ppl.diagnostics.scoring import Score
 from bnbcp_ppl.kernels.allocation import mode_slices
 from bnbcp_ppl.model.probe import Model
 from bnbcp_ppl.posterior.decomposition import Decomposition
-from bnbcp_ppl.posterior.representations import SampledPosterior
+from bnbcp_ppl.queries.tools import free_name
 from bnbcp_ppl.storage import netcdf
 from bnbcp_ppl.storage.schema import Progress
 
@@ -40,7 +43,6 @@ class Fit(Queries):
         tensor: the data that it was fitted to.
         settings: the arguments that it was fitted with.
         method, likelihood: their names.
-        converged: whether it met its engine's stopping rule.
         num_steps: the steps, or sweeps of each chain, that it took.
         elbo: the evidence lower bound, if the engine has one.
     """
@@ -57,8 +59,13 @@ class Fit(Queries):
         self.modes = decomposition.modes
         self.method: str = self.settings["method"]
         self.likelihood, self.elbo = decomposition.likelihood.name, decomposition.elbo
-        self.converged, self.num_steps = decomposition.converged, decomposition.num_steps
+        self.num_steps = decomposition.num_steps
         self.was_interrupted = self.was_saved = False  # set by the driver
+
+    @cached_property
+    def converged(self) -> bool:
+        """Whether it passes the check of convergence in `diagnose`."""
+        return bool(convergence_checks(self.decomposition)[0].passed)
 
     @property
     def labels(self) -> Labels:
@@ -72,12 +79,14 @@ class Fit(Queries):
 
     @property
     def rank_probabilities(self) -> pd.Series:
-        """The posterior of the rank. Only Gibbs and NUTS explore it; others are all but certain."""
-        draws = self.decomposition.posterior.draws(
-            200, np.random.default_rng(0), with_factors=False
-        )
-        ranks = pd.Series(draws.stats["rank"].ravel(), name="rank")
-        return ranks.value_counts(normalize=True).sort_index().rename("probability")
+        """The posterior of the rank. Only Gibbs and NUTS explore it; others are all but certain.
+
+        It warns if the chains or restarts disagree on the rank.
+        """
+        if doubt := stability.rank_doubt(self.decomposition):
+            message = f"{doubt} So these are not posterior probabilities."
+            warnings.warn(message, FitWarning, stacklevel=2)
+        return stability.rank_probabilities(self.decomposition)
 
     @property
     def weights(self) -> Floats:
@@ -126,7 +135,12 @@ class Fit(Queries):
         return scoring.score(self.decomposition, heldout)
 
     def summary(self, top: int = 3) -> pd.DataFrame:
-        """One row a component: its weight, its share of all weight, and each mode's top labels."""
+        """One row a component: its weight, its share of all weight, and each mode's top labels.
+
+        With several chains or restarts, `stability` is its mean similarity, from 0 to 1, to its
+        counterparts in the other runs, and `stable` says whether that is enough to interpret it.
+        Gibbs and NUTS add the `r_hat` and `ess` of its weight.
+        """
         if top < 1:
             raise ValueError(f"top must be at least 1, not {top!r}.")
         shares = self.weights / self.decomposition.posterior.mean.weights.sum()
@@ -134,6 +148,8 @@ class Fit(Queries):
         for mode, factor in self.factors.items():
             tops = (factor[component].nlargest(top) for component in factor)
             columns.append((mode, [_describe(loadings) for loadings in tops]))
+        for name, values in stability.stability_table(self.decomposition).items():
+            columns.append((free_name(name, self.modes), values.to_numpy()))
         table = pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1)
         return table.rename_axis("component")
 
@@ -147,6 +163,7 @@ class Fit(Queries):
         num_draws: int = 500,
         num_cells: int = 20_000,
         model: Model | None = None,
+        stable: bool = False,
     ) -> Any:
         """The fit as ArviZ takes it: an `InferenceData` before ArviZ 1.0, a `DataTree` since.
 
@@ -157,19 +174,29 @@ class Fit(Queries):
             factors: whether to include the factors. By default they are left out if their draws
                 were thinned to save memory. With them, or with any of the above, all is thinned.
             num_draws: of the prior, and of a VB, SVI or CDF posterior.
-            num_cells: of the nonzeros, and again of the zeros. Beyond it a weighted sample, which
-                depends on the tensor alone, stands for them.
+            num_cells: beyond twice as many cells, a sample is taken that is blind to their counts
+                and the same for every fit. `az.loo` is then of that sample, and `loo` of all.
             model: the function that was fitted; only the prior of a loaded variant needs it.
+            stable: keep only the stable components, each with its counterpart in every chain.
         """
         from bnbcp_ppl.diagnostics.arviz_groups import Request, to_arviz
 
         request = Request(
-            prior, posterior_predictive, log_likelihood, factors, num_draws, num_cells
+            prior, posterior_predictive, log_likelihood, factors, num_draws, num_cells, stable
         )
         return to_arviz(self.decomposition, request, model or self.model)
 
+    def loo(self, *, num_draws: int = 500, num_cells: int = 5000) -> Loo:
+        """ArviZ's PSIS-LOO for all observed cells, estimated from a sample of them.
+
+        Args:
+            num_draws: of a VB, SVI or CDF posterior.
+            num_cells: of the nonzeros, and again of the zeros.
+        """
+        return loo(self.decomposition, num_draws, num_cells)
+
     def diagnose(self) -> Diagnosis:
-        """Whether to trust this fit, in plain words."""
+        """Whether the predictions can be used and which components interpreted, in plain words."""
         return diagnose(self.decomposition)
 
     def save(self, path: PathLike) -> None:
@@ -189,8 +216,7 @@ class Fit(Queries):
         ending = (
             f"{'converged' if self.converged else 'not converged'} after {self.num_steps:,} steps"
         )
-        posterior = self.decomposition.posterior
-        if isinstance(posterior, SampledPosterior) and not posterior.approximate:
+        if posterior := self.decomposition.sampled:
             ending += f" of {len(posterior.chains)} chains"
         how = f"{self.likelihood}, {self.method}, {ending}"
         return f"<Fit of {layout(self.labels)}: rank {self.rank}, {how}>"
@@ -198,7 +224,8 @@ class Fit(Queries):
     def _repr_html_(self) -> str:
         summary, hidden = self.summary(), self.rank - _SHOWN
         rows = [_row("th", ["component", *map(printable, summary.columns)])]
-        for component, (weight, share, *tops) in enumerate(summary.to_numpy()[:_SHOWN]):
+        for component, (weight, share, *others) in enumerate(summary.to_numpy()[:_SHOWN]):
+            tops = [f"{x:,.2f}" if isinstance(x, float) else str(x) for x in others]
             rows.append(_row("td", [str(component), f"{weight:,.0f}", f"{share:.1%}", *tops]))
         rest = f"<p>... and {hidden} lighter components.</p>" if hidden > 0 else ""
         # The classes keep MathJax from typesetting labels that hold dollar signs.
@@ -213,15 +240,33 @@ def load(path: PathLike) -> Fit:
     return Fit(*netcdf.load(path))
 
 
-def compare(fits: Mapping[str, Fit], heldout: HeldOut | CountTensor) -> pd.DataFrame:
-    """Rank fits by their log-likelihood of the same held-out cells, best first.
+def compare(
+    fits: Mapping[str, Fit | Sequence[Fit]], heldout: HeldOut | CountTensor
+) -> pd.DataFrame:
+    """Rank models by their log-likelihood of the same held-out cells, best first.
 
-    `difference` is a fit's shortfall from the best, and `difference_se` its standard error, from
-    the cell-by-cell differences. Within about two standard errors there is nothing to choose.
+    `difference` is a model's shortfall from the best, and `difference_se` its standard error.
+    Within about two standard errors there is nothing to choose. The error covers the choice of
+    cells and the variation between `runs`, so it warns of a model that has only one.
+
+    Args:
+        fits: by name, a fit with several chains or restarts, or a list of fits under other seeds,
+            whose scores are averaged.
     """
-    if not isinstance(fits, Mapping) or not fits:
-        raise TypeError("fits must map names to fits, such as {'poisson': a, 'smooth': b}.")
-    return scoring.compare({name: fit.decomposition for name, fit in fits.items()}, heldout)
+    named = fits.items() if isinstance(fits, Mapping) else ()
+    groups = {name: each if isinstance(each, Sequence) else [each] for name, each in named}
+    if not groups or not all(g and all(isinstance(x, Fit) for x in g) for g in groups.values()):
+        raise TypeError("fits must map names to fits, such as {'poisson': a, 'smooth': [b, c]}.")
+    models = {name: [fit.decomposition for fit in group] for name, group in groups.items()}
+    table = comparison.compare(models, heldout)
+    if len(table) > 1 and (single := table.index[table["runs"] == 1].tolist()):
+        message = (
+            f"There is only one run of {', '.join(map(repr, single))}, so difference_se cannot "
+            "measure how much the seed matters. Give a list of fits under several seeds, or set "
+            "num_restarts or num_chains."
+        )
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return table
 
 
 def _row(tag: str, texts: list[str]) -> str:

@@ -13,9 +13,11 @@ def from_groups(groups: dict[str, xr.Dataset]) -> Any:
     return xr.DataTree.from_dict(groups)
 
 
-def rhat_and_ess(draws: dict[str, np.ndarray]) -> dict[str, tuple[float, float]]:
-    """Rank-normalised split R-hat and bulk effective sample size of (chain, draw) arrays."""
-    dataset = xr.Dataset({name: (("chain", "draw"), values) for name, values in draws.items()})
-    with np.errstate(invalid="ignore", divide="ignore"):  # of draws that never move
-        rhat, ess = az.rhat(dataset).fillna(np.inf), az.ess(dataset).fillna(0)
-    return {name: (float(rhat[name]), float(ess[name])) for name in draws}
+def pointwise_loo(log_likelihoods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's elpd, and whether its Pareto k is too high, from (chain, draw, cell)."""
+    values = xr.Dataset({"counts": (("chain", "draw", "cell"), log_likelihoods)})
+    # ArviZ takes the draws' relative efficiency from whatever the posterior group holds.
+    data = from_groups({"posterior": values.sum("cell"), "log_likelihood": values})
+    result = az.loo(data, pointwise=True)
+    elpds = result.elpd_i if hasattr(result, "elpd_i") else result.loo_i
+    return elpds.to_numpy(), result.pareto_k.to_numpy() > result.good_k

@@ -1,5 +1,6 @@
 """A fit as ArviZ's groups, with named and labelled dimensions."""
 
+from copy import copy
 from typing import Any, NamedTuple
 
 import jax
@@ -7,10 +8,12 @@ import numpy as np
 import xarray as xr
 from numpy.random import Generator
 
+from bnbcp_ppl.data.cells import Ints
 from bnbcp_ppl.data.scanned import ScannedTensor, in_memory
 from bnbcp_ppl.data.split import HeldOut
 from bnbcp_ppl.diagnostics.arviz_compat import from_groups
-from bnbcp_ppl.diagnostics.pointwise import log_likelihoods, rates_by_draw, representative_cells
+from bnbcp_ppl.diagnostics.pointwise import blind_cells, check_sizes, log_likelihoods, rates_by_draw
+from bnbcp_ppl.diagnostics.stability import stability_table, stable_components, why_unknown
 from bnbcp_ppl.kernels.allocation import mode_slices
 from bnbcp_ppl.model.forward import rebind, site_reader
 from bnbcp_ppl.model.probe import Model
@@ -30,11 +33,12 @@ class Request(NamedTuple):
     factors: bool | None
     num_draws: int
     num_cells: int
+    stable: bool
 
 
 def to_arviz(fit: Decomposition, request: Request, model: Model | None) -> Any:
-    if min(request.num_draws, request.num_cells) < 1:
-        raise ValueError("num_draws and num_cells must be at least 1.")
+    check_sizes(request.num_draws, request.num_cells)
+    components = _stable(fit) if request.stable else np.arange(fit.rank)
     posterior, rng = fit.posterior, np.random.default_rng(fit.settings["seed"])
     needs_factors = request.posterior_predictive or request.log_likelihood
     is_thinned = isinstance(posterior, SampledPosterior) and posterior.is_thinned
@@ -43,8 +47,9 @@ def to_arviz(fit: Decomposition, request: Request, model: Model | None) -> Any:
     )
     draws = posterior.draws(request.num_draws, rng, with_factors=shows_factors or needs_factors)
     stats = {name: (_SAMPLE, values) for name, values in draws.stats.items()}
+    shown = _joined(fit.sampled, draws) if request.stable and fit.sampled else draws
     groups = {
-        "posterior": _parameters(fit, draws, fit.rank, shows_factors),
+        "posterior": _parameters(fit, shown, components, shows_factors),
         "sample_stats": _dataset(stats, draws),
     }
     about = {"method": fit.settings["method"], "approximate": int(posterior.approximate)}
@@ -52,7 +57,7 @@ def to_arviz(fit: Decomposition, request: Request, model: Model | None) -> Any:
     if isinstance(fit.tensor, ScannedTensor) and not (needs_factors or request.prior):
         return from_groups(groups)
 
-    cells = representative_cells(fit.tensor, request.num_cells)
+    cells = blind_cells(fit.tensor, 2 * request.num_cells)
     groups["observed_data"] = _over_cells(fit, cells, cells.counts)
     groups["constant_data"] = _over_cells(fit, cells, cells.weights, "cell_weight")
     if request.log_likelihood:
@@ -62,9 +67,28 @@ def to_arviz(fit: Decomposition, request: Request, model: Model | None) -> Any:
         groups["posterior_predictive"] = _replicates(fit, draws, cells, rng)
     if request.prior:
         from_prior = _prior_draws(fit, model, request.num_draws)
-        groups["prior"] = _parameters(fit, from_prior, from_prior.weights.shape[-1], shows_factors)
+        every = np.arange(from_prior.weights.shape[-1])
+        groups["prior"] = _parameters(fit, from_prior, every, shows_factors)
         groups["prior_predictive"] = _replicates(fit, from_prior, cells, rng)
     return from_groups(groups)
+
+
+def _stable(fit: Decomposition) -> Ints:
+    if not (stable := stable_components(stability_table(fit))):
+        reason = why_unknown(fit) or "The runs agree on none; leave out stable=True."
+        raise ValueError(f"No component is known to be stable. {reason}")
+    return np.array(stable)
+
+
+def _joined(posterior: SampledPosterior, draws: Draws) -> Draws:
+    """The draws with the halves of each split component joined, as `Fit.weights` has them."""
+    weights, factors = draws.weights.copy(), copy(draws.factors)
+    for chain, match in enumerate(posterior.consensus.matches):
+        own = np.argsort(match.first)  # back to the chain's order
+        weights[chain] = match.weights(before := draws.weights[chain][..., own])
+        if factors is not None:
+            factors[chain] = match.loadings(before, factors[chain][..., own])
+    return draws._replace(weights=weights, factors=factors)
 
 
 def _dataset(variables: dict[str, Any], draws: Draws, **coords: Any) -> xr.Dataset:
@@ -72,20 +96,20 @@ def _dataset(variables: dict[str, Any], draws: Draws, **coords: Any) -> xr.Datas
     return xr.Dataset(variables, sample | coords, {"inference_library": "bnbcp_ppl"})
 
 
-def _parameters(fit: Decomposition, draws: Draws, rank: int, shows_factors: bool) -> xr.Dataset:
-    variables: dict[str, Any] = {"weights": ((*_SAMPLE, "component"), draws.weights[..., :rank])}
-    coords, names = {"component": np.arange(rank)}, dimension_names(fit.labels)
+def _parameters(fit: Decomposition, draws: Draws, kept: Ints, shows_factors: bool) -> xr.Dataset:
+    variables: dict[str, Any] = {"weights": ((*_SAMPLE, "component"), draws.weights[..., kept])}
+    coords, names = {"component": kept}, dimension_names(fit.labels)
     if fit.dispersion is not None:
         variables["dispersion"] = (_SAMPLE, 1 + np.exp(draws.thetas))
     if shows_factors and draws.factors is not None:
         for (mode, name), part in zip(names.items(), mode_slices(fit.tensor.shape), strict=True):
-            values = draws.factors[:, :, part, :rank]
+            values = draws.factors[:, :, part, kept]
             variables[f"factor_{name}"] = ((*_SAMPLE, name, "component"), values)
             coords[name] = coordinate(fit.labels[mode])
     for name, values in draws.sites.items():
         dims = [f"{name}_dim_{axis}" for axis in range(values.ndim - 2)]
         if (axis := draws.site_axes.get(name)) is not None:
-            dims[axis], values = "component", values.take(np.arange(rank), axis + 2)
+            dims[axis], values = "component", values.take(kept, axis + 2)
         is_taken = name in variables or name in coords
         variables[f"site_{name}" if is_taken else name] = ((*_SAMPLE, *dims), values)
     return _dataset(variables, draws).assign_coords(coords)

@@ -1,12 +1,15 @@
-"""A fixed set of cells that stands for a whole tensor, and what each draw makes of them."""
+"""Fixed samples of a tensor's cells, and what each draw makes of them.
+
+The samples depend on the tensor alone, so all fits to it are judged on the same cells.
+"""
 
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from bnbcp_ppl.data.cells import Floats
-from bnbcp_ppl.data.scanned import ScannedTensor, in_memory
+from bnbcp_ppl.data.cells import Floats, find_cells
+from bnbcp_ppl.data.scanned import ScannedTensor, in_memory, label_totals
 from bnbcp_ppl.data.split import HeldOut, sample_cells
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels.allocation import first_rows
@@ -14,11 +17,18 @@ from bnbcp_ppl.kernels.threaded import cell_rates
 from bnbcp_ppl.model.likelihoods import Likelihood
 from bnbcp_ppl.posterior.representations import Draws
 
+_LEAST_NONZERO = 0.025  # of a uniform sample; with fewer nonzeros it would show next to nothing
+
+
+def check_sizes(num_draws: int, num_cells: int) -> None:
+    if min(num_draws, num_cells) < 1:
+        raise ValueError("num_draws and num_cells must be at least 1.")
+
 
 def representative_cells(source: CountTensor | ScannedTensor, num_cells: int) -> HeldOut:
-    """All observed cells, or weighted samples of about `num_cells` nonzeros and as many zeros.
+    """All observed cells, or samples of about `num_cells` nonzeros and as many zeros.
 
-    They depend on the tensor alone, so all fits to it are judged on the same cells.
+    They are chosen by their counts, which is efficient, but right only in weighted sums.
     """
     tensor, rng = in_memory(source), np.random.default_rng(0)
     cells = sample_cells(tensor, 1.0, num_cells, rng)
@@ -33,6 +43,32 @@ def representative_cells(source: CountTensor | ScannedTensor, num_cells: int) ->
     return HeldOut(indices, counts, weights, cells.labels)
 
 
+def blind_cells(source: CountTensor | ScannedTensor, size: int) -> HeldOut:
+    """All observed cells, or up to `size`, chosen without a look at their counts.
+
+    So their counts and replicates can be compared unweighted. In a sparse tensor, half are drawn
+    by the product of their labels' totals.
+    """
+    tensor, rng = in_memory(source), np.random.default_rng(0)
+    num_all = math.prod(tensor.shape)
+    if num_all - tensor.num_missing <= size:
+        return representative_cells(tensor, size)
+    busy_share = 0.5 if tensor.nnz < _LEAST_NONZERO * num_all else 0.0
+    margins = [totals / tensor.total for totals in label_totals(tensor)]
+    is_busy = rng.random(size) < busy_share
+    columns = [
+        np.where(is_busy, rng.choice(len(p), size, p=p), rng.integers(len(p), size=size))
+        for p in margins
+    ]
+    cells = np.unique(np.column_stack(columns), axis=0)
+    cells = cells[find_cells(cells, tensor.missing, tensor.shape) < 0]
+    cells = cells[~tensor.pattern.covers(cells, tensor.shape)]
+    busy = math.prod(margin[column] for margin, column in zip(margins, cells.T, strict=True))
+    inclusion = -np.expm1(size * np.log1p(-busy_share * busy - (1 - busy_share) / num_all))
+    counts = np.append(tensor.counts, 0)[find_cells(cells, tensor.indices, tensor.shape)]
+    return HeldOut(cells, counts, 1 / inclusion, dict(tensor.labels))
+
+
 def rates_by_draw(
     draws: Draws, cells: HeldOut, shape: tuple[int, ...]
 ) -> Iterator[tuple[Floats, float]]:
@@ -45,12 +81,8 @@ def rates_by_draw(
 def log_likelihoods(
     draws: Draws, cells: HeldOut, shape: tuple[int, ...], likelihood: Likelihood
 ) -> Floats:
-    """(chain, draw, cell). A cell of weight `w` has the mean and variance of `w` independent cells
-    like it, so that LOO's estimate and its effective number of parameters both scale by `w`."""
+    """(chain, draw, cell)."""
     values = np.empty((draws.thetas.size, len(cells)))
     for row, (rates, theta) in zip(values, rates_by_draw(draws, cells, shape), strict=True):
         row[:] = likelihood.log_prob(cells.counts, rates, theta)
-    means, roots = values.mean(axis=0), np.sqrt(cells.weights)
-    values *= roots
-    values += (cells.weights - roots) * means
     return values.reshape(*draws.thetas.shape, -1)

@@ -10,20 +10,26 @@ import numpy as np
 import pandas as pd
 
 from bnbcp_ppl.data.cells import Floats
-from bnbcp_ppl.data.scanned import in_memory
+from bnbcp_ppl.data.scanned import ScannedTensor, in_memory
+from bnbcp_ppl.data.split import HeldOut
 from bnbcp_ppl.diagnostics.pointwise import rates_by_draw, representative_cells
 from bnbcp_ppl.inference import batches
 from bnbcp_ppl.kernels.allocation import mode_slices
+from bnbcp_ppl.posterior.alignment import as_parameters
 from bnbcp_ppl.posterior.decomposition import Decomposition
 
 NONZEROS, DISPERSION, MARGIN = "nonzero cells", "dispersion", "stray margins of "
+EXTRA_ZEROS = "share of extra zeros"
 COLUMNS = ["observed", "expected", "low", "high"]
 _NUM_CELLS, _NUM_DRAWS = 20_000, 20
 _STRAY_BY_CHANCE, _STRAY_TOLERATED = 0.003, 0.05  # shares of a mode's labels
+_BUSY, _MOST_BUSY_CELLS, _EXTRA_TOLERATED = 2.0, 5000, 0.05
 
 
 def predictive_table(fit: Decomposition) -> pd.DataFrame:
     """By statistic: its observed and expected values, and the range that chance explains."""
+    if isinstance(fit.tensor, ScannedTensor):
+        return pd.DataFrame(columns=COLUMNS, dtype=float)
     cells = representative_cells(fit.tensor, _NUM_CELLS)
     draws = fit.posterior.draws(_NUM_DRAWS, np.random.default_rng(0))
     every = max(draws.thetas.size // _NUM_DRAWS, 1)
@@ -34,11 +40,13 @@ def predictive_table(fit: Decomposition) -> pd.DataFrame:
         mean, variance = fit.likelihood.mean(rates, theta), fit.likelihood.variance(rates, theta)
         # The 1 keeps a single event in an unlikely cell from swamping the sum.
         squares = np.array([(cells.counts - mean) ** 2, variance]) / (variance + 1)
-        terms.append([-np.expm1(-rates), *squares])
-    present, squares, expected_squares = np.mean(terms, axis=0)
+        terms.append([mean, -np.expm1(-rates), *squares])
+    means, present, squares, expected_squares = np.mean(terms, axis=0)
 
     rows = {NONZEROS: _compare(cells.counts > 0, present, cells.weights)}
     rows[NONZEROS] += fit.tensor.nnz - rows[NONZEROS][0]  # the sample's error is common to all four
+    if (means >= _BUSY).any():
+        rows[EXTRA_ZEROS] = _extra_zeros(cells, means)
     dispersion = _compare(squares, expected_squares, cells.weights)
     rows[DISPERSION] = dispersion / max(dispersion[1], 1e-300)
     for mode, stray in zip(fit.modes, _stray_shares(fit), strict=True):
@@ -54,15 +62,45 @@ def _compare(observed: np.ndarray, expected: Floats, weights: Floats) -> Floats:
     return np.array([weights @ observed, total, max(total - 3 * error, 0), total + 3 * error])
 
 
+def _extra_zeros(cells: HeldOut, means: Floats) -> Floats:
+    """The inflation of a zero-inflated negative binomial around the means of the busy cells.
+
+    Overdispersion adds zeros and small counts together. Missing cells add zeros alone.
+    """
+    from scipy.optimize import minimize  # both are slow to import, and fitting needs neither
+    from scipy.stats import nbinom
+
+    busy = np.flatnonzero(means >= _BUSY)
+    busy = busy[:: -(-len(busy) // _MOST_BUSY_CELLS)]
+    counts, means, weights = cells.counts[busy], means[busy], cells.weights[busy]
+    weights = weights * weights.sum() / (weights @ weights)  # now they add up to the effective size
+
+    def deviance(point: Floats) -> float:
+        inflation, log_scale, log_excess = point
+        excess = np.exp(log_excess)
+        logs = nbinom.logpmf(counts, means * np.exp(log_scale) / excess, 1 / (1 + excess))
+        logs += np.log1p(-inflation)
+        logs[counts == 0] = np.logaddexp(logs[counts == 0], np.log(inflation))
+        return -2 * weights @ logs
+
+    plain, inflated = (
+        minimize(deviance, [most / 10, 0, 0], bounds=[(1e-12, most), (-2, 2), (-5, 25)])
+        for most in (1e-11, 0.99)
+    )
+    error = inflated.x[0] / np.sqrt(max(plain.fun - inflated.fun, 1e-3))
+    return np.array([round(inflated.x[0], 6), 0, 0, np.clip(3 * error, _EXTRA_TOLERATED, 1)])
+
+
 def _stray_shares(fit: Decomposition) -> list[float]:
     """By mode, the share of labels whose latent total is off by three standard errors and a tenth.
 
     A rare label's total cannot be estimated from a sample of cells, so this visits them all.
     """
-    tensor, (weights, factors) = in_memory(fit.tensor), fit.posterior.mean
+    tensor, best = in_memory(fit.tensor), fit.posterior.runs[fit.posterior.consensus.best]
+    mean = as_parameters(best, fit.posterior.theta)
     data = batches.whole(tensor, fit.likelihood)
-    stats = sum(cells.allocate(fit.posterior_mean).stats for cells in (data, data.unseen) if cells)
-    expected = factors @ weights
+    stats = sum(cells.allocate(mean).stats for cells in (data, data.unseen) if cells)
+    expected = best.factors @ best.weights
     gaps = np.abs(np.sum(stats, axis=1) - expected)
     is_stray = (gaps > 3 * np.sqrt(expected + 1)) & (gaps > 0.1 * expected)
     return [float(is_stray[part].mean()) for part in mode_slices(tensor.shape)]

@@ -1,12 +1,11 @@
-"""Held-out scores of one fit, and the comparison of several."""
+"""Held-out scores of one fit."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bnbcp_ppl.data.cells import Floats, Ints, find_cells
+from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.labels import default_modes, label_frame, locate
 from bnbcp_ppl.data.split import HeldOut
 from bnbcp_ppl.data.tensor import CountTensor
@@ -28,31 +27,11 @@ class Score(NamedTuple):
 
 
 def score(fit: Decomposition, heldout: HeldOut | CountTensor) -> Score:
-    cells = _as_heldout(heldout)
+    cells = as_heldout(heldout)
     return _summarise(cells, *_pointwise(fit, cells))
 
 
-def compare(fits: Mapping[str, Decomposition], heldout: HeldOut | CountTensor) -> pd.DataFrame:
-    cells, rows, terms = _as_heldout(heldout), {}, {}
-    for name, fit in fits.items():
-        trained = fit.tensor.indices if isinstance(fit.tensor, CountTensor) else cells.indices[:0]
-        if (find_cells(_positions(fit, cells), trained, fit.tensor.shape) >= 0).any():
-            raise ValueError(
-                f"The fit {name!r} was trained on counts of these held-out cells. Fit every model "
-                "to the first part of one `tensor.split`, and compare them on its second part."
-            )
-        log_probs, errors = _pointwise(fit, cells)
-        terms[name], result = cells.weights * log_probs, _summarise(cells, log_probs, errors)
-        rows[name] = {"log_likelihood": result.log_likelihood, "mae": result.mae, "rank": fit.rank}
-    table = pd.DataFrame.from_dict(rows, orient="index")
-    table = table.sort_values("log_likelihood", ascending=False)
-    differences = [terms[name] - terms[table.index[0]] for name in table.index]
-    table.insert(1, "difference", [each.sum() for each in differences])
-    table.insert(2, "difference_se", [np.sqrt(len(each) * each.var()) for each in differences])
-    return table
-
-
-def _as_heldout(heldout: HeldOut | CountTensor) -> HeldOut:
+def as_heldout(heldout: HeldOut | CountTensor) -> HeldOut:
     if isinstance(heldout, CountTensor):
         labels = dict(heldout.labels)
         heldout = HeldOut(heldout.indices, heldout.counts, np.ones(heldout.nnz), labels)
@@ -66,7 +45,7 @@ def _as_heldout(heldout: HeldOut | CountTensor) -> HeldOut:
     return heldout
 
 
-def _positions(fit: Decomposition, heldout: HeldOut) -> Ints:
+def positions_in(fit: Decomposition, heldout: HeldOut) -> Ints:
     """Held-out cells are matched by label, unless they have none but their positions."""
     ours, theirs = list(fit.labels.values()), list(heldout.labels.values())
     are_same = fit.modes == tuple(heldout.labels) and all(map(pd.Index.equals, ours, theirs))
@@ -80,7 +59,7 @@ def _positions(fit: Decomposition, heldout: HeldOut) -> Ints:
 
 
 def _pointwise(fit: Decomposition, heldout: HeldOut) -> tuple[Floats, Floats]:
-    cells = _positions(fit, heldout)
+    cells = positions_in(fit, heldout)
     return fit.log_prob(cells, heldout.counts), np.abs(heldout.counts - fit.predict(cells))
 
 

@@ -9,8 +9,6 @@ from numpy.typing import NDArray
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.kernels.allocation import Parameters, mode_slices
 
-SAME_COMPONENT = 0.9  # the congruence from which two components count as one
-
 
 class Components(NamedTuple):
     weights: Floats  # (rank,)
@@ -31,13 +29,16 @@ def rank_of(weights: Floats) -> Any:
 
 def best_order(reference: Components, other: Components, shape: Sequence[int]) -> Ints:
     """The order of `other`'s components that brings their rates nearest to the reference's, in
-    total squared Hellinger distance."""
+    total squared Hellinger distance. If it has too few, -1 fills the gaps."""
     from scipy.optimize import linear_sum_assignment  # slow to import, and VB does not need it
 
     affinity = np.sqrt(np.outer(reference.weights, other.weights))
     for part in mode_slices(shape):
         affinity *= np.sqrt(reference.factors[part]).T @ np.sqrt(other.factors[part])
-    return linear_sum_assignment(affinity, maximize=True)[1]
+    order = np.full(len(affinity), -1)
+    places, partners = linear_sum_assignment(affinity, maximize=True)
+    order[places] = partners
+    return order
 
 
 def congruence(first: NDArray[Any], second: NDArray[Any], shape: Sequence[int]) -> Floats:
@@ -47,10 +48,3 @@ def congruence(first: NDArray[Any], second: NDArray[Any], shape: Sequence[int]) 
         left, right = (f[part] / np.linalg.norm(f[part], axis=0) for f in (first, second))
         product *= left.T @ right
     return product
-
-
-def recurs(reference: Components, other: Components, shape: Sequence[int]) -> NDArray[np.bool_]:
-    """For each reference component, whether `other` has one of like shape and weight."""
-    alike = congruence(reference.factors, other.factors, shape) >= SAME_COMPONENT
-    ratios = reference.weights[:, None] / np.maximum(other.weights, 1e-300)
-    return np.asarray((alike & (ratios > 2 / 3) & (ratios < 3 / 2)).any(axis=1))

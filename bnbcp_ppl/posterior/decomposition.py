@@ -14,7 +14,7 @@ from bnbcp_ppl.kernels.allocation import Parameters, first_rows, mode_slices
 from bnbcp_ppl.kernels.threaded import cell_rates
 from bnbcp_ppl.model.likelihoods import Likelihood
 from bnbcp_ppl.posterior.alignment import as_parameters, rank_of
-from bnbcp_ppl.posterior.representations import Posterior
+from bnbcp_ppl.posterior.representations import Posterior, SampledPosterior
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Outcome:
 
     posterior: Posterior
     likelihood: Likelihood
-    converged: bool
+    converged: bool  # it met its stopping rule; whether chains have mixed is for the diagnostics
     num_steps: int
     history: dict[str, list]
     concentrations: list[float] | None = None
@@ -44,6 +44,13 @@ class Decomposition(Outcome):
     @property
     def labels(self) -> Labels:
         return self.tensor.labels
+
+    @property
+    def sampled(self) -> SampledPosterior | None:
+        """The posterior, if it is chains of Gibbs or NUTS."""
+        posterior = self.posterior
+        is_exact = isinstance(posterior, SampledPosterior) and not posterior.approximate
+        return posterior if is_exact else None  # type: ignore[return-value]
 
     @property
     def rank(self) -> int:

@@ -1,6 +1,6 @@
 """The two forms that a posterior takes: a conjugate distribution, or chains of draws."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
@@ -13,11 +13,12 @@ from numpy.typing import NDArray
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.kernels.allocation import Parameters, mode_slices
 from bnbcp_ppl.model.conditional import Conditional
-from bnbcp_ppl.posterior.alignment import Components, as_parameters, best_order, rank_of, recurs
+from bnbcp_ppl.posterior.alignment import Components, as_parameters, rank_of
 from bnbcp_ppl.posterior.chain import Chain
+from bnbcp_ppl.posterior.consensus import Consensus, Match
 from bnbcp_ppl.posterior.count_chain import CountChain
 
-_STRAY_MASS = 0.02  # chains that disagree on more of the events than this are in different modes
+_WEIGHT_DRAWS = 1000
 
 
 class Draws(NamedTuple):
@@ -56,9 +57,25 @@ class ConjugatePosterior:
         logs = self.conditional.mean()
         return Components(*(np.exp(each[..., self._order]) for each in logs[:2]))
 
-    @property
+    @cached_property
+    def runs(self) -> list[Components]:
+        return [self.mean, *self.replicates]
+
+    @cached_property
+    def consensus(self) -> Consensus:
+        return Consensus.of(self.runs, 0, self.conditional.model.shape)
+
+    @cached_property
     def factor_sds(self) -> Floats:
-        return np.sqrt(self.conditional.factor_moments()[1][:, self._order])
+        variances = self.conditional.factor_moments()[1][:, self._order]
+        return np.sqrt(variances + _between_runs(self))
+
+    def pooled_weights(self) -> Floats:
+        """(run, draw, component). The other runs borrow the best one's relative spread."""
+        relative = self.draws(_WEIGHT_DRAWS, np.random.default_rng(0), with_factors=False).weights
+        relative /= np.maximum(self.mean.weights, 1e-300)
+        pairs = zip(self.consensus.matches, self.runs, strict=True)
+        return relative * np.array([match.weights(run.weights) for match, run in pairs])[:, None]
 
     @property
     def theta(self) -> float:
@@ -69,6 +86,9 @@ class ConjugatePosterior:
         yield self.conditional.mean()
         for number, theta in self.shared_thetas.items():
             yield as_parameters(self.replicates[number], theta)
+
+    def predictors_by_run(self) -> Iterator[Iterable[Parameters]]:
+        return ([each] for each in self.predictors())
 
     def draws(self, num_draws: int, rng: Generator, with_factors: bool = True) -> Draws:
         """Independent draws, as many as asked for and as fit the memory budget."""
@@ -93,8 +113,8 @@ class ConjugatePosterior:
 class SampledPosterior:
     """The result of Gibbs or NUTS, or draws from a NumPyro guide, which are approximate.
 
-    Components are averaged only over the chains that agree with the most probable one. Rates do not
-    depend on the components' order, so predictions use all chains.
+    The components are those of the best-fitting chain, averaged over the chains that `consensus`
+    gives a share in them. Rates do not depend on the components, so predictions use all chains.
     """
 
     chains: Sequence[Chain | CountChain]
@@ -109,66 +129,50 @@ class SampledPosterior:
         fits = [np.mean(chain.stats.get("data_log_prob", 0)) for chain in self.chains]
         return int(np.argmax(fits))
 
-    @cached_property
-    def agreeing(self) -> list[int]:
-        """The chains in the same mode as the best."""
-        best = self.chains[self.best_chain].mean
-
-        def agree(first: Components, second: Components) -> bool:
-            stray = first.weights[~recurs(first, second, self.shape)]
-            return stray.sum() <= _STRAY_MASS * first.weights.sum()
-
-        means = [chain.mean for chain in self.chains]
-        same = [mean is best or (agree(best, mean) and agree(mean, best)) for mean in means]
-        return np.flatnonzero(same).tolist()
+    @property
+    def runs(self) -> list[Components]:
+        return [chain.mean for chain in self.chains]
 
     @cached_property
-    def _orders(self) -> list[Ints]:
-        best = self.chains[self.best_chain].mean
-        orders = [best_order(best, chain.mean, self.shape) for chain in self.chains]
-        weights = sum(self.chains[i].mean.weights[orders[i]] for i in self.agreeing)
-        return [order[np.argsort(-weights, kind="stable")] for order in orders]
-
-    def _aligned(self, chain: int) -> Components:
-        weights, factors = self.chains[chain].mean
-        return Components(weights[self._orders[chain]], factors[:, self._orders[chain]])
+    def consensus(self) -> Consensus:
+        """Its order, heaviest first, is that of the components."""
+        found = Consensus.of(self.runs, self.best_chain, self.shape)
+        return found.in_order(np.argsort(-_pooled(found, self.runs), kind="stable"))
 
     @cached_property
     def mean(self) -> Components:
-        weights, stacked = (
-            np.zeros(len(self._orders[0])),
-            np.zeros(self.chains[0].mean.factors.shape),
-        )
-        for own in map(self._aligned, self.agreeing):
-            weights += own.weights / len(self.agreeing)
-            stacked += own.factors
+        stacked = np.zeros(self.runs[0].factors.shape)
+        for match, shares, run in _parts(self):
+            stacked += shares * match.loadings(*run)
         for part in mode_slices(self.shape):
             stacked[part] /= stacked[part].sum(axis=0)
-        return Components(weights, stacked)
+        return Components(_pooled(self.consensus, self.runs), stacked)
 
     @cached_property
     def factor_sds(self) -> Floats:
-        variances = np.zeros_like(self.mean.factors)
-        for i in self.agreeing:
-            variances += self.chains[i].factor_variances()[:, self._orders[i]]
-            variances += (self._aligned(i).factors - self.mean.factors) ** 2
-        return np.sqrt(variances / len(self.agreeing))
+        variances = _between_runs(self)
+        for (match, shares, run), chain in zip(_parts(self), self.chains, strict=True):
+            variances += shares * match.loadings(run.weights, chain.factor_variances())
+        return np.sqrt(variances)
+
+    def pooled_weights(self) -> Floats:
+        """(chain, draw, component), with the halves of a split component added up."""
+        pairs = zip(self.consensus.matches, self.chains, strict=True)
+        return np.array([match.weights(np.array(chain.weights)) for match, chain in pairs])
 
     @property
     def theta(self) -> float:
         return float(np.mean([chain.thetas for chain in self.chains]))
 
     @property
-    def replicates(self) -> list[Components]:
-        return [chain.mean for i, chain in enumerate(self.chains) if i != self.best_chain]
-
-    @property
     def is_thinned(self) -> bool:
         return self.chains[0].draw_stride > 1
 
     def predictors(self) -> Iterator[Parameters]:
-        for chain in self.chains:
-            yield from chain.predictors(len(self.chains))
+        return (each for run in self.predictors_by_run() for each in run)
+
+    def predictors_by_run(self) -> Iterator[Iterable[Parameters]]:
+        return (chain.predictors(len(self.chains)) for chain in self.chains)
 
     @property
     def predicts_by_draws(self) -> bool:
@@ -177,7 +181,8 @@ class SampledPosterior:
 
     def draws(self, num_draws: int, rng: Generator, with_factors: bool = True) -> Draws:
         """The chains' own draws, however many are asked for; thinned if the factors are wanted."""
-        first, pairs = self.chains[0], list(zip(self.chains, self._orders, strict=True))
+        orders = [match.first for match in self.consensus.matches]
+        first, pairs = self.chains[0], list(zip(self.chains, orders, strict=True))
         stride = max(chain.draw_stride for chain in self.chains)
         kept = slice(None, None, stride if with_factors else 1)
         factors, sites = None, {}
@@ -187,7 +192,7 @@ class SampledPosterior:
                 for chain in self.chains
             ]
             factors = np.array(
-                [[each[:, o] for each in x] for x, o in zip(drawn, self._orders, strict=True)]
+                [[each[:, o] for each in x] for x, o in zip(drawn, orders, strict=True)]
             )
         if with_factors or not self.is_thinned:
             for name in first.sites:
@@ -207,3 +212,21 @@ class SampledPosterior:
 
 
 Posterior = ConjugatePosterior | SampledPosterior
+
+
+def _parts(posterior: Posterior) -> Iterator[tuple[Match, Floats, Components]]:
+    consensus = posterior.consensus
+    return zip(consensus.matches, consensus.shares, posterior.runs, strict=True)
+
+
+def _pooled(consensus: Consensus, runs: list[Components]) -> Floats:
+    pairs = zip(consensus.matches, runs, strict=True)
+    return (consensus.shares * [match.weights(run.weights) for match, run in pairs]).sum(axis=0)
+
+
+def _between_runs(posterior: Posterior) -> Floats:
+    """The mean squared distance of the runs' loadings from those that the fit reports."""
+    variances = np.zeros_like(reported := posterior.mean.factors)
+    for match, shares, run in _parts(posterior):
+        variances += shares * (match.loadings(*run) - reported) ** 2
+    return variances

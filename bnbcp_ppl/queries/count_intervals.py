@@ -47,7 +47,7 @@ def _moments_of_expected(fit: Decomposition, rows: Ints) -> tuple[Floats, Floats
 def _relative_variance(fit: Decomposition, rows: Ints) -> Floats:
     """Of rates whose weights and loadings are independent, as a conjugate posterior's are."""
     (weights, factors), sds = fit.posterior.mean, fit.posterior.factor_sds
-    weight_squares = weights**2 + weight_draws(fit).var(axis=0)
+    weight_squares = weights**2 + [each.var() for each in weight_draws(fit)]
     relative, size = np.empty(len(rows)), max(CHUNK // len(weights), 1)
     for start in range(0, len(rows), size):
         terms, squares = weights, weight_squares

@@ -4,15 +4,14 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.special import betaincinv
+from scipy.special import betaincinv, rel_entr
 
 from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.diagnostics.stability import stability_table
 from bnbcp_ppl.posterior.decomposition import Decomposition
-from bnbcp_ppl.posterior.representations import SampledPosterior
 from bnbcp_ppl.queries.tools import check_top, chosen_components, largest, tail_of
 
 UNGROUPED = "(no group)"
-_WEIGHT_DRAWS = 1000
 _LARGEST_BETA_TOTAL = 1e12  # beyond it an interval is narrower than anything that is shown
 
 
@@ -22,13 +21,19 @@ def top_labels(
     component: int | Sequence[int] | None,
     top: int,
     prob: float,
+    by: str = "share",
 ) -> pd.DataFrame:
     check_top(top)
+    if by not in ("share", "distinctiveness"):
+        raise ValueError(f"by must be 'share' or 'distinctiveness', not {by!r}.")
     components, sds = np.array(chosen_components(fit, component)), fit.posterior.factor_sds
     tables = []
     for name in fit.modes if mode is None else [mode]:
-        factor = fit.factor(name)
-        rows = np.concatenate([largest(factor[:, each], top) for each in components])
+        factor, overall = fit.factor(name), overall_shares(fit, name)
+        scores = factor[:, components].T
+        if by == "distinctiveness":
+            scores = rel_entr(scores, overall)
+        rows = np.concatenate([largest(each, top) for each in scores])
         columns = np.repeat(components, len(rows) // len(components))
         means = factor[rows, columns]
         low, high = loading_interval(means, sds[fit.rows_of(name)][rows, columns], prob)
@@ -36,8 +41,16 @@ def top_labels(
         # As objects, or joining the modes would turn whole numbers into floats.
         texts = labels if mode is not None else pd.Series(list(labels), dtype=object)
         table = {"component": columns, "mode": name, "label": texts}
-        tables.append(pd.DataFrame(table | {"loading": means, "low": low, "high": high}))
-    return pd.concat(tables).sort_values("component", kind="stable", ignore_index=True)
+        table |= {"loading": means, "low": low, "high": high, "lift": means / overall[rows]}
+        tables.append(pd.DataFrame(table))
+    labelled = pd.concat(tables).sort_values("component", kind="stable", ignore_index=True)
+    return labelled.join(stability_table(fit), on="component")
+
+
+def overall_shares(fit: Decomposition, mode: str) -> Floats:
+    """Each label's share of all components' events."""
+    weights, factors = fit.posterior.mean
+    return np.maximum(factors[fit.rows_of(mode)] @ weights / weights.sum(), 1e-300)
 
 
 def loading_interval(means: Floats, sds: Floats, prob: float) -> tuple[Floats, Floats]:
@@ -55,20 +68,19 @@ def loading_interval(means: Floats, sds: Floats, prob: float) -> tuple[Floats, F
     return low, high
 
 
-def weight_draws(fit: Decomposition) -> Floats:
-    """(draw, component), of every component, from the chains that the means come from."""
-    posterior = fit.posterior
-    weights = posterior.draws(_WEIGHT_DRAWS, np.random.default_rng(0), with_factors=False).weights
-    if isinstance(posterior, SampledPosterior):
-        weights = weights[posterior.agreeing]
-    return weights.reshape(-1, weights.shape[-1])
+def weight_draws(fit: Decomposition) -> list[Floats]:
+    """Of every component, from all runs that have a share in it."""
+    draws, counts = fit.posterior.pooled_weights(), fit.posterior.consensus.shares > 0
+    return [draws[runs, :, component].ravel() for component, runs in enumerate(counts.T)]
 
 
 def weight_table(fit: Decomposition, prob: float) -> pd.DataFrame:
     tail, weights = tail_of(prob), fit.weights
-    low, high = np.quantile(weight_draws(fit)[:, : fit.rank], [tail, 1 - tail], axis=0)
+    ends = [np.quantile(each, [tail, 1 - tail]) for each in weight_draws(fit)[: fit.rank]]
+    low, high = np.transpose(ends)
     table = {"component": np.arange(fit.rank), "weight": weights, "low": low, "high": high}
-    return pd.DataFrame(table | {"share": weights / fit.posterior.mean.weights.sum()})
+    table["share"] = weights / fit.posterior.mean.weights.sum()
+    return pd.DataFrame(table).join(stability_table(fit), on="component")
 
 
 def top_groups(

@@ -1,6 +1,6 @@
 """What the queries share: checks of their arguments, and the making of their tables."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -59,7 +59,11 @@ def cell_table(cells: Ints, labels: Labels, columns: Mapping[str, Any]) -> pd.Da
     """A column of labels a mode, then `columns`. A name that a mode has gains an underscore."""
     table = label_frame(cells, labels)
     for name, values in columns.items():
-        while name in table.columns:
-            name += "_"
-        table[name] = values
+        table[free_name(name, table.columns)] = values
     return table
+
+
+def free_name(name: str, taken: Container[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name

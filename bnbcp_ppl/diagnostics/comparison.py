@@ -1,0 +1,90 @@
+"""Held-out comparison of models, with errors that allow for the cells and for the seeds."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bnbcp_ppl.data.cells import Floats, Ints, find_cells
+from bnbcp_ppl.data.split import HeldOut
+from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.diagnostics.scoring import as_heldout, positions_in
+from bnbcp_ppl.kernels.allocation import first_rows
+from bnbcp_ppl.kernels.threaded import cell_rates
+from bnbcp_ppl.posterior.decomposition import Decomposition
+
+
+class _Scored(NamedTuple):
+    terms: Floats  # of the log-likelihood, by cell
+    mae: float
+    num_runs: int
+    run_variance: float  # of the terms' sum, under other seeds
+
+
+def compare(
+    models: Mapping[str, Sequence[Decomposition]], heldout: HeldOut | CountTensor
+) -> pd.DataFrame:
+    cells = as_heldout(heldout)
+    scores = {name: _over_seeds([_scored(name, f, cells) for f in g]) for name, g in models.items()}
+    ranked = sorted(scores.items(), key=lambda item: -item[1].terms.sum())
+    best, rows = ranked[0][1], {}
+    for name, own in ranked:
+        differences = own.terms - best.terms
+        variance = _cell_variance(differences, cells.indices) + own.run_variance + best.run_variance
+        rows[name] = {
+            "log_likelihood": own.terms.sum(),
+            "difference": differences.sum(),
+            "difference_se": 0.0 if own is best else np.sqrt(variance),
+            "mae": own.mae,
+            "rank": round(np.median([fit.rank for fit in models[name]])),
+            "runs": own.num_runs,
+        }
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def _scored(name: str, fit: Decomposition, heldout: HeldOut) -> _Scored:
+    """A fit's predictions average its runs, so their variation is found by the jackknife."""
+    cells, shape = positions_in(fit, heldout), fit.tensor.shape
+    if (
+        isinstance(fit.tensor, CountTensor)
+        and (find_cells(cells, fit.tensor.indices, shape) >= 0).any()
+    ):
+        raise ValueError(
+            f"The fit {name!r} was trained on counts of these held-out cells. Fit every model "
+            "to the first part of one `tensor.split`, and compare them on its second part."
+        )
+    fit.likelihood.check(heldout.counts)
+
+    def terms(rates: Floats) -> Floats:
+        return heldout.weights * fit.likelihood.log_prob(heldout.counts, rates, fit.posterior.theta)
+
+    rows, by_run = (cells + first_rows(shape)).astype(np.int32), []
+    for predictors in fit.posterior.predictors_by_run():
+        total, count = np.zeros(len(rows)), 0
+        for parameters in predictors:
+            total, count = total + cell_rates(parameters, rows), count + 1
+        by_run.append(total / count)
+    count = 1 if fit.settings["model"].get("has_init") else len(by_run)
+    variance = 0.0
+    if count > 1:
+        without = [terms(np.delete(by_run, i, axis=0).mean(axis=0)).sum() for i in range(count)]
+        variance = (count - 1) * float(np.var(without))
+    mae = np.average(np.abs(heldout.counts - fit.predict(cells)), weights=heldout.weights)
+    return _Scored(terms(np.mean(by_run, axis=0)), float(mae), count, variance)
+
+
+def _over_seeds(fits: list[_Scored]) -> _Scored:
+    if len(fits) == 1:
+        return fits[0]
+    terms, maes, num_runs, _ = map(np.array, zip(*fits, strict=True))
+    variance = terms.sum(axis=1).var(ddof=1) / len(fits)
+    return _Scored(terms.mean(axis=0), maes.mean(), int(num_runs.sum()), variance)
+
+
+def _cell_variance(differences: Floats, cells: Ints) -> float:
+    """Of their sum. Cells with a label in common share its loadings, and so err together. This is
+    the largest of the variances clustered by each mode's labels, and by nothing."""
+    deviations = differences - differences.mean()
+    clustered = (np.bincount(labels, deviations) for labels in cells.T)
+    return max(float(sums @ sums) for sums in (deviations, *clustered))

@@ -1,0 +1,121 @@
+"""Whether an engine finished its work and, if chains have not converged, why not.
+
+The causes call for different remedies: a chain is faulty, the chains move slowly, or they sit in
+different modes. More draws cure only the second.
+"""
+
+import math
+
+import numpy as np
+
+from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.diagnostics.check import Check, listed
+from bnbcp_ppl.diagnostics.mixing import MAX_RHAT, MIN_ESS, rhat_and_ess
+from bnbcp_ppl.posterior.consensus import STRAY_WEIGHT
+from bnbcp_ppl.posterior.decomposition import Decomposition
+from bnbcp_ppl.posterior.representations import SampledPosterior
+
+_LOG_PROB = "the log-probability of the data"
+_FAR_SHORT, _STILL_CLIMBING = 0.02, 0.005  # shares of that log-probability
+
+
+def convergence_checks(fit: Decomposition) -> list[Check]:
+    """The first is `Fit.converged`."""
+    if (posterior := fit.sampled) is None:
+        return [_check_optimiser(fit)]
+    names, draws = _quantities(fit, posterior)
+    has_mixed, figures, _ = _mixing(names, draws)
+    chains, modes = _check_chains(fit, posterior), _check_modes(posterior)
+    causes = [chains, _check_mixing(names, draws, has_mixed, modes.passed is False), modes]
+    if failed := [check.name for check in causes if check.passed is False]:
+        figures += f" For the cause, see: {listed(failed)}."
+    elif not has_mixed:
+        figures += f" The chains differ a little. {_more_draws(4 * draws.shape[1])}"
+    elif not fit.converged:
+        figures += " It stopped before its last draw. Resume it."
+    return [Check("convergence", fit.converged and has_mixed and not failed, figures), *causes]
+
+
+def _check_optimiser(fit: Decomposition) -> Check:
+    if not fit.converged:
+        message = f"It stopped unfinished after {fit.num_steps:,} steps."
+        return Check("convergence", False, f"{message} Resume it with a higher num_steps.")
+    return Check("convergence", True, f"The ELBO settled after {fit.num_steps:,} steps.")
+
+
+def _quantities(fit: Decomposition, posterior: SampledPosterior) -> tuple[list[str], Floats]:
+    """Names, and (chain, draw, quantity)."""
+    draws = posterior.draws(0, np.random.default_rng(0), with_factors=False)
+    weights, shares = posterior.pooled_weights(), fit.weights / fit.weights.sum()
+    optional = {"the total weight": draws.weights.sum(axis=-1), "the dispersion": draws.thetas}
+    for heavy in np.flatnonzero(shares > STRAY_WEIGHT):
+        optional[f"the weight of component {heavy}"] = weights[..., heavy]
+    found = {_LOG_PROB: draws.stats["data_log_prob"]}
+    found |= {name: each for name, each in optional.items() if np.ptp(each)}  # else it is fixed
+    return list(found), np.stack(list(found.values()), axis=-1)
+
+
+def _mixing(names: list[str], draws: Floats) -> tuple[bool, str, float]:
+    """Whether the draws have mixed, their figures in words, and the least effective sample size."""
+    rhat, ess = rhat_and_ess(draws)
+    if not np.isfinite(rhat).all():
+        return False, "R-hat needs more draws that move.", 0.0
+    figures = (
+        f"R-hat is at most {rhat.max():.2f} ({names[rhat.argmax()]}); the least effective sample "
+        f"size is {ess.min():.0f} ({names[ess.argmin()]})."
+    )
+    return bool(rhat.max() < MAX_RHAT and ess.min() >= MIN_ESS), figures, ess.min()
+
+
+def _check_chains(fit: Decomposition, posterior: SampledPosterior) -> Check:
+    log_probs = np.array([chain.stats["data_log_prob"] for chain in posterior.chains])
+    if log_probs.size < MIN_ESS or log_probs.shape[1] < 8:
+        return Check("chains", False, f"There are too few draws to judge. {_more_draws(500)}")
+    faults, means = [], log_probs.mean(axis=1)
+    # On a small tensor, chance alone moves the log-probability by a large share of itself.
+    scale, chance = abs(means.max()), 3 * np.abs(np.diff(log_probs)).mean()
+    is_frozen = (np.diff(log_probs) == 0).mean(axis=1) > 0.5
+    is_short = means.max() - means > max(_FAR_SHORT * scale, chance)
+    for is_stuck, how in ((is_frozen, "hardly moves"), (is_short, "fits the data far worse")):
+        faults += [f"Chain {number} is stuck: it {how}." for number in np.flatnonzero(is_stuck)]
+    if faults:
+        faults.append("Fit again with another seed.")
+    earlier, later = (half.mean(axis=1) for half in np.array_split(log_probs, 2, axis=1))
+    if (later - earlier).max() > max(_STILL_CLIMBING * scale, chance):
+        faults.append(f"The fit was still improving. Set num_warmup={2 * fit.num_steps}.")
+    if divergences := sum(sum(chain.stats.get("diverging", ())) for chain in posterior.chains):
+        faults.append(
+            f"{divergences} steps of NUTS diverged, so it may have missed part of the posterior."
+        )
+    return Check("chains", not faults, " ".join(faults) or "None is stuck or still climbing.")
+
+
+def _check_mixing(names: list[str], draws: Floats, has_mixed: bool, has_modes: bool) -> Check:
+    """Of each chain about its own mean, so that their differences do not count."""
+    is_quick, figures, ess = _mixing(names, draws - draws.mean(axis=1, keepdims=True))
+    if has_mixed or is_quick:
+        return Check("mixing", True, "Each chain mixes well where it is.")
+    message = f"The chains move slowly: within them, {figures} "
+    if has_modes:
+        return Check("mixing", False, message + "Among several modes, more draws seldom cure that.")
+    longer = np.clip(3 * MIN_ESS / max(ess, 1), 4, 20) * draws.shape[1]
+    return Check("mixing", False, message + _more_draws(longer))
+
+
+def _check_modes(posterior: SampledPosterior) -> Check:
+    count, agreeing = len(posterior.chains), posterior.consensus.agreeing
+    if count == 1:
+        return Check("modes", None, "One chain cannot show other modes. Set num_chains=4.")
+    if len(agreeing) == count:
+        return Check("modes", True, f"All {count} chains found the same decomposition.")
+    return Check(
+        "modes",
+        False,
+        f"The chains sit in different modes: {count - len(agreeing)} of {count} found another "
+        f"decomposition than chain {posterior.best_chain}, which fits best. Predictions average "
+        "them all. Interpret only the stable components.",
+    )
+
+
+def _more_draws(count: float) -> str:
+    return f"Resume it with num_samples={100 * math.ceil(count / 100)}."

@@ -1,0 +1,75 @@
+"""What the predictive checks say of the model, and what to change."""
+
+import pandas as pd
+
+from bnbcp_ppl.data.wording import printable
+from bnbcp_ppl.diagnostics.check import Check
+from bnbcp_ppl.diagnostics.predictive_checks import DISPERSION, EXTRA_ZEROS, MARGIN, NONZEROS
+from bnbcp_ppl.posterior.decomposition import Decomposition
+
+# With enough data every model is measurably wrong; a check fails only if it is also this far off.
+_ZEROS_SLACK, _DISPERSION_SLACK = 0.1, 0.2
+_TRY_BURSTS = " Try likelihood='negative_binomial'."
+
+
+def misfit_checks(fit: Decomposition, table: pd.DataFrame) -> list[Check]:
+    if table.empty:
+        message = "The cells were scanned, not kept. To compare them, fit a read_tensor."
+        return [Check("predictive", None, message)]
+    return [_check_zeros(fit, table), _check_dispersion(fit, table), _check_margins(fit, table)]
+
+
+def _is_plausible(row: pd.Series, slack: float) -> bool:
+    is_near = abs(row.observed - row.expected) <= slack * row.expected
+    return bool(row.low <= row.observed <= row.high or is_near)
+
+
+def _has_extra_zeros(table: pd.DataFrame) -> bool:
+    return EXTRA_ZEROS in table.index and not _is_plausible(table.loc[EXTRA_ZEROS], 0)
+
+
+def _check_zeros(fit: Decomposition, table: pd.DataFrame) -> Check:
+    row = table.loc[NONZEROS]
+    message = (
+        f"The data have {row.observed:,.0f} nonzero cells, and the model expects "
+        f"{row.expected:,.0f}."
+    )
+    if _has_extra_zeros(table):
+        message += (
+            f" Of the cells that should be busy, {table.loc[EXTRA_ZEROS].observed:.0%} are empty "
+            "beyond what any dispersion explains. If those zeros are really missing, mark them "
+            "with tensor.with_missing."
+        )
+        return Check("zeros", False, message)
+    passed = _is_plausible(row, _ZEROS_SLACK)
+    if not passed and row.observed < row.expected:
+        message += " Events bunch into fewer cells than it allows."
+        message += _TRY_BURSTS if fit.likelihood.name == "poisson" else ""
+    return Check("zeros", passed, message)
+
+
+def _check_dispersion(fit: Decomposition, table: pd.DataFrame) -> Check:
+    row, name = table.loc[DISPERSION], fit.likelihood.name
+    passed = _is_plausible(row, _DISPERSION_SLACK)
+    message = f"Counts vary {row.observed:,.2f} times as much as the {name} likelihood allows."
+    if not passed and row.observed > 1:
+        message += " Intervals are too narrow, and the rank may be inflated."
+        message += _TRY_BURSTS if name == "poisson" else ""
+    elif not passed:
+        message += " They are more regular than chance, so predictive intervals are too wide."
+    return Check("dispersion", passed, message)
+
+
+def _check_margins(fit: Decomposition, table: pd.DataFrame) -> Check:
+    rows = {mode: table.loc[MARGIN + mode] for mode in fit.modes}
+    strays = [
+        f"{row.observed:.0%} of {printable(mode)}"
+        for mode, row in rows.items()
+        if row.observed > row.high
+    ]
+    if not strays:
+        return Check("margins", True, "The labels' totals agree with the model in every mode.")
+    message = f"The model misses the totals of these labels: {', '.join(strays)}."
+    if (fit.settings["model"]["prior"] or {}).get("concentration") is not None:
+        message += " The prior may be too strong: leave out its concentration."
+    return Check("margins", False, message)

@@ -1,0 +1,98 @@
+"""Which components, and what rank, the chains or restarts agree on."""
+
+import numpy as np
+import pandas as pd
+
+from bnbcp_ppl.diagnostics.check import Check, listed
+from bnbcp_ppl.diagnostics.mixing import rhat_and_ess
+from bnbcp_ppl.posterior.alignment import rank_of
+from bnbcp_ppl.posterior.consensus import SAME, STABLE
+from bnbcp_ppl.posterior.decomposition import Decomposition
+
+_MIN_STABLE_WEIGHT = 0.9
+_RANK_GAP = 0.2  # between a rank's probability in one chain and in all
+
+
+def stability_table(fit: Decomposition) -> pd.DataFrame:
+    """By component: stability and stable, if there are runs to compare; and for Gibbs and NUTS
+    the r_hat and ess of its weight."""
+    table = pd.DataFrame(index=pd.RangeIndex(fit.rank, name="component"))
+    if (stability := fit.posterior.consensus.stability) is not None and not why_unknown(fit):
+        table["stability"] = stability[: fit.rank]
+        table["stable"] = table["stability"] >= STABLE
+    if fit.sampled:
+        table["r_hat"], table["ess"] = rhat_and_ess(fit.sampled.pooled_weights()[..., : fit.rank])
+    return table
+
+
+def stable_components(table: pd.DataFrame) -> list[int]:
+    return table.index[table["stable"]].tolist() if "stable" in table else []
+
+
+def why_unknown(fit: Decomposition) -> str | None:
+    """Why the runs say nothing of stability, with the remedy."""
+    if fit.settings["model"].get("has_init"):
+        return "Runs from one start cannot vouch for their components. Leave out init."
+    if not (fit.sampled or fit.converged):
+        return "Unfinished runs cannot vouch for their components. Resume the fit."
+    if len(fit.posterior.runs) > 1:
+        return None
+    if fit.settings["method"] in ("gibbs", "nuts"):
+        return "One run cannot vouch for its components. Set num_chains=4."
+    # NumPyro's SVI has no restarts.
+    remedy = "Set num_restarts=4." if fit.concentrations else "Try method='nuts'."
+    return f"One run cannot vouch for its components. {remedy}"
+
+
+def recurrence(fit: Decomposition) -> pd.Series | None:
+    if why_unknown(fit):
+        return None
+    shares = (fit.posterior.consensus.similarities[:, : fit.rank] >= SAME).mean(axis=0)
+    return pd.Series(shares, name="recurrence").rename_axis("component")
+
+
+def check_recurrence(fit: Decomposition, table: pd.DataFrame) -> Check:
+    if reason := why_unknown(fit):
+        return Check("recurrence", None, reason)
+    share = fit.weights[table["stable"]].sum() / fit.weights.sum()
+    message = (
+        f"{table['stable'].sum():,} of {fit.rank:,} components, with {share:.0%} of the weight, "
+        f"are stable over {len(fit.posterior.runs)} runs."
+    )
+    if fleeting := table.index[~table["stable"]].tolist():
+        message += f" Read little into the others: {listed(fleeting)}."
+    return Check("recurrence", bool(share >= _MIN_STABLE_WEIGHT), message)
+
+
+def check_rank(fit: Decomposition) -> Check:
+    limit = fit.settings["max_rank"]
+    if fit.is_rank_limited:
+        message = f"All {limit} components are in use, so the data may hold more. Raise max_rank."
+        return Check("rank", False, message)
+    if fit.rank == limit:
+        message = f"All {limit} components are in use; this model may not shrink its rank."
+        return Check("rank", None, message)
+    message = f"{fit.rank} of at most {limit} components matter. {rank_doubt(fit) or ''}"
+    return Check("rank", True, message.strip())
+
+
+def rank_probabilities(fit: Decomposition) -> pd.Series:
+    draws = fit.posterior.draws(200, np.random.default_rng(0), with_factors=False)
+    ranks = pd.Series(draws.stats["rank"].ravel(), name="rank")
+    return ranks.value_counts(normalize=True).sort_index().rename("probability")
+
+
+def rank_doubt(fit: Decomposition) -> str | None:
+    """In words, if the runs disagree on the rank, so that its probabilities mean little."""
+    if fit.sampled is None:
+        found = sorted({int(rank_of(run.weights)) for run in fit.posterior.runs})
+        return f"The restarts found the ranks {listed(found)}." if len(found) > 1 else None
+    ranks = np.array([chain.stats["rank"] for chain in fit.sampled.chains])
+    parts = ranks if len(ranks) > 1 else np.array_split(ranks[0], min(2, ranks.size))
+    values = np.unique(ranks)
+    below = np.array([(part[:, None] <= values).mean(axis=0) for part in parts])
+    if np.abs(below - below.mean(axis=0)).max() <= _RANK_GAP:
+        return None
+    who = "the chains" if len(ranks) > 1 else "the chain's halves"
+    means = listed([f"{part.mean():.1f}" for part in parts])
+    return f"The rank has not mixed: on average {who} hold {means} components."

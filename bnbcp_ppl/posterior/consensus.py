@@ -1,0 +1,147 @@
+"""Which of the best run's components the other chains or restarts found too.
+
+Two components are as similar as the cosine of their rates over all cells, times
+`2 w w' / (w^2 + w'^2)` for their weights, which is 0.92 if one is half as heavy again.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.kernels.allocation import mode_slices
+from bnbcp_ppl.posterior.alignment import Components, best_order, rank_of
+
+SAME = 0.9  # the similarity from which two components count as one
+STABLE = 0.95  # of the mean similarity; it is higher, so that the next run too is likely to pass
+STRAY_WEIGHT = 0.02  # runs that disagree on more than this share are in different modes
+_TINY = 1e-300
+
+
+class Match(NamedTuple):
+    """For each component of the reference, its counterpart in a run. -1 stands for none."""
+
+    first: Ints
+    second: Ints  # if the run splits it in two
+    similarity: Floats
+    is_same_mode: bool
+
+    def weights(self, weights: Floats) -> Floats:
+        """The counterparts' weights, from the run's, along the last axis."""
+        return _taken(weights, self.first) + _taken(weights, self.second)
+
+    def loadings(self, weights: Floats, loadings: NDArray[Any]) -> NDArray[Any]:
+        """Likewise, from (..., rank) weights and (..., rows, rank) loadings."""
+        joined, split = _taken(loadings, self.first), np.flatnonzero(self.second >= 0)
+        own, others = weights[..., None, self.first[split]], weights[..., None, self.second[split]]
+        steps = loadings[..., self.second[split]] - joined[..., split]
+        joined[..., split] += steps * others / np.maximum(own + others, _TINY)
+        return joined
+
+
+@dataclass(frozen=True)
+class Consensus:
+    """Every run's match with the best run. The best run's own is among them."""
+
+    matches: Sequence[Match]
+    best: int
+
+    @classmethod
+    def of(cls, runs: Sequence[Components], best: int, shape: Sequence[int]) -> "Consensus":
+        places = np.arange(len(runs[best].weights))
+        itself = Match(places, np.full(len(places), -1), np.ones(len(places)), True)
+        others = (itself if run is runs[best] else match(runs[best], run, shape) for run in runs)
+        return cls(list(others), best)
+
+    def in_order(self, order: Ints) -> "Consensus":
+        matches = [
+            Match(m.first[order], m.second[order], m.similarity[order], m.is_same_mode)
+            for m in self.matches
+        ]
+        return Consensus(matches, self.best)
+
+    @cached_property
+    def similarities(self) -> Floats:
+        """(other run, component)."""
+        return np.delete([each.similarity for each in self.matches], self.best, axis=0)
+
+    @cached_property
+    def stability(self) -> Floats | None:
+        return self.similarities.mean(axis=0) if len(self.matches) > 1 else None
+
+    @cached_property
+    def agreeing(self) -> list[int]:
+        """The runs in the same mode as the best."""
+        return [number for number, each in enumerate(self.matches) if each.is_same_mode]
+
+    @cached_property
+    def shares(self) -> Floats:
+        """(run, component): each run's part in the estimates of a component. All runs have one in
+        a stable component. Another is described by the best run's mode alone."""
+        is_stable = False if self.stability is None else self.stability >= STABLE
+        counted = [(each.is_same_mode | is_stable) & (each.first >= 0) for each in self.matches]
+        return np.array(counted) / np.sum(counted, axis=0)
+
+
+def match(reference: Components, run: Components, shape: Sequence[int]) -> Match:
+    """One to one at first. A component that is then unlike its partner may take in a second one
+    that has no like either, if the two together are the same as it."""
+    first, second = best_order(reference, run, shape), np.full(len(reference.weights), -1)
+    across, own = _products(reference, run, shape), _squares(reference, shape)
+    theirs, places = _squares(run, shape), np.arange(len(first))
+    similarity = (first >= 0) * _similarity(
+        across[places, first], own * theirs[first], reference.weights, run.weights[first]
+    )
+    is_free = ~np.isin(np.arange(len(run.weights)), first[similarity >= SAME])
+    is_stray, is_spare = is_free.copy(), is_free & _matters(run.weights)
+    within = _products(run, run, shape) if is_spare.any() else None
+
+    for place in np.flatnonzero(_matters(reference.weights) & (similarity < STABLE) & (first >= 0)):
+        half = first[place]
+        if within is None or half in second:
+            continue
+        together = _similarity(
+            across[place, half] + across[place],
+            own[place] * (theirs[half] + 2 * within[half] + theirs),
+            reference.weights[place],
+            run.weights[half] + run.weights,
+        )
+        together[~is_spare] = together[half] = 0
+        if together[other := together.argmax()] >= max(SAME, similarity[place]):
+            second[place], similarity[place] = other, together[other]
+            is_spare[[half, other]] = False
+    similarity[np.isin(first, second[second >= 0])] = 0  # its partner is part of another
+
+    strays = (reference.weights[similarity < SAME].sum(), run.weights[is_stray].sum())
+    return Match(first, second, similarity, max(strays) <= STRAY_WEIGHT * reference.weights.sum())
+
+
+def _similarity(product: Any, squares: Any, weight: Any, other_weight: Any) -> Floats:
+    cosine = product / np.maximum(np.sqrt(squares), _TINY)
+    likeness = 2 * weight * other_weight / np.maximum(weight**2 + other_weight**2, _TINY)
+    return np.minimum(cosine * likeness, 1)
+
+
+def _products(left: Components, right: Components, shape: Sequence[int]) -> Floats:
+    """For each pair of components, the sum over all cells of the product of their rates."""
+    products = np.outer(left.weights, right.weights)
+    for part in mode_slices(shape):
+        products *= left.factors[part].T.astype(np.float32) @ right.factors[part].astype(np.float32)
+    return products
+
+
+def _squares(run: Components, shape: Sequence[int]) -> Floats:
+    sums = [np.square(run.factors[part]).sum(axis=0, dtype=float) for part in mode_slices(shape)]
+    return run.weights**2 * np.prod(sums, axis=0)
+
+
+def _matters(weights: Floats) -> NDArray[np.bool_]:
+    return weights >= np.sort(weights)[-rank_of(weights)]
+
+
+def _taken(values: NDArray[Any], places: Ints) -> NDArray[Any]:
+    return values[..., places] * (places >= 0)
