@@ -132,7 +132,7 @@ def fit(
                 f"method={settings.method!r} does not use {name}.", FitWarning, stacklevel=2
             )
     handed = {"prior": prior and vars(prior), "likelihood": likelihood}
-    options = handed | {"own_model": model is not None}
+    options = handed | {"own_model": model is not None, "has_init": init is not None}
     return _Job(tensor, settings, options, start, model, guide, client).drive(progress, checkpoint)
 
 
