@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--top", type=int, default=6, metavar="N", help="labels of each mode on a card (default: 6)"
     )
-    purpose = "a mode to draw as a line, besides those that hold dates"
+    purpose = "a mode to draw as a line, besides those of dates, hours and the like"
     parser.add_argument("--time-mode", metavar="MODE", help=purpose)
 
 

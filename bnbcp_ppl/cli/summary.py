@@ -74,6 +74,7 @@ def _answer(fit: "bnbcp.Fit", args: argparse.Namespace, top: int) -> "pd.DataFra
 def show(fit: "bnbcp.Fit", limit: int | None = 10, top: int = _TOP_IN_OVERVIEW) -> None:
     """Print the `limit` heaviest components, each with up to `top` labels a mode."""
     from bnbcp_ppl.queries.loadings import weight_table
+    from bnbcp_ppl.report.text import stability_fact, weight_facts
 
     width = min(tables.line_width(), 100)
     names = [tables.clipped(printable(mode), _LONGEST_MODE) for mode in fit.modes]
@@ -82,8 +83,9 @@ def show(fit: "bnbcp.Fit", limit: int | None = 10, top: int = _TOP_IN_OVERVIEW) 
     tops = fit.top_labels(component=list(weights["component"]), top=top)
     by_place = dict(list(tops.groupby(["component", "mode"])))
     print(textwrap.fill(repr(fit)[1:-1], width))
-    for component, (weight, share) in enumerate(weights[["weight", "share"]].to_numpy()):
-        print(f"\nComponent {component}: weight {weight:,.0f}, {share:.1%} of all")
+    for component, row in enumerate(weights.to_dict("records")):
+        facts = ", ".join(filter(None, [*weight_facts(row), stability_fact(row)]))
+        print("\n" + textwrap.fill(f"Component {component}: {facts}", width))
         for mode, name in zip(fit.modes, names, strict=True):
             heading = f"  {name}" + " " * (indent - 2 - tables.width_of(name))
             lines = _lines(by_place[component, mode], max(width - indent, 20))

@@ -46,10 +46,8 @@ def compare(
 def _scored(name: str, fit: Decomposition, heldout: HeldOut) -> _Scored:
     """A fit's predictions average its runs, so their variation is found by the jackknife."""
     cells, shape = positions_in(fit, heldout), fit.tensor.shape
-    if (
-        isinstance(fit.tensor, CountTensor)
-        and (find_cells(cells, fit.tensor.indices, shape) >= 0).any()
-    ):
+    trained = fit.tensor.indices if isinstance(fit.tensor, CountTensor) else cells[:0]
+    if (find_cells(cells, trained, shape) >= 0).any():
         raise ValueError(
             f"The fit {name!r} was trained on counts of these held-out cells. Fit every model "
             "to the first part of one `tensor.split`, and compare them on its second part."

@@ -1,53 +1,61 @@
 """The page's card for each component, and the index by which cards are searched."""
 
 import json
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bnbcp_ppl.api.result import Fit
 from bnbcp_ppl.queries.tools import largest
-from bnbcp_ppl.report.series import profile
+from bnbcp_ppl.report.ordering import SHORT
+from bnbcp_ppl.report.series import profiles
 from bnbcp_ppl.report.svg import time_chart
-from bnbcp_ppl.report.text import LEAST_SHOWN, markup, named, number, percent, shown
+from bnbcp_ppl.report.text import (
+    LEAST_SHOWN,
+    markup,
+    number,
+    percent,
+    shown,
+    stability_fact,
+    weight_facts,
+)
 
 PROB = 0.9
 SEARCHED = 50  # labels of each mode and component
 _MAX_POINTS = 240
 
 
-def cards(
-    fit: Fit, weights: pd.DataFrame, timed: list[str], recurrence: pd.Series | None, top: int
-) -> str:
-    """Bars come first on a card, and time modes below them."""
-    bodies: list[list[str]] = [[] for _ in range(fit.rank)]
-    titles: list[list[str]] = [[] for _ in range(fit.rank)]
-    for mode in fit.modes:
-        if mode not in timed:
-            tops = fit.top_labels(mode, top=top, prob=PROB)
-            labels = tops["label"].to_numpy(object).reshape(fit.rank, -1)
-            values = tops[["loading", "low", "high"]].to_numpy().reshape(fit.rank, -1, 3)
-            for component, body in enumerate(bodies):
-                body.append(_panel(mode, "bars", _bars(labels[component], values[component])))
-                titles[component].append(named(mode, labels[component, 0]))
-    for mode in timed:
-        for component, body in enumerate(bodies):
-            line = profile(fit, mode, component, PROB, _MAX_POINTS)
-            body.append(_panel(mode, "time", time_chart(line, mode)))
+def cards(fit: Fit, weights: pd.DataFrame, titles: list[str], ordered: list[str], top: int) -> str:
+    """Long curves come last on a card, each on a row of its own."""
+    long = [mode for mode in ordered if len(fit.labels[mode]) > SHORT]
+    panels = []
+    for mode in sorted(fit.modes, key=long.__contains__):
+        if mode in ordered:
+            lines = profiles(fit, mode, range(fit.rank), PROB, _MAX_POINTS)
+            contents = [time_chart(line, mode) for line in lines]
+        else:
+            lists = (_bar_lists(fit, mode, top, by) for by in ("share", "distinctiveness"))
+            contents = list(map("".join, zip(*lists, strict=True)))
+        kind = "time" if mode in long else "bars"
+        heading = f'<div class="{kind}"><h4><bdi>{markup(mode)}</bdi></h4>'
+        panels.append([f"{heading}{content}</div>" for content in contents])
+    rows = zip(weights.to_dict("records"), titles, *panels, strict=True)
+    return "\n".join(_card(row, title, "".join(own)) for row, title, *own in rows)
 
-    articles = []
-    for component, (weight, share) in enumerate(weights[["weight", "share"]].to_numpy()):
-        facts = f"weight {number(weight)} · {percent(share)} of all"
-        if recurrence is not None:
-            facts += f" · recurs in {recurrence.iloc[component]:.0%} of other runs"
-        articles.append(
-            f'<article id="component-{component}"><header>'
-            f'<a class="number" href="#component-{component}">{component}</a>'
-            f"<h3>{' · '.join(titles[component]) or f'Component {component}'}</h3>"
-            f'<span class="facts">{markup(facts)}</span></header><p class="matches" hidden></p>'
-            f'<div class="panels">{"".join(bodies[component])}</div></article>'
-        )
-    return "\n".join(articles)
+
+def _card(row: dict[Any, Any], title: str, panels: str) -> str:
+    component, data, badge = row["component"], "", ""
+    facts = " · ".join(weight_facts(row))
+    if fact := stability_fact(row):
+        data = f' data-stability="{row["stability"]:.3f}"' + " data-stable" * row["stable"]
+        badge = f'<span class="mark {"good" if row["stable"] else "bad"}">{fact}</span>'
+    return (
+        f'<article id="component-{component}"{data}><header>'
+        f'<a class="number" href="#component-{component}">{component}</a><h3>{title}</h3>'
+        f'<span class="facts">{markup(facts)}</span>{badge}</header><p class="matches" hidden></p>'
+        f'<div class="panels">{panels}</div></article>'
+    )
 
 
 def search_index(fit: Fit, top: int) -> str:
@@ -75,21 +83,26 @@ def search_index(fit: Fit, top: int) -> str:
     return text.replace("<", "\\u003c")  # so that no label can close the element that holds it
 
 
-def _panel(mode: str, kind: str, content: str) -> str:
-    return f'<div class="{kind}"><h4><bdi>{markup(mode)}</bdi></h4>{content}</div>'
+def _bar_lists(fit: Fit, mode: str, top: int, by: str) -> list[str]:
+    tops = fit.top_labels(mode, top=top, prob=PROB, by=by)
+    labels = tops["label"].to_numpy(object).reshape(fit.rank, -1)
+    values = tops[["loading", "low", "high", "lift"]].to_numpy().reshape(fit.rank, -1, 4)
+    pairs = zip(labels, values, strict=True)
+    return [f'<ol class="{by}">{_bars(names, figures, by)}</ol>' for names, figures in pairs]
 
 
-def _bars(labels: np.ndarray, values: np.ndarray) -> str:
-    scale, rows = 100 / values.max(), []
-    for label, (loading, low, high) in zip(labels, values.tolist(), strict=True):
-        if loading < LEAST_SHOWN * values[0, 0]:
-            break
+def _bars(labels: np.ndarray, values: np.ndarray, by: str) -> str:
+    scale, least, rows = 100 / values[:, :3].max(), LEAST_SHOWN * values[0, 0], []
+    for label, (loading, low, high, lift) in zip(labels, values.tolist(), strict=True):
+        if loading < least or (by != "share" and lift <= 1):
+            continue
         lengths = (
             f"--mean:{loading * scale:.1f}%;--low:{low * scale:.1f}%;--high:{high * scale:.1f}%"
         )
         hint = f"{shown(label)}: {loading:.2%} ({low:.2%} to {high:.2%})"
+        figure = markup(percent(loading)) + ("" if by == "share" else f" · {number(lift)}&times;")
         rows.append(
             f'<li style="{lengths}" title="{markup(hint)}"><bdi>{markup(label)}</bdi>'
-            f"<span>{markup(percent(loading))}</span></li>"
+            f"<span>{figure}</span></li>"
         )
-    return f"<ol>{''.join(rows)}</ol>"
+    return "".join(rows)

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from bnbcp_ppl.api.result import Fit
-from bnbcp_ppl.queries.bursts import time_modes
 from bnbcp_ppl.report.axes import COLOUR, INK, literal, matplotlib, prepared, shortened, whole_ticks
-from bnbcp_ppl.report.series import Profile, profile
-from bnbcp_ppl.report.text import LEAST_SHOWN, number
+from bnbcp_ppl.report.ordering import ordered_modes
+from bnbcp_ppl.report.series import Profile, profiles
+from bnbcp_ppl.report.text import LEAST_SHOWN, number, stability_fact
 
 _MAX_POINTS = 2000
 _BARS_A_ROW = 4
@@ -24,10 +24,10 @@ def plot_component(
     time_mode: str | None = None,
     axes: Any = None,
 ) -> Any:
-    """Bars for each mode's top labels and a line for time, with credible intervals.
+    """Bars for each mode's top labels and a line for an ordered mode, with credible intervals.
 
     Args:
-        time_mode: a mode to draw as a line, besides those that hold dates.
+        time_mode: a mode to draw as a line, besides those of dates, hours and the like.
         axes: one for each mode, in mode order; by default those of a new figure.
 
     Returns the axes, as an array in mode order.
@@ -35,10 +35,12 @@ def plot_component(
     if component is None or pd.api.types.is_list_like(component):
         raise TypeError(f"plot_component draws one component, such as 0, not {component!r}.")
     tops = fit.top_labels(component=component, top=top, prob=prob)
-    timed = time_modes(fit.decomposition, time_mode)
+    timed = ordered_modes(fit.decomposition, time_mode)
     if axes is None:
         axes = _new_axes(fit, timed, top)
         title = f"Component {component}, weight {number(fit.weights[component])}"
+        if fact := stability_fact(tops.iloc[0]):
+            title += f", {fact}"
         axes[0].figure.suptitle(title, fontweight="bold")
     axes = np.ravel(axes)
     if len(axes) != len(fit.modes):
@@ -46,7 +48,7 @@ def plot_component(
     for mode, ax in zip(fit.modes, axes, strict=True):
         prepared(ax).set_title(shortened(mode), loc="left", **literal(shortened(mode)))
         if mode in timed:
-            _draw_line(ax, profile(fit, mode, component, prob, _MAX_POINTS))
+            _draw_line(ax, next(profiles(fit, mode, [component], prob, _MAX_POINTS)))
         else:
             _draw_bars(ax, tops[tops["mode"] == mode], _num_bars(fit, timed, top))
         shares = ax.yaxis if mode in timed else ax.xaxis
@@ -100,5 +102,9 @@ def _draw_line(ax: Any, line: Profile) -> None:
         ax.set_xticks(times[ticks], names, **literal(*names))
     ax.fill_between(times, line.low, line.high, color=COLOUR, alpha=0.25, linewidth=0)
     ax.plot(times, line.loadings, color=COLOUR, marker="o" if len(times) == 1 else None)
+    for end in np.flatnonzero(line.partial_ends):
+        ax.axvspan(*(times[:2], times[-2:])[end], color="0.5", alpha=0.2, linewidth=0)
+        style = {"ha": ("left", "right")[end], "va": "top", "fontsize": "small", "color": "0.4"}
+        ax.text((0.01, 0.99)[end], 1, "seems partial", transform=ax.transAxes, **style)
     ax.set_ylim(0, 1.08 * max(line.high.max(), line.loadings.max()))
     ax.margins(x=0.01)

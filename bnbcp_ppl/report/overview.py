@@ -5,38 +5,48 @@ from typing import Any
 import numpy as np
 
 from bnbcp_ppl.api.result import Fit
+from bnbcp_ppl.diagnostics.stability import rank_doubt, rank_probabilities
 from bnbcp_ppl.queries.loadings import weight_table
 from bnbcp_ppl.report.axes import ACCENT, COLOUR, INK, literal, prepared, shortened, whole_ticks
 from bnbcp_ppl.report.series import objective, objective_range
-from bnbcp_ppl.report.text import number
+from bnbcp_ppl.report.text import number, weight_unit
 
 _FURTHEST = 3.0  # half-widths of a range from its middle; a value beyond is drawn as an arrow
 
 
 def plot_spectrum(fit: Fit, *, prob: float = 0.9, ax: Any = None) -> Any:
-    """Weights with credible intervals, on a log scale. Those too light to count are grey."""
+    """Weights with credible intervals, on a log scale. Those that are not stable are hollow, and
+    those too light to count are grey."""
     table, ax = weight_table(fit.decomposition, prob), prepared(ax)
     weights = fit.decomposition.posterior.mean.weights
     size = 5 if len(weights) <= 60 else 2.5
     ax.vlines(table["component"], table["low"], table["high"], color=COLOUR, linewidth=1)
     ax.plot(table["component"], table["weight"], "o", color=COLOUR, markersize=size)
+    if "stable" in table and len(fleeting := table[~table["stable"]]):
+        hollow = {"color": COLOUR, "markerfacecolor": "white", "markersize": size}
+        ax.plot(fleeting["component"], fleeting["weight"], "o", **hollow, label="not stable")
     if len(weights) > fit.rank:
         # A pruned weight can be smaller by hundreds of orders of magnitude.
         light = weights[fit.rank :].clip(min=1e-3 * weights[fit.rank - 1])
         places = range(fit.rank, len(weights))
         ax.plot(places, light, "v", color="0.65", markersize=size, label="lighter: at most this")
+    if len(ax.lines) > 1:
         ax.legend(frameon=False)
-    ax.set(xlabel="component", ylabel="weight (expected events)", yscale="log")
+    unit = weight_unit(fit.dispersion)
+    ax.set(xlabel="component", ylabel=f"weight (expected {unit})", yscale="log")
     whole_ticks(ax.xaxis)
     return ax
 
 
 def plot_rank(fit: Fit, *, ax: Any = None) -> Any:
     """`fit.rank_probabilities` as bars. Only Gibbs and NUTS explore the rank."""
-    probabilities, ax = fit.rank_probabilities, prepared(ax)
+    probabilities, ax = rank_probabilities(fit.decomposition), prepared(ax)
     ranks = probabilities.index
     ax.bar(ranks, probabilities, color=COLOUR)
     ax.set(xlabel="rank", ylabel="posterior probability", ylim=(0, 1))
+    if doubt := rank_doubt(fit.decomposition):
+        ax.set_title(doubt, color=ACCENT, fontsize="small", wrap=True)
+        ax.set_ylabel("share of draws")
     ax.set_xlim(max(ranks.min() - 2.5, 0.4), ranks.max() + 2.5)
     whole_ticks(ax.xaxis)
     return ax

@@ -5,18 +5,22 @@ import hashlib
 import os
 from importlib import resources
 
+import numpy as np
 import pandas as pd
 
 from bnbcp_ppl.api.result import Fit
 from bnbcp_ppl.data.destination import check_writable, replacing
-from bnbcp_ppl.diagnostics.diagnosis import Diagnosis
+from bnbcp_ppl.diagnostics.diagnosis import QUESTIONS, Diagnosis
+from bnbcp_ppl.diagnostics.stability import rank_doubt, rank_probabilities
 from bnbcp_ppl.queries.bursts import time_modes
 from bnbcp_ppl.queries.loadings import weight_table
 from bnbcp_ppl.queries.tools import check_top
 from bnbcp_ppl.report import svg
 from bnbcp_ppl.report.cards import PROB, SEARCHED, cards, search_index
+from bnbcp_ppl.report.ordering import ordered_modes
 from bnbcp_ppl.report.series import objective
-from bnbcp_ppl.report.text import markup, named, number, percent
+from bnbcp_ppl.report.text import markup, number, percent, weight_unit
+from bnbcp_ppl.report.titles import titles
 
 _MARKS = {True: ("good", "passed"), False: ("bad", "problem"), None: ("unknown", "not checked")}
 _NUM_BURSTS, _LEAST_BURST_BITS = 8, 0.1
@@ -37,19 +41,19 @@ def write_report(
     Args:
         title: by default, the names of the modes.
         top: how many labels of each mode a card shows.
-        time_mode: a mode to draw as a line, besides those that hold dates.
+        time_mode: a mode to draw as a line, besides those of dates, hours and the like.
     """
     if not isinstance(fit, Fit):
         raise TypeError(f"write_report takes a Fit, not {type(fit).__name__}. Make one with load.")
     check_top(top)
     check_writable(path)
     heading = title or " \N{MULTIPLICATION SIGN} ".join(fit.modes)
-    page = _page(fit, markup(heading), top, time_modes(fit.decomposition, time_mode))
+    page = _page(fit, markup(heading), top, time_mode)
     with replacing(path) as temporary:
         temporary.write_text(page, encoding="utf-8", newline="\n")
 
 
-def _page(fit: Fit, title: str, top: int, timed: list[str]) -> str:
+def _page(fit: Fit, title: str, top: int, time_mode: str | None) -> str:
     style, script = (
         resources.files("bnbcp_ppl.report").joinpath(name).read_text(encoding="utf-8")
         for name in ("page.css", "search.js")
@@ -57,6 +61,8 @@ def _page(fit: Fit, title: str, top: int, timed: list[str]) -> str:
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = f"default-src 'none'; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
     diagnosis, weights = fit.diagnose(), weight_table(fit.decomposition, PROB)
+    timed, ordered = (find(fit.decomposition, time_mode) for find in (time_modes, ordered_modes))
+    names = titles(fit.decomposition)
     return f"""<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -71,16 +77,15 @@ def _page(fit: Fit, title: str, top: int, timed: list[str]) -> str:
 {_introduction(fit)}
 {_diagnosis(diagnosis)}
 {_figures(fit, weights)}
-{"".join(_bursts(fit, mode) for mode in timed)}
+{"".join(_bursts(fit, mode, names) for mode in timed)}
 <section>
 <h2>Components</h2>
-<p class="note">A bar is a label's share of the component's events; the thin line on it, or the
-band around a curve, is its {PROB:.0%} credible interval. The search reaches up to
-{max(SEARCHED, top)} leading labels of each component and mode. Separate labels by commas to
-require them all.</p>
-<div class="search"><input id="search" type="search" aria-label="Search components by label"
-placeholder="Search by label" autocomplete="off"><output id="found"></output></div>
-<div id="cards">{cards(fit, weights, timed, diagnosis.recurrence, top)}</div>
+<p class="note">A bar or a curve is a label's share of the component; the thin line or the band is
+its {PROB:.0%} credible interval. A distinctive label has a larger share here than in all the data,
+by the factor shown. The search reaches up to {max(SEARCHED, top)} leading labels of each component
+and mode. Separate labels by commas to require them all.</p>
+{_controls("stability" in weights)}
+<div id="cards">{cards(fit, weights, names, ordered, top)}</div>
 </section>
 <footer>Made by bnbcp-ppl, with the model of Hu, Rai, Chen, Harding and Carin, <cite>Scalable
 Bayesian Non-Negative Tensor Factorization for Massive Count Data</cite> (2015).</footer>
@@ -89,6 +94,16 @@ Bayesian Non-Negative Tensor Factorization for Massive Count Data</cite> (2015).
 </body>
 </html>
 """
+
+
+def _controls(has_stability: bool) -> str:
+    hidden = "" if has_stability else " hidden"
+    return f"""<div class="search"><input id="search" type="search"
+aria-label="Search components by label" placeholder="Search by label" autocomplete="off">
+<label>Labels by <select id="ranking"><option>share<option>distinctiveness</select></label>
+<label{hidden}>Sort by <select id="sort"><option>weight<option>stability</select></label>
+<label{hidden}><input id="stable" type="checkbox"> Stable only</label>
+<output id="found"></output></div>"""
 
 
 def _introduction(fit: Fit) -> str:
@@ -110,7 +125,7 @@ def _introduction(fit: Fit) -> str:
     tiles = "".join(
         f"<div><dt>{name}</dt><dd>{markup(fact)}</dd></div>" for name, fact in facts.items()
     )
-    unit = "events" if fit.dispersion is None else "clumps of events"
+    unit = weight_unit(fit.dispersion)
     return (
         f'<p class="lead">A table of counts, {layout}, taken apart into components: groups of '
         f"labels that occur together. A component's weight is the number of {unit} that it "
@@ -132,18 +147,30 @@ def _diagnosis(diagnosis: Diagnosis) -> str:
         [[markup(name), *map(number, row)] for name, row in table.iterrows()],
     )
     details = f"<details><summary>Predictive checks in numbers</summary>{statistics}</details>"
+    answers = "".join(
+        f'<p class="{_MARKS[answer.passed][0]}"><b class="mark">{question}</b> '
+        f"{markup(answer.message)}</p>"
+        for question, answer in zip(
+            QUESTIONS, (diagnosis.predictions, diagnosis.components), strict=True
+        )
+    )
+    results = {check.passed for check in diagnosis.checks}
+    worst = next(result for result in (False, None, True) if result in results)
     return (
-        f'<section class="verdict {_MARKS[diagnosis.trustworthy][0]}">'
-        f'<h2 id="verdict">{markup(diagnosis.verdict)}</h2>'
+        f'<section class="verdict {_MARKS[worst][0]}">'
+        f'<h2 id="verdict">{markup(diagnosis.verdict)}</h2>{answers}'
         f'<ul class="checks">{"".join(checks)}</ul>'
         f"{details if len(table) else ''}</section>"
     )
 
 
 def _figures(fit: Fit, weights: pd.DataFrame) -> str:
-    charts = {"Spectrum of weights": svg.spectrum_chart(weights)}
-    if len(ranks := fit.rank_probabilities) > 1:
-        charts["Posterior of the rank"] = svg.rank_chart(ranks)
+    pale = "; pale ones are not stable" if not np.all(weights.get("stable", True)) else ""
+    charts = {f"Weights, in {weight_unit(fit.dispersion)}{pale}": svg.spectrum_chart(weights)}
+    if len(ranks := rank_probabilities(fit.decomposition)) > 1:
+        is_doubtful = rank_doubt(fit.decomposition)
+        caption = "The rank, on which the runs disagree" if is_doubtful else "Posterior of the rank"
+        charts[caption] = svg.rank_chart(ranks)
     if len(values := objective(fit)) > 1:
         charts[f"Convergence: {values.name}"] = svg.convergence_chart(values)
     figures = (
@@ -153,21 +180,18 @@ def _figures(fit: Fit, weights: pd.DataFrame) -> str:
     return f'<section class="figures">{"".join(figures)}</section>'
 
 
-def _bursts(fit: Fit, mode: str) -> str:
-    rows, others = [], [name for name in fit.modes if name != mode]
-    for *leaders, component, start, peak, end, share, score in fit.bursts(
-        mode, top=_NUM_BURSTS
-    ).itertuples(index=False):
+def _bursts(fit: Fit, mode: str, names: list[str]) -> str:
+    rows, found = [], fit.bursts(mode, top=_NUM_BURSTS).iloc[:, len(fit.modes) - 1 :]
+    for component, start, peak, end, share, score in found.itertuples(index=False):
         if score >= _LEAST_BURST_BITS:
-            names = " · ".join(map(named, others, leaders))
-            link = f'<a href="#component-{component}">{component}: {names}</a>'
+            link = f'<a href="#component-{component}">{component}: {names[component]}</a>'
             rows.append([link, markup(start), markup(peak), markup(end), markup(percent(share))])
     if not rows:
         return ""
     return (
         f"<section><h2>Bursts in <bdi>{markup(mode)}</bdi></h2>"
-        '<p class="note">The components whose events crowd most into one stretch of time.</p>'
-        f"{_table(['component', 'start', 'peak', 'end', 'share of its events'], rows)}</section>"
+        '<p class="note">The components that crowd most into one stretch of time.</p>'
+        f"{_table(['component', 'start', 'peak', 'end', 'share of its weight'], rows)}</section>"
     )
 
 

@@ -2,6 +2,7 @@
 
 const index = JSON.parse(document.getElementById("index").textContent);
 const search = document.getElementById("search");
+const [ranking, sort, stable] = ["ranking", "sort", "stable"].map((id) => document.getElementById(id));
 const list = document.getElementById("cards");
 const cards = [...list.children];
 const MOST_LISTED = 6;
@@ -38,19 +39,23 @@ function update() {
       index.components[component].filter(([number]) => texts[number].includes(term)));
     const found = [...new Set(hits.flat())].sort((a, b) => b[1] - a[1]);
     const matches = card.querySelector(".matches");
-    card.hidden = hits.some((each) => !each.length);
+    card.hidden = hits.some((each) => !each.length) || (stable.checked && !("stable" in card.dataset));
     matches.hidden = card.hidden || !found.length;
     matches.replaceChildren(...(matches.hidden ? [] : found.slice(0, MOST_LISTED).map(chip)));
     const strength = hits.reduce(
       (product, each) => product * Math.max(0, ...each.map(([, loading]) => loading)), 1);
     return { card, strength };
   });
-  results.sort((a, b) => b.strength - a.strength);
-  list.replaceChildren(...results.map(({ card }) => card));
-  const visible = cards.filter((card) => !card.hidden).length;
-  document.getElementById("found").textContent = wanted.length
-    ? `${visible} of ${cards.length}${visible > 1 ? ", strongest match first" : ""}`
-    : `${cards.length} in all, heaviest first`;
+  const byStability = sort.value === "stability";
+  results.sort((a, b) =>
+    byStability ? b.card.dataset.stability - a.card.dataset.stability : b.strength - a.strength);
+  // Moving cards is slow, so those that are hidden or already in order stay where they are.
+  const ordered = results.map(({ card }) => card).filter((card) => !card.hidden);
+  const present = [...list.children].filter((card) => !card.hidden);
+  if (ordered.some((card, place) => card !== present[place])) list.append(...ordered);
+  const first = byStability ? "most stable" : wanted.length ? "strongest match" : "heaviest";
+  document.getElementById("found").textContent =
+    `${present.length} of ${cards.length}${present.length > 1 ? `, ${first} first` : ""}`;
 }
 
 // A link must reach its card even if the search hides it.
@@ -58,8 +63,12 @@ document.addEventListener("click", (event) => {
   const link = event.target.closest('a[href^="#component-"]');
   if (link && document.querySelector(link.getAttribute("href")).hidden) {
     search.value = "";
+    stable.checked = false;
     update();
   }
 });
-search.addEventListener("input", update);
+for (const control of [search, sort, stable]) control.addEventListener("input", update);
+const showRanking = () => list.classList.toggle("distinctive", ranking.value !== "share");
+ranking.addEventListener("input", showRanking);
+showRanking();
 update();

@@ -1,14 +1,15 @@
 """The curves that both the plots and the page draw."""
 
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bnbcp_ppl.api.result import Fit
-from bnbcp_ppl.data.cells import Floats, Ints
-from bnbcp_ppl.queries.bursts import time_order
+from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.queries.loadings import loading_interval
+from bnbcp_ppl.report.ordering import partial_ends, positions
 
 _OBJECTIVES = {
     "elbo": "ELBO",
@@ -18,26 +19,38 @@ _OBJECTIVES = {
 
 
 class Profile(NamedTuple):
-    """A component along a time mode."""
+    """A component along an ordered mode."""
 
     times: pd.Index
-    places: Ints  # of those times, among all of the mode's
+    places: Floats  # of those labels, on the axis
     loadings: Floats
     low: Floats
     high: Floats
+    partial_ends: tuple[bool, bool]
 
 
-def profile(fit: Fit, mode: str, component: int, prob: float, max_points: int) -> Profile:
+def profiles(
+    fit: Fit, mode: str, components: Iterable[int], prob: float, max_points: int
+) -> Iterator[Profile]:
     """A long mode is thinned to the highest and lowest of each stretch, so no burst is lost."""
-    order = time_order(fit.labels[mode])
-    loadings, places = fit.decomposition.factor(mode)[order, component], np.arange(len(order))
-    if len(places) > max_points:
-        stretches = np.array_split(places, max_points // 2)
-        extremes = [each[[loadings[each].argmin(), loadings[each].argmax()]] for each in stretches]
-        places = np.union1d(np.concatenate(extremes), places[[0, -1]])
-    sds = fit.factor_sds[mode].to_numpy()[order[places], component]
-    interval = loading_interval(loadings[places], sds, prob)
-    return Profile(fit.labels[mode][order[places]], places, loadings[places], *interval)
+    found, places = fit.decomposition, positions(fit.labels[mode])
+    factor, sds = found.factor(mode), found.posterior.factor_sds[found.rows_of(mode)]
+    order, ends = np.argsort(places, kind="stable"), partial_ends(found, mode)
+    for component in components:
+        rows = order[_extremes(factor[order, component], max_points)]
+        loadings = factor[rows, component]
+        interval = loading_interval(loadings, sds[rows, component], prob)
+        yield Profile(fit.labels[mode][rows], places[rows], loadings, *interval, ends)
+
+
+def _extremes(values: Floats, max_points: int) -> np.ndarray:
+    if len(values) <= max_points:
+        return np.arange(len(values))
+    width = -(-2 * len(values) // max_points)
+    stretches = np.pad(values, (0, -len(values) % width), "edge").reshape(-1, width)
+    starts = np.arange(0, len(values), width)
+    extremes = [starts + stretches.argmin(axis=1), starts + stretches.argmax(axis=1)]
+    return np.union1d(extremes, [0, len(values) - 1])
 
 
 def objective(fit: Fit) -> pd.Series:

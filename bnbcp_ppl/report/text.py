@@ -1,7 +1,10 @@
 """Labels and numbers as a picture or a page shows them."""
 
 import html
+import math
 import re
+from collections.abc import Mapping
+from typing import Any
 
 import pandas as pd
 
@@ -30,6 +33,25 @@ def named(mode: str, label: object) -> str:
     """A label as HTML that stands alone: a bare number gains its mode's name."""
     text = f"{mode} {label}" if str(label).isdigit() else label
     return f"<bdi>{markup(text)}</bdi>"
+
+
+def weight_unit(dispersion: float | None) -> str:
+    """What a weight counts. Under the negative binomial that is not the events."""
+    return "events" if dispersion is None else "clumps of events"
+
+
+def weight_facts(row: Mapping[Any, Any]) -> list[str]:
+    """Of a row of the table of weights."""
+    facts = [f"weight {number(row['weight'])}", f"{percent(row['share'])} of all"]
+    if math.isfinite(row.get("r_hat", math.inf)):
+        facts += [f"R-hat {row['r_hat']:.2f}", f"ESS {row['ess']:,.0f}"]
+    return facts
+
+
+def stability_fact(row: Mapping[Any, Any] | pd.Series) -> str | None:
+    if "stability" not in row:
+        return None
+    return f"{'stable' if row['stable'] else 'not stable'} ({row['stability']:.2f})"
 
 
 def percent(share: float) -> str:

@@ -1,0 +1,42 @@
+"""A component's title: the labels that characterise it, and no others."""
+
+import numpy as np
+from scipy.special import rel_entr
+
+from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.posterior.decomposition import Decomposition
+from bnbcp_ppl.queries.loadings import overall_shares
+from bnbcp_ppl.queries.tools import largest
+from bnbcp_ppl.report.text import named
+
+_MOST_NAMED = 3  # of one mode
+_LEAST_LOADING, _LEAST_LIFT, _LEANING_LIFT = 0.15, 1.25, 3.0
+
+
+def titles(fit: Decomposition) -> list[str]:
+    """As HTML. A component that no few labels dominate is said to lean to its most distinctive."""
+    leading: list[list[str]] = [[] for _ in range(fit.rank)]
+    distinctive: list[list[tuple[float, str]]] = [[] for _ in range(fit.rank)]
+    for mode, index in fit.labels.items():
+        overall = overall_shares(fit, mode)
+        for component, loadings in enumerate(np.ascontiguousarray(fit.factor(mode).T)):
+            if len(rows := _dominant(loadings, overall)):
+                leading[component].append(", ".join(named(mode, index[row]) for row in rows))
+            elif not leading[component]:
+                scores = rel_entr(loadings, overall) * (loadings >= _LEANING_LIFT * overall)
+                rows = largest(scores, _MOST_NAMED)
+                distinctive[component] += [(scores[r], named(mode, index[r])) for r in rows]
+    return [" · ".join(a) or _leaning(b) for a, b in zip(leading, distinctive, strict=True)]
+
+
+def _dominant(loadings: Floats, overall: Floats) -> Ints:
+    """The fewest labels that hold half of the component, each clearly more than it does of all."""
+    rows = largest(loadings, _MOST_NAMED)
+    rows = rows[loadings[rows] >= np.maximum(_LEAST_LOADING, _LEAST_LIFT * overall[rows])]
+    enough = np.flatnonzero(np.cumsum(loadings[rows]) >= 0.5)
+    return rows[: enough[0] + 1 if len(enough) else 0]
+
+
+def _leaning(candidates: list[tuple[float, str]]) -> str:
+    names = [name for score, name in sorted(candidates, reverse=True)[:_MOST_NAMED] if score > 0]
+    return f"Broad; leans to {', '.join(names)}" if names else "Broad"
