@@ -13,8 +13,9 @@ from bnbcp_ppl.inference.fold_in import new_loadings
 def update(fit: Fit, new_data: CountTensor, *, num_steps: int = 1000) -> Fit:
     """A new fit of the old and the new events together. `fit` is left as it is.
 
-    The cost grows with the new events and the number of labels, not with the old events. The result
-    is variational, whichever engine made `fit`. Its tensor is the sum of the two.
+    The cost grows with the new events and the number of labels, not with the old events, unless
+    the likelihood is negative binomial and they fall among the old cells. The result is
+    variational, whichever engine made `fit`. Its tensor is the sum of the two.
 
     Args:
         new_data: has the fit's modes. Its labels are matched by value, and may be new.

@@ -2,6 +2,9 @@
 
 The old events keep their allocation, so they act as a prior. VB allocates the new ones, among the
 old components and as many new ones as `max_rank` has room for.
+
+Under the negative binomial, a cell's latent count is not the sum of those of its parts, and it
+grows with the cell's rate. So if new events fall among the old cells, all are allocated again.
 """
 
 from dataclasses import replace
@@ -52,8 +55,7 @@ def absorb(
         modes = tuple(replace(each, size=n, base=None, unseen=u) for each, n, u in sizes)
         model = replace(old.model, shape=total.shape, modes=modes, num_anchored=len(old.totals))
         old = replace(old, model=model).with_stats(_moved(old.stats, fit, total))
-        fresh = batches.whole(added, model.likelihood)
-        data = batches.Batch(_WithPast(fresh, old, fit.tensor.total), total.total, fresh.unseen)
+        data = _cells(fit, old, total, added)
         state = _start(old.widened(model.max_rank), added, settings.rng(total.total % 2**32))
         for _ in range(int(SPLIT_LENGTH)):  # VB would tie a new label to the first component it met
             state = vb.em_step(state, data)
@@ -73,6 +75,23 @@ def absorb(
     record = settings.to_record(options)
     found = Decomposition(posterior, fit.likelihood, *ending, tensor=total, settings=record)
     return found, Restarts(model, [search])
+
+
+def _cells(fit: Decomposition, old: State, total: AnyTensor, added: CountTensor) -> batches.Batch:
+    known = (
+        np.isin(column, places(index, total.labels[mode]))
+        for (mode, index), column in zip(fit.labels.items(), added.indices.T, strict=True)
+    )
+    if fit.dispersion is None or not np.logical_and.reduce(list(known)).any():
+        fresh = batches.whole(added, fit.likelihood)
+        return batches.Batch(_WithPast(fresh, old, fit.tensor.total), total.total, fresh.unseen)
+    if not isinstance(total, CountTensor):
+        raise ValueError(
+            "Under the negative binomial, events among cells already seen need those cells' old "
+            "counts, which a fit to scanned files does not keep. Scan all the files, and fit them "
+            "with init=fit."
+        )
+    return batches.whole(total, fit.likelihood)
 
 
 def _observed_part(fit: Decomposition, progress: Restarts | Sampling) -> State:

@@ -5,6 +5,7 @@ from oracles import (
     ENGINES,
     SHORT_CHAINS,
     assert_same_fit,
+    component_rates,
     factor_match,
     planted,
     quiet_fit,
@@ -43,6 +44,20 @@ def test_an_update_with_new_labels_comes_close_to_a_batch_fit(method, likelihood
         batch.score(batch.tensor).log_likelihood, rel=0.03
     )
     assert_same_fit(first, quiet_fit(tensor_of(frame[is_old]), 6, method, **options))
+
+
+def test_negative_binomial_events_in_cells_already_seen_match_a_refit():
+    truth, rng = planted(), np.random.default_rng(0)
+    means = component_rates(truth.weights, truth.factors.values()).sum(axis=-1)
+    batches = rng.negative_binomial(means / 9, 0.1, (4, *means.shape))  # of dispersion 10
+    first, *later = map(bnbcp.CountTensor.from_array, batches)
+    fit = quiet_fit(first, 4, likelihood="negative_binomial")
+    for batch in later:
+        fit = bnbcp.update(fit, batch)
+    refit = quiet_fit(fit.tensor, 4, likelihood="negative_binomial")
+    assert fit.dispersion == pytest.approx(refit.dispersion, rel=0.01)
+    assert fit.dispersion == pytest.approx(10, rel=0.1)
+    np.testing.assert_allclose(fit.weights, refit.weights, rtol=0.02)
 
 
 def test_a_new_pattern_becomes_a_new_component():
