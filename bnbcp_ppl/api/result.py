@@ -137,8 +137,8 @@ class Fit(Queries):
     def summary(self, top: int = 3) -> pd.DataFrame:
         """One row a component: its weight, its share of all weight, and each mode's top labels.
 
-        With several chains or restarts, `stability` is its mean similarity, from 0 to 1, to its
-        counterparts in the other runs, and `stable` says whether that is enough to interpret it.
+        With several chains or restarts, `stability` estimates the chance that one more run would
+        find the component too, and from 0.9 on it is `stable`: fit to be interpreted.
         Gibbs and NUTS add the `r_hat` and `ess` of its weight.
         """
         if top < 1:

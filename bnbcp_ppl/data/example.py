@@ -1,4 +1,4 @@
-"""The bundled example."""
+"""The bundled examples."""
 
 from importlib import resources
 
@@ -18,11 +18,24 @@ def load_flights() -> CountTensor:
     >>> load_flights().total
     336776
     """
-    with (resources.files(__package__) / "flights.csv.gz").open("rb") as file:
+    return _bundled("flights", "week", "W-SUN")
+
+
+def load_disruptions() -> CountTensor:
+    """Those of the flights that were cancelled or left an hour late or more: outcome x hour x day.
+
+    >>> load_disruptions().total
+    35314
+    """
+    return _bundled("disruptions", "day", "D")
+
+
+def _bundled(name: str, dated: str, frequency: str) -> CountTensor:
+    with (resources.files(__package__) / f"{name}.csv.gz").open("rb") as file:
         frame = pd.read_csv(file, compression="gzip")
     counts = frame.pop("flights")
     found = {mode: pd.factorize(column, sort=True) for mode, column in frame.items()}
     labels = {mode: index for mode, (_, index) in found.items()}
-    labels["week"] = pd.PeriodIndex(labels["week"], freq="W-SUN")
+    labels[dated] = pd.PeriodIndex(labels[dated], freq=frequency)
     cells = np.column_stack([positions for positions, _ in found.values()])
     return CountTensor(cells, counts, [len(index) for index in labels.values()], labels=labels)

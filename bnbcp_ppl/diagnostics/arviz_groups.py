@@ -75,7 +75,7 @@ def to_arviz(fit: Decomposition, request: Request, model: Model | None) -> Any:
 
 def _stable(fit: Decomposition) -> Ints:
     if not (stable := stable_components(stability_table(fit))):
-        reason = why_unknown(fit) or "The runs agree on none; leave out stable=True."
+        reason = why_unknown(fit) or "See fit.diagnose(), or leave out stable=True."
         raise ValueError(f"No component is known to be stable. {reason}")
     return np.array(stable)
 

@@ -113,7 +113,7 @@ def _on_components(
     if recurrence.passed is None:
         return Check("components", None, f"Unknown. {recurrence.message}")
     if not stable:
-        return Check("components", False, "None: the runs agree on no component.")
+        return Check("components", False, "None is known to be stable; see recurrence.")
     message = f"All {fit.rank:,}."
     if len(stable) < fit.rank:
         message = f"The {len(stable):,} of {fit.rank:,} that are stable: {listed(stable)}."

@@ -37,9 +37,10 @@ def _check_zeros(fit: Decomposition, table: pd.DataFrame) -> Check:
     if _has_extra_zeros(table):
         message += (
             f" Of the cells that should be busy, {table.loc[EXTRA_ZEROS].observed:.0%} are empty "
-            "beyond what any dispersion explains. If those zeros are really missing, mark them "
-            "with tensor.with_missing."
+            "beyond what any dispersion explains. "
         )
+        message += "The rank may be too low. " if fit.is_rank_limited else ""
+        message += "If those zeros are really missing, mark them with tensor.with_missing."
         return Check("zeros", False, message)
     passed = _is_plausible(row, _ZEROS_SLACK)
     if not passed and row.observed < row.expected:

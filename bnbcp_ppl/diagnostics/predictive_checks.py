@@ -8,6 +8,7 @@ import itertools
 
 import numpy as np
 import pandas as pd
+from scipy.special import gammaln, log_expit
 
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.data.scanned import ScannedTensor, in_memory
@@ -67,21 +68,21 @@ def _extra_zeros(cells: HeldOut, means: Floats) -> Floats:
 
     Overdispersion adds zeros and small counts together. Missing cells add zeros alone.
     """
-    from scipy.optimize import minimize  # both are slow to import, and fitting needs neither
-    from scipy.stats import nbinom
+    from scipy.optimize import minimize  # slow to import, and fitting does not need it
 
     busy = np.flatnonzero(means >= _BUSY)
     busy = busy[:: -(-len(busy) // _MOST_BUSY_CELLS)]
     counts, means, weights = cells.counts[busy], means[busy], cells.weights[busy]
     weights = weights * weights.sum() / (weights @ weights)  # now they add up to the effective size
+    log_factorials = gammaln(counts + 1)
 
     def deviance(point: Floats) -> float:
         inflation, log_scale, log_excess = point
-        excess = np.exp(log_excess)
-        logs = nbinom.logpmf(counts, means * np.exp(log_scale) / excess, 1 / (1 + excess))
-        logs += np.log1p(-inflation)
+        sizes = means * np.exp(log_scale - log_excess)
+        logs = gammaln(counts + sizes) - gammaln(sizes) + np.log1p(-inflation)
+        logs += counts * log_expit(log_excess) + sizes * log_expit(-log_excess)
         logs[counts == 0] = np.logaddexp(logs[counts == 0], np.log(inflation))
-        return -2 * weights @ logs
+        return -2 * weights @ (logs - log_factorials)
 
     plain, inflated = (
         minimize(deviance, [most / 10, 0, 0], bounds=[(1e-12, most), (-2, 2), (-5, 25)])

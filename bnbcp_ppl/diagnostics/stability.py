@@ -6,10 +6,12 @@ import pandas as pd
 from bnbcp_ppl.diagnostics.check import Check, listed
 from bnbcp_ppl.diagnostics.mixing import rhat_and_ess
 from bnbcp_ppl.posterior.alignment import rank_of
-from bnbcp_ppl.posterior.consensus import SAME, STABLE
+from bnbcp_ppl.posterior.consensus import STABLE
 from bnbcp_ppl.posterior.decomposition import Decomposition
+from bnbcp_ppl.posterior.representations import ConjugatePosterior
 
 _MIN_STABLE_WEIGHT = 0.9
+_MANY_RUNS = 10  # enough to make a component stable, however little else recurs
 _RANK_GAP = 0.2  # between a rank's probability in one chain and in all
 
 
@@ -37,17 +39,20 @@ def why_unknown(fit: Decomposition) -> str | None:
         return "Unfinished runs cannot vouch for their components. Resume the fit."
     if len(fit.posterior.runs) > 1:
         return None
+    return f"One run cannot vouch for its components. {_more_runs(fit, 4)}"
+
+
+def _more_runs(fit: Decomposition, count: int) -> str:
     if fit.settings["method"] in ("gibbs", "nuts"):
-        return "One run cannot vouch for its components. Set num_chains=4."
-    # NumPyro's SVI has no restarts.
-    remedy = "Set num_restarts=4." if fit.concentrations else "Try method='nuts'."
-    return f"One run cannot vouch for its components. {remedy}"
+        return f"Set num_chains={count}."
+    has_restarts = isinstance(fit.posterior, ConjugatePosterior)  # NumPyro's SVI has none
+    return f"Set num_restarts={count}." if has_restarts else "Try method='nuts'."
 
 
 def recurrence(fit: Decomposition) -> pd.Series | None:
     if why_unknown(fit):
         return None
-    shares = (fit.posterior.consensus.similarities[:, : fit.rank] >= SAME).mean(axis=0)
+    shares = fit.posterior.consensus.recurrence[: fit.rank]
     return pd.Series(shares, name="recurrence").rename_axis("component")
 
 
@@ -59,8 +64,14 @@ def check_recurrence(fit: Decomposition, table: pd.DataFrame) -> Check:
         f"{table['stable'].sum():,} of {fit.rank:,} components, with {share:.0%} of the weight, "
         f"are stable over {len(fit.posterior.runs)} runs."
     )
-    if fleeting := table.index[~table["stable"]].tolist():
+    if table["stable"].any() and (fleeting := table.index[~table["stable"]].tolist()):
         message += f" Read little into the others: {listed(fleeting)}."
+    is_unanimous = fit.posterior.consensus.recurrence[: fit.rank] == 1
+    if (likely := np.sum(is_unanimous & ~table["stable"])) and len(fit.posterior.runs) < _MANY_RUNS:
+        message += (
+            f" Every run has {likely:,} more, but where runs differ it takes more of them to "
+            f"be sure. {_more_runs(fit, _MANY_RUNS)}"
+        )
     return Check("recurrence", bool(share >= _MIN_STABLE_WEIGHT), message)
 
 

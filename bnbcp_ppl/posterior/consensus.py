@@ -2,6 +2,10 @@
 
 Two components are as similar as the cosine of their rates over all cells, times
 `2 w w' / (w^2 + w'^2)` for their weights, which is 0.92 if one is half as heavy again.
+
+A component's stability estimates the chance that one more run would find it. Each other run is a
+vote, and the average vote for all the fit's weight counts as one more. So where runs agree on
+nearly everything one of them is enough, and where they agree on little it takes many.
 """
 
 from collections.abc import Sequence
@@ -17,7 +21,8 @@ from bnbcp_ppl.kernels.allocation import mode_slices
 from bnbcp_ppl.posterior.alignment import Components, best_order, rank_of
 
 SAME = 0.9  # the similarity from which two components count as one
-STABLE = 0.95  # of the mean similarity; it is higher, so that the next run too is likely to pass
+_DOUBT = 0.05  # a vote rises from none to a whole one over this distance on each side of that
+STABLE = 0.9
 STRAY_WEIGHT = 0.02  # runs that disagree on more than this share are in different modes
 _TINY = 1e-300
 
@@ -49,29 +54,31 @@ class Consensus:
 
     matches: Sequence[Match]
     best: int
+    stability: Floats | None  # None for a single run
 
     @classmethod
     def of(cls, runs: Sequence[Components], best: int, shape: Sequence[int]) -> "Consensus":
         places = np.arange(len(runs[best].weights))
         itself = Match(places, np.full(len(places), -1), np.ones(len(places)), True)
-        others = (itself if run is runs[best] else match(runs[best], run, shape) for run in runs)
-        return cls(list(others), best)
+        matches = [itself if run is runs[best] else match(runs[best], run, shape) for run in runs]
+        if len(runs) == 1:
+            return cls(matches, best, None)
+        votes = np.clip(0.5 + (_of_others(matches, best) - SAME) / (2 * _DOUBT), 0, 1)
+        overall = np.average(votes.mean(axis=0), weights=runs[best].weights)
+        return cls(matches, best, (votes.sum(axis=0) + overall) / len(runs))
 
     def in_order(self, order: Ints) -> "Consensus":
         matches = [
             Match(m.first[order], m.second[order], m.similarity[order], m.is_same_mode)
             for m in self.matches
         ]
-        return Consensus(matches, self.best)
+        stability = None if self.stability is None else self.stability[order]
+        return Consensus(matches, self.best, stability)
 
-    @cached_property
-    def similarities(self) -> Floats:
-        """(other run, component)."""
-        return np.delete([each.similarity for each in self.matches], self.best, axis=0)
-
-    @cached_property
-    def stability(self) -> Floats | None:
-        return self.similarities.mean(axis=0) if len(self.matches) > 1 else None
+    @property
+    def recurrence(self) -> Floats:
+        """The share of the other runs that have each component."""
+        return (_of_others(self.matches, self.best) >= SAME).mean(axis=0)
 
     @cached_property
     def agreeing(self) -> list[int]:
@@ -100,7 +107,8 @@ def match(reference: Components, run: Components, shape: Sequence[int]) -> Match
     is_stray, is_spare = is_free.copy(), is_free & _matters(run.weights)
     within = _products(run, run, shape) if is_spare.any() else None
 
-    for place in np.flatnonzero(_matters(reference.weights) & (similarity < STABLE) & (first >= 0)):
+    is_open = _matters(reference.weights) & (similarity < SAME + _DOUBT) & (first >= 0)
+    for place in np.flatnonzero(is_open):
         half = first[place]
         if within is None or half in second:
             continue
@@ -118,6 +126,10 @@ def match(reference: Components, run: Components, shape: Sequence[int]) -> Match
 
     strays = (reference.weights[similarity < SAME].sum(), run.weights[is_stray].sum())
     return Match(first, second, similarity, max(strays) <= STRAY_WEIGHT * reference.weights.sum())
+
+
+def _of_others(matches: Sequence[Match], best: int) -> Floats:
+    return np.delete([each.similarity for each in matches], best, axis=0)
 
 
 def _similarity(product: Any, squares: Any, weight: Any, other_weight: Any) -> Floats:

@@ -71,10 +71,10 @@ class Decomposition(Outcome):
     @property
     def is_rank_limited(self) -> bool:
         """Only a model that shrinks its rank can be limited; those have concentrations."""
-        in_use = self.rank
+        in_use = max(rank_of(run.weights) for run in self.posterior.runs)
         if self.converged and self.posterior.approximate:  # an optimiser has dropped the others
             in_use = len(self.posterior.mean.weights)
-        return bool(self.concentrations) and in_use == self.settings["max_rank"]
+        return bool(self.concentrations and in_use == self.settings["max_rank"])
 
     def rows_of(self, mode: str) -> slice:
         """A mode's part of the stacked factors."""

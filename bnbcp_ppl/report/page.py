@@ -62,7 +62,7 @@ def _page(fit: Fit, title: str, top: int, time_mode: str | None) -> str:
     policy = f"default-src 'none'; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
     diagnosis, weights = fit.diagnose(), weight_table(fit.decomposition, PROB)
     timed, ordered = (find(fit.decomposition, time_mode) for find in (time_modes, ordered_modes))
-    names = titles(fit.decomposition)
+    names = titles(fit.decomposition, ordered)
     return f"""<!DOCTYPE html>
 <html lang="en">
 <head>

@@ -42,7 +42,7 @@ def spectrum_chart(weights: pd.DataFrame) -> str:
         link = f'href="#component-{component}" tabindex="-1"'
         link += "" if is_stable[component] else ' class="fleeting"'
         bars.append(f"<a {link}><title>{markup(title)}</title>{bar}</a>")
-    along = (f"heaviest: {number(ceiling)}", "", f"lightest: {number(weights['weight'].min())}")
+    along = ("heaviest first", "", f"lightest: {number(weights['weight'].min())}")
     return _chart("".join(bars), "Weight by component", along, number(ceiling))
 
 
@@ -65,7 +65,7 @@ def convergence_chart(values: pd.Series) -> str:
     steps = kept.index.to_numpy()
     x = (steps - steps[0]) / max(steps[-1] - steps[0], 1)
     line = _points(x, ((kept.to_numpy() - low) / (high - low)).clip(min=-1))
-    along = (f"step {steps[0]:,}", f"ends at {number(kept.iloc[-1])}", f"step {steps[-1]:,}")
+    along = (f"step {steps[0]:,}", "", f"step {steps[-1]:,}")
     return _chart(
         f'<polyline points="{line}"/>', f"{values.name} by step", along, number(high), number(low)
     )

@@ -29,10 +29,14 @@ def markup(label: object) -> str:
     return html.escape(shown(label))
 
 
+def isolated(label: object) -> str:
+    """A label as HTML whose direction of writing does not affect its neighbours."""
+    return f"<bdi>{markup(label)}</bdi>"
+
+
 def named(mode: str, label: object) -> str:
     """A label as HTML that stands alone: a bare number gains its mode's name."""
-    text = f"{mode} {label}" if str(label).isdigit() else label
-    return f"<bdi>{markup(text)}</bdi>"
+    return isolated(f"{mode} {label}" if str(label).isdigit() else label)
 
 
 def weight_unit(dispersion: float | None) -> str:

@@ -7,20 +7,25 @@ from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.queries.loadings import overall_shares
 from bnbcp_ppl.queries.tools import largest
-from bnbcp_ppl.report.text import named
+from bnbcp_ppl.report.ordering import positions
+from bnbcp_ppl.report.text import isolated, named
 
 _MOST_NAMED = 3  # of one mode
+_LONGEST_STRETCH = 0.4  # of an ordered mode
 _LEAST_LOADING, _LEAST_LIFT, _LEANING_LIFT = 0.15, 1.25, 3.0
 
 
-def titles(fit: Decomposition) -> list[str]:
+def titles(fit: Decomposition, ordered: list[str]) -> list[str]:
     """As HTML. A component that no few labels dominate is said to lean to its most distinctive."""
     leading: list[list[str]] = [[] for _ in range(fit.rank)]
     distinctive: list[list[tuple[float, str]]] = [[] for _ in range(fit.rank)]
     for mode, index in fit.labels.items():
-        overall = overall_shares(fit, mode)
+        overall, order = overall_shares(fit, mode), np.argsort(positions(index))
         for component, loadings in enumerate(np.ascontiguousarray(fit.factor(mode).T)):
-            if len(rows := _dominant(loadings, overall)):
+            if mode in ordered and len(rows := order[_stretch(loadings[order], overall[order])]):
+                ends = [named(mode, index[rows[0]]), *map(isolated, index[rows[1:][-1:]])]
+                leading[component].append(" to ".join(ends))
+            elif len(rows := _dominant(loadings, overall)):
                 leading[component].append(", ".join(named(mode, index[row]) for row in rows))
             elif not leading[component]:
                 scores = rel_entr(loadings, overall) * (loadings >= _LEANING_LIFT * overall)
@@ -35,6 +40,16 @@ def _dominant(loadings: Floats, overall: Floats) -> Ints:
     rows = rows[loadings[rows] >= np.maximum(_LEAST_LOADING, _LEAST_LIFT * overall[rows])]
     enough = np.flatnonzero(np.cumsum(loadings[rows]) >= 0.5)
     return rows[: enough[0] + 1 if len(enough) else 0]
+
+
+def _stretch(loadings: Floats, overall: Floats) -> slice:
+    """The shortest run of labels that holds two thirds, if it is short and holds less of all."""
+    sums = np.concatenate([[0], np.cumsum(loadings)])
+    stops = np.searchsorted(sums, sums + 2 / 3)
+    start = int(np.argmin(np.where(stops < len(sums), stops - np.arange(len(sums)), np.inf)))
+    run = slice(start, stops[start])
+    is_short = stops[start] - start <= _LONGEST_STRETCH * len(loadings)
+    return run if is_short and loadings[run].sum() >= _LEAST_LIFT * overall[run].sum() else slice(0)
 
 
 def _leaning(candidates: list[tuple[float, str]]) -> str:
