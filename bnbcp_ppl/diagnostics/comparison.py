@@ -14,6 +14,8 @@ from bnbcp_ppl.kernels.allocation import first_rows
 from bnbcp_ppl.kernels.threaded import cell_rates
 from bnbcp_ppl.posterior.decomposition import Decomposition
 
+_LEAST_CLUSTERS = 10
+
 
 class _Scored(NamedTuple):
     terms: Floats  # of the log-likelihood, by cell
@@ -31,7 +33,10 @@ def compare(
     best, rows = ranked[0][1], {}
     for name, own in ranked:
         differences = own.terms - best.terms
-        variance = _cell_variance(differences, cells.indices) + own.run_variance + best.run_variance
+        variance = len(differences) * differences.var()
+        if min(own.num_runs, best.num_runs) == 1:
+            variance = max(variance, _clustered_variance(differences, cells.indices))
+        variance += own.run_variance + best.run_variance
         rows[name] = {
             "log_likelihood": own.terms.sum(),
             "difference": differences.sum(),
@@ -80,9 +85,11 @@ def _over_seeds(fits: list[_Scored]) -> _Scored:
     return _Scored(terms.mean(axis=0), maes.mean(), int(num_runs.sum()), variance)
 
 
-def _cell_variance(differences: Floats, cells: Ints) -> float:
-    """Of their sum. Cells with a label in common share its loadings, and so err together. This is
-    the largest of the variances clustered by each mode's labels, and by nothing."""
-    deviations = differences - differences.mean()
-    clustered = (np.bincount(labels, deviations) for labels in cells.T)
-    return max(float(sums @ sums) for sums in (deviations, *clustered))
+def _clustered_variance(differences: Floats, cells: Ints) -> float:
+    """Of their sum, if the cells of a label err together, in the mode where that is largest.
+
+    Runs differ by whole components, and so by whole labels. This stands in for the variation that
+    one run cannot show.
+    """
+    by_label = (np.bincount(labels, differences - differences.mean()) for labels in cells.T)
+    return max((sums @ sums for sums in by_label if len(sums) >= _LEAST_CLUSTERS), default=0.0)
