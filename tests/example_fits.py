@@ -12,6 +12,7 @@ from bnbcp_ppl import CountTensor
 from bnbcp_ppl.api.result import Fit
 from bnbcp_ppl.model.conditional import Conditional
 from bnbcp_ppl.model.updates.dirichlet import Dirichlet
+from bnbcp_ppl.posterior.alignment import Components
 from bnbcp_ppl.posterior.representations import ConjugatePosterior
 
 LABELS = {
@@ -64,6 +65,15 @@ def example(kind="vb"):
 def relabelled(fit, labels):
     tensor = CountTensor(fit.tensor.indices, fit.tensor.counts, fit.tensor.shape, labels=labels)
     return Fit(replace(fit.decomposition, tensor=tensor))
+
+
+@cache
+def partly_stable():
+    """With three more restarts, none of which has component 1."""
+    found = example().decomposition
+    weights, factors = found.posterior.mean
+    others = [Components(weights[[0, 2]], factors[:, [0, 2]])] * 3
+    return Fit(replace(found, posterior=replace(found.posterior, replicates=others)))
 
 
 @cache

@@ -92,4 +92,4 @@ def _clustered_variance(differences: Floats, cells: Ints) -> float:
     one run cannot show.
     """
     by_label = (np.bincount(labels, differences - differences.mean()) for labels in cells.T)
-    return max((sums @ sums for sums in by_label if len(sums) >= _LEAST_CLUSTERS), default=0.0)
+    return max([0.0, *(float(sums @ sums) for sums in by_label if len(sums) >= _LEAST_CLUSTERS)])

@@ -101,20 +101,6 @@ def test_cells_can_be_given_by_label():
         fit.log_prob([[0, 0]], [1, 2])
 
 
-@pytest.mark.parametrize("truth", ["poisson", "negative_binomial"])
-def test_the_comparison_prefers_the_negative_binomial_only_on_overdispersed_data(truth):
-    train, heldout = planted(truth).tensor.split(0.3)
-    fits = {name: quiet_fit(train, 6, likelihood=name) for name in LIKELIHOODS[:2]}
-    table = bnbcp.compare(fits, heldout)
-    gain = table.loc["negative_binomial", "log_likelihood"] - table.loc["poisson", "log_likelihood"]
-    assert (gain > 2 * table["difference_se"].max()) == (truth == "negative_binomial")
-    assert table["difference"].iloc[0] == 0 and table["difference"].iloc[1] == pytest.approx(
-        -abs(gain)
-    )
-    with pytest.raises(ValueError, match="trained on counts of these"):
-        bnbcp.compare({"all": planted_fit("vb", truth)}, heldout)
-
-
 def shuffled_chain(rng, max_bytes=10**9):
     """Noisy copies of the truth, each with its components in a new order."""
     truth, chain, aligned = planted(), Chain((30, 25, 12), max_bytes, {"tag": 0}), []

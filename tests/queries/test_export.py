@@ -3,7 +3,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from example_fits import AWKWARD, awkward, example
+from example_fits import AWKWARD, awkward, example, partly_stable
 
 
 def test_csv_keeps_numbers_and_disarms_formulas(tmp_path):
@@ -20,6 +20,14 @@ def test_parquet_keeps_labels_as_they_are(tmp_path):
     _, tops, factors = map(pd.read_parquet, awkward().export(tmp_path, "parquet"))
     assert factors.label[factors["mode"] == "item"].tolist() == AWKWARD
     np.testing.assert_array_equal(tops.high, awkward().top_labels().high)
+
+
+def test_stability_goes_with_every_table_of_components(tmp_path):
+    weights, tops, _ = map(pd.read_csv, partly_stable().export(tmp_path))
+    assert (
+        weights.stable.tolist() == partly_stable().summary().stable.tolist() == [True, False, True]
+    )
+    np.testing.assert_array_equal(tops.stability, weights.stability[tops.component])
 
 
 def test_an_unknown_format_writes_nothing(tmp_path):

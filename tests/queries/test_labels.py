@@ -22,6 +22,17 @@ def test_top_labels_are_the_largest_loadings(kind):
     assert ((table.low < table.loading) & (table.loading < table.high)).all()
 
 
+def test_distinctive_labels_are_those_that_the_component_has_more_of():
+    fit = example()
+    loadings, totals = fit.factors["item"][0], fit.tensor.to_frame().groupby("item")["count"].sum()
+    lifts = loadings / (totals / totals.sum())
+    table = fit.top_labels("item", component=0, top=4, by="distinctiveness")
+    assert table.label.tolist() == (loadings * np.log(lifts)).nlargest(4).index.tolist()
+    np.testing.assert_allclose(table.lift, lifts[table.label], rtol=0.02)
+    with pytest.raises(ValueError, match="'share' or 'distinctiveness'"):
+        fit.top_labels(by="lift")
+
+
 def test_conjugate_intervals_are_the_dirichlets_marginals():
     q = example().decomposition.posterior.conditional
     shapes = q.stats[:14, q.totals.argmax()] + q.model.modes[0].a

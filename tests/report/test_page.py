@@ -7,12 +7,12 @@ import subprocess
 import sys
 
 import pytest
-from example_fits import AWKWARD, KINDS, awkward, example, large
+from example_fits import AWKWARD, KINDS, awkward, example, large, partly_stable
 from oracles import quiet_fit
 
 from bnbcp_ppl import scan_parquet
 from bnbcp_ppl.report import write_report
-from bnbcp_ppl.report.series import profile
+from bnbcp_ppl.report.series import profiles
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 needs_chromium = pytest.mark.skipif(not CHROMIUM, reason="chromium is not on PATH")
@@ -33,6 +33,17 @@ onload = () => {
     return all("article:not([hidden])").map((card) => Number(card.id.split("-")[1]));
   });
   result.marks = all("mark").map((each) => each.textContent);
+  const set = (id, change) => {
+    Object.assign(page.getElementById(id), change).dispatchEvent(new Event("input"));
+    return all("article:not([hidden])").map((card) => Number(card.id.split("-")[1]));
+  };
+  set("search", {value: ""});
+  set("ranking", {value: "distinctiveness"});
+  result.distinctive = all("#component-0 li > bdi")
+    .filter((each) => frames[0].getComputedStyle(each.closest("ol")).display !== "none")
+    .map((each) => each.textContent);
+  result.sorted = set("sort", {value: "stability"});
+  result.stable = set("stable", {checked: true});
   result.title = page.title;
   result.foreign = all("img, script:not(body > script)").length;
   result.requests = frames[0].performance.getEntriesByType("resource").length;
@@ -61,8 +72,7 @@ def browse(fit, folder, queries, width=1200, **options):
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_fit_gets_a_whole_page_without_matplotlib(kind, tmp_path, monkeypatch):
     for name in ["matplotlib", *(name for name in sys.modules if name.startswith("matplotlib."))]:
-        if kind not in ("gibbs", "thinned"):  # whose diagnosis imports ArviZ
-            monkeypatch.setitem(sys.modules, name, None)
+        monkeypatch.setitem(sys.modules, name, None)
     fit = example(kind)
     write_report(fit, tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
@@ -83,7 +93,7 @@ def test_a_fit_of_scanned_files_gets_a_page(tmp_path):
 
 def test_thinning_a_long_time_mode_keeps_its_peak():
     fit = large(2000, 200)
-    line = profile(fit, "day", 3, 0.9, 40)
+    line = next(profiles(fit, "day", [3], 0.9, 40))
     assert len(line.times) <= 42
     assert line.times[line.loadings.argmax()] == fit.factors["day"][3].idxmax()
 
@@ -99,6 +109,14 @@ def test_labels_stay_text_in_a_narrow_browser(tmp_path):
     assert plain and plain == accented and not nothing
     assert tokyo[0] == awkward().factors["item"].loc[AWKWARD[4]].idxmax()
     assert AWKWARD[0] in seen["marks"][0]
+
+
+@needs_chromium
+def test_the_reader_sorts_and_filters_by_stability_and_asks_for_distinctive_labels(tmp_path):
+    seen = browse(partly_stable(), tmp_path, [], top=2)
+    assert (seen["sorted"], seen["stable"]) == ([0, 2, 1], [0, 2])
+    wanted = partly_stable().top_labels(component=0, top=2, by="distinctiveness")
+    assert seen["distinctive"] == wanted.query("mode != 'week'").label.tolist()
 
 
 @needs_chromium

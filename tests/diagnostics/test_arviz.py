@@ -1,0 +1,131 @@
+import arviz as az
+import matplotlib
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from oracles import ENGINES, SHORT_CHAINS, planted, planted_fit, quiet_fit
+from scipy import stats
+
+import bnbcp_ppl as bnbcp
+
+matplotlib.use("Agg")
+pytestmark = pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+
+
+def loo_of(data):
+    result = az.loo(data, pointwise=True)
+    names = ("elpd", "se", "p") if hasattr(result, "elpd") else ("elpd_loo", "se", "p_loo")
+    return [float(getattr(result, name)) for name in names]
+
+
+@pytest.mark.parametrize("method", ENGINES)
+def test_every_engine_converts_with_labelled_dimensions(method):
+    fit = planted_fit(method)
+    data = fit.to_arviz()
+    factor = data.posterior["factor_what"]
+    assert factor.dims == ("chain", "draw", "what", "component")
+    assert list(factor["what"].values) == list(fit.labels["what"])
+    np.testing.assert_allclose(factor.mean(["chain", "draw"]), fit.factors["what"], atol=0.003)
+    np.testing.assert_allclose(
+        factor.std(["chain", "draw"]), fit.factor_sds["what"], rtol=0.25, atol=2e-4
+    )
+    assert int(data.observed_data["counts"].sum()) == fit.tensor.total
+    summary = az.summary(data, var_names=["weights"], round_to=4)
+    np.testing.assert_allclose(summary["mean"], fit.weights, rtol=0.01)
+    assert (
+        data.posterior.attrs["approximate"] == (method != "gibbs") == summary["r_hat"].isna().all()
+    )
+
+
+def test_chains_agree_and_can_be_plotted():
+    data = planted_fit("gibbs").to_arviz()
+    assert az.rhat(data, var_names=["weights"])["weights"].max() < 1.05
+    assert az.ess(data, var_names=["weights"])["weights"].min() > 100
+    assert {"lp", "rank", "data_log_prob"} <= set(data.sample_stats.data_vars)
+    for plot in (az.plot_trace, az.plot_rank):
+        plot(data, var_names=["weights"])
+        assert len(plt.gcf().axes) >= 1
+        plt.close("all")
+
+
+def test_pointwise_log_likelihood_and_replicates_cover_zeros_too():
+    fit = quiet_fit(planted().tensor.split(0.1)[0], 3)
+    data = fit.to_arviz(log_likelihood=True, posterior_predictive=True, prior=True, num_draws=30)
+    counts, last = data.observed_data["counts"], data.posterior.isel(chain=0, draw=-1)
+    assert len(counts) == 30 * 25 * 12 - fit.tensor.num_missing
+    rates = last["weights"].values
+    for mode in fit.modes:
+        rates = rates * last[f"factor_{mode}"].values[counts[f"cell_{mode}"].values]
+    expected = stats.poisson(rates.sum(axis=1)).logpmf(counts)
+    np.testing.assert_allclose(data.log_likelihood["counts"][0, -1], expected, rtol=1e-4, atol=1e-5)
+    assert float((data.posterior_predictive["counts"] == 0).mean()) == pytest.approx(
+        float((counts == 0).mean()), abs=0.02
+    )
+    assert data.prior_predictive["counts"].shape == (1, 30, len(counts))
+    assert data.prior["factor_who"].dims == data.posterior["factor_who"].dims
+
+
+@pytest.mark.parametrize("likelihood", ["poisson", "negative_binomial"])
+def test_loo_from_a_sample_of_cells_is_arvizs_for_all(likelihood):
+    tensor = planted(likelihood, scale=0.3).tensor.with_missing(slices={"when": range(3, 12)})
+    fit = quiet_fit(tensor, 4, likelihood=likelihood)
+    elpd, se, p_loo = loo_of(fit.to_arviz(log_likelihood=True, num_draws=100))
+    assert fit.loo(num_draws=100)[:4] == pytest.approx((elpd, se, 0, p_loo), rel=0.002)
+    sampled = fit.loo(num_draws=100, num_cells=250)
+    assert 0 < abs(sampled.elpd - elpd) < 3 * sampled.subsampling_se < 3 * se
+    assert (sampled.se, sampled.p_loo) == pytest.approx((se, p_loo), rel=0.25)
+    with pytest.raises(ValueError, match="Raise num_draws"):
+        fit.loo(num_draws=5)
+
+
+@pytest.mark.parametrize("shape", [(30, 25, 12), (200, 150, 40)])
+def test_sampled_cells_can_be_compared_with_their_replicates_unweighted(shape):
+    prior = bnbcp.Prior(concentration=0.2)
+    fit = quiet_fit(bnbcp.simulate(shape, 2, weights=[9000, 4000], prior=prior).tensor, 3)
+    data = fit.to_arviz(
+        posterior_predictive=True, log_likelihood=True, num_cells=1500, num_draws=60
+    )
+    counts, replicated = (
+        data.observed_data["counts"],
+        (data.posterior_predictive["counts"] > 0).sum("cell"),
+    )
+    assert len(counts) <= 3000 and replicated.mean() > 200
+    assert abs((counts > 0).sum() - replicated.mean()) < 3 * replicated.std()
+    assert float(data.constant_data["cell_weight"].sum()) == pytest.approx(np.prod(shape), rel=0.1)
+    cells = np.column_stack([counts[f"cell_{mode}"] for mode in fit.modes])
+    plain = fit.log_prob(cells, counts).sum()
+    assert float(data.log_likelihood["counts"].sum("cell").mean()) == pytest.approx(plain, rel=0.05)
+
+
+@pytest.mark.skipif(not hasattr(az, "loo_subsample"), reason="ArviZ has it from 1.0 on")
+def test_arvizs_own_subsampled_loo_agrees():
+    fit = planted_fit("vb")
+    theirs = az.loo_subsample(fit.to_arviz(log_likelihood=True, num_draws=100), observations=1000)
+    ours = fit.loo(num_draws=100, num_cells=500)
+    error = np.hypot(theirs.subsampling_se, ours.subsampling_se)
+    assert abs(theirs.elpd - ours.elpd) < 3 * error and ours.se == pytest.approx(
+        theirs.se, rel=0.15
+    )
+
+
+def test_fits_are_compared_on_the_same_cells():
+    tensor = planted("negative_binomial").tensor
+    fits = {
+        "poisson": quiet_fit(tensor, 8, seed=5),
+        "bursts": planted_fit("vb", "negative_binomial"),
+    }
+    data = {
+        name: fit.to_arviz(log_likelihood=True, num_cells=800, num_draws=200)
+        for name, fit in fits.items()
+    }
+    assert data["poisson"].observed_data["counts"].equals(data["bursts"].observed_data["counts"])
+    assert az.compare(data).index[0] == "bursts"
+
+
+def test_thinned_factors_do_not_thin_the_weights():
+    fit = quiet_fit(
+        planted().tensor, 4, "gibbs", **SHORT_CHAINS, tuning=bnbcp.Tuning(max_draw_bytes=20_000)
+    )
+    assert fit.to_arviz().posterior.sizes["draw"] == 40
+    factors = fit.to_arviz(factors=True).posterior
+    assert 0 < sum(factors[f"factor_{mode}"].nbytes for mode in fit.modes) <= 20_000
