@@ -1,4 +1,4 @@
-"""Draw docs/component.png: the component of the flights that changes most over the year."""
+"""Draw docs/component.png: of the flights' stable components, the one that changes most."""
 
 import warnings
 from pathlib import Path
@@ -12,8 +12,9 @@ PICTURE = Path(__file__).parent.parent / "docs" / "component.png"
 def main() -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*max_rank was the limit")
-        fit = bnbcp.fit(bnbcp.load_flights(), max_rank=20)
-    axes = plot_component(fit, fit.bursts()["component"][0], top=6)
+        fit = bnbcp.fit(bnbcp.load_flights(), max_rank=20, num_restarts=10)
+    bursts = fit.bursts(top=fit.rank)["component"]
+    axes = plot_component(fit, bursts[bursts.isin(fit.diagnose().stable)].iloc[0], top=6)
     axes[0].figure.savefig(PICTURE, dpi=80)
 
 

@@ -5,6 +5,7 @@ The samples depend on the tensor alone, so all fits to it are judged on the same
 
 import math
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -70,11 +71,11 @@ def blind_cells(source: CountTensor | ScannedTensor, size: int) -> HeldOut:
 
 
 def rates_by_draw(
-    draws: Draws, cells: HeldOut, shape: tuple[int, ...]
+    draws: Draws, cells: HeldOut, shape: tuple[int, ...], every: int = 1
 ) -> Iterator[tuple[Floats, float]]:
     """The cells' rates and the likelihood's theta, chain after chain."""
     rows = (cells.indices + first_rows(shape)).astype(np.int32)
-    for parameters in draws.parameters():
+    for parameters in islice(draws.parameters(), 0, None, every):
         yield cell_rates(parameters, rows), parameters.theta
 
 

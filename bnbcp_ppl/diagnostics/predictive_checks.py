@@ -4,8 +4,6 @@ The first two compare a sum over all observed cells with its expectation under p
 A range is three standard errors on either side, and allows for sampling a large tensor's cells.
 """
 
-import itertools
-
 import numpy as np
 import pandas as pd
 from scipy.special import gammaln, log_expit
@@ -33,11 +31,8 @@ def predictive_table(fit: Decomposition) -> pd.DataFrame:
         return pd.DataFrame(columns=COLUMNS, dtype=float)
     cells = representative_cells(fit.tensor, _NUM_CELLS)
     draws = fit.posterior.draws(_NUM_DRAWS, np.random.default_rng(0))
-    every = max(draws.thetas.size // _NUM_DRAWS, 1)
-    terms = []
-    for rates, theta in itertools.islice(
-        rates_by_draw(draws, cells, fit.tensor.shape), 0, None, every
-    ):
+    terms, every = [], max(draws.thetas.size // _NUM_DRAWS, 1)
+    for rates, theta in rates_by_draw(draws, cells, fit.tensor.shape, every):
         mean, variance = fit.likelihood.mean(rates, theta), fit.likelihood.variance(rates, theta)
         # The 1 keeps a single event in an unlikely cell from swamping the sum.
         squares = np.array([(cells.counts - mean) ** 2, variance]) / (variance + 1)

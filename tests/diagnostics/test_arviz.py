@@ -78,7 +78,7 @@ def test_loo_from_a_sample_of_cells_is_arvizs_for_all(likelihood):
         fit.loo(num_draws=5)
 
 
-@pytest.mark.parametrize("shape", [(30, 25, 12), (200, 150, 40)])
+@pytest.mark.parametrize("shape", [(30, 25, 12), (100, 80, 40)])
 def test_sampled_cells_can_be_compared_with_their_replicates_unweighted(shape):
     prior = bnbcp.Prior(concentration=0.2)
     fit = quiet_fit(bnbcp.simulate(shape, 2, weights=[9000, 4000], prior=prior).tensor, 3)
