@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from bnbcp_ppl.data.cells import Ints
 from bnbcp_ppl.diagnostics.check import Check, listed
 from bnbcp_ppl.diagnostics.mixing import rhat_and_ess
 from bnbcp_ppl.posterior.alignment import rank_of
@@ -15,15 +16,16 @@ _MANY_RUNS = 10  # enough to make a component stable, however little else recurs
 _RANK_GAP = 0.2  # between a rank's probability in one chain and in all
 
 
-def stability_table(fit: Decomposition) -> pd.DataFrame:
+def stability_table(fit: Decomposition, components: Ints | None = None) -> pd.DataFrame:
     """By component: stability and stable, if there are runs to compare; and for Gibbs and NUTS
     the r_hat and ess of its weight."""
-    table = pd.DataFrame(index=pd.RangeIndex(fit.rank, name="component"))
+    chosen = np.arange(fit.rank) if components is None else components
+    table = pd.DataFrame(index=pd.Index(chosen, name="component"))
     if (stability := fit.posterior.consensus.stability) is not None and not why_unknown(fit):
-        table["stability"] = stability[: fit.rank]
+        table["stability"] = stability[chosen]
         table["stable"] = table["stability"] >= STABLE
     if fit.sampled:
-        table["r_hat"], table["ess"] = rhat_and_ess(fit.sampled.pooled_weights()[..., : fit.rank])
+        table["r_hat"], table["ess"] = rhat_and_ess(fit.sampled.pooled_weights()[..., chosen])
     return table
 
 

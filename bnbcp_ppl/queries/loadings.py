@@ -44,7 +44,7 @@ def top_labels(
         table |= {"loading": means, "low": low, "high": high, "lift": means / overall[rows]}
         tables.append(pd.DataFrame(table))
     labelled = pd.concat(tables).sort_values("component", kind="stable", ignore_index=True)
-    return labelled.join(stability_table(fit), on="component")
+    return labelled.join(stability_table(fit, components), on="component")
 
 
 def overall_shares(fit: Decomposition, mode: str) -> Floats:
