@@ -9,6 +9,7 @@ from oracles import factor_match, planted, quiet_fit
 from scipy import special, stats
 
 import bnbcp_ppl as bnbcp
+from bnbcp_ppl.diagnostics.stability import rank_probabilities
 from bnbcp_ppl.inference import batches, collapsed
 from bnbcp_ppl.kernels import collapsed as kernel
 from bnbcp_ppl.model.reading import read_model
@@ -110,7 +111,8 @@ def test_thin_data_are_sampled_from_a_random_start_and_resume_exactly(likelihood
     train = truth.tensor.with_missing([[0, 0, 0]], slices={"mode_2": [3]})
     fit = quiet_fit(train, 10, "gibbs", num_samples=40, **options)
     assert isinstance(fit.decomposition.posterior.chains[0], CountChain)
-    assert fit.rank_probabilities.index.min() >= 3 and factor_match(truth, fit) > 0.85
+    assert rank_probabilities(fit.decomposition).index.min() >= 3
+    assert factor_match(truth, fit) > 0.85
     quiet_fit(train, 10, "gibbs", num_samples=15, **options).save(tmp_path / "fit.nc")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("warnings.warn", lambda *_, **__: None)

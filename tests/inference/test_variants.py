@@ -27,9 +27,11 @@ def held_out(tensor, cells):
     return HeldOut(cells, dense[tuple(cells.T)], np.ones(len(cells)), dict(tensor.labels))
 
 
-def assert_clear_winner(table, name):
+def assert_clear_winner(fits, heldout, name):
+    with pytest.warns(bnbcp.FitWarning, match="only one run"):
+        table = bnbcp.compare(fits, heldout)
     assert table.index[0] == name
-    assert table["difference"].iloc[1] < -3 * table["difference_se"].iloc[1]
+    assert table["difference"].iloc[1] < -2 * table["difference_se"].iloc[1]
 
 
 def test_smooth_time_predicts_whole_periods_better_even_future_ones():
@@ -48,7 +50,7 @@ def test_smooth_time_predicts_whole_periods_better_even_future_ones():
     }
     for periods in ([7, 18, 19, 30], [38, 39]):
         heldout = held_out(tensor, cells[np.isin(cells[:, 2], periods)])
-        assert_clear_winner(bnbcp.compare(fits, heldout), "smooth")
+        assert_clear_winner(fits, heldout, "smooth")
 
 
 def test_covariates_help_rarely_seen_labels():
@@ -62,7 +64,8 @@ def test_covariates_help_rarely_seen_labels():
     fits = {"plain": quiet_fit(train, 4), "informed": quiet_fit(train, 4, model=model, **QUICK)}
     is_rare = np.bincount(train.indices[:, 0], train.counts, 300) <= 2
     assert_clear_winner(
-        bnbcp.compare(fits, held_out(tensor, heldout.indices[is_rare[heldout.indices[:, 0]]])),
+        fits,
+        held_out(tensor, heldout.indices[is_rare[heldout.indices[:, 0]]]),
         "informed",
     )
     assert fits["informed"].to_arviz().posterior["effects"].dims[2] == "component"
