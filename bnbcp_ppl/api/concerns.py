@@ -15,7 +15,10 @@ def concerns(result: Fit) -> Iterator[str]:
         failed = {check.name: check.message for check in causes if check.passed is False}
         # A fault or a second mode also makes the chains look slow, so that is named last.
         cause = failed.get("chains") or failed.get("modes") or failed.get("mixing")
-        yield f"The fit has not converged. {cause or summary.message} See fit.diagnose()."
+        yield (
+            f"The fit had not converged after {result.num_steps:,} steps. "
+            f"{cause or summary.message} See fit.diagnose()."
+        )
     if result.decomposition.is_rank_limited:
         yield (
             f"All {result.settings['max_rank']} components are in use, so max_rank was the "

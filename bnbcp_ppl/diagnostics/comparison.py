@@ -91,5 +91,6 @@ def _clustered_variance(differences: Floats, cells: Ints) -> float:
     Runs differ by whole components, and so by whole labels. This stands in for the variation that
     one run cannot show.
     """
-    by_label = (np.bincount(labels, differences - differences.mean()) for labels in cells.T)
+    deviations = pd.Series(differences - differences.mean())
+    by_label = (deviations.groupby(labels).sum() for labels in cells.T)
     return max([0.0, *(float(sums @ sums) for sums in by_label if len(sums) >= _LEAST_CLUSTERS)])

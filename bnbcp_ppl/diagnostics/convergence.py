@@ -38,8 +38,7 @@ def convergence_checks(fit: Decomposition) -> list[Check]:
 
 def _check_optimiser(fit: Decomposition) -> Check:
     if not fit.converged:
-        message = f"It stopped unfinished after {fit.num_steps:,} steps."
-        return Check("convergence", False, f"{message} Resume it with a higher num_steps.")
+        return Check("convergence", False, "It is unfinished: resume it with a higher num_steps.")
     return Check("convergence", True, f"The ELBO settled after {fit.num_steps:,} steps.")
 
 
