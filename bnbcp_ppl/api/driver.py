@@ -129,7 +129,8 @@ def fit(
                 f"method={settings.method!r} does not use {name}.", FitWarning, stacklevel=2
             )
     handed = {"prior": prior and vars(prior), "likelihood": likelihood}
-    options = handed | {"own_model": model is not None} | _described(reading, start, settings)
+    options = handed | {"own_model": model is not None, "has_init": init is not None}
+    options |= _described(reading, start, settings)
     job = _Job(tensor, settings, options, start, model, guide, client, reading)
     return job.drive(progress, checkpoint)
 

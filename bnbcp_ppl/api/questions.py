@@ -13,10 +13,12 @@ from bnbcp_ppl.queries import (
     completions,
     count_intervals,
     export,
+    forecasts,
     loadings,
     mixtures,
     surprises,
 )
+from bnbcp_ppl.queries.tools import with_names
 
 
 class Queries:
@@ -32,24 +34,30 @@ class Queries:
         self,
         mode: str | None = None,
         *,
-        component: int | Sequence[int] | None = None,
+        component: int | str | Sequence[int | str] | None = None,
         top: int = 10,
         prob: float = 0.9,
+        by: str = "share",
     ) -> pd.DataFrame:
         """Each component's heaviest labels, in one mode or in all, with credible intervals.
 
-        Columns: component, mode, label, loading, low, high. A loading is the label's share of the
-        component's events. Its interval is that of the Beta with its posterior mean and variance,
-        which is exact for a conjugate posterior.
+        Columns: component, mode, label, loading, low, high, lift, and those that `summary` has on
+        stability. A loading is the label's share of the component's events, and its lift is that
+        over its share of all events. The interval is that of the Beta with the loading's mean and
+        variance, which for a stable component includes the variation between runs.
+
+        Args:
+            by: "share", or "distinctiveness" to rank by `loading * log(lift)`, which passes over
+                labels that are common everywhere.
         """
-        return loadings.top_labels(self.decomposition, mode, component, top, prob)
+        return loadings.top_labels(self.decomposition, mode, component, top, prob, by)
 
     def top_groups(
         self,
         mode: str,
         groups: Mapping[Any, Any] | pd.Series,
         *,
-        component: int | Sequence[int] | None = None,
+        component: int | str | Sequence[int | str] | None = None,
         top: int = 20,
     ) -> pd.DataFrame:
         """Each component's `top` labels of a mode, counted by the group that `groups` gives them.
@@ -64,7 +72,7 @@ class Queries:
 
         Columns: component, share, weight (the label's part of the component's weight).
         """
-        return mixtures.mixture(self.decomposition, mode, label)
+        return with_names(self.decomposition, mixtures.mixture(self.decomposition, mode, label))
 
     def similar_labels(self, mode: str, label: object, *, top: int = 10) -> pd.DataFrame:
         """The other labels of the mode whose mixtures are most like this one's.
@@ -96,6 +104,17 @@ class Queries:
             exclude_seen: leave out labels that already have a count with the given ones.
         """
         return completions.completions(self.decomposition, mode, given, top, exclude_seen)
+
+    def forecast(self, num_periods: int, given: Any = None, *, prob: float = 0.9) -> pd.DataFrame:
+        """Expected counts in the periods after the last, for a fit with `Prior(dynamic=...)`.
+
+        Columns: one for each given mode, the dynamic mode, expected, low, high. Modes that are not
+        given are summed over, as in `completions`.
+
+        Args:
+            given: labels by mode, or a frame of labels with one series a row.
+        """
+        return forecasts.forecast(self.decomposition, num_periods, given, prob)
 
     def surprises(self, *, top: int = 10) -> pd.DataFrame:
         """The observed cells that the fit explains worst, whether too high or too low.

@@ -2,6 +2,9 @@
 
 The old events keep their allocation, so they act as a prior. VB allocates the new ones, among the
 old components and as many new ones as `max_rank` has room for.
+
+Under the negative binomial, a cell's latent count is not the sum of those of its parts, and it
+grows with the cell's rate. So if new events fall among the old cells, all are allocated again.
 """
 
 from dataclasses import replace
@@ -55,12 +58,10 @@ def absorb(
         modes = tuple(replace(each, size=n, base=None, unseen=u) for each, n, u in sizes)
         model = replace(old.model, shape=total.shape, modes=modes, num_anchored=len(old.totals))
         old = replace(old, model=model).with_stats(_moved(old.stats, fit, total))
-        fresh = batches.whole(added, model.likelihood)
-        data = batches.Batch(_WithPast(fresh, old, fit.tensor.total), total.total, fresh.unseen)
+        data = _cells(fit, old, total, added)
         state = _start(old.widened(model.max_rank), added, settings.rng(total.total % 2**32))
-        for _ in range(
-            moves.SPLIT_LENGTH
-        ):  # VB would tie a new label to the first component it met
+        # VB would tie a new label to the first component it met.
+        for _ in range(moves.SPLIT_LENGTH):
             state = vb.em_step(state, data)
         searcher = Searcher(Data(added, data), model, settings, may_split=False)
         search = Search(0, Ascent(state), Phase.SETTLE, keeps_rank=keeps_rank)
@@ -85,13 +86,32 @@ def _symmetric_modes(model: Updates) -> list[Dirichlet]:
     modes = [
         m for m in model.modes if isinstance(m, Dirichlet) and (m.base is None or m.is_base_learned)
     ]
-    is_labelled = model.shared or model.others or model.log_exposures is not None
+    is_labelled = (
+        model.shared or model.others or model.num_anchored or model.log_exposures is not None
+    )
     if is_labelled or len(modes) < len(model.modes) or isinstance(model.weights, GammaProduct):
         raise ValueError(
             "This model's prior is tied to the labels that it was fitted with, so it cannot be "
             "updated. Fit it to all the data, with init=this fit."
         )
     return modes
+
+
+def _cells(fit: Decomposition, old: State, total: AnyTensor, added: CountTensor) -> batches.Batch:
+    known = (
+        np.isin(column, places(index, total.labels[mode]))
+        for (mode, index), column in zip(fit.labels.items(), added.indices.T, strict=True)
+    )
+    if fit.dispersion is None or not np.logical_and.reduce(list(known)).any():
+        fresh = batches.whole(added, fit.likelihood)
+        return batches.Batch(_WithPast(fresh, old, fit.tensor.total), total.total, fresh.unseen)
+    if not isinstance(total, CountTensor):
+        raise ValueError(
+            "Under the negative binomial, events among cells already seen need those cells' old "
+            "counts, which a fit to scanned files does not keep. Scan all the files, and fit them "
+            "with init=fit."
+        )
+    return batches.whole(total, fit.likelihood)
 
 
 def _observed_part(fit: Decomposition, progress: Restarts | Sampling) -> State:

@@ -207,8 +207,9 @@ class GibbsRun:
             else Chain(
                 model.shape,
                 budget,
-                site_axes(model),
+                model.site_axes,
                 num_anchored=model.num_anchored,
+                named=model.named,
                 time_axis=axis,
             )
             for _ in progress.states
@@ -224,13 +225,7 @@ class GibbsRun:
             so_far = ConjugatePosterior(conditional, self.settings.tuning.max_draw_bytes)
             return Outcome(so_far, model.likelihood, False, *ending, model.concentrations)
         posterior = SampledPosterior(progress.chains)
-        converged = self.stopped and has_mixed(posterior)
-        return Outcome(posterior, model.likelihood, converged, *ending, model.concentrations)
-
-
-def site_axes(model: Updates) -> dict[str, int]:
-    of_weights = {model.weights.scale_site: 0} if model.weights.scale_site else {}
-    return of_weights | (model.others.site_axes if model.others else {})
+        return Outcome(posterior, model.likelihood, self.stopped, *ending, model.concentrations)
 
 
 def chain_lengths(settings: Settings) -> tuple[int | None, int]:
@@ -242,11 +237,3 @@ def chain_lengths(settings: Settings) -> tuple[int | None, int]:
     if warmup is None and cap - samples < _MAX_ADAPTATION + _WINDOW:
         warmup = max(cap - samples, 0)
     return warmup, samples
-
-
-def has_mixed(posterior: SampledPosterior) -> bool:
-    """Whether the halves of all chains agree on the data's log-probability."""
-    from numpyro.diagnostics import split_gelman_rubin
-
-    draws = np.array([chain.stats["data_log_prob"] for chain in posterior.chains])
-    return draws.shape[1] >= 4 and bool(split_gelman_rubin(draws) < 1.1)

@@ -41,11 +41,9 @@ def allocate_blocks(
             if rng is None:
                 parts *= latent
             elif latent.any():
-                parts = rng.multinomial(latent, parts.T).T
+                parts[:] = rng.multinomial(latent, parts.T).T
             for rows in side.T if latent.any() else ():
-                add_scaled(
-                    stats, np.ascontiguousarray(rows), 1.0, np.ascontiguousarray(parts, float)
-                )
+                add_scaled(stats, np.ascontiguousarray(rows), 1.0, parts)
     return Allocation(stats, total_rate, 0.0)
 
 

@@ -14,6 +14,7 @@ from numpy.random import Generator
 from numpyro.infer import log_likelihood
 from numpyro.primitives import Messenger, apply_stack
 
+from bnbcp_ppl.data.cells import Ints
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels.allocation import Parameters, mode_slices
 from bnbcp_ppl.kernels.chunked import log_rates
@@ -36,6 +37,10 @@ class Observation(NamedTuple):
     likelihood: Likelihood
     theta: Any
     names: Sequence[str | None] = ()
+
+    def named(self, order: Ints) -> list[int] | None:
+        """The places in this order of the components that have names."""
+        return [at for at, r in enumerate(order) if r < len(self.names) and self.names[r]] or None
 
     def logs(self) -> Parameters:
         """With the factors stacked."""

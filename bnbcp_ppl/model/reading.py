@@ -92,6 +92,7 @@ def read_model(model: Model, tensor: AnyTensor, *args: Any, **kwargs: Any) -> Re
     weights = forms.weights.update if forms.weights else GivenWeights(np.zeros((1, rank)))
     shared, exposures = forms.shared or None, _log_exposures(forms, tensor)
     updates = Updates(tensor.shape, rank, likelihood, weights, modes, len(own), shared, exposures)
+    updates = replace(updates, named=probe.observation.named(order))
     if not _has_others(probe, forms):
         return Reading(updates, forms, probe, order, None)
     surrogate = Surrogate(probe, _roles(probe, forms), order)

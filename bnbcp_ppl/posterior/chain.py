@@ -34,6 +34,7 @@ class Trace:
     stride: int = 1
     sites: dict[str, list] = field(default_factory=dict)  # thinned
     num_anchored: int = 0  # the first components, which have priors of their own and stay in place
+    named: list[int] | None = None  # those of them that a result shows, however light
     time_axis: int | None = None  # of a dynamic mode
     outlooks: list[Floats] = field(default_factory=list)  # what forecasts start from
 

@@ -14,7 +14,7 @@ from bnbcp_ppl.kernels.allocation import Parameters, first_rows, mode_slices
 from bnbcp_ppl.kernels.threaded import cell_rates
 from bnbcp_ppl.model.likelihoods import Likelihood
 from bnbcp_ppl.posterior.alignment import as_parameters, rank_of
-from bnbcp_ppl.posterior.representations import Posterior
+from bnbcp_ppl.posterior.representations import Posterior, SampledPosterior
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Outcome:
 
     posterior: Posterior
     likelihood: Likelihood
-    converged: bool
+    converged: bool  # it met its stopping rule; whether chains have mixed is for the diagnostics
     num_steps: int
     history: dict[str, list]
     concentrations: list[float] | None = None
@@ -46,8 +46,27 @@ class Decomposition(Outcome):
         return self.tensor.labels
 
     @property
+    def sampled(self) -> SampledPosterior | None:
+        """The posterior, if it is chains of Gibbs or NUTS."""
+        posterior = self.posterior
+        is_exact = isinstance(posterior, SampledPosterior) and not posterior.approximate
+        return posterior if is_exact else None  # type: ignore[return-value]
+
+    @property
     def rank(self) -> int:
-        return int(rank_of(self.posterior.mean.weights))
+        return self.posterior.arrangement[1]
+
+    @property
+    def names(self) -> dict[int, str]:
+        """Of the components that have a prior or a name of their own."""
+        anchored, (origins, rank) = (
+            self.settings["model"].get("anchored", ()),
+            self.posterior.arrangement,
+        )
+        own = {at: anchored[r] for at, r in enumerate(origins[:rank]) if r < len(anchored)}
+        return {
+            at: name or f"component {number} of the model" for at, (number, name) in own.items()
+        }
 
     @property
     def weights(self) -> Floats:
@@ -64,10 +83,11 @@ class Decomposition(Outcome):
     @property
     def is_rank_limited(self) -> bool:
         """Only a model that shrinks its rank can be limited; those have concentrations."""
-        in_use = self.rank
-        if self.converged and self.posterior.approximate:  # an optimiser has dropped the others
+        in_use = max(rank_of(run.weights) for run in self.posterior.runs)
+        can_drop = len(self.settings["model"].get("anchored", ())) < self.settings["max_rank"]
+        if self.converged and self.posterior.approximate and can_drop:  # as an optimiser has
             in_use = len(self.posterior.mean.weights)
-        return bool(self.concentrations) and in_use == self.settings["max_rank"]
+        return bool(self.concentrations and in_use == self.settings["max_rank"])
 
     def rows_of(self, mode: str) -> slice:
         """A mode's part of the stacked factors."""

@@ -1,6 +1,6 @@
 """What the queries share: checks of their arguments, and the making of their tables."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -34,10 +34,22 @@ def chosen_components(fit: Decomposition, component: Any) -> list[int]:
     if component is None:
         return list(range(rank))
     chosen: list[Any] = list(component) if pd.api.types.is_list_like(component) else [component]
+    numbers = {name: number for number, name in fit.names.items()}
+    chosen = [numbers.get(each, each) if isinstance(each, str) else each for each in chosen]
     for each in chosen or [chosen]:
         if isinstance(each, bool) or not isinstance(each, Integral) or not 0 <= int(each) < rank:
             raise ValueError(f"There is no component {each!r}. Choose from 0 to {rank - 1}.")
     return list(dict.fromkeys(map(int, chosen)))
+
+
+def with_names(fit: Decomposition, table: pd.DataFrame, column: str = "component") -> pd.DataFrame:
+    """With a name beside each component, if any has one."""
+    if names := fit.names:
+        texts = [names.get(component, "") for component in table[column]]
+        table.insert(
+            list(table.columns).index(column) + 1, free_name("name", list(table.columns)), texts
+        )
+    return table
 
 
 def position_of(index: pd.Index, label: object) -> int:
@@ -59,7 +71,11 @@ def cell_table(cells: Ints, labels: Labels, columns: Mapping[str, Any]) -> pd.Da
     """A column of labels a mode, then `columns`. A name that a mode has gains an underscore."""
     table = label_frame(cells, labels)
     for name, values in columns.items():
-        while name in table.columns:
-            name += "_"
-        table[name] = values
+        table[free_name(name, table.columns)] = values
     return table
+
+
+def free_name(name: str, taken: Container[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name

@@ -59,12 +59,13 @@ RECORDS = {
     "chain": Record(
         Chain,
         "shape max_bytes site_axes weights thetas stats stride factors sites mean_weights "
-        "mean_factors factor_squares num_anchored time_axis outlooks",
+        "mean_factors factor_squares num_anchored named time_axis outlooks",
     ),
     "conditional": Record(Conditional, "model stats totals theta tilts"),
     "model": Record(
         Updates,
-        "shape max_rank likelihood weights modes num_anchored shared log_exposures others awaited",
+        "shape max_rank likelihood weights modes num_anchored shared log_exposures others "
+        "named awaited",
     ),
     "beta_gamma": Record(BetaGamma, "p_a p_b g learned=is_learned g_prior"),
     "gamma_product": Record(GammaProduct, "g shapes log_scale beta"),

@@ -12,7 +12,7 @@ from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference import batches
 from bnbcp_ppl.inference.adapters.imitation import starting_values
 from bnbcp_ppl.inference.adapters.recorder import Recorder, jax_key, leaves, restored
-from bnbcp_ppl.inference.sampling import chain_lengths, has_mixed
+from bnbcp_ppl.inference.sampling import chain_lengths
 from bnbcp_ppl.inference.settings import Settings, Stream
 from bnbcp_ppl.kernels.allocation import Parameters
 from bnbcp_ppl.model.probe import Model
@@ -100,6 +100,5 @@ class NutsRun:
             chains = [self._recorder.chain(1) for _ in chains]
             self._record(chains)
         posterior = SampledPosterior(chains)
-        converged = self.stopped and has_mixed(posterior)
         steps, history = self._saved["steps"], self._saved["history"]
-        return Outcome(posterior, self._recorder.likelihood, converged, steps, history)
+        return Outcome(posterior, self._recorder.likelihood, self.stopped, steps, history)

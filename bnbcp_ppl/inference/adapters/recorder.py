@@ -27,6 +27,7 @@ class Recorder:
         self.likelihood, self._read = probe.observation.likelihood, site_reader(model, tensor)
         self._shape, self._num_anchored = tensor.shape, len(anchored)
         self._order = np.array([*anchored, *(r for r in range(probe.rank) if r not in anchored)])
+        self._named = probe.observation.named(self._order)
         # The factors, weights and theta are recorded anyway, normalised.
         direct = [probe.factor_site(position) for position in range(len(tensor.shape))]
         self._skipped = {*direct, self.likelihood.theta_site, "log_weights"}
@@ -39,7 +40,9 @@ class Recorder:
         }
 
     def chain(self, max_bytes: int) -> Chain:
-        return Chain(self._shape, max_bytes, self._axes, num_anchored=self._num_anchored)
+        return Chain(
+            self._shape, max_bytes, self._axes, num_anchored=self._num_anchored, named=self._named
+        )
 
     def add(
         self, chain: Chain, values: dict[str, Any], stats: Callable[[Parameters], dict[str, Any]]

@@ -114,7 +114,7 @@ def certain_gains(state: State, pairs: list[tuple[int, int]]) -> Floats:
     apart = np.sum(
         [sums[0].take(np.searchsorted(involved, x), axis=1) for x in (first, second)], axis=0
     )
-    return (sums[1] - apart).max(axis=0)
+    return np.max(sums[1] - apart, axis=0)
 
 
 def merge_duplicates(state: State) -> State:

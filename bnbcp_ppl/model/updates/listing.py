@@ -29,6 +29,7 @@ class Updates:
     shared: list[list[int]] | None = None  # groups of modes that have one factor
     log_exposures: Floats | None = None  # by row; at most 0, and the weights make up for that
     others: OtherSites | None = None
+    named: list[int] | None = None  # anchored components that a result shows, however light
     awaited: "Updates | None" = None  # the model for which this one stands in, early in a search
 
     @property
@@ -66,6 +67,12 @@ class Updates:
     def hyperparameters(self) -> dict[str, Floats]:
         entries = (self.weights, *self.modes)
         return {name: x for entry in entries for name, x in entry.hyperparameters.items()}
+
+    @property
+    def site_axes(self) -> dict[str, int]:
+        """Of the sites that a draw holds, the axes that run over components."""
+        of_weights = {self.weights.scale_site: 0} if self.weights.scale_site else {}
+        return of_weights | (self.others.site_axes if self.others else {})
 
     def distinct_modes(self) -> Iterator[tuple[Factor, slice]]:
         """A shared factor comes once."""
