@@ -16,10 +16,12 @@ gain, and from there on all cells, as VB does.
 from dataclasses import replace
 
 import numpy as np
+from numpy.random import Generator
 
 from bnbcp_ppl.data.scanned import in_memory
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.inference import carried, cdf, collapsed, svi, vb, walks
+from bnbcp_ppl.inference import carried, cdf, collapsed, exposure, svi, vb, walks
+from bnbcp_ppl.inference.batches import Unseen
 from bnbcp_ppl.inference.search import moves
 from bnbcp_ppl.inference.search.ascent import Ascent, climb
 from bnbcp_ppl.inference.search.exchange import exchanged
@@ -65,7 +67,6 @@ class Searcher:
             and self.tensor.total * model.max_rank <= _SAMPLED_WORK
             and collapsed.suits(self.tensor, self.whole)
             and not self.model.num_anchored
-            and model.log_exposures is None
         )
         self.max_steps = settings.num_steps or 20_000 * max(len(self.minibatches), 1)
 
@@ -78,8 +79,7 @@ class Searcher:
         if init is not None:
             state = state_at(init, self.model, self.whole)
         elif self._samples_first:
-            state = walks.warmed(self.model.plain, self.whole, rng, _SAMPLED_SWEEPS)
-            state = state if self.model.is_bnbcp else state_with(self.model, state)
+            state = self._sampled_start(rng)
         else:
             state = State.at(starting_point(self.model, self.tensor, rng))
             phase, pace = (
@@ -94,6 +94,14 @@ class Searcher:
             keeps_rank=keeps_rank,
             is_sampled=self._samples_first and init is None,
         )
+
+    def _sampled_start(self, rng: Generator) -> State:
+        if self.model.is_bnbcp:
+            return walks.warmed(self.model, self.whole, rng, _SAMPLED_SWEEPS)
+        plain = replace(self.whole, unseen=Unseen.of(self.tensor), log_exposures=None)
+        state = walks.warmed(self.model.plain, plain, rng, _SAMPLED_SWEEPS)
+        state = replace(state, model=self.model)
+        return state_with(self.model, exposure.retilted(state, self.whole))
 
     def stopped(self, search: Search) -> bool:
         return search.done or search.steps >= self.max_steps
