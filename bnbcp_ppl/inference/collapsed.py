@@ -15,7 +15,7 @@ from scipy.special import softmax
 
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.scanned import AnyTensor, label_totals
-from bnbcp_ppl.inference import gibbs
+from bnbcp_ppl.inference import dispersion, gibbs
 from bnbcp_ppl.inference.batches import Batch, Unseen
 from bnbcp_ppl.inference.step import State, update_theta
 from bnbcp_ppl.kernels import collapsed
@@ -116,6 +116,7 @@ def refresh(
 ) -> tuple[Events | State, gibbs.Sample]:
     """The blocked sweep's allocation, event by event. Where the missing cells get too many events
     to list, the result is their statistics alone."""
+    draw = dispersion.shifted(draw, sites, model, data, rng)
     cells, rule = _nonzeros(data), model.likelihood.rule
     rates, (latent, excess) = cell_rates(draw, cells.rows), np.empty((2, len(cells.rows)))
     rule.expect(cells.counts, rates, draw.theta, latent, excess)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.random import Generator
 
 from bnbcp_ppl.data.cells import Floats
-from bnbcp_ppl.inference import carried, exposure
+from bnbcp_ppl.inference import carried, dispersion, exposure
 from bnbcp_ppl.inference.batches import Batch
 from bnbcp_ppl.inference.step import State, blend, update_theta
 from bnbcp_ppl.kernels.allocation import Parameters
@@ -38,7 +38,8 @@ def allocate_at(
     adapts: bool = False,
 ) -> tuple[State, Sample]:
     """The sweep's second half. Missing cells and a variant's further sites follow the counts."""
-    latent = data.allocate(draw, rng)
+    draw = dispersion.shifted(draw, sites, state.model, data, rng)
+    state, latent = replace(state, theta=draw.theta), data.allocate(draw, rng)
     after, fresh, rate = before_imputing(draw, sites, blend(state, latent, data), data, rng, adapts)
     if data.unseen is not None:
         after = after.with_stats(after.stats + data.unseen.allocate(fresh, rng).stats)

@@ -61,7 +61,7 @@ def by_events(
             sample = gibbs.scored(draw, sites, state.model, data.log_prob(draw))
         log_prob = sample.stats["data_log_prob"]
         if isinstance(chain, Chain):
-            chain.add(draw, sample.stats, sites, posterior.factor_moments())
+            chain.add(sample.parameters, sample.stats, sites, posterior.factor_moments())
     if isinstance(state, Events):
         log_prob = collapsed.sweep(state, rng, _twins(state) if seeks_twins else None)
     if isinstance(chain, CountChain):
