@@ -119,7 +119,7 @@ def advice(args: argparse.Namespace) -> None:
 def signatures(args: argparse.Namespace) -> None:
     rows = []
     for name, likelihood, runs in (
-        ("many-types", "poisson", 3),
+        ("many-types", "poisson", 4),
         ("noisy-indels", "negative_binomial", 10),
     ):
         with np.load(Path(args.data) / "signatures" / f"{name}.npz") as file:
