@@ -10,6 +10,7 @@ from scipy import special, stats
 from scipy.optimize import linear_sum_assignment
 
 import bnbcp_ppl as bnbcp
+from bnbcp_ppl.data.simulation import draw_counts
 from bnbcp_ppl.kernels.allocation import Parameters, mode_slices
 
 ROOT = Path(__file__).parents[1]
@@ -86,6 +87,13 @@ def planted(likelihood="poisson", seed=0, scale=1.0):
         seed=seed,
         **options,
     )
+
+
+def drawn(shape, weights, concentration):
+    """A Poisson tensor by NumPy alone, since `simulate` compiles anew for each shape."""
+    rng = np.random.default_rng(0)
+    factors = [rng.dirichlet(np.full(size, concentration), len(weights)).T for size in shape]
+    return bnbcp.CountTensor(*draw_counts(np.array(weights, float), factors, rng), shape)
 
 
 def quiet_fit(*args, **kwargs):

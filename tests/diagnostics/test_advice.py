@@ -8,7 +8,7 @@ import arviz as az
 import numpy as np
 import pytest
 import xarray as xr
-from oracles import ENGINES, planted, planted_fit, quiet_fit
+from oracles import ENGINES, drawn, planted, planted_fit, quiet_fit
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.diagnostics.mixing import rhat_and_ess
@@ -87,8 +87,7 @@ def test_too_few_draws_have_not_converged():
 
 
 def test_slow_chains_in_one_mode_are_run_longer():
-    prior = bnbcp.Prior(concentration=0.6)
-    tensor = bnbcp.simulate((12, 10, 8), 2, weights=[2000, 1500], prior=prior).tensor
+    tensor = drawn((12, 10, 8), [2000, 1500], 0.6)
     fit = quiet_fit(tensor, 4, "gibbs", num_warmup=60, num_samples=60)
     checks = results(fit)
     assert checks["modes"].passed and checks["chains"].passed and not fit.converged
@@ -97,7 +96,7 @@ def test_slow_chains_in_one_mode_are_run_longer():
 
 def test_chains_that_still_climb_get_more_warmup():
     prior = bnbcp.Prior(concentration=0.02)
-    tensor = bnbcp.simulate((300, 200, 50), 8, weights=[300] * 8, prior=prior).tensor
+    tensor = drawn((300, 200, 50), [300] * 8, 0.02)
     options = {"num_warmup": 0, "num_samples": 50, "prior": prior}
     options |= advised(results(quiet_fit(tensor, 10, "gibbs", **options))["chains"])
     assert results(quiet_fit(tensor, 10, "gibbs", **options))["chains"].passed
@@ -140,10 +139,9 @@ def test_too_low_a_rank_is_raised():
 
 @pytest.mark.parametrize("shape", [(30, 25, 12), (600, 400, 100)])
 def test_overdispersion_is_mended_by_the_likelihood_that_is_named(shape):
-    options = {"weights": [1e4, 4e3], "prior": bnbcp.Prior(concentration=0.1)}
-    tensor = bnbcp.simulate(
-        shape, 2, likelihood="negative_binomial", dispersion=4, **options
-    ).tensor
+    latent, rng = drawn(shape, [1e4, 4e3], 0.1), np.random.default_rng(0)
+    counts = [rng.logseries(0.75, count).sum() for count in latent.counts]  # of dispersion 4
+    tensor = bnbcp.CountTensor(latent.indices, counts, shape)
     checks = results(quiet_fit(tensor, 3))
     assert advised(checks["zeros"]) == advised(checks["dispersion"])
     checks = results(quiet_fit(tensor, 3, **advised(checks["dispersion"])))

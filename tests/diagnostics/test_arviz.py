@@ -3,7 +3,7 @@ import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from oracles import ENGINES, SHORT_CHAINS, planted, planted_fit, quiet_fit
+from oracles import ENGINES, SHORT_CHAINS, drawn, planted, planted_fit, quiet_fit
 from scipy import stats
 
 import bnbcp_ppl as bnbcp
@@ -80,8 +80,7 @@ def test_loo_from_a_sample_of_cells_is_arvizs_for_all(likelihood):
 
 @pytest.mark.parametrize("shape", [(30, 25, 12), (100, 80, 40)])
 def test_sampled_cells_can_be_compared_with_their_replicates_unweighted(shape):
-    prior = bnbcp.Prior(concentration=0.2)
-    fit = quiet_fit(bnbcp.simulate(shape, 2, weights=[9000, 4000], prior=prior).tensor, 3)
+    fit = quiet_fit(drawn(shape, [9000, 4000], 0.2), 3)
     data = fit.to_arviz(
         posterior_predictive=True, log_likelihood=True, num_cells=1500, num_draws=60
     )
