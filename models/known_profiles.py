@@ -5,19 +5,23 @@ They are fixed or, given a `strength`, count as that many events seen beforehand
 
     fit = bnbcp.fit(tensor, 30, model=functools.partial(model, profiles=signatures))
     fit.factors["type"].rename(columns=fit.names)
+
+On the command line, put that table in `profiles.csv`.
 """
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 
 from bnbcp_ppl import LogGamma, LogitBeta, observe
 
 
-def model(tensor, max_rank, likelihood="poisson", *, profiles, strength=None):
+def model(tensor, max_rank, likelihood="poisson", profiles=None, strength=None):
+    profiles = pd.read_csv("profiles.csv", index_col=0) if profiles is None else profiles
     known_mode, eps = profiles.index.name, 1 / max(max_rank, 2)
-    known = profiles.reindex(tensor.labels[known_mode]).to_numpy(float).T
+    known = profiles.rename(str).reindex(tensor.labels[known_mode].map(str)).to_numpy(float).T
     known = known / known.sum(axis=1, keepdims=True)
     if strength is not None:
         known = numpyro.sample(

@@ -5,8 +5,6 @@ import pytest
 
 # A seed fixes a result only for a given number of threads. Tests of threading ask for more.
 os.environ["NUMBA_NUM_THREADS"] = "1"
-# The tests' models are tiny, so compiling them takes longer than running them.
-os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 

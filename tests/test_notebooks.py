@@ -27,6 +27,7 @@ def test_the_stored_outputs_are_of_one_clean_run(path):
     assert not re.search(r"site-packages|ipykernel_\d", json.dumps(outputs))
 
 
+@pytest.mark.slow
 def test_it_runs(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(path, 4)

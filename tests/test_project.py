@@ -46,6 +46,7 @@ def programs():
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("code", programs())
+@pytest.mark.slow
 def test_the_manuals_code_runs(code, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "models", tmp_path / "models")
     monkeypatch.chdir(tmp_path)

@@ -101,7 +101,7 @@ RECORDS = {
     "count_chain": Record(
         CountChain,
         "shape max_bytes site_axes weights thetas stats stride sites model values columns "
-        "starts count_sums prior_sums time_axis outlooks",
+        "starts count_sums prior_sums num_anchored named time_axis outlooks",
     ),
 }
 _KINDS = {record.value_type: kind for kind, record in RECORDS.items()}

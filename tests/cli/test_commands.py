@@ -2,6 +2,7 @@ import signal
 import subprocess
 import sys
 
+import pandas as pd
 import pytest
 from oracles import ROOT, assert_same_fit, planted
 
@@ -45,10 +46,14 @@ def test_fit_saves_what_python_would_fit(capsys):
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "models").glob("*.py")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_every_variant_runs_from_the_command_line(path, tmp_path):
-    (tmp_path / "covariates.csv").write_text(
-        "who,age\n" + "".join(f"{i},{i % 7}\n" for i in range(30))
-    )
+    for name in ("covariates", "exposure", "profiles"):
+        rows = "".join(f"{i},{1 + i % 7}\n" for i in range(30))
+        (tmp_path / f"{name}.csv").write_text(f"who,age\n{rows}")
+    if path.stem == "symmetric_network":
+        events = pd.read_csv("events.csv")
+        events.assign(what=events["who"]).to_csv("events.csv", index=False)
     assert main([*FIT, "--model", str(path), "--num-steps", "40"]) == 0
     assert bnbcp.load("fit.nc").weights.sum() == pytest.approx(planted().tensor.total, rel=0.2)
 
@@ -73,10 +78,6 @@ def test_ctrl_c_saves_and_resume_finishes(capsys):
         ([*FIT, "--out", "absent/fit.nc"], "Cannot write"),
         ([*FIT, "--out", "events.csv"], "would overwrite the data"),
         ([*FIT, "--model", "events.csv"], "failed to run"),
-        (
-            [*FIT, "--method", "vb", "--model", str(ROOT / "models" / "bayes_ptf.py")],
-            "method='svi'",
-        ),
         (["fit", "absent.csv", "--modes", "a,b"], "absent.csv"),
         (["fit", "--resume", "events.csv"], "not a saved fit"),
         (["summary", "events.csv"], "not a saved fit"),

@@ -14,6 +14,8 @@ import bnbcp_ppl as bnbcp
 from bnbcp_ppl.diagnostics.mixing import rhat_and_ess
 from bnbcp_ppl.posterior.representations import SampledPosterior
 
+pytestmark = pytest.mark.slow
+
 
 def results(fit):
     checks = {check.name: check for check in fit.diagnose().checks}

@@ -59,6 +59,7 @@ def p_value(found, exact, key=lambda each: each):
 
 
 @pytest.mark.parametrize("moves", ["both", "splits and merges alone"])
+@pytest.mark.slow
 def test_partitions_and_ranks_have_their_exact_posterior(moves, monkeypatch):
     if moves != "both":
         monkeypatch.setattr(kernel, "sweep", lambda *_: 0.0)
@@ -66,6 +67,7 @@ def test_partitions_and_ranks_have_their_exact_posterior(moves, monkeypatch):
     assert p_value(found, exact) > 0.001 and p_value(found, exact, max) > 0.001
 
 
+@pytest.mark.slow
 def test_that_fails_if_the_pairs_are_chosen_by_their_weights(monkeypatch):
     right = collapsed.split_or_merge
 
@@ -78,7 +80,7 @@ def test_that_fails_if_the_pairs_are_chosen_by_their_weights(monkeypatch):
 
 def test_an_event_whose_odds_underflow_is_drawn_by_them_all_the_same():
     rows, a = np.array([[0, 1, 2, 3, 4]], np.int32), np.full(5, 1e-8, np.float32)
-    priors, rng = kernel.Priors(a, np.ones(5), 1.0, 1.0, 1.0), np.random.default_rng(0)
+    priors, rng = kernel.Priors(a, np.ones((3, 5)), 1.0, 1.0, 1.0), np.random.default_rng(0)
     urns = kernel.Urns(rows, np.zeros(1, np.uint16), np.zeros((5, 8), np.float32), np.zeros(3))
     kernel.count_all(urns)
     drawn = [(kernel.sweep(urns, priors, rng), urns.components[0]) for _ in range(600)]

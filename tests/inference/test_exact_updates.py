@@ -17,6 +17,8 @@ from oracles import all_cells, dense_counts, quiet_fit
 from bnbcp_ppl.inference import collapsed
 from bnbcp_ppl.model.observation import intercept
 
+pytestmark = pytest.mark.slow
+
 MODELS = EXACT | {name: model for name, (model, _) in NEAR_MISSES.items()}
 TENSOR = data(missing=True)
 

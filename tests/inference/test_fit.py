@@ -34,6 +34,7 @@ def test_every_engine_recovers_a_planted_decomposition(method, likelihood):
 
 
 @pytest.mark.parametrize("method", ENGINES)
+@pytest.mark.slow
 def test_every_engine_fits_presence_and_absence(method):
     truth = planted("bernoulli", scale=0.5)
     fit = quiet_fit(
@@ -68,6 +69,7 @@ def test_missing_blocks_give_the_fit_of_their_listed_cells():
     np.testing.assert_allclose(first.weights, second.weights, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_splits_find_components_that_the_start_lost():
     truth = bnbcp.simulate(
         (2000, 50, 200),
@@ -116,6 +118,7 @@ def test_the_jax_backend_agrees_with_numba():
 
 
 @pytest.mark.parametrize("method", ["svi", "cdf", "gibbs"])
+@pytest.mark.slow
 def test_the_other_engines_run_on_jax(method):
     options = (
         {"num_warmup": 5, "num_samples": 5, "num_chains": 1}
@@ -128,6 +131,7 @@ def test_the_other_engines_run_on_jax(method):
     )
 
 
+@pytest.mark.slow
 def test_cdf_can_carry_the_mean_of_draws():
     fit = quiet_fit(planted().tensor, 8, "cdf", tuning=bnbcp.Tuning(cdf_draws=3))
     assert fit.rank == 3 and factor_match(planted(), fit) > 0.97
@@ -229,6 +233,7 @@ def test_extreme_counts_under_the_other_likelihoods(likelihood, method):
 
 
 @pytest.mark.parametrize("method", ENGINES)
+@pytest.mark.slow
 def test_a_quarter_of_a_million_labels_do_not_underflow(method):
     options = {"num_chains": 1, "num_warmup": 0, "num_samples": 1} if method == "gibbs" else {}
     assert_sound(quiet_fit(scattered((250_000, 6, 5), 3000), 100, method, num_steps=2, **options))

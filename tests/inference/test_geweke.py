@@ -16,6 +16,8 @@ from bnbcp_ppl.model import likelihoods
 from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.model.updates.beta_gamma import BetaGamma
 
+pytestmark = pytest.mark.slow
+
 SHAPE, RANK, SWEEPS = (3, 2, 2), 2, 2500
 PRIOR = bnbcp.Prior(c=14.0, eps=0.6, g=1.5, concentration=0.8)
 

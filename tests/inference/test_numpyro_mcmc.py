@@ -11,6 +11,8 @@ from oracles import planted, small_problem, variant
 
 import bnbcp_ppl as bnbcp
 
+pytestmark = pytest.mark.slow
+
 PRIOR = bnbcp.Prior(c=10.0, eps=0.6, g=3.0, concentration=1.2)
 TENSOR, _ = small_problem(shape=(4, 4, 3), missing=True)
 

@@ -66,8 +66,9 @@ def test_ctrl_c_keeps_the_work_and_resuming_changes_nothing(method, monkeypatch,
         ("nuts", {"num_warmup": 6, "num_samples": 6, "num_chains": 1}, 8),
     ],
 )
+@pytest.mark.slow
 def test_numpyro_engines_resume_exactly_too(method, lengths, every, monkeypatch, tmp_path):
-    model, path = variant("bayes_ptf"), tmp_path / "fit.nc"
+    model, path = variant("smooth_time"), tmp_path / "fit.nc"
     expected = quiet_fit(TENSOR, 2, method, model=model, **lengths)
     press_ctrl_c(monkeypatch, every)
     assert_same_fit(fit_in_pieces(path, TENSOR, 2, method, model=model, **lengths), expected)
@@ -113,6 +114,7 @@ CONTINUE = (
 
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs POSIX signals")
 @pytest.mark.parametrize("method", ENGINES)
+@pytest.mark.slow
 def test_a_killed_fit_leaves_a_checkpoint_that_resumes_to_the_same_result(method, tmp_path):
     path, rng = tmp_path / "fit.nc", np.random.default_rng(ENGINES.index(method))
     settings = options(method)

@@ -16,6 +16,8 @@ from bnbcp_ppl.inference.batches import whole
 from bnbcp_ppl.inference.search.restarts import SearchRun
 from bnbcp_ppl.kernels.cluster import ClusterAllocator
 
+pytestmark = pytest.mark.slow
+
 MODES = ["who", "what", "when:week"]
 
 

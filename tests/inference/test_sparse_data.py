@@ -15,6 +15,7 @@ from bnbcp_ppl.inference.search import restarts
 from bnbcp_ppl.inference.step import State
 from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.model.conditional import starting_point
+from bnbcp_ppl.model.reading import STEPS, read_model
 
 CELLS = all_cells((30, 25, 12))
 
@@ -117,8 +118,7 @@ def test_the_engines_base_has_the_models_density():
 
 def test_a_base_without_its_prior_is_not_taken_for_ours():
     model = handlers.block(bnbcp.bnbcp_model, hide=["base_prior_mode_0"])
-    with pytest.raises(ValueError, match="site 'base_mode_0' needs the factor"):
-        read_bnbcp(model, small_problem()[0], 2)
+    assert read_model(model, small_problem()[0], 2).sites["base_mode_0"] == STEPS
     with pytest.raises(ValueError, match="must be 'uniform' or 'learned'"):
         bnbcp.Prior(base="flat")
 

@@ -94,7 +94,7 @@ def test_what_cannot_be_absorbed_is_refused():
         bnbcp.update(
             quiet_fit(tensor.with_missing(self_pairs=("who", "what")), 3, num_steps=3), tensor
         )
-    with pytest.raises(ValueError, match="conjugate engines"):
+    with pytest.raises(ValueError, match="cannot be updated"):
         bnbcp.update(quiet_fit(tensor, 2, model=variant("bayes_ptf"), num_steps=1), tensor)
 
 

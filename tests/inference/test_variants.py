@@ -23,6 +23,8 @@ import bnbcp_ppl as bnbcp
 from bnbcp_ppl.data.simulation import draw_counts
 from bnbcp_ppl.data.split import HeldOut
 
+pytestmark = pytest.mark.slow
+
 
 def tensor_of(weights, factors, modes, rng):
     factors = [factor / factor.sum(axis=0) for factor in factors]

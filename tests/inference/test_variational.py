@@ -154,6 +154,7 @@ def test_lazy_decay_equals_blending_every_row():
 @pytest.mark.parametrize(
     ("optimiser", "objective"), [(Adam(0.05), bnbcp.ConjugateELBO()), (RMSProp(0.03), Trace_ELBO())]
 )
+@pytest.mark.slow
 def test_the_guide_runs_under_numpyro_svi_and_compiles_once(optimiser, objective):
     tensor, traces = planted().tensor, []
     driver, stream = (

@@ -78,6 +78,7 @@ def table(total):
 
 
 @pytest.mark.parametrize("total", [1e4, 1e9])
+@pytest.mark.slow
 def test_nuts_gives_a_weight_the_root_of_its_count_as_its_sd(total):
     fit = quiet_fit(
         table(total), 1, "nuts", model=one_weight, num_chains=1, num_warmup=200, num_samples=300
@@ -87,6 +88,7 @@ def test_nuts_gives_a_weight_the_root_of_its_count_as_its_sd(total):
     assert abs(weights.mean() - fit.tensor.total) < total**0.5
 
 
+@pytest.mark.slow
 def test_so_does_numpyros_own_in_float32():
     tensor = table(1e8)
     start = {"log_weights": np.log([1e8]), "u0": SHARES[0], "u1": SHARES[1]}

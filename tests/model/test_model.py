@@ -181,6 +181,7 @@ def test_the_prior_has_the_papers_distribution_even_where_float32_would_underflo
 
 
 @pytest.mark.parametrize("likelihood", LIKELIHOODS)
+@pytest.mark.slow
 def test_gradients_are_finite_with_dead_components(likelihood):
     tensor, _ = small_problem(likelihood, missing=True)
     start, potential, *_ = initialize_model(

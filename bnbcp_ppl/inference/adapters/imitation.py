@@ -4,6 +4,7 @@ Gradient methods that start at random spend most of their time separating the co
 that in moments, and matching its statistics needs no pass over the data.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -23,7 +24,7 @@ from bnbcp_ppl.kernels.allocation import Parameters
 from bnbcp_ppl.model.bnbcp import bnbcp_model
 from bnbcp_ppl.model.observation import intercept
 from bnbcp_ppl.model.probe import Model, Probe, site_transform
-from bnbcp_ppl.model.reading import read_model
+from bnbcp_ppl.model.reading import read_forms, read_model
 
 _STEPS = 1500
 
@@ -38,9 +39,16 @@ def starting_values(
     probe = Probe(model, (tensor,), {})
     rank, likelihood = len(probe.observation.factors[0]), probe.observation.likelihood
     updates = read_model(bnbcp_model, tensor, rank, likelihood=likelihood.name).updates
+    places = np.arange(rank)
+    if any(form and (form.informed or form.fixed) for form in read_forms(probe).factors):
+        reading = read_model(model, tensor)  # so that known components get their own events
+        updates, places = (
+            replace(reading.updates.stand_in([1.0] * len(tensor.shape)), awaited=None),
+            np.argsort(reading.order),
+        )
     state = solve(tensor, updates, Settings("vb", rank, int(rng.integers(2**31))), init)
     spare = (0, rank - len(state.totals))
-    totals = np.pad(state.totals, spare)
+    totals = np.pad(state.totals, spare)[places]
     transforms = {name: site_transform(site) for name, site in probe.probed.items()}
     held = {name: np.float64(state.theta) for name in transforms if name == likelihood.theta_site}
 
@@ -76,4 +84,4 @@ def starting_values(
         best = adam.get_params(jax.lax.fori_loop(0, _STEPS, improve, start))
         return {"sites": best["sites"] | held, "params": constrained(best["params"])}
 
-    return jax.tree.map(np.array, optimise(np.pad(state.stats, ((0, 0), spare))))
+    return jax.tree.map(np.array, optimise(np.pad(state.stats, ((0, 0), spare))[:, places]))

@@ -49,7 +49,7 @@ class NutsRun:
         num_warmup = self._saved["num_warmup"]
         initialise = jax.jit(lambda key, sites: kernel.init(key, num_warmup, sites, (tensor,), {}))
         self._states = [
-            initialise(jax_key(settings, Stream.DRAWS, c), start["sites"])
+            initialise(jax_key(settings, Stream.DRAWS, c), jax.tree.map(np.float64, start["sites"]))
             for c, start in enumerate(starts)
         ]
         self._sample = jax.jit(lambda state: kernel.sample(state, (tensor,), {}))

@@ -16,6 +16,7 @@ from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.inference.likeness import neighbours
 from bnbcp_ppl.inference.step import State
 from bnbcp_ppl.kernels.allocation import mode_slices
+from bnbcp_ppl.model.updates.anchored import Anchored
 
 SPLIT_LENGTH = 20  # steps in which halves find their differences
 _DEAD = 1e-3  # expected events; a component with fewer never comes back
@@ -119,7 +120,9 @@ def certain_gains(state: State, pairs: list[tuple[int, int]]) -> Floats:
 
 def merge_duplicates(state: State) -> State:
     """Make the merges that are sure to raise the ELBO, or nearly so if cells are missing."""
-    while pairs := neighbours(state, _UNRELATED):
+    has_own_priors = any(isinstance(mode, Anchored) for mode in state.model.modes)
+    first = state.model.num_anchored if has_own_priors else 0  # the bound takes priors to be alike
+    while pairs := [pair for pair in neighbours(state, _UNRELATED) if pair[0] >= first]:
         is_sure = certain_gains(state, pairs) > 0
         if not is_sure.any():
             break
