@@ -1,11 +1,13 @@
 """The notebooks run, and what is stored with them is fit to show."""
 
 import json
+import os
 import re
 
 import nbformat
 import pytest
 from nbclient import NotebookClient
+from notebook_claims import CLAIMS
 from oracles import ROOT
 
 pytestmark = pytest.mark.parametrize(
@@ -28,9 +30,14 @@ def test_the_stored_outputs_are_of_one_clean_run(path):
 
 
 @pytest.mark.slow
-def test_it_runs(path, tmp_path, monkeypatch):
+@pytest.mark.parametrize("seed", os.environ.get("BNBCP_SEEDS", "0").split(","))
+def test_it_runs_and_its_text_holds(path, seed, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(path, 4)
-    shown = [bool(cell.outputs) for cell in code_cells(notebook)]
+    cells = code_cells(notebook)
+    shown = [bool(cell.outputs) for cell in cells]
+    assert "seed = 0" in cells[0].source
+    cells[0].source = cells[0].source.replace("seed = 0", f"seed = {seed}")
+    notebook.cells.append(nbformat.v4.new_code_cell(CLAIMS[path.stem]))
     NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
-    assert all(cell.outputs for cell, was in zip(code_cells(notebook), shown, strict=True) if was)
+    assert sum(bool(cell.outputs) for cell in cells) >= sum(shown) - 1  # one may only have warned

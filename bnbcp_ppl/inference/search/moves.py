@@ -105,17 +105,13 @@ def certain_gains(state: State, pairs: list[tuple[int, int]]) -> Floats:
     """
     stats, (first, second) = state.stats, np.transpose(pairs)
     parts, involved = mode_slices(state.model.shape), np.unique(pairs)
-    sums: list[Floats] = []
-    for columns in (
-        stats.take(involved, axis=1),
-        stats.take(first, axis=1) + stats.take(second, axis=1),
-    ):
-        entropies = [xlogy(columns[part], columns[part]).sum(axis=0) for part in parts]
-        sums.append(state.plain_evidence(np.ascontiguousarray(columns)) - np.array(entropies))
-    apart = np.sum(
-        [sums[0].take(np.searchsorted(involved, x), axis=1) for x in (first, second)], axis=0
-    )
-    return np.max(sums[1] - apart, axis=0)
+
+    def bounds(columns: Floats) -> Floats:
+        entropies = np.array([xlogy(columns[part], columns[part]).sum(axis=0) for part in parts])
+        return state.plain_evidence(columns) - entropies
+
+    apart = bounds(stats.take(involved, axis=1))[:, np.searchsorted(involved, pairs)].sum(axis=2)
+    return np.max(bounds(stats.take(first, axis=1) + stats.take(second, axis=1)) - apart, axis=0)
 
 
 def merge_duplicates(state: State) -> State:
