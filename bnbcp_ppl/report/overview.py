@@ -35,6 +35,9 @@ def plot_spectrum(fit: Fit, *, prob: float = 0.9, ax: Any = None) -> Any:
     unit = weight_unit(fit.dispersion)
     ax.set(xlabel="component", ylabel=f"weight (expected {unit})", yscale="log")
     whole_ticks(ax.xaxis)
+    # An interval that reaches nothing would flatten all the others.
+    ax.set_ylim(bottom=max(ax.get_ylim()[0], fit.weights.min() / 100))
+    ax.set_ylim(top=min(ax.get_ylim()[1], 3 * table["high"].max()))
     return ax
 
 

@@ -103,7 +103,7 @@ def certain_gains(state: State, pairs: list[tuple[int, int]]) -> Floats:
     A merge loses the entropy of choosing between the two, which is at most that entropy given the
     label in any one mode.
     """
-    stats, (first, second) = state.stats, np.transpose(pairs)
+    stats, (first, second) = state.stats, map(list, zip(*pairs, strict=True))
     parts, involved = mode_slices(state.model.shape), np.unique(pairs)
 
     def bounds(columns: Floats) -> Floats:
