@@ -15,6 +15,7 @@ from tqdm.auto import tqdm
 
 from bnbcp_ppl.api.concerns import concerns
 from bnbcp_ppl.api.result import Fit, FitWarning, load
+from bnbcp_ppl.api.routing import described, is_left_to_numpyro, read_if_possible
 from bnbcp_ppl.data.destination import PathLike, check_writable
 from bnbcp_ppl.data.limits import fit_bytes, require_memory
 from bnbcp_ppl.data.scanned import AnyTensor, ScannedTensor, in_memory
@@ -31,7 +32,7 @@ from bnbcp_ppl.kernels.cluster import Client, cluster_threads
 from bnbcp_ppl.model.bnbcp import bnbcp_model
 from bnbcp_ppl.model.forward import bind, rebind
 from bnbcp_ppl.model.prior import Prior
-from bnbcp_ppl.model.probe import Model, NotConjugateError
+from bnbcp_ppl.model.probe import Model
 from bnbcp_ppl.model.reading import STEPS, Reading, read_model
 from bnbcp_ppl.posterior.decomposition import Decomposition, Outcome
 from bnbcp_ppl.storage.schema import Progress
@@ -111,9 +112,9 @@ def fit(
 
     bound = bind(model or bnbcp_model, max_rank, prior, likelihood)
     given = None if init is None else carried_over(_as_fit(init).decomposition, tensor, max_rank)
-    reading = _read(bound, tensor, method, guide)
+    reading = read_if_possible(bound, tensor, method, guide)
     start: Progress | None = None
-    if reading and guide is None and not _is_left_to_numpyro(reading, method, batch_size):
+    if reading and guide is None and not is_left_to_numpyro(reading, method, batch_size):
         start = Restarts(reading.updates, [], given)
     if start is None:
         if guide is not None and method not in (None, "svi"):
@@ -130,7 +131,7 @@ def fit(
             )
     handed = {"prior": prior and vars(prior), "likelihood": likelihood}
     options = handed | {"own_model": model is not None, "has_init": init is not None}
-    options |= _described(reading, start, settings)
+    options |= described(reading, start, settings)
     job = _Job(tensor, settings, options, start, model, guide, client, reading)
     return job.drive(progress, checkpoint)
 
@@ -260,46 +261,6 @@ class _Job:
         for message in concerns(result):
             warnings.warn(message, FitWarning, stacklevel=3)
         return result
-
-
-def _read(
-    model: Model, tensor: AnyTensor, method: str | None, guide: Model | None
-) -> Reading | None:
-    """None for what only NumPyro's SVI or NUTS can fit, if the method allows those."""
-    try:
-        return read_model(model, tensor)
-    except NotConjugateError:
-        if method not in (None, "svi", "nuts"):
-            raise
-    except ValueError:
-        if guide is None:  # a guide can fit discrete sites
-            raise
-    return None
-
-
-def _is_left_to_numpyro(reading: Reading, method: str | None, batch_size: int | None) -> bool:
-    if method is not None:
-        return method == "nuts" or (method == "svi" and reading.surrogate is not None)
-    if reading.updates.is_bnbcp:
-        return False
-    # Only NumPyro's engines can record what a model derives from exactly updated sites.
-    stepped = [name for name, how in reading.sites.items() if how == STEPS]
-    probe = reading.probe
-    is_unrecorded = len(probe.determined_by(stepped)) < len(probe.determined_by(list(probe.probed)))
-    return is_unrecorded or (batch_size is not None and reading.surrogate is not None)
-
-
-def _described(
-    reading: Reading | None, start: Progress | None, settings: Settings
-) -> dict[str, Any]:
-    """The update of each site, and the names of the components that keep their identity."""
-    if reading is None:
-        return {}
-    whole = f"NumPyro's {settings.method.upper()}"
-    updates = dict.fromkeys(reading.sites, whole) if isinstance(start, dict) else reading.sites
-    given = dict(enumerate(reading.probe.observation.names))
-    own = reading.order[: reading.updates.num_anchored].tolist()
-    return {"updates": updates, "anchored": [[r, given.get(r)] for r in own]}
 
 
 def _as_fit(source: Fit | PathLike) -> Fit:
