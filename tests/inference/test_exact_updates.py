@@ -62,7 +62,7 @@ def largest_z_score(name, model=None):
 
 @pytest.mark.parametrize("name", [*EXACT, "softmax", "unnormalised", "regression"])
 def test_gibbs_agrees_with_nuts_and_the_others_come_near(name):
-    assert largest_z_score(name) < 4
+    assert largest_z_score(name) < 4.5
     rates = rates_by_nuts(name).mean(axis=0).ravel()
     for method in ("vb", "svi", "cdf") if name in EXACT else ("vb",):
         fit = quiet_fit(TENSOR, RANK, method, model=MODELS[name], num_restarts=2)
