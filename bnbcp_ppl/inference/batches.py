@@ -52,12 +52,13 @@ class Unseen:
 
     def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
         """Their latent counts, and as the excess their total rate."""
-        stats, rate, _ = allocate_blocks(self.blocks, _exposed(parameters, self.log_exposures), rng)
+        exposed = times_exposures(parameters, self.log_exposures)
+        stats, rate, _ = allocate_blocks(self.blocks, exposed, rng)
         if self.log_exposures is not None:
             unexposed = allocate_unexposed(self.log_exposures, self.shape, parameters, rng)
             stats, rate = stats + unexposed.stats, rate + unexposed.excess
         if self.listed is not None:
-            listed = self.listed.allocate(_exposed(parameters, self.log_exposures), rng)
+            listed = self.listed.allocate(exposed, rng)
             stats, rate = stats + listed.stats, rate + listed.excess
         return Allocation(stats, rate, 0.0)
 
@@ -93,7 +94,7 @@ class Batch:
     def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
         """An unbiased estimate of the allocation of all nonzeros."""
         stats, excess, latent = self.allocator.allocate(
-            _exposed(parameters, self.log_exposures), rng
+            times_exposures(parameters, self.log_exposures), rng
         )
         if self.scale != 1:
             stats *= self.scale
@@ -105,7 +106,7 @@ class Batch:
         return excess - float(np.exp(parameters.log_weights).sum())
 
 
-def _exposed(parameters: Parameters, log_exposures: Floats | None) -> Parameters:
+def times_exposures(parameters: Parameters, log_exposures: Floats | None) -> Parameters:
     if log_exposures is None:
         return parameters
     return parameters._replace(log_factors=parameters.log_factors + log_exposures[:, None])

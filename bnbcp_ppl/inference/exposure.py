@@ -17,7 +17,7 @@ import numpy as np
 from numpy.random import Generator
 
 from bnbcp_ppl.data.cells import Floats
-from bnbcp_ppl.inference.batches import Batch, Unseen
+from bnbcp_ppl.inference.batches import Batch, Unseen, times_exposures
 from bnbcp_ppl.inference.step import State
 from bnbcp_ppl.kernels.allocation import Parameters, log_column_sums, mode_slices
 from bnbcp_ppl.kernels.dirichlet import draw_log_gamma
@@ -58,7 +58,7 @@ def exposed(draw: Parameters, model: Updates) -> Parameters:
     """With the known exposures in the factors, which still sum to one."""
     if model.log_exposures is None:
         return draw
-    log_weights, logs = draw.log_weights, draw.log_factors + model.log_exposures[:, None]
+    log_weights, logs = times_exposures(draw, model.log_exposures)[:2]
     for part in mode_slices(model.shape):
         logs[part] -= (log_sums := log_column_sums(logs[part]))
         log_weights = log_weights + log_sums

@@ -60,7 +60,6 @@ class GibbsRun:
             is_thin_data and not model.others and model.without_paths.is_bnbcp
         )
         suits = is_plain and not model.num_anchored and collapsed.suits(data.tensor, data.whole)
-        self._stand_in = self._starts.searcher.model
         if not progress.states:
             progress.is_collapsed = suits
         elif progress.is_collapsed and not suits:
@@ -119,7 +118,7 @@ class GibbsRun:
 
     def _thin_start(self, chain: int) -> State | Events:
         """VB would find too low a rank here, so the events start in random components."""
-        model, init = replace(self._stand_in, awaited=None), self.progress.starts.init
+        model, init = replace(self._starts.searcher.model, awaited=None), self.progress.starts.init
         if init is not None:
             return state_at(init, model, self._data).widened(model.max_rank)
         return walks.random_start(model, self._data, self.settings.rng(Stream.START, chain))

@@ -36,7 +36,7 @@ class Tuning:
         t0, kappa: SVI and CDF blend step `t` in at the rate `(t0 + t) ** -kappa`. By default `t0`
             is the number of minibatches that hold a nonzero for each loading, up to an epoch's.
         cdf_draws: CDF carries the mean of this many draws in place of the analytic means.
-        learning_rate: where Adam starts, for a model that is not conjugate.
+        learning_rate: where Adam starts, in NumPyro's SVI.
         num_threads: by default, `NUMBA_NUM_THREADS` or else every core. On a cluster, the
             number of partitions: by default one for each of its threads.
         max_draw_bytes: the memory for draws of the factors. Beyond it they are thinned; means and

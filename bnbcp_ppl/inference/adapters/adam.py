@@ -1,4 +1,4 @@
-"""NumPyro's SVI on minibatches, for a model that is not conjugate."""
+"""NumPyro's SVI on minibatches, for a guide, or a model with sites that have no exact update."""
 
 import functools
 import itertools

@@ -1,4 +1,4 @@
-"""What NumPyro's SVI and NUTS share when they fit a model that is not conjugate.
+"""What NumPyro's SVI and NUTS share.
 
 Their progress is a plain tree, in which a state of JAX is the list of its arrays.
 """
