@@ -126,7 +126,7 @@ def samples_a_second(shape: tuple[int, ...], events: int) -> None:
     nuts = NUTS(bnbcp.bnbcp_model, init_strategy=init_to_value(values=values))
     rows = []
     for name, kernel, start, length in (
-        ("gibbs", bnbcp.GibbsKernel(), values, 3000),
+        ("gibbs", bnbcp.GibbsKernel(), values, 10_000),
         ("nuts", nuts, None, 500),
     ):
         mcmc = MCMC(kernel, num_warmup=500, num_samples=length, progress_bar=False)

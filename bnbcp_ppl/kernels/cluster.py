@@ -17,10 +17,10 @@ from bnbcp_ppl.data.scanned import ScannedTensor
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels import threads
 from bnbcp_ppl.kernels.allocation import Allocation, CellLikelihood, Parameters
+from bnbcp_ppl.kernels.buckets import bucket_fibres, shuffle
 from bnbcp_ppl.kernels.layout import Fibres
-from bnbcp_ppl.kernels.spilled import bucket_fibres
 from bnbcp_ppl.kernels.threaded import ThreadedAllocator
-from bnbcp_ppl.readers.parquet import Piece, changed_files, pieces, read_cells, shuffle
+from bnbcp_ppl.readers.pieces import Piece, changed_files, pieces, read_cells
 
 Client = Any  # a dask.distributed.Client; Dask is optional
 _FAN_IN = 4

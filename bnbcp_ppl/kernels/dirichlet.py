@@ -107,11 +107,14 @@ def draw_log_gamma(shapes: Floats, rng: Generator) -> Floats:
 @compiled
 def _log_gammas(shapes: Floats, out: Floats, rng: Generator) -> None:
     for i in range(len(shapes)):
-        if shapes[i] > 1:
-            out[i] = log(rng.standard_gamma(shapes[i]))
-        else:
-            boosted = log(rng.standard_gamma(shapes[i] + 1))
-            out[i] = boosted - rng.standard_exponential() / shapes[i]
+        out[i] = log_gamma_variate(shapes[i], rng)
+
+
+@compiled
+def log_gamma_variate(shape: float, rng: Generator) -> float:
+    if shape > 1:
+        return log(rng.standard_gamma(shape))
+    return log(rng.standard_gamma(shape + 1)) - rng.standard_exponential() / shape
 
 
 def draw_log_dirichlet(concentrations: Floats, rng: Generator) -> Floats:

@@ -41,7 +41,7 @@ def sort_into_fibres(rows: Ints, counts: Ints) -> Fibres:
     cells, counts = sorted_sums([positions[k] for k in modes], counts, [sizes[k] for k in modes])
     stacked = _shifted(cells, starts[modes])
     opens, mean = fibre_starts(stacked), float(counts.mean())
-    return Fibres(stacked, opens, counts.astype(float), _log_factorials(counts), mean)
+    return Fibres(stacked, opens, counts.astype(float), log_factorials(counts), mean)
 
 
 def compact(rows: Ints | Rows) -> tuple[Ints, Rows]:
@@ -85,7 +85,7 @@ def fibre_starts(rows: Rows) -> NDArray[np.bool_]:
     return opens
 
 
-def _log_factorials(counts: Ints) -> float:
+def log_factorials(counts: Ints) -> float:
     small = np.bincount(np.minimum(counts, _TABULATED))[:_TABULATED]
     large = counts[counts >= _TABULATED]
     return float(small @ gammaln(np.arange(len(small)) + 1.0) + gammaln(large + 1.0).sum())

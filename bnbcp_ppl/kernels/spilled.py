@@ -13,19 +13,13 @@ from numpy.random import Generator
 from bnbcp_ppl.data.cells import Ints
 from bnbcp_ppl.data.scanned import ScannedTensor
 from bnbcp_ppl.kernels import threads
-from bnbcp_ppl.kernels.allocation import Allocation, CellLikelihood, Parameters, first_rows
-from bnbcp_ppl.kernels.layout import Fibres, compact, sort_into_fibres
+from bnbcp_ppl.kernels.allocation import Allocation, CellLikelihood, Parameters
+from bnbcp_ppl.kernels.buckets import bucket_fibres, shuffle
+from bnbcp_ppl.kernels.layout import Fibres, compact
 from bnbcp_ppl.kernels.threaded import Job, allocate_jobs
-from bnbcp_ppl.readers.parquet import changed_files, pieces, read_cells, shuffle
+from bnbcp_ppl.readers.pieces import changed_files, pieces, read_cells
 
 _MOST_READERS = 8  # each holds a million rows
-
-
-def bucket_fibres(table: Ints, shape: tuple[int, ...], likelihood: CellLikelihood) -> Fibres:
-    """From the rows of (cell, count) that a shuffle sent to one bucket."""
-    fibres = sort_into_fibres(table[:, :-1] + first_rows(shape), table[:, -1])
-    likelihood.check(fibres.counts.astype(np.int64))
-    return fibres
 
 
 class SpilledCells:

@@ -28,7 +28,7 @@ from bnbcp_ppl.model.callback import floats, on_host
 from bnbcp_ppl.model.likelihoods import Likelihood
 from bnbcp_ppl.model.minibatch import Minibatch
 
-_LITTLE_WORK = 10_000  # cells x components; less is done sooner than a call out of JAX
+_LITTLE_WORK = 50_000  # cells x components; less is done sooner than a call out of JAX
 _FEW_EVENTS = 20_000  # for float32
 _Allocators = tuple[ThreadedAllocator, ThreadedAllocator | None]
 _sorted: weakref.WeakKeyDictionary[CountTensor, dict[str, _Allocators]] = (

@@ -1,4 +1,4 @@
-"""Scanning Parquet files that may not fit in memory, and shuffling their cells."""
+"""Scanning Parquet files that may not fit in memory."""
 
 import functools
 import os
@@ -10,19 +10,17 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bnbcp_ppl.data.cells import Ints, cell_keys, check_total
+from bnbcp_ppl.data.cells import cell_keys, check_total
 from bnbcp_ppl.data.scanned import ScannedTensor, Source, Tally
 from bnbcp_ppl.readers.counts import NEGATIVE, parse_counts
 from bnbcp_ppl.readers.dates import FREQUENCIES, NO_PERIOD
 from bnbcp_ppl.readers.modes import binned_mode, find_mode, find_ordinals, report_serial_dates
 from bnbcp_ppl.readers.options import Options, check_names
-from bnbcp_ppl.readers.pieces import Batch, Piece, changed_files, pieces, read_cells
+from bnbcp_ppl.readers.pieces import Batch, Piece, pieces
 from bnbcp_ppl.readers.request import ModeRequest
 from bnbcp_ppl.readers.samples import Samples, take_samples
 from bnbcp_ppl.readers.table import Column, Table, fold
 from bnbcp_ppl.readers.tabulate import restrict, tell_negative, tell_unlabelled
-
-__all__ = ["Piece", "changed_files", "pieces", "read_cells", "scan_parquet", "shuffle"]
 
 Result = TypeVar("Result")
 
@@ -226,15 +224,3 @@ def _mode_totals(
     mode = restrict(mode, is_kept)
     sums = np.bincount(mode.positions, totals[is_kept], len(mode.labels))
     return pd.Series(sums, mode.labels.rename(request.name))
-
-
-def shuffle(cells: Ints, counts: Ints, num_buckets: int, salt: int) -> list[Ints]:
-    """Rows of (cell, count) for each bucket. A cell's bucket is as good as random, which undoes any
-    order in the files, and the same every time, so that its repeats meet."""
-    hashes = np.full(len(cells), salt, np.uint64)
-    for column in cells.T:
-        hashes = pd.util.hash_array(hashes + column.astype(np.uint64), categorize=False)
-    buckets = (hashes % np.uint64(num_buckets)).astype(np.min_scalar_type(num_buckets))
-    order = np.argsort(buckets, kind="stable")
-    ends = np.cumsum(np.bincount(buckets, minlength=num_buckets))
-    return np.split(np.column_stack([cells, counts]).take(order, axis=0), ends[:-1])

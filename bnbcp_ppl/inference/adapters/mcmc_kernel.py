@@ -1,9 +1,9 @@
 """The Gibbs sampler as a kernel for `numpyro.infer.MCMC`."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.random import Generator
@@ -11,10 +11,11 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.inference import batches, collapsed, gibbs, walks
+from bnbcp_ppl.inference import batches, collapsed, gibbs, streaks, walks
 from bnbcp_ppl.inference.search.phases import solve
 from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.step import State
+from bnbcp_ppl.inference.streaks import Samples, Streaks
 from bnbcp_ppl.kernels.allocation import Parameters, mode_slices
 from bnbcp_ppl.model.bnbcp import bnbcp_model
 from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
@@ -23,12 +24,14 @@ from bnbcp_ppl.model.conditional import is_thin
 from bnbcp_ppl.model.probe import Model
 from bnbcp_ppl.posterior.alignment import rank_of
 
+_AHEAD, _AHEAD_ENTRIES = 128, 2**17  # the most draws that one call out of JAX makes, and loadings
+
 
 class GibbsState(NamedTuple):
     z: Sites  # the value of each latent site
     log_density: Array
     rank: Array
-    latent: Sites  # what the next sweep conditions on
+    latent: Sites  # the draws made ahead, and what the sweep after them conditions on
     rng_key: Array
 
 
@@ -64,12 +67,10 @@ class GibbsKernel(MCMCKernel):
         model_kwargs: Sites,
     ) -> GibbsState:
         self._sample_fn = self.sample
-        sweeper = self._prepare(model_args, model_kwargs)
-        return _transition(sweeper.start, sweeper.layout, rng_key, init_params)
+        return _by_chain(self._prepare(model_args, model_kwargs).first, rng_key, init_params)
 
     def sample(self, state: GibbsState, model_args: tuple, model_kwargs: Sites) -> GibbsState:
-        sweeper = self._prepare(model_args, model_kwargs)
-        return _transition(sweeper.sweep, sweeper.layout, state.rng_key, state.latent)
+        return _by_chain(self._prepare(model_args, model_kwargs).next, state.rng_key, state.latent)
 
     def get_diagnostics_str(self, state: GibbsState) -> str:
         return f"rank {state.rank}"
@@ -81,15 +82,21 @@ class GibbsKernel(MCMCKernel):
         return self._sweeper
 
 
-def _transition(function: Any, layout: Any, key: Array, values: Any) -> GibbsState:
-    if not is_prng_key(key):  # vectorised chains
-        return jax.vmap(functools.partial(_transition, function, layout))(key, values)
-    key, subkey = jax.random.split(key)
-    return GibbsState(*draw_on_host(function, layout, subkey, values), key)  # type: ignore[call-arg]
+def _by_chain(transition: Any, keys: Array, values: Any) -> GibbsState:
+    if is_prng_key(keys):
+        return transition(keys, values)
+    # Under `vmap`, both branches of a `cond` would run.
+    return jax.lax.map(lambda chain: transition(*chain), (keys, values))
+
+
+def _handed_out(latent: Sites, position: Any, key: Array) -> GibbsState:
+    z, log_density, rank = jax.tree.map(lambda x: x[position], latent["ahead"])
+    marks = {"position": jnp.int32(position), "key": jax.random.key_data(key)}
+    return GibbsState(z, log_density, rank, latent | marks, key)
 
 
 class _Sweeper:
-    """The NumPy side of the kernel, for one set of the model's arguments."""
+    """One chain's transitions, for one set of the model's arguments."""
 
     def __init__(self, model: Model, args: tuple, kwargs: dict[str, Any]) -> None:
         self.arguments = (args, kwargs)
@@ -103,18 +110,42 @@ class _Sweeper:
         if self.sites.parameters(self.updates):
             self.updates = self._solve(0).model
 
+        rank, theta_site = self.updates.max_rank, self.updates.likelihood.theta_site
+        thin, entries = is_thin(self.tensor, rank), sum(self.updates.shape) * rank
+        is_small = not thin and streaks.suits(self.tensor, self.updates)
+        self._streaks = Streaks(self.tensor) if is_small else None
+        self._length = n = int(np.clip(_AHEAD_ENTRIES // entries, 1, _AHEAD)) if is_small else 1
         # Elsewhere than on thin data, collapsed sweeps are there for their splits and merges.
-        share = 1.0 if is_thin(self.tensor, self.updates.max_rank) else 1 / 16
+        share = 1.0 if thin else n / 16
         self._collapsed_share = share * collapsed.suits(self.tensor, self._data)
 
-        rank, theta_site = self.updates.max_rank, self.updates.likelihood.theta_site
-        z = {self.sites.logit_p: floats(rank), self.sites.log_weights: floats(rank)}
+        z = {self.sites.logit_p: floats(n, rank), self.sites.log_weights: floats(n, rank)}
         for site, size in zip(self.sites.factors, self.updates.shape, strict=True):
-            z[site] = floats(rank, size)
-        z |= {theta_site: floats()} if theta_site else {}
-        # Counts travel in two parts, so that float32 holds them exactly.
-        latent = {"stats": floats(2, sum(self.updates.shape), rank), "theta": floats()}
-        self.layout = (z, floats(), jax.ShapeDtypeStruct((), np.int32), latent)
+            z[site] = floats(n, rank, size)
+        z |= {theta_site: floats(n)} if theta_site else {}
+        self._layout: Sites = {
+            "ahead": (z, floats(n), jax.ShapeDtypeStruct((n,), np.int32)),
+            "stats": floats(2, sum(self.updates.shape), rank),  # two parts, which float32 holds
+            "theta": floats(),
+        }
+
+    def first(self, key: Array, values: Sites | None) -> GibbsState:
+        key, subkey = jax.random.split(key)
+        latent = draw_on_host(self._start, self._layout, subkey, values)
+        return _handed_out(latent, self._length - 1, key)
+
+    def next(self, key: Array, latent: Sites) -> GibbsState:
+        # Runs from one state under different keys must not share draws.
+        is_rekeyed = (jax.random.key_data(key) != latent["key"]).any()
+        is_spent = is_rekeyed | (latent["position"] == self._length - 1)
+        key, subkey = jax.random.split(key)
+        counts = (latent["stats"], latent["theta"])
+        current = jax.lax.cond(
+            is_spent,
+            lambda: draw_on_host(self._sweep, self._layout, subkey, counts),
+            lambda: {name: latent[name] for name in self._layout},
+        )
+        return _handed_out(current, jnp.where(is_spent, 0, latent["position"] + 1), key)
 
     def _solve(self, seed: int) -> State:
         return solve(self.tensor, self._free, Settings("vb", self._free.max_rank, seed))
@@ -122,11 +153,16 @@ class _Sweeper:
     def _state(self, stats: np.ndarray, theta: float) -> State:
         return State(self.updates, stats, np.zeros(0), float(theta)).with_stats(stats)
 
-    def start(self, rng: Generator, values: Sites | None) -> Any:
+    def _start(self, rng: Generator, values: Sites | None) -> Sites:
         if values is None:
             solution = self._solve(int(rng.integers(2**62))).widened(self.updates.max_rank)
-            return self._advance(self._state(solution.stats, solution.theta), rng)
-        expected = {site: layout.shape for site, layout in self.layout[0].items()}
+            after, sample = self._step(self._state(solution.stats, solution.theta), rng)
+        else:
+            after, sample = self._allocate_at(values, rng)
+        return self._report(after, [Samples.of(sample)] * self._length)
+
+    def _allocate_at(self, values: Sites, rng: Generator) -> tuple[State, gibbs.Sample]:
+        expected = {site: layout.shape[1:] for site, layout in self._layout["ahead"][0].items()}
         if {site: np.shape(values.get(site, ())) for site in expected} != expected:
             raise ValueError(f"init_params must hold a value for each of these sites: {expected}.")
         factors = np.concatenate([values[site].T for site in self.sites.factors])
@@ -136,29 +172,35 @@ class _Sweeper:
         )
         state = self._state(np.zeros(factors.shape), theta)
         sites = {"logit_p": values[self.sites.logit_p]}
-        return self._report(*gibbs.allocate_at(given, sites, state, self._data, rng))
+        return gibbs.allocate_at(given, sites, state, self._data, rng)
 
-    def sweep(self, rng: Generator, latent: Sites) -> Any:
-        return self._advance(self._state(latent["stats"].sum(axis=0), latent["theta"]), rng)
+    def _sweep(self, rng: Generator, counts: tuple[np.ndarray, float]) -> Sites:
+        after, sample = self._step(self._state(counts[0].sum(axis=0), counts[1]), rng)
+        if self._streaks is None:
+            return self._report(after, [Samples.of(sample)])
+        after, others = self._streaks.sweep(after, self._length - 1, rng)
+        return self._report(after, [Samples.of(sample), others])
 
-    def _advance(self, state: State, rng: Generator) -> Any:
+    def _step(self, state: State, rng: Generator) -> tuple[State, gibbs.Sample]:
         if rng.random() >= self._collapsed_share:
-            return self._report(*gibbs.sweep(state, self._data, rng))
+            return gibbs.sweep(state, self._data, rng)
         after, sample = collapsed.refresh(
             *state.conditional().draw(rng), self.updates, self._data, rng
         )
         if isinstance(after, collapsed.Events):
             collapsed.sweep(after, rng)
-        return self._report(walks.as_state(after), sample)
+        return walks.as_state(after), sample
 
-    def _report(self, after: State, sample: gibbs.Sample) -> Any:
-        log_weights, log_factors, theta = sample.parameters
-        z: Sites = {self.sites.logit_p: sample.sites["logit_p"]}
-        z[self.sites.log_weights] = log_weights
+    def _report(self, after: State, runs: list[Samples]) -> Sites:
+        drawn = Samples(*map(np.concatenate, zip(*runs, strict=True)))
+        z: Sites = {self.sites.logit_p: drawn.logit_p, self.sites.log_weights: drawn.log_weights}
         for site, part in zip(self.sites.factors, mode_slices(self.updates.shape), strict=True):
-            z[site] = as_simplex(log_factors[part])
+            z[site] = as_simplex(drawn.log_factors[..., part].T)
         if self.updates.likelihood.theta_site:
-            z[self.updates.likelihood.theta_site] = theta
+            z[self.updates.likelihood.theta_site] = drawn.theta
         leading = after.stats.astype(np.float32)
-        latent = {"stats": np.stack([leading, after.stats - leading]), "theta": after.theta}
-        return z, sample.stats["lp"], rank_of(np.exp(log_weights)), latent
+        return {
+            "ahead": (z, drawn.lp, rank_of(np.exp(drawn.log_weights))),
+            "stats": np.stack([leading, after.stats - leading]),
+            "theta": after.theta,
+        }

@@ -99,10 +99,14 @@ class Updates:
 
     def log_prior(self, draw: Parameters, sites: dict[str, Floats]) -> float:
         """The prior density at a draw, in float64 and from logs, which do not underflow."""
+        return float(self.log_priors(draw, sites).sum() + self.hyperprior(draw.theta))
+
+    def log_priors(self, draw: Parameters, sites: dict[str, Floats]) -> Floats:
+        """Its terms by component."""
         terms = self.weights.log_prior(Draw(draw.log_weights, sites))
         for update, part in self.distinct_modes():
             terms += update.log_prior(Draw(draw.log_factors[part], sites))
-        return float(terms.sum() + self.hyperprior(draw.theta))
+        return terms
 
     def columns(self, chosen: Ints, width: int) -> "Updates":
         """For a state of this `width` that keeps these components."""
