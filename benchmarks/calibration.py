@@ -126,30 +126,24 @@ def samples_a_second(shape: tuple[int, ...], events: int) -> None:
     nuts = NUTS(bnbcp.bnbcp_model, init_strategy=init_to_value(values=values))
     rows = []
     for name, kernel, start, length in (
-        ("gibbs", bnbcp.GibbsKernel(), values, 10_000),
+        ("gibbs", bnbcp.GibbsKernel(), values, 5000),
         ("nuts", nuts, None, 500),
     ):
         mcmc = MCMC(kernel, num_warmup=500, num_samples=length, progress_bar=False)
         mcmc.warmup(jax.random.key(0), truth.tensor, 4, prior, init_params=start)
-        for key in (1, 2):  # the first compiles
+        for key in range(4):
             started = time.perf_counter()
             mcmc.run(jax.random.key(key), truth.tensor, 4, prior)
             samples = jax.device_get(mcmc.get_samples())
             seconds = time.perf_counter() - started
-        loadings = [
-            samples[f"factor_{mode}"][:, :, column]
-            for mode, column in zip(truth.factors, cells.T, strict=True)
-        ]
-        rates = np.einsum("dr,drn->dn", np.exp(samples["log_weights"]), np.prod(loadings, axis=0))
-        sizes = effective_sample_size(rates[None].astype(float))
-        rows.append(
-            {
-                "sampler": name,
-                "seconds": seconds,
-                "median ESS/s": np.median(sizes) / seconds,
-                "least ESS/s": sizes.min() / seconds,
-            }
-        )
+            loadings = [
+                samples[f"factor_{mode}"][:, :, column]
+                for mode, column in zip(truth.factors, cells.T, strict=True)
+            ]
+            rates = np.einsum("dr,drn->dn", np.exp(samples["log_weights"]), np.prod(loadings, 0))
+            sizes = effective_sample_size(rates[None].astype(float)) / seconds
+            row = {"sampler": name, "seconds": seconds, "median ESS/s": np.median(sizes)}
+            rows += [row | {"least ESS/s": sizes.min()}] * (key > 0)  # the first compiles
     show(f"Effective samples of 200 cell rates; {truth.tensor}", rows)
 
 

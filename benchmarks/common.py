@@ -1,9 +1,11 @@
 """What the benchmarks share: data, clocks, and a fit that can be scored as it runs."""
 
+import functools
 import multiprocessing
+import runpy
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -18,6 +20,7 @@ from bnbcp_ppl.inference.search.restarts import Restarts, SearchRun
 from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.sources import prepare
 from bnbcp_ppl.inference.step import State
+from bnbcp_ppl.kernels.allocation import mode_slices
 from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.model.conditional import starting_point
 from bnbcp_ppl.posterior.decomposition import Decomposition, Outcome
@@ -25,6 +28,11 @@ from bnbcp_ppl.posterior.representations import ConjugatePosterior
 
 ENGINES = ("vb", "gibbs", "svi", "cdf")
 warnings.simplefilter("ignore", bnbcp.FitWarning)
+
+
+def variant(name: str, **arguments: Any) -> Any:
+    path = Path(__file__).parents[1] / "models" / f"{name}.py"
+    return functools.partial(runpy.run_path(str(path))["model"], **arguments)
 
 
 def split_nonzeros(
@@ -44,6 +52,15 @@ def split_nonzeros(
 def cp_rates(weights: Any, factors: Any, cells: np.ndarray) -> np.ndarray:
     rows = [np.asarray(factor)[column] for factor, column in zip(factors, cells.T, strict=True)]
     return np.prod(rows, axis=0) @ np.asarray(weights)
+
+
+def congruence(first: np.ndarray, second: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """For each pair of components, the product over modes of their factors' cosines."""
+    product = np.ones((first.shape[1], second.shape[1]))
+    for part in mode_slices(shape):
+        left, right = (f[part] / np.linalg.norm(f[part], axis=0) for f in (first, second))
+        product *= left.T @ right
+    return product
 
 
 def snapshots(
@@ -114,7 +131,7 @@ def _with_peak(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
 
 
 def show(title: str, rows: list[dict[str, Any]] | pd.DataFrame) -> None:
-    table = pd.DataFrame(rows).to_string(index=False, float_format=lambda x: f"{x:.4g}", na_rep="-")
+    table = pd.DataFrame(rows).to_string(index=False, float_format=lambda x: f"{x:.5g}", na_rep="-")
     print(f"\n{title}\n{table}", flush=True)
 
 

@@ -13,12 +13,11 @@ from typing import Any
 import numpy as np
 import outside
 import pandas as pd
-from common import run_parts, show
+from common import congruence, run_parts, show
 from signatures import matched
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.data.example import load_disruptions
-from bnbcp_ppl.posterior.alignment import congruence
 from bnbcp_ppl.posterior.representations import SampledPosterior
 
 SHORT = {"num_warmup": 100, "num_samples": 60}

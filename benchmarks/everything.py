@@ -18,6 +18,7 @@ def commands(data: Path) -> dict[str, list[str | Path]]:
         "calibration": ["--repeats", "100"],
         "scale": [],
         "queries": ["--icews", data / "icews14.csv.gz"],
+        "demo": [],
         "read_csv": ["--repeats", "1"],
         "read_wide": [],
     }

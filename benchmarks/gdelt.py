@@ -2,9 +2,7 @@
 
 import argparse
 import functools
-import runpy
 import time
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +13,7 @@ from common import (
     show,
     snapshots,
     split_nonzeros,
+    variant,
     warmed_state,
 )
 from numpy.random import Generator
@@ -73,9 +72,8 @@ def baselines(args: argparse.Namespace) -> None:
     from tensorly.decomposition import non_negative_parafac_hals
 
     train, heldout = split_nonzeros(bnbcp.read_tensor(args.path))
-    model = runpy.run_path(str(Path(__file__).parents[1] / "models" / "bayes_ptf.py"))["model"]
     started = time.perf_counter()
-    fit = bnbcp.fit(train, RANK, model=model, progress=False)
+    fit = bnbcp.fit(train, RANK, model=variant("bayes_ptf"), progress=False)
     seconds, score = time.perf_counter() - started, fit.score(heldout)
     rows = [row("BayesPTF", "BayesPTF", last=score[0] / 1e6, MAE=score.mae, seconds=seconds)]
 

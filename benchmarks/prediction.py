@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import outside
 import pandas as pd
-from common import in_new_process, median_seconds, run_parts, show, snapshots
+from common import in_new_process, median_seconds, run_parts, show, snapshots, variant
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.inference import batches, collapsed, walks
@@ -124,6 +124,8 @@ def ratings(args: argparse.Namespace) -> None:
     for seed in range(args.seeds):
         peers[f"hpfrec, 20 components, seed {seed}"] = _hpfrec(task.train, seed)
         rows += [fitted(task, 50, "gibbs", seed), fitted(task, 50, "vb", seed, num_restarts=4)]
+        presence = fitted(task, 50, "gibbs", seed, likelihood="bernoulli")
+        rows.append(presence | {"method": "gibbs, bernoulli"})
     rows += [
         {"method": name, "NDCG@10": outside.ndcg(scores, task.train, task.heldout)}
         for name, scores in peers.items()
@@ -142,10 +144,12 @@ def _hpfrec(train: bnbcp.CountTensor, seed: int) -> np.ndarray:
 
 
 def g20(args: argparse.Namespace) -> None:
-    task = outside.g20(args.data)
-    rows = [
-        fitted(task, 50, method, seed) for method in ("vb", "gibbs") for seed in range(args.seeds)
-    ]
+    task, rows = outside.g20(args.data), []
+    for seed in range(args.seeds):
+        rows += [fitted(task, 50, "vb", seed, num_restarts=n) for n in (1, 4)]
+        rows.append(fitted(task, 50, "gibbs", seed))
+        gamma = fitted(task, 50, "vb", seed, model=variant("bayes_ptf"))
+        rows.append(gamma | {"method": "vb, bayes_ptf"})
     show("G20", rows)
 
 

@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import ENGINES, run_parts, show
+from common import ENGINES, congruence, run_parts, show
 from scipy.optimize import linear_sum_assignment
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.posterior.alignment import congruence
 
 DESIGNS = {(300, 300, 300): 20, (2000, 50, 500): 12, (60, 60, 20, 30): 8}
 CONCENTRATIONS = np.geomspace(0.03, 0.3, 10)  # one for each of a design's ten tensors

@@ -1,8 +1,6 @@
 """Variants beside BNBCP: their speed on GDELT, forecasts, and what known structure buys."""
 
 import argparse
-import functools
-import runpy
 import time
 from pathlib import Path
 from typing import Any
@@ -10,15 +8,10 @@ from typing import Any
 import numpy as np
 import outside
 import pandas as pd
-from common import run_parts, show
+from common import run_parts, show, variant
 from signatures import f1
 
 import bnbcp_ppl as bnbcp
-
-
-def variant(name: str, **arguments: Any) -> Any:
-    path = Path(__file__).parents[1] / "models" / f"{name}.py"
-    return functools.partial(runpy.run_path(str(path))["model"], **arguments)
 
 
 def timed(*args: Any, **options: Any) -> tuple[bnbcp.Fit, float]:

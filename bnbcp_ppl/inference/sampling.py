@@ -14,7 +14,7 @@ from bnbcp_ppl.inference import carried, collapsed, vb, walks
 from bnbcp_ppl.inference.collapsed import Events
 from bnbcp_ppl.inference.exposure import with_exposures
 from bnbcp_ppl.inference.search import moves
-from bnbcp_ppl.inference.search.phases import RIDGES
+from bnbcp_ppl.inference.search.effort import RIDGES
 from bnbcp_ppl.inference.search.progress import new_history
 from bnbcp_ppl.inference.search.restarts import Restarts, SearchRun
 from bnbcp_ppl.inference.search.trials import without_twins
@@ -139,13 +139,18 @@ class GibbsRun:
         progress.starts.searches.clear()
 
     def _take_over(self) -> None:
-        """Collapsed chains start with BNBCP standing in for a dynamic model."""
-        states, model = self.progress.states, self.progress.starts.model
-        if model.is_carried and not states[0].model.is_carried:
-            for chain, state in enumerate(map(walks.as_state, states)):
-                state = replace(state, model=replace(state.model, awaited=model))
-                states[chain] = replace(carried.taken_over(state, self._data), tilts=None)
+        states = self.progress.states
+        if self.progress.starts.model.is_carried and not states[0].model.is_carried:
+            states[:] = [self._of_the_model(walks.as_state(state)) for state in states]
             self._share(states[0].model)
+
+    def _of_the_model(self, state: State) -> State:
+        """Collapsed chains start with BNBCP standing in for a dynamic model."""
+        model = self.progress.starts.model
+        if state.model.is_carried or not model.is_carried:
+            return state
+        state = replace(state, model=replace(state.model, awaited=model))
+        return replace(carried.taken_over(state, self._data), tilts=None)
 
     def _ready(self, state: State) -> State:
         """A state of VB's, as the sweep takes it."""
@@ -220,9 +225,9 @@ class GibbsRun:
             return replace(self._starts.outcome(), converged=False, num_steps=0)
         model, ending = progress.states[0].model, (progress.sweeps, progress.history)
         if not self._num_drawn:
-            conditional = with_exposures(walks.as_state(progress.states[0])).conditional()
-            so_far = ConjugatePosterior(conditional, self.settings.tuning.max_draw_bytes)
-            return Outcome(so_far, model.likelihood, False, *ending, model.concentrations)
+            state = with_exposures(self._of_the_model(walks.as_state(progress.states[0])))
+            so_far = ConjugatePosterior(state.conditional(), self.settings.tuning.max_draw_bytes)
+            return Outcome(so_far, model.likelihood, False, *ending, state.model.concentrations)
         posterior = SampledPosterior(progress.chains)
         return Outcome(posterior, model.likelihood, self.stopped, *ending, model.concentrations)
 

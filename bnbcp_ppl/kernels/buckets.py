@@ -18,9 +18,11 @@ def shuffle(cells: Ints, counts: Ints, num_buckets: int, salt: int) -> list[Ints
     return np.split(table, ends[:-1])
 
 
-def bucket_fibres(table: Ints, shape: tuple[int, ...], likelihood: CellLikelihood) -> Fibres:
+def bucket_fibres(
+    table: Ints, shape: tuple[int, ...], likelihood: CellLikelihood, modes: list[int] | None = None
+) -> Fibres:
     """From the rows that `shuffle` sent to one bucket."""
-    fibres = sort_into_fibres(table[:, :-1] + first_rows(shape), table[:, -1])
+    fibres = sort_into_fibres(table[:, :-1] + first_rows(shape), table[:, -1], modes)
     likelihood.check(fibres.counts.astype(np.int64))
     return fibres
 

@@ -112,9 +112,9 @@ def _log_gammas(shapes: Floats, out: Floats, rng: Generator) -> None:
 
 @compiled
 def log_gamma_variate(shape: float, rng: Generator) -> float:
-    if shape > 1:
-        return log(rng.standard_gamma(shape))
-    return log(rng.standard_gamma(shape + 1)) - rng.standard_exponential() / shape
+    is_small = shape <= 1
+    boosted = log(rng.standard_gamma(shape + is_small))
+    return boosted - rng.standard_exponential() / shape if is_small else boosted
 
 
 def draw_log_dirichlet(concentrations: Floats, rng: Generator) -> Floats:

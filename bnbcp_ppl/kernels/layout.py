@@ -22,26 +22,22 @@ class Fibres(NamedTuple):
     mean_count: float
 
 
-def sort_into_fibres(rows: Ints, counts: Ints) -> Fibres:
-    """Sort distinct cells along the mode that gives the fewest fibres, the others largest first."""
+def sort_into_fibres(rows: Ints, counts: Ints, modes: list[int] | None = None) -> Fibres:
+    """Sort distinct cells by `modes`, which by default are in `fibre_order`."""
     if not len(rows):
         return Fibres(rows.astype(np.int32), np.zeros(0, bool), np.zeros(0), 0.0, 0.0)
-    positions = np.array(rows.T, np.int32, order="C")
-    starts = positions.min(axis=1)
-    positions -= starts[:, None]
-    sizes = (positions.max(axis=1) + 1).tolist()
-    by_size = sorted(range(len(sizes)), key=lambda k: -sizes[k])
-
-    def num_fibres(along: int) -> int:
-        others = [k for k in by_size if k != along]
-        return _count_distinct([positions[k] for k in others], [sizes[k] for k in others])
-
-    along = min(by_size, key=num_fibres)
-    modes = [*(k for k in by_size if k != along), along]
+    positions, starts, sizes = _from_zero(rows)
+    modes = modes or _order(positions, sizes)
     cells, counts = sorted_sums([positions[k] for k in modes], counts, [sizes[k] for k in modes])
     stacked = _shifted(cells, starts[modes])
     opens, mean = fibre_starts(stacked), float(counts.mean())
     return Fibres(stacked, opens, counts.astype(float), log_factorials(counts), mean)
+
+
+def fibre_order(rows: Ints) -> list[int]:
+    """The modes, largest first, but last the one along which there are fewest fibres."""
+    positions, _, sizes = _from_zero(rows)
+    return _order(positions, sizes)
 
 
 def compact(rows: Ints | Rows) -> tuple[Ints, Rows]:
@@ -52,6 +48,24 @@ def compact(rows: Ints | Rows) -> tuple[Ints, Rows]:
     is_touched = np.zeros(span, bool)
     is_touched[rows] = True
     return np.flatnonzero(is_touched), (np.cumsum(is_touched, dtype=np.int32) - 1)[rows]
+
+
+def _from_zero(rows: Ints) -> tuple[Rows, Rows, list[int]]:
+    positions = np.array(rows.T, np.int32, order="C")
+    starts = positions.min(axis=1)
+    positions -= starts[:, None]
+    return positions, starts, (positions.max(axis=1) + 1).tolist()
+
+
+def _order(positions: Rows, sizes: list[int]) -> list[int]:
+    by_size = sorted(range(len(sizes)), key=lambda k: -sizes[k])
+
+    def num_fibres(along: int) -> int:
+        others = [k for k in by_size if k != along]
+        return _count_distinct([positions[k] for k in others], [sizes[k] for k in others])
+
+    along = min(by_size, key=num_fibres)
+    return [*(k for k in by_size if k != along), along]
 
 
 def _count_distinct(columns: list[Rows], sizes: list[int]) -> int:

@@ -15,7 +15,7 @@ from bnbcp_ppl.data.scanned import ScannedTensor
 from bnbcp_ppl.kernels import threads
 from bnbcp_ppl.kernels.allocation import Allocation, CellLikelihood, Parameters
 from bnbcp_ppl.kernels.buckets import bucket_fibres, shuffle
-from bnbcp_ppl.kernels.layout import Fibres, compact
+from bnbcp_ppl.kernels.layout import Fibres, compact, fibre_order
 from bnbcp_ppl.kernels.threaded import Job, allocate_jobs
 from bnbcp_ppl.readers.pieces import changed_files, pieces, read_cells
 
@@ -49,6 +49,7 @@ class SpilledCells:
             raise changed_files()
         self._paths = [path for path in paths if path.stat().st_size]
         self._unsorted = set(self._paths)
+        self._modes = fibre_order(self._table(self._paths[0])[:, :-1])  # the buckets are alike
 
     def __len__(self) -> int:
         return len(self._paths)
@@ -57,8 +58,7 @@ class SpilledCells:
         """The rows of the stacked factors that it touches, and its cells among those."""
         path, shape = self._paths[number], self._tensor.shape
         if path in self._unsorted:
-            table = np.fromfile(path, np.int64).reshape(-1, len(shape) + 1)
-            fibres = bucket_fibres(table, shape, self._likelihood)
+            fibres = bucket_fibres(self._table(path), shape, self._likelihood, self._modes)
             with path.open("wb") as file:
                 for array in (*compact(fibres.rows), *fibres[1:]):
                     np.save(file, array)
@@ -74,3 +74,6 @@ class SpilledCells:
 
         nnz = self._tensor.nnz
         return allocate_jobs(jobs, nnz, self._tensor.total / nnz, parameters, rng)
+
+    def _table(self, path: Path) -> Ints:
+        return np.fromfile(path, np.int64).reshape(-1, len(self._tensor.shape) + 1)

@@ -72,6 +72,8 @@ def each(task: Callable[[int], Result], numbers: range) -> list[Result]:
 
 def over_rows(task: Callable[[slice], Result], num_rows: int, work: float) -> list[Result]:
     """`task` on consecutive slices of rows, at the same time."""
+    if work < 2 * _WORK_PER_THREAD:
+        return [task(slice(0, num_rows))]
     parts = slices(num_rows, min(worth(work), max(num_rows, 1)))
     return run(lambda i: task(parts[i]), len(parts))
 

@@ -46,12 +46,3 @@ def best_order(reference: Components, other: Components, shape: Sequence[int]) -
     places, partners = linear_sum_assignment(affinity, maximize=True)
     order[places] = partners
     return order
-
-
-def congruence(first: NDArray[Any], second: NDArray[Any], shape: Sequence[int]) -> Floats:
-    """For each pair of components, the product over modes of their factors' cosines."""
-    product = np.ones((first.shape[1], second.shape[1]))
-    for part in mode_slices(shape):
-        left, right = (f[part] / np.linalg.norm(f[part], axis=0) for f in (first, second))
-        product *= left.T @ right
-    return product

@@ -79,10 +79,14 @@ class ConjugatePosterior:
 
     def pooled_weights(self) -> Floats:
         """(run, draw, component). The other runs borrow the best one's relative spread."""
-        relative = self.draws(_WEIGHT_DRAWS, np.random.default_rng(0), with_factors=False).weights
-        relative /= np.maximum(self.mean.weights, 1e-300)
         pairs = zip(self.consensus.matches, self.runs, strict=True)
-        return relative * np.array([match.weights(run.weights) for match, run in pairs])[:, None]
+        means = np.array([match.weights(run.weights) for match, run in pairs])
+        return self._relative_weights * means[:, None]
+
+    @cached_property
+    def _relative_weights(self) -> Floats:
+        drawn = self.draws(_WEIGHT_DRAWS, np.random.default_rng(0), with_factors=False)
+        return drawn.weights / np.maximum(self.mean.weights, 1e-300)
 
     @property
     def theta(self) -> float:

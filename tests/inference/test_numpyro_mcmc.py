@@ -15,6 +15,8 @@ pytestmark = pytest.mark.slow
 
 PRIOR = bnbcp.Prior(c=10.0, eps=0.6, g=3.0, concentration=1.2)
 TENSOR, _ = small_problem(shape=(4, 4, 3), missing=True)
+WHOLE, _ = small_problem(shape=(4, 4, 3), missing=False)  # whose sweeps come in streaks
+EITHER = pytest.mark.parametrize("tensor", [TENSOR, WHOLE], ids=["missing", "whole"])
 
 
 def run(kernel, *args, key=0, extra_fields=(), init_params=None, **options):
@@ -39,15 +41,17 @@ def assert_same_posterior(first, second):
     np.testing.assert_allclose(first.std(axis=0), second.std(axis=0), rtol=0.3)
 
 
-def test_gibbs_agrees_with_nuts():
-    gibbs = run(bnbcp.GibbsKernel(), TENSOR, 2, PRIOR, num_warmup=200, num_samples=8000)
-    nuts = run(NUTS(bnbcp.bnbcp_model), TENSOR, 2, PRIOR, num_warmup=500, num_samples=2500)
+@pytest.mark.parametrize(("tensor", "longer"), [(TENSOR, 1), (WHOLE, 6)])  # which has a rare mode
+def test_gibbs_agrees_with_nuts(tensor, longer):
+    gibbs = run(bnbcp.GibbsKernel(), tensor, 2, PRIOR, num_warmup=200, num_samples=8000 * longer)
+    nuts = run(NUTS(bnbcp.bnbcp_model), tensor, 2, PRIOR, num_warmup=500, num_samples=2500 * longer)
     assert_same_posterior(cell_rates(gibbs.get_samples()), cell_rates(nuts.get_samples()))
 
 
 @pytest.mark.parametrize("likelihood", ["poisson", "negative_binomial"])
-def test_the_reported_log_density_is_the_models(likelihood):
-    arguments = (TENSOR, 2, PRIOR, likelihood)
+@EITHER
+def test_the_reported_log_density_is_the_models(tensor, likelihood):
+    arguments = (tensor, 2, PRIOR, likelihood)
     mcmc = run(bnbcp.GibbsKernel(), *arguments, extra_fields=("log_density",))
     last = {name: draws[-1] for name, draws in mcmc.get_samples().items()}
     expected, _ = log_density(bnbcp.bnbcp_model, arguments, {}, last)
@@ -70,13 +74,18 @@ def test_chains_thinning_and_arviz():
     assert dict(data.posterior["log_weights"].sizes).items() >= {"chain": 2, "draw": 10}.items()
 
 
-def test_a_resumed_chain_is_the_uninterrupted_one():
-    whole = run(bnbcp.GibbsKernel(), TENSOR, 2, num_samples=40).get_samples()["log_weights"]
-    mcmc = run(bnbcp.GibbsKernel(), TENSOR, 2, num_samples=20)
+@EITHER
+def test_a_resumed_chain_is_the_uninterrupted_one(tensor):
+    whole = run(bnbcp.GibbsKernel(), tensor, 2, num_samples=300).get_samples()["log_weights"]
+    assert len(np.unique(whole, axis=0)) == 300
+    mcmc = run(bnbcp.GibbsKernel(), tensor, 2, num_samples=150)
     first = mcmc.get_samples()["log_weights"]
     mcmc.post_warmup_state = mcmc.last_state
-    mcmc.run(mcmc.last_state.rng_key, TENSOR, 2)
-    np.testing.assert_array_equal(np.concatenate([first, mcmc.get_samples()["log_weights"]]), whole)
+    mcmc.run(mcmc.last_state.rng_key, tensor, 2)
+    second = mcmc.get_samples()["log_weights"]
+    np.testing.assert_array_equal(np.concatenate([first, second]), whole)
+    mcmc.run(jax.random.key(1), tensor, 2)
+    assert (mcmc.get_samples()["log_weights"][0] != second[0]).all()
 
 
 def test_a_chain_starts_where_it_is_told():

@@ -148,3 +148,12 @@ def partial_files(folder):
     with contextlib.suppress(FileNotFoundError):  # a save may end while we look
         return set(folder.glob(".*/fit.nc"))
     return set()
+
+
+def test_collapsed_chains_interrupted_early_are_of_the_dynamic_model(monkeypatch):
+    cells = np.random.default_rng(0).integers((30, 20, 12), size=(200, 3))
+    tensor = bnbcp.CountTensor(cells, np.ones(200), (30, 20, 12))
+    press_ctrl_c(monkeypatch, 10)
+    with pytest.warns(bnbcp.FitWarning, match="Interrupted"):
+        fit = bnbcp.fit(tensor, 8, "gibbs", prior=bnbcp.Prior(dynamic="mode_2"), progress=False)
+    assert 5 < fit.forecast(1)["expected"].item() < 40

@@ -132,9 +132,9 @@ def _mixes(gram: Floats) -> tuple[Floats, Floats]:
     """Each vector as a non-negative least-squares mix of the others, by coordinate descent, and the
     share of its squared length that is left."""
     rank = len(gram)
-    mixes, errors = np.zeros((rank, rank)), np.ones(rank)
+    mixes, all_slopes, errors = np.zeros((rank, rank)), gram.copy(), np.zeros(rank)
     for r in range(rank):
-        mix, slopes = mixes[r], gram[r].copy()
+        mix, slopes = mixes[r], all_slopes[r]
         for _ in range(100):
             largest = 0.0
             for s in range(rank):
@@ -146,6 +146,8 @@ def _mixes(gram: Floats) -> tuple[Floats, Floats]:
                     largest = max(largest, abs(change))
             if largest < 1e-3:
                 break
-        if gram[r, r] > 0:
-            errors[r] = (slopes[r] - (mix * slopes).sum()) / gram[r, r]
+        left = slopes[r]
+        for s in range(rank):
+            left -= mix[s] * slopes[s]
+        errors[r] = left / gram[r, r] if gram[r, r] > 0 else 1.0
     return mixes, errors
