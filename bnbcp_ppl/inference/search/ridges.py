@@ -2,7 +2,8 @@
 
 Add `c` times one component's profile to another's, take `c` times the other's loadings off the
 first's, and every rate stays. A shear jumps to the sparse end of such a ridge. A re-expression
-removes a component that is a mix of others.
+removes a component that is a mix of others. Under `exp(digamma)` a loading of zero stays zero, and
+bars the way along a ridge; a revival lifts all such bars for a while.
 """
 
 from collections.abc import Iterator
@@ -25,6 +26,7 @@ _JUDGED_ENTRIES = 2**20
 _LEAST_SHEAR = 0.005  # of the giver's events
 _LEAST_EXPRESSED = 0.5  # of a component's squared length
 _MAIN_SHARE = 0.2  # of a component's events; a taker of this much is in no other move
+_SPRINKLED = 0.002  # of the independent table
 
 
 class _Shear(NamedTuple):
@@ -125,6 +127,21 @@ def re_expressions(state: State) -> list[Move]:
     least = errors.min(axis=0)
     chosen = [r for r in np.argsort(least).tolist() if least[r] < 1 - _LEAST_EXPRESSED]
     return [re_expression(r) for r in chosen if r >= state.model.num_anchored]
+
+
+def revivals(state: State) -> list[Move]:
+    def edit(stats: Floats) -> None:
+        stats *= 1 - _SPRINKLED
+        stats += sprinkling(state, components)
+
+    components = list(range(len(state.totals)))
+    return [Move(components, edit)]
+
+
+def sprinkling(state: State, components: list[int]) -> Floats:
+    """A little of every label for each of these components."""
+    shares = state.totals[components] / state.totals.sum()
+    return _SPRINKLED * np.outer(state.stats.sum(axis=1), shares)
 
 
 @compiled

@@ -12,7 +12,7 @@ from bnbcp_ppl.inference.search.effort import MAX_PATIENCE, Effort
 from bnbcp_ppl.inference.search.exchange import exchanged
 from bnbcp_ppl.inference.search.left_out import left_out_score
 from bnbcp_ppl.inference.search.progress import Phase, Search
-from bnbcp_ppl.inference.search.trials import Round, on_trial
+from bnbcp_ppl.inference.search.trials import REVIVAL, Round, on_trial
 from bnbcp_ppl.inference.settings import Settings, Stream, negligible_gain
 from bnbcp_ppl.inference.sources import Data
 from bnbcp_ppl.inference.step import State
@@ -31,6 +31,8 @@ class Rounds:
         """One trial, or the end of a round."""
         elbo, state, current = search.ascent.elbo, search.state, search.round
         negligible = negligible_gain(elbo, self.settings.tuning)
+        if not self.effort.has_ridges(state):
+            current.failures[REVIVAL] = MAX_PATIENCE
         kind = current.next_kind(self.effort.patience(state))
         if kind and not self._skips_moves(search):
             search.has_moved = True

@@ -12,18 +12,18 @@ from bnbcp_ppl.inference.search.ascent import Ascent, climb
 from bnbcp_ppl.inference.step import State
 from bnbcp_ppl.kernels.allocation import mode_slices
 
-_SURE = "duplicates"
+_SURE, REVIVAL = "duplicates", "revival"
 KINDS = {
     "merge": moves.merges,
     "re-expression": ridges.re_expressions,
     "shear": ridges.shears,
     "deletion": moves.deletions,
+    REVIVAL: ridges.revivals,
 }
 _MAX_STEPS, _HORIZON, _WINDOW = 3000, 25, 4
 _LASTING = 100  # steps for which staying put is taken to keep its pace
 _IDENTICAL = 0.9  # the overlap from which all merges are first tried at once
 _TWINS = 0.4  # the overlap from which two components may be halves of one
-_REVIVAL = 0.002  # of the independent table; under exp(digamma) a zero would stay a zero
 _MOST_REVIVED = 10.0  # events; more would take many steps to lose again
 
 
@@ -104,8 +104,7 @@ def _settled(ascent: Ascent, data: Batch) -> Ascent:
 def _revived(state: State, chosen: list[moves.Move]) -> State:
     """With a few events under every label of the components that the moves touch."""
     stats, touched = state.stats.copy(), [r for move in chosen for r in move.touched]
-    independent = np.outer(stats.sum(axis=1), state.totals[touched] / state.totals.sum())
-    stats[:, touched] += np.minimum(_REVIVAL * independent, _MOST_REVIVED)
+    stats[:, touched] += np.minimum(ridges.sprinkling(state, touched), _MOST_REVIVED)
     for part in mode_slices(state.model.shape):
         stats[part] *= state.totals / np.maximum(stats[part].sum(axis=0), 1e-300)
     return state.with_stats(stats)
