@@ -171,7 +171,7 @@ def main() -> None:
     parser.add_argument("path", help="xi_id.mat of github.com/ch237/BayesPoissonFactor")
     parser.add_argument("--limit", type=float, default=300, help="seconds for each contender")
     parser.add_argument("--inner", type=int, default=1, help="cp_apr's maxinneriters")
-    parser.add_argument("--epochs", type=int, default=3, help="of GenTen's shortest run")
+    parser.add_argument("--epochs", type=int, default=1, help="of GenTen's shortest run")
     parser.add_argument("--plot", default="peers.png")
     args = parser.parse_args()
     contenders = {method: partial(engine, method) for method in ENGINES} | {

@@ -99,7 +99,8 @@ def label_concentrations(
         return a * np.ones(size)
     base = numpyro.param(f"base_{mode}", np.ones(size), constraint=constraints.positive)
     base = base / base.mean()
-    numpyro.factor(f"base_prior_{mode}", BASE_PRIOR * jnp.log(base).sum())
+    log = np.log if isinstance(base, np.ndarray) else jnp.log  # JAX would compile for each size
+    numpyro.factor(f"base_prior_{mode}", BASE_PRIOR * log(base).sum())
     return a * base
 
 

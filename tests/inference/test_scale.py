@@ -37,7 +37,8 @@ def events(tmp_path_factory):
 def client(tmp_path_factory):
     options = {
         "host": "127.0.0.1",
-        "dashboard_address": None,
+        "dashboard_address": "127.0.0.1:0",  # even None takes port 8787, for which tests would vie
+        "scheduler_kwargs": {"dashboard": False},
         "local_directory": str(tmp_path_factory.mktemp("dask")),
     }
     with (

@@ -99,8 +99,14 @@ def _with_concentrations(
             form, common=read_common(probe, np.ones((len(probe.runs), size)), mode, banned)
         )
     a = form.rows.argument(probe, "concentration")
-    is_common = np.array([same(a[:, r], a[:, -1]) for r in range(len(free))])
-    is_constant = np.array([same(a[:, r], a[0, r]) for r in range(len(free))])
+    if (a == a[:, :1]).all():  # as it mostly is, and far quicker to tell
+        is_common, is_constant = (
+            np.full(len(free), True),
+            np.full(len(free), same(a[:, 0], a[0, 0])),
+        )
+    else:
+        is_common = np.array([same(a[:, r], a[:, -1]) for r in range(len(free))])
+        is_constant = np.array([same(a[:, r], a[0, r]) for r in range(len(free))])
     if is_constant.all() and not is_common.all():
         kinds = [row.tobytes() for row in a[0]]
         kind, count = Counter(reversed(kinds)).most_common(1)[0]
