@@ -23,7 +23,7 @@ from bnbcp_ppl.inference.sources import Data
 from bnbcp_ppl.inference.starts import state_at
 from bnbcp_ppl.inference.step import State
 from bnbcp_ppl.kernels import threads
-from bnbcp_ppl.model.conditional import is_thin, learned
+from bnbcp_ppl.model.conditional import evened, is_thin, learned
 from bnbcp_ppl.model.updates.listing import Updates
 from bnbcp_ppl.posterior.chain import Chain
 from bnbcp_ppl.posterior.count_chain import CountChain
@@ -182,7 +182,8 @@ class GibbsRun:
                 if (merged := without_twins(state, self._data, self._mean_count)) is not state:
                     progress.states[chain] = self._ready(merged)
         if progress.sweeps % walks.LEARN_EVERY == 0:
-            self._share(learned(*(state.conditional() for state in progress.states)))
+            runs = [state.conditional() for state in progress.states]
+            self._share(evened(learned(*runs), *runs))
 
     def _has_adapted(self) -> bool:
         sweeps, history = self.progress.sweeps, self.progress.history

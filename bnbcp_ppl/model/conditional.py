@@ -12,6 +12,7 @@ from numpy.random import Generator
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.scanned import AnyTensor, label_totals
 from bnbcp_ppl.kernels.allocation import Parameters, first_rows, log_column_sums, mode_slices
+from bnbcp_ppl.model.updates.dirichlet import Dirichlet
 from bnbcp_ppl.model.updates.interface import Draw, Factor, Statistics
 from bnbcp_ppl.model.updates.listing import Updates
 
@@ -133,6 +134,17 @@ def learned(*runs: Conditional) -> Updates:
     return replace(
         model, weights=model.weights.learn([r.of_all_weights for r in runs]), modes=modes
     )
+
+
+def evened(model: Updates, *runs: Conditional) -> Updates:
+    """Without the bases that were learned from noise. A sampler would fit spurious components to
+    them."""
+    by_mode = zip(*(run.modes() for run in runs), strict=True)
+    modes = tuple(
+        update.evened([stats for _, stats, _ in each]) if isinstance(update, Dirichlet) else update
+        for update, each in zip(model.modes, by_mode, strict=True)
+    )
+    return replace(model, modes=modes)
 
 
 def resampled(run: Conditional, rng: Generator) -> Updates:

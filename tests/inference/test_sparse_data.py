@@ -155,3 +155,14 @@ def test_a_failed_restart_takes_no_part_in_predictions(monkeypatch):
     monkeypatch.setattr(restarts.Searcher, "start", with_one_component)
     one, two = (quiet_fit(tensor, 5, num_restarts=n) for n in (1, 2))
     np.testing.assert_array_equal(two.predict(CELLS), one.predict(CELLS))
+
+
+def test_gibbs_keeps_a_base_only_where_the_labels_differ():
+    rng, popularity = np.random.default_rng(0), np.geomspace(0.01, 1, 80)
+    even, uneven = rng.dirichlet(np.full(80, 0.3), 12), rng.dirichlet(popularity, 12)
+    counts = rng.poisson(400 * np.einsum("ri,rj,rk->ijk", even, uneven, np.eye(12)))
+    lengths = {"num_warmup": 100, "num_samples": 2, "num_chains": 1}
+    fit = quiet_fit(bnbcp.CountTensor.from_array(counts), 14, "gibbs", **lengths)
+    first, second, _ = fit.progress.states[0].model.modes
+    assert first.base is None
+    assert np.corrcoef(second.base, popularity)[0, 1] > 0.7

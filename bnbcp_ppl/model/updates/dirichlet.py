@@ -22,6 +22,7 @@ from bnbcp_ppl.model.updates.interface import Draw, Statistics
 
 CONCENTRATION_RANGE = (1e-6, 1e3)
 BASE_PRIOR = 0.5  # a learned base has the log prior `BASE_PRIOR * sum(log(base))`
+_UNEVEN = 1.5
 
 
 @dataclass(frozen=True)
@@ -109,6 +110,18 @@ class Dirichlet(DirichletColumns):
         base = (tables + BASE_PRIOR) / (concentration * spent + BASE_PRIOR)
         base = np.where(is_seen, base / base[is_seen].mean(), 1)
         return replace(self, concentration=concentration, base=base)
+
+    def evened(self, runs: Sequence[Statistics]) -> Self:
+        """With a uniform base, unless the labels differ by more than chance would have them.
+
+        Under a uniform base, the variance of the labels' tables is at most about their mean.
+        """
+        if self.base is None or not self.is_base_learned:
+            return self
+        even = replace(self, base=None)
+        tables = np.mean([dirichlet.expected_tables(run.counts, even.a) for run in runs], axis=0)
+        tables = np.delete(tables, self.unseen)
+        return self if tables.var() > _UNEVEN * tables.mean() else even
 
     def resample(self, stats: Statistics, rng: Generator) -> Self:
         if not (prior := self.concentration_prior):
