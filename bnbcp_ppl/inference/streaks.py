@@ -9,7 +9,7 @@ from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.gibbs import Sample
 from bnbcp_ppl.inference.step import State
-from bnbcp_ppl.kernels import streak
+from bnbcp_ppl.kernels import small_sweeps
 from bnbcp_ppl.kernels.allocation import Parameters, first_rows
 from bnbcp_ppl.kernels.layout import log_factorials
 from bnbcp_ppl.model.updates.listing import Updates
@@ -49,9 +49,12 @@ class Streaks:
         model, stats = state.model, np.array(state.stats.T, order="C")
         (weights, modes), (rank, num_rows) = model.bnbcp, stats.shape
         shapes = ((length, rank), (length, rank), (length, rank, num_rows), (length,))
-        out, a = streak.Streak(*map(np.empty, shapes)), np.concatenate([mode.a for mode in modes])
+        out, a = (
+            small_sweeps.Streak(*map(np.empty, shapes)),
+            np.concatenate([mode.a for mode in modes]),
+        )
         beta_gamma = (float(weights.p_a), float(weights.p_b), float(weights.g))
-        streak.sweeps(*self._cells, np.cumsum(model.shape), a, beta_gamma, stats, out, rng)
+        small_sweeps.sweeps(*self._cells, np.cumsum(model.shape), a, beta_gamma, stats, out, rng)
 
         side_by_side = Parameters(out.log_weights.ravel(), out.log_factors.reshape(-1, num_rows).T)
         priors = model.log_priors(side_by_side, {"logit_p": out.logit_p.ravel()})

@@ -22,7 +22,7 @@ from bnbcp_ppl.model.updates.interface import Draw, Statistics
 
 CONCENTRATION_RANGE = (1e-6, 1e3)
 BASE_PRIOR = 0.5  # a learned base has the log prior `BASE_PRIOR * sum(log(base))`
-_UNEVEN = 1.5
+_UNEVEN = 1.5  # the variance of the tables over their mean, from which labels really differ
 
 
 @dataclass(frozen=True)
