@@ -88,6 +88,16 @@ def test_a_resumed_chain_is_the_uninterrupted_one(tensor):
     assert (mcmc.get_samples()["log_weights"][0] != second[0]).all()
 
 
+@pytest.mark.parametrize("times", [100, 100_000])  # the second is too large for streaks
+def test_a_chain_resumed_on_other_data_leaves_the_old_draws_behind(times):
+    mcmc = run(bnbcp.GibbsKernel(), WHOLE, 2, PRIOR)
+    mcmc.post_warmup_state = mcmc.last_state
+    larger = bnbcp.CountTensor(WHOLE.indices, times * WHOLE.counts, WHOLE.shape)
+    mcmc.run(mcmc.last_state.rng_key, larger, 2, PRIOR)
+    totals = np.exp(mcmc.get_samples()["log_weights"]).sum(axis=1)
+    np.testing.assert_allclose(totals[5:], larger.total, rtol=0.1)
+
+
 def test_a_chain_starts_where_it_is_told():
     truth = planted()
     values = {f"factor_{mode}": factor.T[::-1] for mode, factor in truth.factors.items()}

@@ -1,5 +1,7 @@
 """The Gibbs sampler as a kernel for `numpyro.infer.MCMC`."""
 
+import functools
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +27,7 @@ from bnbcp_ppl.model.probe import Model
 from bnbcp_ppl.posterior.alignment import rank_of
 
 _AHEAD, _AHEAD_ENTRIES = 128, 2**17  # the most draws that one call out of JAX makes, and loadings
+_SERIALS = itertools.count()
 
 
 class GibbsState(NamedTuple):
@@ -89,17 +92,11 @@ def _by_chain(transition: Any, keys: Array, values: Any) -> GibbsState:
     return jax.lax.map(lambda chain: transition(*chain), (keys, values))
 
 
-def _handed_out(latent: Sites, position: Any, key: Array) -> GibbsState:
-    z, log_density, rank = jax.tree.map(lambda x: x[position], latent["ahead"])
-    marks = {"position": jnp.int32(position), "key": jax.random.key_data(key)}
-    return GibbsState(z, log_density, rank, latent | marks, key)
-
-
 class _Sweeper:
     """One chain's transitions, for one set of the model's arguments."""
 
     def __init__(self, model: Model, args: tuple, kwargs: dict[str, Any]) -> None:
-        self.arguments = (args, kwargs)
+        self.arguments, self._serial = (args, kwargs), next(_SERIALS)
         self.tensor: Any = args[0] if args else kwargs.get("tensor")
         if not isinstance(self.tensor, CountTensor):
             raise TypeError("GibbsKernel needs a CountTensor as the model's first argument.")
@@ -110,7 +107,7 @@ class _Sweeper:
         if self.sites.parameters(self.updates):
             self.updates = self._solve(0).model
 
-        rank, theta_site = self.updates.max_rank, self.updates.likelihood.theta_site
+        rank = self.updates.max_rank
         thin, entries = is_thin(self.tensor, rank), sum(self.updates.shape) * rank
         is_small = not thin and streaks.suits(self.tensor, self.updates)
         self._streaks = Streaks(self.tensor) if is_small else None
@@ -119,33 +116,42 @@ class _Sweeper:
         share = 1.0 if thin else n / 16
         self._collapsed_share = share * collapsed.suits(self.tensor, self._data)
 
+    def first(self, key: Array, values: Sites | None) -> GibbsState:
+        key, subkey = jax.random.split(key)
+        latent = draw_on_host(self._start, self._layout(self._length), subkey, values)
+        return self._handed_out(latent, self._length - 1, key)
+
+    def next(self, key: Array, latent: Sites) -> GibbsState:
+        length = len(latent["ahead"][1])  # a resumed state keeps its shapes
+        # Runs from one state under other keys or on other data must not share draws.
+        is_stale = (jax.random.key_data(key) != latent["key"]).any()
+        is_spent = is_stale | (latent["serial"] != self._serial) | (latent["position"] == length - 1)
+        key, subkey = jax.random.split(key)
+        sweep, layout = functools.partial(self._sweep, length), self._layout(length)
+        current = jax.lax.cond(
+            is_spent,
+            lambda: draw_on_host(sweep, layout, subkey, (latent["stats"], latent["theta"])),
+            lambda: {name: latent[name] for name in layout},
+        )
+        return self._handed_out(current, jnp.where(is_spent, 0, latent["position"] + 1), key)
+
+    def _layout(self, n: int) -> Sites:
+        rank, theta_site = self.updates.max_rank, self.updates.likelihood.theta_site
         z = {self.sites.logit_p: floats(n, rank), self.sites.log_weights: floats(n, rank)}
         for site, size in zip(self.sites.factors, self.updates.shape, strict=True):
             z[site] = floats(n, rank, size)
         z |= {theta_site: floats(n)} if theta_site else {}
-        self._layout: Sites = {
+        return {
             "ahead": (z, floats(n), jax.ShapeDtypeStruct((n,), np.int32)),
             "stats": floats(2, sum(self.updates.shape), rank),  # two parts, which float32 holds
             "theta": floats(),
         }
 
-    def first(self, key: Array, values: Sites | None) -> GibbsState:
-        key, subkey = jax.random.split(key)
-        latent = draw_on_host(self._start, self._layout, subkey, values)
-        return _handed_out(latent, self._length - 1, key)
-
-    def next(self, key: Array, latent: Sites) -> GibbsState:
-        # Runs from one state under different keys must not share draws.
-        is_rekeyed = (jax.random.key_data(key) != latent["key"]).any()
-        is_spent = is_rekeyed | (latent["position"] == self._length - 1)
-        key, subkey = jax.random.split(key)
-        counts = (latent["stats"], latent["theta"])
-        current = jax.lax.cond(
-            is_spent,
-            lambda: draw_on_host(self._sweep, self._layout, subkey, counts),
-            lambda: {name: latent[name] for name in self._layout},
-        )
-        return _handed_out(current, jnp.where(is_spent, 0, latent["position"] + 1), key)
+    def _handed_out(self, latent: Sites, position: Any, key: Array) -> GibbsState:
+        z, log_density, rank = jax.tree.map(lambda x: x[position], latent["ahead"])
+        marks = {"position": jnp.int32(position), "serial": jnp.int32(self._serial)}
+        marks["key"] = jax.random.key_data(key)
+        return GibbsState(z, log_density, rank, latent | marks, key)
 
     def _solve(self, seed: int) -> State:
         return solve(self.tensor, self._free, Settings("vb", self._free.max_rank, seed))
@@ -162,7 +168,7 @@ class _Sweeper:
         return self._report(after, [Samples.of(sample)] * self._length)
 
     def _allocate_at(self, values: Sites, rng: Generator) -> tuple[State, gibbs.Sample]:
-        expected = {site: layout.shape[1:] for site, layout in self._layout["ahead"][0].items()}
+        expected = {site: layout.shape[1:] for site, layout in self._layout(1)["ahead"][0].items()}
         if {site: np.shape(values.get(site, ())) for site in expected} != expected:
             raise ValueError(f"init_params must hold a value for each of these sites: {expected}.")
         factors = np.concatenate([values[site].T for site in self.sites.factors])
@@ -174,12 +180,15 @@ class _Sweeper:
         sites = {"logit_p": values[self.sites.logit_p]}
         return gibbs.allocate_at(given, sites, state, self._data, rng)
 
-    def _sweep(self, rng: Generator, counts: tuple[np.ndarray, float]) -> Sites:
-        after, sample = self._step(self._state(counts[0].sum(axis=0), counts[1]), rng)
-        if self._streaks is None:
-            return self._report(after, [Samples.of(sample)])
-        after, others = self._streaks.sweep(after, self._length - 1, rng)
-        return self._report(after, [Samples.of(sample), others])
+    def _sweep(self, length: int, rng: Generator, counts: tuple[np.ndarray, float]) -> Sites:
+        state, runs = self._state(counts[0].sum(axis=0), counts[1]), []
+        for _ in range(1 if self._streaks else length):
+            state, sample = self._step(state, rng)
+            runs.append(Samples.of(sample))
+        if self._streaks:
+            state, others = self._streaks.sweep(state, length - 1, rng)
+            runs.append(others)
+        return self._report(state, runs)
 
     def _step(self, state: State, rng: Generator) -> tuple[State, gibbs.Sample]:
         if rng.random() >= self._collapsed_share:
