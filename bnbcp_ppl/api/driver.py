@@ -133,6 +133,7 @@ def fit(
     options = handed | {"own_model": model is not None, "has_init": init is not None}
     options |= described(reading, start, settings)
     job = _Job(tensor, settings, options, start, model, guide, client, reading)
+    del reading  # it holds three values of every factor
     return job.drive(progress, checkpoint)
 
 
