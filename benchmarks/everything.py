@@ -15,7 +15,7 @@ def commands(data: Path) -> dict[str, list[str | Path]]:
         "peers": [data / "gdelt.mat"],
         "gdelt": [data / "gdelt.mat"],
         "rank": ["--num-samples", "100"],
-        "calibration": ["--repeats", "100"],
+        "calibration": [],
         "scale": [],
         "queries": ["--icews", data / "icews14.csv.gz"],
         "demo": [],

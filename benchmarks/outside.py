@@ -12,8 +12,6 @@ from scipy import special, stats
 
 import bnbcp_ppl as bnbcp
 
-Rates = Callable[[np.ndarray], np.ndarray]  # of cells
-
 
 class Task(NamedTuple):
     train: bnbcp.CountTensor

@@ -158,6 +158,6 @@ if __name__ == "__main__":
     parser.add_argument("data", type=Path, help="the folder of benchmark data")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--series", type=int, default=40, help="simulated ones, for the coverage")
+    parser.add_argument("--series", type=int, default=20, help="simulated ones, for the coverage")
     parser.add_argument("--models", nargs="+", help="whose speed to measure (default: all)")
     run_parts(parser, {f.__name__: f for f in (speed, forecasts, icews, coverage, school, known)})
