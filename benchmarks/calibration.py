@@ -149,7 +149,7 @@ def samples_a_second(shape: tuple[int, ...], events: int) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=200)
+    parser.add_argument("--repeats", type=int, default=600)
     run_parts(
         parser, {part.__name__: part for part in (calibration, coverage, missing_slice, efficiency)}
     )
