@@ -125,7 +125,9 @@ class _Sweeper:
         length = len(latent["ahead"][1])  # a resumed state keeps its shapes
         # Runs from one state under other keys or on other data must not share draws.
         is_stale = (jax.random.key_data(key) != latent["key"]).any()
-        is_spent = is_stale | (latent["serial"] != self._serial) | (latent["position"] == length - 1)
+        is_spent = (
+            is_stale | (latent["serial"] != self._serial) | (latent["position"] == length - 1)
+        )
         key, subkey = jax.random.split(key)
         sweep, layout = functools.partial(self._sweep, length), self._layout(length)
         current = jax.lax.cond(
