@@ -49,10 +49,8 @@ class Streaks:
         model, stats = state.model, np.array(state.stats.T, order="C")
         (weights, modes), (rank, num_rows) = model.bnbcp, stats.shape
         shapes = ((length, rank), (length, rank), (length, rank, num_rows), (length,))
-        out, a = (
-            small_sweeps.Streak(*map(np.empty, shapes)),
-            np.concatenate([mode.a for mode in modes]),
-        )
+        out = small_sweeps.Streak(*map(np.empty, shapes))
+        a = np.concatenate([mode.a for mode in modes])
         beta_gamma = (float(weights.p_a), float(weights.p_b), float(weights.g))
         small_sweeps.sweeps(*self._cells, np.cumsum(model.shape), a, beta_gamma, stats, out, rng)
 
