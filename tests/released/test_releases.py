@@ -15,13 +15,17 @@ from oracles import assert_same_fit
 import bnbcp_ppl as bnbcp
 
 pytestmark = pytest.mark.filterwarnings("ignore::bnbcp_ppl.FitWarning")
-FIRST = Path(__file__).parent / "f5b167a"
-EXPECTED = json.loads((FIRST / "expected.json").read_text())
+RELEASES = FIRST, SECOND = [Path(__file__).parent / name for name in ("f5b167a", "4195018")]
+EXPECTED = {
+    release / f"{name}.nc": answers
+    for release in RELEASES
+    for name, answers in json.loads((release / "expected.json").read_text()).items()
+}
 
 
-@pytest.mark.parametrize("name", EXPECTED)
-def test_a_released_file_gives_its_answers_and_survives_saving(name, tmp_path):
-    fit, expected = bnbcp.load(FIRST / f"{name}.nc"), EXPECTED[name]
+@pytest.mark.parametrize("path", EXPECTED, ids=lambda path: path.stem)
+def test_a_released_file_gives_its_answers_and_survives_saving(path, tmp_path):
+    fit, expected = bnbcp.load(path), EXPECTED[path]
     sizes = (fit.rank, fit.tensor.total, fit.tensor.num_missing)
     assert sizes == (expected["rank"], expected["total"], expected["num_missing"])
     np.testing.assert_allclose(fit.weights, expected["weights"], rtol=1e-9)
@@ -39,15 +43,19 @@ def test_a_released_file_gives_its_answers_and_survives_saving(name, tmp_path):
         ("nuts", {"num_samples": 30}),
         ("v1-svi", {"num_steps": 60}),
         ("v1-gibbs", {"num_samples": 30}),
+        ("v2-vb-unfinished", {"num_steps": 5000}),
+        ("v2-gibbs", {"num_samples": 60}),
+        ("v2-collapsed-gibbs", {"num_samples": 60}),
+        ("v2-dynamic-gibbs", {"num_samples": 60}),
     ],
 )
 def test_a_released_checkpoint_resumes(name, more):
-    earlier = bnbcp.load(FIRST / f"{name}.nc")
+    earlier = bnbcp.load((SECOND if name.startswith("v2") else FIRST) / f"{name}.nc")
     fit = bnbcp.resume(earlier, progress=False, **more)
     assert fit.num_steps > earlier.num_steps
     before, after = (each.predict(fit.tensor.indices).sum() for each in (earlier, fit))
     assert 0.5 < after / before < 2
-    assert name != "vb-unfinished" or (fit.converged and fit.rank == 2)
+    assert not name.endswith("vb-unfinished") or (fit.converged and fit.rank == 2)
 
 
 @pytest.mark.parametrize("name", ["v1-svi", "v1-gibbs"])
@@ -70,11 +78,12 @@ def is_kept(old, new):
     )
 
 
-def test_signatures_and_flags_only_grow():
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+def test_signatures_and_flags_only_grow(release):
     signatures, flags = surface.signatures(), surface.flags()
     fit = bnbcp.load(FIRST / "updated.nc")
     signatures |= {f"Fit.{name}": [] for name in vars(fit)}
-    for name, old in json.loads((FIRST / "surface.json").read_text()).items():
+    for name, old in json.loads((release / "surface.json").read_text()).items():
         if " " in name:
             assert flags[name][:3] == old[:3] and set(old[3:]) <= set(flags[name][3:]), name
         else:

@@ -1,0 +1,99 @@
+"""Eight real tables, scored on held-out cells beside a log-linear model. It judges every change.
+
+It uses public names only, so it also measures an earlier release that is put on `PYTHONPATH`.
+"""
+
+import argparse
+import itertools
+import time
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import bnbcp_ppl as bnbcp
+
+FILES = {
+    "metro": "panel/metro.npz",
+    "births": "panel/births.npz",
+    "rodents": "panel/rodents.npz",
+    "norovirus": "panel/norovirus.npz",
+    "g20": "g20.npz",
+    "sotu": "timelines/sotu.npz",
+    "nips": "timelines/nips.npz",
+    "dblp": "timelines/dblp.npz",
+}
+
+
+class Table(NamedTuple):
+    counts: np.ndarray
+    is_fitted: np.ndarray
+    is_held: np.ndarray
+
+    @property
+    def train(self) -> bnbcp.CountTensor:
+        return bnbcp.CountTensor.from_array(self.counts).with_missing(np.argwhere(~self.is_fitted))
+
+
+def table(folder: Path, name: str, split: int = 0) -> Table:
+    with np.load(folder / FILES[name]) as file:
+        counts = file["counts"].astype(np.int64)
+    is_held = np.random.default_rng(split).random(counts.shape) < (0.3 if name == "metro" else 0.2)
+    exists = np.ones(counts.shape, bool)
+    if name == "g20":  # a country does not act on itself
+        exists[np.diag_indices(len(counts))] = False
+    return Table(counts, exists & ~is_held, exists & is_held)
+
+
+def log_linear(data: Table) -> float:
+    """The Poisson model with all margins of one mode less than the table, by proportional fitting.
+    Each margin gets half an event, so that no rate is zero."""
+    seen = data.counts * data.is_fitted
+    rates = np.full(seen.shape, seen.sum() / data.is_fitted.sum())
+    seen = seen + data.is_fitted * 0.5 / max(seen.shape)
+    for _, axis in itertools.product(range(200), range(seen.ndim)):
+        wanted, have = (x.sum(axis, keepdims=True) for x in (seen, rates * data.is_fitted))
+        rates *= np.divide(wanted, have, out=np.ones_like(have), where=have > 0)
+    return stats.poisson.logpmf(data.counts[data.is_held], rates[data.is_held]).mean()
+
+
+def fitted(data: Table, max_rank: int, seed: int, **options: Any) -> dict[str, float]:
+    train, started = data.train, time.perf_counter()
+    fit = bnbcp.fit(train, max_rank, seed=seed, progress=False, **options)
+    seconds = time.perf_counter() - started
+    score = fit.log_prob(np.argwhere(data.is_held), data.counts[data.is_held]).mean()
+    return {"score": score, "rank": fit.rank, "steps": fit.num_steps, "seconds": seconds}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder that docs/benchmarks.md describes")
+    parser.add_argument("--names", nargs="+", choices=list(FILES), default=list(FILES))
+    parser.add_argument("--max-ranks", nargs="+", type=int, default=[25, 50, 200])
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--split", type=int, default=0, help="the seed of the held-out cells")
+    parser.add_argument("--likelihood", default="negative_binomial")
+    parser.add_argument("--method", default="vb")
+    args = parser.parse_args()
+    options = {"likelihood": args.likelihood, "method": args.method}
+    warnings.simplefilter("ignore", bnbcp.FitWarning)
+    fitted(table(args.data, "rodents"), 3, 0, **options)  # loads the kernels
+
+    formats = {"score": "{:.3f}", "rank": "{}", "steps": "{}", "seconds": "{:.1f}"}
+    for name in args.names:
+        data, rows = table(args.data, name, args.split), {}
+        for max_rank in args.max_ranks:
+            runs = [fitted(data, max_rank, seed, **options) for seed in range(args.seeds)]
+            rows[max_rank] = {
+                column: " ".join(form.format(run[column]) for run in runs)
+                for column, form in formats.items()
+            }
+        print(f"\n{name} {data.counts.shape}; the log-linear model scores {log_linear(data):.3f}")
+        print(pd.DataFrame(rows).T.rename_axis(columns="max_rank").to_string(), flush=True)
+
+
+if __name__ == "__main__":
+    main()
