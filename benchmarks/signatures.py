@@ -12,7 +12,7 @@ from scipy.optimize import linear_sum_assignment
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.inference import batches, vb
-from bnbcp_ppl.inference.search.phases import solve
+from bnbcp_ppl.inference.search.searcher import solve
 from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.posterior.alignment import Components, as_parameters

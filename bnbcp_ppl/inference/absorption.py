@@ -22,8 +22,8 @@ from bnbcp_ppl.inference.carried import finished
 from bnbcp_ppl.inference.sampling import Sampling
 from bnbcp_ppl.inference.search import moves
 from bnbcp_ppl.inference.search.ascent import Ascent
-from bnbcp_ppl.inference.search.phases import Searcher
-from bnbcp_ppl.inference.search.progress import Phase, Search
+from bnbcp_ppl.inference.search.searcher import Searcher
+from bnbcp_ppl.inference.search.progress import Search
 from bnbcp_ppl.inference.search.restarts import Restarts
 from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.sources import Data
@@ -31,7 +31,7 @@ from bnbcp_ppl.inference.step import State
 from bnbcp_ppl.inference.walks import as_state
 from bnbcp_ppl.kernels import threads
 from bnbcp_ppl.kernels.allocation import Allocation, Parameters, first_rows
-from bnbcp_ppl.model.conditional import is_thin, starting_point
+from bnbcp_ppl.model.conditional import starting_point
 from bnbcp_ppl.model.updates.dirichlet import Dirichlet
 from bnbcp_ppl.model.updates.gamma_product import GammaProduct
 from bnbcp_ppl.model.updates.listing import Updates
@@ -46,7 +46,6 @@ def absorb(
     settings = Settings(
         "vb", settings.max_rank, settings.seed, num_steps=num_steps, tuning=settings.tuning
     )
-    keeps_rank = not settings.tuning.rank_moves
     total, added = combine(fit.tensor, new_data)
     if isinstance(total, CountTensor):
         fit.likelihood.check(total.counts)
@@ -64,14 +63,12 @@ def absorb(
         for _ in range(moves.SPLIT_LENGTH):
             state = vb.em_step(state, data)
         searcher = Searcher(Data(added, data), model, settings, may_split=False)
-        search = Search(0, Ascent(state), Phase.SETTLE, keeps_rank=keeps_rank)
+        search = Search(0, Ascent(state))
         searcher.complete(search)
 
     model = replace(search.state.model, num_anchored=0)
     state = moves.drop_dead(replace(search.state, model=model))
-    # On thin data the ELBO would merge components that the earlier fit had reason to keep.
-    may_merge = not (keeps_rank or is_thin(total, model.max_rank))
-    search.ascent = Ascent(moves.merge_duplicates(state) if may_merge else state)
+    search.ascent = Ascent(moves.merge_duplicates(state) if settings.tuning.rank_moves else state)
     posterior = ConjugatePosterior(
         finished(search.state, data).conditional(), settings.tuning.max_draw_bytes
     )

@@ -21,7 +21,7 @@ from bnbcp_ppl.inference.batches import Batch, Unseen, times_exposures
 from bnbcp_ppl.inference.step import State
 from bnbcp_ppl.kernels.allocation import Parameters, log_column_sums, mode_slices
 from bnbcp_ppl.kernels.dirichlet import draw_log_gamma
-from bnbcp_ppl.model.updates.interface import TINY
+from bnbcp_ppl.model.updates.interface import TINY, Statistics
 from bnbcp_ppl.model.updates.listing import Updates
 
 _LEAST_OBSERVED = 1e-6  # of a component's mass; sums over listed cells are float32
@@ -32,18 +32,19 @@ def measure(state: State, data: Batch) -> tuple[State, Floats | None]:
     missing cells, and the exposures there."""
     if data.unseen is None:
         return state, None
-    means, _ = replace(state.conditional(), tilts=None).factor_moments()
-    tilts = np.zeros_like(means) if state.tilts is None else state.tilts.log_factors.copy()
-    for update, part in zip(state.model.modes, mode_slices(state.model.shape), strict=True):
-        tilts[part][:, ~update.is_free(len(state.totals))] = 0
-        means[part] = np.maximum(means[part] * np.exp(tilts[part]), TINY)
-        sums = means[part].sum(axis=0)
-        means[part] /= sums
-        tilts[part] -= np.log(sums)
-    missing = data.unseen.masses(np.log(means))
-    observed = np.maximum(1 - missing[: state.model.shape[0]].sum(axis=0), _LEAST_OBSERVED)
-    exposures = state.model.pooled(np.maximum(1 - missing / means, 0))
-    return replace(state, tilts=Parameters(-np.log(observed), tilts)), exposures
+    model, tilts = state.model, state.tilts
+    logs = state.conditional().factor_log_means()
+    shifts = np.zeros_like(logs) if tilts is None else tilts.log_factors.copy()
+    for update, part in zip(model.modes, model.parts, strict=True):
+        shifts[part] *= update.is_free(len(state.totals))
+    means = np.maximum(np.exp(logs + shifts), TINY)
+    sums = model.sums_by_mode(means)
+    means /= model.by_row(sums)
+    shifts -= model.by_row(np.log(sums))
+    missing = data.unseen.masses(logs + shifts)
+    observed = np.maximum(1 - missing[model.parts[0]].sum(axis=0), _LEAST_OBSERVED)
+    exposures = model.pooled(np.maximum(1 - missing / means, 0))
+    return replace(state, tilts=Parameters(-np.log(observed), shifts)), exposures
 
 
 def retilted(state: State, data: Batch) -> State:
@@ -78,24 +79,18 @@ def with_exposures(state: State) -> State:
 
 def retilt(state: State, before: State, exposures: Floats | None) -> State:
     """Tilts for new statistics, from the exposures that were measured `before` the step.
-
-    Each mode's are the best if the others' stay. All at once, they may overshoot. The cautious ones
-    are EM's, which impute the missing cells at their means.
-    """
+    Each mode's are the best if the others' stay. All at once, they may overshoot."""
     if exposures is None or before.tilts is None:
         return state
-    observed, means = np.exp(-before.tilts.log_weights), before.conditional().factor_moments()[0]
-    q, width = replace(state, tilts=before.tilts).conditional(), len(state.totals)
-    spent = state.model.weights.observed_means(q.of_weights)
-    tilts, cautious = np.empty_like(exposures), (1 - exposures) * means * spent / observed
-    for (update, stats, part), twins in zip(q.modes(), state.model.twins, strict=True):
-        a, uses, is_free = update.prior(width), len(twins), update.is_free(width)
-        mass = a.sum(axis=0)
-        slack = np.maximum(mass + (stats.totals - uses * spent), mass / 100)
-        rates = uses * spent / observed * exposures[part] + slack
-        tilts[part] = np.log((mass + stats.totals) / rates) * is_free
-        cautious[part] = np.log1p(uses * cautious[part] / (stats.counts + a)) * is_free
-    return replace(state, tilts=before.tilts._replace(log_factors=tilts), cautious_tilts=cautious)
+    model, totals, log_weights = state.model, state.totals, before.tilts.log_weights
+    spent = model.weights.observed_means(Statistics(totals, totals, log_tilts=log_weights))
+    whole, tilts = spent * np.exp(log_weights), np.empty_like(exposures)
+    for update, part, twins in zip(model.modes, model.parts, model.twins, strict=True):
+        mass, uses = update.prior(len(totals)).sum(axis=0), len(twins)
+        slack = np.maximum(mass + uses * (totals - spent), mass / 100)
+        rates = uses * whole * exposures[part] + slack
+        tilts[part] = np.log((mass + uses * totals) / rates) * update.is_free(len(totals))
+    return replace(state, tilts=Parameters(log_weights, tilts))
 
 
 def redraw(

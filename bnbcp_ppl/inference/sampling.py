@@ -1,23 +1,21 @@
 """Gibbs sampling as `fit` runs it: several chains in step.
 
-Warm-up learns the concentrations from all chains together, and then fixes them. Small counts are
-sampled by the collapsed sweep, over all `max_rank` components. Large ones are by the blocked sweep,
-over the components that warm-up left occupied and a few spare ones. From there on every sweep is
-exact for BNBCP with that many components.
+Small counts are sampled by the collapsed sweep, from a random start, over all `max_rank` components.
+Large ones are by the blocked sweep, from each chain's own VB solution, over its components and a few
+spare ones. Warm-up learns the concentrations from all chains together, and then fixes them. From
+there on every sweep is exact.
 """
 
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bnbcp_ppl.inference import carried, collapsed, vb, walks
+from bnbcp_ppl.inference import carried, collapsed, walks
 from bnbcp_ppl.inference.collapsed import Events
 from bnbcp_ppl.inference.exposure import with_exposures
 from bnbcp_ppl.inference.search import moves
-from bnbcp_ppl.inference.search.effort import RIDGES
 from bnbcp_ppl.inference.search.progress import new_history
 from bnbcp_ppl.inference.search.restarts import Restarts, SearchRun
-from bnbcp_ppl.inference.search.trials import without_twins
 from bnbcp_ppl.inference.settings import Settings, Stream
 from bnbcp_ppl.inference.sources import Data
 from bnbcp_ppl.inference.starts import state_at
@@ -31,7 +29,7 @@ from bnbcp_ppl.posterior.decomposition import Outcome
 from bnbcp_ppl.posterior.representations import ConjugatePosterior, SampledPosterior
 
 SPARE_COMPONENTS = 5
-_WINDOW, _MERGE_EVERY = 50, 40  # sweeps
+_WINDOW = 50  # sweeps
 _MAX_ADAPTATION = 500
 
 
@@ -65,12 +63,9 @@ class GibbsRun:
         elif progress.is_collapsed and not suits:
             raise ValueError("These chains are collapsed, and run in memory. Leave out client.")
         self._is_thin = progress.is_collapsed and is_thin_data
-        self._mean_count = data.tensor.total / data.tensor.nnz
-        has_time = self._num_warmup is None or self._num_warmup >= 4 * _WINDOW
-        may_split = settings.tuning.rank_moves and self._mean_count < RIDGES and not self._is_thin
-        self._splits_first = has_time and may_split and not model.is_carried
-        if self._is_thin and not progress.states:
-            progress.states = [self._thin_start(chain) for chain in range(self._num_chains)]
+        if progress.is_collapsed and not progress.states:
+            progress.starts.searches.clear()
+            progress.states = [self._collapsed_start(chain) for chain in range(self._num_chains)]
 
     @property
     def _num_drawn(self) -> int:
@@ -116,26 +111,18 @@ class GibbsRun:
         if progress.num_warmup is None:
             self._adapt()
 
-    def _thin_start(self, chain: int) -> State | Events:
-        """VB would find too low a rank here, so the events start in random components."""
+    def _collapsed_start(self, chain: int) -> State | Events:
         model, init = replace(self._starts.searcher.model, awaited=None), self.progress.starts.init
         if init is not None:
             return state_at(init, model, self._data).widened(model.max_rank)
         return walks.random_start(model, self._data, self.settings.rng(Stream.START, chain))
 
     def _begin(self) -> None:
-        """From each chain's own VB solution. That misses faint components, and a sampler seldom
-        creates one, so unless the counts are large it starts with each split in two."""
-        progress, states = self.progress, []
-        for search in progress.starts.searches:
-            state = carried.taken_over(search.result, self._data)
-            if self._splits_first and len(state.totals) < state.model.max_rank:
-                state = moves.split(state, self.settings.rng(Stream.CHAIN_SPLIT, search.number))
-                for _ in range(moves.SPLIT_LENGTH):
-                    state = vb.em_step(state, self._data)
-            states.append(self._ready(state))
-        progress.states = list(states)
-        self._share(states[0].model)
+        """From each chain's own VB solution."""
+        progress = self.progress
+        solutions = (carried.taken_over(each.result, self._data) for each in progress.starts.searches)
+        progress.states = [replace(state, tilts=None) for state in solutions]
+        self._share(progress.states[0].model)
         progress.starts.searches.clear()
 
     def _take_over(self) -> None:
@@ -152,11 +139,6 @@ class GibbsRun:
         state = replace(state, model=replace(state.model, awaited=model))
         return replace(carried.taken_over(state, self._data), tilts=None)
 
-    def _ready(self, state: State) -> State:
-        """A state of VB's, as the sweep takes it."""
-        width = state.model.max_rank if self.progress.is_collapsed else len(state.totals)
-        return replace(state, tilts=None).widened(width)
-
     def _share(self, model: Updates) -> None:
         self.progress.states = [walks.with_model(state, model) for state in self.progress.states]
 
@@ -169,18 +151,12 @@ class GibbsRun:
             assert isinstance(state, State) and not isinstance(chain, CountChain)
             return walks.blocked(state, self._data, rng, chain)
         twins = progress.num_warmup is None and self.settings.tuning.rank_moves
-        return walks.by_events(
-            state, self._data, rng, chain, sweeps, is_thin=self._is_thin, seeks_twins=twins
-        )
+        return walks.by_events(state, self._data, rng, chain, sweeps, self._is_thin, twins)
 
     def _adapt(self) -> None:
         progress = self.progress
         if not progress.is_collapsed:
             progress.states = [moves.drop_dead(walks.as_state(state)) for state in progress.states]
-        if self._splits_first and progress.sweeps % _MERGE_EVERY == 0:
-            for chain, state in enumerate(map(walks.as_state, progress.states)):
-                if (merged := without_twins(state, self._data, self._mean_count)) is not state:
-                    progress.states[chain] = self._ready(merged)
         if progress.sweeps % walks.LEARN_EVERY == 0:
             runs = [state.conditional() for state in progress.states]
             self._share(evened(learned(*runs), *runs))

@@ -32,7 +32,6 @@ class State:
     latent: float = 0.0  # likewise, of their latent counts
     decay: float = 1.0
     tilts: Parameters | None = None  # what missing cells do to VB's posterior; see exposure.py
-    cautious_tilts: Floats | None = None  # of the factors; unlike those, sure to raise the ELBO
 
     @classmethod
     def at(cls, start: Conditional) -> "State":
@@ -56,16 +55,17 @@ class State:
         tilts = self.tilts if stats.shape == self.stored.shape else None
         totals = _totals(stats, self.model)
         return replace(
-            self, stored=stats, totals=totals, decay=1.0, tilts=tilts, cautious_tilts=None
+            self, stored=stats, totals=totals, decay=1.0, tilts=tilts
         )
 
     def columns(self, chosen: Ints) -> "State":
         """These components, in this order; one may come twice."""
-        if np.array_equal(chosen, np.arange(len(self.totals))):
+        if chosen.tolist() == list(range(len(self.totals))):
             return self
         tilts = self.tilts and Parameters(self.tilts[0][chosen], self.tilts[1].take(chosen, axis=1))
         model = self.model.columns(chosen, len(self.totals))
-        return replace(self.with_stats(self.stats.take(chosen, axis=1)), tilts=tilts, model=model)
+        stats, totals = self.stats.take(chosen, axis=1), self.totals[chosen]
+        return replace(self, model=model, stored=stats, totals=totals, decay=1.0, tilts=tilts)
 
     def plain_evidence(self, columns: Floats) -> Floats:
         """Of any columns of statistics, under the nearest BNBCP. Moves are ranked by it."""
@@ -103,8 +103,8 @@ def update_theta(state: State, rng: Generator | None = None) -> State:
     """The likelihood's own parameter: drawn if given a generator, otherwise at its mode."""
     if not state.model.likelihood.theta_site:
         return state
-    sums = (state.model.likelihood, state.observed, state.latent)
-    return replace(state, theta=draw_theta(*sums, state.theta, rng) if rng else best_theta(*sums))
+    sums = (state.model.likelihood, state.observed, state.latent, state.theta)
+    return replace(state, theta=draw_theta(*sums, rng) if rng else best_theta(*sums))
 
 
 def _totals(stats: Floats, model: Updates) -> Floats:

@@ -9,9 +9,8 @@ from bnbcp_ppl.inference import collapsed, gibbs
 from bnbcp_ppl.inference.batches import Batch
 from bnbcp_ppl.inference.collapsed import Events
 from bnbcp_ppl.inference.exposure import exposed
-from bnbcp_ppl.inference.likeness import neighbours
+from bnbcp_ppl.inference.search.overlap import neighbours
 from bnbcp_ppl.inference.step import State
-from bnbcp_ppl.model.conditional import learned
 from bnbcp_ppl.model.updates.listing import Updates
 from bnbcp_ppl.posterior.chain import Chain
 from bnbcp_ppl.posterior.count_chain import CountChain
@@ -44,26 +43,30 @@ def by_events(
     rng: Generator,
     chain: Chain | CountChain | None,
     number: int,
-    *,
     is_thin: bool,
     seeks_twins: bool,
 ) -> tuple[Events | State, float]:
-    """Likewise, by a collapsed sweep. Seeking twins to merge is not exact, so it is for warm-up."""
+    """Likewise, by a collapsed sweep. Seeking twins to merge is not exact, so it is for warm-up.
+
+    What is done depends on `number` alone: a schedule that looked at the state would not be exact.
+    So a state with too many events to list stands still until the next refresh.
+    """
     is_due = not is_thin or (number + 1) % _THIN_REFRESH == 0
-    refreshes = is_due and collapsed.needs_refreshing(state.model, data)
-    seeks_twins &= (number + 1) % _TWINS_EVERY == 0
-    if isinstance(chain, Chain) or refreshes or isinstance(state, State):
+    refreshes = number == 0 or (is_due and collapsed.needs_refreshing(state.model, data))
+    if refreshes or isinstance(chain, Chain):
         posterior = as_state(state).conditional()
         draw, sites = posterior.draw(rng)
-        if refreshes or isinstance(state, State):
+        if refreshes:
             state, sample = collapsed.refresh(draw, sites, state.model, data, rng)
         else:
             sample = gibbs.scored(draw, sites, state.model, data.log_prob(draw))
-        log_prob = sample.stats["data_log_prob"]
         if isinstance(chain, Chain):
             chain.add(sample.parameters, sample.stats, sites, posterior.factor_moments())
     if isinstance(state, Events):
-        log_prob = collapsed.sweep(state, rng, _twins(state) if seeks_twins else None)
+        twins = _twins(state) if seeks_twins and (number + 1) % _TWINS_EVERY == 0 else None
+        log_prob = collapsed.sweep(state, rng, twins)
+    else:
+        log_prob = data.log_prob(state.conditional().mean())
     if isinstance(chain, CountChain):
         counted = state.conditional()
         chain.add(counted, {"lp": counted.evidence().sum(), "data_log_prob": log_prob}, rng)
@@ -72,16 +75,6 @@ def by_events(
 
 def random_start(model: Updates, data: Batch, rng: Generator) -> Events:
     return collapsed.at_random(model.capped(_SPARSE_START), data, rng)
-
-
-def warmed(model: Updates, data: Batch, rng: Generator, num_sweeps: int) -> State:
-    """Where one chain stands after a warm-up on thin data."""
-    state: Events | State = random_start(model, data, rng)
-    for number in range(num_sweeps):
-        state, _ = by_events(state, data, rng, None, number, is_thin=True, seeks_twins=True)
-        if (number + 1) % LEARN_EVERY == 0:
-            state = with_model(state, learned(state.conditional()))
-    return as_state(state)
 
 
 def with_model(state: Events | State, model: Updates) -> Events | State:

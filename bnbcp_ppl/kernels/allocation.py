@@ -4,6 +4,7 @@ The factors of all modes are stacked in one (rows, rank) matrix, and so are the 
 is the K rows that its labels have there.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -56,10 +57,8 @@ def log_column_sums(logs: Floats) -> Floats:
 
 def first_rows(shape: Sequence[int]) -> Ints:
     """Where each mode starts in the stack."""
-    return np.cumsum([0, *shape[:-1]])
+    return np.array([part.start for part in mode_slices(shape)])
 
 
 def mode_slices(shape: Sequence[int]) -> list[slice]:
-    return [
-        slice(start, start + size) for start, size in zip(first_rows(shape), shape, strict=True)
-    ]
+    return list(itertools.starmap(slice, itertools.pairwise([0, *itertools.accumulate(shape)])))

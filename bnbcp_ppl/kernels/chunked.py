@@ -12,8 +12,8 @@ from scipy.special import gammaln
 
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.kernels.allocation import Allocation, CellLikelihood, Parameters
-from bnbcp_ppl.kernels.doubles import LARGE_MEAN_COUNT
 from bnbcp_ppl.kernels.latent import Rule
+from bnbcp_ppl.kernels.rates import precision_for
 
 CHUNK = 2048
 _SMALLEST_SUM = 1e-15  # of scaled products; its square, which gradients divide by, is a float32
@@ -68,7 +68,7 @@ class ChunkedAllocator:
     def __init__(self, rows: Ints, counts: Ints, likelihood: CellLikelihood) -> None:
         self._log_factorials = float(gammaln(counts + 1.0).sum())
         self._likelihood, self._counts = likelihood, counts.astype(np.float64)
-        self._is_large = bool(counts.mean() > LARGE_MEAN_COUNT)
+        self._is_large = precision_for(counts.mean()) is np.float64
         with jax.enable_x64(self._is_large):
             self._cells = jnp.asarray(rows, jnp.int32), jnp.asarray(self._counts)
 

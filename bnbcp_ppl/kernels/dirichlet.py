@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.kernels import threads
-from bnbcp_ppl.kernels.special import compiled, digamma_gammaln, exp, log, reordered
+from bnbcp_ppl.kernels.special import compiled, digamma_gammaln, exp, log, reordered, rows_at_once
 from bnbcp_ppl.kernels.threaded import independent_streams
 
 _COST = 8  # of one special function or variate, in array elements
@@ -29,7 +29,8 @@ def digammas(stats: Floats, a: Floats, shift: Floats, out: Floats) -> ColumnSums
         _digammas(stats[rows], a[rows], shift, out[rows], sums[0], sums[1])
         return sums
 
-    return ColumnSums(*np.sum(threads.over_rows(sum_rows, len(stats), _COST * stats.size), axis=0))
+    sums = threads.over_rows(sum_rows, len(stats), _COST * stats.size)
+    return ColumnSums(*sum(sums[1:], sums[0]))
 
 
 def column_sums(stats: Floats, a: Floats) -> ColumnSums:
@@ -41,15 +42,28 @@ def column_sums(stats: Floats, a: Floats) -> ColumnSums:
 def _digammas(
     stats: Floats, a: Floats, shift: Floats, out: Floats, gammalns: Floats, weighted: Floats
 ) -> None:
-    for row in range(len(stats)):
-        prior = a[row]
-        _, empty_gammaln = digamma_gammaln(prior)
-        for r in range(stats.shape[1]):
-            count = stats[row, r]
-            digamma, gammaln = digamma_gammaln(prior + count)
-            out[row, r] = digamma - shift[r]
-            gammalns[r] += gammaln - empty_gammaln
-            weighted[r] += count * digamma
+    rank, step = np.uint64(stats.shape[1]), rows_at_once(stats.shape[1])
+    shapes = np.empty((step, stats.shape[1] + 1))  # the prior's come last
+    digamma, gammaln = np.empty_like(shapes), np.empty_like(shapes)
+    for first in range(0, len(stats), step):
+        own, logs = stats[first : first + step], out[first : first + step]
+        for row in range(np.uint64(len(own))):
+            shapes[row, rank] = prior = a[first + np.int64(row)]
+            for r in range(rank):
+                shapes[row, r] = prior + own[row, r]
+        _digammas_gammalns(shapes[: len(own)].ravel(), digamma.ravel(), gammaln.ravel())
+        for row in range(np.uint64(len(own))):
+            empty = gammaln[row, rank]
+            for r in range(rank):
+                logs[row, r] = digamma[row, r] - shift[r]
+                gammalns[r] += gammaln[row, r] - empty
+                weighted[r] += own[row, r] * digamma[row, r]
+
+
+@compiled
+def _digammas_gammalns(values: Floats, digamma: Floats, gammaln: Floats) -> None:
+    for i in range(len(values)):
+        digamma[i], gammaln[i] = digamma_gammaln(values[i])
 
 
 def expected_tables(stats: Floats | csr_array, a: Floats) -> Floats:
@@ -70,8 +84,9 @@ def expected_tables(stats: Floats | csr_array, a: Floats) -> Floats:
 @reordered
 def _tables(values: Floats, starts: Ints, a: Floats, out: Floats) -> None:
     for row in range(len(out)):
-        prior, total = a[row], 0.0
-        empty, _ = digamma_gammaln(prior)
+        out[row] = digamma_gammaln(a[row])[0]
+    for row in range(len(out)):
+        prior, empty, total = a[row], out[row], 0.0
         for i in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
             total += digamma_gammaln(prior + values[i])[0] - empty
         out[row] = max(prior * total, 0.0)

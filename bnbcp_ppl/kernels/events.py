@@ -54,31 +54,31 @@ def _take(urn: Urn, wanted: int, rng: Generator) -> tuple[int, int]:
 
 
 @uncounted
-def _peel(cells: Rows, c: int, events: int, leads: Singles, stats: Floats, rng: Generator) -> int:
+def _peel(cells: Rows, c: int, events: int, shares: Singles, stats: Floats, rng: Generator) -> int:
     """Settle by binomials the components that expect many events. Returns the events left."""
     left, num_left = 0.0, 0
-    for r in range(leads.shape[1]):
-        left += leads[BLOCK, r]
-        num_left += leads[BLOCK, r] > 0
+    for r in range(shares.shape[1]):
+        left += shares[0, r]
+        num_left += shares[0, r] > 0
     heavy = _EVENTS_PER_BINOMIAL * left / events
-    for r in range(leads.shape[1]):
-        product = np.float64(leads[BLOCK, r])
+    for r in range(shares.shape[1]):
+        product = np.float64(shares[0, r])
         if product > heavy and events > 0:
             num_left -= 1
             is_last = num_left == 0 or product >= left
             taken = events if is_last else rng.binomial(events, product / left)
             for k in range(cells.shape[1]):
                 stats[cells[c, k], r] += taken
-            events, left, leads[BLOCK, r] = events - taken, left - product, 0
+            events, left, shares[0, r] = events - taken, left - product, 0
     return events
 
 
 @inlined
-def _sum_up(leads: Singles, work: Singles) -> np.float32:
+def _sum_up(shares: Singles, work: Singles) -> np.float32:
     """Put each component's running sum in `work[_BOUNDS]`, and return the total."""
-    width, sums, total = leads.shape[1], splat(0.0, 8), np.float32(0)
+    width, sums, total = shares.shape[1], splat(0.0, 8), np.float32(0)
     for r in range(0, width, 8):
-        sums = sums + load(leads, BLOCK, r, 8)
+        sums = sums + load(shares, 0, r, 8)
         store(work, _BOUNDS, r, sums)
     for lane in range(8):
         work[_STARTS, lane] = total
@@ -141,7 +141,7 @@ def scatter_block(
 ) -> None:
     """Add a multinomial draw of each cell's latent count to `stats`."""
     scaled, leads, width, work = packed.scaled, scratch.leads, stats.shape[1], urn.work
-    num_singles = 0
+    shares, num_singles = scratch.shares, 0
     for fibre in range(num_fibres):
         is_tallied, end = False, np.int64(scratch.firsts[fibre + 1])
         for c in range(np.int64(scratch.firsts[fibre]), end):
@@ -150,12 +150,12 @@ def scatter_block(
                 continue
             if scratch.sums[c] > 0:
                 for r in range(0, width, 8):
-                    store(leads, BLOCK, r, load(leads, fibre, r, 8) * load(scaled, 1 + row, r, 8))
+                    store(shares, 0, r, load(leads, fibre, r, 8) * load(scaled, 1 + row, r, 8))
             else:
-                shares_from_logs(packed, cells, c, leads)
+                shares_from_logs(packed, cells, c, shares)
             if events > 4 * _EVENTS_PER_BINOMIAL:
-                events = _peel(cells, c, events, leads, stats, rng)
-            total = _sum_up(leads, work)
+                events = _peel(cells, c, events, shares, stats, rng)
+            total = _sum_up(shares, work)
             while events:
                 start, stop = _take(urn, events, rng)
                 points = urn.points[start:stop]

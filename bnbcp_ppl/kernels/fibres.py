@@ -5,14 +5,14 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit, types
+from numba import from_dtype, njit, types
 from numpy.random import Generator
 
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.kernels import rates
 from bnbcp_ppl.kernels.events import new_urn, scatter_block
 from bnbcp_ppl.kernels.latent import DRAW, EXPECT, GENERATOR, VECTOR
-from bnbcp_ppl.kernels.rates import BLOCK, SMALLEST_RATE, Flags, Packed, Rows, Scratch, Singles
+from bnbcp_ppl.kernels.rates import BLOCK, SMALLEST_RATE, Flags, Packed, Products, Rows, Scratch
 from bnbcp_ppl.kernels.shares import flush, spread_block
 from bnbcp_ppl.kernels.simd import FLUSH_DENORMALS, swap_float_mode
 from bnbcp_ppl.kernels.special import CACHE, UNCOUNTED
@@ -30,7 +30,7 @@ def _block_totals(
     for c in range(len(cells) if num_floored else 0):
         if scratch.rates[c] == SMALLEST_RATE and counts[c] > 0:
             # So near 0, every likelihood is a power of the rate.
-            log_rate = rates.shares_from_logs(packed, cells, c, scratch.leads)
+            log_rate = rates.shares_from_logs(packed, cells, c, scratch.shares)
             excess += scratch.latent[c] * (log_rate - math.log(SMALLEST_RATE))
     return excess, latent
 
@@ -46,7 +46,7 @@ def _expected(
     stride: int,
     scratch: Scratch,
     stats: Floats,
-    recent: Singles,
+    recent: Products,
 ) -> tuple[float, float]:
     mode, excess, latent = swap_float_mode(FLUSH_DENORMALS), 0.0, 0.0
     num_terms = np.zeros(len(recent), np.uint16)
@@ -108,22 +108,23 @@ pointer = functools.cache(_Pointer)
 
 
 @functools.cache
-def allocation_loop(sampled: bool) -> Any:
+def allocation_loop(sampled: bool, dtype: type[np.floating]) -> Any:
     """The loop over one thread's cells. Declaring the rule as a function pointer lets one cached
     compilation serve every likelihood."""
-    singles, doubles = types.float32[:, ::1], types.float64[:, ::1]
+    products, doubles = from_dtype(np.dtype(dtype))[:, ::1], types.float64[:, ::1]
+    flags, singles = types.boolean[::1], types.float32[:, ::1]
     arguments = (
         EXPECT,
-        types.NamedTuple((singles, VECTOR, VECTOR, doubles), Packed),
+        types.NamedTuple((products, VECTOR, VECTOR, doubles), Packed),
         types.int32[:, ::1],
-        types.boolean[::1],
+        flags,
         VECTOR,
         types.float64,
         types.int64,
         types.int64,
-        types.NamedTuple((singles, types.boolean[::1], types.uint64[::1], *[VECTOR] * 4), Scratch),
+        types.NamedTuple((products, singles, flags, types.uint64[::1], *[VECTOR] * 4), Scratch),
         doubles,
     )
     if sampled:
         return njit((*arguments, DRAW, GENERATOR), cache=CACHE, nogil=True)(_sampled)
-    return njit((*arguments, singles), cache=CACHE, nogil=True)(_expected)
+    return njit((*arguments, products), cache=CACHE, nogil=True)(_expected)

@@ -15,7 +15,7 @@ from numba import typeof, types
 from numpy.random import Generator
 
 from bnbcp_ppl.data.cells import Floats
-from bnbcp_ppl.kernels.special import compiled, digamma_gammaln, log
+from bnbcp_ppl.kernels.special import compiled, log, rising
 
 VECTOR = types.float64[::1]
 GENERATOR = typeof(np.random.default_rng(0))
@@ -89,11 +89,8 @@ def _expect_negative_binomial(
 ) -> None:
     q = math.log1p(math.exp(theta))
     for i in range(len(counts)):
-        r = rates[i] / q
-        digamma_end, gammaln_end = digamma_gammaln(r + counts[i])
-        digamma_start, gammaln_start = digamma_gammaln(r + 1)
-        latent[i] = 1 + r * (digamma_end - digamma_start)
-        excess[i] = log(r) + gammaln_end - gammaln_start + counts[i] * (theta - q)
+        log_rising, latent[i] = rising(rates[i] * (1 / q), counts[i])
+        excess[i] = log_rising + counts[i] * (theta - q)
 
 
 @compiled

@@ -12,10 +12,11 @@ from bnbcp_ppl.kernels.rates import Rows
 from bnbcp_ppl.kernels.special import compiled
 
 _TABULATED = 1024  # counts below it share one evaluation of their factorial
+_BAND, _LONG_FIBRE = 1024, 32  # the fewest labels in a band, and mean cells in its part of a fibre
 
 
 class Fibres(NamedTuple):
-    rows: Rows  # (n, K), sorted, the mode that varies within a fibre last
+    rows: Rows  # (n, K), with the mode that varies within a fibre last
     opens: NDArray[np.bool_]  # whether a cell starts a fibre
     counts: Floats
     log_factorials: float
@@ -23,7 +24,10 @@ class Fibres(NamedTuple):
 
 
 def sort_into_fibres(rows: Ints, counts: Ints, modes: list[int] | None = None) -> Fibres:
-    """Sort distinct cells by `modes`, which by default are in `fibre_order`."""
+    """Sort distinct cells by `modes`, which by default are in `fibre_order`.
+
+    Long fibres are cut into bands of the last mode, whose rows then stay in the cache.
+    """
     if not len(rows):
         return Fibres(rows.astype(np.int32), np.zeros(0, bool), np.zeros(0), 0.0, 0.0)
     positions, starts, sizes = _from_zero(rows)
@@ -31,6 +35,12 @@ def sort_into_fibres(rows: Ints, counts: Ints, modes: list[int] | None = None) -
     cells, counts = sorted_sums([positions[k] for k in modes], counts, [sizes[k] for k in modes])
     stacked = _shifted(cells, starts[modes])
     opens, mean = fibre_starts(stacked), float(counts.mean())
+    num_bands = min(sizes[modes[-1]] // _BAND, len(rows) // (_LONG_FIBRE * (opens.sum() + 1)))
+    if num_bands > 1:
+        bands = (cells[:, -1] * (min(num_bands, 256) / sizes[modes[-1]])).astype(np.uint8)
+        order = np.argsort(bands, kind="stable")
+        stacked, counts = stacked[order], counts[order]
+        opens = fibre_starts(stacked)
     return Fibres(stacked, opens, counts.astype(float), log_factorials(counts), mean)
 
 

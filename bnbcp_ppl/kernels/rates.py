@@ -2,34 +2,42 @@
 
 Cells come sorted into fibres, runs that differ in their last row only, so the product of the other
 rows (the fibre's lead) is formed once. Components are taken a tile at a time, as wide as the
-registers allow. Products are float32; a cell whose products all underflow is redone from logs.
+registers allow. Products are float32 unless the counts are large; a cell whose products all
+underflow is redone from logs.
 """
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.kernels import simd
 from bnbcp_ppl.kernels.simd import lane_sum, load, store, tiled
-from bnbcp_ppl.kernels.special import compiled, exp, inlined, uncounted
+from bnbcp_ppl.kernels.special import compiled, exp, inlined, rows_at_once, uncounted
 
 Rows = NDArray[np.int32]
 Singles = NDArray[np.float32]
+Products = NDArray[np.floating]
 Flags = NDArray[np.bool_]
 
 BLOCK = 256  # cells whose leads stay in cache between the rates and the allocation
 ONE = np.uint64(1)  # an unsigned index is not checked for wrapping round
 SMALLEST_RATE = 1e-280
 _SMALLEST_SUM = 1e-20  # of scaled products; below it, those lost to underflow could matter
+# Float32 blurs the ELBO by about 3e-8 nats an event, and a fit settles at about 3e-5 a nonzero.
+_LARGE_MEAN_COUNT = 200
+
+
+def precision_for(mean_count: float) -> type[np.floating]:
+    return np.float64 if mean_count > _LARGE_MEAN_COUNT else np.float32
 
 
 class Packed(NamedTuple):
     """The weights, then every mode's factors, each row scaled so that its largest entry is 1."""
 
-    scaled: Singles  # (1 + rows, padded rank)
+    scaled: Products  # (1 + rows, padded rank)
     scales: Floats  # (1 + rows,)
     log_weights: Floats
     log_factors: Floats
@@ -38,7 +46,8 @@ class Packed(NamedTuple):
 class Scratch(NamedTuple):
     """One thread's working space for a block of cells."""
 
-    leads: Singles  # one row a fibre; row BLOCK is for the products of a single cell
+    leads: Products  # one row a fibre
+    shares: Singles  # one row: the products of a single cell
     # Whether a cell starts a fibre. LLVM would unroll a counted loop over a fibre's few cells, and
     # add branches that the processor cannot predict; so loops end on this flag.
     opens: Flags
@@ -49,21 +58,33 @@ class Scratch(NamedTuple):
     excess: Floats
 
     @classmethod
-    def of(cls, width: int) -> "Scratch":
+    def of(cls, width: int, dtype: DTypeLike) -> "Scratch":
         opens, firsts = np.zeros(BLOCK + 1, np.bool_), np.zeros(BLOCK + 1, np.uint64)
-        leads = simd.aligned_zeros(BLOCK + 1, width, np.float32)
-        return cls(leads, opens, firsts, *(np.zeros(BLOCK) for _ in range(4)))
+        leads = simd.aligned_zeros(BLOCK, width, dtype)
+        return cls(leads, np.zeros((1, width), np.float32), opens, firsts, *np.zeros((4, BLOCK)))
 
 
 @compiled
-def pack_rows(logs: Floats, scaled: Singles, scales: Floats) -> None:
-    for row in range(len(logs)):
-        largest = -1e300
-        for r in range(logs.shape[1]):
-            largest = max(largest, logs[row, r])
-        for r in range(logs.shape[1]):
-            scaled[row, r] = exp(logs[row, r] - largest)
-        scales[row] = exp(largest)
+def pack_rows(logs: Floats, scaled: Products, scales: Floats) -> None:
+    rank, step = np.uint64(logs.shape[1]), rows_at_once(scaled.shape[1])
+    shifted = np.full((step, scaled.shape[1]), -1e300)
+    for first in range(0, len(logs), step):
+        own, largest = logs[first : first + step], scales[first : first + step]
+        for row in range(np.uint64(len(own))):
+            top = -1e300
+            for r in range(rank):
+                top = max(top, own[row, r])
+            for r in range(rank):
+                shifted[row, r] = own[row, r] - top
+            largest[row] = top
+        _exps(shifted.ravel(), scaled[first : first + len(own)].ravel())
+    _exps(scales.copy(), scales)
+
+
+@inlined
+def _exps(values: Floats, out: Products) -> None:
+    for i in range(len(out)):
+        out[i] = exp(values[i])
 
 
 @inlined
@@ -75,16 +96,16 @@ def _log_product(packed: Packed, rows: Rows, i: int, r: int) -> float:
 
 
 @uncounted
-def shares_from_logs(packed: Packed, rows: Rows, i: int, leads: Singles) -> float:
-    """Put cell `i`'s share of each component in `leads[BLOCK]`, and return its log rate."""
+def shares_from_logs(packed: Packed, rows: Rows, i: int, shares: Singles) -> float:
+    """Put cell `i`'s share of each component in `shares[0]`, and return its log rate."""
     rank, largest, total = len(packed.log_weights), -1e300, 0.0
     for r in range(rank):
         largest = max(largest, _log_product(packed, rows, i, r))
     for r in range(rank):
         total += math.exp(_log_product(packed, rows, i, r) - largest)
     log_rate = largest + math.log(max(total, 1.0))
-    for r in range(leads.shape[1]):
-        leads[BLOCK, r] = math.exp(_log_product(packed, rows, i, r) - log_rate) if r < rank else 0
+    for r in range(shares.shape[1]):
+        shares[0, r] = math.exp(_log_product(packed, rows, i, r) - log_rate) if r < rank else 0
     return log_rate
 
 
@@ -130,7 +151,7 @@ def block_rates(packed: Packed, cells: Rows, opens: Flags, scratch: Scratch) -> 
     for c in range(size if num_lost else 0):
         if sums[c] == 0:
             rates[c] = max(
-                math.exp(shares_from_logs(packed, cells, c, scratch.leads)), SMALLEST_RATE
+                math.exp(shares_from_logs(packed, cells, c, scratch.shares)), SMALLEST_RATE
             )
     return num_fibres
 

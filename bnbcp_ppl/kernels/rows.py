@@ -37,25 +37,16 @@ def _add(matrix: Floats, rows: Ints, scale: float, values: Floats) -> None:
             matrix[row, r] += scale * values[i, r]
 
 
-def extrapolate(new: Floats, old: Floats, reach: float, totals: Floats, out: Floats) -> None:
-    """Carry each entry on by `reach` times its last change, and scale the columns to `totals`."""
-
-    def carry(part: slice) -> Floats:
-        return _carry(new[part], old[part], reach, out[part])
-
-    scales = totals / np.maximum(sum(threads.over_rows(carry, len(new), new.size)), 1e-300)
-    threads.over_rows(lambda part: np.multiply(out[part], scales, out[part]), len(new), new.size)
-
-
 @compiled
-def _carry(new: Floats, old: Floats, reach: float, out: Floats) -> Floats:
-    """Nearly `new * clip(new / old, 1/2, 2) ** reach`, without the cost of a power."""
+def extrapolate(new: Floats, old: Floats, reach: float, out: Floats) -> Floats:
+    """Nearly `out = new * clip(new / old, 1/2, 2) ** reach`, without the cost of a power. Returns
+    its column sums."""
     sums = np.zeros(new.shape[1])
     for row in range(len(new)):
         for r in range(new.shape[1]):
             now, before = new[row, r], old[row, r]
             change = min(abs(now - before) / (min(now, before) + 1e-300), 1.0)
-            factor = 1 + reach * change
-            out[row, r] = now * factor if now > before else now / factor
+            factor = 1 + abs(reach) * change
+            out[row, r] = now * factor if (now > before) == (reach > 0) else now / factor
             sums[r] += out[row, r]
     return sums

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bnbcp_ppl.data.cells import Floats
-from bnbcp_ppl.kernels.rates import BLOCK, ONE, Packed, Rows, Scratch, Singles, shares_from_logs
-from bnbcp_ppl.kernels.simd import add_into, load, prefetch_rows, splat, store, tiled
+from bnbcp_ppl.kernels.rates import ONE, Packed, Rows, Products, Scratch, shares_from_logs
+from bnbcp_ppl.kernels.simd import add_into, load, prefetch_rows, splat_like, store, tiled
 from bnbcp_ppl.kernels.special import inlined, uncounted
 
 _TERMS_IN_FLOAT32 = 1024  # between a row's flushes, so that long sums do not drop their small terms
@@ -21,26 +21,26 @@ def _spread(lanes: int) -> Any:
         cells: Rows,
         fibres: int,
         scratch: Scratch,
-        recent: Singles,
+        recent: Products,
         stats: Floats,
     ) -> None:
         scaled, leads, firsts, ratios = packed.scaled, scratch.leads, scratch.firsts, scratch.excess
         last = np.uint64(cells.shape[1] - 1)
         for fibre in range(np.uint64(fibres)):
-            c, tally = firsts[fibre], splat(0.0, lanes)
+            c, tally = firsts[fibre], splat_like(scaled, 0.0, lanes)
             while True:
-                row, ratio = np.uint32(cells[c, last]), splat(ratios[c], lanes)
+                row, ratio = np.uint32(cells[c, last]), splat_like(scaled, ratios[c], lanes)
                 add_into(recent, row, r, ratio * load(leads, fibre, r, lanes))
                 tally, c = tally + ratio * load(scaled, 1 + row, r, lanes), c + ONE
                 if scratch.opens[c]:
                     break
             store(leads, fibre, r, load(leads, fibre, r, lanes) * tally)
         for k in range(last):
-            row, tally = cells[0, k], splat(0.0, lanes)
+            row, tally = cells[0, k], splat_like(scaled, 0.0, lanes)
             for fibre in range(np.uint64(fibres)):
                 if cells[firsts[fibre], k] != row:
                     add_into(stats, row, r, tally)
-                    row, tally = cells[firsts[fibre], k], splat(0.0, lanes)
+                    row, tally = cells[firsts[fibre], k], splat_like(scaled, 0.0, lanes)
                 tally = tally + load(leads, fibre, r, lanes)
             add_into(stats, row, r, tally)
 
@@ -53,7 +53,7 @@ def spread_block(
     cells: Rows,
     num_fibres: int,
     scratch: Scratch,
-    recent: Singles,
+    recent: Products,
     num_terms: NDArray[np.uint16],
     stats: Floats,
 ) -> None:
@@ -75,21 +75,21 @@ def spread_block(
 
     for c in range(len(cells) if num_lost else 0):
         if sums[c] == 0:
-            shares_from_logs(packed, cells, c, scratch.leads)
+            shares_from_logs(packed, cells, c, scratch.shares)
             for k in range(cells.shape[1]):
                 for r in range(width):
-                    stats[cells[c, k], r] += latent[c] * scratch.leads[BLOCK, r]
+                    stats[cells[c, k], r] += latent[c] * scratch.shares[0, r]
 
 
 @inlined
-def _flush_row(scaled: Singles, recent: Singles, row: int, stats: Floats) -> None:
+def _flush_row(scaled: Products, recent: Products, row: int, stats: Floats) -> None:
     for r in range(0, recent.shape[1], 8):
         add_into(stats, row, r, load(recent, row, r, 8) * load(scaled, 1 + row, r, 8))
-        store(recent, row, r, splat(0.0, 8))
+        store(recent, row, r, splat_like(scaled, 0.0, 8))
 
 
 @uncounted
-def flush(scaled: Singles, recent: Singles, num_terms: NDArray[np.uint16], stats: Floats) -> None:
+def flush(scaled: Products, recent: Products, num_terms: NDArray[np.uint16], stats: Floats) -> None:
     for row in range(len(recent)):
         if num_terms[row]:
             _flush_row(scaled, recent, row, stats)

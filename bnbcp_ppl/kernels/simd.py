@@ -1,4 +1,4 @@
-"""A fixed number of float32 lanes as one Numba value, which stays in registers.
+"""A fixed number of floating-point lanes as one Numba value, which stays in registers.
 
 Rows of factors are too short for LLVM's loop vectoriser, whose set-up costs more than the loop.
 These intrinsics emit portable LLVM vector instructions instead. They take C-ordered matrices, and
@@ -22,9 +22,8 @@ from bnbcp_ppl.kernels.special import inlined
 
 intrinsic: Any = extending.intrinsic  # its type hints keep the first argument, which callers omit
 
-TILES = (16, 32, 48, 56, 64)  # numbers of lanes; each is compiled, and 56 serves the default rank
+TILES = (8, 16, 32, 48, 56, 64)  # numbers of lanes; each is compiled; 56 serves the default rank
 _INT = ir.IntType(32)
-_EIGHT = ir.VectorType(ir.FloatType(), 8)
 _CACHE_LINE = 64
 _CACHED_ENTRIES = 2**20  # a matrix no larger is likely to be in the cache
 
@@ -38,7 +37,7 @@ def padded_width(rank: int) -> int:
 def tiled(make: Callable[[int], Any]) -> Any:
     """From `make(lanes)`, a function `tile(first column, *args)` on that many lanes, the compiled
     function `(padded width, *args)` that covers all columns."""
-    on_16, on_32, on_48, on_56, on_64 = (inlined(make(lanes)) for lanes in TILES)
+    on_8, on_16, on_32, on_48, on_56, on_64 = (inlined(make(lanes)) for lanes in TILES)
 
     @inlined
     def cover(width: int, *args: Any) -> None:
@@ -51,8 +50,10 @@ def tiled(make: Callable[[int], Any]) -> Any:
                 on_48(r, *args)
             elif width - r == 32:
                 on_32(r, *args)
-            else:
+            elif width - r == 16:
                 on_16(r, *args)
+            else:
+                on_8(r, *args)
 
     return cover
 
@@ -66,9 +67,9 @@ def aligned_zeros(num_rows: int, width: int, dtype: DTypeLike) -> NDArray[Any]:
 
 
 class _Lanes(types.Type):
-    def __init__(self, count: int) -> None:
-        self.count = count
-        super().__init__(f"lanes{count}")
+    def __init__(self, count: int, dtype: Any) -> None:
+        self.count, self.dtype = count, dtype
+        super().__init__(f"lanes{count}x{dtype}")
 
 
 @register_model(_Lanes)
@@ -76,7 +77,8 @@ class _LanesModel(models.PrimitiveModel):
     """Vectors of eight, because LLVM takes a vector apart unless its length is a power of two."""
 
     def __init__(self, manager: Any, kind: _Lanes) -> None:
-        super().__init__(manager, kind, ir.ArrayType(_EIGHT, kind.count // 8))
+        eight = ir.VectorType(manager[kind.dtype].get_value_type(), 8)
+        super().__init__(manager, kind, ir.ArrayType(eight, kind.count // 8))
 
 
 def _addresses(context: Any, builder: Any, signature: Any, args: Any, count: int) -> list[Any]:
@@ -96,13 +98,13 @@ def _shuffle(builder: Any, value: Any, order: Sequence[int]) -> Any:
 
 @intrinsic(prefer_literal=True)
 def load(typing: Any, matrix: Any, row: Any, column: Any, count: Any) -> Any:
-    """`matrix[row, column : column + count]`, of float32."""
+    """`matrix[row, column : column + count]`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         addresses = _addresses(context, builder, signature, args, count.literal_value)
         return cgutils.pack_array(builder, [builder.load(at, align=4) for at in addresses])
 
-    return _Lanes(count.literal_value)(matrix, types.intp, types.intp, count), emit
+    return _Lanes(count.literal_value, matrix.dtype)(matrix, types.intp, types.intp, count), emit
 
 
 def _writer(adds: bool) -> Any:
@@ -111,9 +113,11 @@ def _writer(adds: bool) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
             addresses = _addresses(context, builder, signature, args, value.count)
             for at, new in zip(addresses, cgutils.unpack_tuple(builder, args[3]), strict=True):
+                if matrix.dtype != value.dtype:
+                    convert = builder.fpext if matrix.dtype > value.dtype else builder.fptrunc
+                    new = convert(new, at.type.pointee)
                 if adds:
-                    old = builder.load(at, align=4)
-                    new = _add(builder, old, builder.fpext(new, old.type))
+                    new = _add(builder, builder.load(at, align=4), new)
                 builder.store(new, at, align=4)
 
         return types.void(matrix, types.intp, types.intp, value), emit
@@ -121,20 +125,33 @@ def _writer(adds: bool) -> Any:
     return write
 
 
-store = _writer(adds=False)  # matrix[row, column : column + count] = value, of float32
-add_into = _writer(adds=True)  # likewise +=, of float32 or float64
+store = _writer(adds=False)  # matrix[row, column : column + count] = value
+add_into = _writer(adds=True)  # likewise +=
+
+
+def _spread_out(builder: Any, value: Any, count: int) -> Any:
+    first = builder.insert_element(ir.Constant(ir.VectorType(value.type, 8), None), value, _INT(0))
+    return cgutils.pack_array(builder, [_shuffle(builder, first, [0] * 8)] * (count // 8))
 
 
 @intrinsic(prefer_literal=True)
 def splat(typing: Any, value: Any, count: Any) -> Any:
-    """`value` in each of `count` lanes."""
+    """`value` in each of `count` lanes of float32."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        first = builder.insert_element(ir.Constant(_EIGHT, None), args[0], _INT(0))
-        eight = _shuffle(builder, first, [0] * 8)
-        return cgutils.pack_array(builder, [eight] * (count.literal_value // 8))
+        return _spread_out(builder, args[0], count.literal_value)
 
-    return _Lanes(count.literal_value)(types.float32, count), emit
+    return _Lanes(count.literal_value, types.float32)(types.float32, count), emit
+
+
+@intrinsic(prefer_literal=True)
+def splat_like(typing: Any, matrix: Any, value: Any, count: Any) -> Any:
+    """Likewise, in the matrix's precision."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _spread_out(builder, args[1], count.literal_value)
+
+    return _Lanes(count.literal_value, matrix.dtype)(matrix, matrix.dtype, count), emit
 
 
 @intrinsic
@@ -146,7 +163,7 @@ def lane_sum(typing: Any, lanes: Any) -> Any:
             total = add(*(_shuffle(builder, total, range(i, i + half)) for i in (0, half)))
         return builder.extract_element(total, _INT(0))
 
-    return types.float32(lanes), emit
+    return lanes.dtype(lanes), emit
 
 
 def _add(builder: Any, left: Any, right: Any) -> Any:
@@ -172,7 +189,7 @@ _define_operator(operator.add, _add)
 _define_operator(operator.sub, lambda builder, *pair: builder.fsub(*pair))
 _define_operator(operator.mul, lambda builder, *pair: builder.fmul(*pair, flags=["contract"]))
 _define_operator(  # 1 where it holds, else 0
-    operator.lt, lambda builder, *pair: builder.uitofp(builder.fcmp_ordered("<", *pair), _EIGHT)
+    operator.lt, lambda builder, a, b: builder.uitofp(builder.fcmp_ordered("<", a, b), a.type)
 )
 
 
@@ -196,9 +213,9 @@ def touch_row(matrix: Any, row: int) -> None:
 
 @inlined
 def prefetch_rows(matrix: Any, rows: Any, offset: int) -> None:
-    """Ask for many rows of a float32 matrix at once, rather than wait for each in its turn."""
+    """Ask for many rows of a matrix at once, rather than wait for each in its turn."""
     if matrix.size > _CACHED_ENTRIES:
-        for r in range(0, matrix.shape[1], _CACHE_LINE // 4):
+        for r in range(0, matrix.shape[1], _CACHE_LINE // matrix.itemsize):
             for row in rows:
                 _touch(matrix, row + offset, r)
 

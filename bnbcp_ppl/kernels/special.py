@@ -45,6 +45,12 @@ _HALF_LOG_2_PI = 0.5 * math.log(2 * math.pi)
 
 
 @inlined
+def rows_at_once(width: int) -> int:
+    """A row is too short for a vectorised loop, so special functions take this many as one."""
+    return 1 + 1024 // max(width, 1)
+
+
+@inlined
 def _polynomial(coefficients: Any, x: float) -> float:
     """Horner's rule on the odd and the even powers apart, which halves the chain of waits."""
     odd, even = coefficients[0], coefficients[1]
@@ -74,14 +80,29 @@ def exp(x: float) -> float:
 
 
 @inlined
-def digamma_gammaln(x: float) -> tuple[float, float]:
-    """Both functions of a positive number, by six steps of their recurrence and a series."""
+def _shifted(x: float) -> tuple[float, float, float]:
+    """Digamma, and gammaln but for `-log(product)`, by six steps of their recurrence and a series."""
     base = x * (x + 5)
     product = base * (base + 4) * (base + 6)  # x (x + 1) ... (x + 5)
     slope = (2 * x + 5) * ((3 * base + 20) * base + 24)
     shifted = x + 6
-    log_shifted, inverse = log(shifted), 1 / shifted
+    both = 1 / (shifted * product)
+    log_shifted, inverse = log(shifted), both * product
     square = inverse * inverse
     digamma = log_shifted - 0.5 * inverse - square * _polynomial(_DIGAMMA, square)
     gammaln = (shifted - 0.5) * log_shifted - shifted + inverse * _polynomial(_STIRLING, square)
-    return digamma - slope / product, gammaln + _HALF_LOG_2_PI - log(product)
+    return digamma - slope * shifted * both, gammaln + _HALF_LOG_2_PI, product
+
+
+@inlined
+def digamma_gammaln(x: float) -> tuple[float, float]:
+    """Both functions of a positive number."""
+    digamma, gammaln, product = _shifted(x)
+    return digamma, gammaln - log(product)
+
+
+@inlined
+def rising(x: float, n: float) -> tuple[float, float]:
+    """The log of `x (x + 1) ... (x + n - 1)` for `n >= 1`, and its derivative in `log(x)`."""
+    (low_digamma, low, below), (high_digamma, high, above) = _shifted(x + 1), _shifted(x + n)
+    return high - low + log(x * (below / above)), 1 + x * (high_digamma - low_digamma)

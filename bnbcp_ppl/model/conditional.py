@@ -5,13 +5,14 @@ Gibbs draws from that posterior. For VB and SVI it is the variational one, at ex
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 from numpy.random import Generator
 
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.scanned import AnyTensor, label_totals
-from bnbcp_ppl.kernels.allocation import Parameters, first_rows, log_column_sums, mode_slices
+from bnbcp_ppl.kernels.allocation import Parameters, log_column_sums, mode_slices
 from bnbcp_ppl.model.updates.dirichlet import Dirichlet
 from bnbcp_ppl.model.updates.interface import Draw, Factor, Statistics
 from bnbcp_ppl.model.updates.listing import Updates
@@ -41,10 +42,11 @@ class Conditional:
     def modes(self) -> Iterator[tuple[Factor, Statistics, slice]]:
         """Each mode's update, its statistics, and their place in the stack. The statistics of modes
         that share a factor are alike, and the factor has those of all."""
-        firsts = first_rows(self.model.shape)
-        starts = firsts if self.rows is None else np.searchsorted(self.rows, firsts)
-        for k, part in enumerate(map(slice, starts, [*starts[1:], self.stats.shape[0]])):
-            labels = slice(None) if self.rows is None else self.rows[part] - firsts[k]
+        for k, whole in enumerate(self.model.parts):
+            part, labels = whole, cast("Ints | slice", slice(None))
+            if self.rows is not None:
+                part = slice(*np.searchsorted(self.rows, [whole.start, whole.stop]))
+                labels = self.rows[part] - whole.start
             tilts = None if self.tilts is None else self.tilts.log_factors[part]
             counts, uses = self.stats[part], len(self.model.twins[k])
             stats = Statistics(
@@ -53,11 +55,16 @@ class Conditional:
             yield self.model.modes[k], stats, part
 
     def mean(self) -> Parameters:
-        logs = self._blank()
+        logs = Parameters(np.empty_like(self.totals), self.factor_log_means(), self.theta)
         self.model.weights.log_means(self.of_weights, logs.log_weights)
-        for update, stats, part in self.modes():
-            update.log_means(stats, logs.log_factors[part])
         return self._tilted(logs)
+
+    def factor_log_means(self) -> Floats:
+        """Without the tilts."""
+        logs = np.empty_like(self.stats)
+        for update, stats, part in self.modes():
+            update.log_means(stats, logs[part])
+        return logs
 
     def factor_moments(self) -> tuple[Floats, Floats]:
         """Means and variances."""
@@ -158,10 +165,11 @@ def resampled(run: Conditional, rng: Generator) -> Updates:
     )
 
 
-def starting_point(model: Updates, tensor: AnyTensor, rng: Generator) -> Conditional:
+def starting_point(model: Updates, tensor: AnyTensor, rng: Generator, rank: int | None = None) -> Conditional:
     """Components of equal weight, each label's events shared among them at random."""
-    totals = np.full(model.max_rank, max(tensor.total, 1) / model.max_rank)
-    stats = rng.standard_exponential((sum(tensor.shape), model.max_rank))
+    rank = rank or model.max_rank
+    totals = np.full(rank, max(tensor.total, 1) / rank)
+    stats = rng.standard_exponential((sum(tensor.shape), rank))
     for part, margin in zip(mode_slices(tensor.shape), label_totals(tensor), strict=True):
         stats[part] *= margin[:, None] + 1e-9
         stats[part] *= totals / stats[part].sum(axis=0)

@@ -4,6 +4,7 @@ Every likelihood has `P(0) = exp(-rate)`, so the zeros cost nothing. To add one,
 `kernels/latent.py` and a class here.
 """
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -170,8 +171,8 @@ class NegativeBinomial(Likelihood):
         return total * special.log_expit(theta) - latent_total * np.log(np.logaddexp(0, theta))
 
     def theta_slope(self, theta: float, total: float, latent_total: float) -> float:
-        pi = special.expit(theta)
-        return total * special.expit(-theta) - latent_total * pi / np.logaddexp(0, theta)
+        odds = math.exp(theta)
+        return (total - latent_total * odds / math.log1p(odds)) / (1 + odds)
 
 
 LIKELIHOODS = {each.name: each for each in (Poisson(), NegativeBinomial(), Bernoulli())}

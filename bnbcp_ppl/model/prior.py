@@ -19,6 +19,8 @@ from bnbcp_ppl.model.minibatch import Minibatch
 from bnbcp_ppl.model.updates.dirichlet import BASE_PRIOR
 from bnbcp_ppl.model.updates.dynamic import periods_beyond
 
+START_RANK = 50  # the components that a search starts with; splits make more
+
 
 @dataclass(frozen=True)
 class Prior:
@@ -81,7 +83,7 @@ class Prior:
 
 def smooth_start(total: int, max_rank: int, size: int) -> float:
     """A concentration under which surplus components die, unless it would outweigh the data."""
-    return min(1.0, total / (max_rank * size)) or 1.0
+    return min(1.0, total / (min(max_rank, START_RANK) * size)) or 1.0
 
 
 def label_concentrations(

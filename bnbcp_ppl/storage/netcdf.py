@@ -18,7 +18,7 @@ import xarray as xr
 from bnbcp_ppl.data.destination import PathLike, replacing
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.posterior.labelled import coordinate, dimension_names
-from bnbcp_ppl.storage import version_1
+from bnbcp_ppl.storage import version_1, version_2
 from bnbcp_ppl.storage.schema import VERSION, Progress, decode, encode
 from bnbcp_ppl.storage.tensors import tensor_from_plain, tensor_to_plain
 
@@ -58,6 +58,8 @@ def load(path: PathLike) -> tuple[Decomposition, Progress | None]:
         if attributes["format_version"] == 1:
             record["settings"] = version_1.upgraded_settings(record["settings"], record["progress"])
             trees = version_1.upgraded(trees)
+        if attributes["format_version"] <= 2:
+            trees = version_2.upgraded(trees)
         outcome, progress = decode(trees)
         names = dimension_names(record["tensor"]["labels"])
 

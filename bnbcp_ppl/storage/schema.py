@@ -34,7 +34,7 @@ from bnbcp_ppl.posterior.count_chain import CountChain
 from bnbcp_ppl.posterior.decomposition import Outcome
 from bnbcp_ppl.posterior.representations import ConjugatePosterior, SampledPosterior
 
-VERSION = 2
+VERSION = 3
 KIND = "record"
 Progress = Restarts | Sampling | dict[str, Any]  # the last is of NumPyro's SVI or NUTS
 
@@ -83,16 +83,14 @@ RECORDS = {
         "size concentration learned=is_learned base_learned=is_base_learned base unseen "
         "concentration_prior",
     ),
-    "state": Record(State, "model stored totals theta observed latent decay tilts cautious_tilts"),
+    "state": Record(State, "model stored totals theta observed latent decay tilts"),
     "restarts": Record(Restarts, "model searches init"),
-    "search": Record(
-        Search,
-        "number ascent phase pace steps round best best_elbo failed_splits keeps_rank "
-        "sharpened=is_sharpened sampled=is_sampled moved=has_moved history",
+    "search": Record(Search, "number ascent phase pace steps sharpens round best best_elbo history"),
+    "ascent": Record(Ascent, "state elbo ahead trail origin streak trust"),
+    "pace": Record(
+        Pace, "online=is_online phase_steps steps length checked_elbo gain settled=is_settled"
     ),
-    "ascent": Record(Ascent, "state elbo earlier streak unedited"),
-    "pace": Record(Pace, "online=is_online phase_steps steps length checked_elbo gain"),
-    "round": Record(Round, "failures at_once gain merged=has_merged"),
+    "round": Record(Round, "failures at_once record_elbo=record"),
     "parameters": Record(Parameters, "log_weights log_factors theta"),
     "sampling": Record(
         Sampling, "starts states chains sweeps num_warmup history collapsed=is_collapsed"

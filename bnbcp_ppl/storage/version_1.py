@@ -3,6 +3,7 @@
 from typing import Any
 
 from bnbcp_ppl.storage.schema import KIND
+from bnbcp_ppl.storage.version_2 import NAMED_BY_USERS
 
 _KIND_BY_FIELD = {  # the first that a record has
     "posterior": "outcome",
@@ -15,16 +16,15 @@ _KIND_BY_FIELD = {  # the first that a record has
     "phase": "search",
     "sweeps": "sampling",
 }
-_NAMED_BY_USERS = ("sites", "site_axes", "params")
 
 
 def upgraded(tree: Any) -> Any:
-    """The outcome or the progress, as the current format has it."""
+    """The outcome or the progress, as format 2 has it."""
     if isinstance(tree, list):
         return [upgraded(each) for each in tree]
     if not isinstance(tree, dict):
         return tree
-    new = {key: each if key in _NAMED_BY_USERS else upgraded(each) for key, each in tree.items()}
+    new = {key: each if key in NAMED_BY_USERS else upgraded(each) for key, each in tree.items()}
     kind = next((kind for field, kind in _KIND_BY_FIELD.items() if field in new), None)
     if "hyper" in new:
         hyper = new.pop("hyper")
@@ -34,11 +34,8 @@ def upgraded(tree: Any) -> Any:
         new["restarts"] = [
             {KIND: "components", "weights": w, "factors": f} for w, f in new["restarts"]
         ]
-    if kind == "search":  # it takes its phase up from the start
-        phase = new["phase"] if new["phase"] in ("smooth", "split", "done") else "settle"
-        kept = ("number", "steps", "best", "best_elbo", "failed_splits", "history")
-        ascent = {KIND: "ascent", "state": new["state"]}
-        new = {name: new[name] for name in kept} | {"phase": phase, "ascent": ascent}
+    if kind == "search":
+        new["ascent"] = {KIND: "ascent", "state": new["state"]}
     return new if kind is None else {KIND: kind} | new
 
 

@@ -20,7 +20,7 @@ from scipy import special, stats
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.inference import batches, svi, vb
-from bnbcp_ppl.inference.likeness import neighbours
+from bnbcp_ppl.inference.search.overlap import neighbours
 from bnbcp_ppl.inference.search import moves
 from bnbcp_ppl.inference.step import State
 from bnbcp_ppl.model.bnbcp_sites import read_bnbcp

@@ -18,7 +18,7 @@ from numpyro.infer.util import potential_energy
 from numpyro.optim import Adam
 
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.inference.search.phases import solve
+from bnbcp_ppl.inference.search.searcher import solve
 from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.kernels.allocation import Parameters
 from bnbcp_ppl.model.bnbcp import bnbcp_model

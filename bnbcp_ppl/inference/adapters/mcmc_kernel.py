@@ -1,11 +1,8 @@
 """The Gibbs sampler as a kernel for `numpyro.infer.MCMC`."""
 
-import functools
-import itertools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.random import Generator
@@ -13,28 +10,24 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.inference import batches, collapsed, gibbs, streaks, walks
-from bnbcp_ppl.inference.search.phases import solve
+from bnbcp_ppl.inference import batches, collapsed, gibbs, walks
+from bnbcp_ppl.inference.search.searcher import solve
 from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.step import State
-from bnbcp_ppl.inference.streaks import Samples, Streaks
-from bnbcp_ppl.kernels.allocation import Parameters, mode_slices
+from bnbcp_ppl.kernels.allocation import Parameters
 from bnbcp_ppl.model.bnbcp import bnbcp_model
 from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.model.callback import Sites, as_simplex, draw_on_host, floats
-from bnbcp_ppl.model.conditional import is_thin
 from bnbcp_ppl.model.probe import Model
 from bnbcp_ppl.posterior.alignment import rank_of
 
-_AHEAD, _AHEAD_ENTRIES = 128, 2**17  # the most draws that one call out of JAX makes, and loadings
-_SERIALS = itertools.count()
 
 
 class GibbsState(NamedTuple):
     z: Sites  # the value of each latent site
     log_density: Array
     rank: Array
-    latent: Sites  # the draws made ahead, and what the sweep after them conditions on
+    latent: Sites  # what the next sweep conditions on
     rng_key: Array
 
 
@@ -96,7 +89,7 @@ class _Sweeper:
     """One chain's transitions, for one set of the model's arguments."""
 
     def __init__(self, model: Model, args: tuple, kwargs: dict[str, Any]) -> None:
-        self.arguments, self._serial = (args, kwargs), next(_SERIALS)
+        self.arguments = (args, kwargs)
         self.tensor: Any = args[0] if args else kwargs.get("tensor")
         if not isinstance(self.tensor, CountTensor):
             raise TypeError("GibbsKernel needs a CountTensor as the model's first argument.")
@@ -106,54 +99,31 @@ class _Sweeper:
         self._data = batches.whole(self.tensor, self.updates.likelihood)
         if self.sites.parameters(self.updates):
             self.updates = self._solve(0).model
-
-        rank = self.updates.max_rank
-        thin, entries = is_thin(self.tensor, rank), sum(self.updates.shape) * rank
-        is_small = not thin and streaks.suits(self.tensor, self.updates)
-        self._streaks = Streaks(self.tensor) if is_small else None
-        self._length = n = int(np.clip(_AHEAD_ENTRIES // entries, 1, _AHEAD)) if is_small else 1
-        # Elsewhere than on thin data, collapsed sweeps are there for their splits and merges.
-        share = 1.0 if thin else n / 16
-        self._collapsed_share = share * collapsed.suits(self.tensor, self._data)
+        self._is_collapsed = collapsed.suits(self.tensor, self._data)
 
     def first(self, key: Array, values: Sites | None) -> GibbsState:
-        key, subkey = jax.random.split(key)
-        latent = draw_on_host(self._start, self._layout(self._length), subkey, values)
-        return self._handed_out(latent, self._length - 1, key)
+        return self._transition(self._start, key, values)
 
     def next(self, key: Array, latent: Sites) -> GibbsState:
-        length = len(latent["ahead"][1])  # a resumed state keeps its shapes
-        # Runs from one state under other keys or on other data must not share draws.
-        is_stale = (jax.random.key_data(key) != latent["key"]).any()
-        is_spent = (
-            is_stale | (latent["serial"] != self._serial) | (latent["position"] == length - 1)
-        )
+        return self._transition(self._sweep, key, latent)
+
+    def _transition(self, on_host: Any, key: Array, values: Sites | None) -> GibbsState:
         key, subkey = jax.random.split(key)
-        sweep, layout = functools.partial(self._sweep, length), self._layout(length)
-        current = jax.lax.cond(
-            is_spent,
-            lambda: draw_on_host(sweep, layout, subkey, (latent["stats"], latent["theta"])),
-            lambda: {name: latent[name] for name in layout},
-        )
-        return self._handed_out(current, jnp.where(is_spent, 0, latent["position"] + 1), key)
+        return GibbsState(**draw_on_host(on_host, self._layout, subkey, values), rng_key=key)
 
-    def _layout(self, n: int) -> Sites:
+    @property
+    def _layout(self) -> Sites:
         rank, theta_site = self.updates.max_rank, self.updates.likelihood.theta_site
-        z = {self.sites.logit_p: floats(n, rank), self.sites.log_weights: floats(n, rank)}
+        z = {self.sites.logit_p: floats(rank), self.sites.log_weights: floats(rank)}
         for site, size in zip(self.sites.factors, self.updates.shape, strict=True):
-            z[site] = floats(n, rank, size)
-        z |= {theta_site: floats(n)} if theta_site else {}
+            z[site] = floats(rank, size)
+        stats = floats(2, sum(self.updates.shape), rank)  # in two parts, which float32 holds
         return {
-            "ahead": (z, floats(n), jax.ShapeDtypeStruct((n,), np.int32)),
-            "stats": floats(2, sum(self.updates.shape), rank),  # two parts, which float32 holds
-            "theta": floats(),
+            "z": z | ({theta_site: floats()} if theta_site else {}),
+            "log_density": floats(),
+            "rank": jax.ShapeDtypeStruct((), np.int32),
+            "latent": {"stats": stats, "theta": floats()},
         }
-
-    def _handed_out(self, latent: Sites, position: Any, key: Array) -> GibbsState:
-        z, log_density, rank = jax.tree.map(lambda x: x[position], latent["ahead"])
-        marks = {"position": jnp.int32(position), "serial": jnp.int32(self._serial)}
-        marks["key"] = jax.random.key_data(key)
-        return GibbsState(z, log_density, rank, latent | marks, key)
 
     def _solve(self, seed: int) -> State:
         return solve(self.tensor, self._free, Settings("vb", self._free.max_rank, seed))
@@ -162,15 +132,13 @@ class _Sweeper:
         return State(self.updates, stats, np.zeros(0), float(theta)).with_stats(stats)
 
     def _start(self, rng: Generator, values: Sites | None) -> Sites:
-        if values is None:
-            solution = self._solve(int(rng.integers(2**62))).widened(self.updates.max_rank)
-            after, sample = self._step(self._state(solution.stats, solution.theta), rng)
-        else:
-            after, sample = self._allocate_at(values, rng)
-        return self._report(after, [Samples.of(sample)] * self._length)
+        if values is not None:
+            return self._report(*self._allocate_at(values, rng))
+        solution = self._solve(int(rng.integers(2**62))).widened(self.updates.max_rank)
+        return self._report(*self._step(self._state(solution.stats, solution.theta), rng))
 
     def _allocate_at(self, values: Sites, rng: Generator) -> tuple[State, gibbs.Sample]:
-        expected = {site: layout.shape[1:] for site, layout in self._layout(1)["ahead"][0].items()}
+        expected = {site: layout.shape for site, layout in self._layout["z"].items()}
         if {site: np.shape(values.get(site, ())) for site in expected} != expected:
             raise ValueError(f"init_params must hold a value for each of these sites: {expected}.")
         factors = np.concatenate([values[site].T for site in self.sites.factors])
@@ -182,18 +150,12 @@ class _Sweeper:
         sites = {"logit_p": values[self.sites.logit_p]}
         return gibbs.allocate_at(given, sites, state, self._data, rng)
 
-    def _sweep(self, length: int, rng: Generator, counts: tuple[np.ndarray, float]) -> Sites:
-        state, runs = self._state(counts[0].sum(axis=0), counts[1]), []
-        for _ in range(1 if self._streaks else length):
-            state, sample = self._step(state, rng)
-            runs.append(Samples.of(sample))
-        if self._streaks:
-            state, others = self._streaks.sweep(state, length - 1, rng)
-            runs.append(others)
-        return self._report(state, runs)
+    def _sweep(self, rng: Generator, latent: Sites) -> Sites:
+        state = self._state(latent["stats"].sum(axis=0), latent["theta"])
+        return self._report(*self._step(state, rng))
 
     def _step(self, state: State, rng: Generator) -> tuple[State, gibbs.Sample]:
-        if rng.random() >= self._collapsed_share:
+        if not self._is_collapsed:
             return gibbs.sweep(state, self._data, rng)
         after, sample = collapsed.refresh(
             *state.conditional().draw(rng), self.updates, self._data, rng
@@ -202,16 +164,17 @@ class _Sweeper:
             collapsed.sweep(after, rng)
         return walks.as_state(after), sample
 
-    def _report(self, after: State, runs: list[Samples]) -> Sites:
-        drawn = Samples(*map(np.concatenate, zip(*runs, strict=True)))
-        z: Sites = {self.sites.logit_p: drawn.logit_p, self.sites.log_weights: drawn.log_weights}
-        for site, part in zip(self.sites.factors, mode_slices(self.updates.shape), strict=True):
-            z[site] = as_simplex(drawn.log_factors[..., part].T)
+    def _report(self, after: State, sample: gibbs.Sample) -> Sites:
+        log_weights, log_factors, theta = sample.parameters
+        z: Sites = {self.sites.logit_p: sample.sites["logit_p"], self.sites.log_weights: log_weights}
+        for site, part in zip(self.sites.factors, self.updates.parts, strict=True):
+            z[site] = as_simplex(log_factors[part])
         if self.updates.likelihood.theta_site:
-            z[self.updates.likelihood.theta_site] = drawn.theta
+            z[self.updates.likelihood.theta_site] = theta
         leading = after.stats.astype(np.float32)
         return {
-            "ahead": (z, drawn.lp, rank_of(np.exp(drawn.log_weights))),
-            "stats": np.stack([leading, after.stats - leading]),
-            "theta": after.theta,
+            "z": z,
+            "log_density": sample.stats["lp"],
+            "rank": rank_of(np.exp(log_weights)),
+            "latent": {"stats": np.stack([leading, after.stats - leading]), "theta": after.theta},
         }

@@ -1,11 +1,12 @@
-"""VB steps with momentum.
+"""VB steps that go further than the paper's, and have its fixed points.
 
-Where counts are large, the likelihood has ridges along which a plain step moves by about one part
-in a cell's count. So each step starts from beyond the last one's end, by more the longer that has
-gone well. A step whose ELBO would fall is taken back.
+Where components share cells, a plain step moves by about one part in a cell's count. So each step
+starts ahead of the last one's end: by Newton's step for each label's loadings, and by Nesterov's
+momentum. A step whose ELBO would fall is taken back.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,53 +16,116 @@ from bnbcp_ppl.inference import vb
 from bnbcp_ppl.inference.batches import Batch
 from bnbcp_ppl.inference.search.moves import alive
 from bnbcp_ppl.inference.step import State
-from bnbcp_ppl.kernels.allocation import mode_slices
+from bnbcp_ppl.kernels import newton, threads
 from bnbcp_ppl.kernels.rows import extrapolate
+
+# The share of Newton's step that is taken. Beyond a half, momentum is unstable where the modes
+# can stand in for each other.
+_MOST_TRUST = 0.4
+_SHORT_STREAK = 4  # steps; momentum is slight until then, so a fall is the fault of Newton's step
+_REGROWTH = 1.05  # of the trust in Newton's step, for each step that goes well
 
 
 @dataclass(frozen=True)
 class Ascent:
-    state: State
-    elbo: float = -math.inf  # of where the last step began, so the state's is at least this
-    earlier: State | None = None
+    state: State  # where the last plain step ended
+    elbo: float = -math.inf  # of where that step began, so the state's is at least this
+    ahead: State | None = None  # where the next step begins, unless it is taken back
+    trail: State | None = None  # the end of the last Newton's step, which momentum carries on from
+    origin: State | None = None  # where the last step began, if cells are missing
     streak: int = 0  # steps since one was taken back
-    unedited: State | None = None  # the state, before changes that are not sure to gain
+    trust: float = _MOST_TRUST
+
+    def at(self, state: State, elbo: float = -math.inf) -> "Ascent":
+        """Without momentum."""
+        return Ascent(state, elbo, trust=self.trust)
 
 
 def climb(ascent: Ascent, data: Batch) -> Ascent:
-    reach, start = (ascent.streak - 1) / (ascent.streak + 2), ascent.state
-    if reach > 0 and ascent.earlier is not None:
-        start = _beyond(ascent.state, ascent.earlier, reach)
+    start = ascent.ahead or ascent.state
     state, elbo = vb.step(start, data)
-    if not elbo >= ascent.elbo and (safer := _safer(ascent, start)):
+    if not elbo >= ascent.elbo and (safer := _safer(ascent)):
         return safer
     kept = np.flatnonzero(alive(state))
-    return Ascent(state.columns(kept), elbo, ascent.state.columns(kept), ascent.streak + 1)
+    state, start = state.columns(kept), start.columns(kept)
+    ahead = trail = _newton(start, state, ascent.trust)
+    if ascent.trail is not None:
+        ahead = _beyond(trail, ascent.trail.columns(kept), ascent.streak / (ascent.streak + 3))
+    origin, trust = start if start.tilts else None, min(ascent.trust * _REGROWTH, _MOST_TRUST)
+    return Ascent(state, elbo, ahead, trail, origin, ascent.streak + 1, trust)
 
 
-def _safer(ascent: Ascent, start: State) -> Ascent | None:
+def differentiate(ascent: Ascent, data: Batch) -> Ascent:
+    """A step at plain means, with momentum, by which new components find their differences."""
+    state = vb.em_step(ascent.ahead or ascent.state, data)
+    ahead = _beyond(state, ascent.state, ascent.streak / (ascent.streak + 3))
+    return Ascent(state, ahead=ahead, streak=ascent.streak + 1, trust=ascent.trust)
+
+
+def _safer(ascent: Ascent) -> Ascent | None:
     """Without the boldest thing that was tried. If nothing was, the fall is only rounding."""
-    state = ascent.state
-    if start is not state:
-        return Ascent(state, ascent.elbo, unedited=ascent.unedited)
-    if ascent.unedited is not None:
-        return Ascent(ascent.unedited, ascent.elbo)
-    if state.tilts is not None and state.cautious_tilts is not None:
-        tilts = state.tilts._replace(log_factors=state.cautious_tilts)
-        return Ascent(replace(state, tilts=tilts, cautious_tilts=None), ascent.elbo)
+    if ascent.ahead is not None:
+        trust = ascent.trust / (1 + (ascent.streak < _SHORT_STREAK))
+        return Ascent(ascent.state, ascent.elbo, origin=ascent.origin, trust=trust)
+    if ascent.origin is not None:
+        # Each mode makes up for the missing cells as if the others stayed, so all together may
+        # overshoot. The mean of their steps cannot.
+        reach = 1 / len(ascent.state.model.shape) - 1
+        return ascent.at(_beyond(ascent.state, ascent.origin, reach), ascent.elbo)
     return None
 
 
+def _newton(start: State, state: State, trust: float) -> State:
+    """All modes move at once, so each takes only its share of its step."""
+    model, stats, before = state.model, state.stats, start.stats
+    if state.tilts and start.tilts:  # a change of tilt moves a loading too
+        moved = stats * np.clip(state.tilts.log_factors - start.tilts.log_factors, -1, 1)
+        usual = model.sums_by_mode(moved) / np.maximum(state.totals, 1e-300)
+        before = before - moved + stats * model.by_row(usual)
+    overlaps = newton.overlaps_elsewhere(_by_mode(state, lambda _, rows: newton.gram(stats[rows])))
+    out, strength = np.empty_like(stats), trust / len(model.shape)
+
+    def solve(k: int, rows: slice) -> Floats:
+        return newton.newton_rows(stats[rows], before[rows], overlaps[k], strength, out[rows])
+
+    sums = _by_mode(state, solve) + 1e-300
+    totals = state.totals * np.prod(sums / (state.totals + 1e-300), axis=0)
+    return _scaled(state, out, sums, totals * (state.totals.sum() / totals.sum()))
+
+
 def _beyond(state: State, earlier: State, reach: float) -> State:
-    new, old = state.stats, earlier.stats
+    new, old, tilts = state.stats, earlier.stats, state.tilts
     # The sum of the totals is carried on by itself, since the ELBO is far steeper in it.
-    totals, stats = _carried(state.totals, earlier.totals, reach), np.empty_like(new)
+    totals, out = _carried(state.totals, earlier.totals, reach), np.empty_like(new)
     totals *= _carried(state.totals.sum(), earlier.totals.sum(), reach) / totals.sum()
-    for part in mode_slices(state.model.shape):
-        extrapolate(new[part], old[part], reach, totals, stats[part])
-    theta = state.theta + reach * np.clip(state.theta - earlier.theta, -0.5, 0.5)
-    return replace(state, stored=stats, totals=totals, theta=float(theta), decay=1.0)
+    sums = _by_mode(state, lambda _, rows: extrapolate(new[rows], old[rows], reach, out[rows]))
+    theta = state.theta + reach * min(max(state.theta - earlier.theta, -0.5), 0.5)
+    if tilts and earlier.tilts:
+        change = np.clip(tilts.log_factors - earlier.tilts.log_factors, -0.5, 0.5)
+        tilts = tilts._replace(log_factors=tilts.log_factors + reach * change)
+    return _scaled(replace(state, theta=theta, tilts=tilts), out, sums + 1e-300, totals)
 
 
 def _carried(new: Floats, old: Floats, reach: float) -> Floats:
-    return new * np.clip(new / np.maximum(old, 1e-300), 0.5, 2) ** reach
+    return new * np.minimum(np.maximum(new / (old + 1e-300), 0.5), 2) ** reach
+
+
+def _scaled(state: State, stats: Floats, sums: Floats, totals: Floats) -> State:
+    """With these statistics, whose columns are scaled in place from `sums` to `totals`."""
+    scales = totals / sums
+    _by_mode(state, lambda k, rows: np.multiply(stats[rows], scales[k], stats[rows])[0])
+    return replace(state, stored=stats, totals=totals, decay=1.0)
+
+
+def _by_mode(state: State, task: Callable[[int, slice], Floats]) -> Floats:
+    """For each mode, the sum of `task(mode, rows)` over its rows, which the threads share."""
+    found = []
+    for k, part in enumerate(state.model.parts):
+
+        def own(rows: slice, k: int = k, first: int = part.start) -> Floats:
+            return task(k, slice(first + rows.start, first + rows.stop))
+
+        size = part.stop - part.start
+        first, *others = threads.over_rows(own, size, 4 * size * len(state.totals))
+        found.append(sum(others, first))
+    return np.array(found)

@@ -1,4 +1,4 @@
-"""Moves that change the rank: merge, delete and split.
+"""Moves that change the rank: merges and splits.
 
 Coordinate ascent alone seldom does: two halves of one component each hold their own cells.
 """
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy.special import xlogy
 
 from bnbcp_ppl.data.cells import Floats
-from bnbcp_ppl.inference.likeness import neighbours
+from bnbcp_ppl.inference.search.overlap import neighbours
 from bnbcp_ppl.inference.step import State
 from bnbcp_ppl.kernels.allocation import mode_slices
 from bnbcp_ppl.model.updates.anchored import Anchored
@@ -65,17 +65,13 @@ def merge(kept: int, removed: int) -> Move:
 
 
 def merges(state: State) -> list[Move]:
-    return [merge(*pair) for pair in neighbours(state)]
-
-
-def deletions(state: State) -> list[Move]:
-    """The lightest first."""
-
-    def deletion(component: int) -> Move:
-        return Move((component,), lambda stats: stats[:, component].fill(0))
-
-    order = np.argsort(state.totals)[:-1].tolist()
-    return [deletion(r) for r in order if r >= state.model.num_anchored]
+    """Those that could gain: a merge adds at most what it adds to the evidence."""
+    if not (pairs := neighbours(state)):
+        return []
+    stats, (first, second) = state.stats, np.transpose(pairs)
+    apart = state.plain_evidence(stats)
+    gains = state.plain_evidence(stats[:, first] + stats[:, second]) - apart[first] - apart[second]
+    return [merge(*pair) for pair in itertools.compress(pairs, gains > 0)]
 
 
 def split(state: State, rng: Generator) -> State:

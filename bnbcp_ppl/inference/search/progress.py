@@ -8,7 +8,7 @@ from bnbcp_ppl.inference.search.ascent import Ascent
 from bnbcp_ppl.inference.search.trials import Round
 from bnbcp_ppl.inference.step import State
 
-Phase = Enum("Phase", "SMOOTH SETTLE MOVE SPLIT FINISH DONE")
+Phase = Enum("Phase", "SMOOTH SHARP SETTLE SPLIT POLISH DONE")
 
 
 def new_history(objective: str) -> dict[str, list]:
@@ -17,14 +17,15 @@ def new_history(objective: str) -> dict[str, list]:
 
 @dataclass
 class Pace:
-    """How a phase has gone since its last check."""
+    """How the steps have gone since the last check."""
 
     is_online: bool = False
     phase_steps: int = 0
     steps: int = 0
-    length: float = 0.0
+    length: float = 0.0  # the sum of the steps' rates, which is their number for VB
     checked_elbo: float = -math.inf
     gain: float = math.inf  # a step, between the last two checks
+    is_settled: bool = False
 
 
 @dataclass
@@ -33,17 +34,13 @@ class Search:
 
     number: int
     ascent: Ascent
-    phase: Phase = Phase.SMOOTH
+    phase: Phase = Phase.SETTLE
     pace: Pace = field(default_factory=Pace)
     steps: int = 0
+    sharpens: bool = True  # until a sharp round has failed
     round: Round = field(default_factory=Round)
-    best: State | None = None  # to fall back on while a split is on trial
+    best: State | None = None  # where the best round so far ended
     best_elbo: float = -math.inf
-    failed_splits: int = 0
-    keeps_rank: bool = False  # no moves are made
-    is_sharpened: bool = False  # the concentrations are held down, for the first half of a trial
-    is_sampled: bool = False  # it started from a sampler's state
-    has_moved: bool = False  # moves have been tried
     history: dict[str, list] = field(default_factory=lambda: new_history("elbo"))
 
     @property
@@ -56,17 +53,17 @@ class Search:
 
     @property
     def result(self) -> State:
-        return self.best or self.state
+        return self.best if self.best and self.best_elbo > self.ascent.elbo else self.state
 
     def enter(self, phase: Phase, is_online: bool = False) -> None:
-        self.phase, self.pace = phase, Pace(is_online)
+        self.phase, self.pace, self.round = phase, Pace(is_online), Round()
 
     def record(self) -> None:
-        """Log the ELBO of the result so far, which a split on trial does not change."""
+        """Log the ELBO of the result so far."""
         if not math.isfinite(elbo := self.ascent.elbo):
             raise FloatingPointError(
                 f"The ELBO became {elbo} at step {self.steps}. Check the prior."
             )
-        entry = (self.steps, self.best_elbo if self.best else elbo, len(self.result.totals))
+        entry = (self.steps, max(self.best_elbo, elbo), len(self.result.totals))
         for column, value in zip(self.history.values(), entry, strict=True):
             column.append(value)

@@ -6,7 +6,7 @@ import numpy as np
 
 from bnbcp_ppl.inference import vb
 from bnbcp_ppl.inference.carried import finished
-from bnbcp_ppl.inference.search.phases import Searcher
+from bnbcp_ppl.inference.search.searcher import Searcher
 from bnbcp_ppl.inference.search.progress import Search
 from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.sources import Data

@@ -2,8 +2,7 @@
 
 Add `c` times one component's profile to another's, take `c` times the other's loadings off the
 first's, and every rate stays. A shear jumps to the sparse end of such a ridge. A re-expression
-removes a component that is a mix of others. Under `exp(digamma)` a loading of zero stays zero, and
-bars the way along a ridge; a revival lifts all such bars for a while.
+removes a component that is a mix of others.
 """
 
 from collections.abc import Iterator
@@ -13,7 +12,7 @@ import numpy as np
 from scipy.special import xlogy
 
 from bnbcp_ppl.data.cells import Floats
-from bnbcp_ppl.inference.likeness import overlaps, profiles
+from bnbcp_ppl.inference.search.overlap import overlaps, profiles
 from bnbcp_ppl.inference.search.moves import Move
 from bnbcp_ppl.inference.step import State
 from bnbcp_ppl.kernels.allocation import mode_slices
@@ -26,7 +25,6 @@ _JUDGED_ENTRIES = 2**20
 _LEAST_SHEAR = 0.005  # of the giver's events
 _LEAST_EXPRESSED = 0.5  # of a component's squared length
 _MAIN_SHARE = 0.2  # of a component's events; a taker of this much is in no other move
-_SPRINKLED = 0.002  # of the independent table
 
 
 class _Shear(NamedTuple):
@@ -127,21 +125,6 @@ def re_expressions(state: State) -> list[Move]:
     least = errors.min(axis=0)
     chosen = [r for r in np.argsort(least).tolist() if least[r] < 1 - _LEAST_EXPRESSED]
     return [re_expression(r) for r in chosen if r >= state.model.num_anchored]
-
-
-def revivals(state: State) -> list[Move]:
-    def edit(stats: Floats) -> None:
-        stats *= 1 - _SPRINKLED
-        stats += sprinkling(state, components)
-
-    components = list(range(len(state.totals)))
-    return [Move(components, edit)]
-
-
-def sprinkling(state: State, components: list[int]) -> Floats:
-    """A little of every label for each of these components."""
-    shares = state.totals[components] / state.totals.sum()
-    return _SPRINKLED * np.outer(state.stats.sum(axis=1), shares)
 
 
 @compiled

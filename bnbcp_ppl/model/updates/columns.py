@@ -60,4 +60,4 @@ def tilt_term(a: Floats, stats: Statistics) -> Floats | float:
     """What the tilts of missing cells add to the expected log prior."""
     if stats.log_tilts is None:
         return 0.0
-    return np.einsum("jr,jr->r", np.broadcast_to(a, stats.log_tilts.shape), stats.log_tilts)
+    return (a * stats.log_tilts).sum(axis=0)

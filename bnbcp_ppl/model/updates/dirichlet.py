@@ -22,6 +22,7 @@ from bnbcp_ppl.model.updates.interface import Draw, Statistics
 
 CONCENTRATION_RANGE = (1e-6, 1e3)
 BASE_PRIOR = 0.5  # a learned base has the log prior `BASE_PRIOR * sum(log(base))`
+_LEAP = 0.3  # in the log of a concentration
 _UNEVEN = 1.5  # the variance of the tables over their mean, from which labels really differ
 
 
@@ -87,8 +88,20 @@ class Dirichlet(DirichletColumns):
         )
 
     def learn(self, runs: Sequence[Statistics]) -> Self:
-        """One step of Minka's fixed point, which never lowers the evidence. Labels that were not
-        seen keep a base of 1."""
+        """Two steps of Minka's fixed point. It crawls where the concentration is high, so that is
+        carried on to where such steps would end (Aitken), but by no more than `_LEAP`."""
+        once = self._minka(runs)
+        if once.concentration == self.concentration:
+            return once
+        twice = once._minka(runs)
+        first, second = np.diff(np.log([each.concentration for each in (self, once, twice)]))
+        ratio = np.clip(second / first, 0, 0.999)
+        leap = np.clip(second * ratio / (1 - ratio), -_LEAP, _LEAP)
+        concentration = np.clip(twice.concentration * np.exp(leap), *CONCENTRATION_RANGE)
+        return replace(twice, concentration=float(concentration))
+
+    def _minka(self, runs: Sequence[Statistics]) -> Self:
+        """A step that never lowers the evidence. Labels that were not seen keep a base of 1."""
         unseen, is_seen = list(self.unseen), np.ones(self.size, bool)
         is_seen[unseen] = False
         if not (self.is_learned or self.is_base_learned) or is_seen.sum() < 2:

@@ -39,6 +39,19 @@ class Updates:
         return [mode.concentration for mode in self.modes] if shrinks else None
 
     @cached_property
+    def parts(self) -> list[slice]:
+        """Each mode's rows in the stack."""
+        return mode_slices(self.shape)
+
+    def sums_by_mode(self, rows: Floats) -> Floats:
+        """(rows, rank) -> (modes, rank)."""
+        return np.array([rows[part].sum(axis=0) for part in self.parts])
+
+    def by_row(self, by_mode: Floats) -> Floats:
+        """(modes, rank) -> (rows, rank)."""
+        return np.repeat(by_mode, self.shape, axis=0)
+
+    @cached_property
     def twins(self) -> list[list[int]]:
         """For each mode, all that have its factor."""
         groups = {k: group for group in self.shared or () for k in group}
@@ -76,7 +89,7 @@ class Updates:
 
     def distinct_modes(self) -> Iterator[tuple[Factor, slice]]:
         """A shared factor comes once."""
-        for k, (mode, part) in enumerate(zip(self.modes, mode_slices(self.shape), strict=True)):
+        for k, (mode, part) in enumerate(zip(self.modes, self.parts, strict=True)):
             if self.twins[k][0] == k:
                 yield mode, part
 
@@ -84,7 +97,7 @@ class Updates:
         """Values by row, averaged over the modes that share a factor."""
         if not self.shared:
             return rows
-        parts = mode_slices(self.shape)
+        parts = self.parts
         return np.concatenate([sum(rows[parts[k]] for k in ks) / len(ks) for ks in self.twins])
 
     def capped(self, ceiling: float, only_learned: bool = True) -> "Updates":
@@ -152,7 +165,7 @@ class Updates:
     def time(self) -> tuple[Dynamic, slice] | None:
         """Its update and its rows."""
         k = self.time_axis
-        return None if k is None else (cast(Dynamic, self.modes[k]), mode_slices(self.shape)[k])
+        return None if k is None else (cast(Dynamic, self.modes[k]), self.parts[k])
 
     @cached_property
     def without_paths(self) -> "Updates":

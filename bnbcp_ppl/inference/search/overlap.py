@@ -1,27 +1,39 @@
 """How alike a state's components are."""
 
 from collections.abc import Iterator
+from typing import Protocol
 
 import numpy as np
 
 from bnbcp_ppl.data.cells import Floats
-from bnbcp_ppl.inference.collapsed import Events
-from bnbcp_ppl.inference.step import State
-from bnbcp_ppl.kernels.allocation import mode_slices
+from bnbcp_ppl.model.updates.listing import Updates
 
 
-def profiles(state: State | Events) -> Iterator[Floats]:
+class Counted(Protocol):
+    """Latent counts by label and component: a state of any engine."""
+
+    @property
+    def model(self) -> Updates: ...
+
+    @property
+    def stats(self) -> Floats: ...
+
+    @property
+    def totals(self) -> Floats: ...
+
+
+def profiles(state: Counted) -> Iterator[Floats]:
     """Each mode's statistics as shares of their components' totals."""
     totals = np.maximum(state.totals, 1e-3).astype(state.stats.dtype)
-    return (state.stats[part] / totals for part in mode_slices(state.model.shape))
+    return (state.stats[part] / totals for part in state.model.parts)
 
 
-def overlaps(state: State | Events) -> Floats:
+def overlaps(state: Counted) -> Floats:
     """(modes, rank, rank) Bhattacharyya coefficients."""
     return np.array([roots.T @ roots for roots in map(np.sqrt, profiles(state))])
 
 
-def neighbours(state: State | Events, least: float = 0.0) -> list[tuple[int, int]]:
+def neighbours(state: Counted, least: float = 0.0) -> list[tuple[int, int]]:
     """Each component with its nearest, if they overlap by `least`; the most alike first."""
     # Two halves of a component may divide one mode's labels between them, so discount that mode.
     similarity = np.sort(overlaps(state), axis=0)[1:].prod(axis=0)

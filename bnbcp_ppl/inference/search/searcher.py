@@ -1,0 +1,220 @@
+"""The search for the components, which is the same on every table.
+
+    smooth -> settle -> polish
+               ^  |
+               |  split
+               |  |
+               (sharp)
+
+smooth  Steps from a random start, at a concentration of 1, where surplus components die readily.
+settle  Steps and moves, while the concentrations are learned. This ends a round, whose result is
+        kept if its ELBO is the best so far.
+split   Halves every component of the best state that there is room for, to start another round.
+        Rounds go on for as long as they pay.
+sharp   Steps and moves at concentrations of at most 0.1. Smooth loadings and a high concentration
+        hold each other up at the wrong end of a ridge, and this takes them to its sparse end.
+        Rounds have this phase until one of them fails, or there is no ridge.
+polish  Steps from the best state, to the full tolerance.
+
+SVI and CDF begin each phase on minibatches, and go on to all cells once those no longer gain.
+"""
+
+import math
+from dataclasses import replace
+
+from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.inference import carried, cdf, svi, vb
+from bnbcp_ppl.inference.search import moves, ridges
+from bnbcp_ppl.inference.search.ascent import Ascent, climb, differentiate
+from bnbcp_ppl.inference.search.progress import Pace, Phase, Search
+from bnbcp_ppl.inference.settings import Settings, Stream, negligible_gain
+from bnbcp_ppl.inference.sources import Data, prepare
+from bnbcp_ppl.inference.starts import state_at
+from bnbcp_ppl.inference.step import State
+from bnbcp_ppl.kernels.allocation import Parameters
+from bnbcp_ppl.model.conditional import learned, starting_point
+from bnbcp_ppl.model.prior import START_RANK, smooth_start
+from bnbcp_ppl.model.updates.listing import Updates
+
+_SHARP = 0.1  # a concentration
+_CHECK_EVERY = 4  # steps; twice as many on minibatches, where a check costs a pass over all cells
+_MAX_EPOCHS_BETWEEN_CHECKS = 20
+_ROUGH = 10  # times the tolerance, at which every phase but the last has settled
+_WORTHWHILE = 100  # likewise, the gain of a split that found no new component, to try another
+
+
+class Searcher:
+    """The data and the rules by which searches advance."""
+
+    def __init__(
+        self, data: Data, model: Updates, settings: Settings, may_split: bool = True
+    ) -> None:
+        self.tensor, self.whole, self.minibatches = data
+        self.settings, self._may_move = settings, settings.tuning.rank_moves
+        self._may_split = may_split and self._may_move
+        self.model = model.stand_in(
+            [smooth_start(self.tensor.total, model.max_rank, n) for n in model.shape]
+        )
+        self.max_steps = settings.num_steps or 20_000 * max(len(self.minibatches), 1)
+
+    def start(self, number: int, init: Parameters | None = None) -> Search:
+        if init is not None:
+            return Search(number, Ascent(state_at(init, self.model, self.whole)))
+        # The start does not grow with `max_rank`, which is only a bound on the splits.
+        rank = self.model.num_anchored + START_RANK if self._may_split else self.model.max_rank
+        rng = self.settings.rng(Stream.START, number)
+        start = starting_point(self.model, self.tensor, rng, min(rank, self.model.max_rank))
+        return Search(number, Ascent(State.at(start)), Phase.SMOOTH, Pace(bool(self.minibatches)))
+
+    def stopped(self, search: Search) -> bool:
+        return search.done or search.steps >= self.max_steps
+
+    def complete(self, search: Search) -> Search:
+        while not self.stopped(search):
+            self.advance(search)
+        return search
+
+    def advance(self, search: Search) -> None:
+        """One step, one trial of a move, or the end of a phase."""
+        pace = search.pace
+        has_moves = self._may_move and search.phase in (Phase.SHARP, Phase.SETTLE)
+        if search.state.model.awaited and 2 * search.steps >= self.max_steps:
+            self._take_over(search)
+        elif not pace.is_settled:
+            self._step(search)
+        elif has_moves and (kind := search.round.next_kind):
+            margin, drift = self._negligible(search), max(pace.gain, 0)
+            if moved := search.round.attempt(kind, search.ascent, self.whole, margin, drift):
+                search.ascent, search.pace = moved, Pace()
+        else:
+            self._next_phase(search)
+
+    def _next_phase(self, search: Search) -> None:
+        if search.phase == Phase.SETTLE:
+            self._end_round(search)
+        elif search.phase == Phase.POLISH:
+            search.enter(Phase.DONE)
+        elif search.phase == Phase.SPLIT:
+            search.ascent = search.ascent.at(search.state)
+            search.enter(Phase.SHARP if search.sharpens else Phase.SETTLE, self._is_online(search))
+        else:
+            search.enter(Phase.SETTLE, self._is_online(search) and search.phase == Phase.SMOOTH)
+
+    def _end_round(self, search: Search) -> None:
+        """Keep the better of this round's result and the best so far, and go on from that."""
+        ascent, best = search.ascent, search.best or search.state
+        gain, has_grown = ascent.elbo - search.best_elbo, len(ascent.state.totals) > len(best.totals)
+        has_paid = gain > (0 if has_grown else _WORTHWHILE * self._negligible(search))
+        if gain > 0:
+            best, search.best_elbo = ascent.state, ascent.elbo
+        search.best, sharp = best, replace(best, model=best.model.capped(_SHARP))
+        has_room = len(best.totals) < best.model.max_rank
+        goes_on = self._may_split and (has_paid or search.sharpens)
+        search.sharpens &= goes_on and has_paid and _has_ridges(best, sharp)
+        if goes_on and (has_room or search.sharpens):
+            rng = self.settings.rng(Stream.SPLIT, search.number, search.steps)
+            search.ascent = ascent.at(moves.split(sharp if search.sharpens else best, rng))
+            search.enter(Phase.SPLIT, self._is_online(search))
+        elif best.model.awaited:
+            self._take_over(search)
+        else:
+            search.ascent, search.best = ascent.at(best, search.best_elbo), None
+            search.enter(Phase.POLISH)
+
+    def _is_online(self, search: Search) -> bool:
+        return bool(self.minibatches) and not search.state.model.is_carried
+
+    def _take_over(self, search: Search) -> None:
+        search.ascent = Ascent(carried.taken_over(search.result, self.whole))
+        search.best, search.best_elbo = None, -math.inf
+        search.enter(Phase.SETTLE)
+
+    def _step(self, search: Search) -> None:
+        pace, epoch = search.pace, len(self.minibatches)
+        if pace.is_online:
+            pace.length += self._online_step(search)
+        elif search.phase == Phase.SPLIT:
+            search.ascent = differentiate(search.ascent, self.whole)
+            pace.length += 1
+        else:
+            search.ascent = climb(search.ascent, self.whole)
+            search.record()
+            pace.length += search.ascent.streak > 0  # a step that was taken back does not count
+        search.steps += 1
+        pace.phase_steps += 1
+        pace.steps += 1
+        is_overdue = 0 < _MAX_EPOCHS_BETWEEN_CHECKS * epoch <= pace.steps
+        if search.phase == Phase.SPLIT:
+            pace.is_settled = pace.length >= moves.SPLIT_LENGTH or is_overdue
+        elif pace.is_online:
+            if is_overdue or (pace.length >= 2 * _CHECK_EVERY and 2 * pace.steps >= epoch):
+                checked = climb(search.ascent, self.whole)
+                search.ascent = checked.at(checked.state, checked.elbo)
+                search.record()
+                self._check(search)
+        elif pace.length >= _CHECK_EVERY:
+            self._check(search)
+
+    def _online_step(self, search: Search) -> float:
+        """Returns the rate at which it was blended in: the paper's, begun anew in each phase."""
+        settings, tuning, size = self.settings, self.settings.tuning, len(self.minibatches)
+        epoch, position = divmod(search.steps, size)
+        order = settings.rng(Stream.ORDER, search.number, epoch).permutation(size)
+        batch, state = self.minibatches[order[position]], search.ascent.ahead or search.state
+        # A rate near 1 would forget what a minibatch says nothing of.
+        t0 = size * min(state.stored.size / self.tensor.nnz, 1) if tuning.t0 is None else tuning.t0
+        rate = (t0 + search.pace.phase_steps + 1) ** -tuning.kappa
+        if not search.pace.steps:  # these steps write in place, and the best state may be this one
+            state = replace(state, stored=state.stored.copy())
+        if search.phase == Phase.SPLIT:
+            state = vb.em_step(state, batch, rate)
+        elif settings.method == "cdf":
+            rng = settings.rng(Stream.STEP, search.number, search.steps)
+            state = cdf.step(state, batch, rate, rng, tuning.cdf_draws)
+        else:
+            state = svi.step(state, batch, rate)
+        search.ascent = search.ascent.at(moves.drop_dead(state))
+        return rate
+
+    def _check(self, search: Search) -> None:
+        """Whether the steps have settled; if not, learn from where they stand."""
+        pace, ascent = search.pace, search.ascent
+        gain, before = (ascent.elbo - pace.checked_elbo) / pace.length, pace.gain
+        pace.checked_elbo, pace.gain, pace.steps, pace.length = ascent.elbo, gain, 0, 0.0
+        enough = self._negligible(search) * (1 if search.phase == Phase.POLISH else _ROUGH)
+        may_gather_pace = gain >= before and gain >= enough / 100
+        if gain < enough and pace.is_online:
+            search.pace = Pace(is_settled=search.phase == Phase.SMOOTH)
+        elif gain < enough and not may_gather_pace:
+            search.ascent, pace.is_settled = ascent.at(ascent.state, ascent.elbo), True
+        elif search.phase != Phase.SMOOTH:
+            self._learn(search)
+
+    def _learn(self, search: Search) -> None:
+        """The hyperparameters, and the merges that need no trial."""
+        ascent, state = search.ascent, search.state
+        model = learned(state.conditional())
+        model = model.capped(_SHARP) if search.phase == Phase.SHARP else model
+        state = replace(state, model=model)
+        merged = moves.merge_duplicates(state) if self._may_move else state
+        if merged is state:
+            search.ascent = replace(ascent, ahead=replace(ascent.ahead or state, model=model))
+        else:
+            search.ascent = replace(ascent, ahead=merged, trail=None, streak=0)
+
+    def _negligible(self, search: Search) -> float:
+        return negligible_gain(search.ascent.elbo, self.settings.tuning)
+
+
+def _has_ridges(state: State, sharp: State) -> bool:
+    """Whether lower concentrations would take the state elsewhere along a ridge."""
+    is_lower = any(a is not b for a, b in zip(state.model.modes, sharp.model.modes, strict=True))
+    return is_lower and bool(ridges.shears(sharp))
+
+
+def solve(
+    tensor: CountTensor, model: Updates, settings: Settings, init: Parameters | None = None
+) -> State:
+    """The result of one search, for those who need only a place to start."""
+    searcher = Searcher(prepare(tensor, model, settings), model, settings)
+    return searcher.complete(searcher.start(0, init)).result
