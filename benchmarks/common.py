@@ -14,13 +14,14 @@ import numpy as np
 import pandas as pd
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.inference import batches, vb
-from bnbcp_ppl.inference.sampling import GibbsRun, Sampling
+from bnbcp_ppl.allocators.interface import mode_slices
+from bnbcp_ppl.inference.algorithms import vb
+from bnbcp_ppl.inference.mcmc.chains import GibbsRun, Sampling
 from bnbcp_ppl.inference.search.restarts import Restarts, SearchRun
 from bnbcp_ppl.inference.settings import Settings
-from bnbcp_ppl.inference.sources import prepare
-from bnbcp_ppl.inference.step import State
-from bnbcp_ppl.kernels.allocation import mode_slices
+from bnbcp_ppl.inference.sources import batches
+from bnbcp_ppl.inference.sources.preparation import prepare
+from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.model.conditional import starting_point
 from bnbcp_ppl.posterior.decomposition import Decomposition, Outcome

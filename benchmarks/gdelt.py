@@ -19,10 +19,11 @@ from common import (
 from numpy.random import Generator
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.inference import batches, gibbs, vb
+from bnbcp_ppl.allocators.interface import Allocation, Parameters, first_rows
+from bnbcp_ppl.inference.algorithms import gibbs, vb
 from bnbcp_ppl.inference.settings import Settings
-from bnbcp_ppl.kernels import threads
-from bnbcp_ppl.kernels.allocation import Allocation, Parameters, first_rows
+from bnbcp_ppl.inference.sources import batches
+from bnbcp_ppl.kernels.support import threads
 
 RANK = 200
 PAPER = {  # log-likelihood in millions, and mean absolute error

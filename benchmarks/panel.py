@@ -49,15 +49,22 @@ def table(folder: Path, name: str, split: int = 0) -> Table:
 
 
 def log_linear(data: Table) -> float:
-    """The Poisson model with all margins of one mode less than the table, by proportional fitting.
-    Each margin gets half an event, so that no rate is zero."""
+    """The model with all margins of one mode less than the table, by proportional fitting. Each
+    label gets up to half an event, so that no rate is zero. It is scored as negative binomial, at
+    the dispersion that suits the fitted cells best."""
     seen = data.counts * data.is_fitted
     rates = np.full(seen.shape, seen.sum() / data.is_fitted.sum())
     seen = seen + data.is_fitted * 0.5 / max(seen.shape)
     for _, axis in itertools.product(range(200), range(seen.ndim)):
         wanted, have = (x.sum(axis, keepdims=True) for x in (seen, rates * data.is_fitted))
         rates *= np.divide(wanted, have, out=np.ones_like(have), where=have > 0)
-    return stats.poisson.logpmf(data.counts[data.is_held], rates[data.is_held]).mean()
+
+    def score(cells: np.ndarray, excess: float) -> float:
+        counts, means = data.counts[cells], rates[cells]
+        return stats.nbinom.logpmf(counts, means / excess, 1 / (1 + excess)).mean()
+
+    best = max(np.geomspace(1e-3, 1e3, 121), key=lambda excess: score(data.is_fitted, excess))
+    return score(data.is_held, best)
 
 
 def fitted(data: Table, max_rank: int, seed: int, **options: Any) -> dict[str, float]:

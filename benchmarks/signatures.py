@@ -11,9 +11,10 @@ from common import run_parts, show
 from scipy.optimize import linear_sum_assignment
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.inference import batches, vb
+from bnbcp_ppl.inference.algorithms import vb
 from bnbcp_ppl.inference.search.searcher import solve
 from bnbcp_ppl.inference.settings import Settings
+from bnbcp_ppl.inference.sources import batches
 from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.posterior.alignment import Components, as_parameters
 

@@ -20,5 +20,5 @@ from .model.guide import ConjugateGuide as ConjugateGuide
 from .model.minibatch import minibatches as minibatches
 from .model.observation import observe as observe
 from .model.prior import Prior as Prior
-from .readers.parquet import scan_parquet as scan_parquet
+from .readers.parquet.scan import scan_parquet as scan_parquet
 from .readers.read import read_tensor as read_tensor

@@ -10,8 +10,8 @@ from scipy import special, stats
 from scipy.optimize import linear_sum_assignment
 
 import bnbcp_ppl as bnbcp
+from bnbcp_ppl.allocators.interface import Parameters, mode_slices
 from bnbcp_ppl.data.simulation import draw_counts
-from bnbcp_ppl.kernels.allocation import Parameters, mode_slices
 
 ROOT = Path(__file__).parents[1]
 LIKELIHOODS = ["poisson", "negative_binomial", "bernoulli"]

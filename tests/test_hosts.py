@@ -13,7 +13,7 @@ from numba.core import caching
 from oracles import ROOT, assert_same_fit, quiet_fit
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.kernels import special, threads
+from bnbcp_ppl.kernels.support import special, threads
 
 TENSOR = bnbcp.CountTensor([[0, 0], [1, 2], [2, 1]], [30, 9, 4], (3, 3))
 

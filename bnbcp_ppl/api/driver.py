@@ -13,6 +13,7 @@ from typing import Any, Protocol
 
 from tqdm.auto import tqdm
 
+from bnbcp_ppl.allocators.cluster import Client, cluster_threads
 from bnbcp_ppl.api.concerns import concerns
 from bnbcp_ppl.api.result import Fit, FitWarning, load
 from bnbcp_ppl.api.routing import described, is_left_to_numpyro, read_if_possible
@@ -22,13 +23,12 @@ from bnbcp_ppl.data.scanned import AnyTensor, ScannedTensor, in_memory
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.adapters.adam import SviRun
 from bnbcp_ppl.inference.adapters.nuts import NutsRun
-from bnbcp_ppl.inference.sampling import GibbsRun, Sampling
+from bnbcp_ppl.inference.mcmc.chains import GibbsRun, Sampling
 from bnbcp_ppl.inference.search.restarts import Restarts, SearchRun
 from bnbcp_ppl.inference.settings import Settings, Tuning
-from bnbcp_ppl.inference.sources import prepare
-from bnbcp_ppl.inference.starts import carried_over
-from bnbcp_ppl.kernels import threads
-from bnbcp_ppl.kernels.cluster import Client, cluster_threads
+from bnbcp_ppl.inference.sources.preparation import prepare
+from bnbcp_ppl.inference.steps.starts import matched_start
+from bnbcp_ppl.kernels.support import threads
 from bnbcp_ppl.model.bnbcp import bnbcp_model
 from bnbcp_ppl.model.forward import bind, rebind
 from bnbcp_ppl.model.prior import Prior
@@ -111,7 +111,7 @@ def fit(
     _check_resources(tensor, settings, checkpoint)
 
     bound = bind(model or bnbcp_model, max_rank, prior, likelihood)
-    given = None if init is None else carried_over(_as_fit(init).decomposition, tensor, max_rank)
+    given = None if init is None else matched_start(_as_fit(init).decomposition, tensor, max_rank)
     reading = read_if_possible(bound, tensor, method, guide)
     start: Progress | None = None
     if reading and guide is None and not is_left_to_numpyro(reading, method, batch_size):

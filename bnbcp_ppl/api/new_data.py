@@ -6,8 +6,8 @@ import pandas as pd
 
 from bnbcp_ppl.api.result import Fit, FitWarning
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.inference.absorption import absorb
-from bnbcp_ppl.inference.fold_in import new_loadings
+from bnbcp_ppl.inference.new_data.fold_in import new_loadings
+from bnbcp_ppl.inference.new_data.update import absorb
 
 
 def update(fit: Fit, new_data: CountTensor, *, num_steps: int = 1000) -> Fit:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bnbcp_ppl.allocators.interface import mode_slices
 from bnbcp_ppl.api.questions import Queries
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.data.destination import PathLike
@@ -23,7 +24,6 @@ from bnbcp_ppl.diagnostics.convergence import convergence_checks
 from bnbcp_ppl.diagnostics.diagnosis import Diagnosis, diagnose
 from bnbcp_ppl.diagnostics.loo import Loo, loo
 from bnbcp_ppl.diagnostics.scoring import Score
-from bnbcp_ppl.kernels.allocation import mode_slices
 from bnbcp_ppl.model.probe import Model
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.queries.tools import free_name

@@ -12,9 +12,9 @@ from bnbcp_ppl.data.limits import MAX_RANK, fit_bytes, format_bytes, machine_byt
 from bnbcp_ppl.data.wording import printable
 
 if TYPE_CHECKING:
-    from bnbcp_ppl.readers.description import ColumnSummary
-    from bnbcp_ppl.readers.options import Options
-    from bnbcp_ppl.readers.table import Table
+    from bnbcp_ppl.readers.advice.description import ColumnSummary
+    from bnbcp_ppl.readers.common.options import Options
+    from bnbcp_ppl.readers.common.table import Table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,10 +24,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from bnbcp_ppl.readers.description import summarise_columns
-    from bnbcp_ppl.readers.options import Options
+    from bnbcp_ppl.readers.advice.description import summarise_columns
+    from bnbcp_ppl.readers.common.options import Options
+    from bnbcp_ppl.readers.common.table import Table
     from bnbcp_ppl.readers.read import assemble, load_parts
-    from bnbcp_ppl.readers.table import Table
 
     if not 1 <= args.max_rank <= MAX_RANK:
         raise ValueError(f"--max-rank must be from 1 to {MAX_RANK:,}, not {args.max_rank}.")
@@ -57,7 +57,7 @@ def run(args: argparse.Namespace) -> None:
 @contextlib.contextmanager
 def _guesses_shown() -> Iterator[None]:
     """What other commands warn of is this one's answer."""
-    from bnbcp_ppl.readers.messages import Guess
+    from bnbcp_ppl.readers.common.messages import Guess
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", Guess)
@@ -74,7 +74,7 @@ def _guesses_shown() -> Iterator[None]:
 
 
 def _heading(table: "Table") -> list[list[str]]:
-    from bnbcp_ppl.readers.messages import counted
+    from bnbcp_ppl.readers.common.messages import counted
 
     start = f", from {table.place(0)}" if table.is_sheet and len(table.frame) else ""
     size = "the first " * table.is_partial + counted(len(table.frame), "row")
@@ -100,8 +100,8 @@ def _print_suggestions(
     columns: Sequence["ColumnSummary"],
     options: "Options",
 ) -> None:
-    from bnbcp_ppl.readers.advice import suggestions
-    from bnbcp_ppl.readers.messages import flag
+    from bnbcp_ppl.readers.advice.suggestions import suggestions
+    from bnbcp_ppl.readers.common.messages import flag
     from bnbcp_ppl.readers.read import assemble, load_parts
 
     def read(modes: list[str], count: str | None, chosen: "Options") -> "bnbcp.CountTensor":
@@ -131,7 +131,7 @@ def _print_suggestions(
 
 def _print_tensor(tensor: "bnbcp.CountTensor", max_rank: int) -> None:
     from bnbcp_ppl.data.labels import preview
-    from bnbcp_ppl.readers.description import dispersion, num_observed
+    from bnbcp_ppl.readers.advice.description import dispersion, num_observed
 
     modes = [[mode, f"{len(index):,}", preview(index)] for mode, index in tensor.labels.items()]
     _print_rows([["mode", "size", "labels"], *modes, []])

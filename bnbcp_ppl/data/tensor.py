@@ -97,7 +97,7 @@ class CountTensor:
         >>> CountTensor.from_frame(frame, ["user", "item"])
         <CountTensor 2 user x 2 item: 2 nonzeros (50% of cells), total 3>
         """
-        from bnbcp_ppl.readers.frames import is_frame
+        from bnbcp_ppl.readers.memory.frames import is_frame
         from bnbcp_ppl.readers.read import read_tensor
 
         if not is_frame(frame):
@@ -124,8 +124,8 @@ class CountTensor:
         >>> CountTensor.from_array([[0, 2], [np.nan, 1]], ["user", "item"])
         <CountTensor 2 user x 2 item: 2 nonzeros (50% of cells), total 3, 1 missing>
         """
-        from bnbcp_ppl.readers.annotated import anndata_tensor, is_anndata
-        from bnbcp_ppl.readers.arrays import array_tensor
+        from bnbcp_ppl.readers.memory.arrays import array_tensor
+        from bnbcp_ppl.readers.text.annotated import anndata_tensor, is_anndata
 
         return anndata_tensor(x, modes, None) if is_anndata(x) else array_tensor(x, modes)
 

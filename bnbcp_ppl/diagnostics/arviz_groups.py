@@ -8,13 +8,13 @@ import numpy as np
 import xarray as xr
 from numpy.random import Generator
 
+from bnbcp_ppl.allocators.interface import mode_slices
 from bnbcp_ppl.data.cells import Ints
 from bnbcp_ppl.data.scanned import ScannedTensor, in_memory
 from bnbcp_ppl.data.split import HeldOut
 from bnbcp_ppl.diagnostics.arviz_compat import from_groups
 from bnbcp_ppl.diagnostics.pointwise import blind_cells, check_sizes, log_likelihoods, rates_by_draw
 from bnbcp_ppl.diagnostics.stability import stability_table, stable_components, why_unknown
-from bnbcp_ppl.kernels.allocation import mode_slices
 from bnbcp_ppl.model.forward import rebind, site_reader
 from bnbcp_ppl.model.probe import Model
 from bnbcp_ppl.posterior.alignment import rank_of

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bnbcp_ppl.allocators.interface import first_rows
+from bnbcp_ppl.allocators.memory import cell_rates
 from bnbcp_ppl.data.cells import Floats, Ints, find_cells
 from bnbcp_ppl.data.split import HeldOut
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.diagnostics.scoring import as_heldout, positions_in
-from bnbcp_ppl.kernels.allocation import first_rows
-from bnbcp_ppl.kernels.threaded import cell_rates
 from bnbcp_ppl.posterior.decomposition import Decomposition
 
 _LEAST_CLUSTERS = 10

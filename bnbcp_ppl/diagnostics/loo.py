@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
+from bnbcp_ppl.allocators.interface import first_rows
+from bnbcp_ppl.allocators.memory import cell_rates
 from bnbcp_ppl.data.scanned import in_memory
 from bnbcp_ppl.diagnostics.pointwise import check_sizes, log_likelihoods, representative_cells
-from bnbcp_ppl.inference import batches
-from bnbcp_ppl.kernels.allocation import first_rows
-from bnbcp_ppl.kernels.threaded import cell_rates
+from bnbcp_ppl.inference.sources import batches
 from bnbcp_ppl.posterior.decomposition import Decomposition
 
 _LEAST_DRAWS = 25  # for a tail of five, to which a Pareto distribution is fitted

@@ -9,12 +9,12 @@ from itertools import islice
 
 import numpy as np
 
+from bnbcp_ppl.allocators.interface import first_rows
+from bnbcp_ppl.allocators.memory import cell_rates
 from bnbcp_ppl.data.cells import Floats, find_cells
 from bnbcp_ppl.data.scanned import ScannedTensor, in_memory, label_totals
 from bnbcp_ppl.data.split import HeldOut, sample_cells
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.kernels.allocation import first_rows
-from bnbcp_ppl.kernels.threaded import cell_rates
 from bnbcp_ppl.model.likelihoods import Likelihood
 from bnbcp_ppl.posterior.representations import Draws
 

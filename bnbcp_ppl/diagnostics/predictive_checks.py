@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaln, log_expit
 
+from bnbcp_ppl.allocators.interface import mode_slices
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.data.scanned import ScannedTensor, in_memory
 from bnbcp_ppl.data.split import HeldOut
 from bnbcp_ppl.diagnostics.pointwise import rates_by_draw, representative_cells
-from bnbcp_ppl.inference import batches
-from bnbcp_ppl.kernels.allocation import mode_slices
+from bnbcp_ppl.inference.sources import batches
 from bnbcp_ppl.posterior.alignment import as_parameters
 from bnbcp_ppl.posterior.decomposition import Decomposition
 

@@ -1,1 +1,1 @@
-"""The step, the paper's four algorithms, and the runs that repeat them."""
+"""The paper's four algorithms, and the runs that repeat them."""

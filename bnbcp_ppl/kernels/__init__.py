@@ -1,1 +1,1 @@
-"""Allocation of counts to components, and the variates and special functions it needs."""
+"""Compiled loops. They know of arrays, and nothing of the model or of where cells are kept."""

@@ -10,9 +10,9 @@ from typing import cast
 import numpy as np
 from numpy.random import Generator
 
+from bnbcp_ppl.allocators.interface import Parameters, log_column_sums, mode_slices
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.scanned import AnyTensor, label_totals
-from bnbcp_ppl.kernels.allocation import Parameters, log_column_sums, mode_slices
 from bnbcp_ppl.model.updates.dirichlet import Dirichlet
 from bnbcp_ppl.model.updates.interface import Draw, Factor, Statistics
 from bnbcp_ppl.model.updates.listing import Updates
@@ -27,11 +27,13 @@ class Conditional:
     totals: Floats  # (rank,)
     theta: float
     rows: Ints | None = None  # ascending
-    tilts: Parameters | None = None  # with missing cells: logs of factors on all parameters
+    offsets: Parameters | None = None  # with missing cells: logs of factors on all parameters
 
     @property
     def of_weights(self) -> Statistics:
-        return Statistics(self.totals, self.totals, log_tilts=self.tilts and self.tilts.log_weights)
+        return Statistics(
+            self.totals, self.totals, offsets=self.offsets and self.offsets.log_weights
+        )
 
     @property
     def of_all_weights(self) -> Statistics:
@@ -47,20 +49,20 @@ class Conditional:
             if self.rows is not None:
                 part = slice(*np.searchsorted(self.rows, [whole.start, whole.stop]))
                 labels = self.rows[part] - whole.start
-            tilts = None if self.tilts is None else self.tilts.log_factors[part]
-            counts, uses = self.stats[part], len(self.model.twins[k])
+            offsets = None if self.offsets is None else self.offsets.log_factors[part]
+            counts, uses = self.stats[part], len(self.model.ties[k])
             stats = Statistics(
-                counts * uses if uses > 1 else counts, self.totals * uses, labels, tilts
+                counts * uses if uses > 1 else counts, self.totals * uses, labels, offsets
             )
             yield self.model.modes[k], stats, part
 
     def mean(self) -> Parameters:
         logs = Parameters(np.empty_like(self.totals), self.factor_log_means(), self.theta)
         self.model.weights.log_means(self.of_weights, logs.log_weights)
-        return self._tilted(logs)
+        return self._offset(logs)
 
     def factor_log_means(self) -> Floats:
-        """Without the tilts."""
+        """Without the offsets."""
         logs = np.empty_like(self.stats)
         for update, stats, part in self.modes():
             update.log_means(stats, logs[part])
@@ -71,9 +73,9 @@ class Conditional:
         means, variances = np.empty((2, *self.stats.shape))
         for update, stats, part in self.modes():
             means[part], variances[part] = update.moments(stats)
-        if self.tilts is not None:
-            means *= (tilts := np.exp(self.tilts.log_factors))
-            variances *= tilts**2
+        if self.offsets is not None:
+            means *= (offsets := np.exp(self.offsets.log_factors))
+            variances *= offsets**2
         return means, variances
 
     def geometric_mean(self) -> tuple[Parameters, float]:
@@ -83,18 +85,18 @@ class Conditional:
         """
         model, logs = self.model, self._blank()
         terms = model.weights.expected_logs(self.of_weights, logs.log_weights)
-        for (update, stats, part), twins in zip(self.modes(), model.twins, strict=True):
-            terms += update.expected_logs(stats, logs.log_factors[part]) / len(twins)
+        for (update, stats, part), ties in zip(self.modes(), model.ties, strict=True):
+            terms += update.expected_logs(stats, logs.log_factors[part]) / len(ties)
         empty = np.zeros(model.max_rank - len(self.totals))
         dropped = model.weights.evidence(Statistics(empty, empty)).sum()
-        return self._tilted(logs), float(terms.sum() + dropped + model.hyperprior(self.theta))
+        return self._offset(logs), float(terms.sum() + dropped + model.hyperprior(self.theta))
 
     def draw_weights(self, rng: Generator, pick: int | None = None) -> Draw:
         stats = self.of_weights._replace(pick=self._pick(rng) if pick is None else pick)
         logs, sites = self.model.weights.draw(stats, rng)
         if others := self.model.others:
             sites |= others.sites_at(stats.pick, len(logs))
-        logs = logs if self.tilts is None else logs + self.tilts.log_weights
+        logs = logs if self.offsets is None else logs + self.offsets.log_weights
         return Draw(logs, sites | self.model.hyperparameters)
 
     def draw(self, rng: Generator) -> tuple[Parameters, dict[str, Floats]]:
@@ -103,11 +105,11 @@ class Conditional:
         drawn: dict[int, Floats] = {}
         factors = []
         for k, (update, stats, part) in enumerate(self.modes()):
-            owner = self.model.twins[k][0] if self.rows is None else k
+            owner = self.model.ties[k][0] if self.rows is None else k
             if owner not in drawn:
                 drawn[owner] = update.draw(stats._replace(pick=pick), rng).logs
-            logs = drawn[owner] if self.tilts is None else drawn[owner] + self.tilts[1][part]
-            if self.tilts is not None and self.rows is None:
+            logs = drawn[owner] if self.offsets is None else drawn[owner] + self.offsets[1][part]
+            if self.offsets is not None and self.rows is None:
                 # The weight takes up a factor's sum, so a wide loading blurs no other's rates.
                 logs -= (log_sums := log_column_sums(logs))
                 log_weights = log_weights + log_sums
@@ -116,17 +118,17 @@ class Conditional:
 
     def evidence(self) -> Floats:
         """The log-probability of each component's latent events, its parameters integrated out."""
-        pairs = zip(self.modes(), self.model.twins, strict=True)
-        of_modes = sum(update.evidence(stats) / len(twins) for (update, stats, _), twins in pairs)
+        pairs = zip(self.modes(), self.model.ties, strict=True)
+        of_modes = sum(update.evidence(stats) / len(ties) for (update, stats, _), ties in pairs)
         return self.model.weights.evidence(self.of_weights) + of_modes
 
     def _pick(self, rng: Generator) -> int:
         return int(rng.integers(2**31)) if self.model.others else 0
 
-    def _tilted(self, logs: Parameters) -> Parameters:
-        if self.tilts is not None:
-            logs.log_weights[:] += self.tilts.log_weights
-            logs.log_factors[:] += self.tilts.log_factors
+    def _offset(self, logs: Parameters) -> Parameters:
+        if self.offsets is not None:
+            logs.log_weights[:] += self.offsets.log_weights
+            logs.log_factors[:] += self.offsets.log_factors
         return logs
 
     def _blank(self) -> Parameters:
@@ -158,14 +160,16 @@ def resampled(run: Conditional, rng: Generator) -> Updates:
     """The model, with a new draw of each hyperparameter that has a prior."""
     model, drawn = run.model, list[Factor]()
     for k, (update, stats, _) in enumerate(run.modes()):
-        first = model.twins[k][0]
+        first = model.ties[k][0]
         drawn.append(update.resample(stats, rng) if first == k else drawn[first])
     return replace(
         model, weights=model.weights.resample(run.of_all_weights, rng), modes=tuple(drawn)
     )
 
 
-def starting_point(model: Updates, tensor: AnyTensor, rng: Generator, rank: int | None = None) -> Conditional:
+def starting_point(
+    model: Updates, tensor: AnyTensor, rng: Generator, rank: int | None = None
+) -> Conditional:
     """Components of equal weight, each label's events shared among them at random."""
     rank = rank or model.max_rank
     totals = np.full(rank, max(tensor.total, 1) / rank)

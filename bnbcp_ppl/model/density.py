@@ -16,14 +16,14 @@ from jax import Array
 from jax.nn import logsumexp
 from jax.scipy.special import gammaln
 
+from bnbcp_ppl.allocators.interface import Parameters, log_column_sums, mode_slices
+from bnbcp_ppl.allocators.jax_device import log_rates
+from bnbcp_ppl.allocators.memory import ThreadedAllocator
+from bnbcp_ppl.allocators.missing_blocks import allocate_blocks, missing_blocks
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.kernels.allocation import Parameters, log_column_sums, mode_slices
-from bnbcp_ppl.kernels.chunked import log_rates
-from bnbcp_ppl.kernels.latent import MISSING
-from bnbcp_ppl.kernels.layout import sort_into_fibres
-from bnbcp_ppl.kernels.slabs import allocate_blocks, missing_blocks
-from bnbcp_ppl.kernels.threaded import ThreadedAllocator
+from bnbcp_ppl.kernels.cells.fibres import sort_into_fibres
+from bnbcp_ppl.kernels.cells.latent import MISSING
 from bnbcp_ppl.model.callback import floats, on_host
 from bnbcp_ppl.model.likelihoods import Likelihood
 from bnbcp_ppl.model.minibatch import Minibatch

@@ -11,10 +11,10 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 from numpyro import handlers
 
+from bnbcp_ppl.allocators.interface import Parameters, mode_slices
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.data.simulation import draw_counts
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.kernels.allocation import Parameters, mode_slices
 from bnbcp_ppl.model.bnbcp import bnbcp_model
 from bnbcp_ppl.model.likelihoods import Likelihood, find_likelihood
 from bnbcp_ppl.model.observation import intercept

@@ -12,9 +12,9 @@ from jax.scipy.special import digamma, gammaln
 from numpyro import handlers
 from numpyro.infer import ELBO
 
+from bnbcp_ppl.allocators.interface import mode_slices
+from bnbcp_ppl.allocators.jax_device import log_rates
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.kernels.allocation import mode_slices
-from bnbcp_ppl.kernels.chunked import log_rates
 from bnbcp_ppl.model.bnbcp_sites import SiteNames, read_bnbcp
 from bnbcp_ppl.model.conditional import Conditional, starting_point
 from bnbcp_ppl.model.density import missing_mass

@@ -1,7 +1,7 @@
 """What a cell's observed count makes of its Poisson latent count.
 
 Every likelihood has `P(0) = exp(-rate)`, so the zeros cost nothing. To add one, write its rule in
-`kernels/latent.py` and a class here.
+`kernels/cells/latent.py` and a class here.
 """
 
 import math
@@ -19,7 +19,7 @@ from scipy import special
 
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.wording import suggest
-from bnbcp_ppl.kernels import latent
+from bnbcp_ppl.kernels.cells import latent
 from bnbcp_ppl.model.distributions import LogitBeta
 
 

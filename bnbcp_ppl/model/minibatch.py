@@ -10,10 +10,10 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
+from bnbcp_ppl.allocators.interface import first_rows
 from bnbcp_ppl.data.cells import Ints
 from bnbcp_ppl.data.labels import Labels
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.kernels.allocation import first_rows
 
 
 @jax.tree_util.register_dataclass

@@ -14,10 +14,10 @@ from numpy.random import Generator
 from numpyro.infer import log_likelihood
 from numpyro.primitives import Messenger, apply_stack
 
+from bnbcp_ppl.allocators.interface import Parameters, mode_slices
+from bnbcp_ppl.allocators.jax_device import log_rates
 from bnbcp_ppl.data.cells import Ints
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.kernels.allocation import Parameters, mode_slices
-from bnbcp_ppl.kernels.chunked import log_rates
 from bnbcp_ppl.model.callback import draw_on_host, floats
 from bnbcp_ppl.model.density import log_prob, missing_mass
 from bnbcp_ppl.model.distributions import LargePoisson, Scored

@@ -135,12 +135,12 @@ def _conflicts(probe: Probe, forms: Forms) -> set[str]:
     for k, form in enumerate(forms.factors):
         if form is None:
             continue
-        is_carried = form.common is None or form.common.update.is_carried
+        is_nonconjugate = form.common is None or form.common.update.is_nonconjugate
         if (form.gamma_shape and not forms.weights) or (
-            k in later and (form.gamma_shape or is_carried)
+            k in later and (form.gamma_shape or is_nonconjugate)
         ):
             wrong |= set(form.rows.sites)
-        elif form.common and is_carried and _has_others(probe, forms):
+        elif form.common and is_nonconjugate and _has_others(probe, forms):
             wrong |= set(form.common.sites)
     return wrong
 

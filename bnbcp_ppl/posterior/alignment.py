@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, SupportsFloat
 import numpy as np
 from numpy.typing import NDArray
 
+from bnbcp_ppl.allocators.interface import Parameters, mode_slices
 from bnbcp_ppl.data.cells import Floats, Ints
-from bnbcp_ppl.kernels.allocation import Parameters, mode_slices
 
 
 class Components(NamedTuple):

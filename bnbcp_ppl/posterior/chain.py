@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.data.cells import Floats
-from bnbcp_ppl.kernels.allocation import Parameters
-from bnbcp_ppl.kernels.rates import Singles
+from bnbcp_ppl.kernels.cells.rates import Singles
 from bnbcp_ppl.posterior.alignment import Components, as_parameters, best_order, rank_of
 
 _ENOUGH_DRAWS = 100  # with fewer stored, their average predicts worse than the running means

@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bnbcp_ppl.allocators.interface import mode_slices
 from bnbcp_ppl.data.cells import Floats, Ints
-from bnbcp_ppl.kernels.allocation import mode_slices
 from bnbcp_ppl.posterior.alignment import Components, best_order, rank_of
 
 SAME = 0.9  # the similarity from which two components count as one

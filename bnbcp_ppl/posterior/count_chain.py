@@ -13,9 +13,9 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, vstack
 
+from bnbcp_ppl.allocators.interface import Parameters, mode_slices
 from bnbcp_ppl.data.cells import Floats
-from bnbcp_ppl.kernels.allocation import Parameters, mode_slices
-from bnbcp_ppl.kernels.rates import Singles
+from bnbcp_ppl.kernels.cells.rates import Singles
 from bnbcp_ppl.model.conditional import Conditional
 from bnbcp_ppl.model.updates.interface import Statistics
 from bnbcp_ppl.model.updates.listing import Updates
@@ -44,7 +44,7 @@ class CountChain(Trace):
             time, part = draw.model.time
             events = counts[part][time.is_seen].sum(axis=0) + draw.model.weights.g
             self.outlooks.append(time.outlook(rng.standard_gamma(events)))
-        for part, a in draw.model.carried_priors():  # which are kept as if they were counts
+        for part, a in draw.model.nonconjugate_priors():  # which are kept as if they were counts
             counts = vstack(
                 [
                     counts[: part.start],

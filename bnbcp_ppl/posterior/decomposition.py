@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bnbcp_ppl.allocators.interface import Parameters, first_rows, mode_slices
+from bnbcp_ppl.allocators.memory import cell_rates
 from bnbcp_ppl.data.cells import Floats, Ints, as_integers
 from bnbcp_ppl.data.labels import Labels, mode_position
 from bnbcp_ppl.data.scanned import AnyTensor
-from bnbcp_ppl.kernels.allocation import Parameters, first_rows, mode_slices
-from bnbcp_ppl.kernels.threaded import cell_rates
 from bnbcp_ppl.model.likelihoods import Likelihood
 from bnbcp_ppl.posterior.alignment import as_parameters, rank_of
 from bnbcp_ppl.posterior.representations import Posterior, SampledPosterior

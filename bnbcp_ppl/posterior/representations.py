@@ -10,8 +10,8 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
+from bnbcp_ppl.allocators.interface import Parameters, mode_slices
 from bnbcp_ppl.data.cells import Floats, Ints
-from bnbcp_ppl.kernels.allocation import Parameters, mode_slices
 from bnbcp_ppl.model.conditional import Conditional
 from bnbcp_ppl.posterior.alignment import Components, as_parameters, rank_of, shown_first
 from bnbcp_ppl.posterior.chain import Chain

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from bnbcp_ppl.allocators.interface import first_rows
 from bnbcp_ppl.data.cells import Ints, distinct_cells, find_cells
 from bnbcp_ppl.data.labels import locate, mode_position
 from bnbcp_ppl.data.scanned import in_memory
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.kernels.allocation import first_rows
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.queries.tools import CHUNK, cell_table, check_top, largest
 

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import betainc
 
+from bnbcp_ppl.allocators.interface import first_rows
+from bnbcp_ppl.allocators.memory import cell_rates
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.labels import locate
-from bnbcp_ppl.kernels.allocation import first_rows
-from bnbcp_ppl.kernels.threaded import cell_rates
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.queries.loadings import weight_draws
 from bnbcp_ppl.queries.tools import CHUNK, cell_table, tail_of

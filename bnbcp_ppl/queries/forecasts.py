@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
+from bnbcp_ppl.allocators.interface import first_rows
 from bnbcp_ppl.data.bins import bin_width, bins
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.labels import locate
-from bnbcp_ppl.kernels.allocation import first_rows
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.posterior.representations import SampledPosterior
 from bnbcp_ppl.queries.completions import given_modes

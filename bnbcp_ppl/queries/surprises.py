@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from bnbcp_ppl.allocators.interface import first_rows, mode_slices
+from bnbcp_ppl.allocators.memory import cell_rates
 from bnbcp_ppl.data.cells import Floats, Ints, find_cells
-from bnbcp_ppl.kernels.allocation import first_rows, mode_slices
-from bnbcp_ppl.kernels.threaded import cell_rates
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.queries.tools import CHUNK, cell_table, check_top, largest
 

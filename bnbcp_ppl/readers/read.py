@@ -8,17 +8,17 @@ from pathlib import Path
 from typing import Any
 
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.readers.annotated import anndata_tensor, is_anndata
-from bnbcp_ppl.readers.arrays import array_tensor
-from bnbcp_ppl.readers.files import Part, read_file
-from bnbcp_ppl.readers.frames import Columnar, frame_columns, is_frame, needed
-from bnbcp_ppl.readers.options import Options, check_names
-from bnbcp_ppl.readers.rare import drop_rare
-from bnbcp_ppl.readers.request import wanted_columns
-from bnbcp_ppl.readers.spread import Spread, spread_columns
-from bnbcp_ppl.readers.table import Table
-from bnbcp_ppl.readers.tabulate import tabulate
-from bnbcp_ppl.readers.wide import wide_tensor
+from bnbcp_ppl.readers.columns.request import wanted_columns
+from bnbcp_ppl.readers.common.options import Options, check_names
+from bnbcp_ppl.readers.common.rare import drop_rare
+from bnbcp_ppl.readers.common.table import Table
+from bnbcp_ppl.readers.formats import Part, read_file
+from bnbcp_ppl.readers.memory.arrays import array_tensor
+from bnbcp_ppl.readers.memory.frames import Columnar, frame_columns, is_frame, needed
+from bnbcp_ppl.readers.tabulation.long import tabulate
+from bnbcp_ppl.readers.tabulation.wide import wide_tensor
+from bnbcp_ppl.readers.text.annotated import anndata_tensor, is_anndata
+from bnbcp_ppl.readers.text.wide_rows import Spread, spread_columns
 
 Parts = list[Table | Spread] | CountTensor
 

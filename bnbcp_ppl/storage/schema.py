@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bnbcp_ppl.inference.collapsed import Events
-from bnbcp_ppl.inference.sampling import Sampling
+from bnbcp_ppl.allocators.interface import Parameters
+from bnbcp_ppl.inference.algorithms.collapsed import Events
+from bnbcp_ppl.inference.mcmc.chains import Sampling
 from bnbcp_ppl.inference.search.ascent import Ascent
 from bnbcp_ppl.inference.search.progress import Pace, Phase, Search
 from bnbcp_ppl.inference.search.restarts import Restarts
 from bnbcp_ppl.inference.search.trials import Round
-from bnbcp_ppl.inference.step import State
-from bnbcp_ppl.kernels.allocation import Parameters
+from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.model.conditional import Conditional
 from bnbcp_ppl.model.likelihoods import Likelihood, find_likelihood
 from bnbcp_ppl.model.updates.anchored import Anchored
@@ -61,11 +61,11 @@ RECORDS = {
         "shape max_bytes site_axes weights thetas stats stride factors sites mean_weights "
         "mean_factors factor_squares num_anchored named time_axis outlooks",
     ),
-    "conditional": Record(Conditional, "model stats totals theta tilts"),
+    "conditional": Record(Conditional, "model stats totals theta tilts=offsets"),
     "model": Record(
         Updates,
         "shape max_rank likelihood weights modes num_anchored shared log_exposures others "
-        "named awaited",
+        "named awaited=stands_for",
     ),
     "beta_gamma": Record(BetaGamma, "p_a p_b g learned=is_learned g_prior"),
     "gamma_product": Record(GammaProduct, "g shapes log_scale beta"),
@@ -83,9 +83,11 @@ RECORDS = {
         "size concentration learned=is_learned base_learned=is_base_learned base unseen "
         "concentration_prior",
     ),
-    "state": Record(State, "model stored totals theta observed latent decay tilts"),
+    "state": Record(State, "model stored totals theta observed latent decay tilts=offsets"),
     "restarts": Record(Restarts, "model searches init"),
-    "search": Record(Search, "number ascent phase pace steps sharpens round best best_elbo history"),
+    "search": Record(
+        Search, "number ascent phase pace steps sharpens round best best_elbo history"
+    ),
     "ascent": Record(Ascent, "state elbo ahead trail origin streak trust"),
     "pace": Record(
         Pace, "online=is_online phase_steps steps length checked_elbo gain settled=is_settled"

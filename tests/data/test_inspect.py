@@ -8,7 +8,7 @@ import pytest
 
 from bnbcp_ppl import CountTensor
 from bnbcp_ppl.cli import inspect, source
-from bnbcp_ppl.readers.description import dispersion
+from bnbcp_ppl.readers.advice.description import dispersion
 
 
 def parse(module, *arguments):

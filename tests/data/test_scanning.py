@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 from bnbcp_ppl import read_tensor, scan_parquet
 from bnbcp_ppl.data.scanned import label_totals
-from bnbcp_ppl.readers.pieces import pieces, read_cells
+from bnbcp_ppl.readers.parquet.row_groups import pieces, read_cells
 
 SIZES = ["small", "medium", "large"]
 COLUMNS = [  # the unit, the values and their type

@@ -10,8 +10,9 @@ from scipy import special, stats
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.diagnostics.stability import rank_probabilities
-from bnbcp_ppl.inference import batches, collapsed
-from bnbcp_ppl.kernels import collapsed as kernel
+from bnbcp_ppl.inference.algorithms import collapsed
+from bnbcp_ppl.inference.sources import batches
+from bnbcp_ppl.kernels.collapsed import urns as kernel
 from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.posterior.count_chain import CountChain
 

@@ -14,7 +14,7 @@ from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS
 from oracles import all_cells, dense_counts, quiet_fit
 
-from bnbcp_ppl.inference import collapsed
+from bnbcp_ppl.inference.algorithms import collapsed
 from bnbcp_ppl.model.observation import intercept
 
 pytestmark = pytest.mark.slow

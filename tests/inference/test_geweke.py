@@ -7,11 +7,12 @@ from oracles import LIKELIHOODS, component_rates, unstack
 from scipy import special
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.inference import batches, collapsed, gibbs
-from bnbcp_ppl.inference.step import State
-from bnbcp_ppl.inference.walks import as_state
-from bnbcp_ppl.kernels.allocation import Parameters
-from bnbcp_ppl.kernels.collapsed import Priors
+from bnbcp_ppl.allocators.interface import Parameters
+from bnbcp_ppl.inference.algorithms import collapsed, gibbs
+from bnbcp_ppl.inference.mcmc.transitions import as_state
+from bnbcp_ppl.inference.sources import batches
+from bnbcp_ppl.inference.steps.state import State
+from bnbcp_ppl.kernels.collapsed.urns import Priors
 from bnbcp_ppl.model import likelihoods
 from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.model.updates.beta_gamma import BetaGamma

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.slow
 
 PRIOR = bnbcp.Prior(c=10.0, eps=0.6, g=3.0, concentration=1.2)
 TENSOR, _ = small_problem(shape=(4, 4, 3), missing=True)
-WHOLE, _ = small_problem(shape=(4, 4, 3), missing=False)  # whose sweeps come in streaks
+WHOLE, _ = small_problem(shape=(4, 4, 3), missing=False)
 EITHER = pytest.mark.parametrize("tensor", [TENSOR, WHOLE], ids=["missing", "whole"])
 
 
@@ -88,7 +88,7 @@ def test_a_resumed_chain_is_the_uninterrupted_one(tensor):
     assert (mcmc.get_samples()["log_weights"][0] != second[0]).all()
 
 
-@pytest.mark.parametrize("times", [100, 100_000])  # the second is too large for streaks
+@pytest.mark.parametrize("times", [100, 100_000])  # for the collapsed sweep, and the blocked
 def test_a_chain_resumed_on_other_data_leaves_the_old_draws_behind(times):
     mcmc = run(bnbcp.GibbsKernel(), WHOLE, 2, PRIOR)
     mcmc.post_warmup_state = mcmc.last_state

@@ -11,10 +11,10 @@ from distributed import Client, LocalCluster
 from oracles import SHORT_CHAINS, assert_same_fit, factor_match, planted, quiet_fit
 
 import bnbcp_ppl as bnbcp
+from bnbcp_ppl.allocators.cluster import ClusterAllocator
 from bnbcp_ppl.cli import main
-from bnbcp_ppl.inference.batches import whole
 from bnbcp_ppl.inference.search.restarts import SearchRun
-from bnbcp_ppl.kernels.cluster import ClusterAllocator
+from bnbcp_ppl.inference.sources.batches import whole
 
 pytestmark = pytest.mark.slow
 

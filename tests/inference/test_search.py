@@ -14,10 +14,11 @@ from oracles import (
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.cli import main
-from bnbcp_ppl.inference import batches, vb
+from bnbcp_ppl.inference.algorithms import vb
 from bnbcp_ppl.inference.search import moves, ridges
 from bnbcp_ppl.inference.search.ascent import Ascent, climb
-from bnbcp_ppl.inference.step import State
+from bnbcp_ppl.inference.sources import batches
+from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.model.conditional import starting_point
 

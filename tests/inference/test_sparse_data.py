@@ -10,9 +10,11 @@ from scipy import stats
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.data.scanned import unseen_labels
 from bnbcp_ppl.data.simulation import draw_counts
-from bnbcp_ppl.inference import batches, exposure, gibbs
+from bnbcp_ppl.inference.algorithms import gibbs
 from bnbcp_ppl.inference.search import restarts
-from bnbcp_ppl.inference.step import State
+from bnbcp_ppl.inference.sources import batches
+from bnbcp_ppl.inference.steps import exposure
+from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.model.conditional import starting_point
 from bnbcp_ppl.model.reading import STEPS, read_model
@@ -146,10 +148,8 @@ def test_a_failed_restart_takes_no_part_in_predictions(monkeypatch):
     def with_one_component(searcher, number, init):
         search = start(searcher, number, init)
         if number == 1:
-            search.ascent, search.keeps_rank = (
-                type(search.ascent)(search.state.columns(np.array([0]))),
-                True,
-            )
+            search.ascent = type(search.ascent)(search.state.columns(np.array([0])))
+            search.phase = type(search.phase).POLISH
         return search
 
     monkeypatch.setattr(restarts.Searcher, "start", with_one_component)

@@ -19,10 +19,11 @@ from oracles import (
 from scipy import special, stats
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.inference import batches, svi, vb
-from bnbcp_ppl.inference.search.overlap import neighbours
+from bnbcp_ppl.inference.algorithms import svi, vb
 from bnbcp_ppl.inference.search import moves
-from bnbcp_ppl.inference.step import State
+from bnbcp_ppl.inference.search.overlap import neighbours
+from bnbcp_ppl.inference.sources import batches
+from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.model.conditional import starting_point
 from bnbcp_ppl.model.guide import guide_params

@@ -12,9 +12,9 @@ from oracles import (
 from scipy import special, stats
 
 from bnbcp_ppl import CountTensor
-from bnbcp_ppl.inference.batches import deal, whole
-from bnbcp_ppl.kernels import threads
-from bnbcp_ppl.kernels.allocation import Allocation, Parameters, first_rows, mode_slices
+from bnbcp_ppl.allocators.interface import Allocation, Parameters, first_rows, mode_slices
+from bnbcp_ppl.inference.sources.batches import deal, whole
+from bnbcp_ppl.kernels.support import threads
 from bnbcp_ppl.model.likelihoods import find_likelihood
 
 BACKENDS = ["numba", "jax"]

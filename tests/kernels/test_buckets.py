@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bnbcp_ppl.kernels.buckets import shuffle
+from bnbcp_ppl.allocators.buckets import shuffle
 
 
 @pytest.mark.parametrize("num_buckets", [1, 7, 16])

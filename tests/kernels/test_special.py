@@ -3,7 +3,8 @@ import pytest
 from scipy import special as reference
 from scipy import stats
 
-from bnbcp_ppl.kernels import dirichlet, special, threads
+from bnbcp_ppl.kernels.factors import dirichlet
+from bnbcp_ppl.kernels.support import special, threads
 
 
 def test_log_and_exp_match_numpy():

@@ -12,7 +12,7 @@ from oracles import quiet_fit, small_problem, variant
 from scipy import special, stats
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.kernels.allocation import Parameters
+from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.model.observation import intercept
 from bnbcp_ppl.model.reading import STEPS, read_model

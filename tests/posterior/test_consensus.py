@@ -8,7 +8,7 @@ import pytest
 from oracles import component_rates, planted_fit
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.kernels.allocation import Parameters
+from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.posterior.alignment import Components
 from bnbcp_ppl.posterior.chain import Chain
 from bnbcp_ppl.posterior.consensus import Consensus, match

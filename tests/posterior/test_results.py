@@ -13,7 +13,7 @@ from oracles import (
 )
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.kernels.allocation import Parameters
+from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.posterior.chain import Chain
 from bnbcp_ppl.posterior.representations import SampledPosterior
 

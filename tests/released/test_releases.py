@@ -58,6 +58,14 @@ def test_a_released_checkpoint_resumes(name, more):
     assert not name.endswith("vb-unfinished") or (fit.converged and fit.rank == 2)
 
 
+@pytest.mark.parametrize("phase", ["move", "split", "online", "finish", "sampled"])
+def test_a_search_that_was_stopped_in_any_phase_resumes_to_a_converged_fit(phase):
+    earlier = bnbcp.load(SECOND / f"v2-in-{phase}.nc")
+    fit = bnbcp.resume(earlier, progress=False)
+    assert not earlier.converged and fit.converged and fit.rank == 2
+    assert fit.elbo > earlier.elbo - 1
+
+
 @pytest.mark.parametrize("name", ["v1-svi", "v1-gibbs"])
 def test_released_labels_come_back(name):
     fit = bnbcp.load(FIRST / f"{name}.nc")

@@ -9,10 +9,10 @@ from numpy.random import Generator
 from numpyro import handlers
 from numpyro.infer import CustomGibbs
 
+from bnbcp_ppl.allocators.interface import Parameters, mode_slices
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.inference import batches
-from bnbcp_ppl.kernels.allocation import Parameters, mode_slices
-from bnbcp_ppl.kernels.dirichlet import draw_log_dirichlet
+from bnbcp_ppl.inference.sources import batches
+from bnbcp_ppl.kernels.factors.dirichlet import draw_log_dirichlet
 from bnbcp_ppl.model.callback import Sites, as_simplex, draw_on_host, floats
 from bnbcp_ppl.model.forms.weights import read_weights
 from bnbcp_ppl.model.observation import Observation, intercept

@@ -17,10 +17,10 @@ from numpyro import handlers
 from numpyro.infer.util import potential_energy
 from numpyro.optim import Adam
 
+from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.search.searcher import solve
 from bnbcp_ppl.inference.settings import Settings
-from bnbcp_ppl.kernels.allocation import Parameters
 from bnbcp_ppl.model.bnbcp import bnbcp_model
 from bnbcp_ppl.model.observation import intercept
 from bnbcp_ppl.model.probe import Model, Probe, site_transform
@@ -43,7 +43,7 @@ def starting_values(
     if any(form and (form.informed or form.fixed) for form in read_forms(probe).factors):
         reading = read_model(model, tensor)  # so that known components get their own events
         updates, places = (
-            replace(reading.updates.stand_in([1.0] * len(tensor.shape)), awaited=None),
+            replace(reading.updates.stand_in([1.0] * len(tensor.shape)), stands_for=None),
             np.argsort(reading.order),
         )
     state = solve(tensor, updates, Settings("vb", rank, int(rng.integers(2**31))), init)

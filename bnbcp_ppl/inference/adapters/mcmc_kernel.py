@@ -9,18 +9,19 @@ from numpy.random import Generator
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
+from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.inference import batches, collapsed, gibbs, walks
+from bnbcp_ppl.inference.algorithms import collapsed, gibbs
+from bnbcp_ppl.inference.mcmc import transitions
 from bnbcp_ppl.inference.search.searcher import solve
 from bnbcp_ppl.inference.settings import Settings
-from bnbcp_ppl.inference.step import State
-from bnbcp_ppl.kernels.allocation import Parameters
+from bnbcp_ppl.inference.sources import batches
+from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.model.bnbcp import bnbcp_model
 from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.model.callback import Sites, as_simplex, draw_on_host, floats
 from bnbcp_ppl.model.probe import Model
 from bnbcp_ppl.posterior.alignment import rank_of
-
 
 
 class GibbsState(NamedTuple):
@@ -162,11 +163,14 @@ class _Sweeper:
         )
         if isinstance(after, collapsed.Events):
             collapsed.sweep(after, rng)
-        return walks.as_state(after), sample
+        return transitions.as_state(after), sample
 
     def _report(self, after: State, sample: gibbs.Sample) -> Sites:
         log_weights, log_factors, theta = sample.parameters
-        z: Sites = {self.sites.logit_p: sample.sites["logit_p"], self.sites.log_weights: log_weights}
+        z: Sites = {
+            self.sites.logit_p: sample.sites["logit_p"],
+            self.sites.log_weights: log_weights,
+        }
         for site, part in zip(self.sites.factors, self.updates.parts, strict=True):
             z[site] = as_simplex(log_factors[part])
         if self.updates.likelihood.theta_site:

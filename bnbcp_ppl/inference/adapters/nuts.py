@@ -8,13 +8,13 @@ from numpyro import handlers
 from numpyro.infer import NUTS
 from numpyro.infer.hmc import HMCState
 
+from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.inference import batches
 from bnbcp_ppl.inference.adapters.imitation import starting_values
 from bnbcp_ppl.inference.adapters.recorder import Recorder, jax_key, leaves, restored
-from bnbcp_ppl.inference.sampling import chain_lengths
+from bnbcp_ppl.inference.mcmc.chains import chain_lengths
 from bnbcp_ppl.inference.settings import Settings, Stream
-from bnbcp_ppl.kernels.allocation import Parameters
+from bnbcp_ppl.inference.sources import batches
 from bnbcp_ppl.model.probe import Model
 from bnbcp_ppl.posterior.chain import Chain
 from bnbcp_ppl.posterior.decomposition import Outcome

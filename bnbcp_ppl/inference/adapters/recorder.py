@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.settings import Settings
-from bnbcp_ppl.kernels.allocation import Parameters
 from bnbcp_ppl.model.forward import site_reader
 from bnbcp_ppl.model.probe import Model, Probe
 from bnbcp_ppl.posterior.chain import Chain

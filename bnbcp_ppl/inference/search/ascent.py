@@ -12,12 +12,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bnbcp_ppl.data.cells import Floats
-from bnbcp_ppl.inference import vb
-from bnbcp_ppl.inference.batches import Batch
+from bnbcp_ppl.inference.algorithms import vb
 from bnbcp_ppl.inference.search.moves import alive
-from bnbcp_ppl.inference.step import State
-from bnbcp_ppl.kernels import newton, threads
-from bnbcp_ppl.kernels.rows import extrapolate
+from bnbcp_ppl.inference.sources.batches import Batch
+from bnbcp_ppl.inference.steps.state import State
+from bnbcp_ppl.kernels.factors import newton
+from bnbcp_ppl.kernels.factors.rows import extrapolate
+from bnbcp_ppl.kernels.support import threads
 
 # The share of Newton's step that is taken. Beyond a half, momentum is unstable where the modes
 # can stand in for each other.
@@ -51,7 +52,7 @@ def climb(ascent: Ascent, data: Batch) -> Ascent:
     ahead = trail = _newton(start, state, ascent.trust)
     if ascent.trail is not None:
         ahead = _beyond(trail, ascent.trail.columns(kept), ascent.streak / (ascent.streak + 3))
-    origin, trust = start if start.tilts else None, min(ascent.trust * _REGROWTH, _MOST_TRUST)
+    origin, trust = start if start.offsets else None, min(ascent.trust * _REGROWTH, _MOST_TRUST)
     return Ascent(state, elbo, ahead, trail, origin, ascent.streak + 1, trust)
 
 
@@ -78,8 +79,8 @@ def _safer(ascent: Ascent) -> Ascent | None:
 def _newton(start: State, state: State, trust: float) -> State:
     """All modes move at once, so each takes only its share of its step."""
     model, stats, before = state.model, state.stats, start.stats
-    if state.tilts and start.tilts:  # a change of tilt moves a loading too
-        moved = stats * np.clip(state.tilts.log_factors - start.tilts.log_factors, -1, 1)
+    if state.offsets and start.offsets:  # a change of offset moves a loading too
+        moved = stats * np.clip(state.offsets.log_factors - start.offsets.log_factors, -1, 1)
         usual = model.sums_by_mode(moved) / np.maximum(state.totals, 1e-300)
         before = before - moved + stats * model.by_row(usual)
     overlaps = newton.overlaps_elsewhere(_by_mode(state, lambda _, rows: newton.gram(stats[rows])))
@@ -94,19 +95,19 @@ def _newton(start: State, state: State, trust: float) -> State:
 
 
 def _beyond(state: State, earlier: State, reach: float) -> State:
-    new, old, tilts = state.stats, earlier.stats, state.tilts
+    new, old, offsets = state.stats, earlier.stats, state.offsets
     # The sum of the totals is carried on by itself, since the ELBO is far steeper in it.
-    totals, out = _carried(state.totals, earlier.totals, reach), np.empty_like(new)
-    totals *= _carried(state.totals.sum(), earlier.totals.sum(), reach) / totals.sum()
+    totals, out = _extrapolated(state.totals, earlier.totals, reach), np.empty_like(new)
+    totals *= _extrapolated(state.totals.sum(), earlier.totals.sum(), reach) / totals.sum()
     sums = _by_mode(state, lambda _, rows: extrapolate(new[rows], old[rows], reach, out[rows]))
     theta = state.theta + reach * min(max(state.theta - earlier.theta, -0.5), 0.5)
-    if tilts and earlier.tilts:
-        change = np.clip(tilts.log_factors - earlier.tilts.log_factors, -0.5, 0.5)
-        tilts = tilts._replace(log_factors=tilts.log_factors + reach * change)
-    return _scaled(replace(state, theta=theta, tilts=tilts), out, sums + 1e-300, totals)
+    if offsets and earlier.offsets:
+        change = np.clip(offsets.log_factors - earlier.offsets.log_factors, -0.5, 0.5)
+        offsets = offsets._replace(log_factors=offsets.log_factors + reach * change)
+    return _scaled(replace(state, theta=theta, offsets=offsets), out, sums + 1e-300, totals)
 
 
-def _carried(new: Floats, old: Floats, reach: float) -> Floats:
+def _extrapolated(new: Floats, old: Floats, reach: float) -> Floats:
     return new * np.minimum(np.maximum(new / (old + 1e-300), 0.5), 2) ** reach
 
 

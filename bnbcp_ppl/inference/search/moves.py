@@ -12,10 +12,10 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy.special import xlogy
 
+from bnbcp_ppl.allocators.interface import mode_slices
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.inference.search.overlap import neighbours
-from bnbcp_ppl.inference.step import State
-from bnbcp_ppl.kernels.allocation import mode_slices
+from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.model.updates.anchored import Anchored
 
 SPLIT_LENGTH = 20  # steps in which halves find their differences

@@ -6,7 +6,7 @@ from enum import Enum
 
 from bnbcp_ppl.inference.search.ascent import Ascent
 from bnbcp_ppl.inference.search.trials import Round
-from bnbcp_ppl.inference.step import State
+from bnbcp_ppl.inference.steps.state import State
 
 Phase = Enum("Phase", "SMOOTH SHARP SETTLE SPLIT POLISH DONE")
 

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bnbcp_ppl.inference import vb
-from bnbcp_ppl.inference.carried import finished
-from bnbcp_ppl.inference.search.searcher import Searcher
+from bnbcp_ppl.allocators.interface import Parameters
+from bnbcp_ppl.inference.algorithms import vb
 from bnbcp_ppl.inference.search.progress import Search
+from bnbcp_ppl.inference.search.searcher import Searcher
 from bnbcp_ppl.inference.settings import Settings
-from bnbcp_ppl.inference.sources import Data
-from bnbcp_ppl.kernels.allocation import Parameters
+from bnbcp_ppl.inference.sources.preparation import Data
+from bnbcp_ppl.inference.steps.nonconjugate import finished
 from bnbcp_ppl.model.updates.listing import Updates
 from bnbcp_ppl.posterior.alignment import Components
 from bnbcp_ppl.posterior.decomposition import Outcome

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import xlogy
 
+from bnbcp_ppl.allocators.interface import mode_slices
 from bnbcp_ppl.data.cells import Floats
-from bnbcp_ppl.inference.search.overlap import overlaps, profiles
 from bnbcp_ppl.inference.search.moves import Move
-from bnbcp_ppl.inference.step import State
-from bnbcp_ppl.kernels.allocation import mode_slices
-from bnbcp_ppl.kernels.special import compiled
+from bnbcp_ppl.inference.search.overlap import overlaps, profiles
+from bnbcp_ppl.inference.steps.state import State
+from bnbcp_ppl.kernels.support.special import compiled
 
 _PROBES = 64  # labels that stand for a component's profile
 _QUANTILES = [3, 16, 32]  # of the probes' ratios

@@ -22,16 +22,17 @@ SVI and CDF begin each phase on minibatches, and go on to all cells once those n
 import math
 from dataclasses import replace
 
+from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.inference import carried, cdf, svi, vb
+from bnbcp_ppl.inference.algorithms import cdf, svi, vb
 from bnbcp_ppl.inference.search import moves, ridges
 from bnbcp_ppl.inference.search.ascent import Ascent, climb, differentiate
 from bnbcp_ppl.inference.search.progress import Pace, Phase, Search
 from bnbcp_ppl.inference.settings import Settings, Stream, negligible_gain
-from bnbcp_ppl.inference.sources import Data, prepare
-from bnbcp_ppl.inference.starts import state_at
-from bnbcp_ppl.inference.step import State
-from bnbcp_ppl.kernels.allocation import Parameters
+from bnbcp_ppl.inference.sources.preparation import Data, prepare
+from bnbcp_ppl.inference.steps import nonconjugate
+from bnbcp_ppl.inference.steps.starts import state_at
+from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.model.conditional import learned, starting_point
 from bnbcp_ppl.model.prior import START_RANK, smooth_start
 from bnbcp_ppl.model.updates.listing import Updates
@@ -78,7 +79,7 @@ class Searcher:
         """One step, one trial of a move, or the end of a phase."""
         pace = search.pace
         has_moves = self._may_move and search.phase in (Phase.SHARP, Phase.SETTLE)
-        if search.state.model.awaited and 2 * search.steps >= self.max_steps:
+        if search.state.model.stands_for and 2 * search.steps >= self.max_steps:
             self._take_over(search)
         elif not pace.is_settled:
             self._step(search)
@@ -103,7 +104,10 @@ class Searcher:
     def _end_round(self, search: Search) -> None:
         """Keep the better of this round's result and the best so far, and go on from that."""
         ascent, best = search.ascent, search.best or search.state
-        gain, has_grown = ascent.elbo - search.best_elbo, len(ascent.state.totals) > len(best.totals)
+        gain, has_grown = (
+            ascent.elbo - search.best_elbo,
+            len(ascent.state.totals) > len(best.totals),
+        )
         has_paid = gain > (0 if has_grown else _WORTHWHILE * self._negligible(search))
         if gain > 0:
             best, search.best_elbo = ascent.state, ascent.elbo
@@ -115,17 +119,17 @@ class Searcher:
             rng = self.settings.rng(Stream.SPLIT, search.number, search.steps)
             search.ascent = ascent.at(moves.split(sharp if search.sharpens else best, rng))
             search.enter(Phase.SPLIT, self._is_online(search))
-        elif best.model.awaited:
+        elif best.model.stands_for:
             self._take_over(search)
         else:
             search.ascent, search.best = ascent.at(best, search.best_elbo), None
             search.enter(Phase.POLISH)
 
     def _is_online(self, search: Search) -> bool:
-        return bool(self.minibatches) and not search.state.model.is_carried
+        return bool(self.minibatches) and not search.state.model.is_nonconjugate
 
     def _take_over(self, search: Search) -> None:
-        search.ascent = Ascent(carried.taken_over(search.result, self.whole))
+        search.ascent = Ascent(nonconjugate.taken_over(search.result, self.whole))
         search.best, search.best_elbo = None, -math.inf
         search.enter(Phase.SETTLE)
 

@@ -4,9 +4,9 @@ import itertools
 import math
 from dataclasses import dataclass, field
 
-from bnbcp_ppl.inference.batches import Batch
 from bnbcp_ppl.inference.search import moves, ridges
 from bnbcp_ppl.inference.search.ascent import Ascent, climb
+from bnbcp_ppl.inference.sources.batches import Batch
 
 KINDS = {"merge": moves.merges, "re-expression": ridges.re_expressions, "shear": ridges.shears}
 _PATIENCE = 2  # single moves of a kind that may fail

@@ -83,5 +83,5 @@ class Anchored(DirichletColumns):
 
     def _others(self, stats: Statistics) -> Statistics:
         others = np.setdiff1d(np.arange(len(stats.totals)), np.r_[self.informed, self.fixed])
-        tilts = None if stats.log_tilts is None else stats.log_tilts[:, others]
-        return Statistics(stats.counts.take(others, axis=1), stats.totals[others], log_tilts=tilts)
+        offsets = None if stats.offsets is None else stats.offsets[:, others]
+        return Statistics(stats.counts.take(others, axis=1), stats.totals[others], offsets=offsets)

@@ -13,7 +13,7 @@ from numpy.random import Generator
 from scipy.special import betaln, digamma, gammaln, log_expit
 
 from bnbcp_ppl.data.cells import Floats
-from bnbcp_ppl.kernels.dirichlet import draw_log_gamma
+from bnbcp_ppl.kernels.factors.dirichlet import draw_log_gamma
 from bnbcp_ppl.model.scalars import mode_of
 from bnbcp_ppl.model.updates.hyperprior import Hyperprior
 from bnbcp_ppl.model.updates.interface import Draw, Statistics, Weights
@@ -40,7 +40,7 @@ class BetaGamma(Weights):
         return self.evidence(stats) - stats.totals * out
 
     def observed_means(self, stats: Statistics) -> Floats:
-        """The prior is so vague that these are the counts, which keeps the tilts simple."""
+        """The prior is so vague that these are the counts, which keeps the offsets simple."""
         return stats.totals
 
     def moments(self, stats: Statistics) -> tuple[Floats, Floats]:

@@ -5,7 +5,7 @@ from numpy.random import Generator
 from scipy.special import digamma, gammaln
 
 from bnbcp_ppl.data.cells import Floats
-from bnbcp_ppl.kernels import dirichlet
+from bnbcp_ppl.kernels.factors import dirichlet
 from bnbcp_ppl.model.updates.interface import Draw, Factor, Statistics
 
 _SLIGHT = 1e-100  # the kernels add a concentration by label, and need it positive
@@ -17,7 +17,7 @@ class DirichletColumns(Factor):
         shift, slight = digamma(mass + stats.totals), np.full(len(a), _SLIGHT)
         sums = dirichlet.digammas(a + stats.counts, slight, shift, out).gammaln
         evidence = sums - dirichlet.column_sums(a, slight).gammaln - normaliser(mass, stats.totals)
-        return evidence - np.einsum("jr,jr->r", stats.counts, out) + tilt_term(a, stats)
+        return evidence - np.einsum("jr,jr->r", stats.counts, out) + offset_term(a, stats)
 
     def moments(self, stats: Statistics) -> tuple[Floats, Floats]:
         a, mass = self._prior_of(stats)
@@ -56,8 +56,8 @@ def normaliser(mass: Floats | float, totals: Floats) -> Floats:
     return gammaln(mass + totals) - gammaln(mass)
 
 
-def tilt_term(a: Floats, stats: Statistics) -> Floats | float:
-    """What the tilts of missing cells add to the expected log prior."""
-    if stats.log_tilts is None:
+def offset_term(a: Floats, stats: Statistics) -> Floats | float:
+    """What the offsets of missing cells add to the expected log prior."""
+    if stats.offsets is None:
         return 0.0
-    return (a * stats.log_tilts).sum(axis=0)
+    return (a * stats.offsets).sum(axis=0)

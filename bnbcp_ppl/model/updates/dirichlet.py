@@ -15,8 +15,8 @@ from scipy.sparse import csr_array
 from scipy.special import digamma, gammaln
 
 from bnbcp_ppl.data.cells import Floats
-from bnbcp_ppl.kernels import dirichlet
-from bnbcp_ppl.model.updates.columns import DirichletColumns, normaliser, tilt_term
+from bnbcp_ppl.kernels.factors import dirichlet
+from bnbcp_ppl.model.updates.columns import DirichletColumns, normaliser, offset_term
 from bnbcp_ppl.model.updates.hyperprior import Hyperprior
 from bnbcp_ppl.model.updates.interface import Draw, Statistics
 
@@ -67,8 +67,8 @@ class Dirichlet(DirichletColumns):
         shift = digamma(self.mass + stats.totals)
         sums = dirichlet.digammas(stats.counts, self.a[stats.labels], shift, out)
         evidence = sums.gammaln - normaliser(self.mass, stats.totals)
-        tilted = tilt_term(self.a[stats.labels, None], stats)
-        return evidence - sums.weighted_digamma + stats.totals * shift + tilted
+        of_offsets = offset_term(self.a[stats.labels, None], stats)
+        return evidence - sums.weighted_digamma + stats.totals * shift + of_offsets
 
     def log_means(self, stats: Statistics, out: Floats) -> None:
         dirichlet.log_means(stats.counts, self.a[stats.labels], self.mass + stats.totals, out)
@@ -90,17 +90,17 @@ class Dirichlet(DirichletColumns):
     def learn(self, runs: Sequence[Statistics]) -> Self:
         """Two steps of Minka's fixed point. It crawls where the concentration is high, so that is
         carried on to where such steps would end (Aitken), but by no more than `_LEAP`."""
-        once = self._minka(runs)
+        once = self.minka_step(runs)
         if once.concentration == self.concentration:
             return once
-        twice = once._minka(runs)
+        twice = once.minka_step(runs)
         first, second = np.diff(np.log([each.concentration for each in (self, once, twice)]))
         ratio = np.clip(second / first, 0, 0.999)
         leap = np.clip(second * ratio / (1 - ratio), -_LEAP, _LEAP)
         concentration = np.clip(twice.concentration * np.exp(leap), *CONCENTRATION_RANGE)
         return replace(twice, concentration=float(concentration))
 
-    def _minka(self, runs: Sequence[Statistics]) -> Self:
+    def minka_step(self, runs: Sequence[Statistics]) -> Self:
         """A step that never lowers the evidence. Labels that were not seen keep a base of 1."""
         unseen, is_seen = list(self.unseen), np.ones(self.size, bool)
         is_seen[unseen] = False
@@ -152,7 +152,7 @@ class Dirichlet(DirichletColumns):
 
 def _unexposed(stats: Statistics) -> Floats:
     """By label, the part of the components' evidence against it that missing cells take back."""
-    if stats.log_tilts is None:
+    if stats.offsets is None:
         return np.zeros(stats.counts.shape[0])
-    usual = (stats.counts * stats.log_tilts).sum(axis=0) / np.maximum(stats.totals, 1e-300)
-    return stats.log_tilts.sum(axis=1) - usual.sum()
+    usual = (stats.counts * stats.offsets).sum(axis=0) / np.maximum(stats.totals, 1e-300)
+    return stats.offsets.sum(axis=1) - usual.sum()

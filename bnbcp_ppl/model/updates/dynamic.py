@@ -17,9 +17,9 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy.special import digamma
 
+from bnbcp_ppl.allocators.interface import log_column_sums
 from bnbcp_ppl.data.cells import Floats, Ints
-from bnbcp_ppl.kernels.allocation import log_column_sums
-from bnbcp_ppl.kernels.dirichlet import draw_log_gamma
+from bnbcp_ppl.kernels.factors.dirichlet import draw_log_gamma
 from bnbcp_ppl.model.updates import random_walk
 from bnbcp_ppl.model.updates.columns import DirichletColumns, dirichlet_multinomial
 from bnbcp_ppl.model.updates.interface import Draw, Statistics
@@ -47,7 +47,7 @@ class Dynamic(DirichletColumns):
     is_seen: NDArray[np.bool_]
     paths: Floats  # (size, max_rank): a draw of `x`; for VB, the log of the mean of `exp(x)`
     curvature: Floats | None = None  # for VB: what the counts add to the precision of `x`
-    is_carried = True
+    is_nonconjugate = True
 
     @property
     def size(self) -> int:  # type: ignore[override]
@@ -97,7 +97,7 @@ class Dynamic(DirichletColumns):
         logs = draw_log_gamma(
             self._concentrations(self.paths[:, :width] + noise) + stats.counts, rng
         )
-        # The tilts were made for the mean, so the seen periods keep their share of that.
+        # The offsets were made for the mean, so the seen periods keep their share of that.
         share = super().moments(stats)[0][self.is_seen].sum(axis=0)
         return Draw(logs + np.log(share) - log_column_sums(logs[self.is_seen]), {})
 
@@ -146,9 +146,9 @@ class Dynamic(DirichletColumns):
         width = len(stats.totals)
         a = self.prior(width)[self.is_seen]
         terms = dirichlet_multinomial(a, stats.counts[self.is_seen]) + self._cost_of_paths(width)
-        if stats.log_tilts is not None:
-            tilts = stats.log_tilts[self.is_seen]
-            terms += (a * (tilts - np.median(tilts, axis=0))).sum(axis=0)
+        if stats.offsets is not None:
+            offsets = stats.offsets[self.is_seen]
+            terms += (a * (offsets - np.median(offsets, axis=0))).sum(axis=0)
         return float(terms.sum())
 
     def leap(self, stats: Statistics, rng: Generator) -> Self:
@@ -189,8 +189,8 @@ class Dynamic(DirichletColumns):
         a, counts = self._concentrations(paths) * self.is_seen[:, None], stats.counts
         safe = np.maximum(a, 1e-90)
         gains = digamma(safe + counts) - digamma(safe)
-        if stats.log_tilts is not None:
-            gains += stats.log_tilts
+        if stats.offsets is not None:
+            gains += stats.offsets
         slopes = a * (gains - (a * gains).sum(axis=0) / a.sum(axis=0))
         trigammas = 1 / safe**2 - 1 / (safe + counts) ** 2 + 1 / (safe + 0.5)
         trigammas -= 1 / (safe + counts + 0.5)

@@ -16,9 +16,9 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import betaln, digamma, gammaln, log_expit, logsumexp, polygamma
 
+from bnbcp_ppl.allocators.interface import log_column_sums
 from bnbcp_ppl.data.cells import Floats
-from bnbcp_ppl.kernels.allocation import log_column_sums
-from bnbcp_ppl.kernels.dirichlet import draw_log_gamma
+from bnbcp_ppl.kernels.factors.dirichlet import draw_log_gamma
 from bnbcp_ppl.model.updates.interface import Draw, Statistics, Weights
 
 _STEP = 0.02
@@ -49,7 +49,7 @@ class GammaProduct(Weights):
         (nodes, _), sums = self._grid, self._posterior(stats)[1].cumsum(axis=0)
         at = (sums < rng.random(len(stats.totals)) * sums[-1]).sum(axis=0)
         y = np.interp(at + rng.random(len(at)) - 0.5, np.arange(len(nodes)), nodes)
-        logs = draw_log_gamma(self.g + stats.totals, rng) + log_expit(y - _tilts(stats))
+        logs = draw_log_gamma(self.g + stats.totals, rng) + log_expit(y - _offsets(stats))
         return Draw(logs, {self.scale_site: y})
 
     def log_prior(self, draw: Draw) -> Floats:
@@ -63,7 +63,7 @@ class GammaProduct(Weights):
     def _posterior(self, stats: Statistics) -> tuple[Floats, Floats, Floats]:
         """By node and component, the log of the weight's scale and its chance; and the evidence."""
         nodes, masses = self._grid
-        y = nodes[:, None] - _tilts(stats)
+        y = nodes[:, None] - _offsets(stats)
         log_scales = log_expit(y)
         logs = masses[:, None] + stats.totals * log_scales + self.g * (log_scales - y)
         sums = log_column_sums(logs)
@@ -109,6 +109,6 @@ def _log_gamma_density(shape: float, logs: Floats) -> Floats:
     return shape * logs - np.exp(np.minimum(logs, 60)) - gammaln(shape)
 
 
-def _tilts(stats: Statistics) -> Floats | float:
+def _offsets(stats: Statistics) -> Floats | float:
     """Where cells are missing, the statistics are of the weight's observed part."""
-    return 0.0 if stats.log_tilts is None else stats.log_tilts
+    return 0.0 if stats.offsets is None else stats.offsets

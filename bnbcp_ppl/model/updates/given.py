@@ -16,7 +16,7 @@ from bnbcp_ppl.model.updates.interface import Draw, Factor, Statistics, Update, 
 @dataclass(frozen=True)
 class _Given(Update):
     logs: Floats  # draws first and `max_rank` last; for a sampler, one draw
-    is_carried = True
+    is_nonconjugate = True
 
     def expected_logs(self, stats: Statistics, out: Floats) -> Floats:
         out[:] = self._of(stats, self.logs.mean(axis=0))
@@ -68,7 +68,7 @@ class GivenConcentrations(DirichletColumns):
     a: Floats  # (size, max_rank)
     size: int
     concentration = np.nan
-    is_carried = True
+    is_nonconjugate = True
 
     def prior(self, width: int) -> Floats:
         return np.ascontiguousarray(self.a[:, :width])

@@ -24,7 +24,7 @@ class Statistics(NamedTuple):
     counts: Floats  # a mode's, by label: of all or a minibatch's. For the weights, the totals.
     totals: Floats
     labels: Ints | slice = slice(None)  # those that the counts are of
-    log_tilts: Floats | None = None  # where cells are missing
+    offsets: Floats | None = None  # where cells are missing
     pick: int = 0  # which draw to give, for updates that share a joint posterior
 
     def dense(self) -> "Statistics":
@@ -41,7 +41,7 @@ class Draw(NamedTuple):
 class Update(ABC):
     """The conditional posterior of the weights, or of one mode's factor, given its statistics."""
 
-    is_carried = False  # whether it holds values for each component, which steps must keep up
+    is_nonconjugate = False  # if so, it holds values for each component, which steps keep up
 
     @abstractmethod
     def expected_logs(self, stats: Statistics, out: Floats) -> Floats:
@@ -83,11 +83,11 @@ class Update(ABC):
         return self
 
     def adopt(self, other: Self) -> Self:
-        """Another chain's hyperparameters, with what this one carries."""
-        return self if self.is_carried else other
+        """Another chain's hyperparameters, with what this one holds."""
+        return self if self.is_nonconjugate else other
 
     def reorder(self, order: Ints) -> Self:
-        """With what it carries for these components. It carries all `max_rank`, the live first."""
+        """With what it holds for these components. It holds all `max_rank`, the live first."""
         return self
 
 

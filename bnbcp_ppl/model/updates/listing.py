@@ -7,8 +7,8 @@ from typing import cast
 
 import numpy as np
 
+from bnbcp_ppl.allocators.interface import Parameters, mode_slices
 from bnbcp_ppl.data.cells import Floats, Ints
-from bnbcp_ppl.kernels.allocation import Parameters, mode_slices
 from bnbcp_ppl.model.likelihoods import Likelihood
 from bnbcp_ppl.model.updates.anchored import Anchored
 from bnbcp_ppl.model.updates.beta_gamma import BetaGamma
@@ -30,7 +30,7 @@ class Updates:
     log_exposures: Floats | None = None  # by row; at most 0, and the weights make up for that
     others: OtherSites | None = None
     named: list[int] | None = None  # anchored components that a result shows, however light
-    awaited: "Updates | None" = None  # the model for which this one stands in, early in a search
+    stands_for: "Updates | None" = None  # the model for which this one stands in, early in a search
 
     @property
     def concentrations(self) -> list[float] | None:
@@ -52,14 +52,14 @@ class Updates:
         return np.repeat(by_mode, self.shape, axis=0)
 
     @cached_property
-    def twins(self) -> list[list[int]]:
-        """For each mode, all that have its factor."""
+    def ties(self) -> list[list[int]]:
+        """For each mode, all the modes that have its factor."""
         groups = {k: group for group in self.shared or () for k in group}
         return [groups.get(k, [k]) for k in range(len(self.shape))]
 
     @cached_property
-    def is_carried(self) -> bool:
-        return self.others is not None or any(mode.is_carried for mode in self.modes)
+    def is_nonconjugate(self) -> bool:
+        return self.others is not None or any(mode.is_nonconjugate for mode in self.modes)
 
     @property
     def is_bnbcp(self) -> bool:
@@ -67,7 +67,7 @@ class Updates:
         is_plain = isinstance(self.weights, BetaGamma) and all(
             isinstance(mode, Dirichlet) for mode in self.modes
         )
-        extras = self.shared or self.others or self.awaited or self.hyperparameters
+        extras = self.shared or self.others or self.stands_for or self.hyperparameters
         return is_plain and not extras and self.log_exposures is None
 
     @property
@@ -90,7 +90,7 @@ class Updates:
     def distinct_modes(self) -> Iterator[tuple[Factor, slice]]:
         """A shared factor comes once."""
         for k, (mode, part) in enumerate(zip(self.modes, self.parts, strict=True)):
-            if self.twins[k][0] == k:
+            if self.ties[k][0] == k:
                 yield mode, part
 
     def pooled(self, rows: Floats) -> Floats:
@@ -98,7 +98,7 @@ class Updates:
         if not self.shared:
             return rows
         parts = self.parts
-        return np.concatenate([sum(rows[parts[k]] for k in ks) / len(ks) for ks in self.twins])
+        return np.concatenate([sum(rows[parts[k]] for k in ks) / len(ks) for ks in self.ties])
 
     def capped(self, ceiling: float, only_learned: bool = True) -> "Updates":
         return replace(self, modes=tuple(mode.capped(ceiling, only_learned) for mode in self.modes))
@@ -123,7 +123,7 @@ class Updates:
 
     def columns(self, chosen: Ints, width: int) -> "Updates":
         """For a state of this `width` that keeps these components."""
-        if not self.is_carried:
+        if not self.is_nonconjugate:
             return self
         unused = np.r_[width : self.max_rank] if width < self.max_rank else np.r_[:width]
         order = np.r_[chosen, np.resize(np.setdiff1d(unused, chosen), self.max_rank - len(chosen))]
@@ -136,7 +136,7 @@ class Updates:
 
     def adopt(self, other: "Updates") -> "Updates":
         """Another chain's hyperparameters."""
-        if not self.is_carried:
+        if not self.is_nonconjugate:
             return other
         return replace(
             self,
@@ -147,14 +147,14 @@ class Updates:
 
     def stand_in(self, concentrations: list[float]) -> "Updates":
         """With BNBCP's entries in place of those that steps must keep up."""
-        if not self.is_carried:
+        if not self.is_nonconjugate:
             return self
         modes = tuple(
-            Dirichlet(mode.size, a, True) if mode.is_carried else mode
+            Dirichlet(mode.size, a, True) if mode.is_nonconjugate else mode
             for mode, a in zip(self.modes, concentrations, strict=True)
         )
-        weights = self._usual_weights if self.weights.is_carried else self.weights
-        return replace(self, weights=weights, modes=modes, others=None, awaited=self)
+        weights = self._usual_weights if self.weights.is_nonconjugate else self.weights
+        return replace(self, weights=weights, modes=modes, others=None, stands_for=self)
 
     @property
     def time_axis(self) -> int | None:
@@ -169,12 +169,12 @@ class Updates:
 
     @cached_property
     def without_paths(self) -> "Updates":
-        """With next to no prior in a dynamic mode, for those who add `carried_priors` to counts."""
-        return replace(self.stand_in([1e-30] * len(self.shape)), awaited=None)
+        """With next to no prior in a dynamic mode: add `nonconjugate_priors` to the counts."""
+        return replace(self.stand_in([1e-30] * len(self.shape)), stands_for=None)
 
-    def carried_priors(self) -> list[tuple[slice, Floats]]:
+    def nonconjugate_priors(self) -> list[tuple[slice, Floats]]:
         pairs = self.distinct_modes()
-        return [(part, mode.prior(self.max_rank)) for mode, part in pairs if mode.is_carried]
+        return [(part, mode.prior(self.max_rank)) for mode, part in pairs if mode.is_nonconjugate]
 
     @cached_property
     def plain(self) -> "Updates":

@@ -1,0 +1,64 @@
+"""What every way of allocating counts takes and gives.
+
+The factors of all modes are stacked in one (rows, rank) matrix, and so are the statistics. A cell
+is the K rows that its labels have there.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.random import Generator
+
+from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.kernels.cells.latent import Rule
+
+
+class Parameters(NamedTuple):
+    """One value of the model's parameters, in logs."""
+
+    log_weights: Floats  # (rank,)
+    log_factors: Floats  # (rows, rank)
+    theta: float = 0.0  # the likelihood's own parameter, if it has one
+
+
+class Allocation(NamedTuple):
+    stats: Floats  # (rows, rank): latent counts by label and component
+    excess: float  # the sum over listed cells of log p(count | rate) + rate
+    latent: float  # the sum of latent counts over the nonzeros
+
+
+class CellLikelihood(Protocol):
+    """What the kernels need to know of a likelihood."""
+
+    @property
+    def rule(self) -> Rule: ...
+
+    def check(self, counts: Ints) -> None:
+        """Refuse counts that it cannot have."""
+
+    def excess(self, counts: Any, log_rates: Any, theta: Any) -> Any:
+        """`log p(count | rate) + rate + log(count!)` of nonzero counts, in JAX."""
+
+
+class Allocator(Protocol):
+    """Cells, and the means to allocate their counts: the only thing that touches the data."""
+
+    def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
+        """Sampled statistics if given a generator, otherwise expected ones."""
+
+
+def log_column_sums(logs: Floats) -> Floats:
+    """SciPy's `logsumexp` down the columns, without its overhead, which small sweeps feel."""
+    largest = logs.max(axis=0)
+    return largest + np.log(np.exp(logs - largest).sum(axis=0))
+
+
+def first_rows(shape: Sequence[int]) -> Ints:
+    """Where each mode starts in the stack."""
+    return np.array([part.start for part in mode_slices(shape)])
+
+
+def mode_slices(shape: Sequence[int]) -> list[slice]:
+    return list(itertools.starmap(slice, itertools.pairwise([0, *itertools.accumulate(shape)])))

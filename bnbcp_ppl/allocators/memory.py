@@ -1,0 +1,117 @@
+"""Allocation on the CPU: the fused loops, spread over threads."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import DTypeLike
+
+from bnbcp_ppl.allocators.interface import Allocation, CellLikelihood, Parameters
+from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.kernels.cells import fused
+from bnbcp_ppl.kernels.cells.fibres import Fibres, fibre_starts, sort_into_fibres
+from bnbcp_ppl.kernels.cells.latent import DRAW, EXPECT, Rule
+from bnbcp_ppl.kernels.cells.rates import (
+    Packed,
+    Rows,
+    Scratch,
+    fill_rates,
+    pack_rows,
+    precision_for,
+)
+from bnbcp_ppl.kernels.support import threads
+from bnbcp_ppl.kernels.support.simd import aligned_zeros, padded_width
+
+_THREAD_COPIES_BYTES = 2**30
+
+
+class Job(NamedTuple):
+    """Every `stride`-th block of some cells, from block `first` on."""
+
+    rule: Rule
+    cells: Fibres
+    first: int = 0
+    stride: int = 1
+
+
+class ThreadedAllocator(NamedTuple):
+    """Cells in memory. Every thread takes a share."""
+
+    rule: Rule
+    cells: Fibres
+
+    @classmethod
+    def of(cls, rows: Ints, counts: Ints, likelihood: CellLikelihood) -> "ThreadedAllocator":
+        """From cells given as rows of the stacked factors."""
+        return cls(likelihood.rule, sort_into_fibres(rows, counts))
+
+    def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
+        sizes = (len(self.cells.rows), self.cells.mean_count)
+        return allocate_jobs(lambda *share: [Job(*self, *share)], *sizes, parameters, rng)
+
+
+def allocate_jobs(
+    jobs: Callable[[int, int], Iterable[Job]],
+    num_cells: int,
+    mean_count: float,
+    parameters: Parameters,
+    rng: Generator | None,
+) -> Allocation:
+    """`jobs(thread, num_threads)` are one thread's share of the cells."""
+    num_rows, rank = parameters.log_factors.shape
+    width, dtype = padded_width(rank), precision_for(mean_count)
+    packed, loop = _pack(parameters, dtype), fused.allocation_loop(rng is not None, dtype)
+    # A further thread sums into its own copy of the statistics, which must be worth adding up.
+    affordable = 1 + min(_THREAD_COPIES_BYTES // (8 * num_rows * width), num_cells // num_rows)
+    num_threads = min(threads.worth(num_cells * width), affordable)
+    streams = [None] * num_threads if rng is None else threads.independent_streams(rng, num_threads)
+
+    def allocate_share(thread: int) -> Allocation:
+        stats, excess, latent = aligned_zeros(num_rows, width, np.float64), 0.0, 0.0
+        scratch, stream = Scratch.of(width, dtype), streams[thread]
+        recent = None if stream else aligned_zeros(num_rows, width, dtype)
+        for rule, cells, first, stride in jobs(thread, num_threads):
+            own = (fused.pointer(rule.draw, DRAW), stream) if stream else (recent,)
+            arguments = (packed, *cells[:3], parameters.theta, first, stride, scratch, stats)
+            sums = loop(fused.pointer(rule.expect, EXPECT), *arguments, *own)
+            excess += sums[0] - cells.log_factorials * (first == 0)
+            latent += sums[1]
+        return Allocation(stats, excess, latent)
+
+    shares = threads.run(allocate_share, num_threads)
+    stats = np.empty((num_rows, rank))
+
+    def sum_shares(rows: slice) -> None:
+        stats[rows] = shares[0].stats[rows, :rank]
+        for share in shares[1:]:
+            stats[rows] += share.stats[rows, :rank]
+
+    threads.over_rows(sum_shares, num_rows, stats.size)
+    return Allocation(stats, sum(s.excess for s in shares), sum(s.latent for s in shares))
+
+
+def cell_rates(parameters: Parameters, rows: Ints | Rows) -> Floats:
+    """The rate of each cell, to float32's precision, and at least `SMALLEST_RATE`."""
+    packed, cells = _pack(parameters, np.float32), np.ascontiguousarray(rows, np.int32)
+    opens, rates, width = fibre_starts(cells), np.empty(len(cells)), packed.scaled.shape[1]
+
+    def fill(part: slice) -> None:
+        fill_rates(packed, cells[part], opens[part], Scratch.of(width, np.float32), rates[part])
+
+    threads.over_rows(fill, len(cells), len(cells) * width)
+    return rates
+
+
+def _pack(parameters: Parameters, dtype: DTypeLike) -> Packed:
+    log_weights, log_factors = (np.require(logs, np.float64, ["C", "W"]) for logs in parameters[:2])
+    num_rows, rank = log_factors.shape
+    scaled = aligned_zeros(1 + num_rows, padded_width(rank), dtype)
+    scales = np.empty(1 + num_rows)
+    pack_rows(log_weights[None], scaled, scales[:1])
+
+    def pack(rows: slice) -> None:
+        pack_rows(log_factors[rows], scaled[1:][rows], scales[1:][rows])
+
+    threads.over_rows(pack, num_rows, log_factors.size)
+    return Packed(scaled, scales, log_weights, log_factors)

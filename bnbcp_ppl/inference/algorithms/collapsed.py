@@ -1,0 +1,171 @@
+"""Collapsed Gibbs sampling: one component for each event, and no weights or factors.
+
+A sweep costs events x components, and nothing for each label. What the events alone do not settle
+(a cell's latent count, the likelihood's parameter, the missing cells) is redrawn now and then, from
+parameters that are drawn for the purpose. Both kinds of step leave the same posterior in place.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.random import Generator
+from scipy.sparse import csr_array
+from scipy.special import softmax
+
+from bnbcp_ppl.allocators.interface import Parameters, log_column_sums
+from bnbcp_ppl.allocators.memory import ThreadedAllocator, cell_rates
+from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.data.scanned import AnyTensor, label_totals
+from bnbcp_ppl.inference.algorithms import dispersion, gibbs
+from bnbcp_ppl.inference.sources.batches import Batch, Unseen
+from bnbcp_ppl.inference.steps.state import State, update_theta
+from bnbcp_ppl.kernels.cells.fibres import Fibres
+from bnbcp_ppl.kernels.cells.rates import Rows
+from bnbcp_ppl.kernels.collapsed import urns
+from bnbcp_ppl.kernels.collapsed.split_merge import split_or_merge
+from bnbcp_ppl.kernels.collapsed.urns import Labelling, Priors, Urns
+from bnbcp_ppl.kernels.support.simd import aligned_zeros
+from bnbcp_ppl.model.conditional import Conditional
+from bnbcp_ppl.model.updates.listing import Updates
+
+_COMPONENTS_PER_PAIR = 25  # so that a sweep's proposals visit about a twelfth of the events
+_FEW_EVENTS = 20_000  # so few that splits and merges are worth the slower sweep
+_MOST_IMPUTED = 4  # events for each observed one; the posterior of a missing slice has a heavy tail
+
+
+def suits(tensor: AnyTensor, data: Batch) -> bool:
+    """Whether the counts are small enough for this to beat the blocked sweep, and in memory."""
+    if not isinstance(data.allocator, ThreadedAllocator) or len(tensor.shape) > urns.MAX_MODES:
+        return False
+    largest = (1 + _MOST_IMPUTED) * max(totals.max() for totals in label_totals(tensor))
+    return tensor.total <= 4 * tensor.nnz + _FEW_EVENTS and largest < urns.MAX_COUNT
+
+
+@dataclass
+class Events:
+    """A chain's state. Sweeps change it in place."""
+
+    model: Updates
+    rows: Rows
+    components: Labelling
+    theta: float = 0.0
+
+    @cached_property
+    def urns(self) -> Urns:
+        rank = self.model.max_rank
+        counts = aligned_zeros(sum(self.model.shape), rank + -rank % 8, np.float32)
+        counted = Urns(self.rows, self.components, counts, np.zeros(rank))
+        urns.count_all(counted)
+        return counted
+
+    @property
+    def totals(self) -> Floats:
+        return self.urns.totals
+
+    @property
+    def stats(self) -> np.ndarray:
+        return self.urns.counts[:, : self.model.max_rank]
+
+    def conditional(self) -> Conditional:
+        """With sparse statistics, which are good for the evidence and for learning."""
+        arrays = urns.nonzero_counts(self.urns.counts, self.rows.size)
+        return Conditional(
+            self.model, csr_array(arrays, self.stats.shape), self.totals.copy(), self.theta
+        )
+
+    def as_state(self) -> State:
+        return State(self.model, self.stats.astype(np.float64), self.totals.copy(), self.theta)
+
+
+def at_random(model: Updates, data: Batch, rng: Generator) -> Events:
+    cells = _nonzeros(data)
+    rows = np.repeat(cells.rows, cells.counts.astype(np.int64), axis=0)
+    return Events(model, rows, rng.integers(model.max_rank, size=len(rows), dtype=np.uint16))
+
+
+def sweep(events: Events, rng: Generator, pairs: Ints | None = None) -> float:
+    """Redraw every event, and propose to split or merge some pairs of components: by default
+    random ones, as exactness demands. Returns the log-probability of the events, each left out."""
+    (weights, modes), rank = events.model.without_paths.bnbcp, events.model.max_rank
+    a = np.concatenate([mode.a for mode in modes], dtype=np.float32)
+    masses = np.column_stack(
+        [np.resize(mode.prior(rank).sum(axis=0), rank) for mode in events.model.modes]
+    )
+    priors = Priors(a, masses, weights.p_a, weights.p_b, weights.g)
+    # Concentrations that differ by component count as events that never move.
+    for part, own in (by_component := events.model.nonconjugate_priors()):
+        events.stats[part] += own
+    log_rates = urns.sweep(events.urns, priors, rng)
+    for part, own in by_component:
+        events.stats[part] = np.rint(events.stats[part] - own) + 0.0
+    if by_component:  # splits and merges take the components to be alike
+        return log_rates - len(events.rows)
+    if pairs is None:
+        pairs = rng.permutation(rank)[: 2 * min(-(-rank // _COMPONENTS_PER_PAIR), rank // 2)]
+    split_or_merge(events.urns, priors, pairs.reshape(-1, 2), rng)
+    return log_rates - len(events.rows)
+
+
+def needs_refreshing(model: Updates, data: Batch) -> bool:
+    return model.likelihood.name != "poisson" or data.unseen is not None or model.is_nonconjugate
+
+
+def refresh(
+    draw: Parameters, sites: dict[str, Floats], model: Updates, data: Batch, rng: Generator
+) -> tuple[Events | State, gibbs.Sample]:
+    """The blocked sweep's allocation, event by event. Where the missing cells get too many events
+    to list, the result is their statistics alone."""
+    draw = dispersion.shifted(draw, sites, model, data, rng)
+    cells, rule = _nonzeros(data), model.likelihood.rule
+    rates, (latent, excess) = cell_rates(draw, cells.rows), np.empty((2, len(cells.rows)))
+    rule.expect(cells.counts, rates, draw.theta, latent, excess)
+    rule.draw(cells.counts, rates, draw.theta, latent, rng)
+    of_data = excess.sum() - cells.log_factorials - np.exp(draw.log_weights).sum()
+    sums = State(model, np.zeros((0, 0)), np.zeros(0), draw.theta, data.total, latent.sum())
+    theta = update_theta(sums, rng).theta
+    placed = urns.scatter(draw.log_weights, draw.log_factors, cells.rows, latent, rng)
+    seen = Events(model, placed[0], placed[1], theta)
+    if data.unseen is None and not model.is_nonconjugate:
+        return seen, gibbs.scored(draw, sites, model, of_data)
+
+    state, fresh, rate = gibbs.before_imputing(draw, sites, seen.as_state(), data, rng)
+    sample, seen.model = gibbs.scored(draw, sites, model, of_data + rate), state.model
+    if data.unseen is None:
+        return seen, sample
+    imputed = data.unseen.allocate(fresh, rng).stats
+    if (size := round(imputed.sum() / len(model.shape))) > _MOST_IMPUTED * (data.total + 100):
+        return state.with_stats(state.stats + imputed), sample
+    rows, components = zip(
+        (seen.rows, seen.components), *_imputed(data.unseen, fresh, size, rng), strict=True
+    )
+    return Events(state.model, np.concatenate(rows), np.concatenate(components), theta), sample
+
+
+def _nonzeros(data: Batch) -> Fibres:
+    assert isinstance(data.allocator, ThreadedAllocator)
+    return data.allocator.cells
+
+
+def _imputed(
+    unseen: Unseen, draw: Parameters, size: int, rng: Generator
+) -> list[tuple[Rows, Labelling]]:
+    """`size` events among the missing cells."""
+    listed = unseen.listed.cells.rows if unseen.listed else np.zeros((0, 0), np.int32)
+    logs = [[draw.log_factors[side].sum(axis=1) for side in block] for block in unseen.blocks]
+    of_blocks = [np.exp(draw.log_weights + sum(log_column_sums(x) for x in each)) for each in logs]
+    rates = np.concatenate([*of_blocks, cell_rates(draw, listed) if len(listed) else []]) + 1e-300
+    sizes, found = rng.multinomial(size, rates / rates.sum()), []
+    for block, sides in zip(unseen.blocks, logs, strict=True):
+        own, sizes = np.split(sizes, [len(draw.log_weights)])
+        for r in np.flatnonzero(own):
+            chosen = [
+                rng.choice(side, own[r], p=softmax(x[:, r]))
+                for side, x in zip(block, sides, strict=True)
+            ]
+            found.append((np.hstack(chosen, dtype=np.int32), np.full(own[r], r, np.uint16)))
+    if sizes.any():
+        found.append(
+            urns.scatter(*draw[:2], listed[sizes > 0], sizes[sizes > 0].astype(float), rng)
+        )
+    return found

@@ -1,0 +1,36 @@
+"""Batch variational Bayes.
+
+A cell's count is shared among the components in proportion to
+`zeta_r = exp(E[log lambda_r] + sum_k E[log u_r^(k)[i_k]])`. The shares, summed by label, are the
+statistics `s` of the next posterior: `u ~ Dirichlet(a + s)`, and likewise the weights.
+"""
+
+from dataclasses import replace
+
+from bnbcp_ppl.inference.sources.batches import Batch
+from bnbcp_ppl.inference.steps import exposure, nonconjugate
+from bnbcp_ppl.inference.steps.state import State, blend, update_theta
+
+_SLIGHT = 0.01  # a concentration
+
+
+def step(state: State, data: Batch) -> tuple[State, float]:
+    """The next state, and the ELBO of the given one."""
+    state, exposures = exposure.measure(nonconjugate.followed(state, data), data)
+    zeta, terms_without_cells = state.conditional().geometric_mean()
+    shares = data.allocate(zeta)
+    new = exposure.update_offsets(blend(state, shares, data), state, exposures)
+    return update_theta(new), shares.excess + terms_without_cells
+
+
+def em_step(state: State, batch: Batch, rate: float = 1.0) -> State:
+    """A step at plain means and with hardly a prior, for components that are new or newly split.
+    VB would smooth them back together, or starve them, before they differ."""
+    model = state.model
+    stand_in = model.stand_in([_SLIGHT] * len(model.shape))
+    state, exposures = exposure.measure(replace(state, model=stand_in), batch)
+    slight = replace(state.conditional(batch.rows), model=stand_in.capped(_SLIGHT, False))
+    new = exposure.update_offsets(
+        blend(state, batch.allocate(slight.mean()), batch, rate), state, exposures
+    )
+    return update_theta(replace(new, model=model))

@@ -1,0 +1,1 @@
+"""Gradient steps for the sites that have no exact update."""

@@ -1,0 +1,115 @@
+"""Between the engines and the sites that have no exact update: counts in, entries out."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.random import Generator
+from scipy.special import logsumexp
+
+from bnbcp_ppl.allocators.interface import mode_slices
+from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.inference.gradients.stepper import Stepper
+from bnbcp_ppl.model.conditional import Conditional
+from bnbcp_ppl.model.surrogate import Counts, Values
+from bnbcp_ppl.model.updates.columns import dirichlet_multinomial
+from bnbcp_ppl.model.updates.given import GivenConcentrations, GivenFactor, GivenWeights
+from bnbcp_ppl.model.updates.interface import TINY
+from bnbcp_ppl.model.updates.listing import Updates
+from bnbcp_ppl.model.updates.others import OtherSites
+
+_KEPT_PAIRS, _KEPT_ENTRIES = 100, 2**22  # of draws in a finished fit
+
+
+def optimised(
+    q: Conditional,
+    exposures: Floats | None,
+    stepper: Stepper,
+    max_rounds: int = 1,
+    is_last: bool = False,
+) -> Updates:
+    """VB's entries are of the observed part, as the exact ones are; the offsets add the rest."""
+    model, sites, counts = q.model, q.model.others, _counts(q, exposures, stepper)
+    assert sites is not None
+    before = -np.inf
+    for _ in range(max_rounds):
+        sites = stepper.optimise(sites, counts)
+        gain, before = sites.objective - before, sites.objective
+        if gain < 0.1 + 1e-7 * abs(before):
+            break
+    size = len(sites.centres) + sum(stats.size for stats in counts.stats.values())
+    num_pairs = int(np.clip(_KEPT_ENTRIES // max(size, 1), 4, _KEPT_PAIRS)) if is_last else None
+    values = stepper.surrogate.values(stepper.draws(sites, num_pairs))
+    objective, log_weights, log_factors = (
+        sites.objective,
+        values.log_weights + counts.log_overlap,
+        {},
+    )
+    for k, logs in values.log_factors.items():
+        log_observed = logsumexp(logs + counts.log_exposures[k], axis=1)
+        log_weights, logs = log_weights + log_observed, logs - log_observed[:, None]
+        objective -= np.vdot(counts.stats[k], logs.mean(axis=0))
+        log_factors[k] = logs - np.log(np.exp(logs).mean(axis=0).sum(axis=0))
+    for k, drawn in values.concentrations.items():  # whose entries add their own terms
+        a = counts.observed_part(k, drawn.mean(axis=0))
+        objective -= dirichlet_multinomial(a, counts.stats[k]).sum()
+    if stepper.surrogate.roles.has_weights:
+        objective -= counts.totals @ log_weights.mean(axis=0)
+    values = values._replace(log_weights=log_weights, log_factors=log_factors)
+    return _with_values(model, replace(sites, objective=float(objective)), values, stepper)
+
+
+def sampled(
+    q: Conditional,
+    is_seen: np.ndarray,
+    standard_weights: Floats | None,
+    stepper: Stepper,
+    rng: Generator,
+    adapts: bool,
+) -> Updates:
+    """`standard_weights` are the logs of exact weights' seen parts, over their scales."""
+    model, width = q.model, len(q.totals)
+    counts = _counts(q, np.repeat(is_seen[:, None].astype(float), width, axis=1), stepper)
+    if standard_weights is not None:
+        shapes, standard = (
+            _padded(x, model) for x in (np.full(width, model.weights.g), standard_weights)
+        )
+        counts = counts._replace(weight_shapes=shapes, standard_weights=standard)
+    assert model.others is not None
+    sites = stepper.sample(model.others, counts, rng, adapts)
+    values = stepper.surrogate.values(sites.centres[None])
+    return _with_values(
+        model, replace(sites, objective=float(values.log_prior[0])), values, stepper
+    )
+
+
+def _counts(q: Conditional, exposures: Floats | None, stepper: Stepper) -> Counts:
+    roles, model, parts = stepper.surrogate.roles, q.model, mode_slices(q.model.shape)
+    nothing = np.zeros(model.max_rank)
+    overlap = (
+        (len(roles.factors) - 1) * _padded(q.offsets.log_weights, model) if q.offsets else nothing
+    )
+    logs = np.zeros_like(q.stats) if exposures is None else np.log(np.maximum(exposures, TINY))
+    stats, log_exposures = (
+        {k: _padded(x[parts[k]], model) for k in (*roles.factors, *roles.conditioned)}
+        for x in (q.stats, logs)
+    )
+    return Counts(_padded(q.totals, model), stats, log_exposures, overlap, nothing, nothing)
+
+
+def _padded(values: Floats, model: Updates) -> Floats:
+    padded = np.zeros((*values.shape[:-1], model.max_rank))
+    padded[..., : values.shape[-1]] = values
+    return padded
+
+
+def _with_values(model: Updates, sites: OtherSites, values: Values, stepper: Stepper) -> Updates:
+    modes = list(model.modes)
+    for k, logs in values.log_factors.items():
+        modes[k] = GivenFactor(logs, model.shape[k])
+    for k, a in values.concentrations.items():
+        modes[k] = GivenConcentrations(a.mean(axis=0), model.shape[k])
+    has_weights = stepper.surrogate.roles.has_weights
+    weights = GivenWeights(values.log_weights) if has_weights else model.weights
+    return replace(
+        model, weights=weights, modes=tuple(modes), others=replace(sites, sites=values.sites)
+    )

@@ -1,0 +1,235 @@
+"""Gibbs sampling as `fit` runs it: several chains in step.
+
+Small counts are sampled by the collapsed sweep, from a random start, over all `max_rank`
+components. Large ones are by the blocked sweep, from each chain's own VB solution, over its
+components and a few spare ones. Warm-up learns the concentrations from all chains together, and
+then fixes them. From there on every sweep is exact.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bnbcp_ppl.inference.algorithms import collapsed
+from bnbcp_ppl.inference.algorithms.collapsed import Events
+from bnbcp_ppl.inference.mcmc import transitions
+from bnbcp_ppl.inference.search import moves
+from bnbcp_ppl.inference.search.progress import new_history
+from bnbcp_ppl.inference.search.restarts import Restarts, SearchRun
+from bnbcp_ppl.inference.settings import Settings, Stream
+from bnbcp_ppl.inference.sources.preparation import Data
+from bnbcp_ppl.inference.steps import nonconjugate
+from bnbcp_ppl.inference.steps.exposure import with_exposures
+from bnbcp_ppl.inference.steps.starts import state_at
+from bnbcp_ppl.inference.steps.state import State
+from bnbcp_ppl.kernels.support import threads
+from bnbcp_ppl.model.conditional import evened, is_thin, learned
+from bnbcp_ppl.model.updates.listing import Updates
+from bnbcp_ppl.posterior.chain import Chain
+from bnbcp_ppl.posterior.count_chain import CountChain
+from bnbcp_ppl.posterior.decomposition import Outcome
+from bnbcp_ppl.posterior.representations import ConjugatePosterior, SampledPosterior
+
+SPARE_COMPONENTS = 5
+_WINDOW = 50  # sweeps
+_MAX_ADAPTATION = 500
+
+
+@dataclass
+class Sampling:
+    """Where the chains stand. It is all that a checkpoint needs."""
+
+    starts: Restarts
+    states: list[State | Events] = field(default_factory=list)
+    chains: list[Chain | CountChain] = field(default_factory=list)
+    sweeps: int = 0
+    num_warmup: int | None = None  # known once adaptation has ended
+    history: dict[str, list] = field(default_factory=lambda: new_history("data_log_prob"))
+    is_collapsed: bool = False
+
+
+class GibbsRun:
+    def __init__(self, data: Data, settings: Settings, progress: Sampling) -> None:
+        self.progress, self.settings, self._data = progress, settings, data.whole
+        self._num_chains = settings.num_chains or 2
+        self._num_warmup, self._num_samples = chain_lengths(settings)
+        self._starts = SearchRun(data, settings, progress.starts, self._num_chains)
+        model = progress.starts.model
+        is_thin_data = is_thin(data.tensor, settings.max_rank)
+        is_plain = model.is_bnbcp or (
+            is_thin_data and not model.others and model.without_paths.is_bnbcp
+        )
+        suits = is_plain and not model.num_anchored and collapsed.suits(data.tensor, data.whole)
+        if not progress.states:
+            progress.is_collapsed = suits
+        elif progress.is_collapsed and not suits:
+            raise ValueError("These chains are collapsed, and run in memory. Leave out client.")
+        self._is_thin = progress.is_collapsed and is_thin_data
+        if progress.is_collapsed and not progress.states:
+            progress.starts.searches.clear()
+            progress.states = [self._collapsed_start(chain) for chain in range(self._num_chains)]
+
+    @property
+    def _num_drawn(self) -> int:
+        return len(self.progress.chains[0]) if self.progress.chains else 0
+
+    @property
+    def stopped(self) -> bool:
+        return self._num_drawn >= self._num_samples
+
+    @property
+    def status(self) -> str:
+        if not self.progress.states:
+            return f"VB {self._starts.status}"
+        phase = f"draw {self._num_drawn}/{self._num_samples}" if self._num_drawn else "warm-up"
+        return f"{phase}, {self._occupied} components"
+
+    @property
+    def _occupied(self) -> int:
+        return max(int(np.count_nonzero(state.totals)) for state in self.progress.states)
+
+    def advance(self) -> None:
+        progress = self.progress
+        if not progress.states:
+            if self._starts.stopped:
+                self._begin()
+            else:
+                self._starts.advance()
+            return
+        is_ready = progress.num_warmup is None and self._has_adapted()
+        if is_ready or progress.sweeps == 2 * _WINDOW:
+            self._take_over()
+        if is_ready:
+            self._fix_model()
+        # The blocked sweep spreads one chain over all threads.
+        each = threads.each if progress.is_collapsed else map
+        progress.states, log_probs = map(
+            list, zip(*each(self._sweep, range(self._num_chains)), strict=True)
+        )
+        progress.sweeps += 1
+        entry = (progress.sweeps, float(np.mean(log_probs)), self._occupied)
+        for column, value in zip(progress.history.values(), entry, strict=True):
+            column.append(value)
+        if progress.num_warmup is None:
+            self._adapt()
+
+    def _collapsed_start(self, chain: int) -> State | Events:
+        model, init = (
+            replace(self._starts.searcher.model, stands_for=None),
+            self.progress.starts.init,
+        )
+        if init is not None:
+            return state_at(init, model, self._data).widened(model.max_rank)
+        return transitions.random_start(model, self._data, self.settings.rng(Stream.START, chain))
+
+    def _begin(self) -> None:
+        """From each chain's own VB solution."""
+        progress = self.progress
+        solutions = (
+            nonconjugate.taken_over(each.result, self._data) for each in progress.starts.searches
+        )
+        progress.states = [replace(state, offsets=None) for state in solutions]
+        self._share(progress.states[0].model)
+        progress.starts.searches.clear()
+
+    def _take_over(self) -> None:
+        states = self.progress.states
+        if self.progress.starts.model.is_nonconjugate and not states[0].model.is_nonconjugate:
+            states[:] = [self._of_the_model(transitions.as_state(state)) for state in states]
+            self._share(states[0].model)
+
+    def _of_the_model(self, state: State) -> State:
+        """Collapsed chains start with BNBCP standing in for a dynamic model."""
+        model = self.progress.starts.model
+        if state.model.is_nonconjugate or not model.is_nonconjugate:
+            return state
+        state = replace(state, model=replace(state.model, stands_for=model))
+        return replace(nonconjugate.taken_over(state, self._data), offsets=None)
+
+    def _share(self, model: Updates) -> None:
+        self.progress.states = [
+            transitions.with_model(state, model) for state in self.progress.states
+        ]
+
+    def _sweep(self, number: int) -> tuple[State | Events, float]:
+        progress, sweeps = self.progress, self.progress.sweeps
+        state, rng = progress.states[number], self.settings.rng(Stream.SWEEP, number, sweeps)
+        is_kept = progress.num_warmup is not None and sweeps >= progress.num_warmup
+        chain = progress.chains[number] if is_kept else None
+        if not progress.is_collapsed:
+            assert isinstance(state, State) and not isinstance(chain, CountChain)
+            return transitions.blocked(state, self._data, rng, chain)
+        duplicates = progress.num_warmup is None and self.settings.tuning.rank_moves
+        return transitions.by_events(
+            state, self._data, rng, chain, sweeps, self._is_thin, duplicates
+        )
+
+    def _adapt(self) -> None:
+        progress = self.progress
+        if not progress.is_collapsed:
+            progress.states = [
+                moves.drop_dead(transitions.as_state(state)) for state in progress.states
+            ]
+        if progress.sweeps % transitions.LEARN_EVERY == 0:
+            runs = [state.conditional() for state in progress.states]
+            self._share(evened(learned(*runs), *runs))
+
+    def _has_adapted(self) -> bool:
+        sweeps, history = self.progress.sweeps, self.progress.history
+        if self._num_warmup is not None:
+            return sweeps >= 0.75 * self._num_warmup
+        if sweeps < 3 * _WINDOW or sweeps % _WINDOW:
+            return False
+        earlier, later = np.reshape(history["data_log_prob"][-2 * _WINDOW :], (2, _WINDOW))
+        return sweeps >= _MAX_ADAPTATION or bool(abs(later.mean() - earlier.mean()) < later.std())
+
+    def _fix_model(self) -> None:
+        progress, model = self.progress, self.progress.states[0].model
+        if not progress.is_collapsed:
+            width = min(
+                model.max_rank, max(len(s.totals) for s in progress.states) + SPARE_COMPONENTS
+            )
+            progress.states = [
+                transitions.as_state(state).widened(width) for state in progress.states
+            ]
+        progress.num_warmup = (
+            progress.sweeps + _WINDOW if self._num_warmup is None else self._num_warmup
+        )
+        budget = self.settings.tuning.max_draw_bytes // self._num_chains
+        axis = model.time_axis
+        progress.chains = [
+            CountChain(model.shape, budget, time_axis=axis, model=model.without_paths)
+            if self._is_thin
+            else Chain(
+                model.shape,
+                budget,
+                model.site_axes,
+                num_anchored=model.num_anchored,
+                named=model.named,
+                time_axis=axis,
+            )
+            for _ in progress.states
+        ]
+
+    def outcome(self) -> Outcome:
+        progress = self.progress
+        if not progress.states:
+            return replace(self._starts.outcome(), converged=False, num_steps=0)
+        model, ending = progress.states[0].model, (progress.sweeps, progress.history)
+        if not self._num_drawn:
+            state = with_exposures(self._of_the_model(transitions.as_state(progress.states[0])))
+            so_far = ConjugatePosterior(state.conditional(), self.settings.tuning.max_draw_bytes)
+            return Outcome(so_far, model.likelihood, False, *ending, state.model.concentrations)
+        posterior = SampledPosterior(progress.chains)
+        return Outcome(posterior, model.likelihood, self.stopped, *ending, model.concentrations)
+
+
+def chain_lengths(settings: Settings) -> tuple[int | None, int]:
+    """Sweeps of warm-up (None: until it settles) and draws. `num_steps` caps those not given."""
+    warmup, samples, cap = settings.num_warmup, settings.num_samples, settings.num_steps
+    if cap is None:
+        return warmup, samples or 500
+    samples = samples or min(500, max(cap - (cap // 2 if warmup is None else warmup), 1))
+    if warmup is None and cap - samples < _MAX_ADAPTATION + _WINDOW:
+        warmup = max(cap - samples, 0)
+    return warmup, samples

@@ -1,0 +1,1 @@
+"""What a finished fit makes of new events and new labels."""

@@ -1,0 +1,1 @@
+"""A tensor's cells as the algorithms take them, wherever they are kept."""

@@ -1,0 +1,93 @@
+"""Where an engine's cells come from: memory, disk or a cluster."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from bnbcp_ppl.allocators.cluster import Client, ClusterAllocator
+from bnbcp_ppl.allocators.disk import SpilledCells
+from bnbcp_ppl.allocators.memory import ThreadedAllocator
+from bnbcp_ppl.data.scanned import AnyTensor, ScannedTensor
+from bnbcp_ppl.inference.gradients.stepper import Stepper
+from bnbcp_ppl.inference.settings import Settings, Stream
+from bnbcp_ppl.inference.sources import batches
+from bnbcp_ppl.inference.sources.batches import Batch, Unseen
+from bnbcp_ppl.model.likelihoods import Likelihood
+from bnbcp_ppl.model.surrogate import Surrogate
+from bnbcp_ppl.model.updates.listing import Updates
+
+
+class Data(NamedTuple):
+    tensor: AnyTensor
+    whole: Batch
+    minibatches: Sequence[Batch] = ()  # for SVI and CDF
+
+
+def prepare(
+    tensor: AnyTensor,
+    model: Updates,
+    settings: Settings,
+    client: Client | None = None,
+    surrogate: Surrogate | None = None,
+) -> Data:
+    _, whole, minibatches = _cells(tensor, model.likelihood, settings, client)
+    if (logs := model.log_exposures) is not None:
+        whole = replace(whole, unseen=Unseen.of(tensor, logs), log_exposures=logs)
+        minibatches = _Mapped(
+            minibatches, lambda batch: replace(batch, log_exposures=logs[batch.rows])
+        )
+    return Data(
+        tensor, replace(whole, stepper=Stepper(surrogate) if surrogate else None), minibatches
+    )
+
+
+def _cells(
+    tensor: AnyTensor, likelihood: Likelihood, settings: Settings, client: Client | None
+) -> Data:
+    is_online, is_scanned = settings.method in ("svi", "cdf"), isinstance(tensor, ScannedTensor)
+    if settings.backend != "numba" and (is_scanned or client is not None):
+        raise ValueError("Scanned files and clusters are allocated by backend='numba' only.")
+    if client is not None:
+        if is_online:
+            raise ValueError(
+                "A cluster runs method='vb' or 'gibbs'. SVI and CDF run without a client."
+            )
+        allocator = ClusterAllocator(client, tensor, likelihood, settings.tuning.num_threads or 1)
+        return Data(tensor, Batch(allocator, tensor.total, Unseen.of(tensor)))
+
+    size, rng = settings.batch_size or default_batch_size(tensor), settings.rng(Stream.DEAL)
+    if isinstance(tensor, ScannedTensor):
+        cells = SpilledCells(tensor, likelihood, -(-tensor.nnz // size), int(rng.integers(2**62)))
+        buckets = _Mapped(range(len(cells) * is_online), functools.partial(_bucket, cells))
+        return Data(tensor, Batch(cells, tensor.total), buckets)
+    whole = batches.whole(tensor, likelihood, settings.backend)
+    dealt = batches.deal(tensor, likelihood, settings.backend, size, rng) if is_online else ()
+    return Data(tensor, whole, dealt)
+
+
+def default_batch_size(tensor: AnyTensor) -> int:
+    """A fiftieth of the nonzeros, from 5,000 to 100,000; or, if that is more, ten a label, so that
+    a step's time goes to its cells rather than their rows. At most a tenth, and a million."""
+    size = max(min(max(tensor.nnz // 50, 5000), 100_000), 10 * sum(tensor.shape))
+    return min(size, 1_000_000, -(-tensor.nnz // 10))
+
+
+def _bucket(cells: SpilledCells, number: int) -> Batch:
+    rows, fibres = cells.bucket(number)
+    return Batch(
+        ThreadedAllocator(cells.rule, fibres), fibres.counts.sum(), scale=len(cells), rows=rows
+    )
+
+
+class _Mapped(Sequence[Batch]):
+    """Batches that are made when asked for, so that those on disk stay there."""
+
+    def __init__(self, sources: Sequence[Any], make: Callable[[Any], Batch]) -> None:
+        self._sources, self._make = sources, make
+
+    def __len__(self) -> int:
+        return len(self._sources)
+
+    def __getitem__(self, number: Any) -> Any:
+        return self._make(self._sources[number])

@@ -1,0 +1,1 @@
+"""What the algorithms share: their state, missing cells, and non-conjugate entries."""

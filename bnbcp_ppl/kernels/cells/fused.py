@@ -1,0 +1,138 @@
+"""Fused Numba loops over cells: rate, latent count and allocation in one visit to each block."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from numba import from_dtype, njit, types
+from numpy.random import Generator
+
+from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.kernels.cells import rates
+from bnbcp_ppl.kernels.cells.expected import flush, spread_block
+from bnbcp_ppl.kernels.cells.latent import DRAW, EXPECT, GENERATOR, VECTOR
+from bnbcp_ppl.kernels.cells.multinomial import new_urn, scatter_block
+from bnbcp_ppl.kernels.cells.rates import (
+    BLOCK,
+    SMALLEST_RATE,
+    Flags,
+    Packed,
+    Products,
+    Rows,
+    Scratch,
+)
+from bnbcp_ppl.kernels.support.simd import FLUSH_DENORMALS, swap_float_mode
+from bnbcp_ppl.kernels.support.special import CACHE, UNCOUNTED
+
+
+@njit(cache=CACHE, nogil=True, fastmath={"reassoc"}, **UNCOUNTED)
+def _block_totals(
+    packed: Packed, cells: Rows, counts: Floats, scratch: Scratch
+) -> tuple[float, float]:
+    excess, latent, num_floored = 0.0, 0.0, 0
+    for c in range(len(cells)):
+        excess += scratch.excess[c]
+        latent += scratch.latent[c]
+        num_floored += scratch.rates[c] == SMALLEST_RATE
+    for c in range(len(cells) if num_floored else 0):
+        if scratch.rates[c] == SMALLEST_RATE and counts[c] > 0:
+            # So near 0, every likelihood is a power of the rate.
+            log_rate = rates.shares_from_logs(packed, cells, c, scratch.shares)
+            excess += scratch.latent[c] * (log_rate - math.log(SMALLEST_RATE))
+    return excess, latent
+
+
+def _expected(
+    expect: Any,
+    packed: Packed,
+    rows: Rows,
+    opens: Flags,
+    counts: Floats,
+    theta: float,
+    first: int,
+    stride: int,
+    scratch: Scratch,
+    stats: Floats,
+    recent: Products,
+) -> tuple[float, float]:
+    mode, excess, latent = swap_float_mode(FLUSH_DENORMALS), 0.0, 0.0
+    num_terms = np.zeros(len(recent), np.uint16)
+    for start in range(first * BLOCK, len(rows), stride * BLOCK):
+        cells, values = rows[start : start + BLOCK], counts[start : start + BLOCK]
+        num_fibres = rates.block_rates(packed, cells, opens[start:], scratch)
+        expect(values, scratch.rates, theta, scratch.latent, scratch.excess)
+        totals = _block_totals(packed, cells, values, scratch)
+        excess, latent = excess + totals[0], latent + totals[1]
+        spread_block(packed, cells, num_fibres, scratch, recent, num_terms, stats)
+    flush(packed.scaled, recent, num_terms, stats)
+    swap_float_mode(mode)
+    return excess, latent
+
+
+def _sampled(
+    expect: Any,
+    packed: Packed,
+    rows: Rows,
+    opens: Flags,
+    counts: Floats,
+    theta: float,
+    first: int,
+    stride: int,
+    scratch: Scratch,
+    stats: Floats,
+    draw: Any,
+    rng: Generator,
+) -> tuple[float, float]:
+    mode, excess, latent = swap_float_mode(FLUSH_DENORMALS), 0.0, 0.0
+    urn = new_urn(stats.shape[1])
+    for start in range(first * BLOCK, len(rows), stride * BLOCK):
+        cells, values = rows[start : start + BLOCK], counts[start : start + BLOCK]
+        num_fibres = rates.block_rates(packed, cells, opens[start:], scratch)
+        expect(values, scratch.rates, theta, scratch.latent, scratch.excess)
+        draw(values, scratch.rates, theta, scratch.latent, rng)
+        totals = _block_totals(packed, cells, values, scratch)
+        excess, latent = excess + totals[0], latent + totals[1]
+        scatter_block(packed, cells, num_fibres, scratch, urn, stats, rng)
+    swap_float_mode(mode)
+    return excess, latent
+
+
+class _Pointer(types.WrapperAddressProtocol):
+    """One of a rule's loops as an argument. Numba would look its address up at every call."""
+
+    def __init__(self, function: Any, kind: Any) -> None:
+        self._numba_type_ = kind
+        self._compiled: Any = types.CompileResultWAP(function.get_compile_result(kind.signature))
+
+    def __wrapper_address__(self) -> int:
+        return self._compiled.address
+
+    def signature(self) -> Any:
+        return self._numba_type_.signature
+
+
+pointer = functools.cache(_Pointer)
+
+
+@functools.cache
+def allocation_loop(sampled: bool, dtype: np.dtype) -> Any:
+    """The loop over one thread's cells. Declaring the rule as a function pointer lets one cached
+    compilation serve every likelihood."""
+    products, doubles = from_dtype(dtype)[:, ::1], types.float64[:, ::1]
+    flags, singles = types.boolean[::1], types.float32[:, ::1]
+    arguments = (
+        EXPECT,
+        types.NamedTuple((products, VECTOR, VECTOR, doubles), Packed),
+        types.int32[:, ::1],
+        flags,
+        VECTOR,
+        types.float64,
+        types.int64,
+        types.int64,
+        types.NamedTuple((products, singles, flags, types.uint64[::1], *[VECTOR] * 4), Scratch),
+        doubles,
+    )
+    if sampled:
+        return njit((*arguments, DRAW, GENERATOR), cache=CACHE, nogil=True)(_sampled)
+    return njit((*arguments, products), cache=CACHE, nogil=True)(_expected)

@@ -1,0 +1,128 @@
+"""Latent-count rules: how a cell's Poisson count follows from its observed count and its rate.
+
+A rule is two compiled loops over a block of cells; `theta` is the likelihood's own parameter.
+
+- `expect` fills `latent` with the mean latent count, and `excess` with
+  `log p(count | rate) + rate + log(count!)`.
+- `draw` fills `latent` with a draw of it.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import typeof, types
+from numpy.random import Generator
+
+from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.kernels.support.special import compiled, log, rising
+
+VECTOR = types.float64[::1]
+GENERATOR = typeof(np.random.default_rng(0))
+EXPECT = types.FunctionType(types.void(VECTOR, VECTOR, types.float64, VECTOR, VECTOR))
+DRAW = types.FunctionType(types.void(VECTOR, VECTOR, types.float64, VECTOR, GENERATOR))
+
+_ONE_BY_ONE = 24  # customers; beyond them, seating whole stretches is quicker
+
+
+class Rule(NamedTuple):
+    expect: Any
+    draw: Any
+
+
+@compiled
+def _expect_poisson(
+    counts: Floats, rates: Floats, theta: float, latent: Floats, excess: Floats
+) -> None:
+    for i in range(len(counts)):
+        latent[i] = counts[i]
+        excess[i] = counts[i] * log(rates[i])
+
+
+@compiled
+def _draw_poisson(
+    counts: Floats, rates: Floats, theta: float, latent: Floats, rng: Generator
+) -> None:
+    for i in range(len(counts)):
+        latent[i] = counts[i]
+
+
+@compiled
+def _expect_missing(
+    counts: Floats, rates: Floats, theta: float, latent: Floats, excess: Floats
+) -> None:
+    for i in range(len(counts)):
+        latent[i] = excess[i] = rates[i]
+
+
+@compiled
+def _draw_missing(
+    counts: Floats, rates: Floats, theta: float, latent: Floats, rng: Generator
+) -> None:
+    for i in range(len(counts)):
+        latent[i] = rng.poisson(rates[i])
+
+
+@compiled
+def _expect_bernoulli(
+    counts: Floats, rates: Floats, theta: float, latent: Floats, excess: Floats
+) -> None:
+    for i in range(len(counts)):
+        present = -math.expm1(-rates[i])
+        latent[i] = rates[i] / present
+        excess[i] = math.log(present) + rates[i]
+
+
+@compiled
+def _draw_bernoulli(
+    counts: Floats, rates: Floats, theta: float, latent: Floats, rng: Generator
+) -> None:
+    """A Poisson process with at least one arrival: draw the first, then count the rest."""
+    for i in range(len(counts)):
+        first = -math.log1p(rng.random() * math.expm1(-rates[i]))
+        latent[i] = 1 + rng.poisson(max(rates[i] - first, 0.0))
+
+
+@compiled
+def _expect_negative_binomial(
+    counts: Floats, rates: Floats, theta: float, latent: Floats, excess: Floats
+) -> None:
+    q = math.log1p(math.exp(theta))
+    for i in range(len(counts)):
+        log_rising, latent[i] = rising(rates[i] * (1 / q), counts[i])
+        excess[i] = log_rising + counts[i] * (theta - q)
+
+
+@compiled
+def _draw_negative_binomial(
+    counts: Floats, rates: Floats, theta: float, latent: Floats, rng: Generator
+) -> None:
+    """Tables of a Chinese restaurant: customer `n` opens one if a uniform is below `r / (r + n)`.
+
+    Over a stretch of customers that threshold falls from `high` to `low`. Only the few whose
+    uniform lies between the two are visited, and one binomial settles the rest, so a cell costs
+    O(sqrt(r) log(count)).
+    """
+    q = math.log1p(math.exp(theta))
+    for i in range(len(counts)):
+        r, tables, n = rates[i] / q, 1.0, 1.0
+        while n < min(counts[i], _ONE_BY_ONE):
+            tables += rng.random() * (r + n) < r
+            n += 1
+        while n < counts[i]:
+            end = min(counts[i], n + np.ceil((r + n) * math.sqrt(10 / r)))
+            high, low, others = r / (r + n), r / (r + end), end - n
+            while True:
+                n += np.floor(rng.standard_exponential() / -math.log1p(min(low - high, -1e-300)))
+                if not n < end:
+                    break
+                tables += low + (high - low) * rng.random() < r / (r + n)
+                n, others = n + 1, others - 1
+            tables, n = tables + rng.binomial(int(others), min(low / (1 - high + low), 1.0)), end
+        latent[i] = tables
+
+
+POISSON = Rule(_expect_poisson, _draw_poisson)
+MISSING = Rule(_expect_missing, _draw_missing)
+BERNOULLI = Rule(_expect_bernoulli, _draw_bernoulli)
+NEGATIVE_BINOMIAL = Rule(_expect_negative_binomial, _draw_negative_binomial)

@@ -1,0 +1,1 @@
+"""Loops over single events, for the collapsed sampler."""

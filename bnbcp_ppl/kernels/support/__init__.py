@@ -1,0 +1,1 @@
+"""What the compiled loops are made of: special functions, SIMD lanes and threads."""

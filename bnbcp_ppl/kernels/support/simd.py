@@ -1,0 +1,241 @@
+"""A fixed number of floating-point lanes as one Numba value, which stays in registers.
+
+Rows of factors are too short for LLVM's loop vectoriser, whose set-up costs more than the loop.
+These intrinsics emit portable LLVM vector instructions instead. They take C-ordered matrices, and
+check no bounds. The number of lanes is a multiple of eight, known at compile time.
+"""
+
+import functools
+import operator
+import platform
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import extending, types
+from numba.core import cgutils
+from numba.extending import models, overload, register_model
+from numpy.typing import DTypeLike, NDArray
+
+from bnbcp_ppl.kernels.support.special import inlined
+
+intrinsic: Any = extending.intrinsic  # its type hints keep the first argument, which callers omit
+
+TILES = (8, 16, 32, 48, 56, 64)  # numbers of lanes; each is compiled; 56 serves the default rank
+_INT = ir.IntType(32)
+_CACHE_LINE = 64
+_CACHED_ENTRIES = 2**20  # a matrix no larger is likely to be in the cache
+
+
+def padded_width(rank: int) -> int:
+    """Any number of the widest tile, then one of any width."""
+    full = (rank - 1) // TILES[-1] * TILES[-1]
+    return full + next(lanes for lanes in TILES if full + lanes >= rank)
+
+
+def tiled(make: Callable[[int], Any]) -> Any:
+    """From `make(lanes)`, a function `tile(first column, *args)` on that many lanes, the compiled
+    function `(padded width, *args)` that covers all columns."""
+    on_8, on_16, on_32, on_48, on_56, on_64 = (inlined(make(lanes)) for lanes in TILES)
+
+    @inlined
+    def cover(width: int, *args: Any) -> None:
+        for r in range(0, width, 64):
+            if width - r >= 64:
+                on_64(r, *args)
+            elif width - r == 56:
+                on_56(r, *args)
+            elif width - r == 48:
+                on_48(r, *args)
+            elif width - r == 32:
+                on_32(r, *args)
+            elif width - r == 16:
+                on_16(r, *args)
+            else:
+                on_8(r, *args)
+
+    return cover
+
+
+def aligned_zeros(num_rows: int, width: int, dtype: DTypeLike) -> NDArray[Any]:
+    """A zero matrix that starts on a cache line, so that no load of lanes straddles two."""
+    size = num_rows * width * np.dtype(dtype).itemsize
+    raw = np.zeros(size + _CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % _CACHE_LINE
+    return raw[start : start + size].view(dtype).reshape(num_rows, width)
+
+
+class _Lanes(types.Type):
+    def __init__(self, count: int, dtype: Any) -> None:
+        self.count, self.dtype = count, dtype
+        super().__init__(f"lanes{count}x{dtype}")
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    """Vectors of eight, because LLVM takes a vector apart unless its length is a power of two."""
+
+    def __init__(self, manager: Any, kind: _Lanes) -> None:
+        eight = ir.VectorType(manager[kind.dtype].get_value_type(), 8)
+        super().__init__(manager, kind, ir.ArrayType(eight, kind.count // 8))
+
+
+def _addresses(context: Any, builder: Any, signature: Any, args: Any, count: int) -> list[Any]:
+    """Of `count` entries of the matrix `args[0]`, from row `args[1]` and column `args[2]` on."""
+    matrix = context.make_array(signature.args[0])(context, builder, args[0])
+    width = builder.extract_value(matrix.shape, 1)
+    element = builder.gep(matrix.data, [builder.add(builder.mul(args[1], width), args[2])])
+    entry = context.get_data_type(signature.args[0].dtype)
+    first = builder.bitcast(element, ir.VectorType(entry, 8).as_pointer())
+    return [builder.gep(first, [_INT(i)]) for i in range(count // 8)]
+
+
+def _shuffle(builder: Any, value: Any, order: Sequence[int]) -> Any:
+    mask = ir.Constant(ir.VectorType(_INT, len(order)), list(order))
+    return builder.shuffle_vector(value, value, mask)
+
+
+@intrinsic(prefer_literal=True)
+def load(typing: Any, matrix: Any, row: Any, column: Any, count: Any) -> Any:
+    """`matrix[row, column : column + count]`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        addresses = _addresses(context, builder, signature, args, count.literal_value)
+        return cgutils.pack_array(builder, [builder.load(at, align=4) for at in addresses])
+
+    return _Lanes(count.literal_value, matrix.dtype)(matrix, types.intp, types.intp, count), emit
+
+
+def _writer(adds: bool) -> Any:
+    @intrinsic
+    def write(typing: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            addresses = _addresses(context, builder, signature, args, value.count)
+            for at, new in zip(addresses, cgutils.unpack_tuple(builder, args[3]), strict=True):
+                if matrix.dtype != value.dtype:
+                    convert = builder.fpext if matrix.dtype > value.dtype else builder.fptrunc
+                    new = convert(new, at.type.pointee)
+                if adds:
+                    new = _add(builder, builder.load(at, align=4), new)
+                builder.store(new, at, align=4)
+
+        return types.void(matrix, types.intp, types.intp, value), emit
+
+    return write
+
+
+store = _writer(adds=False)  # matrix[row, column : column + count] = value
+add_into = _writer(adds=True)  # likewise +=
+
+
+def _spread_out(builder: Any, value: Any, count: int) -> Any:
+    first = builder.insert_element(ir.Constant(ir.VectorType(value.type, 8), None), value, _INT(0))
+    return cgutils.pack_array(builder, [_shuffle(builder, first, [0] * 8)] * (count // 8))
+
+
+@intrinsic(prefer_literal=True)
+def splat(typing: Any, value: Any, count: Any) -> Any:
+    """`value` in each of `count` lanes of float32."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _spread_out(builder, args[0], count.literal_value)
+
+    return _Lanes(count.literal_value, types.float32)(types.float32, count), emit
+
+
+@intrinsic(prefer_literal=True)
+def splat_like(typing: Any, matrix: Any, value: Any, count: Any) -> Any:
+    """Likewise, in the matrix's precision."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _spread_out(builder, args[1], count.literal_value)
+
+    return _Lanes(count.literal_value, matrix.dtype)(matrix, matrix.dtype, count), emit
+
+
+@intrinsic
+def lane_sum(typing: Any, lanes: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        add = functools.partial(_add, builder)
+        total = functools.reduce(add, cgutils.unpack_tuple(builder, args[0]))
+        for half in (4, 2, 1):
+            total = add(*(_shuffle(builder, total, range(i, i + half)) for i in (0, half)))
+        return builder.extract_element(total, _INT(0))
+
+    return lanes.dtype(lanes), emit
+
+
+def _add(builder: Any, left: Any, right: Any) -> Any:
+    return builder.fadd(left, right, flags=["contract"])
+
+
+def _define_operator(function: Any, on_eight: Callable[[Any, Any, Any], Any]) -> None:
+    @intrinsic
+    def apply(typing: Any, left: Any, right: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            pairs = zip(*(cgutils.unpack_tuple(builder, each) for each in args), strict=True)
+            return cgutils.pack_array(builder, [on_eight(builder, *pair) for pair in pairs])
+
+        return left(left, right), emit
+
+    @overload(function, inline="always")
+    def choose(left, right):  # type: ignore[no-untyped-def]  # Numba compares the annotations
+        are_lanes = isinstance(left, _Lanes) and left == right
+        return (lambda left, right: apply(left, right)) if are_lanes else None
+
+
+_define_operator(operator.add, _add)
+_define_operator(operator.sub, lambda builder, *pair: builder.fsub(*pair))
+_define_operator(operator.mul, lambda builder, *pair: builder.fmul(*pair, flags=["contract"]))
+_define_operator(  # 1 where it holds, else 0
+    operator.lt, lambda builder, a, b: builder.uitofp(builder.fcmp_ordered("<", a, b), a.type)
+)
+
+
+@intrinsic
+def _touch(typing: Any, matrix: Any, row: Any, column: Any) -> Any:
+    """Read an entry for nothing. A prefetch instruction is only a hint, and was mostly ignored."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        (address,) = _addresses(context, builder, signature, args, 8)
+        builder.load_atomic(builder.bitcast(address, _INT.as_pointer()), "monotonic", 4)
+
+    return types.void(matrix, types.intp, types.intp), emit
+
+
+@inlined
+def touch_row(matrix: Any, row: int) -> None:
+    """Bring the start of a row of float32 into the cache; the processor follows with the rest."""
+    for r in range(0, min(matrix.shape[1], 128), _CACHE_LINE // 4):
+        _touch(matrix, row, r)
+
+
+@inlined
+def prefetch_rows(matrix: Any, rows: Any, offset: int) -> None:
+    """Ask for many rows of a matrix at once, rather than wait for each in its turn."""
+    if matrix.size > _CACHED_ENTRIES:
+        for r in range(0, matrix.shape[1], _CACHE_LINE // matrix.itemsize):
+            for row in rows:
+                _touch(matrix, row + offset, r)
+
+
+FLUSH_DENORMALS = 0x9FC0  # x86's default control word, with flush-to-zero and denormals-are-zero
+
+
+@intrinsic
+def swap_float_mode(typing: Any, mode: Any) -> Any:
+    """Set this thread's floating-point control word and return the old one. Only x86 needs it:
+    products of small loadings are often denormal, which it multiplies slowly."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if platform.machine().lower() not in ("x86_64", "amd64"):
+            return args[0]
+        old, new = cgutils.alloca_once(builder, _INT), cgutils.alloca_once_value(builder, args[0])
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t])
+        for name, slot in (("llvm.x86.sse.stmxcsr", old), ("llvm.x86.sse.ldmxcsr", new)):
+            function = cgutils.get_or_insert_function(builder.module, kind, name)
+            builder.call(function, [builder.bitcast(slot, cgutils.voidptr_t)])
+        return builder.load(old)
+
+    return types.int32(types.int32), emit

@@ -1,0 +1,108 @@
+"""Special functions without branches or library calls, so that loops over them vectorise."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+
+def _can_cache() -> bool:
+    try:
+        njit(cache=True)(_can_cache)  # this looks for a folder to write to, and compiles nothing
+    except RuntimeError:
+        warnings.warn(
+            "Neither the package's folder nor the home folder can be written to, so the kernels "
+            "are compiled anew in each process. To keep them, set NUMBA_CACHE_DIR to a writable "
+            "folder.",
+            stacklevel=2,
+        )
+        return False
+    return True
+
+
+CACHE = _can_cache()
+# Full `fastmath` would assume away infinities.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+compiled = njit(cache=CACHE, nogil=True, **_OPTIONS)
+# For loops that sum, which vectorise only if their terms may be added in any order.
+reordered = njit(cache=CACHE, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
+# For what is called once a block and allocates nothing: counting references would cost a twentieth.
+UNCOUNTED: dict[str, Any] = {"_nrt": False}
+uncounted = njit(cache=CACHE, nogil=True, **UNCOUNTED, **_OPTIONS)
+inlined = njit(forceinline=True, **UNCOUNTED, **_OPTIONS)
+
+_LOG_2 = math.log(2)
+_ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
+_ROUNDER_BITS = int(np.float64(_ROUNDER).view(np.int64))
+_ATANH = tuple(2 / n for n in range(19, 0, -2))
+_EXP = tuple(1 / math.factorial(n) for n in range(11, -1, -1))
+_DIGAMMA = (1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12)
+_STIRLING = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
+_HALF_LOG_2_PI = 0.5 * math.log(2 * math.pi)
+
+
+@inlined
+def rows_at_once(width: int) -> int:
+    """A row is too short for a vectorised loop, so special functions take this many as one."""
+    return 1 + 1024 // max(width, 1)
+
+
+@inlined
+def _polynomial(coefficients: Any, x: float) -> float:
+    """Horner's rule on the odd and the even powers apart, which halves the chain of waits."""
+    odd, even = coefficients[0], coefficients[1]
+    for coefficient in coefficients[2:]:
+        odd, even = even, odd * (x * x) + coefficient
+    return odd * x + even
+
+
+@inlined
+def log(x: float) -> float:
+    """The logarithm of a positive, finite, normal number."""
+    bits = np.float64(x).view(np.int64)
+    exponent = (bits - _ROOT_HALF) >> 52
+    mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
+    z = (mantissa - 1) / (mantissa + 1)
+    power = np.int64(exponent + _ROUNDER_BITS).view(np.float64) - _ROUNDER
+    return power * _LOG_2 + z * _polynomial(_ATANH, z * z)
+
+
+@inlined
+def exp(x: float) -> float:
+    """The exponential of a number below 700. It is 0 below -700."""
+    rounded = np.float64(x / _LOG_2 + _ROUNDER)
+    power = np.int64((rounded.view(np.int64) + 1023) << 52).view(np.float64)
+    value = power * _polynomial(_EXP, x - (rounded - _ROUNDER) * _LOG_2)
+    return value if x > -700 else 0.0
+
+
+@inlined
+def _shifted(x: float) -> tuple[float, float, float]:
+    """Digamma, and gammaln but for `-log(product)`, by six steps of recurrence and a series."""
+    base = x * (x + 5)
+    product = base * (base + 4) * (base + 6)  # x (x + 1) ... (x + 5)
+    slope = (2 * x + 5) * ((3 * base + 20) * base + 24)
+    shifted = x + 6
+    both = 1 / (shifted * product)
+    log_shifted, inverse = log(shifted), both * product
+    square = inverse * inverse
+    digamma = log_shifted - 0.5 * inverse - square * _polynomial(_DIGAMMA, square)
+    gammaln = (shifted - 0.5) * log_shifted - shifted + inverse * _polynomial(_STIRLING, square)
+    return digamma - slope * shifted * both, gammaln + _HALF_LOG_2_PI, product
+
+
+@inlined
+def digamma_gammaln(x: float) -> tuple[float, float]:
+    """Both functions of a positive number."""
+    digamma, gammaln, product = _shifted(x)
+    return digamma, gammaln - log(product)
+
+
+@inlined
+def rising(x: float, n: float) -> tuple[float, float]:
+    """The log of `x (x + 1) ... (x + n - 1)` for `n >= 1`, and its derivative in `log(x)`."""
+    (low_digamma, low, below), (high_digamma, high, above) = _shifted(x + 1), _shifted(x + n)
+    return high - low + log(x * (below / above)), 1 + x * (high_digamma - low_digamma)

@@ -1,0 +1,96 @@
+"""Threads for kernels that release the GIL.
+
+Numba's own `parallel=True` compiles slowly, and its default backend may not be entered from two
+threads at once, which JAX callbacks do.
+"""
+
+import contextlib
+import functools
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
+from typing import TypeVar
+
+import joblib
+import numba
+import numpy as np
+from numpy.random import Generator
+
+Result = TypeVar("Result")
+
+_WORK_PER_THREAD = 100_000  # in array elements; less is not worth waking a thread for
+
+
+def _default_count() -> int:
+    """The processors that affinity and a container's quota leave, unless Numba was told."""
+    numba_threads: int = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+    return (
+        numba_threads
+        if "NUMBA_NUM_THREADS" in os.environ
+        else min(numba_threads, joblib.cpu_count())
+    )
+
+
+_DEFAULT = _default_count()
+_limit: ContextVar[int] = ContextVar("threads", default=_DEFAULT)
+
+
+def available() -> int:
+    return _limit.get()
+
+
+@contextlib.contextmanager
+def limit(num_threads: int) -> Iterator[None]:
+    token = _limit.set(num_threads)
+    try:
+        yield
+    finally:
+        _limit.reset(token)
+
+
+def worth(work: float) -> int:
+    """How many threads to spend on `work` array elements."""
+    return int(max(1, min(available(), work // _WORK_PER_THREAD)))
+
+
+def run(task: Callable[[int], Result], num_threads: int) -> list[Result]:
+    """`task(0)`, `task(1)`, ... at the same time."""
+    others = [_pool(os.getpid()).submit(task, thread) for thread in range(1, num_threads)]
+    return [task(0), *(other.result() for other in others)]
+
+
+def each(task: Callable[[int], Result], numbers: range) -> list[Result]:
+    """`task` on each number, on one thread each, and as many at a time as there are threads."""
+    width = min(available(), len(numbers))
+
+    def share(thread: int) -> list[Result]:
+        with limit(1):
+            return [task(number) for number in numbers[thread::width]]
+
+    shares = run(share, width)
+    return [shares[i % width][i // width] for i in range(len(numbers))]
+
+
+def over_rows(task: Callable[[slice], Result], num_rows: int, work: float) -> list[Result]:
+    """`task` on consecutive slices of rows, at the same time."""
+    if work < 2 * _WORK_PER_THREAD:
+        return [task(slice(0, num_rows))]
+    parts = slices(num_rows, min(worth(work), max(num_rows, 1)))
+    return run(lambda i: task(parts[i]), len(parts))
+
+
+def independent_streams(rng: Generator, num_streams: int) -> list[Generator]:
+    if num_streams == 1:
+        return [rng]
+    return [np.random.default_rng(seed) for seed in rng.integers(2**63, size=(num_streams, 2))]
+
+
+def slices(length: int, parts: int) -> list[slice]:
+    return [slice(length * i // parts, length * (i + 1) // parts) for i in range(parts)]
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool a process: a forked child inherits none of its parent's threads."""
+    return ThreadPoolExecutor(max(64, os.cpu_count() or 1), thread_name_prefix="bnbcp")

@@ -1,0 +1,1 @@
+"""What `bnbcp inspect` says of a table."""

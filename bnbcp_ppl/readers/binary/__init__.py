@@ -1,0 +1,1 @@
+"""Binary files: workbooks, MATLAB, NumPy, Feather and Stata."""

@@ -1,0 +1,100 @@
+"""Workbooks of Excel and OpenDocument."""
+
+import io
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from bnbcp_ppl.data.wording import suggest
+from bnbcp_ppl.readers.columns.headers import (
+    SEARCH_ROWS,
+    choose_header,
+    find_header,
+    miscounted,
+    usual_width,
+)
+from bnbcp_ppl.readers.common.messages import Guess, option, shown, tell
+from bnbcp_ppl.readers.common.options import Options
+from bnbcp_ppl.readers.common.table import Table
+
+
+def read_excel(content: bytes, source: str, wanted: Sequence[str], options: Options) -> Table:
+    """The given sheet, or else the only one that has the wanted columns."""
+    sheet = options.sheet
+    sheets = _load_sheets(content, source, sheet)
+    heads = {
+        name: [[str(_as_shown(cell)) for cell in row] for row in rows[:SEARCH_ROWS]]
+        for name, rows in sheets.items()
+    }
+    names = [name for name, head in heads.items() if find_header(head, wanted) is not None]
+    names = names or list(sheets)
+    if not names:
+        raise ValueError(f"{source} is empty." if sheet is None else f"Sheet {sheet!r} is empty.")
+    if len(names) > 1:
+        raise ValueError(
+            f"{source} has the sheets {', '.join(map(shown, names))}. "
+            f"Choose one, as in {option('sheet', names[0])}."
+        )
+    rows, head = sheets[names[0]], heads[names[0]]
+
+    def place(row: int) -> str:
+        return f"sheet {shown(names[0])}, row {row + 1}"
+
+    if options.columns is not None and len(options.columns) != usual_width(head):
+        raise miscounted(source, usual_width(head), options.columns)
+    header = choose_header(head, wanted, options, place)
+    if header.doubt:
+        tell(f"{source}, {header.doubt}", Guess)
+    frame = pd.DataFrame(
+        [[_as_shown(cell) for cell in row] for row in rows[header.start :]],
+        columns=header.names,
+        dtype=object,
+    )
+    return Table(
+        source,
+        frame,
+        lambda row: place(header.start + row),
+        is_sheet=True,
+        has_header=header.exists,
+        note=f"In the workbook, {header.note}.",
+    )
+
+
+def _load_sheets(content: bytes, source: str, only: str | None) -> dict[str, list[list[Any]]]:
+    try:
+        import python_calamine as calamine
+    except ImportError:
+        raise ImportError(
+            f"Reading {source} needs the extra bnbcp-ppl[excel], or: pip install python-calamine"
+        ) from None
+    try:
+        workbook = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
+        names = workbook.sheet_names
+        if only is not None and only not in names:
+            raise ValueError(f"{source} has no sheet {only!r}. {suggest(only, names)}")
+        sheets = {
+            name: workbook.get_sheet_by_name(name) for name in (names if only is None else [only])
+        }
+        return {name: _cells(sheet) for name, sheet in sheets.items() if sheet.height}
+    except calamine.CalamineError as error:
+        raise ValueError(f"{source} cannot be read as a workbook: {error}.") from None
+
+
+def _cells(sheet: Any) -> list[list[Any]]:
+    """The rows from the first, with a label that is merged downwards repeated in each."""
+    rows = sheet.to_python(skip_empty_area=False)
+    for (top, left), (bottom, _) in sheet.merged_cell_ranges or []:
+        for row in rows[top + 1 : bottom + 1]:
+            # A merged number may be a count, which must not be added more than once.
+            if left < len(row) and not isinstance(rows[top][left], int | float):
+                row[left] = rows[top][left]
+    margin = sheet.start[1]  # the empty columns on the left
+    return [row[margin:] for row in rows] if margin else rows
+
+
+def _as_shown(cell: object) -> str | float:
+    """Text, as in a CSV file. A fraction stays a number, so that no decimal mark is in doubt."""
+    if isinstance(cell, float):
+        return str(int(cell)) if cell.is_integer() else cell
+    return str(cell)

@@ -1,0 +1,98 @@
+"""MATLAB files with an array, a Tensor Toolbox tensor, or the layout of the BNBCP authors."""
+
+import io
+import zlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bnbcp_ppl.data.cells import as_integers
+from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.readers.common.indices import require_room, to_cells
+from bnbcp_ppl.readers.common.options import Options
+from bnbcp_ppl.readers.memory.arrays import (
+    array_tensor,
+    choose_variable,
+    entries_tensor,
+    report_nan,
+)
+
+_LAYOUT = "the counts in xi and a cell array id with one vector of indices a mode"
+
+
+def read_matlab(
+    content: bytes, source: str, modes: Sequence[str] | None, options: Options
+) -> CountTensor:
+    variables = _load(content, source)
+    base = 1 if options.index_base is None else options.index_base
+    if {"xi", "id"} <= variables.keys() and options.variable in (None, "xi", "id"):
+        tensor = _listed_tensor(variables["xi"], variables["id"], source, modes, base)
+        return report_nan(tensor, source)
+    usable = [name for name, value in variables.items() if _is_tensor(value)]
+    if options.variable is None:  # scalars and vectors beside a tensor only describe it
+        usable = [name for name in usable if not _is_vector(variables[name])] or usable
+    name = choose_variable(list(variables), usable, options.variable, source)
+    value, place = variables[name], f"{source}, {name}"
+    if not value.dtype.names:
+        return report_nan(array_tensor(value, modes, place), source)
+    fields = {field: value[field].item() for field in value.dtype.names}
+    sizes = as_integers(np.ravel(fields["size"]), f"{place}.size").tolist()
+    shape = require_room(sizes, 0, f"{place}.size")
+    if "subs" not in fields:
+        array = np.reshape(fields["data"], shape, order="F")
+        return report_nan(array_tensor(array, modes, place), source)
+    subs, counts = fields["subs"], np.ravel(fields["vals"])
+    if subs.size != len(counts) * len(shape):
+        raise ValueError(f"{place} needs a row of {len(shape)} subs for each of its vals.")
+    subs = subs.reshape(len(counts), len(shape))
+    cells, _ = to_cells(subs, shape, base, lambda i, j: f"{place}.subs({i + 1}, {j + 1})")
+    tensor = entries_tensor(cells, counts, shape, lambda i: f"{place}.vals({i + 1})", modes)
+    return report_nan(tensor, source)
+
+
+def _is_tensor(value: np.ndarray) -> bool:
+    """An array of numbers, or a sptensor or tensor as an object or as a struct."""
+    fields = set(value.dtype.names or ())
+    is_toolbox = {"subs", "vals", "size"} <= fields or {"data", "size"} <= fields
+    return value.dtype.kind in "biuf" or (is_toolbox and value.size == 1)
+
+
+def _is_vector(value: np.ndarray) -> bool:
+    return not value.dtype.names and sum(size > 1 for size in value.shape) < 2
+
+
+def _load(content: bytes, source: str) -> dict[str, Any]:
+    import scipy.io
+
+    try:
+        variables = scipy.io.loadmat(io.BytesIO(content), spmatrix=False)
+    except NotImplementedError:
+        raise ValueError(f"{source} has MATLAB's format 7.3; save it again with -v7.") from None
+    except (
+        scipy.io.matlab.MatReadError,
+        IndexError,
+        OSError,
+        TypeError,
+        ValueError,
+        zlib.error,
+    ) as error:
+        raise ValueError(f"{source} cannot be read as a MATLAB file: {error}.") from None
+    return {name: value for name, value in variables.items() if not name.startswith("__")}
+
+
+def _listed_tensor(
+    xi: Any, ids: Any, source: str, modes: Sequence[str] | None, base: int
+) -> CountTensor:
+    counts = np.ravel(xi)
+    vectors = [np.ravel(vector) for vector in np.ravel(ids)] if ids.dtype == object else []
+    is_numeric = all(vector.dtype.kind in "biuf" for vector in [counts, *vectors])
+    if not (is_numeric and len(counts) and {len(vector) for vector in vectors} == {len(counts)}):
+        raise ValueError(f"{source} needs {_LAYOUT}, all numbers and all of one length.")
+    cells, shape = to_cells(
+        np.column_stack(vectors),
+        None,
+        base,
+        lambda row, mode: f"{source}, id{{{mode + 1}}}({row + 1})",
+    )
+    return entries_tensor(cells, counts, shape, lambda row: f"{source}, xi({row + 1})", modes)

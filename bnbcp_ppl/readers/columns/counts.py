@@ -1,0 +1,119 @@
+"""Counts, however their digits are grouped and whichever decimal mark they have."""
+
+import re
+import unicodedata
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import pyarrow.compute as pc
+
+from bnbcp_ppl.data.cells import MAX_COUNT, Ints
+from bnbcp_ppl.readers.common.messages import option
+from bnbcp_ppl.readers.common.table import Column, fold
+
+BLANK, NEGATIVE = -1, -2
+BLANK_WORDS = ("", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "\\n")
+NOT_A_COUNT = "is not a count: a whole number from 0 to 2**53. Correct or remove it."
+_COUNT_NAME = re.compile(r"(n|num|cnt|qty|freq)\b.*|.*(count|quantity|frequency|total|events)s?")
+
+
+def is_count_name(name: str) -> bool:
+    return _COUNT_NAME.fullmatch(fold(name)) is not None
+
+
+def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
+    # Groups of two digits before the last group are the Indian way.
+    grouped = rf"[1-9]\d{{0,2}}(?P<group>[{group} '\u2019_])(?:\d{{2,3}}(?P=group))*\d{{3}}"
+    return re.compile(
+        rf"(?P<sign>[+-]?)(?P<whole>{grouped}|\d+|(?=[{decimal}]\d))"
+        rf"(?:[{decimal}](?P<fraction>\d*))?(?P<exponent>e[+-]?\d{{1,3}})?"
+    )
+
+
+_PATTERNS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+
+
+def parse_counts(column: Column, decimal: str | None, drop_negative: bool = False) -> Ints:
+    """The count in each row, or `BLANK`; or `NEGATIVE`, if such counts are to be dropped."""
+    if pd.api.types.is_numeric_dtype(column.values) and column.values.dtype.kind != "c":
+        numbers = column.values.to_numpy(np.float64)
+        is_valid = (numbers >= 0) & (numbers == np.floor(numbers))
+        is_valid &= np.asarray(column.values <= np.int64(MAX_COUNT))
+        is_dropped = (numbers < 0) & drop_negative
+        if not (is_valid | is_dropped).all():
+            code = int(np.argmin(is_valid | is_dropped))
+            raise _not_a_count(column, code, numbers[code] < 0)
+        return column.by_row(np.where(is_dropped, NEGATIVE, numbers).astype(np.int64), BLANK)
+
+    text = column.text()
+    is_plain = pc.match_substring_regex(text, r"^[0-9]{1,15}$")
+    counts = np.full(len(text), BLANK)
+    counts[np.asarray(is_plain)] = text.filter(is_plain).cast("int64").to_numpy()
+    spelled = {}
+    for code in np.flatnonzero(~np.asarray(is_plain)).tolist():
+        if isinstance(value := column.values[code], float | Decimal):  # its mark is not in doubt
+            counts[code] = _whole(column, code, Decimal(value), drop_negative)
+            continue
+        spelling = unicodedata.normalize("NFKC", text[code].as_py()).lower()
+        if spelling not in BLANK_WORDS:
+            spelled[code] = spelling
+    has_plain = bool((counts != BLANK).any())
+    for code, number in parse_numbers(column, spelled, decimal, has_plain).items():
+        counts[code] = _whole(column, code, number, drop_negative)
+    return column.by_row(counts, BLANK)
+
+
+def parse_numbers(
+    column: Column, spelled: dict[int, str], decimal: str | None, has_plain: bool
+) -> dict[int, Decimal | None]:
+    """The number that each spelling stands for, if any, with one decimal mark for all."""
+    decimal = decimal or _find_decimal(column, spelled, has_plain)
+    return {code: _parse_number(spelling, decimal) for code, spelling in spelled.items()}
+
+
+def _whole(column: Column, code: int, number: Decimal | None, drop_negative: bool) -> int:
+    if number is not None and number < 0 and drop_negative:
+        return NEGATIVE
+    if number is None or not 0 <= number <= MAX_COUNT or number != int(number):
+        raise _not_a_count(column, code, number is not None and number < 0)
+    return int(number)
+
+
+def _not_a_count(column: Column, code: int, is_negative: bool) -> ValueError:
+    if not is_negative:
+        return column.error(code, NOT_A_COUNT)
+    remedy = (
+        f"To leave out all negative rows, such as returns, give {option('drop_negative', True)}."
+    )
+    return column.error(code, f"{NOT_A_COUNT} {remedy}", {"drop_negative": True})
+
+
+def _parse_number(spelling: str, decimal: str) -> Decimal | None:
+    match = _PATTERNS[decimal].fullmatch(spelling)
+    if match is None or (match["group"] and match["exponent"]):
+        return None
+    whole = re.sub(r"\D", "", match["whole"])
+    return Decimal(f"{match['sign']}0{whole}.{match['fraction'] or 0}{match['exponent'] or ''}")
+
+
+def _find_decimal(column: Column, spelled: dict[int, str], has_plain: bool) -> str:
+    """The mark that some value proves; else the usual one, if it makes the other group digits."""
+    doubtful, usual = None, column.table.decimal
+    if not has_plain and all(re.fullmatch(r"\d+[.,]000", text) for text in spelled.values()):
+        usual = None  # three decimals on every count are as likely as round thousands
+    for code, spelling in spelled.items():
+        with_point, with_comma = _parse_number(spelling, "."), _parse_number(spelling, ",")
+        if (with_point is None) != (with_comma is None):
+            return "," if with_point is None else "."
+        if doubtful is None and with_point != with_comma and (usual is None or usual in spelling):
+            doubtful = code
+    if doubtful is not None:
+        raise column.error(
+            doubtful,
+            "may have a decimal mark or grouped digits. Name the decimal mark with "
+            f"{option('decimal', '.')} or {option('decimal', ',')}.",
+            {"decimal": "."},
+            {"decimal": ","},
+        )
+    return column.table.decimal or "."

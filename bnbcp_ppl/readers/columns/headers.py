@@ -1,0 +1,209 @@
+"""Which of the first rows of a text file or a sheet is its header, if any is."""
+
+import itertools
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from bnbcp_ppl.readers.columns.counts import BLANK_WORDS
+from bnbcp_ppl.readers.common.messages import counted, listed, option
+from bnbcp_ppl.readers.common.options import Options
+from bnbcp_ppl.readers.common.table import fold
+
+Rows = Sequence[Sequence[str]]
+
+SEARCH_ROWS = 200
+_FIGURE = re.compile(r"[+-]?\.?\d[\d.,:/ TZ+-]*(e[+-]?\d+)?", re.I)  # a number, date or time
+_YEAR_OR_DATE = re.compile(r"(1[5-9]|2[01])\d\d([-/]\d\d?){0,2}|\d\d?[/.]\d\d?[/.]\d{2,4}")
+
+
+class Header(NamedTuple):
+    names: list[str]
+    start: int  # the first row of data
+    note: str  # how the names were found
+    doubt: str | None = None  # for a warning, where rows may have been lost or gained
+    is_sure: bool = False  # it has the names that the user gave
+    exists: bool = True  # or else the names are made up
+    has_row_names: bool = False
+
+
+def choose_header(
+    rows: Rows, wanted: Sequence[str], options: Options, place: Callable[[int], str]
+) -> Header:
+    if options.columns is not None:
+        return _given(rows, list(options.columns), place)
+    found = find_header(rows, wanted)
+    row = _first_full(rows) if found is None else found
+    if found is None and row and _has_row_names(rows, row - 1):
+        row -= is_data(rows[row:]) or rows[row][0] == "1"
+    has_row_names = _has_row_names(rows, row)
+    names = [""] * has_row_names + list(rows[row])
+    table, remedy = [names, *rows[row + 1 :]], columns_option(len(names))
+    if found is None and not (options.wide or has_row_names) and is_data(table):
+        start = next(i for i, other in enumerate(rows) if len(other) == len(names))
+        note = f"{place(row)} looks like data, so there seems to be no header"
+        return Header(made_up_names(len(names)), start, note, exists=False)
+
+    above = itertools.takewhile(lambda other: _filled(other) >= _filled(names), rows[:row][::-1])
+    doubt = None
+    if num_above := len(list(above)):
+        doubt = (
+            f"{place(row)} was taken for the header, and {counted(num_above, 'full row')} above "
+            f"it left out. If all are data, name the columns with {remedy}."
+        )
+    elif not has_row_names and _is_doubtful(table, wanted, found is not None, options.wide):
+        doubt = (
+            f"{place(row)} was taken for the header, but it looks like data: {listed(names)}. "
+            f"If it is, name the columns with {remedy}."
+        )
+    note = f"{place(row)} was taken for the header"
+    note += ", and each row's first value for its name, as R writes them" * has_row_names
+    return Header(names, row + 1, note, doubt, found is not None, has_row_names=has_row_names)
+
+
+def find_header(rows: Rows, wanted: Sequence[str]) -> int | None:
+    """The first row that names all the wanted columns."""
+    names = {fold(name) for name in wanted}
+    matches = (i for i, row in enumerate(rows) if names <= set(map(fold, set(row))))
+    return next(matches, None) if names else None
+
+
+def usual_width(rows: Rows) -> int:
+    widths = Counter(len(row) for row in rows if _filled(row))
+    return max(widths, key=lambda width: (widths[width], width), default=0)
+
+
+def is_figure(cell: str) -> bool:
+    return _FIGURE.fullmatch(cell.strip()) is not None
+
+
+def is_data(rows: Rows) -> bool:
+    """Whether the first row is like those below it, as a header is not."""
+    if names_figures(rows) or _is_series(rows[0]):
+        return False
+    return any(map(is_figure, rows[0])) or any(_recurs(rows).values())
+
+
+def names_figures(rows: Rows) -> bool:
+    """Whether the first row has a word above a column of numbers or dates."""
+    for first, *rest in _by_column(rows):
+        values = [cell for cell in rest if cell.strip().lower() not in BLANK_WORDS]
+        is_word = first.strip().lower() not in BLANK_WORDS and not is_figure(first)
+        if is_word and values and all(is_figure(cell) for cell in values if cell != first):
+            return any(map(is_figure, values))
+    return False
+
+
+def made_up_names(width: int) -> list[str]:
+    return [f"column_{number}" for number in range(1, width + 1)]
+
+
+def lacks_header(source: str, width: int) -> ValueError:
+    return ValueError(
+        f"{source} seems to have no header: its first row looks like data. Name its "
+        f"{counted(width, 'column')}, as in {columns_option(width)}."
+    )
+
+
+def miscounted(source: str, width: int, columns: Sequence[str]) -> ValueError:
+    return ValueError(
+        f"{source} has {counted(width, 'column')}, but {option('columns', list(columns))} names "
+        f"{len(columns)}. Name them all, also those that are not used."
+    )
+
+
+def columns_option(width: int) -> str:
+    return option("columns", list("abcdefgh"[:width]) + ["..."] * (width > 8))
+
+
+def _given(rows: Rows, names: list[str], place: Callable[[int], str]) -> Header:
+    fitting = (i for i, row in enumerate(rows) if _filled(row) > 1 and _fits(row, len(names)))
+    if (start := next(fitting, None)) is None:
+        return Header(names, len(rows), "", exists=False)
+    if start and len(rows[start - 1]) == len(names):
+        start = next(i for i, row in enumerate(rows) if len(row) == len(names))
+    first, doubt = rows[start], None
+    if skipped := [i for i in range(start) if _filled(rows[i])]:
+        doubt = (
+            f"{place(skipped[0])} does not have {len(names)} values. Left out "
+            f"{counted(len(skipped), 'such row')} at the top; complete any that is data."
+        )
+    if list(map(fold, first[: len(names)])) == list(map(fold, names)):
+        start += 1
+    elif sorted(map(fold, first)) == sorted(map(fold, names)) or (
+        names_figures(rows[start:]) and not any(map(is_figure, first))
+    ):
+        doubt = (
+            f"{place(start)} looks like a header ({listed(first)}), so it was left out, and the "
+            "columns have the names given. If it is data, put a header above it instead."
+        )
+        start += 1
+    return Header(names, start, "the columns have the names given", doubt, is_sure=True)
+
+
+def _fits(row: Sequence[str], width: int) -> bool:
+    return len(row) >= width and not _filled(row[width:])
+
+
+def _filled(row: Sequence[str]) -> int:
+    return sum(map(bool, map(str.strip, row)))
+
+
+def _first_full(rows: Rows) -> int:
+    """The first row that is as full as rows usually are, which title rows are not."""
+    filled = list(map(_filled, rows))
+    usual = Counter(width for width in reversed(filled) if width > 1).most_common(1)
+    least = usual[0][0] if usual else 1
+    for position, row in enumerate(rows):
+        names_the_last = filled[position] > 1 and all(row[-filled[position] :])
+        if filled[position] >= least or (len(row) == least and names_the_last):
+            return position
+    return 0
+
+
+def _has_row_names(rows: Rows, header: int) -> bool:
+    """R names each row, and gives that column no place in the header."""
+    below = [row for row in rows[header + 1 :] if _filled(row)]
+    return (
+        {len(row) for row in below} == {len(rows[header]) + 1}
+        and _filled(rows[header]) == len(rows[header])
+        and any(row[-1].strip() for row in below)
+        and len({row[0] for row in below}) == len(below)
+    )
+
+
+def _by_column(rows: Rows) -> list[tuple[str, ...]]:
+    return list(zip(*(row for row in rows if len(row) == len(rows[0])), strict=True))
+
+
+def _recurs(rows: Rows) -> dict[str, bool]:
+    """Whether each cell of the first row comes again in its column. Headers may repeat whole."""
+    others = [row for row in rows[1:] if list(map(fold, row[:2])) != list(map(fold, rows[0][:2]))]
+    columns = _by_column([rows[0], *others])
+    return {fold(first): len(first.strip()) > 1 and first in rest for first, *rest in columns}
+
+
+def _is_series(row: Sequence[str]) -> bool:
+    """Whether words or blanks are followed by years, dates or steps, as atop a wide table."""
+    steps = list(itertools.dropwhile(lambda cell: not is_figure(cell), row))
+    steps = [cell.strip() for cell in steps if is_figure(cell)]
+    if is_figure(row[0]) or len(set(steps)) < max(len(steps), 2):
+        return False
+    if not row[0].strip():
+        return True
+    if all(map(str.isdecimal, steps)):
+        gaps = {int(b) - int(a) for a, b in itertools.pairwise(steps)}
+        if len(steps) > 2 and len(gaps) == 1:
+            return True
+    has_dates = all(map(_YEAR_OR_DATE.fullmatch, steps))
+    return has_dates and (len(steps) > 2 or all(map(str.isdecimal, steps)))
+
+
+def _is_doubtful(rows: Rows, wanted: Sequence[str], is_found: bool, is_wide: bool) -> bool:
+    if is_wide and not is_found:
+        return is_data(rows)
+    if not is_found or is_wide or names_figures(rows):
+        return False
+    recurs = _recurs(rows)
+    return all(is_figure(name) or recurs.get(fold(name)) for name in wanted)

@@ -1,0 +1,1 @@
+"""What the readers of all formats share: the table, options, messages and encodings."""

@@ -1,0 +1,122 @@
+"""A table from any source, which can say where each of its values came from."""
+
+import unicodedata
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from bnbcp_ppl.data.wording import suggest
+from bnbcp_ppl.readers.common.distinct import Codes, encode, seldom_repeats
+from bnbcp_ppl.readers.common.messages import NeedsOption, shown
+
+_PADDING = " \t\r\n\v\f\u00a0\u2007\u2009\u200b\u202f\u3000\ufeff"
+
+
+@dataclass(frozen=True)
+class Table:
+    source: str
+    frame: pd.DataFrame
+    place: Callable[[int], str]  # from a row's position to, say, "line 7"
+    decimal: str | None = None  # the decimal mark that is usual with the file's separator
+    is_sheet: bool = False  # laid out by people, so it may have empty rows and repeated headers
+    has_header: bool = True  # or else its names are made up
+    is_partial: bool = False  # it has only the first rows
+    note: str = ""  # how the file was understood
+
+    @property
+    def names(self) -> list[str]:
+        return [str(name).strip(_PADDING) for name in self.frame.columns]
+
+    def position(self, name: str) -> int:
+        """Where a column stands. Case and spacing count only if they tell two columns apart."""
+        found = [i for i, other in enumerate(self.names) if other == name]
+        found = found or [i for i, other in enumerate(self.names) if fold(other) == fold(name)]
+        if not found:
+            raise ValueError(f"{self.source} has no column {name!r}. {suggest(name, self.names)}")
+        if len(found) > 1:
+            raise ValueError(f"{self.source} has {len(found)} columns called {name!r}; rename one.")
+        return found[0]
+
+    def column(self, position: int, holds_dates: bool = False) -> "Column":
+        series = self.frame.iloc[:, position]
+        name = self.names[position]
+        if isinstance(series.dtype, pd.CategoricalDtype) and series.dtype.ordered:
+            codes, values = series.cat.codes.to_numpy(), series.cat.categories
+            return Column(self, name, codes, values, is_ordered=True)
+        try:
+            if holds_dates and seldom_repeats(series):
+                return Column(self, name, np.arange(len(series), dtype=np.int32), pd.Index(series))
+            codes, values = encode(series)
+        except (TypeError, pa.ArrowNotImplementedError):
+            raise TypeError(
+                f"{self.source}, column {shown(name)} holds lists or the like; "
+                "give each of their items a row of its own."
+            ) from None
+        return Column(self, name, codes, values)
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column as its distinct values, so that each is parsed once. The code -1 means no value."""
+
+    table: Table
+    name: str
+    codes: Codes
+    values: pd.Index
+    is_ordered: bool = False
+    locate: Callable[[int], str] | None = None  # the places of values that are not a table's rows
+
+    def beside(self, samples: Sequence[str]) -> "Column":
+        """With more values, which no row has, but which bear on how all are read."""
+        if not samples:
+            return self
+        values = pd.Index([*self.text().to_pylist(), *samples], dtype=object)
+        return replace(self, values=values)
+
+    def text(self) -> pa.Array:
+        """The distinct values as text, without stray spaces and with accents composed."""
+        values = self.values
+        if not len(values) or values.inferred_type != "string":
+            values = pd.Index([_as_text(value) for value in values], dtype=object)
+        text = pa.array(values.array, pa.large_string())
+        if isinstance(text, pa.ChunkedArray):
+            text = text.combine_chunks()
+        text = pc.utf8_trim(text.cast(pa.large_string()), _PADDING)
+        is_accented = pc.invert(pc.string_is_ascii(text))
+        composed = [unicodedata.normalize("NFC", s) for s in text.filter(is_accented).to_pylist()]
+        if not composed:
+            return text
+        return pc.replace_with_mask(text, is_accented, pa.array(composed, text.type))
+
+    def by_row(self, by_value: NDArray, blank: object) -> NDArray:
+        return np.append(by_value, np.array(blank, by_value.dtype)).take(self.codes)
+
+    def place(self, row: int) -> str:
+        if self.locate:
+            return self.locate(row)
+        return f"{self.table.source}, {self.table.place(row)}, column {shown(self.name)}"
+
+    def first_row(self, code: int) -> int:
+        return int(np.argmax(self.codes == code))
+
+    def error(self, code: int, complaint: str, *remedies: Mapping[str, object]) -> ValueError:
+        """An error about the first row that holds one of the distinct values."""
+        message = f"{self.place(self.first_row(code))}: {shown(self.values[code])} {complaint}"
+        return NeedsOption(message, remedies) if remedies else ValueError(message)
+
+
+def _as_text(value: object) -> str:
+    if isinstance(value, bytes):
+        return value.decode("utf-8", "backslashreplace")
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+def fold(name: object) -> str:
+    """A column's name without a comment's marker, or differences of case, width and spacing."""
+    text = unicodedata.normalize("NFKC", str(name).strip(_PADDING)).casefold()
+    return " ".join((text.lstrip("#%") or text).replace("_", " ").split())

@@ -1,0 +1,141 @@
+"""Dense and sparse arrays in memory. Optional libraries are recognised without importing them."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bnbcp_ppl.data.cells import MAX_COUNT, Ints, find_cells
+from bnbcp_ppl.data.labels import default_modes
+from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.data.wording import suggest
+from bnbcp_ppl.readers.columns.counts import NOT_A_COUNT
+from bnbcp_ppl.readers.columns.dates import FREQUENCIES
+from bnbcp_ppl.readers.common.margins import report_margins
+from bnbcp_ppl.readers.common.messages import counted, listed, option, tell
+from bnbcp_ppl.readers.common.table import fold
+
+
+def array_tensor(array: Any, modes: Sequence[str] | None, source: str = "The array") -> CountTensor:
+    labels = None
+    if hasattr(array, "dims") and hasattr(array, "indexes"):
+        dims = list(array.dims)
+        if modes is not None and len(modes) == len(dims):
+            dims = _in_order_of(modes, dims)
+            array = array.transpose(*dims)
+        modes = [str(dim) for dim in dims] if modes is None else modes
+        named = zip(modes, dims, strict=False)
+        labels = {mode: array.indexes[dim] for mode, dim in named if dim in array.indexes}
+        if hasattr(array, "data_vars"):
+            raise TypeError("Choose one variable of the Dataset, as in dataset['counts'].")
+        array = array.data
+    elif isinstance(array, pd.DataFrame):  # a cross-table
+        names = [axis.name for axis in array.axes]
+        if modes is None:
+            is_named = all(isinstance(name, str) for name in names) and names[0] != names[1]
+            modes = names if is_named else default_modes(2)
+        labels = dict(zip(modes, array.axes, strict=False))
+    cells, values, shape = _entries(array, source)
+    if len(shape) < 2:
+        raise ValueError(f"{source} has one dimension, but a tensor has from 2 to 32 modes.")
+    tensor = entries_tensor(
+        cells, values, shape, lambda row: f"{source}, cell {cells[row].tolist()}", modes, labels
+    )
+    if isinstance(array, pd.DataFrame):
+        report_margins(tensor, source)
+    return tensor
+
+
+def choose_variable(
+    names: Sequence[str], usable: Sequence[str], variable: str | None, source: str
+) -> str:
+    """The one that was asked for, or else the only one that can be a tensor."""
+    if variable is not None and variable not in names:
+        raise ValueError(f"{source} has no variable {variable!r}. {suggest(variable, names)}")
+    if variable in usable or (variable is None and len(usable) == 1):
+        return usable[0] if variable is None else variable
+    if variable is not None or not usable:
+        raise ValueError(
+            f"{source} holds the variables {listed(names)}, but "
+            f"{'none is an' if variable is None else f'{variable!r} is no'} array of numbers with "
+            "two or more dimensions."
+        )
+    raise ValueError(
+        f"{source} holds the variables {listed(usable)}. "
+        f"Choose one, as in {option('variable', usable[0])}."
+    )
+
+
+def report_nan(tensor: CountTensor, source: str) -> CountTensor:
+    if tensor.num_missing:
+        tell(f"{source}: NaN made {counted(tensor.num_missing, 'cell')} missing, not zero.")
+    return tensor
+
+
+def _in_order_of(modes: Sequence[str], dims: Sequence[Any]) -> list[Any]:
+    """The dimension of each mode: the one of that name, or else the next that no mode names."""
+    rest, found = list(dims), {}
+    for spell in (str, fold):
+        for position, mode in enumerate(modes):
+            matches = [dim for dim in rest if spell(dim) == spell(mode)]
+            if matches and position not in found:
+                found[position] = rest.pop(rest.index(matches[0]))
+    return [found[position] if position in found else rest.pop(0) for position in range(len(dims))]
+
+
+def entries_tensor(
+    cells: Ints,
+    values: NDArray,
+    shape: Sequence[int],
+    place: Callable[[int], str],
+    modes: Sequence[str] | None,
+    labels: Mapping[str, Any] | None = None,
+) -> CountTensor:
+    """The tensor of listed cells, kept in their order. NaN makes a cell missing."""
+    if values.dtype.kind not in "biuf":
+        raise TypeError(f"Counts must be real numbers, not {values.dtype}; convert them first.")
+    is_missing = np.isnan(values)
+    is_valid = (values >= 0) & (values <= np.int64(MAX_COUNT))
+    if values.dtype.kind == "f":
+        is_valid &= values == np.floor(values)
+    if not (is_valid | is_missing).all():
+        row = int(np.argmin(is_valid | is_missing))
+        raise ValueError(f"{place(row)}: {values[row]} {NOT_A_COUNT}")
+    missing = cells[is_missing]
+    if len(missing):
+        is_kept = find_cells(cells, np.unique(missing, axis=0), shape) < 0
+        cells, values = cells[is_kept], values[is_kept]
+    modes = default_modes(len(shape)) if modes is None else modes
+    for mode in modes:
+        if str(mode).endswith(tuple(f":{unit}" for unit in FREQUENCIES)):
+            raise ValueError(
+                f"{mode!r} asks for periods, but only the dates of a table can be binned. "
+                "Give the mode a plain name, or the data as a table."
+            )
+    return CountTensor(cells, values, shape, missing, modes=modes, labels=labels)
+
+
+def _entries(array: Any, source: str) -> tuple[Ints, NDArray, tuple[int, ...]]:
+    library = type(array).__module__.partition(".")[0]
+    if library == "pyttb" and hasattr(array, "subs"):
+        cells = np.reshape(array.subs, (-1, len(array.shape))).astype(np.int64)
+        return cells, np.ravel(array.vals), tuple(array.shape)
+    if library in ("scipy", "sparse") and hasattr(array, "asformat"):
+        if getattr(array, "fill_value", 0) != 0:
+            raise ValueError(
+                f"{source} has the fill value {array.fill_value}, but cells that are not listed "
+                "must be zeros. List missing cells as NaN."
+            )
+        entries = array.asformat("coo")
+        return np.transpose(entries.coords).astype(np.int64), entries.data, entries.shape
+    if library == "pyttb" and hasattr(array, "data"):
+        array = array.data
+    dense = np.asarray(array)
+    if dense.ndim == 0:
+        raise TypeError(f"Expected a path, a frame or an array, not {type(array).__name__}.")
+    if np.ma.is_masked(array):
+        dense = np.where(np.ma.getmaskarray(array), np.nan, dense)
+    is_listed = dense != 0
+    return np.argwhere(is_listed), dense[is_listed], dense.shape

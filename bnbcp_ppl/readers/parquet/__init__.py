@@ -1,0 +1,1 @@
+"""Parquet files, read whole or scanned."""

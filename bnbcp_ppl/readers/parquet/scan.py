@@ -1,0 +1,231 @@
+"""Scanning Parquet files that may not fit in memory."""
+
+import functools
+import os
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from bnbcp_ppl.data.cells import cell_keys, check_total
+from bnbcp_ppl.data.scanned import ScannedTensor, Source, Tally
+from bnbcp_ppl.readers.columns.counts import NEGATIVE, parse_counts
+from bnbcp_ppl.readers.columns.dates import FREQUENCIES, NO_PERIOD
+from bnbcp_ppl.readers.columns.modes import (
+    binned_mode,
+    find_mode,
+    find_ordinals,
+    report_serial_dates,
+)
+from bnbcp_ppl.readers.columns.request import ModeRequest
+from bnbcp_ppl.readers.columns.samples import Samples, take_samples
+from bnbcp_ppl.readers.common.options import Options, check_names
+from bnbcp_ppl.readers.common.table import Column, Table, fold
+from bnbcp_ppl.readers.parquet.row_groups import Batch, Piece, pieces
+from bnbcp_ppl.readers.tabulation.long import restrict, tell_negative, tell_unlabelled
+
+Result = TypeVar("Result")
+
+
+class _Lost(NamedTuple):
+    """Rows that are left out, and the place of the first."""
+
+    rows: int = 0
+    events: int = 0
+    place: str = ""
+
+    def plus(self, other: "_Lost") -> "_Lost":
+        return _Lost(self.rows + other.rows, self.events + other.events, self.place or other.place)
+
+
+class _Survey(NamedTuple):
+    """What is kept of some rows of one path: each mode's totals, by value or by ordinal.
+
+    A value that only rows left out have still bears on the labels' type. Its total is NaN.
+    """
+
+    totals: list[pd.Series]
+    are_ordered: list[bool]
+    num_kept: int
+    nnz: int
+    unlabelled: _Lost
+    negative: _Lost
+
+    def plus(self, other: "_Survey") -> "_Survey":
+        return _Survey(
+            [_add(*pair) for pair in zip(self.totals, other.totals, strict=True)],
+            self.are_ordered,
+            self.num_kept + other.num_kept,
+            self.nnz + other.nnz,
+            self.unlabelled.plus(other.unlabelled),
+            self.negative.plus(other.negative),
+        )
+
+
+def scan_parquet(
+    paths: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
+    modes: Sequence[str],
+    count: str | None = None,
+    *,
+    client: Any = None,
+    drop_negative: bool = False,
+    decimal: str | None = None,
+    date_order: str | None = None,
+) -> ScannedTensor:
+    """Find the labels and totals of Parquet files or folders, a row group at a time.
+
+    `fit` takes the result in place of a `CountTensor`, and never holds all cells in memory. The
+    arguments are `read_tensor`'s, and give the same labels and counts. With a Dask `client`, its
+    workers do the reading.
+    """
+    check_names(modes, "modes")
+    options = Options(decimal=decimal, date_order=date_order, drop_negative=drop_negative)
+    listed = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+    resolved = [str(Path(path).expanduser().resolve()) for path in listed]
+    source = Source(resolved, list(modes), count, decimal, date_order, drop_negative)
+    parts = pieces(source)
+    source = source._replace(samples=_settle(parts, len(resolved), client))
+    parts = [piece._replace(source=source) for piece in parts]
+
+    by_path: dict[int, _Survey] = {}
+    for piece, surveys in zip(parts, _each(_survey, parts, client), strict=True):
+        for survey in surveys:
+            earlier = by_path.get(piece.path)
+            by_path[piece.path] = earlier.plus(survey) if earlier else survey
+    surveys = list(by_path.values())
+    negative = functools.reduce(_Lost.plus, (each.negative for each in surveys), _Lost())
+    unlabelled = functools.reduce(_Lost.plus, (each.unlabelled for each in surveys), _Lost())
+    if not sum(survey.num_kept for survey in surveys):
+        kind = "rows with a label for every mode" if unlabelled.rows else "rows to count"
+        raise ValueError(f"There are no {kind} in {', '.join(resolved) or 'an empty list'}.")
+    if negative.rows:
+        tell_negative(negative.place, negative.rows, "row")
+    if unlabelled.rows:
+        tell_unlabelled(unlabelled.place, unlabelled.rows, unlabelled.events)
+    totals = {
+        request.name: _mode_totals(surveys, axis, request, options)
+        for axis, request in enumerate(parts[0].requests)
+    }
+    check_total(next(iter(totals.values())).to_numpy())
+    return ScannedTensor(Tally(totals, sum(survey.nnz for survey in surveys)), source)
+
+
+def _each(task: Callable[[Piece], Result], parts: list[Piece], client: Any) -> Iterable[Result]:
+    if client is None:
+        return map(task, parts)
+    return (future.result() for future in client.map(task, parts, pure=False))
+
+
+def _settle(parts: list[Piece], num_paths: int, client: Any) -> list[dict[str, list[str]]]:
+    """For each path, the values by which its columns of dates and numbers are judged."""
+    parts = [piece for piece in parts if _spelled_columns(piece)]
+    found: dict[tuple[int, str], Samples] = {}
+    for piece, by_name in zip(parts, _each(_sample, parts, client), strict=True):
+        for name, samples in by_name.items():
+            known = found.setdefault((piece.path, name), {})
+            known |= {form: each for form, each in samples.items() if form not in known}
+    settled: list[dict[str, list[str]]] = [{} for _ in range(num_paths)]
+    by_path = {piece.path: piece for piece in parts}
+    for (path, name), samples in found.items():
+        values, places = [each[0] for each in samples.values()], [e[1] for e in samples.values()]
+        piece = by_path[path]
+        table = Table(piece.source.paths[path], pd.DataFrame(), str)
+        index = pd.Index(values, dtype=object)
+        column = Column(table, name, np.arange(len(values)), index, locate=places.__getitem__)
+        # A fault that only the samples together show is found here, where their places are known.
+        if unit := _spelled_columns(piece)[name]:
+            find_ordinals(column, unit, piece.options)
+            report_serial_dates(column, unit, piece.options)
+        else:
+            parse_counts(column, piece.options.decimal, piece.options.drop_negative)
+        settled[path][column.name.strip()] = values
+    return settled
+
+
+def _spelled_columns(piece: Piece) -> dict[str, str | None]:
+    """The unit of each column whose values may be read in more than one way; None for counts."""
+    units: dict[str, str | None] = {fold(name): unit for name, unit in piece.requests if unit}
+    if piece.source.count_column is not None:
+        units[fold(piece.source.count_column)] = None
+    found = {}
+    for field in (field for field in piece.schema if fold(field.name) in units):
+        kind = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
+        unit = units[fold(field.name)]
+        is_number = pa.types.is_integer(kind) or pa.types.is_floating(kind)
+        if "string" in str(kind) or "binary" in str(kind) or (is_number and unit in FREQUENCIES):
+            found[field.name] = unit
+    return found
+
+
+def _sample(piece: Piece) -> dict[str, Samples]:
+    units = _spelled_columns(piece)
+    found: dict[str, Samples] = {name: {} for name in units}
+    for table in piece.tables(pa.schema(map(piece.schema.field, units))):
+        for position, (name, unit) in enumerate(units.items()):
+            found[name] = take_samples(table.column(position), unit in FREQUENCIES) | found[name]
+    return found
+
+
+def _survey(piece: Piece) -> list[_Survey]:
+    surveys = [_survey_batch(batch, piece.requests) for batch in piece.batches()]
+    return surveys and [functools.reduce(_Survey.plus, surveys)]
+
+
+def _survey_batch(batch: Batch, requests: Sequence[ModeRequest]) -> _Survey:
+    is_kept, is_negative = batch.is_kept, batch.counts == NEGATIVE
+    counts, totals, cells = batch.counts[is_kept], [], []
+    for column, keys, (_, unit) in zip(batch.columns, batch.keys, requests, strict=True):
+        codes, values = pd.factorize(keys) if unit else (column.codes, column.values)
+        sums = np.bincount(codes[is_kept], counts, len(values)).astype(np.float64)
+        is_lost = np.zeros(len(values), bool)
+        is_lost[codes[~is_kept & (codes >= 0)]] = True
+        is_lost[codes[is_kept]] = False
+        totals.append(pd.Series(np.where(is_lost, np.nan, sums), values))
+        cells.append(codes[is_kept][counts > 0])
+    nnz = len(pd.unique(cell_keys(np.column_stack(cells), [len(each) + 1 for each in totals])))
+    unlabelled = negative = _Lost()
+    if (is_lost := ~is_kept & ~is_negative).any():
+        row = int(is_lost.argmax())
+        blank = next(
+            c for c, k in zip(batch.columns, batch.keys, strict=True) if k[row] == NO_PERIOD
+        )
+        events = int(np.maximum(batch.counts[is_lost], 0).sum())
+        unlabelled = _Lost(int(is_lost.sum()), events, blank.place(row))
+    if batch.counted and is_negative.any():
+        negative = _Lost(int(is_negative.sum()), 0, batch.counted.place(int(is_negative.argmax())))
+    return _Survey(
+        totals, [each.is_ordered for each in batch.columns], len(counts), nnz, unlabelled, negative
+    )
+
+
+def _add(ours: pd.Series, theirs: pd.Series) -> pd.Series:
+    if not (len(ours) and len(theirs)):
+        return ours if len(ours) else theirs
+    codes, values = pd.factorize(ours.index.append(theirs.index))
+    sums = pd.Series(np.concatenate([ours, theirs])).groupby(codes).sum(min_count=1)
+    return pd.Series(sums.to_numpy(), values)
+
+
+def _mode_totals(
+    surveys: Sequence[_Survey], axis: int, request: ModeRequest, options: Options
+) -> pd.Series:
+    """With the labels that `read_tensor` makes of the same values."""
+    parts, table = [survey.totals[axis] for survey in surveys], Table("", pd.DataFrame(), str)
+    if request.unit:
+        mode = binned_mode(
+            np.concatenate([part.index for part in parts]), request.name, request.unit
+        )
+    else:
+        columns = [
+            Column(table, request.name, np.arange(len(part)), part.index, survey.are_ordered[axis])
+            for part, survey in zip(parts, surveys, strict=True)
+        ]
+        mode = find_mode(columns, None, options)
+    totals = np.concatenate(parts)
+    is_kept = ~np.isnan(totals) & (mode.positions >= 0)
+    mode = restrict(mode, is_kept)
+    sums = np.bincount(mode.positions, totals[is_kept], len(mode.labels))
+    return pd.Series(sums, mode.labels.rename(request.name))

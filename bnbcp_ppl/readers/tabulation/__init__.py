@@ -1,0 +1,1 @@
+"""From long and wide tables to a tensor."""

@@ -1,0 +1,192 @@
+"""From tables of events or of counts to a tensor."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from bnbcp_ppl.data.bins import is_binned
+from bnbcp_ppl.data.cells import Ints, distinct_cells, find_cells, sorted_sums
+from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.readers.columns.counts import BLANK, NEGATIVE, parse_counts
+from bnbcp_ppl.readers.columns.modes import Mode, find_mode
+from bnbcp_ppl.readers.columns.request import ModeRequest, check_request
+from bnbcp_ppl.readers.common.messages import counted, tell
+from bnbcp_ppl.readers.common.options import Options
+from bnbcp_ppl.readers.common.table import Column, Table, fold
+
+
+def tabulate(
+    tables: Sequence[Table], modes: Sequence[str] | None, count: str | None, options: Options
+) -> CountTensor:
+    """The tensor of all the tables' rows, with its cells in the order of their labels."""
+    requests, *_ = (check_request(table, modes, count) for table in tables)
+    by_table = [_columns(table, requests, count) for table in tables]
+    by_table = [columns for columns in by_table if len(columns[0].codes)]
+    if not by_table:
+        raise ValueError(f"{tables[0].source} has no rows below its header.")
+    columns = list(zip(*by_table, strict=True))
+    found = [
+        find_mode(parts, unit, options) for (_, unit), parts in zip(requests, columns, strict=False)
+    ]
+    if count is None:
+        counts = np.ones(len(found[0].positions), np.int64)
+    else:
+        counts = np.concatenate(
+            [parse_counts(part, options.decimal, options.drop_negative) for part in columns[-1]]
+        )
+
+    is_labelled = np.logical_and.reduce([mode.positions >= 0 for mode in found])
+    is_negative = counts == NEGATIVE
+    is_kept = is_labelled & ~is_negative
+    first_blank = int((is_kept & (counts == BLANK)).argmax())
+    if not is_kept.all():
+        if is_negative.any() and not is_kept.any():
+            raise ValueError(f"{tables[0].source} has no rows left without the negative ones.")
+        report_negative(counts, lambda row: _place(columns[-1], row), "row")
+        report_unlabelled(columns, found, counts, is_labelled | is_negative)
+        found, counts = [restrict(mode, is_kept) for mode in found], counts[is_kept]
+    named = {name: mode for (name, _), mode in zip(requests, found, strict=True)}
+    return sum_cells(named, counts, lambda: _place(columns[-1], first_blank))
+
+
+def sum_cells(
+    modes: Mapping[str, Mode], counts: Ints, first_blank: Callable[[], str]
+) -> CountTensor:
+    """The tensor of rows that all have labels. A blank count makes its cell missing."""
+    shape = [len(mode.labels) for mode in modes.values()]
+    positions = [mode.positions for mode in modes.values()]
+    blanks = np.flatnonzero(counts == BLANK)
+    place = first_blank() if len(blanks) else None
+    counts[blanks] = 0
+    cells, sums = sorted_sums(positions, counts, shape)
+    missing = distinct_cells(np.column_stack([column[blanks] for column in positions]), shape)
+    if len(missing):
+        is_kept = find_cells(cells, missing, shape) < 0
+        aside = int(sums[~is_kept].sum())
+        tell(
+            f"{place}: the count is blank. Blank counts made "
+            f"{counted(len(missing), 'cell')} missing, not zero"
+            + (f", which set aside {counted(aside, 'event')} in other rows." if aside else ".")
+            + " If they are zeros, write 0."
+        )
+        cells, sums = cells[is_kept], sums[is_kept]
+    labels = {name: mode.labels for name, mode in modes.items()}
+    cells.flags.writeable = sums.flags.writeable = False  # so that they need no copy
+    return CountTensor(cells, sums, shape, missing, labels=labels)
+
+
+def report_negative(counts: Ints, place: Callable[[int], str], noun: str) -> None:
+    if len(found := np.flatnonzero(counts == NEGATIVE)):
+        tell_negative(place(int(found[0])), len(found), noun)
+
+
+def tell_negative(place: str, number: int, noun: str) -> None:
+    tell(f"{place}: the count is negative. Left out {counted(number, f'such {noun}')}.")
+
+
+def tell_unlabelled(place: str, num_rows: int, num_events: int) -> None:
+    tell(
+        f"{place}: the label is blank. Left out {counted(num_rows, 'such row')} with "
+        f"{counted(num_events, 'event')}; to keep them, fill in a label."
+    )
+
+
+def _columns(table: Table, requests: Sequence[ModeRequest], count: str | None) -> list[Column]:
+    """The columns of the modes, and then that of the counts."""
+    wanted = [*requests, *([] if count is None else [ModeRequest(count, None)])]
+    positions = [table.position(name) for name, _ in wanted]
+    with ThreadPoolExecutor(4) as pool:  # Arrow finds distinct values without the GIL
+        columns = list(pool.map(table.column, positions, [bool(unit) for _, unit in wanted]))
+    if not table.is_sheet:
+        return columns
+    repeats = _repeated_headers(table, columns)
+    if not repeats:
+        return columns
+    rows = np.delete(np.arange(len(table.frame)), repeats)
+    rest = dataclasses.replace(
+        table, frame=table.frame.iloc[rows], place=lambda row: table.place(int(rows[row]))
+    )
+    return [rest.column(position) for position in positions]
+
+
+def _repeated_headers(table: Table, columns: Sequence[Column]) -> list[int]:
+    """The rows where files that were joined end to end have their header again."""
+    names = pc.utf8_lower(pa.array(table.names, pa.large_string()))
+    has_names = np.ones(len(table.frame), bool)
+    texts = []
+    for column in sorted(columns, key=lambda column: len(column.values)):
+        texts.append((column, text := column.text()))
+        is_name = np.asarray(pc.is_in(pc.utf8_lower(text), names))
+        has_names &= is_name.any() and column.by_row(is_name, False)
+        if not has_names.any():
+            return []
+    is_same = np.logical_and.reduce(
+        [column.by_row(np.asarray(pc.equal(text, column.name)), False) for column, text in texts]
+    )
+    others = np.flatnonzero(has_names & ~is_same)
+    for row in others[~table.frame.iloc[others].duplicated().to_numpy()].tolist():
+        if sorted(map(fold, table.frame.iloc[row])) == sorted(map(fold, table.names)):
+            tell(
+                f"{table.source}, {table.place(row)} looks like the header in another case or "
+                "order, and was read as data. If files were joined here, give them one by one."
+            )
+            break
+    return np.flatnonzero(is_same).tolist()
+
+
+def _place(parts: Sequence[Column], row: int) -> str:
+    """Where a row of the joined tables came from."""
+    for part in parts:
+        if row < len(part.codes):
+            break
+        row -= len(part.codes)
+    return part.place(row)
+
+
+def report_unlabelled(
+    columns: Sequence[Sequence[Column]],
+    modes: Sequence[Mode],
+    counts: Ints,
+    is_labelled: NDArray[np.bool_],
+) -> None:
+    """Tell of the rows that lack a label, apart from those that are empty altogether."""
+    is_lost, start = ~is_labelled, 0
+    for table in (part.table for part in columns[0]):
+        rows = np.flatnonzero(is_lost[start : start + len(table.frame)])
+        if table.is_sheet:
+            cells = table.frame.iloc[rows].items()
+            is_filled = [
+                (column.astype(str).str.strip() != "").to_numpy(bool) for _, column in cells
+            ]
+            is_lost[start + rows] = np.any(is_filled, axis=0)
+        start += len(table.frame)
+    if not is_lost.any():
+        if not is_labelled.any():
+            raise ValueError(f"{columns[0][0].table.source} has no rows below its header.")
+        return
+    row = int(is_lost.argmax())
+    place = next(
+        _place(c, row) for c, m in zip(columns, modes, strict=False) if m.positions[row] < 0
+    )
+    if not is_labelled.any():
+        raise ValueError(f"{place}: the label is blank, and no row has a label for every mode.")
+    tell_unlabelled(place, int(is_lost.sum()), int(np.maximum(counts[is_lost], 0).sum()))
+
+
+def restrict(mode: Mode, is_kept: NDArray[np.bool_]) -> Mode:
+    """The mode of some rows, without the labels that only other rows have."""
+    positions = mode.positions[is_kept]
+    if mode.is_declared:
+        return mode._replace(positions=positions)
+    is_used = np.ones(len(mode.labels), bool)
+    if is_binned(mode.labels):
+        is_used[: positions.min()] = is_used[positions.max() + 1 :] = False
+    else:
+        is_used[mode.positions[~is_kept & (mode.positions >= 0)]] = False
+        is_used[positions] = True
+    return Mode(mode.labels[is_used], (np.cumsum(is_used) - 1)[positions])

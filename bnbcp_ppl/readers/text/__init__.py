@@ -1,0 +1,1 @@
+"""Text files: delimited tables and lists of numbered cells."""

@@ -1,0 +1,182 @@
+"""A wide table without its zeros, taken a row or a few columns at a time."""
+
+import array
+import re
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bnbcp_ppl.data.cells import Ints
+from bnbcp_ppl.readers.columns.counts import BLANK_WORDS, parse_counts
+from bnbcp_ppl.readers.columns.request import parse_mode
+from bnbcp_ppl.readers.common.distinct import Codes
+from bnbcp_ppl.readers.common.messages import counted, listed, shown, tell
+from bnbcp_ppl.readers.common.options import Options
+from bnbcp_ppl.readers.common.table import Column, Table, fold
+from bnbcp_ppl.readers.memory.frames import Columnar
+from bnbcp_ppl.readers.text.layout import Layout
+from bnbcp_ppl.readers.text.records import Record
+
+_ZERO = re.compile(r" *0+([.,]0*)?(e[+-]?0+)? *", re.I)
+_NUMBER = r"(?i)^[+-]?[.,]?\d[\d.,' \x{a0}\x{202f}]*(e[+-]?\d+)?$"
+_COLUMNS_AT_ONCE = 100
+
+
+class Spread(NamedTuple):
+    labels: Table  # the leading columns
+    names: pd.Index  # of the columns of counts
+    rows: Codes  # these three list the cells that are not plain zeros
+    columns: Codes
+    counts: Ints
+
+    def place(self, cell: int) -> str:
+        return _place(self.labels, self.rows[cell], self.names[self.columns[cell]])
+
+
+class _Values(dict[object, int]):
+    """A code for each distinct value, so that each is parsed once. All zeros have the code 0."""
+
+    def __init__(self) -> None:
+        self.distinct: list[object] = ["0"]
+
+    def __missing__(self, value: object) -> int:
+        is_zero = _ZERO.fullmatch(value) if isinstance(value, str) else value == 0
+        self[value] = code = 0 if is_zero else len(self.distinct)
+        if code:
+            self.distinct.append(value)
+        return code
+
+
+def spread_rows(
+    records: Iterable[Record], layout: Layout, source: str, modes: Sequence[str], options: Options
+) -> Spread:
+    names = [name.strip() for name in layout.header.names]
+    leading = _label_positions(names, modes, source)
+    values, lines, labels = _Values(), array.array("q"), []
+    sizes, columns, codes = array.array("q"), array.array("i"), array.array("i")
+    for line, fields in records:
+        is_empty = not any(fields)
+        if is_empty or fields == layout.header.names:  # files were joined here
+            continue
+        lines.append(line)
+        labels.append([fields[position] for position in leading])
+        for position in leading:
+            fields[position] = "0"
+        row = np.fromiter(map(values.__getitem__, fields), np.intc, len(fields))
+        filled = np.flatnonzero(row)
+        sizes.append(len(filled))
+        columns.frombytes(filled.astype(np.intc).tobytes())
+        codes.frombytes(row[filled].tobytes())
+    frame = pd.DataFrame(labels, columns=[names[position] for position in leading], dtype=object)
+    table = Table(
+        source, frame, lambda row: f"line {lines[row]}", layout.dialect.decimal, note=layout.note
+    )
+    rows = np.repeat(np.arange(len(sizes), dtype=np.intc), sizes)
+    cells = (rows, np.asarray(columns), np.asarray(codes))
+    return _parsed(table, names, leading, cells, values, options)
+
+
+def spread_columns(table: Columnar, modes: Sequence[str], options: Options) -> Spread:
+    leading = _label_positions(table.names, modes, table.source)
+    in_order = sorted(leading)
+    labels = table.table(in_order)
+    labels = Columnar.of(labels).table([in_order.index(position) for position in leading])
+    others = [position for position in range(len(table.names)) if position not in leading]
+    values, parts = _Values(), []
+    for start in range(0, len(others), _COLUMNS_AT_ONCE):
+        positions = others[start : start + _COLUMNS_AT_ONCE]
+        for position, (_, series) in zip(positions, table.read(positions).items(), strict=True):
+            rows, codes = _filled(series, values)
+            parts.append((rows, np.full(len(rows), position, np.intc), codes))
+    rows, columns, codes = map(np.concatenate, zip(*parts, strict=True))
+    return _parsed(labels, table.names, leading, (rows, columns, codes), values, options)
+
+
+def _filled(series: pd.Series, values: _Values) -> tuple[Codes, Codes]:
+    rows = np.arange(len(series), dtype=np.intc)
+    if pd.api.types.is_numeric_dtype(series):
+        rows = rows[series.to_numpy(np.float64, na_value=np.nan) != 0]
+        series = series.iloc[rows]
+    try:
+        found, distinct = pd.factorize(series)
+    except (TypeError, NotImplementedError):  # lists, which are no counts
+        found, distinct = pd.factorize(series.map(str))
+    plain = [int(value) if isinstance(value, bool) else value for value in distinct.tolist()]
+    codes = np.array([values[value] for value in [*plain, ""]], np.intc)[found]
+    return rows[codes > 0], codes[codes > 0]
+
+
+def _label_positions(names: Sequence[object], modes: Sequence[str], source: str) -> list[int]:
+    """The column of each mode but the last: the one of that name, or else the first one left."""
+    if len(names) < len(modes):
+        raise ValueError(
+            f"{source} has {counted(len(names), 'column')}, which leaves none for counts after "
+            f"the labels of {listed(modes[:-1])}."
+        )
+    keys = list(map(fold, names))
+    wanted = [fold(parse_mode(mode, keys).name) for mode in modes[:-1]]
+    rest = (position for position, key in enumerate(keys) if key not in wanted)
+    return [keys.index(key) if key in keys else next(rest) for key in wanted]
+
+
+def _place(labels: Table, row: int, name: object) -> str:
+    return f"{labels.source}, {labels.place(int(row))}, column {shown(name)}"
+
+
+def _parsed(
+    labels: Table,
+    names: Sequence[object],
+    leading: list[int],
+    cells: tuple[Codes, Codes, Codes],
+    values: _Values,
+    options: Options,
+) -> Spread:
+    rows, columns, codes = cells
+    distinct = pd.Index(values.distinct, dtype=object, tupleize_cols=False)
+    is_counts = _find_counts(labels, names, leading, columns, Column(labels, "", codes, distinct))
+    if not (is_kept := is_counts[columns]).all():
+        rows, columns, codes = rows[is_kept], columns[is_kept], codes[is_kept]
+    is_used = np.bincount(codes, minlength=len(distinct)) > 0
+    is_used[0] = len(codes) < len(labels.frame) * is_counts.sum()
+    column = Column(
+        labels,
+        "",
+        (np.cumsum(is_used, dtype=np.intc) - 1)[codes],
+        distinct[is_used],
+        locate=lambda cell: _place(labels, rows[cell], names[columns[cell]]),
+    )
+    counts = parse_counts(column, options.decimal, options.drop_negative)
+    kept = pd.Index([names[i] for i in np.flatnonzero(is_counts).tolist()], tupleize_cols=False)
+    return Spread(labels, kept, rows, (np.cumsum(is_counts, dtype=np.intc) - 1)[columns], counts)
+
+
+def _find_counts(
+    labels: Table, names: Sequence[object], leading: list[int], columns: Codes, cells: Column
+) -> np.ndarray:
+    """Which columns hold counts. Those of text, such as a taxonomy, and unnamed ones do not."""
+    text = cells.text()
+    is_blank = np.asarray(pc.is_in(pc.utf8_lower(text), pa.array(BLANK_WORDS, text.type)))
+    is_word = ~is_blank & ~np.asarray(pc.match_substring_regex(text, _NUMBER))
+    blanks, words = (
+        np.bincount(columns[mask[cells.codes]], minlength=len(names))
+        for mask in (is_blank, is_word)
+    )
+    is_other = (words > 0) & (words + blanks == len(labels.frame))
+    is_other |= np.array([not str(name).strip() for name in names])
+    is_other[leading] = False
+    is_counts = ~is_other
+    is_counts[leading] = False
+    if not is_counts.any():
+        raise ValueError(f"{labels.source} has no named column of counts, so it is not wide.")
+    if left_out := [
+        names[i] for i in np.flatnonzero(is_other & (blanks < len(labels.frame))).tolist()
+    ]:
+        tell(
+            f"{labels.source}: left out {counted(len(left_out), 'column')} without a name or "
+            f"without numbers: {listed(left_out)}. To use one for labels, name it in modes."
+        )
+    return is_counts
