@@ -19,6 +19,11 @@ def concerns(result: Fit) -> Iterator[str]:
             f"The fit had not converged after {result.num_steps:,} steps. "
             f"{cause or summary.message} See fit.diagnose()."
         )
+    if result.decomposition.is_too_thin:
+        yield (
+            f"There are fewer than two events for each loading. On such data method="
+            f"{result.method!r} finds too few components, and method='gibbs' predicts better."
+        )
     if result.decomposition.is_rank_limited:
         yield (
             f"All {result.settings['max_rank']} components are in use, so max_rank was the "

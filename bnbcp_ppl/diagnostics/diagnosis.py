@@ -11,7 +11,6 @@ from bnbcp_ppl.diagnostics.check import Check, listed
 from bnbcp_ppl.diagnostics.convergence import convergence_checks
 from bnbcp_ppl.diagnostics.misfit import misfit_checks
 from bnbcp_ppl.diagnostics.predictive_checks import predictive_table
-from bnbcp_ppl.model.conditional import is_thin
 from bnbcp_ppl.posterior.decomposition import Decomposition
 
 QUESTIONS = ("Can I use the predictions?", "Which components can I interpret?")
@@ -97,7 +96,7 @@ def _on_predictions(
         message = "Yes."
     if fit.sampled is None:
         message += " The posterior is approximate, so intervals of rates tend to be too narrow."
-        if fit.concentrations and is_thin(fit.tensor, fit.rank):
+        if fit.is_too_thin:
             message += " With so few events for each loading, method='gibbs' predicts better."
     elif not has_converged:
         message += (

@@ -180,7 +180,6 @@ def starting_point(
     return Conditional(model, stats, totals, 0.0)
 
 
-def is_thin(tensor: AnyTensor, max_rank: int) -> bool:
-    """Whether there are few events for each loading. VB then pays for every uncertain allocation,
-    so that from a smooth start it throws most components away."""
-    return tensor.total < 2 * sum(tensor.shape) * max_rank
+def is_thin(tensor: AnyTensor, rank: int) -> bool:
+    """Whether there are fewer than two events for each loading."""
+    return tensor.total < 2 * sum(tensor.shape) * rank

@@ -12,6 +12,7 @@ from bnbcp_ppl.allocators.memory import cell_rates
 from bnbcp_ppl.data.cells import Floats, Ints, as_integers
 from bnbcp_ppl.data.labels import Labels, mode_position
 from bnbcp_ppl.data.scanned import AnyTensor
+from bnbcp_ppl.model.conditional import is_thin
 from bnbcp_ppl.model.likelihoods import Likelihood
 from bnbcp_ppl.posterior.alignment import as_parameters, rank_of
 from bnbcp_ppl.posterior.representations import Posterior, SampledPosterior
@@ -88,6 +89,12 @@ class Decomposition(Outcome):
         if self.converged and self.posterior.approximate and can_drop:  # as an optimiser has
             in_use = len(self.posterior.mean.weights)
         return bool(self.concentrations and in_use == self.settings["max_rank"])
+
+    @property
+    def is_too_thin(self) -> bool:
+        """Whether it is variational, with so few events for each loading that Gibbs would predict
+        clearly better."""
+        return bool(not self.sampled and self.concentrations and is_thin(self.tensor, self.rank))
 
     def rows_of(self, mode: str) -> slice:
         """A mode's part of the stacked factors."""

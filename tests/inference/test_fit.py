@@ -15,6 +15,7 @@ from oracles import (
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl import CountTensor
+from bnbcp_ppl.data.simulation import draw_counts
 
 
 def short(method):
@@ -86,7 +87,7 @@ def test_splits_find_components_that_the_start_lost():
 
 
 def test_merges_remove_duplicates():
-    tensor = planted(scale=30).tensor
+    tensor = planted(scale=3000).tensor
     plain = quiet_fit(tensor, 20, tuning=bnbcp.Tuning(rank_moves=False))
     assert plain.rank > 3 == quiet_fit(tensor, 20).rank
 
@@ -142,12 +143,25 @@ def test_warnings_and_the_progress_bar(capsys):
     tensor = planted().tensor
     with pytest.warns(bnbcp.FitWarning, match="not converged after 30 steps"):
         bnbcp.fit(tensor, 30, num_steps=30)
-    assert "30 steps" in capsys.readouterr().err
+    assert "components, ELBO" in capsys.readouterr().err
     with pytest.warns(bnbcp.FitWarning, match="max_rank was the limit"):
         bnbcp.fit(tensor, 2, progress=False)
     with pytest.warns(bnbcp.FitWarning, match="does not use num_chains"):
         bnbcp.fit(tensor, 5, num_chains=4, progress=False)
     assert capsys.readouterr().err == ""
+
+
+def test_a_fit_of_thin_data_says_that_gibbs_predicts_better_and_is_right():
+    prior, weights = bnbcp.Prior(concentration=0.02), np.geomspace(300, 30, 20)
+    truth = bnbcp.simulate((300, 300, 30), 20, weights=weights, prior=prior)
+    new = bnbcp.CountTensor(
+        *draw_counts(truth.weights, list(truth.factors.values()), np.random.default_rng(1)),
+        truth.tensor.shape,
+    )
+    with pytest.warns(bnbcp.FitWarning, match="method='gibbs' predicts better"):
+        variational = bnbcp.fit(truth.tensor, 30, progress=False)
+    sampled = quiet_fit(truth.tensor, 30, "gibbs", num_samples=100)
+    assert sampled.score(new).log_likelihood > variational.score(new).log_likelihood + 50
 
 
 @pytest.mark.parametrize(

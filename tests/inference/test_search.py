@@ -15,7 +15,7 @@ from oracles import (
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.cli import main
 from bnbcp_ppl.inference.algorithms import vb
-from bnbcp_ppl.inference.search import moves, ridges
+from bnbcp_ppl.inference.search import moves, ridges, searcher, trials
 from bnbcp_ppl.inference.search.ascent import Ascent, climb
 from bnbcp_ppl.inference.sources import batches
 from bnbcp_ppl.inference.steps.state import State
@@ -59,6 +59,63 @@ def test_momentum_goes_further_than_three_times_as_many_plain_steps():
     for _ in range(600):
         state, elbo = vb.step(state, data)
     assert ascent.elbo > elbo + 10
+
+
+def test_newtons_step_gets_there_in_a_third_of_the_steps_of_momentum_alone():
+    tensor = exact_table(1e8)
+    model, _ = read_bnbcp(bnbcp.bnbcp_model, tensor, 10, bnbcp.Prior(concentration=1.0))
+    data = batches.whole(tensor, model.likelihood)
+    start = State.at(starting_point(model, tensor, np.random.default_rng(0)))
+    bold, timid = Ascent(start), Ascent(start, trust=0.0)
+    for _ in range(30):
+        bold = climb(bold, data)
+    for _ in range(90):
+        timid = climb(timid, data)
+    assert bold.elbo > timid.elbo
+
+
+@pytest.mark.parametrize("missing", [False, True])
+def test_the_search_ends_at_a_fixed_point_of_the_papers_step(missing):
+    tensor = planted().tensor.split(0.2)[0] if missing else planted().tensor
+    state = quiet_fit(tensor, 6, tuning=bnbcp.Tuning(tolerance=1e-8)).progress.searches[0].state
+    after, _ = vb.step(state, batches.whole(tensor, state.model.likelihood))
+    np.testing.assert_allclose(after.stats, state.stats, rtol=1e-3, atol=0.02)
+
+
+def test_steps_do_not_overshoot_where_only_a_few_blocks_are_observed():
+    """There all three modes make up for the same missing cells at once."""
+    blocks, rng = np.indices((12, 12, 12)) // 3, np.random.default_rng(0)
+    is_seen = (blocks == blocks[0]).all(axis=0)
+    counts = rng.poisson(200.0 * 3.0 ** blocks[0]) * is_seen
+    tensor = bnbcp.CountTensor.from_array(counts).with_missing(np.argwhere(~is_seen))
+    fit = quiet_fit(tensor, 1)
+    assert fit.converged
+    np.testing.assert_allclose(fit.predict(tensor.indices), tensor.counts, rtol=0.3)
+
+
+def test_the_rank_and_the_score_ignore_the_cap():
+    """At the highest cap there are fewer events than loadings."""
+    train, heldout = planted("negative_binomial", scale=0.5).tensor.split(0.2)
+    fits = [quiet_fit(train, cap, likelihood="negative_binomial") for cap in (8, 50, 400)]
+    scores = [fit.score(heldout).log_likelihood for fit in fits]
+    assert [fit.rank for fit in fits] == [3, 3, 3]
+    assert np.ptp(scores) < 0.005 * -max(scores)
+
+
+def test_splits_go_beyond_the_rank_of_the_start(monkeypatch):
+    monkeypatch.setattr(searcher, "START_RANK", 1)
+    fit = quiet_fit(planted().tensor, 8)
+    assert fit.history["components"][0] == 1 and fit.rank == 3
+
+
+def test_a_move_that_is_undone_each_time_is_not_made_again(monkeypatch):
+    """As under a model of time, where learning can lower the ELBO and a move win it back."""
+    monkeypatch.setitem(trials.KINDS, "idle", lambda _: [moves.Move((0,), lambda _: None)])
+    state = planted_fit("vb").progress.searches[0].state
+    data = batches.whole(planted().tensor, state.model.likelihood)
+    round_, fallen = trials.Round(), Ascent(state, vb.step(state, data)[1] - 10)
+    won = round_.attempt("idle", fallen, data, 1.0, 0.0)
+    assert won is not None and round_.attempt("idle", fallen, data, 1.0, 0.0) is None
 
 
 def state_of(profiles, loadings):

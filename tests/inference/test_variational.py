@@ -16,7 +16,7 @@ from oracles import (
     small_problem,
     unstack,
 )
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.inference.algorithms import svi, vb
@@ -27,6 +27,10 @@ from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.model.conditional import starting_point
 from bnbcp_ppl.model.guide import guide_params
+from bnbcp_ppl.model.likelihoods import find_likelihood
+from bnbcp_ppl.model.theta import best_theta
+from bnbcp_ppl.model.updates.dirichlet import Dirichlet
+from bnbcp_ppl.model.updates.interface import Statistics
 
 PRIOR = bnbcp.Prior(c=3.0, eps=0.3, g=0.7, concentration=0.6)
 MODEL = bnbcp.bnbcp_model
@@ -125,6 +129,37 @@ def test_subsampled_elbos_average_to_the_full_one(objective):
     losses = [jax.jit(loss)(next(stream)) for _ in range(4)]
     assert np.ptp(losses) > 5
     assert np.mean(losses) == pytest.approx(float(jax.jit(lambda: loss(tensor))()), rel=1e-5)
+
+
+@pytest.mark.parametrize("start", [-12.0, 0.0, 25.0])
+@pytest.mark.parametrize(
+    ("total", "latent"), [(3.0, 3.0), (500.0, 499.0), (900.0, 70.0), (1e10, 40.0)]
+)
+def test_the_dispersion_goes_to_its_mode_from_anywhere(total, latent, start):
+    likelihood = find_likelihood("negative_binomial")
+
+    def loss(theta):
+        prior = likelihood.theta_log_prior(theta)
+        return -prior - likelihood.theta_log_likelihood(theta, total, latent)
+
+    expected = optimize.minimize_scalar(loss, bounds=(-12, 25), options={"xatol": 1e-8}).x
+    assert best_theta(likelihood, total, latent, start) == pytest.approx(expected, abs=1e-4)
+
+
+def test_a_high_concentration_is_learned_in_a_few_steps():
+    rng = np.random.default_rng(0)
+    counts = np.column_stack(
+        [rng.multinomial(600, p) for p in rng.dirichlet(np.full(200, 20.0), 30)]
+    )
+    update, run = Dirichlet(200, 1.0, True), Statistics(counts.astype(float), np.full(30, 600.0))
+    for _ in range(15):
+        update = update.learn([run])
+
+    def loss(a):
+        return -stats.dirichlet_multinomial.logpmf(counts.T, np.full(200, a), 600).sum()
+
+    expected = optimize.minimize_scalar(loss, bounds=(1, 100)).x
+    assert update.concentration == pytest.approx(expected, rel=0.01)
 
 
 def test_a_full_batch_svi_step_at_rate_one_is_a_vb_step():

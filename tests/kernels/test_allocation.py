@@ -73,7 +73,7 @@ def test_expected_allocation_matches_the_dense_one(backend, likelihood, shape, r
     assert found.excess == pytest.approx(expected_excess, rel=2e-5)
 
 
-@pytest.mark.parametrize("rank", [16, 17, 40, 56, 57, 65, 120, 170])
+@pytest.mark.parametrize("rank", [8, 9, 16, 17, 40, 56, 57, 65, 120, 170])
 def test_every_tile_of_components_is_allocated(rank):
     tensor, observed = small_problem(missing=True)
     rng, data = np.random.default_rng(rank), whole(tensor, POISSON)
@@ -97,10 +97,20 @@ def test_backends_agree_across_blocks_chunks_and_threads(num_threads):
     assert sampled.latent == tensor.total
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
-def test_large_counts_are_allocated_to_the_precision_of_float64(backend):
+def test_long_fibres_that_are_cut_into_bands_are_allocated_alike():
+    tensor, _ = small_problem(shape=(3, 3500))
+    parameters = random_parameters(tensor.shape, 5, np.random.default_rng(1))
+    fused, chunked = (whole(tensor, POISSON, each) for each in BACKENDS)
+    assert fused.allocator.cells.opens.sum() + 1 == 9
+    found, expected = fused.allocate(parameters), chunked.allocate(parameters)
+    np.testing.assert_allclose(found.stats, expected.stats, rtol=1e-4)
+    assert found.excess == pytest.approx(expected.excess, rel=1e-5)
+
+
+@pytest.mark.parametrize(("backend", "rank"), [("jax", 3), ("numba", 3), ("numba", 100)])
+def test_large_counts_are_allocated_to_the_precision_of_float64(backend, rank):
     rng, shape = np.random.default_rng(0), (12, 10, 8)
-    parameters = random_parameters(shape, 3, rng, scale=3e11)
+    parameters = random_parameters(shape, rank, rng, scale=9e11 / rank)
     parts = component_rates(*unstack(parameters, shape)).astype(np.longdouble)
     rates = parts.sum(axis=-1)
     counts = rng.poisson(rates.astype(float))

@@ -22,6 +22,15 @@ def test_digamma_and_gammaln_match_scipy():
     np.testing.assert_allclose(found, expected, rtol=1e-13, atol=2e-11)
 
 
+@pytest.mark.parametrize("n", [1.0, 2.0, 17.0, 1e10])
+def test_the_rising_factorial_matches_scipy(n):
+    points = np.geomspace(1e-280, 1e5, 200)
+    found = np.array([special.rising(x, n) for x in points]).T
+    logs = reference.gammaln(points + n) - reference.gammaln(points)
+    slopes = 1 + points * (reference.digamma(points + n) - reference.digamma(points + 1))
+    np.testing.assert_allclose(found, [logs, slopes], rtol=1e-9, atol=1e-9)
+
+
 @pytest.mark.parametrize("shape", [0.002, 0.3, 1.0, 1.5, 1e6])
 def test_log_gamma_variates_have_their_distribution(shape):
     with threads.limit(3):

@@ -119,7 +119,9 @@ class GibbsRun:
             self.progress.starts.init,
         )
         if init is not None:
-            return state_at(init, model, self._data).widened(model.max_rank)
+            state = state_at(init, model, self._data).widened(model.max_rank)
+            # Too few components leave a concentration so high that no split would be accepted.
+            return replace(state, model=state.model.capped(1.0))
         return transitions.random_start(model, self._data, self.settings.rng(Stream.START, chain))
 
     def _begin(self) -> None:

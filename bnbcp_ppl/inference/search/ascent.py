@@ -52,7 +52,7 @@ def climb(ascent: Ascent, data: Batch) -> Ascent:
     ahead = trail = _newton(start, state, ascent.trust)
     if ascent.trail is not None:
         ahead = _beyond(trail, ascent.trail.columns(kept), ascent.streak / (ascent.streak + 3))
-    origin, trust = start if start.offsets else None, min(ascent.trust * _REGROWTH, _MOST_TRUST)
+    origin, trust = start if state.offsets else None, min(ascent.trust * _REGROWTH, _MOST_TRUST)
     return Ascent(state, elbo, ahead, trail, origin, ascent.streak + 1, trust)
 
 
@@ -69,11 +69,17 @@ def _safer(ascent: Ascent) -> Ascent | None:
         trust = ascent.trust / (1 + (ascent.streak < _SHORT_STREAK))
         return Ascent(ascent.state, ascent.elbo, origin=ascent.origin, trust=trust)
     if ascent.origin is not None:
-        # Each mode makes up for the missing cells as if the others stayed, so all together may
-        # overshoot. The mean of their steps cannot.
-        reach = 1 / len(ascent.state.model.shape) - 1
-        return ascent.at(_beyond(ascent.state, ascent.origin, reach), ascent.elbo)
+        return ascent.at(_shortened(ascent.origin, ascent.state), ascent.elbo)
     return None
+
+
+def _shortened(origin: State, state: State) -> State:
+    """Each mode makes up for the missing cells as if the others stayed, so all together may
+    overshoot. The mean of their steps, in logs, cannot."""
+    assert state.offsets is not None
+    before, after = (each.conditional().mean().log_factors for each in (origin, state))
+    back = (1 - 1 / len(state.model.shape)) * (before - after)
+    return replace(state, offsets=state.offsets._replace(log_factors=state.offsets[1] + back))
 
 
 def _newton(start: State, state: State, trust: float) -> State:

@@ -12,20 +12,21 @@ settle  Steps and moves, while the concentrations are learned. This ends a round
 split   Halves every component of the best state that there is room for, to start another round.
         Rounds go on for as long as they pay.
 sharp   Steps and moves at concentrations of at most 0.1. Smooth loadings and a high concentration
-        hold each other up at the wrong end of a ridge, and this takes them to its sparse end.
-        Rounds have this phase until one of them fails, or there is no ridge.
+        hold each other up: halves melt together again, and ridges stay at their wrong end. Rounds
+        have this phase until one of them fails.
 polish  Steps from the best state, to the full tolerance.
 
 SVI and CDF begin each phase on minibatches, and go on to all cells once those no longer gain.
 """
 
 import math
+import operator
 from dataclasses import replace
 
 from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.algorithms import cdf, svi, vb
-from bnbcp_ppl.inference.search import moves, ridges
+from bnbcp_ppl.inference.search import moves
 from bnbcp_ppl.inference.search.ascent import Ascent, climb, differentiate
 from bnbcp_ppl.inference.search.progress import Pace, Phase, Search
 from bnbcp_ppl.inference.settings import Settings, Stream, negligible_gain
@@ -41,7 +42,7 @@ _SHARP = 0.1  # a concentration
 _CHECK_EVERY = 4  # steps; twice as many on minibatches, where a check costs a pass over all cells
 _MAX_EPOCHS_BETWEEN_CHECKS = 20
 _ROUGH = 10  # times the tolerance, at which every phase but the last has settled
-_WORTHWHILE = 100  # likewise, the gain of a split that found no new component, to try another
+_WORTHWHILE = 300  # likewise, the gain of a split that found no new component, to try another
 
 
 class Searcher:
@@ -114,7 +115,8 @@ class Searcher:
         search.best, sharp = best, replace(best, model=best.model.capped(_SHARP))
         has_room = len(best.totals) < best.model.max_rank
         goes_on = self._may_split and (has_paid or search.sharpens)
-        search.sharpens &= goes_on and has_paid and _has_ridges(best, sharp)
+        is_smooth = any(map(operator.is_not, sharp.model.modes, best.model.modes))
+        search.sharpens &= goes_on and has_paid and is_smooth
         if goes_on and (has_room or search.sharpens):
             rng = self.settings.rng(Stream.SPLIT, search.number, search.steps)
             search.ascent = ascent.at(moves.split(sharp if search.sharpens else best, rng))
@@ -208,12 +210,6 @@ class Searcher:
 
     def _negligible(self, search: Search) -> float:
         return negligible_gain(search.ascent.elbo, self.settings.tuning)
-
-
-def _has_ridges(state: State, sharp: State) -> bool:
-    """Whether lower concentrations would take the state elsewhere along a ridge."""
-    is_lower = any(a is not b for a, b in zip(state.model.modes, sharp.model.modes, strict=True))
-    return is_lower and bool(ridges.shears(sharp))
 
 
 def solve(

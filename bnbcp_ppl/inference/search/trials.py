@@ -41,6 +41,7 @@ class Round:
         proposal = ascent.at(moves.drop_dead(moves.made(ascent.state, chosen)))
         moved = _on_trial(proposal, data, self.record + margin, drift)
         self.failures[kind] = failures + (moved is None and len(chosen) == 1)
+        self.record = moved.elbo if moved else self.record
         self.at_once[kind] = 2 * len(chosen) if moved else max(len(chosen) // 4, 1)
         return moved
 

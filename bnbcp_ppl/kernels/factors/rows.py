@@ -46,7 +46,7 @@ def extrapolate(new: Floats, old: Floats, reach: float, out: Floats) -> Floats:
         for r in range(new.shape[1]):
             now, before = new[row, r], old[row, r]
             change = min(abs(now - before) / (min(now, before) + 1e-300), 1.0)
-            factor = 1 + abs(reach) * change
-            out[row, r] = now * factor if (now > before) == (reach > 0) else now / factor
+            factor = 1 + reach * change
+            out[row, r] = now * factor if now > before else now / factor
             sums[r] += out[row, r]
     return sums

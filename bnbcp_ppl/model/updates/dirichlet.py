@@ -91,10 +91,10 @@ class Dirichlet(DirichletColumns):
         """Two steps of Minka's fixed point. It crawls where the concentration is high, so that is
         carried on to where such steps would end (Aitken), but by no more than `_LEAP`."""
         once = self.minka_step(runs)
-        if once.concentration == self.concentration:
+        if abs(first := np.log(once.concentration / self.concentration)) < 1e-9:
             return once
         twice = once.minka_step(runs)
-        first, second = np.diff(np.log([each.concentration for each in (self, once, twice)]))
+        second = np.log(twice.concentration / once.concentration)
         ratio = np.clip(second / first, 0, 0.999)
         leap = np.clip(second * ratio / (1 - ratio), -_LEAP, _LEAP)
         concentration = np.clip(twice.concentration * np.exp(leap), *CONCENTRATION_RANGE)
