@@ -8,6 +8,7 @@ from pathlib import Path
 
 def commands(data: Path) -> dict[str, list[str | Path]]:
     return {
+        "panel": [data],
         "signatures": [data],
         "prediction": [data],
         "variants": [data],

@@ -32,7 +32,8 @@ class Tuning:
 
     Args:
         tolerance: a fit has settled once a step gains less than this share of the ELBO.
-        rank_moves: whether to merge, delete and split components.
+        rank_moves: whether to merge and split components. Without that, a fit starts with all
+            `max_rank` of them.
         t0, kappa: SVI and CDF blend step `t` in at the rate `(t0 + t) ** -kappa`. By default `t0`
             is the number of minibatches that hold a nonzero for each loading, up to an epoch's.
         cdf_draws: CDF carries the mean of this many draws in place of the analytic means.

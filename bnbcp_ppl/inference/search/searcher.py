@@ -105,15 +105,14 @@ class Searcher:
     def _end_round(self, search: Search) -> None:
         """Keep the better of this round's result and the best so far, and go on from that."""
         ascent, best = search.ascent, search.best or search.state
-        gain, has_grown = (
-            ascent.elbo - search.best_elbo,
-            len(ascent.state.totals) > len(best.totals),
-        )
+        gain = ascent.elbo - search.best_elbo
+        has_grown = len(ascent.state.totals) > len(best.totals)
         has_paid = gain > (0 if has_grown else _WORTHWHILE * self._negligible(search))
         if gain > 0:
             best, search.best_elbo = ascent.state, ascent.elbo
         search.best, sharp = best, replace(best, model=best.model.capped(_SHARP))
         has_room = len(best.totals) < best.model.max_rank
+        # A sharp round that failed leaves one more try, at the learned concentrations.
         goes_on = self._may_split and (has_paid or search.sharpens)
         is_smooth = any(map(operator.is_not, sharp.model.modes, best.model.modes))
         search.sharpens &= goes_on and has_paid and is_smooth
