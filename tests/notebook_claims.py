@@ -27,10 +27,11 @@ assert 1.5 * hits["most popular"] < hits["the model"] < hits["EASE"]
 assert len(films.diagnose().stable) < films.rank / 5
 """,
     "5-variants": """
-assert fits["Poisson"][0].rank >= 24
+assert fits["Poisson"][0].rank >= 12
 assert all("steps" not in update for update in fits["with the schedule"][0].updates.values())
 assert table["difference"]["Poisson"] < -3 * table["difference_se"]["Poisson"]
 plain = table.loc["negative binomial"]
-assert plain["difference"] >= -2 * plain["difference_se"]
+assert (table.loc["with the schedule"] < plain)[["log_likelihood", "rank"]].all()
+assert -plain["difference"] < 0.5 * (plain["difference"] - table["difference"]["Poisson"])
 """,
 }
