@@ -22,7 +22,7 @@ class Stream(IntEnum):
     """What random numbers are for. The values decide results, so they never change."""
 
     DEAL, START, STEP, ORDER, SPLIT = range(5)
-    SWEEP, CHAIN_SPLIT = 10, 11
+    SWEEP = 10
     SITES, BATCHES, DRAWS = 20, 21, 22
 
 

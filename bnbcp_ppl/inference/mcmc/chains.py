@@ -114,11 +114,8 @@ class GibbsRun:
             self._adapt()
 
     def _collapsed_start(self, chain: int) -> State | Events:
-        model, init = (
-            replace(self._starts.searcher.model, stands_for=None),
-            self.progress.starts.init,
-        )
-        if init is not None:
+        model = replace(self._starts.searcher.model, stands_for=None)
+        if (init := self.progress.starts.init) is not None:
             state = state_at(init, model, self._data).widened(model.max_rank)
             # Too few components leave a concentration so high that no split would be accepted.
             return replace(state, model=state.model.capped(1.0))

@@ -51,7 +51,7 @@ def by_events(
     What is done depends on `number` alone: a schedule that looked at the state would not be exact.
     So a state with too many events to list stands still until the next refresh.
     """
-    is_due = not is_thin or (number + 1) % _THIN_REFRESH == 0
+    is_due = not is_thin or number % _THIN_REFRESH == 0
     refreshes = number == 0 or (is_due and collapsed.needs_refreshing(state.model, data))
     if refreshes or isinstance(chain, Chain):
         posterior = as_state(state).conditional()

@@ -12,7 +12,6 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy.special import xlogy
 
-from bnbcp_ppl.allocators.interface import mode_slices
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.inference.search.overlap import neighbours
 from bnbcp_ppl.inference.steps.state import State
@@ -87,7 +86,7 @@ def split(state: State, rng: Generator) -> State:
     shares = rng.beta(2, 2, (len(stats), len(parents)))
     for columns, share in ((parents, shares), (np.arange(rank, stats.shape[1]), 1 - shares)):
         halves = stats[:, columns] * share
-        for part in mode_slices(state.model.shape):
+        for part in state.model.parts:
             halves[part] *= state.totals[parents] / 2 / halves[part].sum(axis=0)
         stats[:, columns] = halves
     return doubled.with_stats(stats)
@@ -100,7 +99,7 @@ def certain_gains(state: State, pairs: list[tuple[int, int]]) -> Floats:
     label in any one mode.
     """
     stats, (first, second) = state.stats, map(list, zip(*pairs, strict=True))
-    parts, involved = mode_slices(state.model.shape), np.unique(pairs)
+    parts, involved = state.model.parts, np.unique(pairs)
 
     def bounds(columns: Floats) -> Floats:
         entropies = np.array([xlogy(columns[part], columns[part]).sum(axis=0) for part in parts])

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import xlogy
 
-from bnbcp_ppl.allocators.interface import mode_slices
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.inference.search.moves import Move
 from bnbcp_ppl.inference.search.overlap import overlaps, profiles
@@ -37,7 +36,7 @@ class _Shear(NamedTuple):
 
 def shears(state: State) -> list[Move]:
     """Where one component holds a multiple of another's profile. The most promising come first."""
-    stats, parts = state.stats, mode_slices(state.model.shape)
+    stats, parts = state.stats, state.model.parts
     found = sorted(_candidates(state), reverse=True)[: max(_JUDGED_ENTRIES // len(stats), 8)]
     if not found:
         return []
@@ -97,7 +96,7 @@ def _occam(state: State) -> Floats:
 def re_expressions(state: State) -> list[Move]:
     """Removals of a component whose profile, in all modes but one, is nearly a mix of others'.
     They take its loadings in that mode. The best expressed come first."""
-    parts, by_mode = mode_slices(state.model.shape), list(profiles(state))
+    parts, by_mode = state.model.parts, list(profiles(state))
     # Each label is weighted as Poisson noise has it.
     grams = np.array([each.T @ (each / (each @ state.totals + 1e-9)[:, None]) for each in by_mode])
     grams /= grams.max(axis=(1, 2), keepdims=True)
