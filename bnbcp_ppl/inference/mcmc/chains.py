@@ -1,9 +1,8 @@
 """Gibbs sampling as `fit` runs it: several chains in step.
 
-Small counts are sampled by the collapsed sweep, from a random start, over all `max_rank`
-components. Large ones are by the blocked sweep, from each chain's own VB solution, over its
-components and a few spare ones. Warm-up learns the concentrations from all chains together, and
-then fixes them. From there on every sweep is exact.
+Small counts are sampled by the collapsed sweep, over all `max_rank` components. Large ones are by
+the blocked sweep, over VB's components and a few spare ones. Warm-up learns the concentrations from
+all chains together, and then fixes them. From there on every sweep is exact.
 """
 
 from dataclasses import dataclass, field, replace
@@ -65,9 +64,8 @@ class GibbsRun:
         elif progress.is_collapsed and not suits:
             raise ValueError("These chains are collapsed, and run in memory. Leave out client.")
         self._is_thin = progress.is_collapsed and is_thin_data
-        if progress.is_collapsed and not progress.states:
-            progress.starts.searches.clear()
-            progress.states = [self._collapsed_start(chain) for chain in range(self._num_chains)]
+        if self._is_thin and not progress.states:
+            progress.states = [self._thin_start(chain) for chain in range(self._num_chains)]
 
     @property
     def _num_drawn(self) -> int:
@@ -113,12 +111,11 @@ class GibbsRun:
         if progress.num_warmup is None:
             self._adapt()
 
-    def _collapsed_start(self, chain: int) -> State | Events:
+    def _thin_start(self, chain: int) -> State | Events:
+        """VB would find too low a rank here, so the events start in random components."""
         model = replace(self._starts.searcher.model, stands_for=None)
         if (init := self.progress.starts.init) is not None:
-            state = state_at(init, model, self._data).widened(model.max_rank)
-            # Too few components leave a concentration so high that no split would be accepted.
-            return replace(state, model=state.model.capped(1.0))
+            return self._ready(state_at(init, model, self._data))
         return transitions.random_start(model, self._data, self.settings.rng(Stream.START, chain))
 
     def _begin(self) -> None:
@@ -127,9 +124,17 @@ class GibbsRun:
         solutions = (
             nonconjugate.taken_over(each.result, self._data) for each in progress.starts.searches
         )
-        progress.states = [replace(state, offsets=None) for state in solutions]
+        progress.states = [self._ready(state) for state in solutions]
         self._share(progress.states[0].model)
         progress.starts.searches.clear()
+
+    def _ready(self, state: State) -> State:
+        """A state of VB's, as the sweep takes it."""
+        state = replace(state, offsets=None)
+        if not self.progress.is_collapsed:
+            return state
+        # Too few components leave a concentration so high that no split would be accepted.
+        return replace(state.widened(state.model.max_rank), model=state.model.capped(1.0))
 
     def _take_over(self) -> None:
         states = self.progress.states
