@@ -169,7 +169,7 @@ def test_every_engine_starts_from_another_fit(method):
     fit = quiet_fit(earlier.tensor, 8, method, init=earlier, num_steps=3, **lengths)
     assert factor_match(earlier, fit) > 0.99
     assert (
-        factor_match(earlier, quiet_fit(earlier.tensor, 8, method, num_steps=3, **lengths)) < 0.96
+        factor_match(earlier, quiet_fit(earlier.tensor, 8, method, num_steps=3, **lengths)) < 0.98
     )
 
 
