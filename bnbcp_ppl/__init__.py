@@ -5,6 +5,8 @@ The names in the stub are imported on first use, so that the command starts with
 
 import lazy_loader
 
+from bnbcp_ppl.data import forking as _forking  # noqa: F401  (it must see every fork)
+
 _attribute, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 

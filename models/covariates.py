@@ -34,8 +34,12 @@ def model(tensor, max_rank, likelihood="poisson", covariates=None, concentration
     with numpyro.plate("component", max_rank):
         logit_p = numpyro.sample("logit_p", LogitBeta(eps, 1 - eps))
         log_weights = numpyro.sample("log_weights", LogGamma(0.1, log_scale=logit_p))
-        effects = numpyro.sample("effects", dist.Normal().expand([x.shape[1]]).to_event(1))
-        own = numpyro.sample("own", dist.Normal().expand([len(x)]).to_event(1))
+        prior = dist.Normal().expand([x.shape[1]]).to_event(1)
+        effects = numpyro.sample(
+            "effects", prior, infer={"coords": {"covariate": covariates.columns}}
+        )
+        prior = dist.Normal().expand([len(x)]).to_event(1)
+        own = numpyro.sample("own", prior, infer={"coords": {informed: tensor.labels[informed]}})
         factors = [
             jax.nn.softmax(effects @ x.T + spread * own, axis=-1)
             if mode == informed

@@ -85,7 +85,7 @@ NEAR_MISSES = {
     "unnormalised": (build(lambda: jnp.exp(normal("z"))), {"z", "odds", "size"}),
     "regression": (build(lambda: dirichlet("u", 3 * jnp.exp(normal("z") / 2))), {"z"}),
     "squared": (build(lambda: dirichlet("u", UNEVEN) ** 2), {"u", "odds", "size"}),
-    "clipped": (build(lambda: jnp.maximum(dirichlet("u", UNEVEN), 1e-5)), {"u"}),
+    "clipped": (build(lambda: jnp.maximum(dirichlet("u", UNEVEN), 1e-5)), {"u", "odds", "size"}),
     "penalised": (build(lambda: penalised(dirichlet("u", UNEVEN))), {"u"}),
     "reversed twin": (build(second=lambda u: u[:, ::-1]), {"u"}),
     "swapped twin": (build(second=lambda u: u[::-1]), {"u"}),

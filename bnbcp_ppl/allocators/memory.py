@@ -22,8 +22,10 @@ from bnbcp_ppl.kernels.cells.rates import (
 )
 from bnbcp_ppl.kernels.support import threads
 from bnbcp_ppl.kernels.support.simd import aligned_zeros, padded_width
+from bnbcp_ppl.kernels.support.special import DIVERGED
 
 _THREAD_COPIES_BYTES = 2**30
+_LOG_MOST_EVENTS = 43.0  # int64 holds a little more
 
 
 class Job(NamedTuple):
@@ -62,6 +64,8 @@ def allocate_jobs(
     num_rows, rank = parameters.log_factors.shape
     width, dtype = padded_width(rank), precision_for(mean_count)
     packed, loop = _pack(parameters, dtype), fused.allocation_loop(rng is not None, dtype)
+    if rng is not None:
+        check_drawable(parameters)
     # A further thread sums into its own copy of the statistics, which must be worth adding up.
     affordable = 1 + min(_THREAD_COPIES_BYTES // (8 * num_rows * width), num_cells // num_rows)
     num_threads = min(threads.worth(num_cells * width), affordable)
@@ -89,6 +93,15 @@ def allocate_jobs(
 
     threads.over_rows(sum_shares, num_rows, stats.size)
     return Allocation(stats, sum(s.excess for s in shares), sum(s.latent for s in shares))
+
+
+def check_drawable(parameters: Parameters) -> None:
+    """The loops that draw counts need not end on a NaN or a huge rate."""
+    log_weights, log_factors, theta = parameters
+    if not (
+        log_weights.max() < _LOG_MOST_EVENTS and log_factors.max() < np.inf and abs(theta) < 700
+    ):
+        raise FloatingPointError(DIVERGED)
 
 
 def cell_rates(parameters: Parameters, rows: Ints | Rows) -> Floats:

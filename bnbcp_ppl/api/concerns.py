@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from bnbcp_ppl.api.result import Fit
 from bnbcp_ppl.diagnostics.convergence import convergence_checks
+from bnbcp_ppl.posterior.representations import ConjugatePosterior
 
 
 def concerns(result: Fit) -> Iterator[str]:
@@ -18,6 +19,16 @@ def concerns(result: Fit) -> Iterator[str]:
         yield (
             f"The fit had not converged after {result.num_steps:,} steps. "
             f"{cause or summary.message} See fit.diagnose()."
+        )
+    asked, posterior = result.settings["num_restarts"] or 1, result.decomposition.posterior
+    if (
+        isinstance(posterior, ConjugatePosterior)
+        and len(posterior.runs) < asked
+        and result.method != "gibbs"
+    ):
+        yield (
+            f"{asked - len(posterior.runs)} of the {asked} restarts ran into num_steps, and were "
+            "left out. Resume the fit with a higher num_steps."
         )
     if result.decomposition.is_too_thin:
         yield (

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, Protocol
 
+import numpy as np
 from tqdm.auto import tqdm
 
 from bnbcp_ppl.allocators.cluster import Client, cluster_threads
@@ -23,18 +24,21 @@ from bnbcp_ppl.data.scanned import AnyTensor, ScannedTensor, in_memory
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.adapters.adam import SviRun
 from bnbcp_ppl.inference.adapters.nuts import NutsRun
-from bnbcp_ppl.inference.mcmc.chains import GibbsRun, Sampling
+from bnbcp_ppl.inference.mcmc.chains import GibbsRun, Sampling, last_conditional
 from bnbcp_ppl.inference.search.restarts import Restarts, SearchRun
 from bnbcp_ppl.inference.settings import Settings, Tuning
 from bnbcp_ppl.inference.sources.preparation import prepare
 from bnbcp_ppl.inference.steps.starts import matched_start
 from bnbcp_ppl.kernels.support import threads
 from bnbcp_ppl.model.bnbcp import bnbcp_model
+from bnbcp_ppl.model.built_in import built_in
 from bnbcp_ppl.model.forward import bind, rebind
 from bnbcp_ppl.model.prior import Prior
 from bnbcp_ppl.model.probe import Model
-from bnbcp_ppl.model.reading import STEPS, Reading, read_model
+from bnbcp_ppl.model.reading import Reading, read_model
+from bnbcp_ppl.model.verification import verify
 from bnbcp_ppl.posterior.decomposition import Decomposition, Outcome
+from bnbcp_ppl.posterior.derived import derive
 from bnbcp_ppl.storage.schema import Progress
 
 _METHODS_THAT_USE = {
@@ -112,9 +116,13 @@ def fit(
 
     bound = bind(model or bnbcp_model, max_rank, prior, likelihood)
     given = None if init is None else matched_start(_as_fit(init).decomposition, tensor, max_rank)
-    reading = read_if_possible(bound, tensor, method, guide)
+    is_built_in = model in (None, bnbcp_model) and guide is None and method != "nuts"
+    reading = None if is_built_in else read_if_possible(bound, tensor, method, guide)
     start: Progress | None = None
-    if reading and guide is None and not is_left_to_numpyro(reading, method, batch_size):
+    if is_built_in:
+        updates, sites = built_in(tensor, max_rank, prior, likelihood)
+        start = Restarts(updates, [], given)
+    elif reading and guide is None and not is_left_to_numpyro(reading, method, batch_size):
         start = Restarts(reading.updates, [], given)
     if start is None:
         if guide is not None and method not in (None, "svi"):
@@ -131,9 +139,8 @@ def fit(
             )
     handed = {"prior": prior and vars(prior), "likelihood": likelihood}
     options = handed | {"own_model": model is not None, "has_init": init is not None}
-    options |= described(reading, start, settings)
+    options |= {"updates": sites} if is_built_in else described(reading, start, settings)
     job = _Job(tensor, settings, options, start, model, guide, client, reading)
-    del reading  # it holds three values of every factor
     return job.drive(progress, checkpoint)
 
 
@@ -161,16 +168,26 @@ def resume(
     settings = replace(settings, **{name: n for name, n in longer.items() if n is not None})
     _check_resources(earlier.tensor, settings, checkpoint)
     start = copy.deepcopy(earlier.progress)
-    reading = None
-    if isinstance(start, dict) or STEPS in options.get("updates", {}).values():
-        if options["own_model"] and model is None:
+    model, reading, updates = (
+        model or earlier.model,
+        None,
+        None if isinstance(start, dict | None) else getattr(start, "starts", start).model,
+    )
+    if options["own_model"] and model is None:
+        if updates is None or updates.others:
             raise ValueError(
                 "This fit is of your own model, and its file holds no code. Pass model=..."
             )
-        if not isinstance(start, dict):
-            reading = read_model(rebind(model, earlier.settings), earlier.tensor)
-        if reading and reading.sites != options["updates"]:
-            raise ValueError("This is not the model that was fitted: its sites differ.")
+        if updates.keeps_sites:
+            message = "The model's deterministic sites are left out. To keep them, pass model=..."
+            warnings.warn(message, FitWarning, stacklevel=2)
+    elif options["own_model"] and updates is not None:
+        reading = read_model(rebind(model, earlier.settings), earlier.tensor)
+        if reading.sites != options.get("updates", reading.sites):
+            raise ValueError(
+                "This is not the model that was fitted, or an earlier release misread it: its "
+                "sites differ. Fit it again, with init=this fit."
+            )
     job = _Job(earlier.tensor, settings, options, start, model, guide, client, reading)
     return job.drive(progress, checkpoint)
 
@@ -204,7 +221,7 @@ class _Job:
         client: Client | None,
         reading: Reading | None,
     ) -> None:
-        self.tensor, self.settings, self.model = tensor, settings, model
+        self.tensor, self.settings, self.model, self.reading = tensor, settings, model, reading
         self.record = settings.to_record(options)
         self.run: Run
         surrogate = reading and reading.surrogate
@@ -236,6 +253,21 @@ class _Job:
         found = Decomposition(**vars(self.run.outcome()), tensor=self.tensor, settings=self.record)
         return Fit(found, self.run.progress, self.model)
 
+    def finished(self) -> Fit:
+        """The snapshot, checked against the model's own density, and with its deterministic sites."""
+        result, reading = self.snapshot(), self.reading
+        found, fitted = (
+            result.decomposition,
+            last_conditional(result.decomposition, result.progress),
+        )
+        if reading is None or fitted is None or fitted.model.stands_for:
+            return result
+        verify(reading, fitted)
+        if reading.probe.deterministic:
+            rng = np.random.default_rng(self.settings.seed)
+            found = replace(found, derived=derive(reading, fitted.model, found.posterior, rng))
+        return Fit(found, result.progress, self.model)
+
     def drive(self, show_progress: bool, checkpoint: PathLike | None) -> Fit:
         settings, layout = self.settings, "{desc}: {n:,} steps [{elapsed}]{postfix}"
         bar = tqdm(
@@ -255,7 +287,7 @@ class _Job:
                 if checkpoint and time.monotonic() - saved_at >= interval:
                     _save_or_warn(self.snapshot(), checkpoint)
                     saved_at = time.monotonic()
-            result = self.snapshot()
+            result = self.finished()
             if checkpoint:
                 _save_or_warn(result, checkpoint)
         result.was_interrupted = not self.run.stopped

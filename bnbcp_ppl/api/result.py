@@ -200,7 +200,7 @@ class Fit(Queries):
         request = Request(
             prior, posterior_predictive, log_likelihood, factors, num_draws, num_cells, stable
         )
-        return to_arviz(self.decomposition, request, model or self.model)
+        return to_arviz(self.decomposition, request, model or self.model, self.progress)
 
     def loo(self, *, num_draws: int = 500, num_cells: int = 5000) -> Loo:
         """ArviZ's PSIS-LOO for all observed cells, estimated from a sample of them.

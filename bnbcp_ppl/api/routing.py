@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import numpy as np
+
 from bnbcp_ppl.data.scanned import AnyTensor
 from bnbcp_ppl.inference.settings import Settings
-from bnbcp_ppl.model.probe import Model, NotConjugateError
-from bnbcp_ppl.model.reading import STEPS, Reading, read_model
+from bnbcp_ppl.model.probe import Model, NotConjugateError, Probe, site_coords
+from bnbcp_ppl.model.reading import Reading, read_model
 from bnbcp_ppl.storage.schema import Progress
 
 
@@ -27,13 +29,7 @@ def read_if_possible(
 def is_left_to_numpyro(reading: Reading, method: str | None, batch_size: int | None) -> bool:
     if method is not None:
         return method == "nuts" or (method == "svi" and reading.surrogate is not None)
-    if reading.updates.is_bnbcp:
-        return False
-    # Only NumPyro's engines can record what a model derives from exactly updated sites.
-    stepped = [name for name, how in reading.sites.items() if how == STEPS]
-    probe = reading.probe
-    is_unrecorded = len(probe.determined_by(stepped)) < len(probe.determined_by(list(probe.probed)))
-    return is_unrecorded or (batch_size is not None and reading.surrogate is not None)
+    return batch_size is not None and reading.surrogate is not None
 
 
 def described(
@@ -46,4 +42,20 @@ def described(
     updates = dict.fromkeys(reading.sites, whole) if isinstance(start, dict) else reading.sites
     given = dict(enumerate(reading.probe.observation.names))
     own = reading.order[: reading.updates.num_anchored].tolist()
-    return {"updates": updates, "anchored": [[r, given.get(r)] for r in own]}
+    anchored = [[r, given.get(r)] for r in own]
+    return {"updates": updates, "anchored": anchored, "dimensions": _dimensions(reading.probe)}
+
+
+def _dimensions(probe: Probe) -> dict[str, list]:
+    """By site: each axis that has a name, that name, and any labels of the site's own."""
+    found: dict[str, list] = {}
+    for name, site in probe.sites.items():
+        coords = site_coords(site)
+        for axis, title in ({} if site["type"] == "plate" else probe.named_axes(name)).items():
+            if title in coords or title in probe.observation.tensor.modes:
+                is_mode = title in probe.observation.tensor.modes
+                labels = None if is_mode else list(map(str, coords[title]))
+                size = len(probe.observation.tensor.labels[title] if labels is None else labels)
+                if size == np.shape(site["value"])[axis]:
+                    found.setdefault(name, []).append([axis, title, labels])
+    return found

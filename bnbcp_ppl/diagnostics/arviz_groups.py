@@ -15,12 +15,16 @@ from bnbcp_ppl.data.split import HeldOut
 from bnbcp_ppl.diagnostics.arviz_compat import from_groups
 from bnbcp_ppl.diagnostics.pointwise import blind_cells, check_sizes, log_likelihoods, rates_by_draw
 from bnbcp_ppl.diagnostics.stability import stability_table, stable_components, why_unknown
+from bnbcp_ppl.inference.mcmc.chains import last_conditional
 from bnbcp_ppl.model.forward import rebind, site_reader
 from bnbcp_ppl.model.probe import Model
+from bnbcp_ppl.model.reading import read_model
+from bnbcp_ppl.model.site_values import shared_values
 from bnbcp_ppl.posterior.alignment import rank_of
 from bnbcp_ppl.posterior.decomposition import Decomposition
+from bnbcp_ppl.posterior.derived import Derived
 from bnbcp_ppl.posterior.labelled import cell_coordinate, coordinate, dimension_names
-from bnbcp_ppl.posterior.representations import Draws, SampledPosterior
+from bnbcp_ppl.posterior.representations import Draws, Posterior, SampledPosterior
 
 _SAMPLE = ("chain", "draw")
 _LARGEST_RATE = 1e15  # the prior's tail goes beyond what NumPy draws counts for
@@ -36,7 +40,7 @@ class Request(NamedTuple):
     stable: bool
 
 
-def to_arviz(fit: Decomposition, request: Request, model: Model | None) -> Any:
+def to_arviz(fit: Decomposition, request: Request, model: Model | None, progress: object) -> Any:
     check_sizes(request.num_draws, request.num_cells)
     components = _stable(fit) if request.stable else np.arange(fit.rank)
     posterior, rng = fit.posterior, np.random.default_rng(fit.settings["seed"])
@@ -45,7 +49,10 @@ def to_arviz(fit: Decomposition, request: Request, model: Model | None) -> Any:
     shows_factors = (
         (needs_factors or not is_thinned) if request.factors is None else request.factors
     )
-    draws = posterior.draws(request.num_draws, rng, with_factors=shows_factors or needs_factors)
+    if fit.derived is None:
+        draws = posterior.draws(request.num_draws, rng, with_factors=shows_factors or needs_factors)
+    else:
+        draws = _with_derived(posterior, fit.derived, request.num_draws, rng)
     stats = {name: (_SAMPLE, values) for name, values in draws.stats.items()}
     shown = _joined(fit.sampled, draws) if request.stable and fit.sampled else draws
     groups = {
@@ -66,11 +73,17 @@ def to_arviz(fit: Decomposition, request: Request, model: Model | None) -> Any:
     if request.posterior_predictive:
         groups["posterior_predictive"] = _replicates(fit, draws, cells, rng)
     if request.prior:
-        from_prior = _prior_draws(fit, model, request.num_draws)
+        from_prior = _prior_draws(fit, model, progress, request.num_draws)
         every = np.arange(from_prior.weights.shape[-1])
         groups["prior"] = _parameters(fit, from_prior, every, shows_factors)
         groups["prior_predictive"] = _replicates(fit, from_prior, cells, rng)
     return from_groups(groups)
+
+
+def _with_derived(posterior: Posterior, derived: Derived, num_draws: int, rng: Generator) -> Draws:
+    draws = posterior.draws(min(num_draws, *(x.shape[1] for x in derived.sites.values())), rng)
+    sites = {name: x[:, : draws.thetas.shape[1]] for name, x in derived.sites.items()}
+    return draws._replace(sites=draws.sites | sites, site_axes=draws.site_axes | derived.site_axes)
 
 
 def _stable(fit: Decomposition) -> Ints:
@@ -108,6 +121,9 @@ def _parameters(fit: Decomposition, draws: Draws, kept: Ints, shows_factors: boo
             coords[name] = coordinate(fit.labels[mode])
     for name, values in draws.sites.items():
         dims = [f"{name}_dim_{axis}" for axis in range(values.ndim - 2)]
+        for axis, title, own in fit.settings["model"].get("dimensions", {}).get(name, ()):
+            if (dim := names.get(title, title)) not in dims:
+                dims[axis], coords[dim] = dim, own or coordinate(fit.labels[title])
         if (axis := draws.site_axes.get(name)) is not None:
             dims[axis], values = "component", values.take(kept, axis + 2)
         is_taken = name in variables or name in coords
@@ -133,16 +149,21 @@ def _replicates(fit: Decomposition, draws: Draws, cells: HeldOut, rng: Generator
     return _over_cells(fit, cells, counts.reshape(*draws.thetas.shape, -1))
 
 
-def _prior_draws(fit: Decomposition, model: Model | None, num_draws: int) -> Draws:
-    """From the model itself, with learned concentrations at their learned values."""
+def _prior_draws(
+    fit: Decomposition, model: Model | None, progress: object, num_draws: int
+) -> Draws:
+    """From the model itself, with its NumPyro parameters at their learned values."""
     options, rank = fit.settings["model"], fit.settings["max_rank"]
     if model is None and options["own_model"]:
         raise ValueError(
             "A saved fit holds no code. For its prior, pass the model: to_arviz(model=...)."
         )
-    read = site_reader(rebind(model, fit.settings), in_memory(fit.tensor))
-    pairs = zip(fit.modes, fit.concentrations or (), strict=False)
-    learned = {f"concentration_{mode}": a for mode, a in pairs}
+    bound, tensor, learned = rebind(model, fit.settings), in_memory(fit.tensor), {}
+    if (fitted := last_conditional(fit, progress)) is not None:
+        reading = read_model(bound, tensor)
+        values = shared_values(reading, fitted.model)
+        learned = {name: x for name, x in values.items() if name in reading.probe.initial}
+    read = site_reader(bound, tensor)
     affordable = fit.settings["tuning"]["max_draw_bytes"] // (4 * sum(fit.tensor.shape) * rank)
     keys = jax.random.split(
         jax.random.key(fit.settings["seed"] % 2**31), max(1, min(num_draws, affordable))

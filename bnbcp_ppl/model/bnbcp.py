@@ -2,12 +2,11 @@
 
 import numpyro
 
-from bnbcp_ppl.data.labels import mode_position
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.model.distributions import LogGamma, LogitBeta, dirichlet
 from bnbcp_ppl.model.minibatch import Minibatch
 from bnbcp_ppl.model.observation import observe
-from bnbcp_ppl.model.prior import Prior, label_concentrations
+from bnbcp_ppl.model.prior import Prior, check_dynamic, label_concentrations
 
 
 def bnbcp_model(
@@ -27,8 +26,7 @@ def bnbcp_model(
     A dynamic mode has `path_<mode>` too.
     """
     prior = prior or Prior()
-    if prior.dynamic is not None:
-        mode_position(tensor.modes, prior.dynamic)
+    check_dynamic(prior, tensor)
     c, eps, g = prior.c, prior.eps_at(max_rank), prior.g
     a = {mode: label_concentrations(prior, mode, tensor, max_rank) for mode in tensor.modes}
 

@@ -1,12 +1,12 @@
 """The names of BNBCP's sites in a model, for NumPyro's own drivers, which take no other form."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bnbcp_ppl.data.scanned import AnyTensor
-from bnbcp_ppl.model.probe import Model, NotConjugateError
+from bnbcp_ppl.model.probe import Model, NotConjugateError, Probe
 from bnbcp_ppl.model.reading import STEPS, read_model
 from bnbcp_ppl.model.updates.listing import Updates
 
@@ -23,6 +23,7 @@ class SiteNames:
     log_weights: str
     modes: tuple[FactorSites, ...]
     plate: str
+    probe: Probe = field(compare=False)
 
     @property
     def factors(self) -> list[str]:
@@ -52,6 +53,7 @@ def read_bnbcp(
         or updates.num_anchored
         or len(modes) < len(tensor.modes)
         or len(own) != 2
+        or not (forms.weights and forms.weights.is_log)
     ):
         site = min(
             reading.sites,
@@ -65,4 +67,4 @@ def read_bnbcp(
             site, "is not as in BNBCP", "bnbcp_ppl.fit, or gibbs_block beside NUTS"
         )
     plates = [frame.name for frame in probe.sites[own[1]]["cond_indep_stack"]] or ["component"]
-    return updates, SiteNames(own[0], own[1], tuple(modes), plates[0])
+    return updates, SiteNames(own[0], own[1], tuple(modes), plates[0], probe)

@@ -108,7 +108,10 @@ class Conditional:
             owner = self.model.ties[k][0] if self.rows is None else k
             if owner not in drawn:
                 drawn[owner] = update.draw(stats._replace(pick=pick), rng).logs
-            logs = drawn[owner] if self.offsets is None else drawn[owner] + self.offsets[1][part]
+            logs = drawn[owner]
+            if owner != k and not (is_free := update.is_free(len(self.totals))).all():
+                logs = np.where(is_free, logs, update.draw(stats, rng).logs)  # its own known rows
+            logs = logs if self.offsets is None else logs + self.offsets[1][part]
             if self.offsets is not None and self.rows is None:
                 # The weight takes up a factor's sum, so a wide loading blurs no other's rates.
                 logs -= (log_sums := log_column_sums(logs))

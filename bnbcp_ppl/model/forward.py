@@ -13,6 +13,7 @@ from numpyro import handlers
 
 from bnbcp_ppl.allocators.interface import Parameters, mode_slices
 from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.data.forking import require_jax
 from bnbcp_ppl.data.simulation import draw_counts
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.model.bnbcp import bnbcp_model
@@ -53,6 +54,7 @@ def simulate(
     >>> truth.tensor.shape, 850 < truth.tensor.total < 1150
     ((30, 20, 10), True)
     """
+    require_jax()
     empty = CountTensor([], [], shape, modes=modes)
     with intercept() as interceptor:
         handlers.seed(bind(model, rank, prior, likelihood), seed)(empty)
@@ -110,6 +112,7 @@ def rebind(model: Model | None, settings: dict[str, Any]) -> Model:
 def site_reader(model: Model, tensor: CountTensor) -> Callable[[dict[str, Any], Array], Any]:
     """A JAX function from values of some of a model's sites (the prior supplies the others) to its
     normalised parameters and the values of all its latent and deterministic sites."""
+    require_jax()
 
     def read(values: dict[str, Any], key: Array) -> tuple[Parameters, dict[str, Array]]:
         with handlers.trace() as sites, intercept() as interceptor:

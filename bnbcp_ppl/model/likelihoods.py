@@ -31,6 +31,10 @@ class Likelihood(ABC):
     theta_site: str | None = None
     largest_count: float = np.inf
 
+    @property
+    def sites(self) -> list[str]:
+        return [self.theta_site] if self.theta_site else []
+
     def __reduce__(self) -> tuple[Any, ...]:
         return find_likelihood, (self.name,)  # a worker uses its own compiled rule
 

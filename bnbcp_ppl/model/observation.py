@@ -11,8 +11,9 @@ import numpyro
 from jax import Array
 from jax.nn import logsumexp
 from numpy.random import Generator
+from numpyro.handlers import Messenger
 from numpyro.infer import log_likelihood
-from numpyro.primitives import Messenger, apply_stack
+from numpyro.primitives import apply_stack
 
 from bnbcp_ppl.allocators.interface import Parameters, mode_slices
 from bnbcp_ppl.allocators.jax_device import log_rates
@@ -128,7 +129,7 @@ def _replicates(likelihood: Likelihood, mass: Array, rates: Array, theta: Any) -
 def _warn_of_pointwise_use() -> None:
     """NumPyro's `log_likelihood` runs a model as any other caller does, so only the stack tells."""
     frame = inspect.currentframe()
-    while frame is not None and frame.f_code is not log_likelihood.__code__:
+    while frame is not None and frame.f_code is not inspect.unwrap(log_likelihood).__code__:
         frame = frame.f_back
     if frame is not None:
         warnings.warn(

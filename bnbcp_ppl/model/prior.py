@@ -14,11 +14,13 @@ from jax.nn import logsumexp
 from numpyro.distributions import GaussianRandomWalk, constraints
 
 from bnbcp_ppl.data.labels import mode_position
+from bnbcp_ppl.data.scanned import AnyTensor
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.model.minibatch import Minibatch
 from bnbcp_ppl.model.updates.dirichlet import BASE_PRIOR
 from bnbcp_ppl.model.updates.dynamic import periods_beyond
 
+FIRST_DRIFT = 0.3
 START_RANK = 50  # the components that a search starts with; splits make more
 
 
@@ -66,8 +68,8 @@ class Prior:
     def eps_at(self, max_rank: int) -> float:
         return 1 / max(max_rank, 2) if self.eps is None else self.eps
 
-    def concentration_of(self, mode: str, tensor: CountTensor | Minibatch, max_rank: int) -> Any:
-        """A mode's fixed concentration, or a NumPyro parameter if it is to be learned."""
+    def fixed_concentration(self, mode: str, tensor: AnyTensor | Minibatch) -> float | None:
+        """None if it is to be learned."""
         size, fixed = tensor.shape[tensor.modes.index(mode)], self.concentration
         if isinstance(fixed, Mapping):
             for name in fixed:
@@ -75,10 +77,13 @@ class Prior:
             fixed = fixed.get(mode)
         if fixed == "authors":
             return 0.5 * min(tensor.shape) / size
-        if fixed is not None:
-            return float(fixed)
-        start = smooth_start(tensor.total, max_rank, size)
-        return numpyro.param(f"concentration_{mode}", start, constraint=constraints.positive)
+        return None if fixed is None else float(fixed)
+
+    def learns_base(self, mode: str, tensor: AnyTensor | Minibatch) -> bool:
+        if len(tensor.labels[mode]) == 1 or self.base is not None:
+            return len(tensor.labels[mode]) > 1 and self.base == "learned"
+        # A learned base says nothing of an unseen label, and would make its interval too narrow.
+        return not self.fixed_concentration(mode, tensor) and bool(tensor.observed(mode).all())
 
 
 def smooth_start(total: int, max_rank: int, size: int) -> float:
@@ -90,14 +95,14 @@ def label_concentrations(
     prior: Prior, mode: str, tensor: CountTensor | Minibatch, max_rank: int
 ) -> Any:
     """The parameters of a mode's Dirichlet prior, one a label and perhaps a component."""
-    a, size = prior.concentration_of(mode, tensor, max_rank), len(tensor.labels[mode])
+    a: Any = prior.fixed_concentration(mode, tensor)
+    size = len(tensor.labels[mode])
+    if a is None:
+        start = smooth_start(tensor.total, max_rank, size)
+        a = numpyro.param(f"concentration_{mode}", start, constraint=constraints.positive)
     if mode == prior.dynamic:
         return a * _levels(mode, tensor, max_rank)
-    fixed = prior.concentration
-    is_fixed = mode in fixed if isinstance(fixed, Mapping) else fixed is not None
-    # A learned base says nothing of an unseen label, and would make its interval too narrow.
-    is_plain = prior.base is None and (is_fixed or not tensor.observed(mode).all())
-    if size == 1 or prior.base == "uniform" or is_plain:
+    if not prior.learns_base(mode, tensor):
         return a * np.ones(size)
     base = numpyro.param(f"base_{mode}", np.ones(size), constraint=constraints.positive)
     base = base / base.mean()
@@ -106,13 +111,20 @@ def label_concentrations(
     return a * base
 
 
-def _levels(mode: str, tensor: CountTensor | Minibatch, max_rank: int) -> Any:
-    """The exponentials of random walks, with a mean of 1 over the observed periods."""
-    labels, is_seen = tensor.labels[mode], tensor.observed(mode)
+def check_dynamic(prior: Prior, tensor: AnyTensor | Minibatch) -> None:
+    if (mode := prior.dynamic) is None:
+        return
+    mode_position(tensor.modes, mode)
+    labels = tensor.labels[mode]
     is_time = isinstance(labels, pd.PeriodIndex | pd.IntervalIndex) or labels.dtype.kind in "iufMm"
     if len(labels) < 2 or (is_time and not labels.is_monotonic_increasing):
         raise ValueError(f"The dynamic mode {mode!r} needs two or more labels, in order of time.")
-    drift = numpyro.param(f"drift_{mode}", 0.3, constraint=constraints.positive)
+
+
+def _levels(mode: str, tensor: CountTensor | Minibatch, max_rank: int) -> Any:
+    """The exponentials of random walks, with a mean of 1 over the observed periods."""
+    labels, is_seen = tensor.labels[mode], tensor.observed(mode)
+    drift = numpyro.param(f"drift_{mode}", FIRST_DRIFT, constraint=constraints.positive)
     with numpyro.plate("component", max_rank):
         path = numpyro.sample(f"path_{mode}", GaussianRandomWalk(drift, len(labels)))
     logs = path - logsumexp(path[:, is_seen], axis=1, keepdims=True)

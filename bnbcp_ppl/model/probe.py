@@ -1,15 +1,16 @@
 """Finding out how a NumPyro model's sites depend on each other.
 
-The model is run a few times with arbitrary values at its sites. A hyperparameter is constant if it
-is the same every time, and is a given site's value if it equals that value every time.
+What depends on what, and by what kind of path, is read from the model's jaxpr. The constants along
+those paths come from a few runs with arbitrary values at the sites.
 """
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from numpyro import handlers
@@ -17,7 +18,9 @@ from numpyro.distributions.transforms import Transform
 from scipy.special import softmax
 
 from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.data.forking import require_jax
 from bnbcp_ppl.data.scanned import AnyTensor
+from bnbcp_ppl.model.dependence import Dependence, Path, dependence, joined
 from bnbcp_ppl.model.minibatch import Minibatch
 from bnbcp_ppl.model.observation import LIKELIHOOD_SITE, Observation, intercept
 from bnbcp_ppl.model.thread_safety import unvalidated
@@ -40,51 +43,113 @@ class Run(NamedTuple):
     observation: Observation
 
 
+class Structure(NamedTuple):
+    """What each part of a model depends on."""
+
+    factors: list[Dependence]
+    log_weights: Dependence
+    densities: dict[str, Dependence]  # of the sample sites
+    arguments: dict[str, Dependence]  # of their distributions
+    deterministic: dict[str, Dependence]
+
+
 class Probe:
     """A model, run with arbitrary values at every latent site and parameter."""
 
     def __init__(self, model: Model, args: Sequence[Any], kwargs: dict[str, Any]) -> None:
+        require_jax()
         self._rng = np.random.default_rng(0)
-        self.probed: dict[str, Any] = {}  # the sites that were given arbitrary values
         self.initial: dict[str, Any] = {}  # where the model starts its parameters
         self.model = functools.partial(model, *args, **kwargs)
-        self.runs = [self._run(functools.partial(self._value, spread=x)) for x in _SPREADS]
+        with concretely():
+            with handlers.seed(rng_seed=0), _Latent(self._value) as latent, intercept():
+                self.model()
+            self.probed = latent.sites  # the sites that are given arbitrary values
+            self.runs = [
+                self.trace({name: self._arbitrary(name, spread) for name in self.probed})
+                for spread in _SPREADS
+            ]
         self.sites, self.observation = self.runs[0]
         self.rank = len(self.observation.factors[0])
+        self.deterministic = [
+            n for n, site in self.sites.items() if site["type"] == "deterministic"
+        ]
 
     def values(self, run: int = 0) -> dict[str, Any]:
         return {name: self.runs[run].sites[name]["value"] for name in self.probed}
 
-    def run_at(self, values: dict[str, Any]) -> Run:
-        return self._run(lambda site: values[site["name"]])
-
-    def determined_by(self, names: Sequence[str]) -> list[str]:
-        """The deterministic sites that depend on no others than these."""
-        found = [name for name, site in self.sites.items() if site["type"] == "deterministic"]
-        kept = {name: self.sites[name]["value"] for name in names}
-        sites = self.run_at(self.values(1) | kept).sites if found else {}
-        return [n for n in found if np.array_equal(sites[n]["value"], self.sites[n]["value"])]
-
-    def _run(self, value_of: Callable[[dict[str, Any]], Any]) -> Run:
-        def arbitrary(site: dict[str, Any]) -> Any:
-            if site["value"] is not None or site["type"] not in ("sample", "param"):
-                return None
-            self.probed.setdefault(site["name"], site)
-            return value_of(site)
-
-        with (
-            concretely(),
-            handlers.seed(rng_seed=0),
-            handlers.trace() as sites,
-            handlers.substitute(substitute_fn=arbitrary),
-            intercept() as interceptor,
-        ):
-            self.model()
+    def trace(self, values: dict[str, Any] | Callable[[dict[str, Any]], Any]) -> Run:
+        """A run at these values, or at those that a function gives each site."""
+        given = {"substitute_fn" if callable(values) else "data": values}
+        with handlers.block(), handlers.trace() as sites, intercept() as interceptor:
+            handlers.substitute(self.model, **given)()  # type: ignore[arg-type]
         return Run(sites, interceptor.observation)
+
+    @property
+    def is_traceable(self) -> bool:
+        return self._traced is not None
+
+    @property
+    def structure(self) -> Structure:
+        """If JAX cannot trace the model, only the runs and the check of the fit can tell."""
+        if self._traced is not None:
+            return self._traced
+        unknown = dict.fromkeys(self.sites, Dependence())
+        factors = [Dependence()] * len(self.observation.factors)
+        return Structure(factors, Dependence(), unknown, unknown, {})
+
+    def is_closed(self, names: Collection[str]) -> bool:
+        """Whether these sites' priors depend on no other site, and on each other smoothly."""
+        densities, arguments = self.structure[2:4]
+        return all(
+            densities[name].sites <= {*names} and arguments[name].path <= Path.SMOOTH
+            for name in names
+            if name in densities
+        )
+
+    def named_axes(self, name: str) -> dict[int, str]:
+        """The axes of a site that its plates, or its `infer={"coords": ...}`, give a name."""
+        site = self.sites[name]
+        if isinstance(site["value"], dict | list | tuple):
+            return {}
+        shape, frames = np.shape(site["value"]), site["cond_indep_stack"]
+        axes = dict(zip(range(len(shape))[::-1], reversed(site_coords(site)), strict=False))
+        for skipped in [site["fn"].event_dim] if site["type"] == "sample" else range(len(shape)):
+            found = {len(shape) + frame.dim - skipped: frame for frame in frames}
+            if all(axis >= 0 and shape[axis] == frame.size for axis, frame in found.items()):
+                return {axis: frame.name for axis, frame in found.items()} | axes
+        return axes
+
+    @functools.cached_property
+    def _traced(self) -> Structure | None:
+        def parts(values: dict[str, Any]) -> Any:
+            sites, observation = self.trace(values)
+            densities = log_probs(sites)
+            return (
+                list(map(jnp.asarray, observation.factors)),
+                jnp.asarray(observation.log_weights),
+                densities,
+                {name: _arguments(sites[name]["fn"]) for name in densities},
+                {name: jax.tree.leaves(sites[name]["value"]) for name in self.deterministic},
+            )
+
+        try:
+            with jax.enable_x64(), unvalidated(), np.errstate(all="ignore"):
+                *single, arguments, deterministic = dependence(parts, self.values())
+        except (TypeError, IndexError):  # JAX's own errors, when NumPy is handed a site's value
+            return None
+        lists = ({n: joined(x) for n, x in each.items()} for each in (arguments, deterministic))
+        return Structure(*single, *lists)
+
+    def _arbitrary(self, name: str, spread: float) -> Any:
+        value = self._value(site := self.probed[name], spread)
+        return jnp.asarray(value) if _is_scanned(site) else value
 
     def _value(self, site: dict[str, Any], spread: float) -> Any:
         if site["type"] == "param":
-            start = self.initial[site["name"]] = site["fn"](*site["args"])
+            if site["name"] not in self.initial:
+                self.initial[site["name"]] = site["fn"](*site["args"])
+            start = self.initial[site["name"]]
             if constraint_of(site) is dist.constraints.positive:  # in NumPy, which compiles nothing
                 noise = functools.partial(self._rng.lognormal, 0, min(spread, 5))
                 return jax.tree.map(lambda x: np.asarray(x) * noise(np.shape(x) or None), start)
@@ -93,6 +158,7 @@ class Probe:
             noise = functools.partial(self._rng.normal, 0, min(spread, 5))
             return jax.tree.map(lambda x: to_support(x + noise(np.shape(x))), free)
         fn, shape = site["fn"], site["fn"].shape(site["kwargs"].get("sample_shape", ()))
+        shape = shape if site["value"] is None else np.shape(site["value"])
         if fn.support.is_discrete:
             key = jax.random.key(int(self._rng.integers(2**31)))
             return fn.sample(key, shape[: len(shape) - len(fn.shape())])
@@ -154,6 +220,54 @@ class Probe:
         plain = type(site.get("fn")) is dist.Unit and site["scale"] is None
         if not plain or np.shape(site["value"]) != (0,) or self.observation.tensor is not tensor:
             raise NotConjugateError(LIKELIHOOD_SITE, "is scaled, masked, repeated or of other data")
+
+
+class _Latent(handlers.Messenger):
+    """Notes the latent sites and parameters. It does not reach into `scan`, whose sites are drawn
+    from their prior, and then come here as whole series."""
+
+    def __init__(self, value_of: Callable[[dict[str, Any], float], Any]) -> None:
+        self.sites: dict[str, Any] = {}
+        self._value_of = value_of
+        super().__init__()
+
+    def __enter__(self) -> "_Latent":
+        super().__enter__()
+        return self
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] not in ("sample", "param") or msg.get("is_observed"):
+            return
+        if msg["value"] is None:
+            msg["value"] = self._value_of(msg, _SPREADS[0])
+        elif not _is_scanned(msg):
+            return  # the model's own handler has fixed it
+        self.sites.setdefault(msg["name"], msg)
+
+
+def _is_scanned(site: dict[str, Any]) -> bool:
+    return any("scan" in key for key in site.get("infer") or ())
+
+
+def log_probs(sites: dict[str, Any]) -> dict[str, Any]:
+    """Of each sample site of a trace."""
+    return {
+        name: jnp.sum(
+            site["fn"].log_prob(site["value"]) * (1 if site["scale"] is None else site["scale"])
+        )
+        for name, site in sites.items()
+        if site["type"] == "sample"
+    }
+
+
+def site_coords(site: dict[str, Any]) -> dict[str, Any]:
+    """Labels for a site's last axes, by their names."""
+    return (site.get("infer") or {}).get("coords", {})
+
+
+def _arguments(fn: dist.Distribution) -> list[Any]:
+    leaves = jax.tree.leaves(base_distribution(fn))
+    return [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
 
 
 @contextlib.contextmanager

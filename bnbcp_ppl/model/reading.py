@@ -1,7 +1,7 @@
 """Reads a NumPyro model as a list of updates.
 
 A site gets an exact update only if its prior has a known form, and it reaches nothing but its own
-argument of `observe`. All the other sites get steps on the model's own density.
+argument of `observe`, by harmless operations. All other sites get steps on the model's own density.
 """
 
 from collections import Counter
@@ -12,17 +12,11 @@ import numpy as np
 
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.scanned import AnyTensor, label_totals
+from bnbcp_ppl.model.dependence import Path, joined
 from bnbcp_ppl.model.forms.factors import FactorForm, read_factor
 from bnbcp_ppl.model.forms.weights import WeightsForm, read_weights
 from bnbcp_ppl.model.observation import LIKELIHOOD_SITE
-from bnbcp_ppl.model.probe import (
-    Model,
-    NotConjugateError,
-    Probe,
-    Run,
-    base_distribution,
-    concretely,
-)
+from bnbcp_ppl.model.probe import Model, NotConjugateError, Probe
 from bnbcp_ppl.model.surrogate import Roles, Surrogate
 from bnbcp_ppl.model.updates.given import GivenFactor, GivenWeights
 from bnbcp_ppl.model.updates.listing import Updates
@@ -49,6 +43,10 @@ class Forms:
         groups = {tuple(k for k, other in enumerate(rows) if other == own) for own in rows if own}
         return sorted(list(group) for group in groups if len(group) > 1)
 
+    @property
+    def has_gamma_factors(self) -> bool:
+        return any(form and form.gamma_shape for form in self.factors)
+
     def log_scales(self, rank: int) -> Floats:
         return sum((form.log_scales for form in self.factors if form), np.zeros(rank))
 
@@ -63,8 +61,8 @@ class Reading(NamedTuple):
     @property
     def sites(self) -> dict[str, str]:
         """The update that each site gets."""
-        exact, theta = self.forms.sites, self.updates.likelihood.theta_site
-        exact |= {theta: "drawn exactly, or at its mode"} if theta else {}
+        exact = self.forms.sites
+        exact |= dict.fromkeys(self.updates.likelihood.sites, "drawn exactly, or at its mode")
         return {name: exact.get(name, STEPS) for name in self.probe.probed}
 
 
@@ -72,8 +70,8 @@ def read_model(model: Model, tensor: AnyTensor, *args: Any, **kwargs: Any) -> Re
     probe = Probe(model, (tensor, *args), kwargs)
     probe.check_likelihood(tensor)
     likelihood, rank = probe.observation.likelihood, probe.rank
-    if likelihood.theta_site and likelihood.theta_site not in probe.probed:
-        raise NotConjugateError(likelihood.theta_site, "is fixed")
+    if fixed := [name for name in likelihood.sites if name not in probe.probed]:
+        raise NotConjugateError(fixed[0], "is fixed")
     for mode, factor in zip(tensor.modes, map(np.asarray, probe.observation.factors), strict=True):
         if not (factor >= 0).all():
             raise ValueError(
@@ -92,9 +90,16 @@ def read_model(model: Model, tensor: AnyTensor, *args: Any, **kwargs: Any) -> Re
     weights = forms.weights.update if forms.weights else GivenWeights(np.zeros((1, rank)))
     shared, exposures = forms.shared or None, _log_exposures(forms, tensor)
     updates = Updates(tensor.shape, rank, likelihood, weights, modes, len(own), shared, exposures)
-    updates = replace(updates, named=probe.observation.named(order))
+    updates = replace(
+        updates, named=probe.observation.named(order), keeps_sites=bool(probe.deterministic)
+    )
     if not _has_others(probe, forms):
         return Reading(updates, forms, probe, order, None)
+    if not probe.is_traceable:
+        raise ValueError(
+            "Some of this model's sites need gradients, but JAX cannot trace it. Write it with "
+            "jax.numpy in place of NumPy, and with jnp.where in place of an `if` on a site's value."
+        )
     surrogate = Surrogate(probe, _roles(probe, forms), order)
     num_anchored = len(own) if surrogate.is_exchangeable(len(own)) else rank
     updates = replace(updates, others=surrogate.start(), num_anchored=num_anchored)
@@ -118,6 +123,8 @@ def _weights(probe: Probe, forms: Forms, banned: set[str]) -> WeightsForm | None
     scales = forms.log_scales(probe.rank)
     for k, form in enumerate(forms.factors):
         if form is None:
+            if (own := probe.structure.factors[k]).path > Path.SMOOTH and not own.is_of_shares:
+                return None
             scales = scales + np.log(probe.factor(k).sum(axis=2))
     if not np.ptp(scales) < _SAME_SCALE:
         return None
@@ -147,35 +154,25 @@ def _conflicts(probe: Probe, forms: Forms) -> set[str]:
 
 def _leaks(probe: Probe, forms: Forms) -> set[str]:
     """The exact sites on which anything else depends."""
-    if not _has_others(probe, forms):
-        return set()
-    roles = _roles(probe, forms)
+    roles, structure = _roles(probe, forms), probe.structure
+    reached = [structure.factors[k] for k in roles.factors]
+    reached += [structure.arguments[name] for name in roles.conditioned.values()]
+    reached += [structure.densities[name] for name in roles.densities]
+    reached += [structure.log_weights] if roles.has_weights else []
+    recorded = joined(list(structure.deterministic.values())).sites
+    return {*forms.sites} & (joined(reached).sites | (recorded & _never_drawn(forms)))
 
-    def elsewhere(run: Run) -> list[Any]:
-        found = [run.observation.factors[k] for k in roles.factors]
-        found += [
-            base_distribution(run.sites[n]["fn"]).concentration for n in roles.conditioned.values()
-        ]
-        with concretely():
-            found += [run.sites[n]["fn"].log_prob(run.sites[n]["value"]) for n in roles.densities]
-        return [*found, run.observation.log_weights if roles.has_weights else 0]
 
-    def reach(names: list[str]) -> bool:
-        for before, after in ((0, 2), (1, 0)):
-            changed = probe.values(before) | {name: probe.values(after)[name] for name in names}
-            pairs = zip(
-                elsewhere(probe.runs[before]), elsewhere(probe.run_at(changed)), strict=True
-            )
-            if not all(np.array_equal(*pair, equal_nan=True) for pair in pairs):
-                return True
-        return False
-
-    exact = [name for name in forms.sites if name in probe.probed]
-    return ({name for name in exact if reach([name])} or set(exact)) if reach(exact) else set()
+def _never_drawn(forms: Forms) -> set[str]:
+    """The exact sites of which the engines keep no draws for a deterministic site to use."""
+    factors = [form for form in forms.factors if form]
+    names = {form.common.path for form in factors if form.common and form.common.path}
+    names |= {name for form in factors if form.gamma_shape for name in form.rows.sites}
+    return names | ({*forms.weights.sites} if forms.weights and forms.has_gamma_factors else set())
 
 
 def _roles(probe: Probe, forms: Forms) -> Roles:
-    exact = {*forms.sites, LIKELIHOOD_SITE, probe.observation.likelihood.theta_site}
+    exact = {*forms.sites, LIKELIHOOD_SITE, *probe.observation.likelihood.sites}
     pairs = list(enumerate(forms.factors))
     return Roles(
         latent=[name for name in probe.probed if name not in exact],

@@ -5,6 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.random import Generator
 
+from bnbcp_ppl.kernels.support.special import DIVERGED
+
 
 def mode_of(log_density: Callable, low: float, high: float) -> float:
     """`log_density` takes an array."""
@@ -18,6 +20,8 @@ def mode_of(log_density: Callable, low: float, high: float) -> float:
 def slice_step(log_density: Callable, value: float, rng: Generator, width: float = 10.0) -> float:
     """A step of Neal's slice sampler, shrinking a wide interval that is placed at random."""
     level = log_density(value) - rng.standard_exponential()
+    if not np.isfinite(level):
+        raise FloatingPointError(DIVERGED)
     low = value - width * rng.random()
     high = low + width
     while True:

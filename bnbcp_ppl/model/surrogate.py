@@ -16,11 +16,9 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.nn import logsumexp
 from jax.scipy.special import gammaln
-from numpyro.infer.util import compute_log_probs
 
 from bnbcp_ppl.data.cells import Floats, Ints
-from bnbcp_ppl.model.observation import intercept
-from bnbcp_ppl.model.probe import Probe, base_distribution, site_transform
+from bnbcp_ppl.model.probe import Probe, base_distribution, log_probs, site_coords, site_transform
 from bnbcp_ppl.model.thread_safety import unvalidated
 from bnbcp_ppl.model.updates.interface import TINY
 from bnbcp_ppl.model.updates.others import OtherSites
@@ -42,7 +40,8 @@ class Values(NamedTuple):
     log_weights: Any
     log_factors: dict[int, Any]  # whose columns sum to one
     concentrations: dict[int, Any]
-    sites: dict[str, Any]
+    sites: dict[str, Any]  # those that a result shows
+    latent: dict[str, Any]  # all, as the model takes them
 
 
 class Counts(NamedTuple):
@@ -65,7 +64,6 @@ class Counts(NamedTuple):
 class Surrogate:
     def __init__(self, probe: Probe, roles: Roles, order: Ints) -> None:
         self.roles, self._probe, self._order = roles, probe, order
-        self._transforms = {name: site_transform(probe.probed[name]) for name in roles.latent}
         with jax.enable_x64():
             self._zeros = {name: self._unconstrained(name) for name in roles.latent}
             flat, self._unravel = ravel_pytree(self._zeros)
@@ -104,11 +102,16 @@ class Surrogate:
         is_alike = all(np.allclose(x[..., order], y, atol=1e-3) for x, y in pairs)
         return is_alike and bool(np.allclose(before.log_prior, after.log_prior, rtol=1e-9))
 
-    def values(self, vectors: Floats) -> Values:
-        """For each row."""
+    def values(self, vectors: Floats, with_latent: bool = False) -> Values:
+        """For each row. If asked for, `latent` is of the first alone."""
+        found, latent = [], None
         with jax.enable_x64():
-            found = [jax.tree.map(np.asarray, self._compiled(vector)) for vector in vectors]
-        return jax.tree.map(lambda *each: np.stack(each), *found)
+            for vector in vectors:
+                values = jax.tree.map(np.asarray, self._compiled(vector))
+                latent = latent or values.latent
+                found.append(values._replace(latent={}))
+        stacked = jax.tree.map(lambda *each: np.stack(each), *found)
+        return stacked._replace(latent=latent) if with_latent else stacked
 
     def log_density(self, vector: Array, counts: Counts) -> Array:
         values = self._evaluate(vector)
@@ -139,16 +142,25 @@ class Surrogate:
 
     def _evaluate(self, vector: Array) -> Values:
         probe, roles, order = self._probe, self.roles, self._order
-        values, log_prior = probe.values(), jnp.zeros(())
-        for name, free in self._unravel(vector).items():
-            transform = self._transforms[name]
-            values[name] = jax.tree.map(transform, free)
-            if probe.probed[name]["type"] == "sample":
-                log_prior += jnp.sum(transform.log_abs_det_jacobian(free, values[name]))
-        with intercept() as interceptor, unvalidated():
-            log_probs, sites = compute_log_probs(probe.model, (), {}, values)
-        log_prior += sum(log_probs[name] for name in roles.densities)
-        observation, log_factors = interceptor.observation, {}
+        free, held = self._unravel(vector), probe.values()
+
+        def value_of(site: dict[str, Any]) -> Any:
+            if site["name"] in free and site["type"] in ("sample", "param"):
+                # The transform is this run's, since a support may depend on other sites.
+                return jax.tree.map(site_transform(site), free[site["name"]])
+            return held.get(site["name"])
+
+        with unvalidated():
+            sites, observation = probe.trace(value_of)
+            log_prior = sum(
+                log_probs({n: sites[n] for n in roles.densities}).values(), jnp.zeros(())
+            )
+        for name in roles.latent:
+            if (site := sites[name])["type"] == "sample":
+                log_prior += (
+                    site_transform(site).log_abs_det_jacobian(free[name], site["value"]).sum()
+                )
+        log_factors = {}
         log_weights = observation.log_weights + jnp.asarray(roles.log_scales)
         for k in roles.factors:
             logs = jnp.log(jnp.maximum(jnp.asarray(observation.factors[k], float), TINY)).T
@@ -163,10 +175,17 @@ class Surrogate:
         recorded = {name: jnp.asarray(sites[name]["value"]) for name in self._recorded}
         recorded |= {name: recorded[name].take(order, axis) for name, axis in self._axes.items()}
         log_weights = log_weights[order] if roles.has_weights else jnp.zeros(len(order))
-        return Values(log_prior, log_weights, log_factors, concentrations, recorded)
+        return Values(
+            log_prior,
+            log_weights,
+            log_factors,
+            concentrations,
+            recorded,
+            {n: sites[n]["value"] for n in free},
+        )
 
     def _unconstrained(self, name: str) -> Any:
-        transform, site = self._transforms[name], self._probe.probed[name]
+        transform = site_transform(site := self._probe.probed[name])
         if site["type"] == "param":
             return jax.tree.map(
                 lambda x: transform.inv(jnp.asarray(x, float)), self._probe.initial[name]
@@ -174,19 +193,18 @@ class Surrogate:
         return np.zeros(transform.inverse_shape(np.shape(self._probe.sites[name]["value"])))
 
     def _sites_to_record(self) -> list[str]:
-        """The latent ones, and what they alone determine. Factors and weights are kept anyway."""
+        """Factors and weights are kept anyway, but not on the scale that a deterministic site needs."""
         probe = self._probe
-        factors = [probe.factor_site(k) for k in self.roles.factors]
+        kept = ["log_weights", *(probe.factor_site(k) for k in self.roles.factors)]
         latent = [n for n in self.roles.latent if probe.probed[n]["type"] == "sample"]
-        names = [*latent, *probe.determined_by(self.roles.latent)]
-        return [name for name in names if name not in (*factors, "log_weights")]
+        return [name for name in latent if probe.deterministic or name not in kept]
 
     def _component_axis(self, name: str) -> int | None:
         """By its plate or, failing that, its length. `is_exchangeable` checks the guess."""
-        site, rank = self._probe.sites[name], len(self._order)
-        shape = () if isinstance(site["value"], dict | list | tuple) else np.shape(site["value"])
-        frames = [frame for frame in site["cond_indep_stack"] if frame.size == rank]
-        if frames and site["type"] == "sample":
-            frame = max(frames, key=lambda frame: frame.name == "component")
-            return (frame.dim - site["fn"].event_dim) % len(shape)
-        return shape.index(rank) if rank in shape else None
+        value, named = self._probe.sites[name]["value"], self._probe.named_axes(name)
+        shape = () if isinstance(value, dict | list | tuple) else np.shape(value)
+        taken = (*self._probe.observation.tensor.modes, *site_coords(self._probe.sites[name]))
+        axes = [
+            a for a, n in enumerate(shape) if n == len(self._order) and named.get(a) not in taken
+        ]
+        return max(axes, key=lambda a: (named.get(a) == "component", a in named), default=None)

@@ -3,12 +3,12 @@
 import contextlib
 import sys
 import threading
+import warnings
 from collections.abc import Iterator, MutableSequence
 from typing import Any
 
-import numpyro.distributions
 import numpyro.primitives
-from numpyro.primitives import Messenger
+from numpyro.handlers import Messenger
 
 _STACK = "_PYRO_STACK"
 _validation_lock = threading.RLock()
@@ -51,5 +51,12 @@ def separate_handler_stacks() -> None:
 @contextlib.contextmanager
 def unvalidated() -> Iterator[None]:
     """One thread at a time, or one would restore the setting that another had only borrowed."""
-    with _validation_lock, numpyro.distributions.distribution.validation_enabled(False):
+    is_shared = not isinstance(getattr(numpyro.primitives, _STACK, None), _HandlerStack)
+    if is_shared and threading.current_thread() is not threading.main_thread():
+        warnings.warn(
+            f"With NumPyro {numpyro.__version__}, threads that run models at the same time may see "
+            "each other's sites. Use processes, or NumPyro 0.22.",
+            stacklevel=3,
+        )
+    with _validation_lock, numpyro.validation_enabled(False):
         yield

@@ -89,6 +89,7 @@ class Chain(Trace):
 
         if len(self) % self.stride == 0:
             self.factors.append(np.exp(draw.log_factors).astype(np.float32).take(order, axis=1))
+            self.sites = {name: x for name, x in self.sites.items() if name in sites}
             for name, value in sites.items():
                 axis = self.site_axes.get(name)
                 aligned = value if axis is None else np.take(value, order, axis)

@@ -12,14 +12,15 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, vstack
+from scipy.special import xlogy
 
 from bnbcp_ppl.allocators.interface import Parameters, mode_slices
-from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.kernels.cells.rates import Singles
 from bnbcp_ppl.model.conditional import Conditional
 from bnbcp_ppl.model.updates.interface import Statistics
 from bnbcp_ppl.model.updates.listing import Updates
-from bnbcp_ppl.posterior.alignment import Components
+from bnbcp_ppl.posterior.alignment import Components, best_order
 from bnbcp_ppl.posterior.chain import Trace, no_rows
 
 _MOST_PREDICTORS = 64  # successive draws are so alike that more add little
@@ -27,8 +28,6 @@ _MOST_PREDICTORS = 64  # successive draws are so alike that more add little
 
 @dataclass(kw_only=True)
 class CountChain(Trace):
-    """Components keep their places from draw to draw, so they are not aligned again."""
-
     model: Updates
     values: list[Singles] = field(default_factory=list)  # the three arrays of each CSR matrix
     columns: list[NDArray[np.uint16]] = field(default_factory=list)
@@ -39,11 +38,11 @@ class CountChain(Trace):
     prior_sums: Floats = field(default_factory=lambda: np.zeros(0))
 
     def add(self, draw: Conditional, stats: dict[str, float], rng: Generator) -> None:
-        counts = csr_array(draw.stats)
+        counts, outlook = csr_array(draw.stats), None
         if draw.model.time is not None:
             time, part = draw.model.time
             events = counts[part][time.is_seen].sum(axis=0) + draw.model.weights.g
-            self.outlooks.append(time.outlook(rng.standard_gamma(events)))
+            outlook = time.outlook(rng.standard_gamma(events))
         for part, a in draw.model.nonconjugate_priors():  # which are kept as if they were counts
             counts = vstack(
                 [
@@ -53,7 +52,10 @@ class CountChain(Trace):
                 ],
                 "csr",
             )
-        sizes = np.diff(counts.indptr)
+        sizes, order = np.diff(counts.indptr), self._order(counts, draw.totals)
+        columns = np.argsort(order).astype(counts.indices.dtype)[counts.indices]
+        counts = csr_array((counts.data, columns, counts.indptr), counts.shape)
+        self.outlooks += [] if outlook is None else [outlook[:, order]]
         totals = self._masses + self._totals(counts)
         scales = np.array([1 / totals, 1 / (totals * (totals + 1))])
         if not self.weights:
@@ -70,7 +72,15 @@ class CountChain(Trace):
             self.columns.append(counts.indices.astype(np.uint16))
             self.starts.append(counts.indptr.astype(np.int64))
             self._thin(self.values, self.columns, self.starts)
-        self._note(np.exp(draw.draw_weights(rng).logs), draw.theta, stats)
+        # The sweep's log-probability is at weights that equal the counts. A draw's is a bit lower.
+        weights = np.exp(log_weights := draw.draw_weights(rng).logs)
+        shortfall = (
+            draw.totals @ log_weights
+            - weights.sum()
+            - (xlogy(draw.totals, draw.totals) - draw.totals).sum()
+        )
+        stats = stats | {"data_log_prob": stats["data_log_prob"] + shortfall}
+        self._note(weights[order], draw.theta, stats)
         vars(self).pop("mean", None)
 
     @cached_property
@@ -115,6 +125,18 @@ class CountChain(Trace):
     @cached_property
     def _a(self) -> Floats:
         return np.concatenate([mode.a for mode in self.model.bnbcp[1]])
+
+    def _order(self, counts: csr_array, totals: Floats) -> Ints:
+        """Of a draw's components, to match the mean of the earlier draws."""
+        if not self.weights or len(totals) == 1:
+            return np.arange(len(totals))
+        shares = counts.astype(np.float32)
+        shares.data /= np.maximum(totals, 1)[shares.indices]
+        earlier = Components(
+            np.mean(self.weights[:: 1 + len(self) // 32], axis=0),
+            self.count_sums[0] / np.float32(len(self)),
+        )
+        return best_order(earlier, Components(totals, shares), self.shape)
 
     def _counts(self, number: int) -> tuple[csr_array, Floats]:
         values, columns = self.values[number], self.columns[number].astype(np.int32)

@@ -15,6 +15,7 @@ from bnbcp_ppl.data.scanned import AnyTensor
 from bnbcp_ppl.model.conditional import is_thin
 from bnbcp_ppl.model.likelihoods import Likelihood
 from bnbcp_ppl.posterior.alignment import as_parameters, rank_of
+from bnbcp_ppl.posterior.derived import Derived
 from bnbcp_ppl.posterior.representations import Posterior, SampledPosterior
 
 
@@ -29,6 +30,7 @@ class Outcome:
     history: dict[str, list]
     concentrations: list[float] | None = None
     elbo: float | None = None
+    derived: Derived | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -116,7 +116,9 @@ class ConjugatePosterior:
                 (log_weights, log_factors, _), drawn = q.draw(rng)
                 factors[0, number] = np.exp(log_factors)[:, order]
             weights[0, number] = np.exp(log_weights[order])
-            for name, value in ({} if q.model.is_bnbcp else drawn).items():
+            for name, value in (
+                drawn if q.model.keeps_sites or not q.model.is_bnbcp else {}
+            ).items():
                 sites.setdefault(name, []).append(
                     value.take(order, axes[name]) if name in axes else value
                 )

@@ -32,6 +32,7 @@ from bnbcp_ppl.posterior.alignment import Components
 from bnbcp_ppl.posterior.chain import Chain
 from bnbcp_ppl.posterior.count_chain import CountChain
 from bnbcp_ppl.posterior.decomposition import Outcome
+from bnbcp_ppl.posterior.derived import Derived
 from bnbcp_ppl.posterior.representations import ConjugatePosterior, SampledPosterior
 
 VERSION = 3
@@ -49,8 +50,9 @@ class Record(NamedTuple):
 
 RECORDS = {
     "outcome": Record(
-        Outcome, "posterior likelihood converged num_steps history concentrations elbo"
+        Outcome, "posterior likelihood converged num_steps history concentrations elbo derived"
     ),
+    "derived": Record(Derived, "sites site_axes"),
     "distribution": Record(
         ConjugatePosterior, "conditional max_bytes restarts=replicates shared_thetas"
     ),
@@ -65,7 +67,7 @@ RECORDS = {
     "model": Record(
         Updates,
         "shape max_rank likelihood weights modes num_anchored shared log_exposures others "
-        "named awaited=stands_for",
+        "named awaited=stands_for keeps_sites",
     ),
     "beta_gamma": Record(BetaGamma, "p_a p_b g learned=is_learned g_prior"),
     "gamma_product": Record(GammaProduct, "g shapes log_scale beta"),
@@ -90,7 +92,8 @@ RECORDS = {
     ),
     "ascent": Record(Ascent, "state elbo ahead trail origin streak trust"),
     "pace": Record(
-        Pace, "online=is_online phase_steps steps length checked_elbo gain settled=is_settled"
+        Pace,
+        "online=is_online phase_steps steps length checked_elbo gain settled=is_settled measured",
     ),
     "round": Record(Round, "failures at_once record_elbo=record"),
     "parameters": Record(Parameters, "log_weights log_factors theta"),

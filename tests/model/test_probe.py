@@ -8,16 +8,18 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro import handlers
-from oracles import quiet_fit, small_problem, variant
+from oracles import LIKELIHOODS, quiet_fit, small_problem, variant
 from scipy import special, stats
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
+from bnbcp_ppl.model.built_in import built_in
 from bnbcp_ppl.model.observation import intercept
 from bnbcp_ppl.model.reading import STEPS, read_model
 from bnbcp_ppl.model.updates.beta_gamma import BetaGamma
 from bnbcp_ppl.model.updates.interface import Statistics
+from bnbcp_ppl.storage.schema import encode
 
 TENSOR, _ = small_problem(shape=(4, 8, 3))
 
@@ -184,3 +186,24 @@ def test_options_that_a_model_cannot_take_are_not_ignored():
         bnbcp.fit(
             TENSOR, 5, model=lambda tensor, rank: bnbcp.observe(tensor, [np.ones((4, rank))] * 3)
         )
+
+
+@pytest.mark.parametrize("likelihood", LIKELIHOODS)
+@pytest.mark.parametrize(
+    "prior",
+    [
+        {},
+        {"c": 3.0, "eps": 0.3, "g": 2.0, "concentration": {"mode_1": 0.2}},
+        {"concentration": "authors", "base": "learned"},
+        {"base": "uniform", "dynamic": "mode_2"},
+    ],
+)
+def test_the_built_in_updates_are_those_that_the_reader_finds(prior, likelihood):
+    tensor, prior = small_problem(missing=True)[0], bnbcp.Prior(**prior)
+    reading = read_model(bnbcp.bnbcp_model, tensor, 5, prior, likelihood)
+    updates, sites = built_in(tensor, 5, prior, likelihood)
+    assert sites == reading.sites
+    ours, theirs = (jax.tree.flatten(encode(each)) for each in (updates, reading.updates))
+    assert ours[1] == theirs[1]
+    for first, second in zip(ours[0], theirs[0], strict=True):
+        assert first == pytest.approx(second)

@@ -11,7 +11,6 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 from numpyro import handlers
-from numpyro.distributions.util import sum_rightmost
 from numpyro.infer import SVI, Trace_ELBO
 from numpyro.infer.svi import SVIState
 from numpyro.optim import Adam
@@ -170,7 +169,7 @@ def _mean_field_guide(model: Model, tensor: CountTensor, start: dict[str, Any]) 
             transform, event_dim = site_transform(sites[name]), sites[name]["fn"].event_dim
             value = transform(free)
             jacobian = transform.log_abs_det_jacobian(free, value)
-            jacobian = sum_rightmost(jacobian, jacobian.ndim - (value.ndim - event_dim))
+            jacobian = jacobian.sum(tuple(range(value.ndim - event_dim, jacobian.ndim)))
             numpyro.sample(name, dist.Delta(value, -jacobian, event_dim))
 
     return guide

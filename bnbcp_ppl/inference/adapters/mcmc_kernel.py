@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array
 from numpy.random import Generator
 from numpyro.infer.mcmc import MCMCKernel
-from numpyro.util import is_prng_key
 
 from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.data.tensor import CountTensor
@@ -69,6 +68,17 @@ class GibbsKernel(MCMCKernel):
     def sample(self, state: GibbsState, model_args: tuple, model_kwargs: Sites) -> GibbsState:
         return _by_chain(self._prepare(model_args, model_kwargs).next, state.rng_key, state.latent)
 
+    def postprocess_fn(self, model_args: tuple, model_kwargs: Sites) -> Any:
+        """Adds the model's deterministic sites to a draw."""
+        sweeper = self._prepare(model_args, model_kwargs)
+        probe, held = sweeper.sites.probe, self.concentrations
+
+        def completed(z: Sites) -> Sites:
+            sites = probe.trace(held | z).sites if probe.deterministic else {}
+            return z | {name: sites[name]["value"] for name in probe.deterministic}
+
+        return completed
+
     def get_diagnostics_str(self, state: GibbsState) -> str:
         return f"rank {state.rank}"
 
@@ -80,7 +90,7 @@ class GibbsKernel(MCMCKernel):
 
 
 def _by_chain(transition: Any, keys: Array, values: Any) -> GibbsState:
-    if is_prng_key(keys):
+    if jax.random.key_data(keys).ndim == 1:
         return transition(keys, values)
     # Under `vmap`, both branches of a `cond` would run.
     return jax.lax.map(lambda chain: transition(*chain), (keys, values))

@@ -32,11 +32,11 @@ class Recorder:
         direct = [probe.factor_site(position) for position in range(len(tensor.shape))]
         self._skipped = {*direct, self.likelihood.theta_site, "log_weights"}
         self._axes = {
-            name: (frame.dim - site["fn"].event_dim) % np.ndim(site["value"])
+            name: axis
             for name, site in probe.sites.items()
-            if site["type"] == "sample"
-            for frame in site["cond_indep_stack"]
-            if frame.name == "component"
+            if site["type"] in ("sample", "deterministic")
+            for axis, plate in probe.named_axes(name).items()
+            if plate == "component"
         }
 
     def chain(self, max_bytes: int) -> Chain:

@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 from scipy.special import softmax
 
 from bnbcp_ppl.allocators.interface import Parameters, log_column_sums
-from bnbcp_ppl.allocators.memory import ThreadedAllocator, cell_rates
+from bnbcp_ppl.allocators.memory import ThreadedAllocator, cell_rates, check_drawable
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.scanned import AnyTensor, label_totals
 from bnbcp_ppl.inference.algorithms import dispersion, gibbs
@@ -117,6 +117,7 @@ def refresh(
     """The blocked sweep's allocation, event by event. Where the missing cells get too many events
     to list, the result is their statistics alone."""
     draw = dispersion.shifted(draw, sites, model, data, rng)
+    check_drawable(draw)
     cells, rule = _nonzeros(data), model.likelihood.rule
     rates, (latent, excess) = cell_rates(draw, cells.rows), np.empty((2, len(cells.rows)))
     rule.expect(cells.counts, rates, draw.theta, latent, excess)

@@ -10,14 +10,14 @@ from bnbcp_ppl.allocators.interface import mode_slices
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.inference.gradients.stepper import Stepper
 from bnbcp_ppl.model.conditional import Conditional
-from bnbcp_ppl.model.surrogate import Counts, Values
+from bnbcp_ppl.model.surrogate import Counts, Surrogate, Values
 from bnbcp_ppl.model.updates.columns import dirichlet_multinomial
 from bnbcp_ppl.model.updates.given import GivenConcentrations, GivenFactor, GivenWeights
 from bnbcp_ppl.model.updates.interface import TINY
 from bnbcp_ppl.model.updates.listing import Updates
 from bnbcp_ppl.model.updates.others import OtherSites
 
-_KEPT_PAIRS, _KEPT_ENTRIES = 100, 2**22  # of draws in a finished fit
+_KEPT_DRAWS, _KEPT_ENTRIES = 300, 2**23  # of draws in a finished fit
 
 
 def optimised(
@@ -37,8 +37,9 @@ def optimised(
         if gain < 0.1 + 1e-7 * abs(before):
             break
     size = len(sites.centres) + sum(stats.size for stats in counts.stats.values())
-    num_pairs = int(np.clip(_KEPT_ENTRIES // max(size, 1), 4, _KEPT_PAIRS)) if is_last else None
-    values = stepper.surrogate.values(stepper.draws(sites, num_pairs))
+    num_draws = int(np.clip(_KEPT_ENTRIES // max(size, 1), 8, _KEPT_DRAWS))
+    vectors = stepper.joint_draws(sites, counts, num_draws) if is_last else stepper.draws(sites)
+    values = stepper.surrogate.values(vectors)
     objective, log_weights, log_factors = (
         sites.objective,
         values.log_weights + counts.log_overlap,
@@ -55,7 +56,9 @@ def optimised(
     if stepper.surrogate.roles.has_weights:
         objective -= counts.totals @ log_weights.mean(axis=0)
     values = values._replace(log_weights=log_weights, log_factors=log_factors)
-    return _with_values(model, replace(sites, objective=float(objective)), values, stepper)
+    return _with_values(
+        model, replace(sites, objective=float(objective)), values, stepper.surrogate
+    )
 
 
 def sampled(
@@ -76,10 +79,15 @@ def sampled(
         counts = counts._replace(weight_shapes=shapes, standard_weights=standard)
     assert model.others is not None
     sites = stepper.sample(model.others, counts, rng, adapts)
-    values = stepper.surrogate.values(sites.centres[None])
-    return _with_values(
-        model, replace(sites, objective=float(values.log_prior[0])), values, stepper
-    )
+    return given_at_centres(replace(model, others=sites), stepper.surrogate)
+
+
+def given_at_centres(model: Updates, surrogate: Surrogate) -> Updates:
+    """With the entries that the other sites decide, at the one point where those stand."""
+    assert model.others is not None
+    values = surrogate.values(model.others.centres[None])
+    sites = replace(model.others, objective=float(values.log_prior[0]))
+    return _with_values(model, sites, values, surrogate)
 
 
 def _counts(q: Conditional, exposures: Floats | None, stepper: Stepper) -> Counts:
@@ -102,13 +110,15 @@ def _padded(values: Floats, model: Updates) -> Floats:
     return padded
 
 
-def _with_values(model: Updates, sites: OtherSites, values: Values, stepper: Stepper) -> Updates:
+def _with_values(
+    model: Updates, sites: OtherSites, values: Values, surrogate: Surrogate
+) -> Updates:
     modes = list(model.modes)
     for k, logs in values.log_factors.items():
         modes[k] = GivenFactor(logs, model.shape[k])
     for k, a in values.concentrations.items():
         modes[k] = GivenConcentrations(a.mean(axis=0), model.shape[k])
-    has_weights = stepper.surrogate.roles.has_weights
+    has_weights = surrogate.roles.has_weights
     weights = GivenWeights(values.log_weights) if has_weights else model.weights
     return replace(
         model, weights=weights, modes=tuple(modes), others=replace(sites, sites=values.sites)

@@ -1,7 +1,8 @@
 """Steps for the sites that have no exact update: L-BFGS for VB, and NUTS for Gibbs.
 
-VB gives each site independent normals on the unconstrained scale. Its expectations are over one
-fixed set of draws, so that the ELBO is an ordinary function, and can judge moves.
+While VB searches, each site has independent normals on the unconstrained scale. Expectations are
+over one fixed set of draws, so that the ELBO is an ordinary function, and can judge moves. The
+result's draws are from the sites' joint posterior.
 """
 
 import functools
@@ -15,6 +16,7 @@ from numpy.random import Generator
 from numpyro.infer.hmc import hmc
 
 from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.inference.gradients.joint import joint_draws
 from bnbcp_ppl.model.surrogate import Counts, Surrogate
 from bnbcp_ppl.model.updates.others import OtherSites
 
@@ -29,12 +31,18 @@ class Stepper:
         self.surrogate, self._is_random = surrogate, surrogate.start().is_random
         num_pairs = int(np.clip(_DRAWN_ENTRIES // max(2 * len(self._is_random), 1), 3, 16))
         self._normals = self._balanced_normals(num_pairs if self._is_random.any() else 1)
-        self._gradient = jax.jit(jax.value_and_grad(self._elbo, (0, 1)))
+        self._gradient = jax.jit(jax.vmap(jax.value_and_grad(surrogate.log_density), (0, None)))
         self._nuts = jax.jit(self._transition)
 
-    def draws(self, sites: OtherSites, num_pairs: int | None = None) -> Floats:
-        normals = self._normals if num_pairs is None else self._balanced_normals(num_pairs)
-        return sites.centres + np.exp(sites.log_sds) * normals
+    def draws(self, sites: OtherSites) -> Floats:
+        return sites.centres + np.exp(sites.log_sds) * self._normals
+
+    def joint_draws(self, sites: OtherSites, counts: Counts, num_draws: int) -> Floats:
+        if not self._is_random.any():
+            return self.draws(sites)
+        with jax.enable_x64(), np.errstate(all="ignore"):
+            gradients = functools.partial(self._gradients, jax.device_put(counts))
+            return joint_draws(gradients, sites, self.draws(sites), num_draws)
 
     def optimise(self, sites: OtherSites, counts: Counts) -> OtherSites:
         """Some iterations, on the scale of the standard deviations. `objective` is the result."""
@@ -93,17 +101,20 @@ class Stepper:
     def _evaluate(
         self, counts: Counts, centres: Floats, log_sds: Floats
     ) -> tuple[float, Floats, Floats]:
-        value, (slopes, widenings) = self._gradient(centres, log_sds, self._device_normals, counts)
-        return float(value), np.asarray(slopes), np.asarray(widenings)
+        """The ELBO, and its slopes in the centres and in the logs of the standard deviations."""
+        with np.errstate(all="ignore"):
+            changes = np.exp(log_sds) * self._normals
+            densities, slopes = self._gradients(counts, centres + changes)
+            value = densities.mean() + (log_sds + _ENTROPY) @ self._is_random
+            return (
+                float(value),
+                slopes.mean(axis=0),
+                (slopes * changes).mean(axis=0) + self._is_random,
+            )
 
-    @functools.cached_property
-    def _device_normals(self) -> Array:
-        return jax.device_put(self._normals)
-
-    def _elbo(self, centres: Array, log_sds: Array, normals: Array, counts: Counts) -> Array:
-        vectors = centres + jax.numpy.exp(log_sds) * normals
-        densities = jax.vmap(self.surrogate.log_density, (0, None))(vectors, counts)
-        return densities.mean() + ((log_sds + _ENTROPY) * self._is_random).sum()
+    def _gradients(self, counts: Counts, vectors: Floats) -> tuple[Floats, Floats]:
+        densities, slopes = self._gradient(vectors, counts)
+        return np.asarray(densities), np.asarray(slopes)
 
     def _transition(
         self, key: Array, centres: Array, sds: Array, step: Array, counts: Counts

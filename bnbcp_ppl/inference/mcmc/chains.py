@@ -22,7 +22,7 @@ from bnbcp_ppl.inference.steps.exposure import with_exposures
 from bnbcp_ppl.inference.steps.starts import state_at
 from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.kernels.support import threads
-from bnbcp_ppl.model.conditional import evened, is_thin, learned
+from bnbcp_ppl.model.conditional import Conditional, evened, is_thin, learned
 from bnbcp_ppl.model.updates.listing import Updates
 from bnbcp_ppl.posterior.chain import Chain
 from bnbcp_ppl.posterior.count_chain import CountChain
@@ -54,7 +54,7 @@ class GibbsRun:
         self._num_warmup, self._num_samples = chain_lengths(settings)
         self._starts = SearchRun(data, settings, progress.starts, self._num_chains)
         model = progress.starts.model
-        is_thin_data = is_thin(data.tensor, settings.max_rank)
+        is_thin_data = is_thin(data.tensor, settings.max_rank) and not model.keeps_sites
         is_plain = model.is_bnbcp or (
             is_thin_data and not model.others and model.without_paths.is_bnbcp
         )
@@ -133,8 +133,11 @@ class GibbsRun:
         state = replace(state, offsets=None)
         if not self.progress.is_collapsed:
             return state
+        state = state.widened(state.model.max_rank)
+        if self._num_warmup is not None and self._num_warmup < _WINDOW:
+            return state  # too short to learn the concentrations again
         # Too few components leave a concentration so high that no split would be accepted.
-        return replace(state.widened(state.model.max_rank), model=state.model.capped(1.0))
+        return replace(state, model=state.model.capped(1.0))
 
     def _take_over(self) -> None:
         states = self.progress.states
@@ -164,9 +167,7 @@ class GibbsRun:
             assert isinstance(state, State) and not isinstance(chain, CountChain)
             return transitions.blocked(state, self._data, rng, chain)
         duplicates = progress.num_warmup is None and self.settings.tuning.rank_moves
-        return transitions.by_events(
-            state, self._data, rng, chain, sweeps, self._is_thin, duplicates
-        )
+        return transitions.by_events(state, self._data, rng, chain, sweeps, duplicates)
 
     def _adapt(self) -> None:
         progress = self.progress
@@ -226,6 +227,15 @@ class GibbsRun:
             return Outcome(so_far, model.likelihood, False, *ending, state.model.concentrations)
         posterior = SampledPosterior(progress.chains)
         return Outcome(posterior, model.likelihood, self.stopped, *ending, model.concentrations)
+
+
+def last_conditional(outcome: Outcome, progress: object) -> Conditional | None:
+    """VB's posterior, or that given the first chain's last counts. NumPyro's engines have none."""
+    if isinstance(outcome.posterior, ConjugatePosterior):
+        return outcome.posterior.conditional
+    if isinstance(progress, Sampling):
+        return transitions.as_state(progress.states[0]).conditional()
+    return None
 
 
 def chain_lengths(settings: Settings) -> tuple[int | None, int]:

@@ -16,7 +16,8 @@ from bnbcp_ppl.posterior.chain import Chain
 from bnbcp_ppl.posterior.count_chain import CountChain
 
 LEARN_EVERY, _DUPLICATES_EVERY = 5, 25  # sweeps
-_THIN_REFRESH = 10  # sweeps between two draws of all parameters, where those are dear
+# A sweep costs by the event and a refresh by the loading, so refreshes are spaced out to match.
+_RAREST_REFRESH, _OVERHEAD = 10, 1000  # in sweeps, and in events
 _SPARSE_START = 0.05  # a concentration under which random components soon come apart
 _DUPLICATES = 0.3  # the overlap from which two components may be halves of one
 
@@ -43,7 +44,6 @@ def by_events(
     rng: Generator,
     chain: Chain | CountChain | None,
     number: int,
-    is_thin: bool,
     seeks_duplicates: bool,
 ) -> tuple[Events | State, float]:
     """Likewise, by a collapsed sweep. Seeking duplicates to merge is inexact, and for warm-up.
@@ -51,7 +51,8 @@ def by_events(
     What is done depends on `number` alone: a schedule that looked at the state would not be exact.
     So a state with too many events to list stands still until the next refresh.
     """
-    is_due = not is_thin or number % _THIN_REFRESH == 0
+    loadings = sum(state.model.shape) * state.model.max_rank
+    is_due = number % int(np.clip(loadings // (data.total + _OVERHEAD), 1, _RAREST_REFRESH)) == 0
     refreshes = number == 0 or (is_due and collapsed.needs_refreshing(state.model, data))
     if refreshes or isinstance(chain, Chain):
         posterior = as_state(state).conditional()

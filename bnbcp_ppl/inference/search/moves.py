@@ -15,6 +15,7 @@ from scipy.special import xlogy
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.inference.search.overlap import neighbours
 from bnbcp_ppl.inference.steps.state import State
+from bnbcp_ppl.kernels.support.special import DIVERGED
 from bnbcp_ppl.model.updates.anchored import Anchored
 
 SPLIT_LENGTH = 20  # steps in which halves find their differences
@@ -46,6 +47,8 @@ def disjoint(moves: Iterable[Move]) -> Iterator[Move]:
 
 
 def alive(state: State) -> NDArray[np.bool_]:
+    if not np.isfinite(state.totals.sum()):
+        raise FloatingPointError(DIVERGED)
     is_alive = state.totals >= min(_DEAD, state.totals.max())
     is_alive[: state.model.num_anchored] = True
     return is_alive

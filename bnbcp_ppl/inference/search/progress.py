@@ -7,6 +7,7 @@ from enum import Enum
 from bnbcp_ppl.inference.search.ascent import Ascent
 from bnbcp_ppl.inference.search.trials import Round
 from bnbcp_ppl.inference.steps.state import State
+from bnbcp_ppl.kernels.support.special import DIVERGED
 
 Phase = Enum("Phase", "SMOOTH SHARP SETTLE SPLIT POLISH DONE")
 
@@ -26,6 +27,7 @@ class Pace:
     checked_elbo: float = -math.inf
     gain: float = math.inf  # a step, between the last two checks
     is_settled: bool = False
+    measured: float = 0.0  # the latent events when minibatches last had their offsets renewed
 
 
 @dataclass
@@ -60,10 +62,8 @@ class Search:
 
     def record(self) -> None:
         """Log the ELBO of the result so far."""
-        if not math.isfinite(elbo := self.ascent.elbo):
-            raise FloatingPointError(
-                f"The ELBO became {elbo} at step {self.steps}. Check the prior."
-            )
-        entry = (self.steps, max(self.best_elbo, elbo), len(self.result.totals))
+        if not math.isfinite(self.ascent.elbo):
+            raise FloatingPointError(DIVERGED)
+        entry = (self.steps, max(self.best_elbo, self.ascent.elbo), len(self.result.totals))
         for column, value in zip(self.history.values(), entry, strict=True):
             column.append(value)

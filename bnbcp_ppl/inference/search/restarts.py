@@ -66,9 +66,9 @@ class SearchRun:
         others: list[Components] = []
         thetas: dict[int, float] = {}
         for search, own in zip(searches, elbos, strict=True):
-            if search is not best:
+            if search is not best and search.done >= best.done:
                 weights, factors, theta = finished(search.result, whole).conditional().mean()
-                if elbo - own < _FAILED * abs(elbo) and search.done >= best.done:
+                if elbo - own < _FAILED * abs(elbo):
                     thetas[len(others)] = theta
                 others.append(Components(np.exp(weights), np.exp(factors).astype(np.float32)))
         conditional = finished(best.result, whole).conditional()

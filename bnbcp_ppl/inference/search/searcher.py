@@ -31,7 +31,7 @@ from bnbcp_ppl.inference.search.ascent import Ascent, climb, differentiate
 from bnbcp_ppl.inference.search.progress import Pace, Phase, Search
 from bnbcp_ppl.inference.settings import Settings, Stream, negligible_gain
 from bnbcp_ppl.inference.sources.preparation import Data, prepare
-from bnbcp_ppl.inference.steps import nonconjugate
+from bnbcp_ppl.inference.steps import exposure, nonconjugate
 from bnbcp_ppl.inference.steps.starts import state_at
 from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.model.conditional import learned, starting_point
@@ -41,6 +41,7 @@ from bnbcp_ppl.model.updates.listing import Updates
 _SHARP = 0.1  # a concentration
 _CHECK_EVERY = 4  # steps; twice as many on minibatches, where a check costs a pass over all cells
 _MAX_EPOCHS_BETWEEN_CHECKS = 20
+_STALE = 1.2
 _ROUGH = 10  # times the tolerance, at which every phase but the last has settled
 _WORTHWHILE = 300  # likewise, the gain of a split that found no new component, to try another
 
@@ -171,6 +172,10 @@ class Searcher:
         rate = (t0 + search.pace.phase_steps + 1) ** -tuning.kappa
         if not search.pace.steps:  # these steps write in place, and the best state may be this one
             state = replace(state, stored=state.stored.copy())
+        # Latent counts that grow with their rates would feed on offsets that have gone stale.
+        if not search.pace.steps or state.totals.sum() > _STALE * search.pace.measured:
+            state = exposure.with_offsets(state, self.whole) if search.pace.steps else state
+            search.pace.measured = state.totals.sum()
         if search.phase == Phase.SPLIT:
             state = vb.em_step(state, batch, rate)
         elif settings.method == "cdf":

@@ -17,6 +17,7 @@ from bnbcp_ppl.allocators.missing_blocks import (
     missing_blocks,
 )
 from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.data.forking import require_jax
 from bnbcp_ppl.data.scanned import AnyTensor
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.gradients.stepper import Stepper
@@ -114,6 +115,8 @@ def times_exposures(parameters: Parameters, log_exposures: Floats | None) -> Par
 
 def whole(tensor: CountTensor, likelihood: Likelihood, backend: str = "numba") -> Batch:
     likelihood.check(tensor.counts)
+    if backend == "jax":
+        require_jax()
     rows = tensor.indices + first_rows(tensor.shape)
     return Batch(
         BACKENDS[backend](rows, tensor.counts, likelihood), tensor.total, Unseen.of(tensor)

@@ -112,7 +112,13 @@ class _Pointer(types.WrapperAddressProtocol):
         return self._numba_type_.signature
 
 
-pointer = functools.cache(_Pointer)
+@functools.cache
+def pointer(function: Any, kind: Any) -> Any:
+    try:
+        return _Pointer(function, kind)
+    except AttributeError:  # a Numba without those private parts takes the function itself
+        function.compile(kind.signature)
+        return function
 
 
 @functools.cache

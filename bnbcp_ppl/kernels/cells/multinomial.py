@@ -146,7 +146,7 @@ def scatter_block(
         is_tallied, end = False, np.int64(scratch.firsts[fibre + 1])
         for c in range(np.int64(scratch.firsts[fibre]), end):
             events, row = int(scratch.latent[c]), cells[c, cells.shape[1] - 1]
-            if events == 0:
+            if events <= 0:
                 continue
             if scratch.sums[c] > 0:
                 for r in range(0, width, 8):
@@ -156,7 +156,7 @@ def scatter_block(
             if events > 4 * _EVENTS_PER_BINOMIAL:
                 events = _peel(cells, c, events, shares, stats, rng)
             total = _sum_up(shares, work)
-            while events:
+            while events > 0:
                 start, stop = _take(urn, events, rng)
                 points = urn.points[start:stop]
                 events -= len(points)

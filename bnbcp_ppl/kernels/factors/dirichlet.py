@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.kernels.support import threads
 from bnbcp_ppl.kernels.support.special import (
+    DIVERGED,
     compiled,
     digamma_gammaln,
     exp,
@@ -117,6 +118,8 @@ def _logs(stats: Floats, a: Floats, shift: Floats, out: Floats) -> None:
 def draw_log_gamma(shapes: Floats, rng: Generator) -> Floats:
     """Logs of Gamma variates. They stay finite for shapes so small that the variates underflow."""
     flat = np.ascontiguousarray(shapes, np.float64).reshape(-1)
+    if not np.isfinite(flat.sum()):  # the sampler's loop would never accept
+        raise FloatingPointError(DIVERGED)
     logs = np.empty_like(flat)
     parts = threads.worth(_COST * len(flat))
     streams = threads.independent_streams(rng, parts)

@@ -4,6 +4,7 @@ import math
 import warnings
 from typing import Any
 
+import numba
 import numpy as np
 from numba import njit
 
@@ -22,6 +23,18 @@ def _can_cache() -> bool:
     return True
 
 
+def _without_counting() -> dict[str, Any]:
+    """Numba's private option to count no references, if it still has it. It only saves time."""
+    try:
+        return {"_nrt": False} if hasattr(numba.core.cpu.CPUTargetOptions, "_nrt") else {}
+    except AttributeError:
+        return {}
+
+
+DIVERGED = (
+    "The fit diverged: some rates are not finite, or far beyond any count. Check the model's "
+    "priors and exposures, or try method='vb'."
+)
 CACHE = _can_cache()
 # Full `fastmath` would assume away infinities.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
@@ -29,7 +42,7 @@ compiled = njit(cache=CACHE, nogil=True, **_OPTIONS)
 # For loops that sum, which vectorise only if their terms may be added in any order.
 reordered = njit(cache=CACHE, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
 # For what is called once a block and allocates nothing: counting references would cost a twentieth.
-UNCOUNTED: dict[str, Any] = {"_nrt": False}
+UNCOUNTED = _without_counting()
 uncounted = njit(cache=CACHE, nogil=True, **UNCOUNTED, **_OPTIONS)
 inlined = njit(forceinline=True, **UNCOUNTED, **_OPTIONS)
 

@@ -1,16 +1,17 @@
 """The parameters of a Dirichlet prior that all components share, or that follow a path."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
 from scipy.special import logsumexp
 
-from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.model.forms.hyperparameters import Hyperparameter, read_hyperparameter
-from bnbcp_ppl.model.probe import Probe, base_distribution, constant, same
+from bnbcp_ppl.model.probe import Probe, base_distribution, constant, constraint_of, same
 from bnbcp_ppl.model.updates.dirichlet import BASE_PRIOR, Dirichlet
-from bnbcp_ppl.model.updates.dynamic import Dynamic, periods_beyond
+from bnbcp_ppl.model.updates.dynamic import PATH_UPDATE, Dynamic, periods_beyond
+from bnbcp_ppl.model.updates.interface import Factor
 
 
 class Concentrations(NamedTuple):
@@ -18,6 +19,17 @@ class Concentrations(NamedTuple):
     sites: dict[str, str]  # what each gets
     concentration: Hyperparameter
     base: str | None = None  # the parameter, if it is learned
+    path: str | None = None
+    drift: Hyperparameter = Hyperparameter(0.0)
+
+    def values(self, fitted: Factor, order: Ints) -> dict[str, Any]:
+        """Its sites, where this update has them."""
+        values: dict[str, Any] = self.concentration.at(fitted.concentration)
+        if self.base and isinstance(fitted, Dirichlet):
+            values[self.base] = fitted.a / fitted.concentration
+        if self.path and isinstance(fitted, Dynamic):
+            values |= {self.path: fitted.paths.T[np.argsort(order)]} | self.drift.at(fitted.drift)
+        return values
 
 
 def read_common(probe: Probe, a: Floats, mode: str, banned: set[str]) -> Concentrations | None:
@@ -64,10 +76,10 @@ def read_dynamic(probe: Probe, a: Floats, mode: str, banned: set[str]) -> Concen
         if not is_one and same(a, means[:, None, None] * is_seen.sum() * np.exp(logs)):
             both = {"concentration": concentration, "drift": drift}
             learned, paths = [k for k, each in both.items() if each.site], np.zeros(a[0].T.shape)
-            sites = {name: "random walk, by Newton or Hamiltonian steps"}
+            sites = {name: PATH_UPDATE}
             sites |= concentration.update("concentration") | drift.update("drift")
             update = Dynamic(concentration.value, drift.value, learned, is_seen, paths)
-            return Concentrations(update, sites, concentration)
+            return Concentrations(update, sites, concentration, None, name, drift)
     return None
 
 
@@ -77,6 +89,7 @@ def _learned_base(probe: Probe, bases: Floats, banned: set[str]) -> tuple[str, s
         name
         for name, start in probe.initial.items()
         if np.shape(start) == bases.shape[1:]
+        and constraint_of(probe.probed[name]) is dist.constraints.positive
         and same(bases, probe.value(name) / probe.value(name).mean(axis=1, keepdims=True))
     ]
     for factor in probe.sites:

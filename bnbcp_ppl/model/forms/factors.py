@@ -118,10 +118,14 @@ def _with_concentrations(
     require_positive(form.rows.sites[0], "concentration", a[0, is_constant])
     informed = {int(r): row for r, row in zip(free[is_own], a[0, is_own], strict=True)}
     shared = a[:, is_common]
-    if same(shared, shared[:, :1]) and (common := read_common(probe, shared[:, 0], mode, banned)):
+    common = read_common(probe, shared[:, 0], mode, banned) if same(shared, shared[:, :1]) else None
+    if common and probe.is_closed(form.sites | common.sites):
         return replace(form, common=common, informed=informed, sites=form.sites | common.sites)
-    if form.rows.sources != whole(form.rows.sites[0], probe.rank):
+    if form.gamma_shape or form.rows.sources != whole(form.rows.sites[0], probe.rank):
         return None
-    if common := read_dynamic(probe, a, mode, banned):
+    if np.shape(probe.sites[form.rows.sites[0]]["value"]) != a.shape[1:]:
+        return None
+    common = read_dynamic(probe, a, mode, banned)
+    if common and probe.is_closed(form.sites | common.sites):
         return replace(form, common=common, sites=form.sites | common.sites)
     return form

@@ -18,6 +18,10 @@ class Hyperparameter(NamedTuple):
     prior: Hyperprior | None = None
     unit: float = 1.0  # the value, over the site's
 
+    def at(self, value: float) -> dict[str, np.float64]:
+        """Its site, where it has this value."""
+        return {self.site: np.float64(value / self.unit)} if self.site else {}
+
     def update(self, of: str) -> dict[str, str]:
         how = "drawn exactly, or at its mode" if self.prior else "learned"
         return {self.site: f"{of}, {how}"} if self.site else {}
@@ -52,7 +56,11 @@ def require_positive(site: str, argument: str, values: Floats | float) -> None:
 def _tabulated(probe: Probe, name: str, unit: float) -> Hyperprior | None:
     """Its prior, if that depends on no other site."""
     sites, values = [run.sites[name] for run in probe.runs], np.exp(LOGS) / unit
-    if sites[0]["scale"] is not None or sites[0]["fn"].support.is_discrete:
+    if (
+        sites[0]["scale"] is not None
+        or sites[0]["fn"].support.is_discrete
+        or not probe.is_closed([name])
+    ):
         return None
     with concretely():
         tables = np.array([site["fn"].log_prob(values) for site in sites]) + np.log(values)

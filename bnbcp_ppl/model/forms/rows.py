@@ -10,7 +10,8 @@ import numpyro.distributions as dist
 from numpy.typing import NDArray
 
 from bnbcp_ppl.data.cells import Floats
-from bnbcp_ppl.model.probe import Probe, same
+from bnbcp_ppl.model.dependence import Path
+from bnbcp_ppl.model.probe import Probe, base_distribution, same
 
 
 class Row(NamedTuple):
@@ -45,9 +46,16 @@ def whole(site: str, rank: int) -> list[Row | None]:
 
 def trace_rows(probe: Probe, position: int, family: type, banned: set[str]) -> Rows | None:
     """None unless every row is a constant, or its own row of a site of this family."""
+    if (dependence := probe.structure.factors[position]).path > Path.LINEAR:
+        return None
     candidates = [
-        name for name in probe.probed if name not in banned and probe.is_plain(name, family)
+        name
+        for name in probe.probed
+        if name not in banned and probe.is_plain(name, family)
+        if name in dependence.sites or not probe.is_traceable
     ]
+    if not dependence.sites <= {*candidates}:
+        return None
     size = np.shape(probe.observation.factors[position])[1]
     if (site := probe.factor_site(position)) is not None:
         return Rows(whole(site, probe.rank), np.ones(size)) if site in candidates else None
@@ -82,6 +90,20 @@ def trace_rows(probe: Probe, position: int, family: type, banned: set[str]) -> R
     ):
         return None
     return Rows(sources, np.ones(size) if exposures is None else exposures)
+
+
+def put_rows(probe: Probe, rows: Rows, factor: Floats, values: dict[str, Floats]) -> None:
+    """Write a (rank, size) factor whose rows sum to one into the values of its sites."""
+    for row, loadings in zip(rows.sources, factor, strict=True):
+        if row is None:
+            continue
+        site = probe.sites[row.site]
+        if row.site not in values:  # rows that the model leaves unused stay even
+            values[row.site] = np.full(np.shape(site["value"]), 1 / len(loadings))
+        rate = np.broadcast_to(
+            getattr(base_distribution(site["fn"]), "rate", 1), values[row.site].shape
+        )
+        _row(values[row.site][None], row)[0] = loadings / _row(rate[None], row)[0]
 
 
 def _as_rows(values: Floats, is_transposed: bool) -> Floats:

@@ -5,8 +5,14 @@ from typing import NamedTuple
 import numpy as np
 import numpyro.distributions as dist
 
+from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.model.dependence import Path
 from bnbcp_ppl.model.distributions import LogGamma, LogitBeta
-from bnbcp_ppl.model.forms.hyperparameters import read_hyperparameter, require_positive
+from bnbcp_ppl.model.forms.hyperparameters import (
+    Hyperparameter,
+    read_hyperparameter,
+    require_positive,
+)
 from bnbcp_ppl.model.probe import Probe, constant
 from bnbcp_ppl.model.updates.beta_gamma import BetaGamma
 from bnbcp_ppl.model.updates.gamma_product import GammaProduct
@@ -15,12 +21,33 @@ from bnbcp_ppl.model.updates.gamma_product import GammaProduct
 class WeightsForm(NamedTuple):
     update: BetaGamma | GammaProduct
     sites: dict[str, str]  # what each gets; the weights' own come first
+    g: Hyperparameter = Hyperparameter(0.0)
+    log_scale: float = 0.0  # what the factors multiply the weights by
+    is_log: bool = True  # whether the site holds their logs
+
+    def values(self, log_weights: Floats, scales: Floats) -> dict[str, Floats]:
+        """Its own sites, at a draw of the weights and of the logs of their scales."""
+        names, logs = (
+            [name for name in self.sites if name != self.g.site],
+            log_weights - self.log_scale,
+        )
+        drawn = [logs if self.is_log else np.exp(logs), scales - self.log_scale]
+        return dict(zip(names[::-1], drawn, strict=False))
 
 
 def read_weights(
     probe: Probe, shapes: list[float], log_scale: float, banned: set[str]
 ) -> WeightsForm | None:
     """`shapes` and `log_scale` are of the Gamma variables that the factors add to the product."""
+    form, dependence = _matched(probe, shapes, log_scale, banned), probe.structure.log_weights
+    if form is None or dependence.path > Path.SMOOTH or not dependence.sites <= {*form.sites}:
+        return None
+    return form._replace(log_scale=log_scale) if probe.is_closed(form.sites) else None
+
+
+def _matched(
+    probe: Probe, shapes: list[float], log_scale: float, banned: set[str]
+) -> WeightsForm | None:
     logs = probe.stacked(lambda run: np.broadcast_to(run.observation.log_weights, probe.rank))
     if (shift := constant(logs)) is not None:
         return _product(shapes, log_scale + shift, [], {})
@@ -39,7 +66,9 @@ def read_weights(
     require_positive(name, "concentration", g.value)
     scales = probe.argument(name, "log_scale") if is_log else -np.log(probe.argument(name, "rate"))
     if (shift := constant(scales)) is not None:
-        return None if g.site else _product([*shapes, g.value], log_scale + shift, [], sites)
+        return (
+            None if g.site else _product([*shapes, g.value], log_scale + shift, [], sites, is_log)
+        )
 
     logit_p = probe.source(scales, "sample")
     if logit_p is None or logit_p in banned or not probe.is_plain(logit_p, LogitBeta):
@@ -50,14 +79,19 @@ def read_weights(
     require_positive(logit_p, "a and b", np.array([a, b]))
     sites = dict.fromkeys([logit_p, name], "beta-gamma, exact")
     if not shapes and not log_scale:
-        return WeightsForm(BetaGamma(a, b, g.value, bool(g.site), g.prior), sites | g.update("g"))
-    return None if g.site else _product([*shapes, g.value], log_scale, [a, b], sites)
+        update = BetaGamma(a, b, g.value, bool(g.site), g.prior)
+        return WeightsForm(update, sites | g.update("g"), g, is_log=is_log)
+    return None if g.site else _product([*shapes, g.value], log_scale, [a, b], sites, is_log)
 
 
 def _product(
-    shapes: list[float], log_scale: float, beta: list[float], sites: dict[str, str]
+    shapes: list[float],
+    log_scale: float,
+    beta: list[float],
+    sites: dict[str, str],
+    is_log: bool = True,
 ) -> WeightsForm | None:
     if not shapes:
         return None
     least, *others = sorted(shapes)
-    return WeightsForm(GammaProduct(least, others, log_scale, beta), sites)
+    return WeightsForm(GammaProduct(least, others, log_scale, beta), sites, is_log=is_log)

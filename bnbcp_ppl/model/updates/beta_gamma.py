@@ -70,7 +70,7 @@ class BetaGamma(Weights):
 
     @property
     def hyperparameters(self) -> dict[str, Floats]:
-        return {self.g_prior.site: np.array(self.g)} if self.g_prior else {}
+        return {self.g_prior.site: np.array(self.g / self.g_prior.unit)} if self.g_prior else {}
 
     def learn(self, runs: Sequence[Statistics]) -> Self:
         if not self.is_learned:

@@ -25,6 +25,7 @@ from bnbcp_ppl.model.updates.columns import DirichletColumns, dirichlet_multinom
 from bnbcp_ppl.model.updates.interface import Draw, Statistics
 from bnbcp_ppl.model.updates.random_walk import Precision
 
+PATH_UPDATE = "random walk, by Newton or Hamiltonian steps"
 _LEAST_MASS, _MOST_CONCENTRATION, _MOST_DRIFT = 0.25, 1e5, 3.0
 _UNTOLD_RANGE = 4.0  # how far a path wanders over all periods, where the counts cannot tell
 _STRIDE = 0.3  # between the logs of the hyperparameters that are compared

@@ -31,6 +31,7 @@ class Updates:
     others: OtherSites | None = None
     named: list[int] | None = None  # anchored components that a result shows, however light
     stands_for: "Updates | None" = None  # the model for which this one stands in, early in a search
+    keeps_sites: bool = False  # whether deterministic sites need a draw of every site
 
     @property
     def concentrations(self) -> list[float] | None:

@@ -1,0 +1,44 @@
+"""The updates of `bnbcp_model`, straight from its prior. They need neither JAX nor a check.
+
+A test holds them equal to what `reading.py` makes of that model.
+"""
+
+import numpy as np
+
+from bnbcp_ppl.data.scanned import AnyTensor, unseen_labels
+from bnbcp_ppl.model.likelihoods import find_likelihood
+from bnbcp_ppl.model.prior import FIRST_DRIFT, Prior, check_dynamic, smooth_start
+from bnbcp_ppl.model.updates.beta_gamma import BetaGamma
+from bnbcp_ppl.model.updates.dirichlet import Dirichlet
+from bnbcp_ppl.model.updates.dynamic import PATH_UPDATE, Dynamic
+from bnbcp_ppl.model.updates.interface import Factor
+from bnbcp_ppl.model.updates.listing import Updates
+
+
+def built_in(
+    tensor: AnyTensor, max_rank: int, prior: Prior | None, likelihood: str | None
+) -> tuple[Updates, dict[str, str]]:
+    """The updates, and what each site gets."""
+    prior, family = prior or Prior(), find_likelihood(likelihood or "poisson")
+    check_dynamic(prior, tensor)
+    modes, sites = list[Factor](), dict[str, str]()
+    for mode, size in zip(tensor.modes, tensor.shape, strict=True):
+        fixed = prior.fixed_concentration(mode, tensor)
+        a = fixed or smooth_start(tensor.total, max_rank, size)
+        if not fixed:
+            sites[f"concentration_{mode}"] = "concentration, learned"
+        if mode == prior.dynamic:
+            learned = ["drift"] if fixed else ["concentration", "drift"]
+            paths = np.zeros((size, max_rank))
+            modes.append(Dynamic(a, FIRST_DRIFT, learned, tensor.observed(mode), paths))
+            sites |= {f"drift_{mode}": "drift, learned", f"path_{mode}": PATH_UPDATE}
+            continue
+        if has_base := prior.learns_base(mode, tensor):
+            sites[f"base_{mode}"] = "base, learned"
+        modes.append(Dirichlet(size, a, not fixed, has_base, None, unseen_labels(tensor, mode)))
+    sites |= dict.fromkeys(["logit_p", "log_weights"], "beta-gamma, exact")
+    sites |= {f"factor_{mode}": "Dirichlet, exact" for mode in tensor.modes}
+    sites |= dict.fromkeys(family.sites, "drawn exactly, or at its mode")
+    eps = prior.eps_at(max_rank)
+    weights = BetaGamma(prior.c * eps, prior.c * (1 - eps), prior.g)
+    return Updates(tensor.shape, max_rank, family, weights, tuple(modes)), sites
