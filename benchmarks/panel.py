@@ -67,12 +67,23 @@ def log_linear(data: Table) -> float:
     return score(data.is_held, best)
 
 
-def fitted(data: Table, max_rank: int, seed: int, **options: Any) -> dict[str, float]:
+def fitted(data: Table, max_rank: int, seed: int, **options: Any) -> dict[str, Any]:
     train, started = data.train, time.perf_counter()
     fit = bnbcp.fit(train, max_rank, seed=seed, progress=False, **options)
     seconds = time.perf_counter() - started
-    score = fit.log_prob(np.argwhere(data.is_held), data.counts[data.is_held]).mean()
-    return {"score": score, "rank": fit.rank, "steps": fit.num_steps, "seconds": seconds}
+    cells, counts = np.argwhere(data.is_held), data.counts[data.is_held]
+    expected, low, high = fit.predict_interval(cells)[["expected", "low", "high"]].to_numpy().T
+    is_covered = pd.Series((low <= counts) & (counts <= high))[expected >= 10]
+    bands = is_covered.groupby(np.log10(expected[expected >= 10]).astype(int)).agg(["mean", "size"])
+    errors = (expected - counts)[counts > 0]
+    return {
+        "score": fit.log_prob(cells, counts).mean(),
+        "rank": fit.rank,
+        "seconds": seconds,
+        "coverage": "/".join(f"{x:.2f}" for x in bands["mean"][bands["size"] >= 50]) or "-",
+        "rmse": np.sqrt(np.mean(errors**2)),
+        "mape": np.mean(np.abs(errors) / counts[counts > 0]),
+    }
 
 
 def main() -> None:
@@ -82,14 +93,16 @@ def main() -> None:
     parser.add_argument("--max-ranks", nargs="+", type=int, default=[25, 50, 200])
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--split", type=int, default=0, help="the seed of the held-out cells")
-    parser.add_argument("--likelihood", default="negative_binomial")
+    parser.add_argument("--likelihood", default="overdispersed")
     parser.add_argument("--method", default="vb")
+    parser.add_argument("--restarts", type=int)
     args = parser.parse_args()
-    options = {"likelihood": args.likelihood, "method": args.method}
+    options = {"likelihood": args.likelihood, "method": args.method, "num_restarts": args.restarts}
     warnings.simplefilter("ignore", bnbcp.FitWarning)
     fitted(table(args.data, "rodents"), 3, 0, **options)  # loads the kernels
 
-    formats = {"score": "{:.3f}", "rank": "{}", "steps": "{}", "seconds": "{:.1f}"}
+    formats = {"score": "{:.3f}", "rank": "{}", "seconds": "{:.1f}", "coverage": "{}"}
+    formats |= {"rmse": "{:.1f}", "mape": "{:.3f}"}
     for name in args.names:
         data, rows = table(args.data, name, args.split), {}
         for max_rank in args.max_ranks:

@@ -65,7 +65,7 @@ class SpilledCells:
             self._unsorted.remove(path)
         with path.open("rb") as file:
             touched, local, opens, counts, *sums = (np.load(file) for _ in range(6))
-        return touched, Fibres(local, opens, counts, *map(float, sums))
+        return touched, Fibres(local, opens, counts, float(sums[0]), float(sums[1]))
 
     def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
         def jobs(thread: int, num_threads: int) -> Iterator[Job]:

@@ -35,6 +35,9 @@ class CellLikelihood(Protocol):
     @property
     def rule(self) -> Rule: ...
 
+    def burst(self, theta: float) -> float:
+        """The mean count for each latent event."""
+
     def check(self, counts: Ints) -> None:
         """Refuse counts that it cannot have."""
 

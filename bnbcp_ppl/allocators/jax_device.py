@@ -141,7 +141,7 @@ def _sampled(
     with jax.enable_x64():  # float32 cannot count beyond 2**24
         rates = np.maximum(np.exp(_jitted_log_rates(*logs, rows)), 1e-280)
         latent, excess = np.empty((2, len(rates)))
-        rule.expect(counts, rates, theta, latent, excess)
+        rule.expect(counts, rates, theta, rule.kappa, latent, excess)
         rule.draw(counts, rates, theta, latent, rng)
         key = jax.random.key(int(rng.integers(2**63)))
         return np.asarray(_scatter(*logs, rows, latent, key)), excess, latent

@@ -7,8 +7,9 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import DTypeLike
 
-from bnbcp_ppl.allocators.interface import Allocation, CellLikelihood, Parameters
+from bnbcp_ppl.allocators.interface import Allocation, CellLikelihood, Parameters, first_rows
 from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels.cells import fused
 from bnbcp_ppl.kernels.cells.fibres import Fibres, fibre_starts, sort_into_fibres
 from bnbcp_ppl.kernels.cells.latent import DRAW, EXPECT, Rule
@@ -48,6 +49,21 @@ class ThreadedAllocator(NamedTuple):
         """From cells given as rows of the stacked factors."""
         return cls(likelihood.rule, sort_into_fibres(rows, counts))
 
+    def within(self, tensor: CountTensor, rows: Ints | None = None) -> "ThreadedAllocator":
+        """With this tensor's exposures and precision. `rows` are those that the cells number."""
+        cells = self.cells._replace(mean_count=tensor.total / max(tensor.nnz, 1))
+        if (exposure := tensor.exposure) is not None:
+            stacked = np.sort(cells.rows if rows is None else rows[cells.rows], axis=1)
+            shares = exposure.shares_of(stacked - first_rows(tensor.shape))
+            cells = cells._replace(
+                exposures=shares, mean_count=cells.mean_count / exposure.shares.mean()
+            )
+        return self._replace(cells=cells)
+
+    def rates(self, parameters: Parameters) -> Floats:
+        rates = cell_rates(parameters, self.cells.rows)
+        return rates * self.cells.exposures if len(self.cells.exposures) else rates
+
     def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
         sizes = (len(self.cells.rows), self.cells.mean_count)
         return allocate_jobs(lambda *share: [Job(*self, *share)], *sizes, parameters, rng)
@@ -77,7 +93,17 @@ def allocate_jobs(
         recent = None if stream else aligned_zeros(num_rows, width, dtype)
         for rule, cells, first, stride in jobs(thread, num_threads):
             own = (fused.pointer(rule.draw, DRAW), stream) if stream else (recent,)
-            arguments = (packed, *cells[:3], parameters.theta, first, stride, scratch, stats)
+            arguments = (
+                packed,
+                *cells[:3],
+                cells.exposures,
+                float(parameters.theta),
+                rule.kappa,
+                first,
+                stride,
+                scratch,
+                stats,
+            )
             sums = loop(fused.pointer(rule.expect, EXPECT), *arguments, *own)
             excess += sums[0] - cells.log_factorials * (first == 0)
             latent += sums[1]

@@ -36,6 +36,7 @@ from bnbcp_ppl.model.forward import bind, rebind
 from bnbcp_ppl.model.prior import Prior
 from bnbcp_ppl.model.probe import Model
 from bnbcp_ppl.model.reading import Reading, read_model
+from bnbcp_ppl.model.updates.listing import Updates
 from bnbcp_ppl.model.verification import verify
 from bnbcp_ppl.posterior.decomposition import Decomposition, Outcome
 from bnbcp_ppl.posterior.derived import derive
@@ -81,7 +82,8 @@ def fit(
         max_rank: an upper bound; the fit finds how many components the data need.
         method: "vb" (the default), "gibbs", "svi" or "cdf"; or "nuts". `Fit.updates` says
             which update each of the model's sites got.
-        likelihood: "poisson" (the default), "negative_binomial" or "bernoulli".
+        likelihood: "poisson" (the default), "overdispersed" (for most real tables),
+            "negative_binomial" or "bernoulli".
         progress: whether to show a progress bar.
         num_steps: a cap on the steps. By default a fit stops when it has converged.
         batch_size: the nonzeros in a minibatch of SVI or CDF.
@@ -171,7 +173,7 @@ def resume(
     model, reading, updates = (
         model or earlier.model,
         None,
-        None if isinstance(start, dict | None) else getattr(start, "starts", start).model,
+        _updates_of(start),
     )
     if options["own_model"] and model is None:
         if updates is None or updates.others:
@@ -254,7 +256,7 @@ class _Job:
         return Fit(found, self.run.progress, self.model)
 
     def finished(self) -> Fit:
-        """The snapshot, checked against the model's own density, and with its deterministic sites."""
+        """The snapshot, checked against the model's density, with its deterministic sites."""
         result, reading = self.snapshot(), self.reading
         found, fitted = (
             result.decomposition,
@@ -294,6 +296,12 @@ class _Job:
         for message in concerns(result):
             warnings.warn(message, FitWarning, stacklevel=3)
         return result
+
+
+def _updates_of(progress: Progress | None) -> Updates | None:
+    """NumPyro's engines have none."""
+    search = progress.starts if isinstance(progress, Sampling) else progress
+    return search.model if isinstance(search, Restarts) else None
 
 
 def _as_fit(source: Fit | PathLike) -> Fit:

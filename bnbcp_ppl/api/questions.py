@@ -82,14 +82,17 @@ class Queries:
         """
         return mixtures.similar_labels(self.decomposition, mode, label, top)
 
-    def predict_interval(self, cells: Any, *, prob: float = 0.9) -> pd.DataFrame:
+    def predict_interval(
+        self, cells: Any, *, prob: float = 0.9, exposure: Any = None
+    ) -> pd.DataFrame:
         """Expected counts of `cells`, as `predict` takes them, with intervals for the counts.
 
-        Columns: one a mode, expected, low, high. An interval covers both the likelihood's noise and
-        the rate's uncertainty: it is that of the negative binomial with the posterior predictive
-        mean and variance, or of the Bernoulli with that mean.
+        Columns: one a mode, expected, low, high. An interval holds the likelihood's noise, the
+        rate's uncertainty and the spread between runs, and is wider where a missing cell is an
+        extrapolation. It is that of the negative binomial with that mean and variance, or of the
+        Bernoulli with that mean. `exposure` is as in `predict`.
         """
-        return count_intervals.predict_interval(self.decomposition, cells, prob)
+        return count_intervals.predict_interval(self.decomposition, cells, prob, exposure)
 
     def completions(
         self, mode: str, given: Any, *, top: int = 10, exclude_seen: bool = False

@@ -94,7 +94,8 @@ class Fit(Queries):
         """Each component's expected number of latent events, heaviest first.
 
         Under the Poisson likelihood those are the counts. Under the negative binomial they are
-        bursts, each of `(dispersion - 1) / log(dispersion)` counts on average.
+        bursts, each of `(dispersion - 1) / log(dispersion)` counts on average. With an exposure,
+        they are what all cells would have at the largest one.
         """
         return self.decomposition.weights
 
@@ -110,8 +111,15 @@ class Fit(Queries):
 
     @property
     def dispersion(self) -> float | None:
-        """A cell's variance over its mean under the negative binomial likelihood, else None."""
+        """`d` in a cell's variance: `d mean` under the negative binomial likelihood, and
+        `d mean + mean^2 / k` under the overdispersed one. Otherwise None."""
         return self.decomposition.dispersion
+
+    @property
+    def k(self) -> float | None:
+        """Under the overdispersed likelihood, large counts vary by the share `1 / sqrt(k)`."""
+        likelihood = self.decomposition.likelihood
+        return likelihood.k if likelihood.has_k else None
 
     @property
     def concentrations(self) -> dict[str, float]:
@@ -134,9 +142,13 @@ class Fit(Queries):
         """The engine's objective and number of components, by step."""
         return pd.DataFrame(self.decomposition.history).set_index("step")
 
-    def predict(self, cells: Any) -> Floats:
-        """Expected counts of `cells`: an (n, K) index array, or a frame of labels."""
-        return self.decomposition.predict(locate(cells, self.labels))
+    def predict(self, cells: Any, *, exposure: Any = None) -> Floats:
+        """Expected counts of `cells`: an (n, K) index array, or a frame of labels.
+
+        Args:
+            exposure: one number, or one a cell, in place of the tensor's. 1000 gives rates per 1000.
+        """
+        return self.decomposition.predict(locate(cells, self.labels), exposure)
 
     def log_prob(self, cells: Any, counts: ArrayLike) -> Floats:
         """The log-probability of each cell's count at its posterior mean rate."""

@@ -27,7 +27,7 @@ _NUMBERS = {
 }
 _CHOICES = {
     "method": ("vb", "gibbs", "svi", "cdf", "nuts"),
-    "likelihood": ("poisson", "negative_binomial", "bernoulli"),
+    "likelihood": ("poisson", "overdispersed", "negative_binomial", "bernoulli"),
     "backend": ("numba", "jax"),
 }
 

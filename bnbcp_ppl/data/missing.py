@@ -1,60 +1,99 @@
-"""Patterns of missing cells that are too large to list: whole slices and self-pairs."""
+"""Patterns of missing cells that are too large to list: slices, self-pairs and other joint labels."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bnbcp_ppl.data.cells import Ints, find_cells
+from bnbcp_ppl.data.cells import Floats, Ints, distinct_cells, find_cells
+from bnbcp_ppl.data.limits import require_memory
 
 
 class Side(NamedTuple):
-    """Some modes, and a list of joint positions along them."""
+    """Some modes, and a list of joint positions along them, each of which may have a weight."""
 
     modes: tuple[int, ...]
     indices: Ints  # (n, len(modes))
+    weights: Floats | None = None
+
+    def along(self, modes: Sequence[int]) -> Ints:
+        return self.indices[:, [self.modes.index(mode) for mode in modes]]
+
+    def has(self, positions: Ints, shape: Sequence[int]) -> NDArray[np.bool_]:
+        return find_cells(positions, self.indices, [shape[mode] for mode in self.modes]) >= 0
 
 
 Block = tuple[Side, ...]
 """The Cartesian product of sides that cover each mode once. A CP rate sums over it side by side."""
 
 
+def everything(shape: Sequence[int]) -> Block:
+    return tuple(Side((mode,), np.arange(size)[:, None]) for mode, size in enumerate(shape))
+
+
+def joined(block: Block, modes: Collection[int]) -> Block:
+    """The same cells, with one side, the first, that has all of these modes. None has weights."""
+    touched = [side for side in block if not {*side.modes}.isdisjoint(modes)]
+    sizes, own = [len(side.indices) for side in touched], sum((s.modes for s in touched), ())
+    remedy = "Give missing cells and exposures by the same modes, or by modes that do not overlap."
+    require_memory(32 * len(own) * math.prod(sizes), "This pattern of missing cells", remedy)
+    picks = np.indices(sizes).reshape(len(sizes), -1)
+    indices = np.hstack([side.indices[at] for side, at in zip(touched, picks, strict=True)])
+    return (Side(own, indices), *(side for side in block if {*side.modes}.isdisjoint(modes)))
+
+
 @dataclass(frozen=True)
 class MissingPattern:
-    """Missing slices (positions, by mode) and missing pairs of positions along two modes."""
+    """Missing slices (positions, by mode), self-pairs, and joint positions along other modes."""
 
     slices: dict[int, Ints] = field(default_factory=dict)
     pairs: Side | None = None
+    sides: tuple[Side, ...] = ()
+
+    @property
+    def _joint(self) -> tuple[Side, ...]:
+        return self.sides if self.pairs is None else (*self.sides, self.pairs)
+
+    def adding(self, new: Side, shape: Sequence[int]) -> "MissingPattern":
+        """`new` has its modes in ascending order."""
+        if len(new.modes) == 1:
+            (mode,), positions = new.modes, new.indices[:, 0]
+            slices = self.slices | {mode: np.union1d(self.slices.get(mode, positions), positions)}
+            return MissingPattern(slices, self.pairs, self.sides)
+        alike = [side.indices for side in (*self.sides, new) if side.modes == new.modes]
+        indices = distinct_cells(np.concatenate(alike), [shape[mode] for mode in new.modes])
+        others = [side for side in self.sides if side.modes != new.modes]
+        return MissingPattern(self.slices, self.pairs, (*others, Side(new.modes, indices)))
 
     def covers(self, cells: Ints, shape: Sequence[int]) -> NDArray[np.bool_]:
         covered = np.zeros(len(cells), bool)
         for mode, positions in self.slices.items():
             covered |= np.isin(cells[:, mode], positions)
-        if self.pairs is not None:
-            modes = list(self.pairs.modes)
-            sizes = [shape[mode] for mode in modes]
-            covered |= find_cells(cells[:, modes], self.pairs.indices, sizes) >= 0
+        for side in self._joint:
+            covered |= side.has(cells[:, list(side.modes)], shape)
         return covered
 
     def blocks(self, shape: Sequence[int]) -> list[Block]:
-        """The pattern as blocks that do not overlap."""
-        if not self.slices and self.pairs is None:
+        """The pattern as blocks that do not overlap, one for each mode's slices first."""
+        if not self.slices and not self._joint:
             return []
-        remaining = [Side((mode,), np.arange(size)[:, None]) for mode, size in enumerate(shape)]
-        blocks = []
+        remaining, blocks = list(everything(shape)), []
         for mode, positions in self.slices.items():
             sliced = Side((mode,), positions[:, None])
             blocks.append((*remaining[:mode], sliced, *remaining[mode + 1 :]))
             remaining[mode] = Side((mode,), np.delete(np.arange(shape[mode]), positions)[:, None])
-        if self.pairs is not None:
-            modes, pairs = self.pairs
+        for number, (modes, indices, _) in enumerate(self._joint):
             for column, mode in enumerate(modes):
-                pairs = pairs[np.isin(pairs[:, column], remaining[mode].indices)]
-            others = [side for side in remaining if side.modes[0] not in modes]
-            blocks.append((Side(modes, pairs), *others))
+                indices = indices[np.isin(indices[:, column], remaining[mode].indices)]
+            block = (Side(modes, indices), *(s for s in remaining if s.modes[0] not in modes))
+            for earlier in self._joint[:number]:
+                side, *others = joined(block, earlier.modes)
+                is_new = ~earlier.has(side.along(earlier.modes), shape)
+                block = (Side(side.modes, side.indices[is_new]), *others)
+            blocks.append(block)
         return [block for block in blocks if all(len(side.indices) for side in block)]
 
     def size(self, shape: Sequence[int]) -> int:

@@ -3,6 +3,7 @@
 import html
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,13 @@ from bnbcp_ppl.data.cells import (
     Ints,
     as_cells,
     as_integers,
+    cell_keys,
     check_total,
     distinct_cells,
     find_cells,
     sum_repeats,
 )
+from bnbcp_ppl.data.exposure import Exposure, exposure_table, named
 from bnbcp_ppl.data.labels import (
     Labels,
     label_frame,
@@ -28,7 +31,7 @@ from bnbcp_ppl.data.labels import (
     preview,
 )
 from bnbcp_ppl.data.limits import check_shape
-from bnbcp_ppl.data.missing import MissingPattern, Side
+from bnbcp_ppl.data.missing import MissingPattern, Side, joined
 from bnbcp_ppl.data.read_only import ReadOnly
 from bnbcp_ppl.data.split import HeldOut, hold_out
 from bnbcp_ppl.data.wording import layout, printable
@@ -70,6 +73,7 @@ class CountTensor:
         listed = as_cells([] if missing is None else missing, self.shape, "missing")
         self.missing = _frozen(distinct_cells(listed, self.shape))
         self.pattern = MissingPattern()
+        self.exposure: Exposure | None = None
         both = self.missing[find_cells(self.missing, self.indices, self.shape) >= 0]
         if len(both):
             raise ValueError(
@@ -146,15 +150,21 @@ class CountTensor:
 
     def observed(self, mode: str) -> NDArray[np.bool_]:
         """For each label of a mode, whether any of its cells is observed."""
-        axis = mode_position(self.modes, mode)
-        size = self.shape[axis]
-        missing = np.bincount(self.missing[:, axis], minlength=size).astype(object)
+        return self._has_observed((mode_position(self.modes, mode),))
+
+    def _has_observed(self, axes: tuple[int, ...]) -> NDArray[np.bool_]:
+        """Likewise for each joint label of some modes."""
+        sizes = [self.shape[axis] for axis in axes]
+
+        def tally(positions: Ints) -> np.ndarray:
+            counts = np.bincount(cell_keys(positions, sizes), minlength=math.prod(sizes))
+            return counts.astype(object)  # whose multiples may exceed int64
+
+        missing = tally(self.missing[:, axes])
         for block in self.pattern.blocks(self.shape):
-            side = next(side for side in block if axis in side.modes)
-            others = math.prod(len(other.indices) for other in block if other is not side)
-            counts = np.bincount(side.indices[:, side.modes.index(axis)], minlength=size)
-            missing += counts.astype(object) * others  # which may exceed int64
-        return missing != math.prod(self.shape) // size
+            side, *others = joined(block, axes)
+            missing += tally(side.along(axes)) * math.prod(len(each.indices) for each in others)
+        return (missing != math.prod(self.shape) // math.prod(sizes)).reshape(sizes)
 
     def to_frame(self, count: str = "count") -> pd.DataFrame:
         """The nonzeros, with one column of labels a mode and one of counts."""
@@ -173,22 +183,66 @@ class CountTensor:
     ) -> "CountTensor":
         """A copy in which more cells are missing. Counts in those cells are set aside.
 
-        Slices and self-pairs are never listed cell by cell, so they may be of any size.
+        Only cells that are given by all modes are listed one by one. The rest may be of any size.
 
         Args:
-            cells: an (n, K) index array or a frame of labels.
+            cells: an (n, K) index array, or a frame of labels. A frame of some of the modes, such
+                as the subjects and visits that have no sample, stands for all cells that match it.
             slices: labels by mode; every cell with one of these labels is missing.
             self_pairs: two modes; every cell with the same label in both is missing.
         """
-        sliced = dict(self.pattern.slices)
+        pairs = self.pattern.pairs if self_pairs is None else self._self_pairs(self_pairs)
+        pattern = replace(self.pattern, pairs=pairs)
         for mode, wanted in (slices or {}).items():
             position = mode_position(self.modes, mode)
             positions = label_positions(self.labels[mode], wanted)
-            sliced[position] = np.union1d(sliced.get(position, positions), positions)
-        pairs = self.pattern.pairs if self_pairs is None else self._self_pairs(self_pairs)
-        pattern = MissingPattern(sliced, pairs)
+            pattern = pattern.adding(Side((position,), positions[:, None]), self.shape)
+        names = list(cells if isinstance(cells, Mapping) else getattr(cells, "columns", self.modes))
+        if names and not {*self.modes} <= {*names}:
+            axes = tuple(sorted(mode_position(self.modes, name) for name in names))
+            some = {self.modes[axis]: self._labels[self.modes[axis]] for axis in axes}
+            pattern, cells = pattern.adding(Side(axes, locate(cells, some)), self.shape), None
+        return self._with(pattern, locate([] if cells is None else cells, self.labels))
 
-        added = locate([] if cells is None else cells, self.labels)
+    def with_exposure(self, exposure: Any) -> "CountTensor":
+        """A copy whose expected counts are in proportion to an exposure, such as a population.
+
+        The components then describe rates. A cell whose exposure is zero is missing.
+
+        Args:
+            exposure: by cell or by any of the modes, in any unit. It is a Series whose index is
+                named after those modes, an xarray, or an array with an axis for each of them.
+
+        >>> tensor = CountTensor.from_array([[4, 2], [0, 0]], ["town", "year"])
+        >>> tensor.with_exposure(pd.Series([500, 0]).rename_axis("town")).num_missing
+        2
+        """
+        table = exposure_table(exposure, self.labels)
+        is_absent = np.isnan(table.values)
+        is_absent &= self._has_observed(table.modes) if is_absent.any() else False
+        values = np.nan_to_num(table.values, nan=0, posinf=np.inf, neginf=-np.inf)
+        has_count = np.zeros(values.shape, bool)
+        has_count[tuple(self.indices[:, table.modes].T)] = True
+        faults = {
+            "has no exposure. Give it one, or 0 if it was not observed": is_absent,
+            "has a negative or infinite exposure. Correct it": (values < 0) | np.isinf(values),
+            "has a count but an exposure of zero. Correct one": (values == 0) & has_count,
+        }
+        for fault, is_wrong in faults.items():
+            if is_wrong.any():
+                where = named(table.modes, np.argwhere(is_wrong)[0], self.labels)
+                raise ValueError(f"The cell {where} {fault}.")
+        if not values.any():
+            raise ValueError("Every exposure is zero, so nothing was observed.")
+        side, pattern = Side(table.modes, np.argwhere(values == 0)), self.pattern
+        if len(side.modes) < len(self.modes) and len(side.indices):
+            pattern = pattern.adding(side, self.shape)
+        is_listed = len(side.modes) == len(self.modes)
+        tensor = self._with(pattern, side.indices if is_listed else self.missing)
+        tensor.exposure = Exposure(table.modes, values)
+        return tensor
+
+    def _with(self, pattern: MissingPattern, added: Ints) -> "CountTensor":
         listed = distinct_cells(np.concatenate([self.missing, added]), self.shape)
         listed = listed[~pattern.covers(listed, self.shape)]
         kept = ~pattern.covers(self.indices, self.shape)
@@ -196,7 +250,7 @@ class CountTensor:
         tensor = CountTensor(
             self.indices[kept], self.counts[kept], self.shape, listed, labels=self.labels
         )
-        tensor.pattern = pattern
+        tensor.pattern, tensor.exposure = pattern, self.exposure
         return tensor
 
     def split(
@@ -234,6 +288,9 @@ class CountTensor:
 
     def __repr__(self) -> str:
         missing = f", {self.num_missing:,} missing" if self.num_missing else ""
+        if self.exposure is not None:
+            by = " x ".join(printable(self.modes[axis]) for axis in self.exposure.modes)
+            missing += f", exposure by {by}"
         density = self.nnz / math.prod(self.shape)
         return (
             f"<CountTensor {layout(self.labels)}: {self.nnz:,} nonzeros "

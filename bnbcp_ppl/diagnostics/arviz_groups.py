@@ -68,7 +68,7 @@ def to_arviz(fit: Decomposition, request: Request, model: Model | None, progress
     groups["observed_data"] = _over_cells(fit, cells, cells.counts)
     groups["constant_data"] = _over_cells(fit, cells, cells.weights, "cell_weight")
     if request.log_likelihood:
-        values = log_likelihoods(draws, cells, fit.tensor.shape, fit.likelihood)
+        values = log_likelihoods(fit, draws, cells)
         groups["log_likelihood"] = _over_cells(fit, cells, values)
     if request.posterior_predictive:
         groups["posterior_predictive"] = _replicates(fit, draws, cells, rng)
@@ -114,6 +114,9 @@ def _parameters(fit: Decomposition, draws: Draws, kept: Ints, shows_factors: boo
     coords, names = {"component": kept}, dimension_names(fit.labels)
     if fit.dispersion is not None:
         variables["dispersion"] = (_SAMPLE, 1 + np.exp(draws.thetas))
+    if fit.likelihood.has_k:
+        log_k = draws.sites.get("log_k", np.full(draws.thetas.shape, np.log(fit.likelihood.k)))
+        variables["k_" if "k" in names.values() else "k"] = (_SAMPLE, np.exp(log_k))
     if shows_factors and draws.factors is not None:
         for (mode, name), part in zip(names.items(), mode_slices(fit.tensor.shape), strict=True):
             values = draws.factors[:, :, part, kept]
@@ -143,7 +146,7 @@ def _over_cells(
 
 def _replicates(fit: Decomposition, draws: Draws, cells: HeldOut, rng: Generator) -> xr.Dataset:
     counts = np.empty((draws.thetas.size, len(cells)), np.int64)
-    for row, (rates, theta) in enumerate(rates_by_draw(draws, cells, fit.tensor.shape)):
+    for row, (rates, theta) in enumerate(rates_by_draw(fit, draws, cells)):
         distribution = fit.likelihood.distribution(np.minimum(rates, _LARGEST_RATE), theta)
         counts[row] = distribution.rvs(random_state=rng)
     return _over_cells(fit, cells, counts.reshape(*draws.thetas.shape, -1))

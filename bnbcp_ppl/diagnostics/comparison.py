@@ -6,8 +6,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bnbcp_ppl.allocators.interface import first_rows
-from bnbcp_ppl.allocators.memory import cell_rates
 from bnbcp_ppl.data.cells import Floats, Ints, find_cells
 from bnbcp_ppl.data.split import HeldOut
 from bnbcp_ppl.data.tensor import CountTensor
@@ -62,11 +60,11 @@ def _scored(name: str, fit: Decomposition, heldout: HeldOut) -> _Scored:
     def terms(rates: Floats) -> Floats:
         return heldout.weights * fit.likelihood.log_prob(heldout.counts, rates, fit.posterior.theta)
 
-    rows, by_run = (cells + first_rows(shape)).astype(np.int32), []
+    by_run = []
     for predictors in fit.posterior.predictors_by_run():
-        total, count = np.zeros(len(rows)), 0
+        total, count = np.zeros(len(cells)), 0
         for parameters in predictors:
-            total, count = total + cell_rates(parameters, rows), count + 1
+            total, count = total + fit.rates_at(parameters, cells), count + 1
         by_run.append(total / count)
     count = 1 if fit.settings["model"].get("has_init") else len(by_run)
     variance = 0.0

@@ -10,8 +10,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from bnbcp_ppl.allocators.interface import first_rows
-from bnbcp_ppl.allocators.memory import cell_rates
 from bnbcp_ppl.data.scanned import in_memory
 from bnbcp_ppl.diagnostics.pointwise import check_sizes, log_likelihoods, representative_cells
 from bnbcp_ppl.inference.sources import batches
@@ -43,12 +41,12 @@ def loo(fit: Decomposition, num_draws: int, num_cells: int) -> Loo:
             "Raise num_draws, num_samples or Tuning(max_draw_bytes), or score held-out cells."
         )
     cells = representative_cells(tensor, num_cells)
-    values, weights = log_likelihoods(draws, cells, tensor.shape, fit.likelihood), cells.weights
+    values, weights = log_likelihoods(fit, draws, cells), cells.weights
     elpds, is_bad = pointwise_loo(values)
 
-    rates = cell_rates(mean, (cells.indices + first_rows(tensor.shape)).astype(np.int32))
+    rates = fit.rates_at(mean, cells.indices)
     gaps = elpds - fit.likelihood.log_prob(cells.counts, rates, mean.theta)
-    elpd = batches.whole(tensor, fit.likelihood).log_prob(mean) + weights @ gaps
+    elpd = batches.of_data_alone(tensor, fit.likelihood, mean).log_prob(mean) + weights @ gaps
     in_sample = logsumexp(values, axis=(0, 1)) - np.log(draws.thetas.size)
     return Loo(
         elpd=float(elpd),

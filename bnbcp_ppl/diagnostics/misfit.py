@@ -9,7 +9,6 @@ from bnbcp_ppl.posterior.decomposition import Decomposition
 
 # With enough data every model is measurably wrong; a check fails only if it is also this far off.
 _ZEROS_SLACK, _DISPERSION_SLACK = 0.1, 0.2
-_TRY_BURSTS = " Try likelihood='negative_binomial'."
 
 
 def misfit_checks(fit: Decomposition, table: pd.DataFrame) -> list[Check]:
@@ -17,6 +16,11 @@ def misfit_checks(fit: Decomposition, table: pd.DataFrame) -> list[Check]:
         message = "The cells were scanned, not kept. To compare them, fit a read_tensor."
         return [Check("predictive", None, message)]
     return [_check_zeros(fit, table), _check_dispersion(fit, table), _check_margins(fit, table)]
+
+
+def _advice(fit: Decomposition) -> str:
+    is_narrower = fit.likelihood.name in ("poisson", "negative_binomial")
+    return " Try likelihood='overdispersed'." if is_narrower else ""
 
 
 def _is_plausible(row: pd.Series, slack: float) -> bool:
@@ -45,7 +49,7 @@ def _check_zeros(fit: Decomposition, table: pd.DataFrame) -> Check:
     passed = _is_plausible(row, _ZEROS_SLACK)
     if not passed and row.observed < row.expected:
         message += " Events bunch into fewer cells than it allows."
-        message += _TRY_BURSTS if fit.likelihood.name == "poisson" else ""
+        message += _advice(fit)
     return Check("zeros", passed, message)
 
 
@@ -55,7 +59,7 @@ def _check_dispersion(fit: Decomposition, table: pd.DataFrame) -> Check:
     message = f"Counts vary {row.observed:,.2f} times as much as the {name} likelihood allows."
     if not passed and row.observed > 1:
         message += " Intervals are too narrow, and the rank may be inflated."
-        message += _TRY_BURSTS if name == "poisson" else ""
+        message += _advice(fit)
     elif not passed:
         message += " They are more regular than chance, so predictive intervals are too wide."
     return Check("dispersion", passed, message)

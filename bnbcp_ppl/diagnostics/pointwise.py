@@ -9,13 +9,11 @@ from itertools import islice
 
 import numpy as np
 
-from bnbcp_ppl.allocators.interface import first_rows
-from bnbcp_ppl.allocators.memory import cell_rates
 from bnbcp_ppl.data.cells import Floats, find_cells
 from bnbcp_ppl.data.scanned import ScannedTensor, in_memory, label_totals
 from bnbcp_ppl.data.split import HeldOut, sample_cells
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.model.likelihoods import Likelihood
+from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.posterior.representations import Draws
 
 _LEAST_NONZERO = 0.025  # of a uniform sample; with fewer nonzeros it would show next to nothing
@@ -71,19 +69,16 @@ def blind_cells(source: CountTensor | ScannedTensor, size: int) -> HeldOut:
 
 
 def rates_by_draw(
-    draws: Draws, cells: HeldOut, shape: tuple[int, ...], every: int = 1
+    fit: Decomposition, draws: Draws, cells: HeldOut, every: int = 1
 ) -> Iterator[tuple[Floats, float]]:
     """The cells' rates and the likelihood's theta, chain after chain."""
-    rows = (cells.indices + first_rows(shape)).astype(np.int32)
     for parameters in islice(draws.parameters(), 0, None, every):
-        yield cell_rates(parameters, rows), parameters.theta
+        yield fit.rates_at(parameters, cells.indices), parameters.theta
 
 
-def log_likelihoods(
-    draws: Draws, cells: HeldOut, shape: tuple[int, ...], likelihood: Likelihood
-) -> Floats:
+def log_likelihoods(fit: Decomposition, draws: Draws, cells: HeldOut) -> Floats:
     """(chain, draw, cell)."""
     values = np.empty((draws.thetas.size, len(cells)))
-    for row, (rates, theta) in zip(values, rates_by_draw(draws, cells, shape), strict=True):
-        row[:] = likelihood.log_prob(cells.counts, rates, theta)
+    for row, (rates, theta) in zip(values, rates_by_draw(fit, draws, cells), strict=True):
+        row[:] = fit.likelihood.log_prob(cells.counts, rates, theta)
     return values.reshape(*draws.thetas.shape, -1)

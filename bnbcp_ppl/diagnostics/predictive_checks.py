@@ -32,11 +32,11 @@ def predictive_table(fit: Decomposition) -> pd.DataFrame:
     cells = representative_cells(fit.tensor, _NUM_CELLS)
     draws = fit.posterior.draws(_NUM_DRAWS, np.random.default_rng(0))
     terms, every = [], max(draws.thetas.size // _NUM_DRAWS, 1)
-    for rates, theta in rates_by_draw(draws, cells, fit.tensor.shape, every):
+    for rates, theta in rates_by_draw(fit, draws, cells, every):
         mean, variance = fit.likelihood.mean(rates, theta), fit.likelihood.variance(rates, theta)
         # The 1 keeps a single event in an unlikely cell from swamping the sum.
         squares = np.array([(cells.counts - mean) ** 2, variance]) / (variance + 1)
-        terms.append([mean, -np.expm1(-rates), *squares])
+        terms.append([mean, -np.expm1(-fit.likelihood.zero_cost(rates, theta)), *squares])
     means, present, squares, expected_squares = np.mean(terms, axis=0)
 
     rows = {NONZEROS: _compare(cells.counts > 0, present, cells.weights)}
@@ -94,7 +94,7 @@ def _stray_shares(fit: Decomposition) -> list[float]:
     """
     tensor, best = in_memory(fit.tensor), fit.posterior.runs[fit.posterior.consensus.best]
     mean = as_parameters(best, fit.posterior.theta)
-    data = batches.whole(tensor, fit.likelihood)
+    data = batches.of_data_alone(tensor, fit.likelihood, mean)
     stats = sum(cells.allocate(mean).stats for cells in (data, data.unseen) if cells)
     expected = best.factors @ best.weights
     gaps = np.abs(np.sum(stats, axis=1) - expected)

@@ -7,7 +7,7 @@ about a million events, where float32 would lose a sampler's small differences.
 
 import functools
 import weakref
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,16 +16,20 @@ from jax import Array
 from jax.nn import logsumexp
 from jax.scipy.special import gammaln
 
-from bnbcp_ppl.allocators.interface import Parameters, log_column_sums, mode_slices
+from bnbcp_ppl.allocators.blocks import allocate_blocks
+from bnbcp_ppl.allocators.busy_zeros import busiest_zeros
+from bnbcp_ppl.allocators.interface import Parameters, first_rows, log_column_sums, mode_slices
 from bnbcp_ppl.allocators.jax_device import log_rates
 from bnbcp_ppl.allocators.memory import ThreadedAllocator
-from bnbcp_ppl.allocators.missing_blocks import allocate_blocks, missing_blocks
-from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.allocators.restraint import rank_one, restraint_of
+from bnbcp_ppl.allocators.unseen import Unseen
+from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.data.missing import Block
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels.cells.fibres import sort_into_fibres
-from bnbcp_ppl.kernels.cells.latent import MISSING
+from bnbcp_ppl.kernels.cells.latent import MISSING, RESTRAINT_PEAK
 from bnbcp_ppl.model.callback import floats, on_host
-from bnbcp_ppl.model.likelihoods import Likelihood
+from bnbcp_ppl.model.likelihoods import Likelihood, Overdispersed
 from bnbcp_ppl.model.minibatch import Minibatch
 
 _LITTLE_WORK = 50_000  # cells x components; less is done sooner than a call out of JAX
@@ -36,14 +40,35 @@ _sorted: weakref.WeakKeyDictionary[CountTensor, dict[str, _Allocators]] = (
 )
 
 
+class _Layout(NamedTuple):
+    """What a tensor has beside its listed cells."""
+
+    hidden: list[Block]
+    missing: list[Block]
+    is_seen: np.ndarray
+    zeros: dict[str, Ints]  # filled in when a noisy likelihood first needs them
+
+
+_layouts: weakref.WeakKeyDictionary[CountTensor, _Layout] = weakref.WeakKeyDictionary()
+
+
+def _layout(tensor: CountTensor) -> _Layout:
+    if tensor not in _layouts:
+        unseen = Unseen.of(tensor) or Unseen(tensor.shape, np.ones(sum(tensor.shape), bool))
+        _layouts[tensor] = _Layout(
+            [*unseen.hidden.blocks], [*unseen.missing.blocks], unseen.is_seen, {}
+        )
+    return _layouts[tensor]
+
+
 def log_prob(tensor: CountTensor | Minibatch, likelihood: Likelihood, logs: Parameters) -> Array:
     """Of all observed cells, or a minibatch's estimate of that. Factors need not sum to one."""
     cells = tensor if isinstance(tensor, Minibatch) else Minibatch.of(tensor)
     is_precise = cells.total <= _FEW_EVENTS or floats().dtype == np.float64
     is_small = len(cells.rows) * logs.log_factors.shape[1] <= _LITTLE_WORK and is_precise
-    if jax.default_backend() != "cpu" or is_small or not len(cells.rows):
+    if jax.default_backend() != "cpu" or is_small or not len(cells.rows) or likelihood.has_k:
         return _in_jax(likelihood, logs, cells)
-    listed = (cells.rows, cells.counts, cells.missing) if cells is tensor else None
+    listed = jax.tree.leaves(cells) if cells is tensor else None
 
     def as_cells(listed: Any) -> Minibatch:
         return cells if listed is None else Minibatch(cells.tensor, *listed)
@@ -81,31 +106,72 @@ def log_prob(tensor: CountTensor | Minibatch, likelihood: Likelihood, logs: Para
     return value(jax.tree.map(lambda x: jnp.asarray(x, float), logs), listed)
 
 
-def missing_mass(cells: Minibatch, log_weights: Any, log_factors: Any) -> Array:
-    mass = cells.missing_scale * jnp.exp(log_rates(log_weights, log_factors, cells.missing)).sum()
-    for block in missing_blocks(cells.tensor):
-        sides = [logsumexp(log_factors[side].sum(axis=1), axis=0) for side in block]
-        mass += jnp.exp(log_weights + sum(sides)).sum()
+def unseen_mass(cells: Minibatch, log_weights: Any, log_factors: Any) -> Array:
+    """The rate of the missing cells, and what exposures lack."""
+    hidden = _block_mass(_layout(cells.tensor).hidden, log_weights, log_factors)
+    return hidden + _missing_mass(cells, log_weights, log_factors)
+
+
+def restraint(cells: Minibatch, likelihood: Likelihood, logs: Parameters) -> Array | None:
+    """The log prior on the missing cells, up to a constant. `allocators/restraint.py` derives it."""
+    if (prior := restraint_of(cells.tensor)) is None:
+        return None
+    (log_weights, log_factors, theta), events = logs, prior.events.cells
+    burst = jnp.exp(theta) / jax.nn.softplus(theta) if likelihood.theta_site else 1.0
+    ratios = log_rates(log_weights, log_factors, events.rows) + jnp.log(burst * events.exposures)
+    pull = events.counts @ (jax.nn.softplus(ratios) + np.log(RESTRAINT_PEAK)) / burst
+    return pull - prior.weight * _missing_mass(cells, log_weights, log_factors)
+
+
+def nonzero_log_rates(cells: Minibatch, log_weights: Any, log_factors: Any) -> Array:
+    return log_rates(log_weights, log_factors, cells.rows) + jnp.log(cells.exposures)
+
+
+def _missing_mass(cells: Minibatch, log_weights: Any, log_factors: Any) -> Array:
+    """Of those whose labels are all seen. The others are in the hidden blocks."""
+    layout, rates = (
+        _layout(cells.tensor),
+        jnp.exp(log_rates(log_weights, log_factors, cells.missing)),
+    )
+    shares = cells.missing_exposures * jnp.asarray(layout.is_seen)[cells.missing].all(axis=1)
+    return cells.missing_scale * shares @ rates + _block_mass(
+        layout.missing, log_weights, log_factors
+    )
+
+
+def _block_mass(blocks: list[Block], log_weights: Any, log_factors: Any) -> Array:
+    mass = jnp.zeros(())
+    for block in blocks:
+        logs = log_weights
+        for _, rows, weights in block:
+            own = 0.0 if weights is None else np.log(weights)[:, None]
+            logs = logs + logsumexp(log_factors[rows].sum(axis=1) + own, axis=0)
+        mass += jnp.exp(logs).sum()
     return mass
 
 
 def _in_jax(likelihood: Likelihood, logs: Parameters, cells: Minibatch) -> Array:
     log_weights, log_factors, theta = jax.tree.map(lambda x: jnp.asarray(x, float), logs)
     sums = [logsumexp(log_factors[part], axis=0) for part in mode_slices(cells.shape)]
-    excess = likelihood.excess(cells.counts, log_rates(log_weights, log_factors, cells.rows), theta)
-    of_nonzeros = cells.scale * (excess - gammaln(cells.counts + 1.0)).sum()
-    mass = jnp.exp(log_weights + sum(sums)).sum()
-    return of_nonzeros - mass + missing_mass(cells, log_weights, log_factors)
+    of_cells = nonzero_log_rates(cells, log_weights, log_factors)
+    excess = likelihood.excess(cells.counts, of_cells, theta) - gammaln(cells.counts + 1.0)
+    mass = jnp.exp(log_weights + sum(sums)).sum() - unseen_mass(cells, log_weights, log_factors)
+    if isinstance(likelihood, Overdispersed):
+        tensor, known = cells.tensor, _layout(cells.tensor).zeros
+        if not known:
+            known["busiest"] = busiest_zeros(tensor, rank_one(tensor, Unseen.of(tensor)))
+        of_zeros = log_rates(log_weights, log_factors, known["busiest"] + first_rows(cells.shape))
+        of_zeros += np.log(tensor.exposure.of(known["busiest"])) if tensor.exposure else 0
+        excess += likelihood.relief(of_cells, theta)
+        mass -= likelihood.relief(of_zeros, theta).sum()
+    return cells.scale * excess.sum() - mass
 
 
 def _allocators(cells: Minibatch, likelihood: Likelihood) -> _Allocators:
     nonzeros = ThreadedAllocator.of(cells.rows, np.rint(cells.counts).astype(np.int64), likelihood)
-    if not len(cells.missing):
-        return nonzeros, None
-    missing = sort_into_fibres(cells.missing, np.zeros(len(cells.missing), np.int64))
-    return nonzeros, ThreadedAllocator(
-        MISSING, missing._replace(mean_count=nonzeros.cells.mean_count)
-    )
+    rows = cells.missing[_layout(cells.tensor).is_seen[cells.missing].all(axis=1)]
+    missing = ThreadedAllocator(MISSING, sort_into_fibres(rows, np.zeros(len(rows), np.int64)))
+    return nonzeros.within(cells.tensor), missing.within(cells.tensor) if len(rows) else None
 
 
 def _pass(
@@ -123,7 +189,7 @@ def _pass(
         ):
             return -np.inf, jax.tree.map(np.zeros_like, logs)  # a diverging step
         stats, excess, latent = allocators[0].allocate(logs)
-    blocks = allocate_blocks(missing_blocks(cells.tensor), logs)
+    blocks = allocate_blocks([*(layout := _layout(cells.tensor)).hidden, *layout.missing], logs)
     stats, excess = cells.scale * stats + blocks.stats, cells.scale * excess + blocks.excess
     if allocators[1] is not None:
         missing = allocators[1].allocate(logs)

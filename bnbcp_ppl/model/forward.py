@@ -11,7 +11,8 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 from numpyro import handlers
 
-from bnbcp_ppl.allocators.interface import Parameters, mode_slices
+from bnbcp_ppl.allocators.interface import Parameters, first_rows, mode_slices
+from bnbcp_ppl.allocators.memory import cell_rates
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.data.forking import require_jax
 from bnbcp_ppl.data.simulation import draw_counts
@@ -40,6 +41,7 @@ def simulate(
     prior: Prior | None = None,
     likelihood: str | None = None,
     dispersion: float | None = None,
+    k: float | None = None,
     modes: Sequence[str] | None = None,
     model: Model = bnbcp_model,
 ) -> Simulation:
@@ -49,6 +51,7 @@ def simulate(
         weights: each component's expected number of latent events. By default they come from the
             prior, under which nearly all are close to 0.
         dispersion: variance / mean of negative binomial cells; by default, from the prior.
+        k: with `dispersion` as `d`, an overdispersed cell has the variance `d mean + mean^2 / k`.
 
     >>> truth = simulate((30, 20, 10), 2, weights=[900, 100], seed=0)
     >>> truth.tensor.shape, 850 < truth.tensor.total < 1150
@@ -65,13 +68,16 @@ def simulate(
         if not (observation.likelihood.theta_site and dispersion > 1):
             raise ValueError("dispersion must be above 1, with likelihood='negative_binomial'.")
         theta = np.log(dispersion - 1)
+    if k is not None and not (observation.likelihood.has_k and k > 0):
+        raise ValueError("k must be above 0, with likelihood='overdispersed'.")
+    family = find_likelihood(observation.likelihood.name, float(k or observation.likelihood.k))
     if weights is not None:
         given = np.asarray(weights, np.float64)
         if given.shape != log_weights.shape or not (given > 0).all():
             raise ValueError(f"weights must be {len(log_weights)} positive numbers, not {weights}.")
         log_weights = np.log(given)
     parameters = Parameters(log_weights, log_factors, theta)
-    tensor = draw_tensor(parameters, observation.likelihood, empty, np.random.default_rng(seed))
+    tensor = draw_tensor(parameters, family, empty, np.random.default_rng(seed))
     factors = [np.exp(log_factors[part]) for part in mode_slices(tensor.shape)]
     return Simulation(tensor, np.exp(log_weights), dict(zip(tensor.modes, factors, strict=True)))
 
@@ -83,6 +89,12 @@ def draw_tensor(
     factors = [np.exp(parameters.log_factors[part]) for part in mode_slices(like.shape)]
     cells, latent = draw_counts(np.exp(parameters.log_weights), factors, rng)
     counts = likelihood.emit(latent, parameters.theta, rng) if len(latent) else latent
+    if likelihood.has_k and len(cells):  # fewer cells are nonzero, and their counts vary more
+        rates = cell_rates(parameters, cells + first_rows(like.shape))
+        chances = np.expm1(-likelihood.zero_cost(rates, parameters.theta)) / np.expm1(-rates)
+        counts = likelihood.draw_nonzero(rates, parameters.theta, rng) * (
+            rng.random(len(rates)) < chances
+        )
     return CountTensor(cells, counts, like.shape, labels=like.labels)
 
 

@@ -12,12 +12,11 @@ from jax.scipy.special import digamma, gammaln
 from numpyro import handlers
 from numpyro.infer import ELBO
 
-from bnbcp_ppl.allocators.interface import mode_slices
-from bnbcp_ppl.allocators.jax_device import log_rates
+from bnbcp_ppl.allocators.interface import Parameters, mode_slices
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.model.bnbcp_sites import SiteNames, read_bnbcp
 from bnbcp_ppl.model.conditional import Conditional, starting_point
-from bnbcp_ppl.model.density import missing_mass
+from bnbcp_ppl.model.density import nonzero_log_rates, restraint, unseen_mass
 from bnbcp_ppl.model.distributions import LogGamma, LogitBeta
 from bnbcp_ppl.model.minibatch import Minibatch
 from bnbcp_ppl.model.probe import Model
@@ -121,11 +120,15 @@ def _elbo(
 
     log_weights = digamma(shape) + log_p
     log_factors = jnp.concatenate([_expected_logs(rho).T for rho in rhos])
-    logs, theta = log_rates(log_weights, log_factors, cells.rows), q.get("theta", 0.0)
+    logs, theta = nonzero_log_rates(cells, log_weights, log_factors), q.get("theta", 0.0)
     excess = updates.likelihood.excess(cells.counts, logs, theta) - gammaln(cells.counts + 1.0)
     if updates.likelihood.theta_site:
         elbo += updates.likelihood.theta_prior().log_prob(theta)
-    return elbo + cells.scale * excess.sum() + missing_mass(cells, log_weights, log_factors)
+    prior_on_missing = restraint(
+        cells, updates.likelihood, Parameters(log_weights, log_factors, theta)
+    )  # type: ignore[arg-type]
+    elbo += 0.0 if prior_on_missing is None else prior_on_missing
+    return elbo + cells.scale * excess.sum() + unseen_mass(cells, log_weights, log_factors)
 
 
 def _expected_logs(concentration: Array) -> Array:

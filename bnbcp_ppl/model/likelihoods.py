@@ -1,6 +1,6 @@
 """What a cell's observed count makes of its Poisson latent count.
 
-Every likelihood has `P(0) = exp(-rate)`, so the zeros cost nothing. To add one, write its rule in
+Every likelihood has `P(0) = exp(-rate)`, or nearly so at small rates, so zeros are cheap. To add one, write its rule in
 `kernels/cells/latent.py` and a class here.
 """
 
@@ -30,13 +30,14 @@ class Likelihood(ABC):
     rule: latent.Rule
     theta_site: str | None = None
     largest_count: float = np.inf
+    has_k, k = False, math.inf
 
     @property
     def sites(self) -> list[str]:
-        return [self.theta_site] if self.theta_site else []
+        return [self.theta_site, *["log_k"] * self.has_k] if self.theta_site else []
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return find_likelihood, (self.name,)  # a worker uses its own compiled rule
+        return find_likelihood, (self.name, self.k)  # a worker uses its own compiled rule
 
     @abstractmethod
     def excess(self, counts: Any, log_rates: Array, theta: Any) -> Array:
@@ -50,8 +51,16 @@ class Likelihood(ABC):
     def emit(self, latent_counts: Ints, theta: float, rng: Generator) -> Ints:
         """Observed counts, given positive latent ones."""
 
-    def mean(self, rates: Floats, theta: float) -> Floats:
+    def burst(self, theta: float) -> float:
+        """The mean count for each latent event."""
+        return 1.0
+
+    def zero_cost(self, rates: Floats, theta: float) -> Floats:
+        """`-log P(0)`."""
         return rates
+
+    def mean(self, rates: Floats, theta: float) -> Floats:
+        return rates * self.burst(theta)
 
     def variance(self, rates: Floats, theta: float) -> Floats:
         return rates
@@ -89,8 +98,8 @@ class Likelihood(ABC):
         nonzero = counts > 0
         values = counts[nonzero].astype(np.float64)
         latent_counts, excess = np.empty((2, len(values)))
-        self.rule.expect(values, rates[nonzero], theta, latent_counts, excess)
-        log_probs = -rates
+        self.rule.expect(values, rates[nonzero], theta, self.rule.kappa, latent_counts, excess)
+        log_probs = -self.zero_cost(rates, theta)
         log_probs[nonzero] += excess - special.gammaln(values + 1)
         return log_probs
 
@@ -159,8 +168,8 @@ class NegativeBinomial(Likelihood):
         bursts = rng.logseries(special.expit(theta), size=latent_counts.sum())
         return np.add.reduceat(bursts, np.cumsum(latent_counts) - latent_counts)
 
-    def mean(self, rates: Floats, theta: float) -> Floats:
-        return rates * (np.exp(theta) / np.logaddexp(0, theta))
+    def burst(self, theta: float) -> float:
+        return np.exp(theta) / np.logaddexp(0, theta)
 
     def variance(self, rates: Floats, theta: float) -> Floats:
         return self.mean(rates, theta) * (1 + np.exp(theta))
@@ -179,10 +188,67 @@ class NegativeBinomial(Likelihood):
         return (total - latent_total * odds / math.log1p(odds)) / (1 + odds)
 
 
-LIKELIHOODS = {each.name: each for each in (Poisson(), NegativeBinomial(), Bernoulli())}
+class Overdispersed(NegativeBinomial):
+    """The negative binomial of variance `d mean + mean^2 / k`, where `d = 1 + exp(theta)`.
+
+    Beforehand `k / (1 + k)` is uniform. An instance holds one value of `k`.
+    """
+
+    name, has_k = "overdispersed", True
+
+    def __init__(self, k: Any = math.inf) -> None:
+        self.k = k
+
+    @property
+    def rule(self) -> latent.Rule:  # type: ignore[override]
+        is_plain = self.k == math.inf
+        return (
+            latent.NEGATIVE_BINOMIAL
+            if is_plain
+            else latent.OVERDISPERSED._replace(kappa=1 / self.k)
+        )
+
+    def excess(self, counts: Any, log_rates: Array, theta: Any) -> Array:
+        log_means, log_odds = self._logs(log_rates, theta)
+        shift = jnp.log(jax.nn.softplus(log_odds)) - log_odds
+        return super().excess(counts, log_means + shift, log_odds)
+
+    def relief(self, log_rates: Array, theta: Any) -> Array:
+        """`rate + log P(0)`, in JAX."""
+        log_means, log_odds = self._logs(log_rates, theta)
+        return jnp.exp(log_rates) - jnp.exp(log_means - log_odds) * jax.nn.softplus(log_odds)
+
+    def distribution(self, rates: Floats, theta: float) -> Any:
+        odds = self._odds(rates, theta)
+        return _stats().nbinom(self.mean(rates, theta) / odds, 1 / (1 + odds))
+
+    def zero_cost(self, rates: Floats, theta: float) -> Floats:
+        odds = self._odds(rates, theta)
+        return self.mean(rates, theta) * np.log1p(odds) / odds
+
+    def variance(self, rates: Floats, theta: float) -> Floats:
+        return self.mean(rates, theta) * (1 + self._odds(rates, theta))
+
+    def draw_nonzero(self, rates: Floats, theta: float, rng: Generator) -> Ints:
+        """As the plain negative binomial does, with each cell's own odds."""
+        odds, costs = self._odds(rates, theta), self.zero_cost(rates, theta)
+        left = np.maximum(costs + np.log1p(rng.random(len(rates)) * np.expm1(-costs)), 1e-300)
+        others = rng.negative_binomial(left / np.log1p(odds), 1 / (1 + odds))
+        return rng.logseries(odds / (1 + odds)) + others
+
+    def _odds(self, rates: Floats, theta: float) -> Floats:
+        return np.exp(theta) + self.mean(rates, theta) / self.k
+
+    def _logs(self, log_rates: Array, theta: Any) -> tuple[Array, Array]:
+        log_means = log_rates + theta - jnp.log(jax.nn.softplus(theta))
+        return log_means, jnp.logaddexp(theta, log_means - jnp.log(self.k))
 
 
-def find_likelihood(name: str) -> Likelihood:
+_ALL = (Poisson(), Overdispersed(), NegativeBinomial(), Bernoulli())
+LIKELIHOODS = {each.name: each for each in _ALL}
+
+
+def find_likelihood(name: str, k: float = math.inf) -> Likelihood:
     if name not in LIKELIHOODS:
         raise ValueError(f"There is no likelihood {name!r}. {suggest(name, LIKELIHOODS)}")
-    return LIKELIHOODS[name]
+    return LIKELIHOODS[name] if k == math.inf else Overdispersed(k)

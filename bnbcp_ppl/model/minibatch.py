@@ -28,6 +28,8 @@ class Minibatch:
     rows: Any  # (n, K)
     counts: Any  # (n,)
     missing: Any  # (m, K)
+    exposures: Any  # (n,)
+    missing_exposures: Any  # (m,)
 
     @classmethod
     def of(
@@ -35,7 +37,9 @@ class Minibatch:
     ) -> "Minibatch":
         starts = first_rows(tensor.shape)
         rows, counts = tensor.indices[nonzeros] + starts, tensor.counts[nonzeros].astype(float)
-        return cls(tensor, rows, counts, tensor.missing[missing] + starts)
+        cells, exposure = (tensor.indices[nonzeros], tensor.missing[missing]), tensor.exposure
+        shares = (np.ones(len(x)) if exposure is None else exposure.shares_of(x) for x in cells)
+        return cls(tensor, rows, counts, cells[1] + starts, *shares)
 
     @property
     def scale(self) -> float:

@@ -16,13 +16,12 @@ from numpyro.infer import log_likelihood
 from numpyro.primitives import apply_stack
 
 from bnbcp_ppl.allocators.interface import Parameters, mode_slices
-from bnbcp_ppl.allocators.jax_device import log_rates
 from bnbcp_ppl.data.cells import Ints
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.model.callback import draw_on_host, floats
-from bnbcp_ppl.model.density import log_prob, missing_mass
+from bnbcp_ppl.model.density import log_prob, nonzero_log_rates, restraint, unseen_mass
 from bnbcp_ppl.model.distributions import LargePoisson, Scored
-from bnbcp_ppl.model.likelihoods import Likelihood, find_likelihood
+from bnbcp_ppl.model.likelihoods import Likelihood, Overdispersed, find_likelihood
 from bnbcp_ppl.model.minibatch import Minibatch
 
 LIKELIHOOD_SITE = "counts"
@@ -68,20 +67,23 @@ def observe(
 ) -> None:
     """Observe a tensor whose cell `i` has rate `sum_r weights[r] * prod_k factors[k][r, i_k]`.
 
-    Only the nonzero and the missing cells are visited. The deterministic site `weights` holds
-    each component's rate summed over all cells.
+    Only the nonzero and the missing cells are visited. A rate is multiplied by the cell's exposure
+    over the largest, if the tensor has one. The deterministic site `weights` holds each
+    component's rate summed over all cells.
 
     Args:
         tensor: the model's own argument, which may be a minibatch.
         factors: a non-negative (rank, size) array for each mode; rows need not sum to one.
         log_weights: (rank,).
-        likelihood: "poisson", "negative_binomial" or "bernoulli".
+        likelihood: "poisson", "overdispersed", "negative_binomial" or "bernoulli".
         names: of the first components. A named one is always in the fit, however light.
     """
     _check_shapes(tensor.shape, factors, log_weights)
     names = _checked_names(names, len(factors[0]))
     family = find_likelihood(likelihood)
     theta = numpyro.sample(family.theta_site, family.theta_prior()) if family.theta_site else 0.0
+    if family.has_k:
+        family = Overdispersed(jnp.exp(numpyro.sample("log_k", family.theta_prior())))
     observation = Observation(tensor, factors, log_weights, family, theta, names)
     if apply_stack({"type": "observation", "value": observation}).get("intercepted"):
         numpyro.factor(LIKELIHOOD_SITE, np.zeros(()))  # shows what handlers would have done to it
@@ -90,21 +92,24 @@ def observe(
 
 
 def _declare(observation: Observation) -> None:
-    """The sites `counts`, of the nonzero cells, and under the Poisson likelihood `total`."""
+    """The sites `counts`, of the nonzero cells, under the Poisson likelihood `total`, and
+    `missing_prior`, which keeps components from hiding weight in missing cells."""
     tensor, likelihood = observation.tensor, observation.likelihood
     cells = tensor if isinstance(tensor, Minibatch) else Minibatch.of(tensor)
     likelihood.check(cells.tensor.counts)
     log_weights, log_factors = observation.normalised()
     mass = numpyro.deterministic("weights", jnp.exp(log_weights)).sum()
     if numpyro.get_mask() is False:  # as under `Predictive`
-        rates = jnp.exp(log_rates(log_weights, log_factors, cells.rows))
-        mass -= missing_mass(cells, log_weights, log_factors)
+        rates = jnp.exp(nonzero_log_rates(cells, log_weights, log_factors))
+        mass -= unseen_mass(cells, log_weights, log_factors)
         total, counts = _replicates(likelihood, mass, rates, observation.theta)
         of_all = jnp.zeros(())
     else:
         _warn_of_pointwise_use()
         total, counts = float(cells.total), cells.counts
         of_all = log_prob(tensor, likelihood, observation.logs())
+        if (prior := restraint(cells, likelihood, observation.logs())) is not None:
+            numpyro.factor("missing_prior", prior)
     if likelihood.name == "poisson":  # the two sites add up to that, whatever this one's rounding
         numpyro.sample("total", of_total := LargePoisson(mass, validate_args=False), obs=total)
         of_all -= of_total.log_prob(total)
@@ -117,13 +122,11 @@ def _replicates(likelihood: Likelihood, mass: Array, rates: Array, theta: Any) -
     def draw(rng: Generator, values: Any) -> tuple[Any, Any]:
         mass, rates = (np.nan_to_num(x).clip(1e-300, _LARGEST_RATE) for x in values[:2])
         theta = float(np.clip(values[2], -30, 10))
-        return rng.poisson(mass), likelihood.draw_nonzero(rates, theta, rng) if len(
-            rates
-        ) else rates
+        family = find_likelihood(likelihood.name, float(np.clip(values[3], 1e-3, np.inf)))
+        return rng.poisson(mass), family.draw_nonzero(rates, theta, rng) if len(rates) else rates
 
-    return draw_on_host(
-        draw, (floats(), floats(len(rates))), numpyro.prng_key(), (mass, rates, theta)
-    )
+    layout, values = (floats(), floats(len(rates))), (mass, rates, theta, likelihood.k)
+    return draw_on_host(draw, layout, numpyro.prng_key(), values)
 
 
 def _warn_of_pointwise_use() -> None:

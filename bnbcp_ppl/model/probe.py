@@ -82,7 +82,7 @@ class Probe:
         """A run at these values, or at those that a function gives each site."""
         given = {"substitute_fn" if callable(values) else "data": values}
         with handlers.block(), handlers.trace() as sites, intercept() as interceptor:
-            handlers.substitute(self.model, **given)()  # type: ignore[arg-type]
+            handlers.substitute(self.model, **given)()
         return Run(sites, interceptor.observation)
 
     @property

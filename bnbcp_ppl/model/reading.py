@@ -15,6 +15,7 @@ from bnbcp_ppl.data.scanned import AnyTensor, label_totals
 from bnbcp_ppl.model.dependence import Path, joined
 from bnbcp_ppl.model.forms.factors import FactorForm, read_factor
 from bnbcp_ppl.model.forms.weights import WeightsForm, read_weights
+from bnbcp_ppl.model.likelihoods import find_likelihood
 from bnbcp_ppl.model.observation import LIKELIHOOD_SITE
 from bnbcp_ppl.model.probe import Model, NotConjugateError, Probe
 from bnbcp_ppl.model.surrogate import Roles, Surrogate
@@ -69,7 +70,7 @@ class Reading(NamedTuple):
 def read_model(model: Model, tensor: AnyTensor, *args: Any, **kwargs: Any) -> Reading:
     probe = Probe(model, (tensor, *args), kwargs)
     probe.check_likelihood(tensor)
-    likelihood, rank = probe.observation.likelihood, probe.rank
+    likelihood, rank = find_likelihood(probe.observation.likelihood.name), probe.rank
     if fixed := [name for name in likelihood.sites if name not in probe.probed]:
         raise NotConjugateError(fixed[0], "is fixed")
     for mode, factor in zip(tensor.modes, map(np.asarray, probe.observation.factors), strict=True):

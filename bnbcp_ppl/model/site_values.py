@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from bnbcp_ppl.allocators.interface import Parameters
@@ -16,8 +17,8 @@ def shared_values(reading: Reading, model: Updates) -> dict[str, Any]:
     """The hyperparameters, paths and stepped sites, where they stand in this fitted model."""
     forms, values = reading.forms, dict[str, Any]()
     if reading.surrogate and model.others:
-        latent = reading.surrogate.values(model.others.centres[None], with_latent=True).latent
-        values |= latent
+        latent = reading.surrogate.values(model.others.centres[None]).latent
+        values |= jax.tree.map(lambda x: x[0], latent)
     for form, update in zip(forms.factors, model.modes, strict=True):
         if form and form.common:
             values |= form.common.values(getattr(update, "common", update), reading.order)

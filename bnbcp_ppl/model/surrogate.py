@@ -102,16 +102,11 @@ class Surrogate:
         is_alike = all(np.allclose(x[..., order], y, atol=1e-3) for x, y in pairs)
         return is_alike and bool(np.allclose(before.log_prior, after.log_prior, rtol=1e-9))
 
-    def values(self, vectors: Floats, with_latent: bool = False) -> Values:
-        """For each row. If asked for, `latent` is of the first alone."""
-        found, latent = [], None
+    def values(self, vectors: Floats, at_once: int | None = None) -> Values:
+        """For each row. A new number of rows at once is compiled anew."""
         with jax.enable_x64():
-            for vector in vectors:
-                values = jax.tree.map(np.asarray, self._compiled(vector))
-                latent = latent or values.latent
-                found.append(values._replace(latent={}))
-        stacked = jax.tree.map(lambda *each: np.stack(each), *found)
-        return stacked._replace(latent=latent) if with_latent else stacked
+            lots = np.split(vectors, len(vectors) // (at_once or len(vectors)))
+            return jax.tree.map(lambda *each: np.concatenate(each), *map(self._compiled, lots))
 
     def log_density(self, vector: Array, counts: Counts) -> Array:
         values = self._evaluate(vector)
@@ -138,7 +133,7 @@ class Surrogate:
 
     @functools.cached_property
     def _compiled(self) -> Any:
-        return jax.jit(self._evaluate)
+        return jax.jit(jax.vmap(self._evaluate))
 
     def _evaluate(self, vector: Array) -> Values:
         probe, roles, order = self._probe, self.roles, self._order
@@ -193,7 +188,7 @@ class Surrogate:
         return np.zeros(transform.inverse_shape(np.shape(self._probe.sites[name]["value"])))
 
     def _sites_to_record(self) -> list[str]:
-        """Factors and weights are kept anyway, but not on the scale that a deterministic site needs."""
+        """Factors and weights are kept anyway, but rescaled, unfit for a deterministic site."""
         probe = self._probe
         kept = ["log_weights", *(probe.factor_site(k) for k in self.roles.factors)]
         latent = [n for n in self.roles.latent if probe.probed[n]["type"] == "sample"]

@@ -38,7 +38,7 @@ def verify(reading: Reading, fitted: Conditional) -> None:
         evaluate = jax.jit(evaluate) if probe.is_traceable else evaluate
         for _ in range(_NUM_DRAWS):
             draw, sites = padded(*replace(fitted, offsets=None).draw(rng), model)
-            draw = Parameters(*(np.maximum(logs, _LEAST_LOG) for logs in draw[:2]), fitted.theta)
+            draw = Parameters._make([*(np.maximum(x, _LEAST_LOG) for x in draw[:2]), fitted.theta])
             if (scale := model.weights.scale_site) in sites:
                 sites[scale] = np.maximum(sites[scale], _LEAST_LOG)
             values = held | drawn_values(reading, draw, sites)

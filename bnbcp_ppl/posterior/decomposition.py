@@ -12,6 +12,7 @@ from bnbcp_ppl.allocators.memory import cell_rates
 from bnbcp_ppl.data.cells import Floats, Ints, as_integers
 from bnbcp_ppl.data.labels import Labels, mode_position
 from bnbcp_ppl.data.scanned import AnyTensor
+from bnbcp_ppl.kernels.cells.rates import SMALLEST_RATE
 from bnbcp_ppl.model.conditional import is_thin
 from bnbcp_ppl.model.likelihoods import Likelihood
 from bnbcp_ppl.posterior.alignment import as_parameters, rank_of
@@ -106,25 +107,44 @@ class Decomposition(Outcome):
         """A view of a mode's posterior means, for the components that matter."""
         return self.posterior.mean.factors[self.rows_of(mode), : self.rank]
 
-    def average(self, rows: Ints, value: Callable[[Floats, float], Floats]) -> Floats:
-        """The posterior mean of `value(rates, theta)`, for cells as rows of the stacked factors."""
-        total, count, cells = np.zeros(len(rows)), 0, rows.astype(np.int32)
-        for parameters in self.posterior.predictors():
-            total += value(cell_rates(parameters, cells), parameters.theta)
-            count += 1
-        return total / count
+    def exposures(self, cells: Ints, given: Any = None) -> Floats:
+        """Of these cells, or as `given` in the user's unit; over the tensor's largest."""
+        exposure = self.tensor.exposure
+        if given is None:
+            return np.ones(len(cells)) if exposure is None else exposure.of(cells)
+        if exposure is None:
+            raise ValueError(
+                "This fit has no exposure. Fit tensor.with_exposure(...) to get rates."
+            )
+        values = np.asarray(given, float)
+        if values.shape not in ((), (len(cells),)) or not ((values >= 0) & (values < np.inf)).all():
+            raise ValueError("exposure must be one number or one a cell, finite and not negative.")
+        return np.broadcast_to(values / exposure.unit, len(cells))
 
-    def rates(self, cells: Ints) -> Floats:
-        return self.average(cells + first_rows(self.tensor.shape), lambda rates, _: rates)
+    def rates_at(self, parameters: Parameters, cells: Ints, exposure: Any = None) -> Floats:
+        rates = cell_rates(parameters, cells + first_rows(self.tensor.shape))
+        return np.maximum(rates * self.exposures(cells, exposure), SMALLEST_RATE)
 
-    def predict(self, cells: Ints) -> Floats:
-        return self.average(cells + first_rows(self.tensor.shape), self.likelihood.mean)
+    def average(self, value: Callable[[Parameters], Floats]) -> Floats:
+        """The posterior mean of something."""
+        total: Any = 0.0
+        for count, parameters in enumerate(self.posterior.predictors(), 1):
+            total = total + (value(parameters) - total) / count
+        return total
 
-    def log_prob(self, cells: Ints, counts: ArrayLike) -> Floats:
+    def rates(self, cells: Ints, exposure: Any = None) -> Floats:
+        return self.average(lambda parameters: self.rates_at(parameters, cells, exposure))
+
+    def predict(self, cells: Ints, exposure: Any = None) -> Floats:
+        return self.average(
+            lambda at: self.likelihood.mean(self.rates_at(at, cells, exposure), at.theta)
+        )
+
+    def log_prob(self, cells: Ints, counts: ArrayLike, exposure: Any = None) -> Floats:
         values = as_integers(counts, "counts")
         if values.shape != (len(cells),):
             raise ValueError(
                 f"counts must have shape ({len(cells)},), one a cell, not {values.shape}."
             )
         self.likelihood.check(values)
-        return self.likelihood.log_prob(values, self.rates(cells), self.posterior.theta)
+        return self.likelihood.log_prob(values, self.rates(cells, exposure), self.posterior.theta)

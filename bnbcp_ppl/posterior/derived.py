@@ -53,12 +53,12 @@ def derive(reading: Reading, model: Updates, posterior: Posterior, rng: Generato
                 whole = np.concatenate([sites[name], dropped], axis)
                 values[name] = whole.take(np.argsort(own), axis)
         (log_weights, log_factors, theta), sites = padded(_unexposed(draw, model), sites, model)
-        back, scale = np.argsort(places), model.weights.scale_site
+        back, scale = np.argsort(places), model.weights.scale_site or ""
         sites = {scale: sites[scale][back]} if scale in sites else {}
         draw = Parameters(log_weights[back], log_factors[:, back], theta)
         return jax.tree.map(np.asarray, run(values | drawn_values(reading, draw, sites)))
 
-    found, axes = [], dict[str, int]()
+    found, axes = list[dict[str, Any]](), dict[str, int]()
     with jax.enable_x64(), unvalidated():
         for index, draw in zip(np.ndindex(draws.thetas.shape), draws.parameters(), strict=True):
             order, sites = orders[index[0]], {n: x[index] for n, x in draws.sites.items()}

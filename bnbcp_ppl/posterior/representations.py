@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from bnbcp_ppl.allocators.interface import Parameters, mode_slices
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.model.conditional import Conditional
+from bnbcp_ppl.model.likelihoods import Likelihood, find_likelihood
 from bnbcp_ppl.posterior.alignment import Components, as_parameters, rank_of, shown_first
 from bnbcp_ppl.posterior.chain import Chain
 from bnbcp_ppl.posterior.consensus import Consensus, Match
@@ -189,6 +190,13 @@ class SampledPosterior:
     @property
     def theta(self) -> float:
         return float(np.mean([chain.thetas for chain in self.chains]))
+
+    def with_k(self, likelihood: Likelihood) -> Likelihood:
+        """At the median of the draws of `k`, if it has one."""
+        if not likelihood.has_k:
+            return likelihood
+        log_k = np.median([chain.sites["log_k"] for chain in self.chains])
+        return find_likelihood(likelihood.name, float(np.exp(log_k)))
 
     @property
     def is_thinned(self) -> bool:

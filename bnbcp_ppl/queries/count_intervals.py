@@ -1,5 +1,6 @@
 """Predictive intervals of cells' counts, from their posterior predictive means and variances."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,11 @@ import pandas as pd
 from scipy.special import betainc
 
 from bnbcp_ppl.allocators.interface import first_rows
-from bnbcp_ppl.allocators.memory import cell_rates
-from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.allocators.restraint import rank_one
+from bnbcp_ppl.allocators.unseen import Cells, Unseen
+from bnbcp_ppl.data.cells import Floats, Ints, find_cells
 from bnbcp_ppl.data.labels import locate
+from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.queries.loadings import weight_draws
 from bnbcp_ppl.queries.tools import CHUNK, cell_table, tail_of
@@ -17,31 +20,63 @@ from bnbcp_ppl.queries.tools import CHUNK, cell_table, tail_of
 _LEAST_EXCESS = 1e-7  # of variance over mean; a negative binomial this close is Poisson
 
 
-def predict_interval(fit: Decomposition, cells: Any, prob: float) -> pd.DataFrame:
+def predict_interval(fit: Decomposition, cells: Any, prob: float, exposure: Any) -> pd.DataFrame:
     tail, indices = tail_of(prob), locate(cells, fit.labels)
-    means, variances = _moments_of_expected(fit, indices + first_rows(fit.tensor.shape))
-    levels = (tail, 1 - tail)
-    if fit.likelihood.largest_count == 1:
-        low, high = ((1 - means < level).astype(np.int64) for level in levels)
-    else:
-        excess = np.maximum((fit.dispersion or 1) - 1 + variances / means, _LEAST_EXCESS)
-        low, high = (_quantile(means, excess, level) for level in levels)
+    means, excess = predictive_moments(fit, indices, exposure)
+    low, high = (quantile(fit, means, excess, level) for level in (tail, 1 - tail))
     return cell_table(indices, fit.labels, {"expected": means, "low": low, "high": high})
 
 
-def _moments_of_expected(fit: Decomposition, rows: Ints) -> tuple[Floats, Floats]:
-    """The posterior mean and variance of each cell's expected count."""
-    posterior, count = fit.posterior, 0
-    means, squares = np.zeros((2, len(rows)))
+def predictive_moments(
+    fit: Decomposition, cells: Ints, exposure: Any = None
+) -> tuple[Floats, Floats]:
+    """Each count's mean, and its variance over that, less 1. The variance holds the likelihood's
+    noise, the spread within and between runs, and the doubt of an extrapolation."""
+    posterior, count, rows = fit.posterior, 0, cells + first_rows(fit.tensor.shape)
+    means, squares = np.zeros((2, len(cells)))
     for count, parameters in enumerate(posterior.predictors(), 1):
-        values = fit.likelihood.mean(cell_rates(parameters, rows), parameters.theta)
+        values = fit.likelihood.mean(fit.rates_at(parameters, cells, exposure), parameters.theta)
         deviations = values - means
         means += deviations / count
         squares += deviations * (values - means)
-    variances = squares / count
+    relative = squares / count / np.maximum(means**2, 1e-300) + _extrapolation(fit, cells) ** 2
     if not posterior.predicts_by_draws:
-        variances += means**2 * _relative_variance(fit, rows)
-    return means, variances
+        relative += _relative_variance(fit, rows)
+    growth = relative + (1 + relative) / fit.likelihood.k
+    return means, np.maximum((fit.dispersion or 1) - 1 + means * growth, _LEAST_EXCESS)
+
+
+def _extrapolation(fit: Decomposition, cells: Ints) -> Floats:
+    """The share of each missing cell's rate that rests on next to nothing observed.
+
+    A component extrapolates where far less of it is observed, for one of the cell's labels, than of
+    that label's cells in general.
+    """
+    tensor, shares = fit.tensor, np.zeros(len(cells))
+    if (
+        not isinstance(tensor, CountTensor)
+        or not (unseen := Unseen.of(tensor))
+        or not unseen.missing
+    ):
+        return shares
+    weights, factors = fit.posterior.mean
+    seen = _seen_shares(unseen, factors + 1e-100)
+    usual = _seen_shares(unseen, np.exp(rank_one(tensor, unseen).log_factors))
+    doubts = np.clip(1 - seen / usual, 0, 1) ** 2 * unseen.is_seen[:, None]
+    is_missing = find_cells(cells, tensor.missing, tensor.shape) >= 0
+    missing = np.flatnonzero(is_missing | tensor.pattern.covers(cells, tensor.shape))
+    for some in np.array_split(missing, 1 + len(missing) * len(weights) // CHUNK):
+        rows = cells[some] + first_rows(tensor.shape)
+        terms = weights * factors[rows].prod(axis=1) + 1e-300
+        shares[some] = (terms * doubts[rows].max(axis=1)).sum(axis=1) / terms.sum(axis=1)
+    return shares
+
+
+def _seen_shares(unseen: Unseen, factors: Floats) -> Floats:
+    """By label and component, of what would be seen if no cell of a seen label were missing."""
+    lost = (each.masses(np.log(factors)) for each in (unseen, replace(unseen, missing=Cells())))
+    seen, possible = (np.maximum(1 - masses / factors, 1e-9) for masses in lost)
+    return seen / possible
 
 
 def _relative_variance(fit: Decomposition, rows: Ints) -> Floats:
@@ -59,8 +94,10 @@ def _relative_variance(fit: Decomposition, rows: Ints) -> Floats:
     return relative
 
 
-def _quantile(means: Floats, excess: Floats, level: float) -> Ints:
+def quantile(fit: Decomposition, means: Floats, excess: Floats, level: float) -> Ints:
     """Of negative binomials with variance `mean * (1 + excess)`, by bisection."""
+    if fit.likelihood.largest_count == 1:
+        return (1 - means < level).astype(np.int64)
     sizes, chances = means / excess, 1 / (1 + excess)
     reach = np.sqrt(means * (1 + excess) / min(level, 1 - level))  # Chebyshev's inequality
     low = np.floor(np.maximum(means - reach, 0)).astype(np.int64)

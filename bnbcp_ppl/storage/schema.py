@@ -16,9 +16,10 @@ from bnbcp_ppl.inference.search.ascent import Ascent
 from bnbcp_ppl.inference.search.progress import Pace, Phase, Search
 from bnbcp_ppl.inference.search.restarts import Restarts
 from bnbcp_ppl.inference.search.trials import Round
+from bnbcp_ppl.inference.sources.batches import Noise
 from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.model.conditional import Conditional
-from bnbcp_ppl.model.likelihoods import Likelihood, find_likelihood
+from bnbcp_ppl.model.likelihoods import Likelihood, Overdispersed, find_likelihood
 from bnbcp_ppl.model.updates.anchored import Anchored
 from bnbcp_ppl.model.updates.beta_gamma import BetaGamma
 from bnbcp_ppl.model.updates.dirichlet import Dirichlet
@@ -85,7 +86,8 @@ RECORDS = {
         "size concentration learned=is_learned base_learned=is_base_learned base unseen "
         "concentration_prior",
     ),
-    "state": Record(State, "model stored totals theta observed latent decay tilts=offsets"),
+    "state": Record(State, "model stored totals theta observed latent decay tilts=offsets noise"),
+    "noise": Record(Noise, "k zeros multipliers draw"),
     "restarts": Record(Restarts, "model searches init"),
     "search": Record(
         Search, "number ascent phase pace steps sharpens round best best_elbo history"
@@ -112,7 +114,7 @@ _READERS: dict[str, Callable[[Any], object]] = {
     "shape": tuple,
     "modes": tuple,
     "unseen": tuple,
-    "likelihood": find_likelihood,
+    "likelihood": lambda kept: find_likelihood(*([kept] if isinstance(kept, str) else kept)),
     "phase": lambda name: Phase[name.upper()],
 }
 
@@ -122,6 +124,8 @@ def encode(value: object, kind: str | None = None) -> Any:
     if kind := kind or _KINDS.get(type(value)):
         fields = RECORDS[kind].attributes().items()
         return {KIND: kind} | {field: encode(getattr(value, name)) for field, name in fields}
+    if isinstance(value, Overdispersed):
+        return [value.name, value.k]
     if isinstance(value, Likelihood | Phase):
         return value.name.lower()
     if isinstance(value, Mapping):

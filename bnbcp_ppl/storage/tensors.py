@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bnbcp_ppl.data.exposure import Exposure
 from bnbcp_ppl.data.missing import MissingPattern, Side
 from bnbcp_ppl.data.scanned import AnyTensor, ScannedTensor, Source, Tally, label_totals
 from bnbcp_ppl.data.tensor import CountTensor
@@ -28,6 +29,8 @@ def tensor_to_plain(tensor: AnyTensor) -> dict[str, Any]:
         "missing": tensor.missing.astype(smallest),
         "missing_slices": slices,
         "missing_pairs": pairs and [list(pairs.modes), pairs.indices],
+        "missing_sides": [[list(side.modes), side.indices] for side in tensor.pattern.sides],
+        "exposure": tensor.exposure and [list(tensor.exposure.modes), tensor.exposure.values],
     }
 
 
@@ -44,8 +47,9 @@ def tensor_from_plain(plain: dict[str, Any], as_shown: Callable[[str], Sequence[
         )
     shape = [len(index) for index in labels.values()]
     tensor = CountTensor(plain["indices"], plain["counts"], shape, plain["missing"], labels=labels)
-    pairs = plain["missing_pairs"]
-    tensor.pattern = MissingPattern(
-        plain["missing_slices"], pairs and Side(tuple(pairs[0]), pairs[1])
-    )
+    pairs, exposure = plain["missing_pairs"], plain.get("exposure")
+    sides = tuple(Side(tuple(modes), indices) for modes, indices in plain.get("missing_sides", ()))
+    pairs = pairs and Side(tuple(pairs[0]), pairs[1])
+    tensor.pattern = MissingPattern(plain["missing_slices"], pairs, sides)
+    tensor.exposure = exposure and Exposure(tuple(exposure[0]), exposure[1])
     return tensor

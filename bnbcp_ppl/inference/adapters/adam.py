@@ -146,7 +146,14 @@ class SviRun:
             self._recorder.likelihood,
         )
         converged, elbo = self._saved["halvings"] > _HALVINGS, (history["elbo"] or [None])[-1]
-        return Outcome(posterior, likelihood, converged, self._saved["steps"], history, elbo=elbo)
+        return Outcome(
+            posterior,
+            posterior.with_k(likelihood),
+            converged,
+            self._saved["steps"],
+            history,
+            elbo=elbo,
+        )
 
 
 def _mean_field_guide(model: Model, tensor: CountTensor, start: dict[str, Any]) -> Model:

@@ -12,7 +12,7 @@ from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.sources import batches
 from bnbcp_ppl.kernels.factors.dirichlet import draw_log_dirichlet
 from bnbcp_ppl.model.callback import Sites, as_simplex, draw_on_host, floats
-from bnbcp_ppl.model.probe import Model, Probe, base_distribution
+from bnbcp_ppl.model.probe import Model, NotConjugateError, Probe, base_distribution
 from bnbcp_ppl.model.reading import read_forms
 from bnbcp_ppl.model.updates.beta_gamma import BetaGamma
 from bnbcp_ppl.model.updates.interface import Statistics
@@ -40,6 +40,8 @@ class _Block:
         self.tensor = tensor
         self.probe = probe = Probe(model, (tensor,), {})
         probe.check_likelihood(tensor)
+        if probe.observation.likelihood.has_k:
+            raise NotConjugateError("log_k", "is of likelihood='overdispersed'", "bnbcp_ppl.fit")
         self.data, forms = batches.whole(tensor, probe.observation.likelihood), read_forms(probe)
         self.factors: dict[str, slice] = {}
         for k, (form, part) in enumerate(

@@ -21,6 +21,7 @@ from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.search.searcher import solve
 from bnbcp_ppl.inference.settings import Settings
+from bnbcp_ppl.inference.steps.exposure import completed
 from bnbcp_ppl.model.bnbcp import bnbcp_model
 from bnbcp_ppl.model.observation import intercept
 from bnbcp_ppl.model.probe import Model, Probe, site_transform
@@ -47,10 +48,12 @@ def starting_values(
             np.argsort(reading.order),
         )
     state = solve(tensor, updates, Settings("vb", rank, int(rng.integers(2**31))), init)
+    state = completed(state) if state.noise or tensor.exposure else state
     spare = (0, rank - len(state.totals))
     totals = np.pad(state.totals, spare)[places]
     transforms = {name: site_transform(site) for name, site in probe.probed.items()}
     held = {name: np.float64(state.theta) for name in transforms if name == likelihood.theta_site}
+    held |= {"log_k": np.log(state.noise.k)} if state.noise else {}
 
     def surrogate(stats: Array) -> None:
         with intercept() as interceptor:

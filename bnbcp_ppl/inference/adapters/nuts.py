@@ -101,4 +101,6 @@ class NutsRun:
             self._record(chains)
         posterior = SampledPosterior(chains)
         steps, history = self._saved["steps"], self._saved["history"]
-        return Outcome(posterior, self._recorder.likelihood, self.stopped, steps, history)
+        return Outcome(
+            posterior, posterior.with_k(self._recorder.likelihood), self.stopped, steps, history
+        )

@@ -14,6 +14,7 @@ from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.model.forward import site_reader
+from bnbcp_ppl.model.likelihoods import find_likelihood
 from bnbcp_ppl.model.probe import Model, Probe
 from bnbcp_ppl.posterior.chain import Chain
 
@@ -24,7 +25,8 @@ class Recorder:
     def __init__(self, model: Model, tensor: CountTensor, anchored: list[int]) -> None:
         """The `anchored` components come first, and are not aligned."""
         probe = Probe(model, (tensor,), {})
-        self.likelihood, self._read = probe.observation.likelihood, site_reader(model, tensor)
+        self.likelihood = find_likelihood(probe.observation.likelihood.name)
+        self._read = site_reader(model, tensor)
         self._shape, self._num_anchored = tensor.shape, len(anchored)
         self._order = np.array([*anchored, *(r for r in range(probe.rank) if r not in anchored)])
         self._named = probe.observation.named(self._order)

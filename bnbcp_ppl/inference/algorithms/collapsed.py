@@ -11,16 +11,15 @@ from functools import cached_property
 import numpy as np
 from numpy.random import Generator
 from scipy.sparse import csr_array
-from scipy.special import softmax
 
-from bnbcp_ppl.allocators.interface import Parameters, log_column_sums
-from bnbcp_ppl.allocators.memory import ThreadedAllocator, cell_rates, check_drawable
+from bnbcp_ppl.allocators.interface import Parameters
+from bnbcp_ppl.allocators.memory import ThreadedAllocator, check_drawable
+from bnbcp_ppl.allocators.unseen import scattered
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.scanned import AnyTensor, label_totals
 from bnbcp_ppl.inference.algorithms import dispersion, gibbs
-from bnbcp_ppl.inference.sources.batches import Batch, Unseen
+from bnbcp_ppl.inference.sources.batches import Batch
 from bnbcp_ppl.inference.steps.state import State, update_theta
-from bnbcp_ppl.kernels.cells.fibres import Fibres
 from bnbcp_ppl.kernels.cells.rates import Rows
 from bnbcp_ppl.kernels.collapsed import urns
 from bnbcp_ppl.kernels.collapsed.split_merge import split_or_merge
@@ -79,7 +78,7 @@ class Events:
 
 
 def at_random(model: Updates, data: Batch, rng: Generator) -> Events:
-    cells = _nonzeros(data)
+    cells = _nonzeros(data).cells
     rows = np.repeat(cells.rows, cells.counts.astype(np.int64), axis=0)
     return Events(model, rows, rng.integers(model.max_rank, size=len(rows), dtype=np.uint16))
 
@@ -118,14 +117,20 @@ def refresh(
     to list, the result is their statistics alone."""
     draw = dispersion.shifted(draw, sites, model, data, rng)
     check_drawable(draw)
-    cells, rule = _nonzeros(data), model.likelihood.rule
-    rates, (latent, excess) = cell_rates(draw, cells.rows), np.empty((2, len(cells.rows)))
-    rule.expect(cells.counts, rates, draw.theta, latent, excess)
+    nonzeros, rule = _nonzeros(data), model.likelihood.rule
+    cells, rates = nonzeros.cells, nonzeros.rates(draw)
+    latent, excess = np.empty((2, len(rates)))
+    rule.expect(cells.counts, rates, draw.theta, rule.kappa, latent, excess)
     rule.draw(cells.counts, rates, draw.theta, latent, rng)
     of_data = excess.sum() - cells.log_factorials - np.exp(draw.log_weights).sum()
     sums = State(model, np.zeros((0, 0)), np.zeros(0), draw.theta, data.total, latent.sum())
-    theta = update_theta(sums, rng).theta
-    placed = urns.scatter(draw.log_weights, draw.log_factors, cells.rows, latent, rng)
+    theta, rows = update_theta(sums, rng).theta, cells.rows
+    if data.restraint:
+        pseudo, burst = data.restraint.events, data.burst(draw.theta)
+        taken = np.empty(len(pseudo.cells.rows))
+        pseudo.rule.draw(pseudo.cells.counts, burst * pseudo.rates(draw), 1 / burst, taken, rng)
+        rows, latent = np.concatenate([rows, pseudo.cells.rows]), np.r_[latent, taken]
+    placed = urns.scatter(draw.log_weights, draw.log_factors, rows, latent, rng)
     seen = Events(model, placed[0], placed[1], theta)
     if data.unseen is None and not model.is_nonconjugate:
         return seen, gibbs.scored(draw, sites, model, of_data)
@@ -137,36 +142,12 @@ def refresh(
     imputed = data.unseen.allocate(fresh, rng).stats
     if (size := round(imputed.sum() / len(model.shape))) > _MOST_IMPUTED * (data.total + 100):
         return state.with_stats(state.stats + imputed), sample
-    rows, components = zip(
-        (seen.rows, seen.components), *_imputed(data.unseen, fresh, size, rng), strict=True
-    )
-    return Events(state.model, np.concatenate(rows), np.concatenate(components), theta), sample
+    groups = (data.unseen.hidden, data.unseen.missing)
+    events = scattered(groups, fresh, size, rng.multinomial, rng)
+    together = map(np.concatenate, zip((seen.rows, seen.components), *events, strict=True))
+    return Events(state.model, next(together), next(together), theta), sample
 
 
-def _nonzeros(data: Batch) -> Fibres:
+def _nonzeros(data: Batch) -> ThreadedAllocator:
     assert isinstance(data.allocator, ThreadedAllocator)
-    return data.allocator.cells
-
-
-def _imputed(
-    unseen: Unseen, draw: Parameters, size: int, rng: Generator
-) -> list[tuple[Rows, Labelling]]:
-    """`size` events among the missing cells."""
-    listed = unseen.listed.cells.rows if unseen.listed else np.zeros((0, 0), np.int32)
-    logs = [[draw.log_factors[side].sum(axis=1) for side in block] for block in unseen.blocks]
-    of_blocks = [np.exp(draw.log_weights + sum(log_column_sums(x) for x in each)) for each in logs]
-    rates = np.concatenate([*of_blocks, cell_rates(draw, listed) if len(listed) else []]) + 1e-300
-    sizes, found = rng.multinomial(size, rates / rates.sum()), []
-    for block, sides in zip(unseen.blocks, logs, strict=True):
-        own, sizes = np.split(sizes, [len(draw.log_weights)])
-        for r in np.flatnonzero(own):
-            chosen = [
-                rng.choice(side, own[r], p=softmax(x[:, r]))
-                for side, x in zip(block, sides, strict=True)
-            ]
-            found.append((np.hstack(chosen, dtype=np.int32), np.full(own[r], r, np.uint16)))
-    if sizes.any():
-        found.append(
-            urns.scatter(*draw[:2], listed[sizes > 0], sizes[sizes > 0].astype(float), rng)
-        )
-    return found
+    return data.allocator

@@ -18,9 +18,10 @@ def step(state: State, data: Batch) -> tuple[State, float]:
     """The next state, and the ELBO of the given one."""
     state, exposures = exposure.measure(nonconjugate.followed(state, data), data)
     zeta, terms_without_cells = state.conditional().geometric_mean()
-    shares = data.allocate(zeta)
-    new = exposure.update_offsets(blend(state, shares, data), state, exposures)
-    return update_theta(new), shares.excess + terms_without_cells
+    shares = data.under(state.noise).allocate(zeta)
+    new = exposure.update_offsets(blend(state, shares, data), exposures)
+    elbo = shares.excess + terms_without_cells + (exposures.excess if exposures else 0.0)
+    return update_theta(new), elbo
 
 
 def em_step(state: State, batch: Batch, rate: float = 1.0) -> State:
@@ -30,7 +31,6 @@ def em_step(state: State, batch: Batch, rate: float = 1.0) -> State:
     stand_in = model.stand_in([_SLIGHT] * len(model.shape))
     state, exposures = exposure.measure(replace(state, model=stand_in), batch)
     slight = replace(state.conditional(batch.rows), model=stand_in.capped(_SLIGHT, False))
-    new = exposure.update_offsets(
-        blend(state, batch.allocate(slight.mean()), batch, rate), state, exposures
-    )
+    shares = batch.under(state.noise).allocate(slight.mean())
+    new = exposure.update_offsets(blend(state, shares, batch, rate), exposures)
     return update_theta(replace(new, model=model))

@@ -38,8 +38,9 @@ def optimised(
             break
     size = len(sites.centres) + sum(stats.size for stats in counts.stats.values())
     num_draws = int(np.clip(_KEPT_ENTRIES // max(size, 1), 8, _KEPT_DRAWS))
-    vectors = stepper.joint_draws(sites, counts, num_draws) if is_last else stepper.draws(sites)
-    values = stepper.surrogate.values(vectors)
+    draws = stepper.draws(sites)
+    vectors = stepper.joint_draws(sites, counts, num_draws) if is_last else draws
+    values = stepper.surrogate.values(vectors, len(draws))
     objective, log_weights, log_factors = (
         sites.objective,
         values.log_weights + counts.log_overlap,

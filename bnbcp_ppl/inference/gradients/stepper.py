@@ -22,7 +22,7 @@ from bnbcp_ppl.model.updates.others import OtherSites
 
 _ITERATIONS = 8
 _ENTROPY = (1 + np.log(2 * np.pi)) / 2  # of a standard normal
-_DRAWN_ENTRIES = 2**15  # more draws cost little while there are no more numbers than this in all
+_DRAWN_ENTRIES = 2**13  # more draws cost little while there are no more numbers than this in all
 _MAX_TREE_DEPTH, _ACCEPTANCE = 7, 0.8
 
 

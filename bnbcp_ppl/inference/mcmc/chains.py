@@ -9,16 +9,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bnbcp_ppl.inference.algorithms import collapsed
+from bnbcp_ppl.inference.algorithms import collapsed, gamma_noise
 from bnbcp_ppl.inference.algorithms.collapsed import Events
 from bnbcp_ppl.inference.mcmc import transitions
 from bnbcp_ppl.inference.search import moves
 from bnbcp_ppl.inference.search.progress import new_history
 from bnbcp_ppl.inference.search.restarts import Restarts, SearchRun
+from bnbcp_ppl.inference.search.searcher import taken_over
 from bnbcp_ppl.inference.settings import Settings, Stream
 from bnbcp_ppl.inference.sources.preparation import Data
 from bnbcp_ppl.inference.steps import nonconjugate
-from bnbcp_ppl.inference.steps.exposure import with_exposures
+from bnbcp_ppl.inference.steps.exposure import completed, with_exposures
 from bnbcp_ppl.inference.steps.starts import state_at
 from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.kernels.support import threads
@@ -59,8 +60,12 @@ class GibbsRun:
             is_thin_data and not model.others and model.without_paths.is_bnbcp
         )
         suits = is_plain and not model.num_anchored and collapsed.suits(data.tensor, data.whole)
+        if model.likelihood.has_k:
+            gamma_noise.check_model(model)
         if not progress.states:
-            progress.is_collapsed = suits
+            progress.is_collapsed = (
+                suits and not model.likelihood.has_k and not data.tensor.exposure
+            )
         elif progress.is_collapsed and not suits:
             raise ValueError("These chains are collapsed, and run in memory. Leave out client.")
         self._is_thin = progress.is_collapsed and is_thin_data
@@ -121,16 +126,17 @@ class GibbsRun:
     def _begin(self) -> None:
         """From each chain's own VB solution."""
         progress = self.progress
-        solutions = (
-            nonconjugate.taken_over(each.result, self._data) for each in progress.starts.searches
-        )
+        solutions = (taken_over(each.result, self._data) for each in progress.starts.searches)
         progress.states = [self._ready(state) for state in solutions]
         self._share(progress.states[0].model)
         progress.starts.searches.clear()
 
     def _ready(self, state: State) -> State:
         """A state of VB's, as the sweep takes it."""
-        state = replace(state, offsets=None)
+        state = completed(state)
+        if state.noise:  # this chain keeps its components, so it gets its spare ones now
+            widest = max(len(each.result.totals) for each in self.progress.starts.searches)
+            return state.widened(min(state.model.max_rank, widest + SPARE_COMPONENTS))
         if not self.progress.is_collapsed:
             return state
         state = state.widened(state.model.max_rank)
@@ -171,6 +177,8 @@ class GibbsRun:
 
     def _adapt(self) -> None:
         progress = self.progress
+        if progress.starts.model.likelihood.has_k:
+            return  # its counts are of the observed cells alone, so VB's concentrations stay
         if not progress.is_collapsed:
             progress.states = [
                 moves.drop_dead(transitions.as_state(state)) for state in progress.states
@@ -190,7 +198,7 @@ class GibbsRun:
 
     def _fix_model(self) -> None:
         progress, model = self.progress, self.progress.states[0].model
-        if not progress.is_collapsed:
+        if not (progress.is_collapsed or model.likelihood.has_k):
             width = min(
                 model.max_rank, max(len(s.totals) for s in progress.states) + SPARE_COMPONENTS
             )
@@ -224,9 +232,15 @@ class GibbsRun:
         if not self._num_drawn:
             state = with_exposures(self._of_the_model(transitions.as_state(progress.states[0])))
             so_far = ConjugatePosterior(state.conditional(), self.settings.tuning.max_draw_bytes)
-            return Outcome(so_far, model.likelihood, False, *ending, state.model.concentrations)
+            return Outcome(so_far, state.likelihood, False, *ending, state.model.concentrations)
         posterior = SampledPosterior(progress.chains)
-        return Outcome(posterior, model.likelihood, self.stopped, *ending, model.concentrations)
+        return Outcome(
+            posterior,
+            posterior.with_k(model.likelihood),
+            self.stopped,
+            *ending,
+            model.concentrations,
+        )
 
 
 def last_conditional(outcome: Outcome, progress: object) -> Conditional | None:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import Generator
 
-from bnbcp_ppl.inference.algorithms import collapsed, gibbs
+from bnbcp_ppl.inference.algorithms import collapsed, gamma_noise, gibbs
 from bnbcp_ppl.inference.algorithms.collapsed import Events
 from bnbcp_ppl.inference.search.overlap import neighbours
 from bnbcp_ppl.inference.sources.batches import Batch
@@ -24,10 +24,13 @@ _DUPLICATES = 0.3  # the overlap from which two components may be halves of one
 
 def blocked(state: State, data: Batch, rng: Generator, chain: Chain | None) -> tuple[State, float]:
     """The next state, and the log-probability of the data."""
-    after, sample = gibbs.sweep(state, data, rng, adapts=chain is None)
+    if state.noise:
+        after, sample = gamma_noise.sweep(state, data, rng)
+    else:
+        after, sample = gibbs.sweep(state, data, rng, adapts=chain is None)
     if chain is not None:
         is_exposed = state.model.log_exposures is not None
-        moments = None if is_exposed else state.conditional().factor_moments()
+        moments = None if is_exposed or state.noise else state.conditional().factor_moments()
         draw, outlook = exposed(sample.parameters, state.model), None
         if state.model.time is not None:
             time, part = state.model.time

@@ -4,11 +4,12 @@ import numpy as np
 from scipy.special import digamma
 
 from bnbcp_ppl.allocators.interface import mode_slices
+from bnbcp_ppl.allocators.unseen import Unseen
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.labels import label_positions, mode_position
 from bnbcp_ppl.data.missing import MissingPattern, Side
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.inference.sources.batches import Unseen, deal
+from bnbcp_ppl.inference.sources.batches import deal
 from bnbcp_ppl.posterior.alignment import Components, as_parameters
 from bnbcp_ppl.posterior.decomposition import Decomposition
 

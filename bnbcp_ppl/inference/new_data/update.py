@@ -13,6 +13,7 @@ import numpy as np
 from numpy.random import Generator
 
 from bnbcp_ppl.allocators.interface import Allocation, Parameters, first_rows
+from bnbcp_ppl.allocators.unseen import Unseen
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.data.combination import combine
 from bnbcp_ppl.data.relabel import places
@@ -119,7 +120,7 @@ def _observed_part(fit: Decomposition, progress: Restarts | Sampling) -> State:
         state = as_state(progress.states[fit.posterior.best_chain])
     else:
         state = State.at(fit.posterior.conditional)
-    if state.offsets is None and (unseen := batches.Unseen.of(fit.tensor)):
+    if state.offsets is None and (unseen := Unseen.of(fit.tensor)):
         imputed = unseen.allocate(state.conditional().mean()).stats
         state = state.with_stats(np.maximum(state.stats - imputed, 0))
     return moves.drop_dead(replace(state, offsets=None))

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.inference.algorithms import vb
 from bnbcp_ppl.inference.search.moves import alive
@@ -77,9 +78,10 @@ def _shortened(origin: State, state: State) -> State:
     """Each mode makes up for the missing cells as if the others stayed, so all together may
     overshoot. The mean of their steps, in logs, cannot."""
     assert state.offsets is not None
-    before, after = (each.conditional().mean().log_factors for each in (origin, state))
-    back = (1 - 1 / len(state.model.shape)) * (before - after)
-    return replace(state, offsets=state.offsets._replace(log_factors=state.offsets[1] + back))
+    before, after = (each.conditional().mean() for each in (origin, state))
+    share = 1 - 1 / len(state.model.shape)
+    back = (state.offsets[k] + share * (before[k] - after[k]) for k in (0, 1))
+    return replace(state, offsets=Parameters._make([*back, 0.0]))
 
 
 def _newton(start: State, state: State, trust: float) -> State:
@@ -88,6 +90,8 @@ def _newton(start: State, state: State, trust: float) -> State:
     if state.offsets and start.offsets:  # a change of offset moves a loading too
         moved = stats * np.clip(state.offsets.log_factors - start.offsets.log_factors, -1, 1)
         usual = model.sums_by_mode(moved) / np.maximum(state.totals, 1e-300)
+        if state.noise:  # where rates are large, a weight moves by its offsets alone
+            usual -= usual.sum(axis=0) + np.clip(state.offsets[0] - start.offsets[0], -1, 1)
         before = before - moved + stats * model.by_row(usual)
     overlaps = newton.overlaps_elsewhere(_by_mode(state, lambda _, rows: newton.gram(stats[rows])))
     out, strength = np.empty_like(stats), trust / len(model.shape)
@@ -106,10 +110,12 @@ def _beyond(state: State, earlier: State, reach: float) -> State:
     totals, out = _extrapolated(state.totals, earlier.totals, reach), np.empty_like(new)
     totals *= _extrapolated(state.totals.sum(), earlier.totals.sum(), reach) / totals.sum()
     sums = _by_mode(state, lambda _, rows: extrapolate(new[rows], old[rows], reach, out[rows]))
-    theta = state.theta + reach * min(max(state.theta - earlier.theta, -0.5), 0.5)
+    theta = state.theta + (state.noise is None) * reach * min(
+        max(state.theta - earlier.theta, -0.5), 0.5
+    )
     if offsets and earlier.offsets:
-        change = np.clip(offsets.log_factors - earlier.offsets.log_factors, -0.5, 0.5)
-        offsets = offsets._replace(log_factors=offsets.log_factors + reach * change)
+        pairs = zip(offsets, earlier.offsets, strict=True)
+        offsets = Parameters._make(x + reach * np.clip(x - y, -0.5, 0.5) for x, y in pairs)
     return _scaled(replace(state, theta=theta, offsets=offsets), out, sums + 1e-300, totals)
 
 

@@ -74,4 +74,4 @@ class SearchRun:
         conditional = finished(best.result, whole).conditional()
         posterior = ConjugatePosterior(conditional, self._max_bytes, others, thetas)
         model, ending = best.result.model, (best.done, best.steps, best.history)
-        return Outcome(posterior, model.likelihood, *ending, model.concentrations, elbo)
+        return Outcome(posterior, best.result.likelihood, *ending, model.concentrations, elbo)

@@ -29,9 +29,11 @@ from bnbcp_ppl.inference.algorithms import cdf, svi, vb
 from bnbcp_ppl.inference.search import moves
 from bnbcp_ppl.inference.search.ascent import Ascent, climb, differentiate
 from bnbcp_ppl.inference.search.progress import Pace, Phase, Search
+from bnbcp_ppl.inference.search.trials import Round
 from bnbcp_ppl.inference.settings import Settings, Stream, negligible_gain
+from bnbcp_ppl.inference.sources.batches import Batch
 from bnbcp_ppl.inference.sources.preparation import Data, prepare
-from bnbcp_ppl.inference.steps import exposure, nonconjugate
+from bnbcp_ppl.inference.steps import exposure, noise, nonconjugate
 from bnbcp_ppl.inference.steps.starts import state_at
 from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.model.conditional import learned, starting_point
@@ -81,7 +83,7 @@ class Searcher:
         """One step, one trial of a move, or the end of a phase."""
         pace = search.pace
         has_moves = self._may_move and search.phase in (Phase.SHARP, Phase.SETTLE)
-        if search.state.model.stands_for and 2 * search.steps >= self.max_steps:
+        if _is_standing_in(search.state) and 2 * search.steps >= self.max_steps:
             self._take_over(search)
         elif not pace.is_settled:
             self._step(search)
@@ -114,24 +116,27 @@ class Searcher:
         search.best, sharp = best, replace(best, model=best.model.capped(_SHARP))
         has_room = len(best.totals) < best.model.max_rank
         # A sharp round that failed leaves one more try, at the learned concentrations.
-        goes_on = self._may_split and (has_paid or search.sharpens)
+        # Sites that need gradients make steps dear, so their stand-in does the splitting.
+        goes_on = self._may_split and not best.model.others and (has_paid or search.sharpens)
         is_smooth = any(map(operator.is_not, sharp.model.modes, best.model.modes))
         search.sharpens &= goes_on and has_paid and is_smooth
         if goes_on and (has_room or search.sharpens):
             rng = self.settings.rng(Stream.SPLIT, search.number, search.steps)
             search.ascent = ascent.at(moves.split(sharp if search.sharpens else best, rng))
             search.enter(Phase.SPLIT, self._is_online(search))
-        elif best.model.stands_for:
+        elif _is_standing_in(best):
             self._take_over(search)
         else:
             search.ascent, search.best = ascent.at(best, search.best_elbo), None
             search.enter(Phase.POLISH)
 
     def _is_online(self, search: Search) -> bool:
-        return bool(self.minibatches) and not search.state.model.is_nonconjugate
+        return bool(self.minibatches) and not (
+            search.state.model.is_nonconjugate or search.state.noise
+        )
 
     def _take_over(self, search: Search) -> None:
-        search.ascent = Ascent(nonconjugate.taken_over(search.result, self.whole))
+        search.ascent = Ascent(taken_over(search.result, self.whole))
         search.best, search.best_elbo = None, -math.inf
         search.enter(Phase.SETTLE)
 
@@ -196,9 +201,17 @@ class Searcher:
         if gain < enough and pace.is_online:
             search.pace = Pace(is_settled=search.phase == Phase.SMOOTH)
         elif gain < enough and not may_gather_pace:
-            search.ascent, pace.is_settled = ascent.at(ascent.state, ascent.elbo), True
+            self._settle(search)
         elif search.phase != Phase.SMOOTH:
             self._learn(search)
+
+    def _settle(self, search: Search) -> None:
+        """Another `d` and `k` make another ELBO, so they stay while rounds are being compared."""
+        ascent, state = search.ascent, search.state
+        if search.best is None and (renewed := noise.learned(state, self.whole)) is not state:
+            search.ascent, search.pace, search.round = ascent.at(renewed), Pace(), Round()
+        else:
+            search.ascent, search.pace.is_settled = ascent.at(state, ascent.elbo), True
 
     def _learn(self, search: Search) -> None:
         """The hyperparameters, and the merges that need no trial."""
@@ -214,6 +227,17 @@ class Searcher:
 
     def _negligible(self, search: Search) -> float:
         return negligible_gain(search.ascent.elbo, self.settings.tuning)
+
+
+def _is_standing_in(state: State) -> bool:
+    return state.model.stands_for is not None or noise.is_due(state)
+
+
+def taken_over(state: State, data: Batch) -> State:
+    """Under the model and likelihood themselves. Simpler ones stand in while components are found:
+    they are quicker, and a `k` that is learned too early swallows components."""
+    state = nonconjugate.taken_over(state, data)
+    return noise.started(state, data) if noise.is_due(state) else state
 
 
 def solve(

@@ -1,83 +1,38 @@
 """A tensor's cells, whole or in minibatches, ready to be allocated."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.random import Generator
-from numpy.typing import NDArray
 
+from bnbcp_ppl.allocators.busy_zeros import busiest_zeros
 from bnbcp_ppl.allocators.interface import Allocation, Allocator, Parameters, first_rows
 from bnbcp_ppl.allocators.jax_device import ChunkedAllocator
 from bnbcp_ppl.allocators.memory import ThreadedAllocator
-from bnbcp_ppl.allocators.missing_blocks import (
-    StackedBlock,
-    allocate_blocks,
-    allocate_unexposed,
-    missing_blocks,
-)
+from bnbcp_ppl.allocators.restraint import Restraint, restraint_of
+from bnbcp_ppl.allocators.unseen import Cells, Unseen, times_exposures
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.forking import require_jax
 from bnbcp_ppl.data.scanned import AnyTensor
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.gradients.stepper import Stepper
-from bnbcp_ppl.kernels.cells.fibres import compact, sort_into_fibres
-from bnbcp_ppl.kernels.cells.latent import MISSING
-from bnbcp_ppl.model.likelihoods import Likelihood
+from bnbcp_ppl.kernels.cells.fibres import compact, fibre_starts, sort_into_fibres
+from bnbcp_ppl.kernels.cells.latent import MISSING, NEGATIVE_BINOMIAL, OVERDISPERSED, RELIEF
+from bnbcp_ppl.kernels.cells.rates import Rows
+from bnbcp_ppl.model.likelihoods import Likelihood, find_likelihood
 
 BACKENDS: dict[str, Callable] = {"numba": ThreadedAllocator.of, "jax": ChunkedAllocator}
 
 
 @dataclass(frozen=True)
-class Unseen:
-    """A tensor's missing cells. A pass costs as much as the listed ones and the blocks' sides."""
+class Noise:
+    """What the overdispersed likelihood adds to a state."""
 
-    listed: ThreadedAllocator | None
-    blocks: Sequence[StackedBlock]
-    is_seen: NDArray[np.bool_]  # by row: whether the label has an observed cell
-    shape: tuple[int, ...]
-    log_exposures: Floats | None = None  # by row; what a cell lacks of 1 counts as missing
-
-    @classmethod
-    def of(cls, tensor: AnyTensor, log_exposures: Floats | None = None) -> "Unseen | None":
-        if log_exposures is None and not tensor.num_missing:
-            return None
-        is_seen = np.concatenate([tensor.observed(mode) for mode in tensor.modes])
-        if not isinstance(tensor, CountTensor):
-            return cls(None, [], is_seen, tensor.shape, log_exposures)
-        rows = tensor.missing + first_rows(tensor.shape)
-        cells = sort_into_fibres(rows, np.zeros(len(rows), np.int64))
-        cells = cells._replace(mean_count=tensor.total / max(tensor.nnz, 1))  # as precise as those
-        listed = ThreadedAllocator(MISSING, cells) if len(rows) else None
-        return cls(listed, missing_blocks(tensor), is_seen, tensor.shape, log_exposures)
-
-    def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
-        """Their latent counts, and as the excess their total rate."""
-        exposed = times_exposures(parameters, self.log_exposures)
-        stats, rate, _ = allocate_blocks(self.blocks, exposed, rng)
-        if self.log_exposures is not None:
-            unexposed = allocate_unexposed(self.log_exposures, self.shape, parameters, rng)
-            stats, rate = stats + unexposed.stats, rate + unexposed.excess
-        if self.listed is not None:
-            listed = self.listed.allocate(exposed, rng)
-            stats, rate = stats + listed.stats, rate + listed.excess
-        return Allocation(stats, rate, 0.0)
-
-    def is_even(self, part: slice) -> bool:
-        """Whether all of a mode's labels lack the same cells."""
-        sides = [
-            s
-            for block in self.blocks
-            for s in block
-            if ((part.start <= s[0]) & (s[0] < part.stop)).any()
-        ]
-        is_exposed = self.log_exposures is not None and self.log_exposures[part].any()
-        is_whole = all(side.shape == (part.stop - part.start, 1) for side in sides)
-        return is_whole and self.listed is None and not is_exposed
-
-    def masses(self, log_factors: Floats) -> Floats:
-        """By label and component, the sum over its missing cells of the product of the factors."""
-        return self.allocate(Parameters(np.zeros(log_factors.shape[1]), log_factors)).stats
+    k: float
+    zeros: Rows  # the cells that are visited beside the nonzeros; the others have the weight 1
+    multipliers: Floats | None = None  # for Gibbs: of all those cells' rates
+    draw: Parameters | None = None  # for Gibbs
 
 
 @dataclass(frozen=True)
@@ -89,38 +44,127 @@ class Batch:
     unseen: Unseen | None = None  # a minibatch has none
     scale: float = 1.0
     rows: Ints | None = None
-    log_exposures: Floats | None = None  # of those rows
+    log_exposures: Floats | None = None  # of those rows: the model's own
     stepper: Stepper | None = None  # the model's code, for sites that have no exact update
+    restraint: Restraint | None = None
+    burst: Callable[[float], float] = float  # the likelihood's, for the restraint
+    constant: float = 0.0  # of the log-likelihood
+    tensor: CountTensor | None = None
+    _listed: dict[bytes, ThreadedAllocator] = field(default_factory=dict)
 
     def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
         """An unbiased estimate of the allocation of all nonzeros."""
-        stats, excess, latent = self.allocator.allocate(
-            times_exposures(parameters, self.log_exposures), rng
-        )
+        parameters = times_exposures(parameters, self.log_exposures)
+        stats, excess, latent = self.allocator.allocate(parameters, rng)
         if self.scale != 1:
             stats *= self.scale
-        return Allocation(stats, excess * self.scale, latent * self.scale)
+        if self.restraint is not None:
+            pseudo = self.restraint.allocate(parameters, self.burst(parameters.theta), rng)
+            stats += pseudo.stats
+            excess += pseudo.excess
+        return Allocation(stats, excess * self.scale + self.constant, latent * self.scale)
 
     def log_prob(self, parameters: Parameters) -> float:
-        """Of all observed cells."""
+        """Of all observed cells, and any restraint."""
         excess = sum(cells.allocate(parameters).excess for cells in (self, self.unseen) if cells)
         return excess - float(np.exp(parameters.log_weights).sum())
 
+    def listed(self, noise: Noise) -> ThreadedAllocator:
+        """The nonzeros and the zeros that a noisy likelihood visits."""
+        assert self.tensor is not None
+        zeros = noise.zeros
+        if (
+            key := zeros[:: 1 + len(zeros) // 1000].tobytes() + bytes(len(zeros) % 251)
+        ) not in self._listed:
+            while len(self._listed) > 3:
+                del self._listed[next(iter(self._listed))]
+            rows = np.concatenate([self.tensor.indices, zeros]) + first_rows(self.tensor.shape)
+            cells = sort_into_fibres(rows, np.pad(self.tensor.counts, (0, len(zeros))))
+            self._listed[key] = ThreadedAllocator(RELIEF, cells).within(self.tensor)
+        return self._listed[key]
 
-def times_exposures(parameters: Parameters, log_exposures: Floats | None) -> Parameters:
-    if log_exposures is None:
-        return parameters
-    return parameters._replace(log_factors=parameters.log_factors + log_exposures[:, None])
+    def under(self, noise: Noise | None) -> "Batch":
+        """With each cell weighted by how little the noise that grows with its mean obscures it."""
+        if noise is None:
+            return self
+        assert isinstance(self.allocator, ThreadedAllocator)
+        counted = self.allocator._replace(rule=OVERDISPERSED._replace(kappa=1 / noise.k))
+        relieved = self.listed(noise)._replace(rule=RELIEF._replace(kappa=1 / noise.k))
+        return self._relieved(counted, relieved)
+
+    def given(self, noise: Noise, multipliers: Floats) -> "Batch":
+        """As the plain negative binomial, with the listed cells' rates multiplied."""
+        cells = self.listed(noise).cells
+        exposures, kept = cells.exposures if len(cells.exposures) else 1, cells.counts > 0
+        rows, scales = cells.rows[kept], (exposures * multipliers)[kept]
+        counted = cells._replace(
+            rows=rows, opens=fibre_starts(rows), counts=cells.counts[kept], exposures=scales
+        )
+        lacking = cells._replace(
+            counts=0 * cells.counts, log_factorials=0.0, exposures=exposures * (1 - multipliers)
+        )
+        return self._relieved(
+            ThreadedAllocator(NEGATIVE_BINOMIAL, counted), ThreadedAllocator(MISSING, lacking)
+        )
+
+    def _relieved(self, counted: ThreadedAllocator, relieved: ThreadedAllocator) -> "Batch":
+        assert self.tensor is not None
+        shape = self.tensor.shape
+        unseen = self.unseen or Unseen(shape, np.ones(sum(shape), bool))
+        relieved = relieved._replace(cells=relieved.cells._replace(log_factorials=0.0))
+        return replace(
+            self, allocator=counted, unseen=replace(unseen, relieved=Cells((), relieved))
+        )
 
 
 def whole(tensor: CountTensor, likelihood: Likelihood, backend: str = "numba") -> Batch:
+    """With the prior on the missing cells."""
     likelihood.check(tensor.counts)
     if backend == "jax":
         require_jax()
     rows = tensor.indices + first_rows(tensor.shape)
-    return Batch(
-        BACKENDS[backend](rows, tensor.counts, likelihood), tensor.total, Unseen.of(tensor)
+    return around(BACKENDS[backend](rows, tensor.counts, likelihood), tensor, likelihood)
+
+
+def around(allocator: Allocator, tensor: AnyTensor, likelihood: Likelihood) -> Batch:
+    """A whole tensor whose nonzeros this allocator has."""
+    needs_rates = likelihood.has_k or (tensor.exposure is not None and likelihood.name != "poisson")
+    if needs_rates and not isinstance(allocator, ThreadedAllocator):
+        what = "" if likelihood.has_k else " with an exposure"
+        raise ValueError(
+            f"likelihood={likelihood.name!r}{what} needs the cells in memory, on backend='numba' "
+            f"and without a client. Try likelihood={'negative_binomial' if likelihood.has_k else 'poisson'!r}."
+        )
+    if not isinstance(tensor, CountTensor):
+        return Batch(allocator, tensor.total)
+    unseen, constant = Unseen.of(tensor), 0.0
+    if isinstance(allocator, ThreadedAllocator):
+        allocator = allocator.within(tensor)
+    elif tensor.exposure is not None:  # under Poisson, it does not bear on the allocation
+        constant = float(tensor.counts @ np.log(tensor.exposure.of(tensor.indices)))
+    if unseen and (restraint := restraint_of(tensor, unseen)):
+        unseen = replace(unseen, missing=replace(unseen.missing, share=1 - restraint.weight))
+    else:
+        restraint = None
+    own = {
+        "restraint": restraint,
+        "burst": likelihood.burst,
+        "constant": constant,
+        "tensor": tensor,
+    }
+    return Batch(allocator, tensor.total, unseen, **own)  # type: ignore[arg-type]
+
+
+def of_data_alone(tensor: CountTensor, likelihood: Likelihood, at: Parameters) -> Batch:
+    """Without that prior, for a fit's likelihood near these parameters."""
+    data = whole(tensor, find_likelihood(likelihood.name))
+    unseen = data.unseen and data.unseen.unrestrained
+    noise = (
+        Noise(likelihood.k, busiest_zeros(tensor, at).astype(np.int32))
+        if likelihood.has_k
+        else None
     )
+    return replace(data, restraint=None, unseen=unseen).under(noise)
 
 
 def deal(
@@ -136,5 +180,7 @@ def deal(
         chosen = np.sort(by_count[number::num_batches])
         rows, cells = compact(starts + tensor.indices.take(chosen, axis=0))
         allocator = BACKENDS[backend](cells, counts := tensor.counts[chosen], likelihood)
+        if isinstance(allocator, ThreadedAllocator):
+            allocator = allocator.within(tensor, rows)
         batches.append(Batch(allocator, float(counts.sum()), None, num_batches, rows))
     return batches

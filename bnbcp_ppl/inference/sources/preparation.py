@@ -5,14 +5,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from bnbcp_ppl.allocators.cluster import Client, ClusterAllocator
 from bnbcp_ppl.allocators.disk import SpilledCells
 from bnbcp_ppl.allocators.memory import ThreadedAllocator
+from bnbcp_ppl.allocators.unseen import Unseen
 from bnbcp_ppl.data.scanned import AnyTensor, ScannedTensor
 from bnbcp_ppl.inference.gradients.stepper import Stepper
 from bnbcp_ppl.inference.settings import Settings, Stream
 from bnbcp_ppl.inference.sources import batches
-from bnbcp_ppl.inference.sources.batches import Batch, Unseen
+from bnbcp_ppl.inference.sources.batches import Batch
 from bnbcp_ppl.model.likelihoods import Likelihood
 from bnbcp_ppl.model.surrogate import Surrogate
 from bnbcp_ppl.model.updates.listing import Updates
@@ -33,7 +36,8 @@ def prepare(
 ) -> Data:
     _, whole, minibatches = _cells(tensor, model.likelihood, settings, client)
     if (logs := model.log_exposures) is not None:
-        whole = replace(whole, unseen=Unseen.of(tensor, logs), log_exposures=logs)
+        unseen = whole.unseen or Unseen(tensor.shape, np.ones(len(logs), bool))
+        whole = replace(whole, unseen=replace(unseen, log_exposures=logs), log_exposures=logs)
         minibatches = _Mapped(
             minibatches, lambda batch: replace(batch, log_exposures=logs[batch.rows])
         )
@@ -54,13 +58,13 @@ def _cells(
                 "A cluster runs method='vb' or 'gibbs'. SVI and CDF run without a client."
             )
         allocator = ClusterAllocator(client, tensor, likelihood, settings.tuning.num_threads or 1)
-        return Data(tensor, Batch(allocator, tensor.total, Unseen.of(tensor)))
+        return Data(tensor, batches.around(allocator, tensor, likelihood))
 
     size, rng = settings.batch_size or default_batch_size(tensor), settings.rng(Stream.DEAL)
     if isinstance(tensor, ScannedTensor):
         cells = SpilledCells(tensor, likelihood, -(-tensor.nnz // size), int(rng.integers(2**62)))
         buckets = _Mapped(range(len(cells) * is_online), functools.partial(_bucket, cells))
-        return Data(tensor, Batch(cells, tensor.total), buckets)
+        return Data(tensor, batches.around(cells, tensor, likelihood), buckets)
     whole = batches.whole(tensor, likelihood, settings.backend)
     dealt = batches.deal(tensor, likelihood, settings.backend, size, rng) if is_online else ()
     return Data(tensor, whole, dealt)

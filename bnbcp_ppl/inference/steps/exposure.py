@@ -12,28 +12,39 @@ It takes the weight's prior to be of the observed part, so that its means are th
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
 from bnbcp_ppl.allocators.interface import Parameters, log_column_sums, mode_slices
+from bnbcp_ppl.allocators.unseen import Unseen, times_exposures
 from bnbcp_ppl.data.cells import Floats
-from bnbcp_ppl.inference.sources.batches import Batch, Unseen, times_exposures
+from bnbcp_ppl.inference.sources.batches import Batch
 from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.kernels.factors.dirichlet import draw_log_gamma
 from bnbcp_ppl.model.updates.interface import TINY, Statistics
 from bnbcp_ppl.model.updates.listing import Updates
 
-_LEAST_OBSERVED = 1e-6  # of a component's mass; sums over listed cells are float32
+_LEAST_OBSERVED = 1e-9  # of a component's mass
 
 
-def measure(state: State, data: Batch) -> tuple[State, Floats | None]:
-    """The state with offsets under which each factor sums to one and each weight makes up for the
-    missing cells, and the exposures there."""
-    if data.unseen is None:
+class Exposures(NamedTuple):
+    by_label: Floats  # (rows, rank)
+    log_weights: Floats  # the offsets that make up for what is unseen
+    excess: float = 0.0  # what a noisy likelihood adds to the ELBO
+
+
+def measure(state: State, data: Batch) -> tuple[State, Exposures | None]:
+    """The state with offsets under which each factor sums to one, and the exposures there.
+
+    Each weight is set to make up for what is unseen. But where that depends on the rates, as under
+    a noisy likelihood, setting it would overshoot, so the rates stay as they are.
+    """
+    if (unseen := data.under(state.noise).unseen) is None:
         return state, None
-    model, offsets = state.model, state.offsets
-    logs = state.conditional().factor_log_means()
+    model, offsets, q = state.model, state.offsets, state.conditional()
+    logs = q.factor_log_means()
     shifts = np.zeros_like(logs) if offsets is None else offsets.log_factors.copy()
     for update, part in zip(model.modes, model.parts, strict=True):
         shifts[part] *= update.is_free(len(state.totals))
@@ -41,18 +52,32 @@ def measure(state: State, data: Batch) -> tuple[State, Floats | None]:
     sums = model.sums_by_mode(means)
     means /= model.by_row(sums)
     shifts -= model.by_row(np.log(sums))
-    missing = data.unseen.masses(logs + shifts)
+    held = np.log(sums).sum(axis=0) + (0 if offsets is None else offsets.log_weights)
+    spent = np.maximum(model.weights.moments(q.of_weights)[0], 1e-100) if state.noise else 0
+    log_weights = np.log(spent) + held if state.noise else np.zeros_like(held)
+    missing, relief, _ = unseen.allocate(Parameters(log_weights, logs + shifts, state.theta))
+    missing /= np.exp(log_weights)
     observed = np.maximum(1 - missing[model.parts[0]].sum(axis=0), _LEAST_OBSERVED)
-    exposures = model.pooled(np.maximum(1 - missing / means, 0))
-    return replace(state, offsets=Parameters(-np.log(observed), shifts)), exposures
+    found = Exposures(model.pooled(np.maximum(1 - missing / means, 0)), -np.log(observed))
+    if state.noise is None:
+        return replace(state, offsets=Parameters(found.log_weights, shifts)), found
+    excess = float(np.sum(spent) - np.exp(log_weights).sum() + relief)
+    return replace(state, offsets=Parameters(held, shifts)), found._replace(excess=excess)
 
 
 def with_offsets(state: State, data: Batch) -> State:
     """With offsets that suit its counts, as a few steps would have left them."""
     for _ in range(3):
-        before, exposures = measure(state, data)
-        state = update_offsets(before, before, exposures)
+        state = update_offsets(*measure(state, data))
     return state
+
+
+def completed(state: State) -> State:
+    """With the events that the offsets stand for, as a sampler would have imputed them."""
+    if state.offsets is None:
+        return state
+    stats = state.stats * np.exp(state.offsets.log_factors + state.offsets.log_weights)
+    return replace(state.with_stats(stats), offsets=None)
 
 
 def exposed(draw: Parameters, model: Updates) -> Parameters:
@@ -77,18 +102,18 @@ def with_exposures(state: State) -> State:
     )
 
 
-def update_offsets(state: State, before: State, exposures: Floats | None) -> State:
-    """Offsets for new statistics, from the exposures that were measured `before` the step.
+def update_offsets(state: State, exposures: Exposures | None) -> State:
+    """Offsets for new statistics, from the exposures that were measured before the step.
     Each mode's are the best if the others' stay. All at once, they may overshoot."""
-    if exposures is None or before.offsets is None:
+    if exposures is None:
         return state
-    model, totals, log_weights = state.model, state.totals, before.offsets.log_weights
+    model, totals, log_weights = state.model, state.totals, exposures.log_weights
     spent = model.weights.observed_means(Statistics(totals, totals, offsets=log_weights))
-    whole, offsets = spent * np.exp(log_weights), np.empty_like(exposures)
+    whole, offsets = spent * np.exp(log_weights), np.empty_like(exposures.by_label)
     for update, part, ties in zip(model.modes, model.parts, model.ties, strict=True):
         mass, uses = update.prior(len(totals)).sum(axis=0), len(ties)
         slack = np.maximum(mass + uses * (totals - spent), mass / 100)
-        rates = uses * whole * exposures[part] + slack
+        rates = uses * whole * exposures.by_label[part] + slack
         offsets[part] = np.log((mass + uses * totals) / rates) * update.is_free(len(totals))
     return replace(state, offsets=Parameters(log_weights, offsets))
 
@@ -121,7 +146,9 @@ def redraw(
             log_exposures = np.log(np.maximum(1 - missing, TINY))
             log_rates = np.logaddexp(np.logaddexp(-scales, log_t - log_weights), log_exposures)
             logs = draw_log_gamma(stats[part] + a, rng) - log_rates
-            is_drawn = update.is_free(len(scales)) & (excess > -1e-9)
+            # Where `A < g` there is no `t`, and the draw is a proposal.
+            doubt = np.minimum(excess, 0) * (log_column_sums(logs) - log_weights)
+            is_drawn = update.is_free(len(scales)) & (doubt < rng.standard_exponential(len(doubt)))
             log_weights = np.where(is_drawn, log_column_sums(logs), log_weights)
             own = np.where(is_drawn, logs - log_weights, own)
         log_factors[part] = own

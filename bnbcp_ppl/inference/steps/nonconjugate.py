@@ -33,14 +33,28 @@ def followed(state: State, data: Batch, max_rounds: int = 1, is_last: bool = Fal
     if data.stepper is not None:
         state, exposures = exposure.measure(state, data)
         q = state.conditional()
-        return replace(
-            state, model=other_sites.optimised(q, exposures, data.stepper, max_rounds, is_last)
-        )
+        if exposures and q.offsets:
+            q = replace(q, offsets=q.offsets._replace(log_weights=exposures.log_weights))
+        by_label = exposures.by_label if exposures else None
+        model = other_sites.optimised(q, by_label, data.stepper, max_rounds, is_last)
+        return _rescaled(replace(state, model=model), exposures)
     modes = tuple(
         update.follow(stats) if isinstance(update, Dynamic) else update
         for update, stats, _ in state.conditional().modes()
     )
     return replace(state, model=replace(state.model, modes=modes))
+
+
+def _rescaled(state: State, exposures: exposure.Exposures | None) -> State:
+    """Under a noisy likelihood nothing else makes up for a stepped factor's new observed share."""
+    if not (state.noise and exposures and state.offsets):
+        return state
+    shares = state.model.sums_by_mode(
+        np.exp(state.conditional().factor_log_means()) * exposures.by_label
+    )
+    is_given = [isinstance(mode, GivenFactor) for mode in state.model.modes]
+    change = (np.log(shares[is_given] + 1e-300) + exposures.log_weights).sum(axis=0)
+    return replace(state, offsets=state.offsets._replace(log_weights=state.offsets[0] - change))
 
 
 def taken_over(state: State, data: Batch) -> State:

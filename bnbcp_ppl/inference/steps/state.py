@@ -12,9 +12,10 @@ from numpy.random import Generator
 
 from bnbcp_ppl.allocators.interface import Allocation, Parameters
 from bnbcp_ppl.data.cells import Floats, Ints
-from bnbcp_ppl.inference.sources.batches import Batch
+from bnbcp_ppl.inference.sources.batches import Batch, Noise
 from bnbcp_ppl.kernels.factors.rows import add_scaled, take_scaled
 from bnbcp_ppl.model.conditional import Conditional
+from bnbcp_ppl.model.likelihoods import Likelihood, find_likelihood
 from bnbcp_ppl.model.theta import best_theta, draw_theta
 from bnbcp_ppl.model.updates.listing import Updates
 
@@ -32,10 +33,16 @@ class State:
     latent: float = 0.0  # likewise, of their latent counts
     decay: float = 1.0
     offsets: Parameters | None = None  # what missing cells do to VB's posterior; see exposure.py
+    noise: Noise | None = None
 
     @classmethod
     def at(cls, start: Conditional) -> "State":
         return cls(start.model, start.stats, start.totals, start.theta, offsets=start.offsets)
+
+    @property
+    def likelihood(self) -> Likelihood:
+        own = self.model.likelihood
+        return find_likelihood(own.name, self.noise.k) if self.noise else own
 
     @property
     def stats(self) -> Floats:
@@ -101,7 +108,7 @@ def blend(state: State, allocation: Allocation, batch: Batch, rate: float = 1.0)
 
 def update_theta(state: State, rng: Generator | None = None) -> State:
     """The likelihood's own parameter: drawn if given a generator, otherwise at its mode."""
-    if not state.model.likelihood.theta_site:
+    if not state.model.likelihood.theta_site or state.noise:  # with `k`, see noise.py
         return state
     sums = (state.model.likelihood, state.observed, state.latent, state.theta)
     return replace(state, theta=draw_theta(*sums, rng) if rng else best_theta(*sums))

@@ -21,6 +21,7 @@ class Fibres(NamedTuple):
     counts: Floats
     log_factorials: float
     mean_count: float
+    exposures: Floats = np.zeros(0)  # what each cell's rate is multiplied by, if anything
 
 
 def sort_into_fibres(rows: Ints, counts: Ints, modes: list[int] | None = None) -> Fibres:

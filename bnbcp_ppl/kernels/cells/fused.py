@@ -23,7 +23,7 @@ from bnbcp_ppl.kernels.cells.rates import (
     Scratch,
 )
 from bnbcp_ppl.kernels.support.simd import FLUSH_DENORMALS, swap_float_mode
-from bnbcp_ppl.kernels.support.special import CACHE, UNCOUNTED
+from bnbcp_ppl.kernels.support.special import CACHE, UNCOUNTED, inlined
 
 
 @njit(cache=CACHE, nogil=True, fastmath={"reassoc"}, **UNCOUNTED)
@@ -43,13 +43,21 @@ def _block_totals(
     return excess, latent
 
 
+@inlined
+def _expose(rates: Floats, exposures: Floats) -> None:
+    for c in range(len(exposures)):
+        rates[c] *= exposures[c]
+
+
 def _expected(
     expect: Any,
     packed: Packed,
     rows: Rows,
     opens: Flags,
     counts: Floats,
+    exposures: Floats,
     theta: float,
+    kappa: float,
     first: int,
     stride: int,
     scratch: Scratch,
@@ -61,7 +69,8 @@ def _expected(
     for start in range(first * BLOCK, len(rows), stride * BLOCK):
         cells, values = rows[start : start + BLOCK], counts[start : start + BLOCK]
         num_fibres = rates.block_rates(packed, cells, opens[start:], scratch)
-        expect(values, scratch.rates, theta, scratch.latent, scratch.excess)
+        _expose(scratch.rates, exposures[start : start + BLOCK])
+        expect(values, scratch.rates, theta, kappa, scratch.latent, scratch.excess)
         totals = _block_totals(packed, cells, values, scratch)
         excess, latent = excess + totals[0], latent + totals[1]
         spread_block(packed, cells, num_fibres, scratch, recent, num_terms, stats)
@@ -76,7 +85,9 @@ def _sampled(
     rows: Rows,
     opens: Flags,
     counts: Floats,
+    exposures: Floats,
     theta: float,
+    kappa: float,
     first: int,
     stride: int,
     scratch: Scratch,
@@ -89,7 +100,8 @@ def _sampled(
     for start in range(first * BLOCK, len(rows), stride * BLOCK):
         cells, values = rows[start : start + BLOCK], counts[start : start + BLOCK]
         num_fibres = rates.block_rates(packed, cells, opens[start:], scratch)
-        expect(values, scratch.rates, theta, scratch.latent, scratch.excess)
+        _expose(scratch.rates, exposures[start : start + BLOCK])
+        expect(values, scratch.rates, theta, kappa, scratch.latent, scratch.excess)
         draw(values, scratch.rates, theta, scratch.latent, rng)
         totals = _block_totals(packed, cells, values, scratch)
         excess, latent = excess + totals[0], latent + totals[1]
@@ -133,6 +145,8 @@ def allocation_loop(sampled: bool, dtype: np.dtype) -> Any:
         types.int32[:, ::1],
         flags,
         VECTOR,
+        VECTOR,
+        types.float64,
         types.float64,
         types.int64,
         types.int64,

@@ -3,7 +3,7 @@
 A rule is two compiled loops over a block of cells; `theta` is the likelihood's own parameter.
 
 - `expect` fills `latent` with the mean latent count, and `excess` with
-  `log p(count | rate) + rate + log(count!)`.
+  `log p(count | rate) - log p(0 | rate) + log(count!)`.
 - `draw` fills `latent` with a draw of it.
 """
 
@@ -15,24 +15,30 @@ from numba import typeof, types
 from numpy.random import Generator
 
 from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.kernels.cells.overdispersed import expect_count, expect_relief
 from bnbcp_ppl.kernels.support.special import compiled, log, rising
 
 VECTOR = types.float64[::1]
 GENERATOR = typeof(np.random.default_rng(0))
-EXPECT = types.FunctionType(types.void(VECTOR, VECTOR, types.float64, VECTOR, VECTOR))
+EXPECT = types.FunctionType(
+    types.void(VECTOR, VECTOR, types.float64, types.float64, VECTOR, VECTOR)
+)
 DRAW = types.FunctionType(types.void(VECTOR, VECTOR, types.float64, VECTOR, GENERATOR))
 
+RESTRAINT_FLOOR = 0.1
+RESTRAINT_PEAK = math.e * RESTRAINT_FLOOR / (1 + RESTRAINT_FLOOR)  # so that its log peaks at 0
 _ONE_BY_ONE = 24  # customers; beyond them, seating whole stretches is quicker
 
 
 class Rule(NamedTuple):
     expect: Any
     draw: Any
+    kappa: float = 0.0  # 1 / k, for the overdispersed likelihood
 
 
 @compiled
 def _expect_poisson(
-    counts: Floats, rates: Floats, theta: float, latent: Floats, excess: Floats
+    counts: Floats, rates: Floats, theta: float, kappa: float, latent: Floats, excess: Floats
 ) -> None:
     for i in range(len(counts)):
         latent[i] = counts[i]
@@ -49,7 +55,7 @@ def _draw_poisson(
 
 @compiled
 def _expect_missing(
-    counts: Floats, rates: Floats, theta: float, latent: Floats, excess: Floats
+    counts: Floats, rates: Floats, theta: float, kappa: float, latent: Floats, excess: Floats
 ) -> None:
     for i in range(len(counts)):
         latent[i] = excess[i] = rates[i]
@@ -65,7 +71,7 @@ def _draw_missing(
 
 @compiled
 def _expect_bernoulli(
-    counts: Floats, rates: Floats, theta: float, latent: Floats, excess: Floats
+    counts: Floats, rates: Floats, theta: float, kappa: float, latent: Floats, excess: Floats
 ) -> None:
     for i in range(len(counts)):
         present = -math.expm1(-rates[i])
@@ -85,7 +91,7 @@ def _draw_bernoulli(
 
 @compiled
 def _expect_negative_binomial(
-    counts: Floats, rates: Floats, theta: float, latent: Floats, excess: Floats
+    counts: Floats, rates: Floats, theta: float, kappa: float, latent: Floats, excess: Floats
 ) -> None:
     q = math.log1p(math.exp(theta))
     for i in range(len(counts)):
@@ -122,6 +128,26 @@ def _draw_negative_binomial(
         latent[i] = tables
 
 
+@compiled
+def _expect_restraint(
+    counts: Floats, rates: Floats, theta: float, kappa: float, latent: Floats, excess: Floats
+) -> None:
+    """Pseudo-events, of which the share `theta` counts. A floor with the rate 1 takes its part."""
+    for i in range(len(counts)):
+        latent[i] = theta * counts[i] * rates[i] / (1 + rates[i])
+        excess[i] = theta * counts[i] * log((1 + rates[i]) * RESTRAINT_PEAK)
+
+
+@compiled
+def _draw_restraint(
+    counts: Floats, rates: Floats, theta: float, latent: Floats, rng: Generator
+) -> None:
+    for i in range(len(counts)):
+        latent[i] = rng.binomial(int(counts[i]), theta * rates[i] / (1 + rates[i]))
+
+
+RESTRAINT = Rule(_expect_restraint, _draw_restraint)
+OVERDISPERSED, RELIEF = Rule(expect_count, None), Rule(expect_relief, None)
 POISSON = Rule(_expect_poisson, _draw_poisson)
 MISSING = Rule(_expect_missing, _draw_missing)
 BERNOULLI = Rule(_expect_bernoulli, _draw_bernoulli)

@@ -1,0 +1,88 @@
+"""The prior that keeps components from hiding weight in missing cells.
+
+It is as if the missing cells had been observed a little, with the weight `w`, and had shown what the
+rank-one model expects. With `m` a cell's rate and `rho` the rank-one model's, its log is
+
+    sum over pseudo-events of log(1 + m / (alpha rho))  -  w * sum over missing cells of m
+
+There are `w (1 + alpha) rho` pseudo-events in a cell, so it peaks at `m = rho`. The floor `alpha`
+bounds its pull on a rate near zero, or a component would be made just to serve it. It leaves out the
+labels that are wholly missing, whose intervals it would narrow.
+"""
+
+import weakref
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from bnbcp_ppl.allocators.interface import Allocation, Parameters, mode_slices
+from bnbcp_ppl.allocators.memory import ThreadedAllocator, cell_rates
+from bnbcp_ppl.allocators.unseen import Unseen, scattered
+from bnbcp_ppl.data.cells import Floats, Ints, sum_repeats
+from bnbcp_ppl.data.scanned import label_totals
+from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.kernels.cells.fibres import sort_into_fibres
+from bnbcp_ppl.kernels.cells.latent import RESTRAINT, RESTRAINT_FLOOR
+
+_WEIGHT = 0.02  # less where the missing cells would outweigh the others, or counts are large
+_MOST_IN_A_CELL = 5.0  # pseudo-events, on average
+_ROUNDS = 4  # of proportional fitting; a rough rank-one model will do
+
+
+class Restraint(NamedTuple):
+    weight: float
+    events: ThreadedAllocator  # whose exposures are 1 / (alpha rho)
+
+    def allocate(self, parameters: Parameters, burst: float, rng: Generator | None) -> Allocation:
+        """A latent event stands for `burst` counts, so there are that many times fewer."""
+        shifted = parameters.log_weights + np.log(burst)
+        return self.events.allocate(Parameters(shifted, parameters.log_factors, 1 / burst), rng)
+
+
+_known: weakref.WeakKeyDictionary[CountTensor, Restraint | None] = weakref.WeakKeyDictionary()
+
+
+def restraint_of(tensor: CountTensor, unseen: Unseen | None = None) -> Restraint | None:
+    """None if it would come to less than one pseudo-event."""
+    if tensor not in _known:
+        unseen = unseen or Unseen.of(tensor)
+        _known[tensor] = _made(tensor, unseen) if unseen and unseen.missing and tensor.nnz else None
+    return _known[tensor]
+
+
+def rank_one(tensor: CountTensor, unseen: Unseen | None) -> Parameters:
+    """Roughly, the independence model of the observed cells, under which each label has its total."""
+    totals, parts = np.concatenate(label_totals(tensor))[:, None] + 1e-30, mode_slices(tensor.shape)
+    loadings, observed = totals / tensor.total, 1.0
+    for _ in range(_ROUNDS if unseen else 0):
+        assert unseen is not None
+        seen = np.maximum(loadings - unseen.masses(np.log(loadings)), 1e-6 * loadings)
+        observed = seen[parts[0]].sum()
+        # All modes move at once, so each takes only a part of its step.
+        loadings = loadings * (totals * observed / (tensor.total * seen)) ** 0.75
+        for part in parts:
+            loadings[part] /= loadings[part].sum()
+    if unseen:
+        observed = max(1 - unseen.masses(np.log(loadings))[parts[0]].sum(), 1e-12)
+    return Parameters(np.log([tensor.total / observed]), np.log(loadings))
+
+
+def _made(tensor: CountTensor, unseen: Unseen) -> Restraint | None:
+    plain, rng = rank_one(tensor, unseen), np.random.default_rng(0)
+    expected = (1 + RESTRAINT_FLOOR) * unseen.missing.allocate(plain).excess
+    most = min(_WEIGHT * tensor.total, _MOST_IN_A_CELL * tensor.num_missing, 2 * tensor.nnz)
+    if (size := int(min(_WEIGHT * expected, most))) < 1:
+        return None
+
+    def evenly(number: int, chances: Floats) -> Ints:
+        ends = np.floor(np.cumsum(chances) / chances.sum() * number + rng.uniform(0.01, 0.99))
+        return np.diff(ends, prepend=0).astype(np.int64)
+
+    events = [rows for rows, _ in scattered([unseen.missing], plain, size, evenly, rng)]
+    rows = np.sort(np.concatenate(events), axis=1).astype(np.int64)
+    sizes = [sum(tensor.shape)] * len(tensor.shape)
+    cells = sort_into_fibres(*sum_repeats(rows, np.ones(len(rows), np.int64), sizes))
+    scales = 1 / (RESTRAINT_FLOOR * cell_rates(plain, cells.rows))
+    cells = cells._replace(exposures=scales, log_factorials=0.0, mean_count=size / len(scales))
+    return Restraint(size / expected, ThreadedAllocator(RESTRAINT, cells))

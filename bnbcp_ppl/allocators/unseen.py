@@ -1,0 +1,147 @@
+"""The part of the decomposition's rate that the data do not see.
+
+A cell is seen with a weight: 0 if it is missing, and otherwise its exposure over the largest. What
+it lacks of 1 is unseen. A pass costs as much as the listed cells and the sides of the blocks.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+from bnbcp_ppl.allocators.blocks import allocate_blocks, block_rates, stacked
+from bnbcp_ppl.allocators.interface import Allocation, Parameters, first_rows, mode_slices
+from bnbcp_ppl.allocators.memory import ThreadedAllocator
+from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.data.missing import Block, MissingPattern, everything
+from bnbcp_ppl.data.scanned import AnyTensor
+from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.kernels.cells.fibres import sort_into_fibres
+from bnbcp_ppl.kernels.cells.latent import MISSING
+from bnbcp_ppl.kernels.cells.rates import Rows
+from bnbcp_ppl.kernels.collapsed import urns
+
+Divide = Callable[[int, Floats], Ints]  # shares a number of events out by some chances
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Blocks and listed cells, whose rates count `share` times."""
+
+    blocks: Sequence[Block] = ()
+    listed: ThreadedAllocator | None = None
+    share: float = 1.0
+
+    def __bool__(self) -> bool:
+        return bool(self.blocks or self.listed)
+
+    def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
+        parameters = parameters._replace(log_weights=parameters.log_weights + np.log(self.share))
+        parts = [allocate_blocks(self.blocks, parameters, rng)] if self.blocks else []
+        return added(parts + ([self.listed.allocate(parameters, rng)] if self.listed else []))
+
+
+@dataclass(frozen=True)
+class Unseen:
+    shape: tuple[int, ...]
+    is_seen: NDArray[np.bool_]  # by row: whether the label has an observed cell
+    hidden: Cells = Cells()  # all cells of the other labels, and what exposures lack
+    missing: Cells = Cells()  # the other missing cells
+    log_exposures: Floats | None = None  # by row: the model's own, which multiply all of those
+    relieved: Cells = Cells()  # observed cells, and what a noisy likelihood takes off their weight
+
+    @classmethod
+    def of(cls, tensor: AnyTensor) -> "Unseen | None":
+        if not isinstance(tensor, CountTensor) or not (tensor.num_missing or tensor.exposure):
+            return None
+        is_seen = [tensor.observed(mode) for mode in tensor.modes]
+        shape, exposure = tensor.shape, tensor.exposure
+        slices = {k: np.flatnonzero(~own) for k, own in enumerate(is_seen) if not own.all()}
+        blocks, whole = replace(tensor.pattern, slices=slices).blocks(shape), MissingPattern(slices)
+        hidden, missing = blocks[: (count := len(whole.blocks(shape)))], blocks[count:]
+        if exposure is not None:
+            hidden = [*map(exposure.times, hidden), exposure.lacking(shape)]
+            missing = list(map(exposure.times, missing))
+        rows = tensor.missing[~whole.covers(tensor.missing, shape)] + first_rows(shape)
+        cells = sort_into_fibres(rows, np.zeros(len(rows), np.int64))
+        listed = ThreadedAllocator(MISSING, cells).within(tensor) if len(rows) else None
+        groups = Cells(stacked(hidden, shape)), Cells(stacked(missing, shape), listed)
+        return cls(shape, np.concatenate(is_seen), *groups)
+
+    def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
+        """Their latent counts, and as the excess their total rate."""
+        exposed = times_exposures(parameters, self.log_exposures)
+        groups = (self.hidden, self.missing, self.relieved)
+        parts = [cells.allocate(exposed, rng) for cells in groups if cells]
+        if self.log_exposures is not None:
+            parts.append(allocate_blocks(self._unexposed(self.log_exposures), parameters, rng))
+        return added(parts or [allocate_blocks([], parameters)])
+
+    @property
+    def unrestrained(self) -> "Unseen":
+        """With the missing cells wholly unseen, as the likelihood has them."""
+        return replace(self, missing=replace(self.missing, share=1.0))
+
+    def masses(self, log_factors: Floats) -> Floats:
+        """By label and component, the sum over its unseen cells of the product of the factors."""
+        return self.allocate(Parameters(np.zeros(log_factors.shape[1]), log_factors)).stats
+
+    def is_even(self, part: slice) -> bool:
+        """Whether all of a mode's labels lack the same cells."""
+        sides = [
+            side
+            for block in (*self.hidden.blocks, *self.missing.blocks)
+            for side in block
+            if ((part.start <= side.indices[0]) & (side.indices[0] < part.stop)).any()
+        ]
+        is_exposed = self.log_exposures is not None and self.log_exposures[part].any()
+        shape = (part.stop - part.start, 1)
+        is_whole = all(side.indices.shape == shape and side.weights is None for side in sides)
+        return is_whole and not (self.missing.listed or self.relieved or is_exposed)
+
+    def _unexposed(self, log_exposures: Floats) -> list[Block]:
+        """What the model's exposures hide. An event is counted in the first mode to hide it."""
+        sides, blocks = list(everything(self.shape)), []
+        for k, part in enumerate(mode_slices(self.shape)):
+            if (own := log_exposures[part]).any():
+                lacking = sides[k]._replace(weights=np.maximum(-np.expm1(own), 1e-300))
+                blocks.append((*sides[:k], lacking, *sides[k + 1 :]))
+                sides[k] = sides[k]._replace(weights=np.exp(own))
+        return stacked(blocks, self.shape)
+
+
+def scattered(
+    groups: Sequence[Cells], draw: Parameters, size: int, divide: Divide, rng: Generator
+) -> list[tuple[Rows, urns.Labelling]]:
+    """`size` events among these cells, each with its component."""
+    blocks = [(b, group.share, *block_rates(b, draw)) for group in groups for b in group.blocks]
+    listed = [(group.listed, group.share) for group in groups if group.listed]
+    rates = [share * own for _, share, own, _ in blocks]
+    rates += [share * cells.rates(draw) for cells, share in listed]
+    chances, found = np.concatenate(rates) + 1e-300, []
+    sizes = np.split(divide(size, chances / chances.sum()), np.cumsum([len(x) for x in rates]))
+    for (block, _, _, shares), own in zip(blocks, sizes, strict=False):
+        for r in np.flatnonzero(own):
+            chosen = [
+                rng.permutation(np.repeat(side.indices, divide(own[r], x[:, r]), axis=0))
+                for side, x in zip(block, shares, strict=True)
+            ]
+            found.append((np.hstack(chosen, dtype=np.int32), np.full(own[r], r, np.uint16)))
+    for (cells, _), own in zip(listed, sizes[len(blocks) :], strict=False):
+        rows, latent = cells.cells.rows[own > 0], own[own > 0].astype(float)
+        found.append(urns.scatter(draw.log_weights, draw.log_factors, rows, latent, rng))
+    return found
+
+
+def times_exposures(parameters: Parameters, log_exposures: Floats | None) -> Parameters:
+    if log_exposures is None:
+        return parameters
+    return parameters._replace(log_factors=parameters.log_factors + log_exposures[:, None])
+
+
+def added(parts: Sequence[Allocation]) -> Allocation:
+    for part in parts[1:]:
+        parts[0].stats[:] += part.stats
+    return Allocation(parts[0].stats, sum(part.excess for part in parts), 0.0)
