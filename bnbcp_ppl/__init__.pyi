@@ -1,3 +1,4 @@
+from .api.bootstrap import bootstrap as bootstrap
 from .api.driver import fit as fit
 from .api.driver import resume as resume
 from .api.new_data import fold_in as fold_in

@@ -255,21 +255,6 @@ class _Job:
         found = Decomposition(**vars(self.run.outcome()), tensor=self.tensor, settings=self.record)
         return Fit(found, self.run.progress, self.model)
 
-    def finished(self) -> Fit:
-        """The snapshot, checked against the model's density, with its deterministic sites."""
-        result, reading = self.snapshot(), self.reading
-        found, fitted = (
-            result.decomposition,
-            last_conditional(result.decomposition, result.progress),
-        )
-        if reading is None or fitted is None or fitted.model.stands_for:
-            return result
-        verify(reading, fitted)
-        if reading.probe.deterministic:
-            rng = np.random.default_rng(self.settings.seed)
-            found = replace(found, derived=derive(reading, fitted.model, found.posterior, rng))
-        return Fit(found, result.progress, self.model)
-
     def drive(self, show_progress: bool, checkpoint: PathLike | None) -> Fit:
         settings, layout = self.settings, "{desc}: {n:,} steps [{elapsed}]{postfix}"
         bar = tqdm(
@@ -289,13 +274,26 @@ class _Job:
                 if checkpoint and time.monotonic() - saved_at >= interval:
                     _save_or_warn(self.snapshot(), checkpoint)
                     saved_at = time.monotonic()
-            result = self.finished()
+            result = completed(self.snapshot(), self.reading)
             if checkpoint:
                 _save_or_warn(result, checkpoint)
         result.was_interrupted = not self.run.stopped
         for message in concerns(result):
             warnings.warn(message, FitWarning, stacklevel=3)
         return result
+
+
+def completed(result: Fit, reading: Reading | None) -> Fit:
+    """Checked against the model's own density, and with its deterministic sites."""
+    found = result.decomposition
+    fitted = reading and last_conditional(found, result.progress)
+    if not reading or not fitted or fitted.model.stands_for:
+        return result
+    verify(reading, fitted)
+    if reading.probe.deterministic:
+        rng = np.random.default_rng(result.settings["seed"])
+        found = replace(found, derived=derive(reading, fitted.model, found.posterior, rng))
+    return Fit(found, result.progress, result.model)
 
 
 def _updates_of(progress: Progress | None) -> Updates | None:

@@ -7,6 +7,8 @@ from typing import Any
 import pandas as pd
 
 from bnbcp_ppl.data.destination import PathLike
+from bnbcp_ppl.inference.new_data.extension import extended, own_time_axis
+from bnbcp_ppl.model.probe import Model
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.queries import (
     bursts,
@@ -29,6 +31,7 @@ class Queries:
     """
 
     decomposition: Decomposition
+    model: Model | None
 
     def top_labels(
         self,
@@ -44,7 +47,8 @@ class Queries:
         Columns: component, mode, label, loading, low, high, lift, and those that `summary` has on
         stability. A loading is the label's share of the component's events, and its lift is that
         over its share of all events. The interval is that of the Beta with the loading's mean and
-        variance, which for a stable component includes the variation between runs.
+        variance, which for a stable component includes the variation between runs. VB's are too
+        narrow until `bootstrap`.
 
         Args:
             by: "share", or "distinctiveness" to rank by `loading * log(lift)`, which passes over
@@ -108,16 +112,39 @@ class Queries:
         """
         return completions.completions(self.decomposition, mode, given, top, exclude_seen)
 
-    def forecast(self, num_periods: int, given: Any = None, *, prob: float = 0.9) -> pd.DataFrame:
-        """Expected counts in the periods after the last, for a fit with `Prior(dynamic=...)`.
+    def forecast(
+        self,
+        num_periods: int,
+        given: Any = None,
+        *,
+        prob: float = 0.9,
+        exposure: Any = None,
+        mode: str | None = None,
+        model: Model | None = None,
+    ) -> pd.DataFrame:
+        """Expected counts in the periods after the last, with intervals for the counts.
 
-        Columns: one for each given mode, the dynamic mode, expected, low, high. Modes that are not
+        It needs `Prior(dynamic=...)`, or your own model of time. Yours is fitted again by VB, with
+        the coming periods as missing ones, so it must take their number from the tensor.
+
+        Columns: one for each given mode, the mode of time, expected, low, high. Modes that are not
         given are summed over, as in `completions`.
 
         Args:
             given: labels by mode, or a frame of labels with one series a row.
+            exposure: that of the coming periods, as `with_exposure` takes it; or one number.
+            mode: that of time in your own model, if several have sites that need steps.
+            model: the function that was fitted; only a loaded fit of your own model needs it.
         """
-        return forecasts.forecast(self.decomposition, num_periods, given, prob)
+        fit, model = self.decomposition, model or self.model
+        forecasts.check_periods(num_periods)
+        if (axis := forecasts.time_axis(fit)) is not None and mode in (None, fit.modes[axis]):
+            futures = forecasts.of_dynamic(fit, num_periods)
+        else:
+            axis = own_time_axis(fit, model, mode)
+            ahead = forecasts.coming(fit.labels[fit.modes[axis]], num_periods)
+            futures = forecasts.of_extended(fit, extended(fit, model, axis, ahead), axis)
+        return forecasts.forecast(fit, axis, futures, given, prob, exposure)
 
     def surprises(self, *, top: int = 10) -> pd.DataFrame:
         """The observed cells that the fit explains worst, whether too high or too low.

@@ -20,6 +20,7 @@ from bnbcp_ppl.data.split import HeldOut
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.data.wording import layout, printable
 from bnbcp_ppl.diagnostics import comparison, scoring, stability
+from bnbcp_ppl.diagnostics.check import FitWarning
 from bnbcp_ppl.diagnostics.convergence import convergence_checks
 from bnbcp_ppl.diagnostics.diagnosis import Diagnosis, diagnose
 from bnbcp_ppl.diagnostics.loo import Loo, loo
@@ -31,10 +32,6 @@ from bnbcp_ppl.storage import netcdf
 from bnbcp_ppl.storage.schema import Progress
 
 _SHOWN = 10  # components, in a notebook
-
-
-class FitWarning(UserWarning):
-    """A fit was returned, but it may not be what was wanted."""
 
 
 class Fit(Queries):
@@ -106,7 +103,7 @@ class Fit(Queries):
 
     @property
     def factor_sds(self) -> Mapping[str, pd.DataFrame]:
-        """Posterior standard deviations of the factors."""
+        """Posterior standard deviations of the factors. VB's are too small until `bootstrap`."""
         return self._by_mode(self.decomposition.posterior.factor_sds)
 
     @property
@@ -155,8 +152,13 @@ class Fit(Queries):
         return self.decomposition.log_prob(locate(cells, self.labels), counts)
 
     def score(self, heldout: HeldOut | CountTensor) -> Score:
-        """Log-likelihood and mean absolute error on held-out cells, or on a tensor's nonzeros."""
-        return scoring.score(self.decomposition, heldout)
+        """Log-likelihood and mean absolute error on the second part of `tensor.split`.
+
+        Given a tensor with missing cells, it scores all the others. Given one without, it scores
+        the nonzeros alone, and warns. It also warns of labels that the fit never saw, and leaves
+        their cells out.
+        """
+        return scoring.score(self.decomposition, scoring.as_heldout(heldout))
 
     def summary(self, top: int = 3) -> pd.DataFrame:
         """One row a component: its weight, its share of all weight, and each mode's top labels.
@@ -201,7 +203,8 @@ class Fit(Queries):
             log_likelihood: add pointwise log-likelihoods, for `az.loo` and `az.compare`.
             factors: whether to include the factors. By default they are left out if their draws
                 were thinned to save memory. With them, or with any of the above, all is thinned.
-            num_draws: of the prior, and of a VB, SVI or CDF posterior.
+            num_draws: of the prior, and of a VB, SVI or CDF posterior. The latter's vary too
+                little until `bootstrap`.
             num_cells: beyond twice as many cells, a sample is taken that is blind to their counts
                 and the same for every fit. `az.loo` is then of that sample, and `loo` of all.
             model: the function that was fitted; only the prior of a loaded variant needs it.
@@ -223,9 +226,14 @@ class Fit(Queries):
         """
         return loo(self.decomposition, num_draws, num_cells)
 
-    def diagnose(self) -> Diagnosis:
-        """Whether the predictions can be used and which components interpreted, in plain words."""
-        return diagnose(self.decomposition)
+    def diagnose(self, heldout: HeldOut | CountTensor | None = None) -> Diagnosis:
+        """Whether the predictions can be used and which components interpreted, in plain words.
+
+        Args:
+            heldout: the second part of `tensor.split`. Without it, predictions are not tested.
+        """
+        heldout = self.tensor.heldout if heldout is None else scoring.as_heldout(heldout)
+        return diagnose(self.decomposition, heldout)
 
     def save(self, path: PathLike) -> None:
         """Write one netCDF file, atomically. `load` reads it, and `resume` continues it."""
@@ -286,7 +294,7 @@ def compare(
     if not groups or not all(g and all(isinstance(x, Fit) for x in g) for g in groups.values()):
         raise TypeError("fits must map names to fits, such as {'poisson': a, 'smooth': [b, c]}.")
     models = {name: [fit.decomposition for fit in group] for name, group in groups.items()}
-    table = comparison.compare(models, heldout)
+    table = comparison.compare(models, scoring.as_heldout(heldout))
     if len(table) > 1 and (single := table.index[table["runs"] == 1].tolist()):
         message = (
             f"There is only one run of {', '.join(map(repr, single))}, so difference_se cannot "

@@ -25,6 +25,7 @@ _NUMBERS = {
     "max_rank": "the most components to look for (default: 50)",
     "seed": "the random seed (default: 0)",
 }
+_PRIOR = ("base", "dynamic", "season")
 _CHOICES = {
     "method": ("vb", "gibbs", "svi", "cdf", "nuts"),
     "likelihood": ("poisson", "overdispersed", "negative_binomial", "bernoulli"),
@@ -53,6 +54,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--base", choices=("learned", "uniform"), help=purpose)
     purpose = "tie this mode's consecutive periods together, so that the fit can forecast"
     parser.add_argument("--dynamic", metavar="MODE", help=purpose)
+    purpose = "with --dynamic: the periods in a season, such as 52, or in several, such as 24 168"
+    parser.add_argument("--season", type=float, nargs="+", metavar="N", help=purpose)
+    purpose = "hold out this share of the cells (0.1 if none is given), and test the fit on them"
+    parser.add_argument(
+        "--hold-out", type=float, nargs="?", const=0.1, metavar="SHARE", help=purpose
+    )
+    purpose = "widen the intervals of vb, svi or cdf by this many refits (20 if none is given)"
+    parser.add_argument("--bootstrap", type=int, nargs="?", const=20, metavar="N", help=purpose)
     parser.add_argument("--init", metavar="FIT", help="start from this saved fit")
     parser.add_argument("--quiet", action="store_true", help="show no progress bar")
 
@@ -60,7 +69,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     given = {
         name: value
-        for name in (*_CHOICES, *_NUMBERS, "base", "dynamic", "init")
+        for name in (*_CHOICES, *_NUMBERS, *_PRIOR, "init", "hold_out")
         if (value := getattr(args, name)) is not None
     }
     out = args.out or (args.files[0] if args.resume else "fit.nc")
@@ -69,8 +78,11 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(
             f"A resumed fit keeps its settings; leave out --{fixed[0].replace('_', '-')}."
         )
-    if prior := {name: given.pop(name) for name in ("base", "dynamic") if name in given}:
+    if prior := {name: given.pop(name) for name in _PRIOR if name in given}:
         given["prior"] = bnbcp.Prior(**prior)
+    if args.bootstrap is not None and args.method in ("gibbs", "nuts"):
+        raise ValueError(f"--bootstrap is for vb, svi and cdf; {args.method} has its own draws.")
+    given.pop("hold_out", None)
     given |= {
         "progress": not args.quiet and sys.stderr.isatty(),
         "checkpoint": out,
@@ -87,6 +99,11 @@ def run(args: argparse.Namespace) -> None:
             fit = bnbcp.resume(_announce(args.files[0]), client=client, **given)
         else:
             tensor = _read(args, client)
+            if args.hold_out is not None:
+                from bnbcp_ppl.data.scanned import in_memory
+
+                tensor, heldout = in_memory(tensor).split(args.hold_out, seed=args.seed or 0)
+                tensor.heldout = heldout
             print(tensor, flush=True)
             fit = bnbcp.fit(tensor, client=client, **given)
     if not fit.was_saved:
@@ -94,7 +111,12 @@ def run(args: argparse.Namespace) -> None:
     if fit.was_interrupted:
         print(f"Saved the work so far. Continue it with: bnbcp fit --resume {out}", file=sys.stderr)
         raise KeyboardInterrupt
+    if args.bootstrap is not None:
+        fit = bnbcp.bootstrap(fit, args.bootstrap, given["progress"])
+        fit.save(out)
     summary.show(fit)
+    if fit.tensor.heldout is not None:
+        print(f"\n{fit.diagnose()}")
     print(f"\nSaved to {out}.")
 
 

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 _TOP_IN_OVERVIEW, _TOP = 4, 10
 _LONGEST_MODE = 16
+_NARROW = "These intervals are too narrow. For wider ones, fit with --bootstrap."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -93,6 +94,8 @@ def show(fit: "bnbcp.Fit", limit: int | None = 10, top: int = _TOP_IN_OVERVIEW) 
             print(heading + ("\n" + " " * indent).join(lines))
     if rest := fit.rank - len(weights):
         print(f"\n... and {rest} lighter {'component' if rest == 1 else 'components'}.")
+    if fit.decomposition.has_narrow_intervals:
+        print("\n" + textwrap.fill(_NARROW, width))
 
 
 def _lines(tops: "pd.DataFrame", width: int) -> list[str]:

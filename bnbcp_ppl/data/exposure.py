@@ -41,6 +41,17 @@ class Exposure:
     def shares_of(self, cells: Ints) -> Floats:
         return self.shares[tuple(cells[:, self.modes].T)]
 
+    def averaged(self, factors: Sequence[Floats], axes: Sequence[int], cells: Ints) -> Floats:
+        """(cells, components), for joint labels of some modes: a component's mean exposure over the
+        other modes, over the largest."""
+        kept, last = [k for k in self.modes if k in axes], len(factors)
+        operands: list[Any] = [self.values / self.unit, self.modes]
+        operands += [np.ones(factors[0].shape[1]), [last]]
+        for k in sorted({*self.modes} - {*kept}):
+            operands += [factors[k], [k, last]]
+        table = np.einsum(*operands, [*kept, last], optimize=True)
+        return table[tuple(cells[:, axes.index(k)] for k in kept)]
+
     def times(self, block: Block) -> Block:
         side, *others = joined(block, self.modes)
         return (side._replace(weights=self.shares[tuple(side.along(self.modes).T)]), *others)
@@ -70,7 +81,7 @@ def exposure_table(given: Any, labels: Labels) -> Exposure:
             f"Name the exposure's index after one or more of the modes {list(labels)}."
         )
     names = sorted(given.index.names, key=lambda name: mode_position(labels, name))
-    columns = [_known_positions(labels[name], given.index.get_level_values(name)) for name in names]
+    columns = [known_positions(labels[name], given.index.get_level_values(name)) for name in names]
     is_known = np.min(columns, axis=0) >= 0
     modes = tuple(mode_position(labels, name) for name in names)
     side = Side(modes, np.column_stack(columns)[is_known], _numbers(given)[is_known])
@@ -137,7 +148,7 @@ def _numbers(given: Any) -> Floats:
         ) from None
 
 
-def _known_positions(index: pd.Index, wanted: pd.Index) -> Ints:
+def known_positions(index: pd.Index, wanted: pd.Index) -> Ints:
     """-1 for a label that the tensor does not have: a census may cover more than the data do."""
     codes, distinct = pd.factorize(wanted)
 

@@ -6,10 +6,11 @@ from typing import Protocol
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from bnbcp_ppl.data.cells import Floats, Ints, distinct_cells, find_cells
 from bnbcp_ppl.data.labels import Labels
-from bnbcp_ppl.data.missing import MissingPattern
+from bnbcp_ppl.data.missing import MissingPattern, Side
 
 _MAX_CELLS_TO_VISIT = 2**28
 _CHUNK = 2**22
@@ -37,6 +38,12 @@ class HeldOut:
     counts: Ints
     weights: Floats
     labels: dict[str, pd.Index]
+    exposures: Floats | None = None  # where they may differ from those of the fitted tensor
+
+    def only(self, kept: NDArray[np.bool_]) -> "HeldOut":
+        exposures = None if self.exposures is None else self.exposures[kept]
+        parts = (self.indices[kept], self.counts[kept], self.weights[kept])
+        return HeldOut(*parts, self.labels, exposures)
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -47,17 +54,32 @@ class HeldOut:
         return f"<HeldOut: {len(self) - len(zeros):,} nonzeros, {len(zeros):,} zeros{sampled}>"
 
 
-def hold_out(tensor: Cells, fraction: float, seed: int, max_zeros: int | None) -> HeldOut:
-    if not 0 < fraction < 1:
+def check_split(tensor: Cells, fraction: float | None, max_zeros: int | None) -> int:
+    """Returns the most zeros to list."""
+    if fraction is not None and not 0 < fraction < 1:
         raise ValueError(f"fraction must lie between 0 and 1, such as 0.05, not {fraction!r}.")
-    if max_zeros is None:
-        max_zeros = max(200_000, 4 * len(tensor.counts))
-    if max_zeros < 1:
+    if max_zeros is not None and max_zeros < 1:
         raise ValueError(f"max_zeros must be at least 1, not {max_zeros!r}.")
-    heldout = sample_cells(tensor, fraction, max_zeros, np.random.default_rng(seed))
-    if not len(heldout):
-        raise ValueError(f"A fraction of {fraction} held out no cell; choose a larger one.")
-    return heldout
+    return max_zeros or max(200_000, 4 * len(tensor.counts))
+
+
+def matching_cells(tensor: Cells, side: Side, max_zeros: int, rng: np.random.Generator) -> HeldOut:
+    """The observed cells that have these joint labels; beyond `max_zeros`, a sample of the zeros."""
+    others = [mode for mode in range(len(tensor.shape)) if mode not in side.modes]
+    sizes = [len(side.indices), *(tensor.shape[mode] for mode in others)]
+    nonzeros = tensor.indices[side.has(tensor.indices[:, side.modes], tensor.shape)]
+    if (num_cells := math.prod(sizes)) - len(nonzeros) <= max_zeros or not others:
+        picks, weight = np.indices(sizes).reshape(len(sizes), -1), 1.0
+    else:
+        picks = np.array([rng.integers(size, size=max_zeros) for size in sizes])
+        weight = -1 / math.expm1(max_zeros * math.log1p(-1 / num_cells))
+    cells = np.column_stack([side.indices[picks[0]], *picks[1:]])
+    cells = distinct_cells(cells[:, np.argsort([*side.modes, *others])], tensor.shape)
+    if weight == 1:
+        return _observed(tensor, cells, np.ones(len(cells)))
+    zeros = cells[find_cells(cells, nonzeros, tensor.shape) < 0]
+    weights = np.r_[np.ones(len(nonzeros)), np.full(len(zeros), weight)]
+    return _observed(tensor, np.concatenate([nonzeros, zeros]), weights)
 
 
 def sample_cells(
@@ -80,7 +102,10 @@ def sample_cells(
         zeros, zero_weights = _sample_zeros(tensor, fraction, max_zeros, rng)
         cells = np.concatenate([nonzeros, zeros])
         weights = np.concatenate([np.ones(len(nonzeros)), zero_weights])
+    return _observed(tensor, cells, weights)
 
+
+def _observed(tensor: Cells, cells: Ints, weights: Floats) -> HeldOut:
     observed = find_cells(cells, tensor.missing, tensor.shape) < 0
     observed &= ~tensor.pattern.covers(cells, tensor.shape)
     cells = cells[observed]

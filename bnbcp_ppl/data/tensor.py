@@ -30,10 +30,10 @@ from bnbcp_ppl.data.labels import (
     mode_position,
     preview,
 )
-from bnbcp_ppl.data.limits import check_shape
+from bnbcp_ppl.data.limits import check_shape, require_memory
 from bnbcp_ppl.data.missing import MissingPattern, Side, joined
 from bnbcp_ppl.data.read_only import ReadOnly
-from bnbcp_ppl.data.split import HeldOut, hold_out
+from bnbcp_ppl.data.split import HeldOut, check_split, matching_cells, sample_cells
 from bnbcp_ppl.data.wording import layout, printable
 
 
@@ -74,6 +74,7 @@ class CountTensor:
         self.missing = _frozen(distinct_cells(listed, self.shape))
         self.pattern = MissingPattern()
         self.exposure: Exposure | None = None
+        self.heldout: HeldOut | None = None  # the command keeps its held-out cells with the fit
         both = self.missing[find_cells(self.missing, self.indices, self.shape) >= 0]
         if len(both):
             raise ValueError(
@@ -150,15 +151,15 @@ class CountTensor:
 
     def observed(self, mode: str) -> NDArray[np.bool_]:
         """For each label of a mode, whether any of its cells is observed."""
-        return self._has_observed((mode_position(self.modes, mode),))
+        return self.has_observed((mode_position(self.modes, mode),))
 
-    def _has_observed(self, axes: tuple[int, ...]) -> NDArray[np.bool_]:
+    def has_observed(self, axes: tuple[int, ...]) -> NDArray[np.bool_]:
         """Likewise for each joint label of some modes."""
         sizes = [self.shape[axis] for axis in axes]
 
         def tally(positions: Ints) -> np.ndarray:
             counts = np.bincount(cell_keys(positions, sizes), minlength=math.prod(sizes))
-            return counts.astype(object)  # whose multiples may exceed int64
+            return counts if math.prod(self.shape) < 2**63 else counts.astype(object)
 
         missing = tally(self.missing[:, axes])
         for block in self.pattern.blocks(self.shape):
@@ -197,12 +198,7 @@ class CountTensor:
             position = mode_position(self.modes, mode)
             positions = label_positions(self.labels[mode], wanted)
             pattern = pattern.adding(Side((position,), positions[:, None]), self.shape)
-        names = list(cells if isinstance(cells, Mapping) else getattr(cells, "columns", self.modes))
-        if names and not {*self.modes} <= {*names}:
-            axes = tuple(sorted(mode_position(self.modes, name) for name in names))
-            some = {self.modes[axis]: self._labels[self.modes[axis]] for axis in axes}
-            pattern, cells = pattern.adding(Side(axes, locate(cells, some)), self.shape), None
-        return self._with(pattern, locate([] if cells is None else cells, self.labels))
+        return self._without(self._side_of([] if cells is None else cells), pattern)
 
     def with_exposure(self, exposure: Any) -> "CountTensor":
         """A copy whose expected counts are in proportion to an exposure, such as a population.
@@ -219,7 +215,7 @@ class CountTensor:
         """
         table = exposure_table(exposure, self.labels)
         is_absent = np.isnan(table.values)
-        is_absent &= self._has_observed(table.modes) if is_absent.any() else False
+        is_absent &= self.has_observed(table.modes) if is_absent.any() else False
         values = np.nan_to_num(table.values, nan=0, posinf=np.inf, neginf=-np.inf)
         has_count = np.zeros(values.shape, bool)
         has_count[tuple(self.indices[:, table.modes].T)] = True
@@ -234,16 +230,23 @@ class CountTensor:
                 raise ValueError(f"The cell {where} {fault}.")
         if not values.any():
             raise ValueError("Every exposure is zero, so nothing was observed.")
-        side, pattern = Side(table.modes, np.argwhere(values == 0)), self.pattern
-        if len(side.modes) < len(self.modes) and len(side.indices):
-            pattern = pattern.adding(side, self.shape)
-        is_listed = len(side.modes) == len(self.modes)
-        tensor = self._with(pattern, side.indices if is_listed else self.missing)
+        tensor = self._without(Side(table.modes, np.argwhere(values == 0)), self.pattern)
         tensor.exposure = Exposure(table.modes, values)
         return tensor
 
-    def _with(self, pattern: MissingPattern, added: Ints) -> "CountTensor":
-        listed = distinct_cells(np.concatenate([self.missing, added]), self.shape)
+    def _side_of(self, cells: Any) -> Side:
+        """Cells, or joint labels of some of the modes."""
+        names = list(cells if isinstance(cells, Mapping) else getattr(cells, "columns", self.modes))
+        names = [*self.modes] if {*self.modes} <= {*names} or not names else names
+        axes = tuple(sorted(mode_position(self.modes, name) for name in names))
+        return Side(axes, locate(cells, {m: self._labels[m] for m in self.modes if m in names}))
+
+    def _without(self, side: Side, pattern: MissingPattern) -> "CountTensor":
+        listed = self.missing
+        if len(side.modes) == len(self.modes):
+            listed = distinct_cells(np.concatenate([listed, side.indices]), self.shape)
+        elif len(side.indices):
+            pattern = pattern.adding(side, self.shape)
         listed = listed[~pattern.covers(listed, self.shape)]
         kept = ~pattern.covers(self.indices, self.shape)
         kept &= find_cells(self.indices, listed, self.shape) < 0
@@ -254,16 +257,53 @@ class CountTensor:
         return tensor
 
     def split(
-        self, fraction: float, *, seed: int = 0, max_zeros: int | None = None
+        self,
+        fraction: float | None = None,
+        *,
+        by: str | Sequence[str] | None = None,
+        cells: Any = None,
+        seed: int = 0,
+        max_zeros: int | None = None,
     ) -> tuple["CountTensor", HeldOut]:
-        """Hold out a random fraction of the observed cells, zeros included.
+        """Hold out some of the observed cells, zeros included.
 
-        Returns the tensor with those cells missing, and the cells with their counts. If more than
-        `max_zeros` zeros would be held out (by default four a nonzero, and at least 200,000), a
-        weighted sample stands for them.
+        Returns the tensor with those cells missing, and the cells with their counts.
+
+        Args:
+            fraction: the share to hold out, at random.
+            by: modes whose labels are held out whole: one mode for slices, or two for pairs.
+            cells: your own choice in place of a random one, as `with_missing` takes it.
+            max_zeros: beyond this many zeros, a weighted sample stands for them. By default it is
+                four for each nonzero, and at least 200,000.
         """
-        heldout = hold_out(self, fraction, seed, max_zeros)
-        return self.with_missing(heldout.indices), heldout
+        if (fraction is None) == (cells is None) or (by is not None and cells is not None):
+            raise ValueError("Give split either a fraction, perhaps with by=..., or cells=...")
+        most, rng = check_split(self, fraction, max_zeros), np.random.default_rng(seed)
+        if fraction is not None and by is None:
+            heldout = sample_cells(self, fraction, most, rng)
+            side = Side(tuple(range(len(self.modes))), heldout.indices)
+        else:
+            side = self._side_of(cells) if fraction is None else self._groups(by, fraction, rng)
+            side = side._replace(
+                indices=distinct_cells(side.indices, [self.shape[k] for k in side.modes])
+            )
+            heldout = matching_cells(self, side, most, rng)
+        if not len(heldout):
+            remedy = "choose observed ones" if fraction is None else "choose a larger fraction"
+            raise ValueError(f"This split held out no cell; {remedy}.")
+        return self._without(side, self.pattern), heldout
+
+    def _groups(self, by: Any, fraction: float, rng: np.random.Generator) -> Side:
+        """A random share of the joint labels that have an observed cell."""
+        names = [by] if isinstance(by, str) else list(by)
+        axes = tuple(sorted({mode_position(self.modes, name) for name in names}))
+        if not axes:
+            raise ValueError(f"by must name one or more of the modes {list(self.modes)}.")
+        size = math.prod(self.shape[axis] for axis in axes)
+        require_memory(64 * size, f"A split by {names}", "Split by fewer modes, or by none.")
+        groups = np.argwhere(self.has_observed(axes))
+        chosen = rng.choice(len(groups), max(round(fraction * len(groups)), 1), replace=False)
+        return Side(axes, groups[np.sort(chosen)])
 
     def _self_pairs(self, modes: tuple[str, str]) -> Side:
         if isinstance(modes, str) or len(set(modes)) != 2:

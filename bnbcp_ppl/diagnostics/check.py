@@ -6,6 +6,10 @@ from typing import NamedTuple
 _MOST_LISTED = 12
 
 
+class FitWarning(UserWarning):
+    """A fit was returned, but it may not be what was wanted."""
+
+
 class Check(NamedTuple):
     name: str
     passed: bool | None  # None: it could not be checked

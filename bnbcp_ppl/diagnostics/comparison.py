@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bnbcp_ppl.data.cells import Floats, Ints, find_cells
+from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.split import HeldOut
-from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.diagnostics.scoring import as_heldout, positions_in
+from bnbcp_ppl.diagnostics.scoring import check_unseen, placed
 from bnbcp_ppl.posterior.decomposition import Decomposition
 
 _LEAST_CLUSTERS = 10
@@ -22,10 +21,11 @@ class _Scored(NamedTuple):
     run_variance: float  # of the terms' sum, under other seeds
 
 
-def compare(
-    models: Mapping[str, Sequence[Decomposition]], heldout: HeldOut | CountTensor
-) -> pd.DataFrame:
-    cells = as_heldout(heldout)
+def compare(models: Mapping[str, Sequence[Decomposition]], heldout: HeldOut) -> pd.DataFrame:
+    cells = heldout
+    for group in models.values():  # all are judged on the cells that all can place
+        for fit in group:
+            cells = placed(fit, cells)[1]
     scores = {name: _over_seeds([_scored(name, f, cells) for f in g]) for name, g in models.items()}
     ranked = sorted(scores.items(), key=lambda item: -item[1].terms.sum())
     best, rows = ranked[0][1], {}
@@ -48,13 +48,8 @@ def compare(
 
 def _scored(name: str, fit: Decomposition, heldout: HeldOut) -> _Scored:
     """A fit's predictions average its runs, so their variation is found by the jackknife."""
-    cells, shape = positions_in(fit, heldout), fit.tensor.shape
-    trained = fit.tensor.indices if isinstance(fit.tensor, CountTensor) else cells[:0]
-    if (find_cells(cells, trained, shape) >= 0).any():
-        raise ValueError(
-            f"The fit {name!r} was trained on counts of these held-out cells. Fit every model "
-            "to the first part of one `tensor.split`, and compare them on its second part."
-        )
+    cells, exposures = placed(fit, heldout)[0], heldout.exposures
+    check_unseen(f"The fit {name!r}", fit, cells)
     fit.likelihood.check(heldout.counts)
 
     def terms(rates: Floats) -> Floats:
@@ -64,14 +59,16 @@ def _scored(name: str, fit: Decomposition, heldout: HeldOut) -> _Scored:
     for predictors in fit.posterior.predictors_by_run():
         total, count = np.zeros(len(cells)), 0
         for parameters in predictors:
-            total, count = total + fit.rates_at(parameters, cells), count + 1
+            total, count = total + fit.rates_at(parameters, cells, exposures), count + 1
         by_run.append(total / count)
     count = 1 if fit.settings["model"].get("has_init") else len(by_run)
     variance = 0.0
     if count > 1:
         without = [terms(np.delete(by_run, i, axis=0).mean(axis=0)).sum() for i in range(count)]
         variance = (count - 1) * float(np.var(without))
-    mae = np.average(np.abs(heldout.counts - fit.predict(cells)), weights=heldout.weights)
+    mae = np.average(
+        np.abs(heldout.counts - fit.predict(cells, exposures)), weights=heldout.weights
+    )
     return _Scored(terms(np.mean(by_run, axis=0)), float(mae), count, variance)
 
 

@@ -36,6 +36,13 @@ def convergence_checks(fit: Decomposition) -> list[Check]:
     return [Check("convergence", fit.converged and has_mixed and not failed, figures), *causes]
 
 
+def largest_rhat(fit: Decomposition) -> float:
+    """Of what `Fit.converged` looks at; 1 for an engine without chains."""
+    if fit.sampled is None:
+        return 1.0
+    return float(rhat_and_ess(_quantities(fit, fit.sampled)[1])[0].max())
+
+
 def _check_optimiser(fit: Decomposition) -> Check:
     if not fit.converged:
         return Check("convergence", False, "It is unfinished: resume it with a higher num_steps.")

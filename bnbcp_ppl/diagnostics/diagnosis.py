@@ -6,9 +6,12 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from bnbcp_ppl.data.split import HeldOut
 from bnbcp_ppl.diagnostics import stability
 from bnbcp_ppl.diagnostics.check import Check, listed
-from bnbcp_ppl.diagnostics.convergence import convergence_checks
+from bnbcp_ppl.diagnostics.convergence import convergence_checks, largest_rhat
+from bnbcp_ppl.diagnostics.gaps import check_gaps
+from bnbcp_ppl.diagnostics.held_out import NOT_TESTED, tested
 from bnbcp_ppl.diagnostics.misfit import misfit_checks
 from bnbcp_ppl.diagnostics.predictive_checks import predictive_table
 from bnbcp_ppl.posterior.decomposition import Decomposition
@@ -16,6 +19,8 @@ from bnbcp_ppl.posterior.decomposition import Decomposition
 QUESTIONS = ("Can I use the predictions?", "Which components can I interpret?")
 _MARKS = {True: "ok", False: "PROBLEM", None: "not checked"}
 _WIDTH = 96
+_OF_TEST = ("score", "coverage")
+_MOST_RHAT = 1.2
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,6 +35,11 @@ class Diagnosis:
         stable: the components that independent chains or restarts agree on.
         recurrence: by component, the share of the other chains or restarts that have it too.
         predictive: observed and expected statistics of the data.
+        scores: the mean log-probability of a held-out cell under the fit, and under the rank-one
+            model. This and the next two are None if no held-out cells were given.
+        coverage: by size of the expected count, the share of held-out counts that lie in their
+            90% intervals.
+        pit: the share of held-out counts in each tenth of their predictive distributions.
     """
 
     checks: tuple[Check, ...]
@@ -38,6 +48,9 @@ class Diagnosis:
     predictions: Check
     components: Check
     stable: list[int]
+    scores: pd.Series | None = None
+    coverage: pd.DataFrame | None = None
+    pit: pd.Series | None = None
 
     @property
     def trustworthy(self) -> bool:
@@ -65,44 +78,60 @@ class Diagnosis:
         return f"<pre>{html.escape(repr(self))}</pre>"
 
 
-def diagnose(fit: Decomposition) -> Diagnosis:
+def diagnose(fit: Decomposition, heldout: HeldOut | None) -> Diagnosis:
     table, predictive = stability.stability_table(fit), predictive_table(fit)
     of_engine, recurrence = convergence_checks(fit), stability.check_recurrence(fit, table)
-    rank, misfits = stability.check_rank(fit), misfit_checks(fit, predictive)
-    # Sound chains predict well even if they have not converged to one mode.
+    of_model = [stability.check_rank(fit), *misfit_checks(fit, predictive)]
+    test = None if heldout is None else tested(fit, heldout)
+    of_test, strained = test.checks if test else [NOT_TESTED], _named(of_model, False)
+    if not predictive.empty and (gaps := check_gaps(fit, bool(strained))):
+        of_model.insert(0, gaps)
     sound = of_engine[1] if fit.sampled else of_engine[0]
     stable = stability.stable_components(table)
     return Diagnosis(
-        (*of_engine, rank, recurrence, *misfits),
+        (*of_engine, *of_model, recurrence, *of_test),
         stability.recurrence(fit),
         predictive,
-        _on_predictions(fit, sound, [rank, *misfits], bool(of_engine[0].passed)),
-        _on_components(fit, sound, [rank, *misfits], recurrence, stable),
+        _on_predictions(fit, sound, [*of_model, *of_test]),
+        _on_components(fit, sound, of_model, recurrence, stable),
         stable,
+        *(test[1:] if test else ()),
     )
 
 
-def _on_predictions(
-    fit: Decomposition, sound: Check, of_model: list[Check], has_converged: bool
-) -> Check:
+def _on_predictions(fit: Decomposition, sound: Check, checks: list[Check]) -> Check:
+    passed: bool | None = None
+    failed = [check for check in checks if check.passed is False]
     if not sound.passed:
-        return Check("predictions", False, f"Not yet. {sound.message}")
-    passed: bool | None = True
-    if failed := _named(of_model, False):
-        passed, message = False, f"With care: the model fails on {failed}."
-    elif unchecked := _named(of_model, None):
-        passed, message = None, f"Perhaps; not checked: {unchecked}."
-    else:
-        message = "Yes."
-    if fit.sampled is None:
-        message += " The posterior is approximate, so intervals of rates tend to be too narrow."
-        if fit.is_too_thin:
-            message += " With so few events for each loading, method='gibbs' predicts better."
-    elif not has_converged:
+        passed, message = False, f"Not yet. {sound.message}"
+    elif failed:
+        # A fault in the data comes first, and then what the held-out cells show.
+        first = min(failed, key=lambda check: (check.name != "gaps", check.name not in _OF_TEST))
+        passed, message = False, f"No. {first.message}"
         message += (
-            " They average chains that have not converged, so intervals are rough; a higher "
-            "num_chains predicts better."
+            f" See also: {others}."
+            if (others := _named([c for c in failed if c is not first], False))
+            else ""
         )
+    elif (rhat := largest_rhat(fit)) > _MOST_RHAT:
+        message = (
+            f"Perhaps. The chains disagree (R-hat is {rhat:.2f}), so the predictions depend on the "
+            "seed, and intervals are rough. A higher num_chains predicts better."
+        )
+    elif unchecked := [
+        check for check in checks if check.passed is None and check is not NOT_TESTED
+    ]:
+        message = f"Perhaps. {unchecked[0].message}"
+    elif NOT_TESTED in checks:
+        message = "They were not tested. The model describes the cells that it was fitted to."
+    else:
+        passed, message = True, "Yes: they hold up on held-out cells."
+    if NOT_TESTED in checks and "not tested" not in message:
+        message += " They were not tested on held-out cells."
+    if fit.has_narrow_intervals:
+        message += " Intervals of loadings and rates are too narrow until you call bootstrap(fit)."
+    if fit.is_too_thin:
+        message += " With so few events for each loading, method='gibbs' predicts better."
     return Check("predictions", passed, message)
 
 

@@ -4,11 +4,11 @@ import pandas as pd
 
 from bnbcp_ppl.data.wording import printable
 from bnbcp_ppl.diagnostics.check import Check
-from bnbcp_ppl.diagnostics.predictive_checks import DISPERSION, EXTRA_ZEROS, MARGIN, NONZEROS
+from bnbcp_ppl.diagnostics.predictive_checks import BAND, DISPERSION, EXTRA_ZEROS, MARGIN, NONZEROS
 from bnbcp_ppl.posterior.decomposition import Decomposition
 
 # With enough data every model is measurably wrong; a check fails only if it is also this far off.
-_ZEROS_SLACK, _DISPERSION_SLACK = 0.1, 0.2
+_ZEROS_SLACK, _DISPERSION_SLACK, _BAND_SLACK = 0.1, 0.2, 0.5
 
 
 def misfit_checks(fit: Decomposition, table: pd.DataFrame) -> list[Check]:
@@ -18,7 +18,7 @@ def misfit_checks(fit: Decomposition, table: pd.DataFrame) -> list[Check]:
     return [_check_zeros(fit, table), _check_dispersion(fit, table), _check_margins(fit, table)]
 
 
-def _advice(fit: Decomposition) -> str:
+def wider_likelihood(fit: Decomposition) -> str:
     is_narrower = fit.likelihood.name in ("poisson", "negative_binomial")
     return " Try likelihood='overdispersed'." if is_narrower else ""
 
@@ -49,17 +49,22 @@ def _check_zeros(fit: Decomposition, table: pd.DataFrame) -> Check:
     passed = _is_plausible(row, _ZEROS_SLACK)
     if not passed and row.observed < row.expected:
         message += " Events bunch into fewer cells than it allows."
-        message += _advice(fit)
+        message += wider_likelihood(fit)
     return Check("zeros", passed, message)
 
 
 def _check_dispersion(fit: Decomposition, table: pd.DataFrame) -> Check:
     row, name = table.loc[DISPERSION], fit.likelihood.name
     passed = _is_plausible(row, _DISPERSION_SLACK)
-    message = f"Counts vary {row.observed:,.2f} times as much as the {name} likelihood allows."
+    bands = table[table.index.str.startswith(BAND)]
+    bands, which = bands[bands["observed"] > bands["high"].clip(lower=1 + _BAND_SLACK)], "Counts"
+    if len(bands) and (passed or row.observed < 1):
+        row, passed = bands.loc[bands["observed"].idxmax()], False
+        which = f"Counts of about {str(row.name).removeprefix(BAND)}"
+    message = f"{which} vary {row.observed:,.2f} times as much as the {name} likelihood allows."
     if not passed and row.observed > 1:
         message += " Intervals are too narrow, and the rank may be inflated."
-        message += _advice(fit)
+        message += wider_likelihood(fit)
     elif not passed:
         message += " They are more regular than chance, so predictive intervals are too wide."
     return Check("dispersion", passed, message)

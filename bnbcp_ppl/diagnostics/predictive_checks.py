@@ -4,12 +4,14 @@ The first two compare a sum over all observed cells with its expectation under p
 A range is three standard errors on either side, and allows for sampling a large tensor's cells.
 """
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy.special import gammaln, log_expit
 
 from bnbcp_ppl.allocators.interface import mode_slices
-from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.scanned import ScannedTensor, in_memory
 from bnbcp_ppl.data.split import HeldOut
 from bnbcp_ppl.diagnostics.pointwise import rates_by_draw, representative_cells
@@ -18,6 +20,8 @@ from bnbcp_ppl.posterior.alignment import as_parameters
 from bnbcp_ppl.posterior.decomposition import Decomposition
 
 NONZEROS, DISPERSION, MARGIN = "nonzero cells", "dispersion", "stray margins of "
+BAND = "dispersion at "
+_FEW_CELLS = 30
 EXTRA_ZEROS = "share of extra zeros"
 COLUMNS = ["observed", "expected", "low", "high"]
 _NUM_CELLS, _NUM_DRAWS = 20_000, 20
@@ -45,11 +49,25 @@ def predictive_table(fit: Decomposition) -> pd.DataFrame:
         rows[EXTRA_ZEROS] = _extra_zeros(cells, means)
     dispersion = _compare(squares, expected_squares, cells.weights)
     rows[DISPERSION] = dispersion / max(dispersion[1], 1e-300)
+    bands = band_of(means)
+    for band in np.unique(bands[bands > 1]):
+        if (at := bands == band).sum() >= _FEW_CELLS:
+            within = _compare(squares[at], expected_squares[at], cells.weights[at])
+            rows[BAND + band_name(band)] = within / within[1]
     for mode, stray in zip(fit.modes, _stray_shares(fit), strict=True):
         most = max(_STRAY_TOLERATED, 1 / len(fit.labels[mode]))
         rows[MARGIN + mode] = np.array([stray, _STRAY_BY_CHANCE, 0.0, most])
     table = pd.DataFrame(rows, index=COLUMNS).T
     return table.rename_axis("statistic")
+
+
+def band_of(means: Floats) -> Ints:
+    """0 below an expected count of 1, and then one more for each factor of ten."""
+    return np.floor(np.log10(np.maximum(means, 0.5))).astype(np.int64) + 1
+
+
+def band_name(band: Any) -> str:
+    return f"{10 ** (band - 1):,} to {10**band:,}" if band else "under 1"
 
 
 def _compare(observed: np.ndarray, expected: Floats, weights: Floats) -> Floats:

@@ -1,14 +1,19 @@
 """Held-out scores of one fit."""
 
+import math
+import warnings
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bnbcp_ppl.data.cells import Floats, Ints
-from bnbcp_ppl.data.labels import default_modes, label_frame, locate
-from bnbcp_ppl.data.split import HeldOut
+from bnbcp_ppl.data.cells import Floats, Ints, find_cells
+from bnbcp_ppl.data.exposure import known_positions
+from bnbcp_ppl.data.labels import default_modes, locate
+from bnbcp_ppl.data.split import HeldOut, check_split, sample_cells
 from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.diagnostics.check import FitWarning
 from bnbcp_ppl.posterior.decomposition import Decomposition
 
 
@@ -26,41 +31,77 @@ class Score(NamedTuple):
     num_nonzeros: int
 
 
-def score(fit: Decomposition, heldout: HeldOut | CountTensor) -> Score:
-    cells = as_heldout(heldout)
-    return _summarise(cells, *_pointwise(fit, cells))
+def score(fit: Decomposition, heldout: HeldOut) -> Score:
+    cells, heldout = placed(fit, heldout)
+    errors = np.abs(heldout.counts - fit.predict(cells, heldout.exposures))
+    return _summarise(heldout, fit.log_prob(cells, heldout.counts, heldout.exposures), errors)
 
 
-def as_heldout(heldout: HeldOut | CountTensor) -> HeldOut:
-    if isinstance(heldout, CountTensor):
-        labels = dict(heldout.labels)
-        heldout = HeldOut(heldout.indices, heldout.counts, np.ones(heldout.nnz), labels)
-    if not isinstance(heldout, HeldOut):
+def as_heldout(given: HeldOut | CountTensor) -> HeldOut:
+    if not isinstance(given, HeldOut | CountTensor):
         raise TypeError(
-            "heldout must come from tensor.split or be a CountTensor, not "
-            f"{type(heldout).__name__}."
+            f"heldout must come from tensor.split or be a CountTensor, not {type(given).__name__}."
         )
+    heldout = given if isinstance(given, HeldOut) else _cells_of(given)
     if not len(heldout):
         raise ValueError("There is no held-out cell to score.")
     return heldout
 
 
-def positions_in(fit: Decomposition, heldout: HeldOut) -> Ints:
-    """Held-out cells are matched by label, unless they have none but their positions."""
+def _cells_of(tensor: CountTensor) -> HeldOut:
+    if tensor.num_missing:
+        most = check_split(tensor, None, None)
+        cells = sample_cells(tensor, 1.0, most, np.random.default_rng(0))
+    else:
+        cells = HeldOut(tensor.indices, tensor.counts, np.ones(tensor.nnz), dict(tensor.labels))
+        if 0 < tensor.nnz < math.prod(tensor.shape):
+            warnings.warn(
+                "Only this tensor's nonzeros are scored, which rewards a model that predicts too "
+                "much. To score the zeros too, use the second part of tensor.split.",
+                FitWarning,
+                stacklevel=4,
+            )
+    if (exposure := tensor.exposure) is None:
+        return cells
+    return replace(cells, exposures=exposure.unit * exposure.of(cells.indices))
+
+
+def placed(fit: Decomposition, heldout: HeldOut) -> tuple[Ints, HeldOut]:
+    """The cells' positions in the fit, and those of the cells that have one. They are matched by
+    label, unless they have none but their positions."""
     ours, theirs = list(fit.labels.values()), list(heldout.labels.values())
     are_same = fit.modes == tuple(heldout.labels) and all(map(pd.Index.equals, ours, theirs))
     is_unlabelled = list(heldout.labels) == default_modes(len(ours)) and all(
         isinstance(index, pd.RangeIndex) for index in theirs
     )
-    cells = heldout.indices
-    return locate(
-        cells if are_same or is_unlabelled else label_frame(cells, heldout.labels), fit.labels
+    if are_same or is_unlabelled:
+        return locate(heldout.indices, fit.labels), heldout
+    if {*heldout.labels} != {*fit.modes}:
+        raise ValueError(f"The held-out cells need the modes {list(fit.modes)}, and no others.")
+    columns = dict(zip(heldout.labels, heldout.indices.T, strict=True))
+    cells = np.column_stack(
+        [known_positions(fit.labels[m], heldout.labels[m])[columns[m]] for m in fit.modes]
     )
+    if (is_known := cells.min(axis=1) >= 0).all():
+        return cells, heldout
+    mode = fit.modes[cells[row := is_known.argmin()].argmin()]
+    cause = f"a label that the fit never saw, such as {heldout.labels[mode][columns[mode][row]]!r} of {mode!r}"
+    if not is_known.any():
+        raise ValueError(f"Every held-out cell has {cause}. For new labels, use fold_in.")
+    message = (
+        f"{np.sum(~is_known):,} of {len(cells):,} held-out cells have {cause}, and are left out."
+    )
+    warnings.warn(message, FitWarning, stacklevel=4)
+    return cells[is_known], heldout.only(is_known)
 
 
-def _pointwise(fit: Decomposition, heldout: HeldOut) -> tuple[Floats, Floats]:
-    cells = positions_in(fit, heldout)
-    return fit.log_prob(cells, heldout.counts), np.abs(heldout.counts - fit.predict(cells))
+def check_unseen(name: str, fit: Decomposition, cells: Ints) -> None:
+    trained = fit.tensor.indices if isinstance(fit.tensor, CountTensor) else cells[:0]
+    if (find_cells(cells, trained, fit.tensor.shape) >= 0).any():
+        raise ValueError(
+            f"{name} was trained on counts of these held-out cells. Fit the first part of one "
+            "`tensor.split`, and judge on its second part."
+        )
 
 
 def _summarise(cells: HeldOut, log_probs: Floats, errors: Floats) -> Score:

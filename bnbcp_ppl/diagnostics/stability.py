@@ -1,5 +1,7 @@
 """Which components, and what rank, the chains or restarts agree on."""
 
+import math
+
 import numpy as np
 import pandas as pd
 
@@ -12,6 +14,8 @@ from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.posterior.representations import ConjugatePosterior
 
 _MIN_STABLE_WEIGHT = 0.9
+_LEAST_ESS = 25
+_MOST_FREE = 0.6  # loadings for each observed cell
 _MANY_RUNS = 10  # enough to make a component stable, however little else recurs
 _RANK_GAP = 0.2  # between a rank's probability in one chain and in all
 
@@ -26,6 +30,8 @@ def stability_table(fit: Decomposition, components: Ints | None = None) -> pd.Da
         table["stable"] = table["stability"] >= STABLE
     if fit.sampled:
         table["r_hat"], table["ess"] = rhat_and_ess(fit.sampled.pooled_weights()[..., chosen])
+        if "stable" in table:  # chains that hardly move agree on whatever they started from
+            table["stable"] &= table["ess"] >= _LEAST_ESS
     return table
 
 
@@ -68,17 +74,32 @@ def check_recurrence(fit: Decomposition, table: pd.DataFrame) -> Check:
     )
     if table["stable"].any() and (fleeting := table.index[~table["stable"]].tolist()):
         message += f" Read little into the others: {listed(fleeting)}."
-    is_unanimous = fit.posterior.consensus.recurrence[: fit.rank] == 1
-    if (likely := np.sum(is_unanimous & ~table["stable"])) and len(fit.posterior.runs) < _MANY_RUNS:
+    if stuck := np.sum((table["stability"] >= STABLE) & ~table["stable"]):
         message += (
-            f" Every run has {likely:,} more, but where runs differ it takes more of them to "
-            f"be sure. {_more_runs(fit, _MANY_RUNS)}"
+            f" The runs agree on {stuck:,} more, but their weights have an effective sample size "
+            f"under {_LEAST_ESS}. Draw more samples, or use method='vb' with restarts."
+        )
+    is_unanimous = fit.posterior.consensus.recurrence[: fit.rank] == 1
+    likely = np.sum(is_unanimous & (table["stability"] < STABLE))
+    if likely and len(fit.posterior.runs) < _MANY_RUNS:
+        message += (
+            f" Another {likely:,} are in every run, but these runs are too few to rule out chance. "
+            f"{_more_runs(fit, _MANY_RUNS)}"
         )
     return Check("recurrence", bool(share >= _MIN_STABLE_WEIGHT), message)
 
 
 def check_rank(fit: Decomposition) -> Check:
-    limit = fit.settings["max_rank"]
+    limit, shape = fit.settings["max_rank"], fit.tensor.shape
+    num_free = fit.rank * (sum(shape) - len(shape) + 1)
+    if fit.rank > 1 and num_free > _MOST_FREE * (
+        num_cells := math.prod(shape) - fit.tensor.num_missing
+    ):
+        message = (
+            f"The {fit.rank} components have {num_free:,} free loadings for {num_cells:,} observed "
+            "cells, so they can copy the noise. Try likelihood='overdispersed', or a lower max_rank."
+        )
+        return Check("rank", False, message)
     if fit.is_rank_limited:
         message = f"All {limit} components are in use, so the data may hold more. Raise max_rank."
         return Check("rank", False, message)

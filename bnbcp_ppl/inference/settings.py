@@ -23,7 +23,7 @@ class Stream(IntEnum):
 
     DEAL, START, STEP, ORDER, SPLIT = range(5)
     SWEEP = 10
-    SITES, BATCHES, DRAWS = 20, 21, 22
+    SITES, BATCHES, DRAWS, REFIT = 20, 21, 22, 23
 
 
 @dataclass(frozen=True)
@@ -112,8 +112,8 @@ class Settings:
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=purpose))
 
 
-def _plain(value: Mapping | np.generic) -> object:
-    return dict(value) if isinstance(value, Mapping) else value.item()
+def _plain(value: Mapping | np.generic | np.ndarray) -> object:
+    return dict(value) if isinstance(value, Mapping) else value.tolist()
 
 
 def _require(

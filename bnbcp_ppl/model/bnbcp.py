@@ -23,15 +23,16 @@ def bnbcp_model(
         y_i      ~ Poisson(sum_r lambda_r prod_k u_r^(k)[i_k])
 
     Its latent sites are `logit_p`, `log_weights` and one `factor_<mode>` a mode, (max_rank, size).
-    A dynamic mode has `path_<mode>` too.
+    A dynamic mode has `path_<mode>` too, and perhaps `season_<mode>`.
     """
     prior = prior or Prior()
     check_dynamic(prior, tensor)
     c, eps, g = prior.c, prior.eps_at(max_rank), prior.g
+    log_scale = prior.log_scale(tensor, max_rank)
     a = {mode: label_concentrations(prior, mode, tensor, max_rank) for mode in tensor.modes}
 
     with numpyro.plate("component", max_rank):
         logit_p = numpyro.sample("logit_p", LogitBeta(c * eps, c * (1 - eps)))
-        log_weights = numpyro.sample("log_weights", LogGamma(g, log_scale=logit_p))
+        log_weights = numpyro.sample("log_weights", LogGamma(g, log_scale=logit_p + log_scale))
         factors = [numpyro.sample(f"factor_{mode}", dirichlet(a[mode])) for mode in tensor.modes]
     observe(tensor, factors, log_weights, likelihood)

@@ -7,12 +7,14 @@ import numpy as np
 
 from bnbcp_ppl.data.scanned import AnyTensor, unseen_labels
 from bnbcp_ppl.model.likelihoods import find_likelihood
-from bnbcp_ppl.model.prior import FIRST_DRIFT, Prior, check_dynamic, smooth_start
+from bnbcp_ppl.model.prior import Prior, check_dynamic, smooth_start
 from bnbcp_ppl.model.updates.beta_gamma import BetaGamma
 from bnbcp_ppl.model.updates.dirichlet import Dirichlet
-from bnbcp_ppl.model.updates.dynamic import PATH_UPDATE, Dynamic
-from bnbcp_ppl.model.updates.interface import Factor
+from bnbcp_ppl.model.updates.dynamic import PATH_UPDATE, Dynamic, usual_drift
+from bnbcp_ppl.model.updates.gamma_product import GammaProduct
+from bnbcp_ppl.model.updates.interface import Factor, Weights
 from bnbcp_ppl.model.updates.listing import Updates
+from bnbcp_ppl.model.updates.season import Season
 
 
 def built_in(
@@ -29,9 +31,13 @@ def built_in(
             sites[f"concentration_{mode}"] = "concentration, learned"
         if mode == prior.dynamic:
             learned = ["drift"] if fixed else ["concentration", "drift"]
-            paths = np.zeros((size, max_rank))
-            modes.append(Dynamic(a, FIRST_DRIFT, learned, tensor.observed(mode), paths))
+            is_seen, lengths = tensor.observed(mode), prior.seasons(tensor.labels[mode])
+            season = Season.flat(lengths, size, max_rank) if lengths else None
+            start = (a, usual_drift(is_seen), learned, is_seen, np.zeros((size, max_rank)))
+            modes.append(Dynamic(*start, is_pooled=False, season=season))
             sites |= {f"drift_{mode}": "drift, learned", f"path_{mode}": PATH_UPDATE}
+            if season:
+                sites |= {f"season_sd_{mode}": "learned", f"season_{mode}": "normal, with the walk"}
             continue
         if has_base := prior.learns_base(mode, tensor):
             sites[f"base_{mode}"] = "base, learned"
@@ -40,5 +46,8 @@ def built_in(
     sites |= {f"factor_{mode}": "Dirichlet, exact" for mode in tensor.modes}
     sites |= dict.fromkeys(family.sites, "drawn exactly, or at its mode")
     eps = prior.eps_at(max_rank)
-    weights = BetaGamma(prior.c * eps, prior.c * (1 - eps), prior.g)
+    beta = [prior.c * eps, prior.c * (1 - eps)]
+    weights: Weights = BetaGamma(beta[0], beta[1], prior.g)
+    if log_scale := prior.log_scale(tensor, max_rank):
+        weights = GammaProduct(prior.g, [], log_scale, beta)
     return Updates(tensor.shape, max_rank, family, weights, tuple(modes)), sites

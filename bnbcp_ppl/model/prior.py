@@ -1,7 +1,8 @@
 """The settings of the model's priors."""
 
+import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Literal
@@ -11,16 +12,18 @@ import numpy as np
 import numpyro
 import pandas as pd
 from jax.nn import logsumexp
-from numpyro.distributions import GaussianRandomWalk, constraints
+from numpyro.distributions import GaussianRandomWalk, HalfCauchy, Normal, constraints
+from scipy import special
 
 from bnbcp_ppl.data.labels import mode_position
 from bnbcp_ppl.data.scanned import AnyTensor
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.model.minibatch import Minibatch
 from bnbcp_ppl.model.updates.dirichlet import BASE_PRIOR
-from bnbcp_ppl.model.updates.dynamic import periods_beyond
+from bnbcp_ppl.model.updates.dynamic import periods_beyond, usual_drift
+from bnbcp_ppl.model.updates.season import FIRST_SD, SD_SCALE, harmonics, waves
 
-FIRST_DRIFT = 0.3
+_DAYS_A_YEAR = 365.2425
 START_RANK = 50  # the components that a search starts with; splits make more
 
 
@@ -40,6 +43,12 @@ class Prior:
             learned in the modes whose concentration is, unless a label there is wholly missing.
         dynamic: a mode of consecutive periods. Each component's level wanders along it, by a
             learned amount, so that missing periods are filled in and coming ones can be forecast.
+        season: with `dynamic`, the number of periods in a season, such as 52; or in several, such
+            as (24, 168). Each component gets a seasonal shape of its own, if it has one. With
+            dates, a season of about a year is exactly a year.
+        scale: the total count that is expected beforehand, such as `tensor.total`. It is the
+            median of the prior's totals. By default the weights have the paper's scale, under
+            which most tensors are empty.
     """
 
     c: float = 1.0
@@ -48,6 +57,8 @@ class Prior:
     concentration: float | Mapping[str, float] | Literal["authors"] | None = None
     base: Literal["uniform", "learned"] | None = None
     dynamic: str | None = None
+    season: float | Sequence[float] | None = None
+    scale: float | None = None
 
     def __post_init__(self) -> None:
         positive: dict[str, Any] = {"c": self.c, "g": self.g}
@@ -55,6 +66,7 @@ class Prior:
             positive |= {f"concentration[{k!r}]": a for k, a in self.concentration.items()}
         elif self.concentration not in (None, "authors"):
             positive["concentration"] = self.concentration
+        positive |= {} if self.scale is None else {"scale": self.scale}
         for name, value in positive.items():
             if not (isinstance(value, Real) and 0 < float(value) < math.inf):
                 raise ValueError(f"The prior's {name} must be a positive number, not {value!r}.")
@@ -64,6 +76,34 @@ class Prior:
             raise ValueError(f"The prior's base must be 'uniform' or 'learned', not {self.base!r}.")
         if not isinstance(self.dynamic, str | None):
             raise TypeError(f"The prior's dynamic must name one mode, not {self.dynamic!r}.")
+
+        lengths = self._lengths
+        if not all(isinstance(n, Real) and 2 <= float(n) < math.inf for n in lengths):
+            raise ValueError(f"A season must be 2 or more periods long, not {self.season!r}.")
+        if lengths and self.dynamic is None:
+            raise ValueError("A season needs a mode of time. Name it with dynamic=...")
+
+    @property
+    def _lengths(self) -> list[Any]:
+        is_many = isinstance(self.season, list | tuple | np.ndarray)
+        return [] if self.season is None else [*self.season] if is_many else [self.season]  # type: ignore[misc]
+
+    def seasons(self, labels: pd.Index) -> list[float]:
+        """Their lengths. A year of dates is not a whole number of weeks or days."""
+        times = labels.start_time if isinstance(labels, pd.PeriodIndex) else labels
+        year = math.inf
+        if isinstance(times, pd.DatetimeIndex):
+            days = np.median(np.diff(times.tz_localize(None)) / np.timedelta64(1, "D"))
+            year = _DAYS_A_YEAR / days if days < 28 else year  # months do make up a year
+        return [year if abs(n / year - 1) < 0.02 else float(n) for n in self._lengths]
+
+    def log_scale(self, tensor: AnyTensor | Minibatch, max_rank: int) -> float:
+        """What is added to the logs of the weights."""
+        if self.scale is None:
+            return 0.0
+        exposure = (tensor.tensor if isinstance(tensor, Minibatch) else tensor).exposure
+        size = self.scale / (exposure.shares.mean() if exposure else 1)
+        return math.log(size) - _log_median_total(self.c, self.eps_at(max_rank), self.g, max_rank)
 
     def eps_at(self, max_rank: int) -> float:
         return 1 / max(max_rank, 2) if self.eps is None else self.eps
@@ -86,6 +126,15 @@ class Prior:
         return not self.fixed_concentration(mode, tensor) and bool(tensor.observed(mode).all())
 
 
+@functools.cache
+def _log_median_total(c: float, eps: float, g: float, rank: int) -> float:
+    """Under the paper's prior, by simulation."""
+    shapes = np.array([c * eps, c * (1 - eps), g])[:, None, None]
+    rng, size = np.random.default_rng(0), (3, max(200_000 // rank, 500), rank)
+    a, b, gamma = np.log(rng.gamma(shapes + 1, size=size)) - rng.exponential(size=size) / shapes
+    return float(np.median(special.logsumexp(a - b + gamma, axis=1)))
+
+
 def smooth_start(total: int, max_rank: int, size: int) -> float:
     """A concentration under which surplus components die, unless it would outweigh the data."""
     return min(1.0, total / (min(max_rank, START_RANK) * size)) or 1.0
@@ -99,9 +148,10 @@ def label_concentrations(
     size = len(tensor.labels[mode])
     if a is None:
         start = smooth_start(tensor.total, max_rank, size)
+        start = np.full(max_rank, start) if mode == prior.dynamic else start
         a = numpyro.param(f"concentration_{mode}", start, constraint=constraints.positive)
     if mode == prior.dynamic:
-        return a * _levels(mode, tensor, max_rank)
+        return jnp.asarray(a)[..., None] * _levels(prior, mode, tensor, max_rank)
     if not prior.learns_base(mode, tensor):
         return a * np.ones(size)
     base = numpyro.param(f"base_{mode}", np.ones(size), constraint=constraints.positive)
@@ -121,11 +171,21 @@ def check_dynamic(prior: Prior, tensor: AnyTensor | Minibatch) -> None:
         raise ValueError(f"The dynamic mode {mode!r} needs two or more labels, in order of time.")
 
 
-def _levels(mode: str, tensor: CountTensor | Minibatch, max_rank: int) -> Any:
-    """The exponentials of random walks, with a mean of 1 over the observed periods."""
-    labels, is_seen = tensor.labels[mode], tensor.observed(mode)
-    drift = numpyro.param(f"drift_{mode}", FIRST_DRIFT, constraint=constraints.positive)
+def _levels(prior: Prior, mode: str, tensor: CountTensor | Minibatch, max_rank: int) -> Any:
+    """The exponentials of random walks plus seasons, with a mean of 1 over the observed periods."""
+    size, is_seen, positive = len(tensor.labels[mode]), tensor.observed(mode), constraints.positive
+    usual = usual_drift(is_seen)
+    drift = numpyro.param(f"drift_{mode}", np.full(max_rank, usual), constraint=positive)
+    numpyro.factor(f"drift_prior_{mode}", Normal(np.log(usual)).log_prob(jnp.log(drift)).sum())
     with numpyro.plate("component", max_rank):
-        path = numpyro.sample(f"path_{mode}", GaussianRandomWalk(drift, len(labels)))
+        path = numpyro.sample(f"path_{mode}", GaussianRandomWalk(drift, size))
+    if lengths := prior.seasons(tensor.labels[mode]):
+        octaves = harmonics(tuple(lengths))[2]
+        first = np.full((max_rank, octaves.max() + 1), FIRST_SD)
+        sds = numpyro.param(f"season_sd_{mode}", first, constraint=positive)
+        numpyro.factor(f"season_prior_{mode}", HalfCauchy(SD_SCALE).log_prob(sds).sum())
+        with numpyro.plate("component", max_rank):
+            shape = numpyro.sample(f"season_{mode}", Normal(0, sds[:, octaves]).to_event(1))
+        path = path + shape @ waves(lengths, np.arange(size)).T
     logs = path - logsumexp(path[:, is_seen], axis=1, keepdims=True)
-    return is_seen.sum() * jnp.exp(logs - drift**2 / 2 * periods_beyond(is_seen))
+    return is_seen.sum() * jnp.exp(logs - drift[:, None] ** 2 / 2 * periods_beyond(is_seen))

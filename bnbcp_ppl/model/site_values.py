@@ -8,6 +8,7 @@ import numpy as np
 from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.model.forms.rows import put_rows
 from bnbcp_ppl.model.reading import Reading
+from bnbcp_ppl.model.updates.dynamic import Dynamic
 from bnbcp_ppl.model.updates.listing import Updates
 
 _DROPPED = -60.0  # the log of a dropped component's weight
@@ -19,8 +20,15 @@ def shared_values(reading: Reading, model: Updates) -> dict[str, Any]:
     if reading.surrogate and model.others:
         latent = reading.surrogate.values(model.others.centres[None]).latent
         values |= jax.tree.map(lambda x: x[0], latent)
-    for form, update in zip(forms.factors, model.modes, strict=True):
-        if form and form.common:
+    modes = reading.probe.observation.tensor.modes
+    for mode, form, update in zip(modes, forms.factors, model.modes, strict=True):
+        if isinstance(update, Dynamic) and not update.is_pooled:  # the built-in model's
+            values |= {
+                f"concentration_{mode}": update.concentrations,
+                f"drift_{mode}": update.drifts,
+            }
+            values |= {f"season_sd_{mode}": update.season.sds.T} if update.season else {}
+        elif form and form.common:
             values |= form.common.values(getattr(update, "common", update), reading.order)
     return values | (forms.weights.g.at(model.weights.g) if forms.weights else {})
 

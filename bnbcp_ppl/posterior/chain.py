@@ -37,6 +37,7 @@ class Trace:
     named: list[int] | None = None  # those of them that a result shows, however light
     time_axis: int | None = None  # of a dynamic mode
     outlooks: list[Floats] = field(default_factory=list)  # what forecasts start from
+    seasons: list[float] = field(default_factory=list)  # their lengths
 
     def __len__(self) -> int:
         return len(self.weights)

@@ -17,7 +17,7 @@ from bnbcp_ppl.model.conditional import is_thin
 from bnbcp_ppl.model.likelihoods import Likelihood
 from bnbcp_ppl.posterior.alignment import as_parameters, rank_of
 from bnbcp_ppl.posterior.derived import Derived
-from bnbcp_ppl.posterior.representations import Posterior, SampledPosterior
+from bnbcp_ppl.posterior.representations import ConjugatePosterior, Posterior, SampledPosterior
 
 
 @dataclass(frozen=True)
@@ -94,6 +94,14 @@ class Decomposition(Outcome):
         return bool(self.concentrations and in_use == self.settings["max_rank"])
 
     @property
+    def has_narrow_intervals(self) -> bool:
+        """Whether its intervals are VB's own, which `bootstrap` widens."""
+        posterior = self.posterior
+        if not isinstance(posterior, ConjugatePosterior):
+            return False
+        return posterior.refits is None and posterior.conditional.model.others is None
+
+    @property
     def is_too_thin(self) -> bool:
         """Whether it is variational, with so few events for each loading that Gibbs would predict
         clearly better."""
@@ -124,6 +132,16 @@ class Decomposition(Outcome):
     def rates_at(self, parameters: Parameters, cells: Ints, exposure: Any = None) -> Floats:
         rates = cell_rates(parameters, cells + first_rows(self.tensor.shape))
         return np.maximum(rates * self.exposures(cells, exposure), SMALLEST_RATE)
+
+    def summed_rates(self, parameters: Parameters, axes: list[int], cells: Ints) -> Floats:
+        """Of joint labels of some modes, summed over the others."""
+        shape, exposure = self.tensor.shape, self.tensor.exposure
+        rows = cells + first_rows(shape)[axes]
+        if exposure is None:  # factors sum to one, so to leave a mode out is to sum over it
+            return cell_rates(parameters, rows)
+        factors = np.exp(parameters.log_factors)
+        shares = exposure.averaged([factors[part] for part in mode_slices(shape)], axes, cells)
+        return (factors[rows].prod(axis=1) * shares) @ np.exp(parameters.log_weights)
 
     def average(self, value: Callable[[Parameters], Floats]) -> Floats:
         """The posterior mean of something."""

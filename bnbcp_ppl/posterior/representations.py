@@ -18,6 +18,7 @@ from bnbcp_ppl.posterior.alignment import Components, as_parameters, rank_of, sh
 from bnbcp_ppl.posterior.chain import Chain
 from bnbcp_ppl.posterior.consensus import Consensus, Match
 from bnbcp_ppl.posterior.count_chain import CountChain
+from bnbcp_ppl.posterior.refits import Refits
 
 _WEIGHT_DRAWS = 1000
 
@@ -46,6 +47,7 @@ class ConjugatePosterior:
     max_bytes: int
     replicates: list[Components] = field(default_factory=list)
     shared_thetas: dict[int, float] = field(default_factory=dict)  # of those that predict too
+    refits: Refits | None = None
     approximate, predicts_by_draws = True, False
 
     @cached_property
@@ -76,6 +78,7 @@ class ConjugatePosterior:
     @cached_property
     def factor_sds(self) -> Floats:
         variances = self.conditional.factor_moments()[1][:, self._order]
+        variances = np.maximum(variances, self.refits.variances[1:]) if self.refits else variances
         return np.sqrt(variances + _between_runs(self))
 
     def pooled_weights(self) -> Floats:
@@ -110,6 +113,7 @@ class ConjugatePosterior:
             factors = np.empty((1, num_draws, *q.stats.shape), np.float32)
         weights = np.empty((1, num_draws, len(order)))
         axes, sites = q.model.site_axes, dict[str, list]()
+        widened = self._widened(rng, with_factors)
         for number in range(num_draws):
             if factors is None:
                 log_weights, drawn = q.draw_weights(rng)
@@ -117,6 +121,12 @@ class ConjugatePosterior:
                 (log_weights, log_factors, _), drawn = q.draw(rng)
                 factors[0, number] = np.exp(log_factors)[:, order]
             weights[0, number] = np.exp(log_weights[order])
+            if self.refits:
+                values = next(widened)
+                weights[0, number] = values[0]
+                if factors is not None:
+                    sums = q.model.sums_by_mode(values[1:]) + 1e-300
+                    factors[0, number] = values[1:] / q.model.by_row(sums)
             for name, value in (
                 drawn if q.model.keeps_sites or not q.model.is_bnbcp else {}
             ).items():
@@ -127,6 +137,14 @@ class ConjugatePosterior:
         return Draws(
             weights, thetas, factors, stats, {n: np.array([x]) for n, x in sites.items()}, axes
         )
+
+    def _widened(self, rng: Generator, with_factors: bool) -> Iterator[Floats]:
+        assert self.refits is not None
+        q, rows = self.conditional, slice(None if with_factors else 1)
+        means, variances = q.model.weights.moments(q.of_weights)
+        of_weights = self.mean.weights**2 * (variances / means**2)[self._order]
+        least = np.vstack([of_weights, q.factor_moments()[1][:, self._order]])
+        yield from self.refits.draws(np.vstack(self.mean)[rows], least[rows], rng)
 
 
 @dataclass(frozen=True)

@@ -1,18 +1,16 @@
 """The likeliest labels of one mode, given labels of some others."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bnbcp_ppl.allocators.interface import Parameters, first_rows, mode_slices
-from bnbcp_ppl.allocators.memory import cell_rates
-from bnbcp_ppl.data.cells import Floats, Ints, distinct_cells, find_cells
-from bnbcp_ppl.data.exposure import Exposure
+from bnbcp_ppl.allocators.interface import first_rows, mode_slices
+from bnbcp_ppl.data.cells import Ints, distinct_cells, find_cells
 from bnbcp_ppl.data.labels import locate, mode_position
-from bnbcp_ppl.data.scanned import AnyTensor, in_memory
+from bnbcp_ppl.data.scanned import in_memory
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.queries.tools import CHUNK, cell_table, check_top, largest
@@ -33,7 +31,7 @@ def completions(
     owners, positions = _shortlist(fit, axes, contexts, seen, top + _SPARE)
     cells = np.column_stack([contexts[owners], positions])
     expected = fit.average(
-        lambda at: fit.likelihood.mean(summed_rates(at, fit.tensor, axes, cells), at.theta)
+        lambda at: fit.likelihood.mean(fit.summed_rates(at, axes, cells), at.theta)
     )
     order = np.lexsort((-expected, owners))
     places = np.arange(len(owners)) - np.searchsorted(owners, owners)
@@ -65,33 +63,6 @@ def _seen(tensor: CountTensor, contexts: Ints, axes: list[int]) -> sparse.csr_ar
     return sparse.csr_array((np.ones(len(pairs[0]), bool), pairs), (len(contexts), sizes[-1]))
 
 
-def summed_rates(parameters: Parameters, tensor: AnyTensor, axes: list[int], cells: Ints) -> Floats:
-    """Of joint labels of some modes, summed over the others."""
-    rows, exposure = cells + first_rows(tensor.shape)[axes], tensor.exposure
-    if exposure is None:  # factors sum to one, so to leave a mode out is to sum over it
-        return cell_rates(parameters, rows)
-    weights, factors = np.exp(parameters.log_weights), np.exp(parameters.log_factors)
-    shares = mean_exposures(exposure, factors, tensor.shape, axes)(cells)
-    return (factors[rows].prod(axis=1) * shares) @ weights
-
-
-def mean_exposures(
-    exposure: Exposure, factors: Floats, shape: Sequence[int], axes: list[int]
-) -> Callable[[Ints], Floats]:
-    """For joint labels of some modes: each component's mean exposure over the other modes."""
-    kept, last = [k for k in exposure.modes if k in axes], len(shape)
-    operands: list[Any] = [
-        exposure.values / exposure.unit,
-        exposure.modes,
-        np.ones(factors.shape[1]),
-        [last],
-    ]
-    for k in sorted({*exposure.modes} - {*kept}):
-        operands += [factors[mode_slices(shape)[k]], [k, last]]
-    table = np.einsum(*operands, [*kept, last], optimize=True)
-    return lambda cells: table[tuple(cells[:, axes.index(k)] for k in kept)]
-
-
 def _shortlist(
     fit: Decomposition, axes: list[int], contexts: Ints, seen: sparse.csr_array | None, length: int
 ) -> tuple[Ints, Ints]:
@@ -107,7 +78,7 @@ def _shortlist(
             cells = np.column_stack(
                 [np.repeat(own, len(labels), axis=0), np.tile(labels, len(own))]
             )
-            rates = summed_rates(fit.posterior_mean, fit.tensor, axes, cells).reshape(len(own), -1)
+            rates = fit.summed_rates(fit.posterior_mean, axes, cells).reshape(len(own), -1)
         if seen is not None:
             rates[seen[start : start + size].nonzero()] = -1
         for row in rates:

@@ -4,6 +4,9 @@ from functools import cache
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from bnbcp_ppl.queries.export import optional_import
 from bnbcp_ppl.report.text import shown
 
@@ -27,6 +30,23 @@ def prepared(ax: Any, height: float = 3.2) -> Any:
 
 def whole_ticks(axis: Any) -> None:
     axis.set_major_locator(matplotlib("ticker").MaxNLocator("auto", integer=True, min_n_ticks=1))
+
+
+def time_places(ax: Any, labels: pd.Index, places: Any) -> Any:
+    """Where ordered labels go on the x axis, which gets ticks to suit them."""
+    times: Any = labels.start_time if isinstance(labels, pd.PeriodIndex) else labels
+    if isinstance(times, pd.DatetimeIndex):
+        times, dates = times.tz_localize(None).to_numpy(), matplotlib("dates")
+        ax.xaxis.set_major_locator(locator := dates.AutoDateLocator())
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    elif times.dtype.kind in "iu":
+        whole_ticks(ax.xaxis)
+    elif times.dtype.kind != "f":
+        ticks = np.unique(np.linspace(0, len(times) - 1, 6).round().astype(int))
+        names = [shortened(label, 16) for label in times[ticks]]
+        times = places
+        ax.set_xticks(times[ticks], names, **literal(*names))
+    return np.asarray(times)
 
 
 def shortened(label: object, longest: int = _LONGEST) -> str:

@@ -6,7 +6,15 @@ import numpy as np
 import pandas as pd
 
 from bnbcp_ppl.api.result import Fit
-from bnbcp_ppl.report.axes import COLOUR, INK, literal, matplotlib, prepared, shortened, whole_ticks
+from bnbcp_ppl.report.axes import (
+    COLOUR,
+    INK,
+    literal,
+    matplotlib,
+    prepared,
+    shortened,
+    time_places,
+)
 from bnbcp_ppl.report.ordering import ordered_modes
 from bnbcp_ppl.report.series import Profile, profiles
 from bnbcp_ppl.report.text import LEAST_SHOWN, number, stability_fact
@@ -88,18 +96,7 @@ def _draw_bars(ax: Any, tops: pd.DataFrame, num_slots: int) -> None:
 
 
 def _draw_line(ax: Any, line: Profile) -> None:
-    times: Any = line.times.start_time if isinstance(line.times, pd.PeriodIndex) else line.times
-    if isinstance(times, pd.DatetimeIndex):
-        times, dates = times.tz_localize(None).to_numpy(), matplotlib("dates")
-        ax.xaxis.set_major_locator(locator := dates.AutoDateLocator())
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-    elif times.dtype.kind in "iu":
-        whole_ticks(ax.xaxis)
-    elif times.dtype.kind != "f":
-        ticks = np.unique(np.linspace(0, len(times) - 1, 6).round().astype(int))
-        names = [shortened(label, 16) for label in times[ticks]]
-        times = line.places
-        ax.set_xticks(times[ticks], names, **literal(*names))
+    times = time_places(ax, line.times, line.places)
     ax.fill_between(times, line.low, line.high, color=COLOUR, alpha=0.25, linewidth=0)
     ax.plot(times, line.loadings, color=COLOUR, marker="o" if len(times) == 1 else None)
     for end in np.flatnonzero(line.partial_ends):

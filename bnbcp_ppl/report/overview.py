@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from bnbcp_ppl.api.result import Fit
+from bnbcp_ppl.data.split import HeldOut
 from bnbcp_ppl.diagnostics.stability import rank_doubt, rank_probabilities
 from bnbcp_ppl.queries.loadings import weight_table
 from bnbcp_ppl.report.axes import ACCENT, COLOUR, INK, literal, prepared, shortened, whole_ticks
@@ -16,7 +17,7 @@ _FURTHEST = 3.0  # half-widths of a range from its middle; a value beyond is dra
 
 def plot_spectrum(fit: Fit, *, prob: float = 0.9, ax: Any = None) -> Any:
     """Weights with credible intervals, on a log scale. Those that are not stable are hollow, and
-    those too light to count are grey."""
+    those too light to count are grey. VB's intervals are too narrow until `bootstrap`."""
     table, ax = weight_table(fit.decomposition, prob), prepared(ax)
     weights = fit.decomposition.posterior.mean.weights
     size = 5 if len(weights) <= 60 else 2.5
@@ -75,6 +76,19 @@ def plot_convergence(fit: Fit, *, ax: Any = None) -> Any:
         twin.set_ylim(0, 1.25 * counts.max())
         twin.spines["top"].set_visible(False)
         whole_ticks(twin.yaxis)
+    return ax
+
+
+def plot_pit(fit: Fit, heldout: HeldOut, *, ax: Any = None) -> Any:
+    """Where held-out counts fall in their predictive distributions: the probability integral
+    transform. Level bars are right. A U means intervals that are too narrow, and a slope bias."""
+    shares, ax = fit.diagnose(heldout).pit, prepared(ax)
+    assert shares is not None
+    ax.bar(shares.index.mid, shares, width=0.9 / len(shares), color=COLOUR)
+    ax.axhline(1 / len(shares), color=ACCENT, linewidth=1)
+    ax.set(
+        xlabel="predicted chance of a lower count", ylabel="share of held-out cells", xlim=(0, 1)
+    )
     return ax
 
 

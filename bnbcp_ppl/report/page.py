@@ -10,6 +10,7 @@ import pandas as pd
 
 from bnbcp_ppl.api.result import Fit
 from bnbcp_ppl.data.destination import check_writable, replacing
+from bnbcp_ppl.data.split import HeldOut
 from bnbcp_ppl.diagnostics.diagnosis import QUESTIONS, Diagnosis
 from bnbcp_ppl.diagnostics.stability import rank_doubt, rank_probabilities
 from bnbcp_ppl.queries.bursts import time_modes
@@ -33,6 +34,7 @@ def write_report(
     title: str | None = None,
     top: int = 6,
     time_mode: str | None = None,
+    heldout: HeldOut | None = None,
 ) -> None:
     """Write a page with the diagnosis, the weights and a searchable card for each component.
 
@@ -42,26 +44,31 @@ def write_report(
         title: by default, the names of the modes.
         top: how many labels of each mode a card shows.
         time_mode: a mode to draw as a line, besides those of dates, hours and the like.
+        heldout: the second part of `tensor.split`, on which the page tests the predictions.
     """
     if not isinstance(fit, Fit):
         raise TypeError(f"write_report takes a Fit, not {type(fit).__name__}. Make one with load.")
     check_top(top)
     check_writable(path)
     heading = title or " \N{MULTIPLICATION SIGN} ".join(fit.modes)
-    page = _page(fit, markup(heading), top, time_mode)
+    page = _page(fit, fit.diagnose(heldout), markup(heading), top, time_mode)
     with replacing(path) as temporary:
         temporary.write_text(page, encoding="utf-8", newline="\n")
 
 
-def _page(fit: Fit, title: str, top: int, time_mode: str | None) -> str:
+def _page(fit: Fit, diagnosis: Diagnosis, title: str, top: int, time_mode: str | None) -> str:
     style, script = (
         resources.files("bnbcp_ppl.report").joinpath(name).read_text(encoding="utf-8")
         for name in ("page.css", "search.js")
     )
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = f"default-src 'none'; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
-    diagnosis, weights = fit.diagnose(), weight_table(fit.decomposition, PROB)
+    weights = weight_table(fit.decomposition, PROB)
     timed, ordered = (find(fit.decomposition, time_mode) for find in (time_modes, ordered_modes))
+    narrow = (
+        ", which is too narrow until <code>bootstrap</code> is run"
+        * fit.decomposition.has_narrow_intervals
+    )
     names = titles(fit.decomposition, ordered)
     return f"""<!DOCTYPE html>
 <html lang="en">
@@ -76,12 +83,13 @@ def _page(fit: Fit, title: str, top: int, time_mode: str | None) -> str:
 <h1>{title}</h1>
 {_introduction(fit)}
 {_diagnosis(diagnosis)}
+{_held_out(diagnosis)}
 {_figures(fit, weights)}
 {"".join(_bursts(fit, mode, names) for mode in timed)}
 <section>
 <h2>Components</h2>
 <p class="note">A bar or a curve is a label's share of the component; the thin line or the band is
-its {PROB:.0%} credible interval. A distinctive label has a larger share here than in all the data,
+its {PROB:.0%} credible interval{narrow}. A distinctive label has a larger share here than in all the data,
 by the factor shown. The search reaches up to {max(SEARCHED, top)} leading labels of each component
 and mode. Separate labels by commas to require them all.</p>
 {_controls("stability" in weights)}
@@ -121,6 +129,12 @@ def _introduction(fit: Fit) -> str:
     facts |= {"likelihood": fit.likelihood.replace("_", " "), "method": fit.method.upper()}
     if fit.dispersion is not None:
         facts["dispersion"] = number(fit.dispersion)
+    if fit.k is not None:
+        facts["k"] = number(fit.k)
+    exposed = ""
+    if tensor.exposure:
+        facts["exposure by"] = ", ".join(fit.modes[axis] for axis in tensor.exposure.modes)
+        exposed = " The components describe rates, and weights are at the largest exposure."
     facts |= {"max_rank": settings["max_rank"], "seed": settings["seed"]}
     tiles = "".join(
         f"<div><dt>{name}</dt><dd>{markup(fact)}</dd></div>" for name, fact in facts.items()
@@ -129,7 +143,7 @@ def _introduction(fit: Fit) -> str:
     return (
         f'<p class="lead">A table of counts, {layout}, taken apart into components: groups of '
         f"labels that occur together. A component's weight is the number of {unit} that it "
-        f'explains.</p><dl class="tiles">{tiles}</dl>'
+        f'explains.{exposed}</p><dl class="tiles">{tiles}</dl>'
     )
 
 
@@ -161,6 +175,18 @@ def _diagnosis(diagnosis: Diagnosis) -> str:
         f'<h2 id="verdict">{markup(diagnosis.verdict)}</h2>{answers}'
         f'<ul class="checks">{"".join(checks)}</ul>'
         f"{details if len(table) else ''}</section>"
+    )
+
+
+def _held_out(diagnosis: Diagnosis) -> str:
+    if diagnosis.coverage is None or diagnosis.pit is None:
+        return ""
+    rows = [[band, f"{n:,}", percent(share)] for band, n, share in diagnosis.coverage.itertuples()]
+    return (
+        '<section class="figures"><figure><figcaption>Held-out counts within their 90% intervals'
+        f"</figcaption>{_table(['expected count', 'cells', 'covered'], rows)}</figure>"
+        "<figure><figcaption>Where held-out counts fall in their predictive distributions (PIT). "
+        f"The bars should be level</figcaption>{svg.pit_chart(diagnosis.pit)}</figure></section>"
     )
 
 

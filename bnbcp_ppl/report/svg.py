@@ -59,6 +59,14 @@ def rank_chart(probabilities: pd.Series) -> str:
     return _chart(bars, "Probability by rank", along, percent(probabilities.max()))
 
 
+def pit_chart(shares: pd.Series) -> str:
+    ceiling, width = max(shares.max(), 1.5 / len(shares)), _SIDE / len(shares)
+    bars = "".join(_bar(n * width, width, share / ceiling) for n, share in enumerate(shares))
+    level = _points([0, 1], np.full(2, 1 / len(shares) / ceiling))
+    along = ("lower than predicted", "", "higher")
+    return _chart(f'{bars}<polyline points="{level}"/>', "PIT", along, percent(ceiling))
+
+
 def convergence_chart(values: pd.Series) -> str:
     low, high = objective_range(values)
     kept = values.iloc[np.unique(np.linspace(0, len(values) - 1, _SIDE).round().astype(int))]

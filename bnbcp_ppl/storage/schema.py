@@ -29,11 +29,13 @@ from bnbcp_ppl.model.updates.given import GivenConcentrations, GivenFactor, Give
 from bnbcp_ppl.model.updates.hyperprior import Hyperprior
 from bnbcp_ppl.model.updates.listing import Updates
 from bnbcp_ppl.model.updates.others import OtherSites
+from bnbcp_ppl.model.updates.season import Season
 from bnbcp_ppl.posterior.alignment import Components
 from bnbcp_ppl.posterior.chain import Chain
 from bnbcp_ppl.posterior.count_chain import CountChain
 from bnbcp_ppl.posterior.decomposition import Outcome
 from bnbcp_ppl.posterior.derived import Derived
+from bnbcp_ppl.posterior.refits import Refits
 from bnbcp_ppl.posterior.representations import ConjugatePosterior, SampledPosterior
 
 VERSION = 3
@@ -55,14 +57,15 @@ RECORDS = {
     ),
     "derived": Record(Derived, "sites site_axes"),
     "distribution": Record(
-        ConjugatePosterior, "conditional max_bytes restarts=replicates shared_thetas"
+        ConjugatePosterior, "conditional max_bytes restarts=replicates shared_thetas refits"
     ),
+    "refits": Record(Refits, "deviations variances"),
     "draws": Record(SampledPosterior, "chains approximate"),
     "components": Record(Components, "weights factors"),
     "chain": Record(
         Chain,
         "shape max_bytes site_axes weights thetas stats stride factors sites mean_weights "
-        "mean_factors factor_squares num_anchored named time_axis outlooks",
+        "mean_factors factor_squares num_anchored named time_axis outlooks seasons",
     ),
     "conditional": Record(Conditional, "model stats totals theta tilts=offsets"),
     "model": Record(
@@ -74,7 +77,12 @@ RECORDS = {
     "gamma_product": Record(GammaProduct, "g shapes log_scale beta"),
     "hyperprior": Record(Hyperprior, "site table unit"),
     "anchored": Record(Anchored, "common informed concentrations fixed profiles"),
-    "dynamic": Record(Dynamic, "concentration drift learned seen=is_seen paths curvature"),
+    "dynamic": Record(
+        Dynamic,
+        "concentration=concentrations drift=drifts learned seen=is_seen paths curvature "
+        "pooled=is_pooled season",
+    ),
+    "season": Record(Season, "lengths sds coefficients variances costs"),
     "given_weights": Record(GivenWeights, "logs"),
     "given_factor": Record(GivenFactor, "logs size"),
     "given_concentrations": Record(GivenConcentrations, "a size"),
@@ -106,7 +114,7 @@ RECORDS = {
     "count_chain": Record(
         CountChain,
         "shape max_bytes site_axes weights thetas stats stride sites model values columns "
-        "starts count_sums prior_sums num_anchored named time_axis outlooks",
+        "starts count_sums prior_sums num_anchored named time_axis outlooks seasons",
     ),
 }
 _KINDS = {record.value_type: kind for kind, record in RECORDS.items()}

@@ -10,6 +10,7 @@ import pandas as pd
 from bnbcp_ppl.data.exposure import Exposure
 from bnbcp_ppl.data.missing import MissingPattern, Side
 from bnbcp_ppl.data.scanned import AnyTensor, ScannedTensor, Source, Tally, label_totals
+from bnbcp_ppl.data.split import HeldOut
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.storage.labels import index_from_plain, index_to_plain
 
@@ -30,6 +31,7 @@ def tensor_to_plain(tensor: AnyTensor) -> dict[str, Any]:
         "missing_slices": slices,
         "missing_pairs": pairs and [list(pairs.modes), pairs.indices],
         "missing_sides": [[list(side.modes), side.indices] for side in tensor.pattern.sides],
+        "heldout": (held := tensor.heldout) and [held.indices, held.counts, held.weights],
         "exposure": tensor.exposure and [list(tensor.exposure.modes), tensor.exposure.values],
     }
 
@@ -52,4 +54,6 @@ def tensor_from_plain(plain: dict[str, Any], as_shown: Callable[[str], Sequence[
     pairs = pairs and Side(tuple(pairs[0]), pairs[1])
     tensor.pattern = MissingPattern(plain["missing_slices"], pairs, sides)
     tensor.exposure = exposure and Exposure(tuple(exposure[0]), exposure[1])
+    if held := plain.get("heldout"):
+        tensor.heldout = HeldOut(held[0], held[1], held[2], dict(tensor.labels))
     return tensor

@@ -143,7 +143,6 @@ def test_the_updates_density_is_numpyros_up_to_a_constant(parts, weights, g, ran
     held = reading.probe.values() | shared_values(reading, updates)
     has_weights = forms.weights is not None and not forms.has_gamma_factors
 
-    @jax.jit
     def of_model(values):
         with intercept() as interceptor:
             log_prior = log_density(model, (tensor, rank), {}, values)[0]
@@ -153,7 +152,7 @@ def test_the_updates_density_is_numpyros_up_to_a_constant(parts, weights, g, ran
         events = np.vstack([np.eye(n)[:, [0] * rank] * 300 * corner**2 + 1 for n in shape])
         draw, sites = Conditional(updates, events, np.full(rank, 20.0), 0.0).draw(rng)
         values = held | drawn_values(reading, draw, sites)
-        with jax.enable_x64():
+        with jax.enable_x64(), numpyro.validation_enabled(False):
             log_prior, log_weights, factors = jax.tree.map(np.asarray, of_model(values))
         theirs = log_prior + dense_log_likelihood(counts, log_weights, factors)
 

@@ -209,9 +209,12 @@ class GibbsRun:
             progress.sweeps + _WINDOW if self._num_warmup is None else self._num_warmup
         )
         budget = self.settings.tuning.max_draw_bytes // self._num_chains
-        axis = model.time_axis
+        axis, season = model.time_axis, model.time and model.time[0].season
+        seasons = season.lengths if season else []
         progress.chains = [
-            CountChain(model.shape, budget, time_axis=axis, model=model.without_paths)
+            CountChain(
+                model.shape, budget, time_axis=axis, seasons=seasons, model=model.without_paths
+            )
             if self._is_thin
             else Chain(
                 model.shape,
@@ -220,6 +223,7 @@ class GibbsRun:
                 num_anchored=model.num_anchored,
                 named=model.named,
                 time_axis=axis,
+                seasons=seasons,
             )
             for _ in progress.states
         ]

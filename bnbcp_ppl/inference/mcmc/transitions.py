@@ -88,7 +88,7 @@ def random_start(model: Updates, data: Batch, rng: Generator) -> Events:
 def with_model(state: Events | State, model: Updates) -> Events | State:
     if isinstance(state, State):
         return replace(state, model=state.model.adopt(model))
-    state.model = model  # a copy would have to count its events again
+    state.model = state.model.adopt(model)  # a copy would have to count its events again
     return state
 
 

@@ -67,7 +67,9 @@ def _fitted(state: State, data: Batch, k: float) -> State:
     expect_relief(counts, rates, state.theta, 1 / k, *relief)
     leverages = np.clip(2 * np.log(rates / geometric) * (rates - relief[0]), 0, _MOST_LEVERAGE)
     expected = rates * burst(state.theta)
-    left_out = np.maximum(expected - (counts - expected) * leverages / (1 - leverages), expected / 4)
+    left_out = np.maximum(
+        expected - (counts - expected) * leverages / (1 - leverages), expected / 4
+    )
     # The zeros that are not listed pay the plain negative binomial's price.
     unlisted = np.exp(means.log_weights).sum() - rates.sum()
     unlisted -= data.unseen.unrestrained.allocate(means).excess if data.unseen else 0

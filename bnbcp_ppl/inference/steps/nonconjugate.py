@@ -22,7 +22,7 @@ from bnbcp_ppl.model.updates.given import GivenFactor
 from bnbcp_ppl.model.updates.interface import Statistics
 from bnbcp_ppl.model.updates.listing import Updates
 
-_FIRST_STEPS, _FIRST_ROUNDS = 12, 60
+_FIRST_STEPS, _FIRST_ROUNDS = 20, 60
 _NEVER = -1e4  # a log
 
 
@@ -65,11 +65,11 @@ def taken_over(state: State, data: Batch) -> State:
     pairs = zip(model.modes, stand_in.modes, strict=True)
     modes = tuple(own if own.is_nonconjugate else other for own, other in pairs)
     weights = model.weights if model.weights.is_nonconjugate else stand_in.weights
-    state = replace(state, model=replace(model, weights=weights, modes=modes), offsets=None)
+    state = replace(state, model=replace(model, weights=weights, modes=modes))
     if data.stepper is not None:
+        state = replace(state, offsets=None)
         return followed(followed(state, data, _FIRST_ROUNDS), data, _FIRST_ROUNDS)
     for _ in range(_FIRST_STEPS):
-        state = followed(state, data)
         state = replace(state, model=learned(state.conditional()))
     return exposure.with_offsets(state, data)
 
@@ -136,7 +136,7 @@ def _path_walked(
     log_factors = draw.log_factors.copy()
     log_factors[part] = np.where(is_taken, logs, log_factors[part])
     new = Parameters(np.where(is_taken, log_weights, draw.log_weights), log_factors, draw.theta)
-    return update.with_paths(moved.paths, is_taken), new
+    return update.with_paths(moved.paths, is_taken).with_drawn_season(len(a.T), rng), new
 
 
 def _other_sites_walked(

@@ -28,7 +28,9 @@ class Concentrations(NamedTuple):
         if self.base and isinstance(fitted, Dirichlet):
             values[self.base] = fitted.a / fitted.concentration
         if self.path and isinstance(fitted, Dynamic):
-            values |= {self.path: fitted.paths.T[np.argsort(order)]} | self.drift.at(fitted.drift)
+            values |= {self.path: fitted.paths.T[np.argsort(order)]} | self.drift.at(
+                fitted.drifts[0]
+            )
         return values
 
 

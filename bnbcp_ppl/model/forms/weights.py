@@ -23,6 +23,7 @@ class WeightsForm(NamedTuple):
     sites: dict[str, str]  # what each gets; the weights' own come first
     g: Hyperparameter = Hyperparameter(0.0)
     log_scale: float = 0.0  # what the factors multiply the weights by
+    shift: float = 0.0  # what the model adds to the logit of `p`
     is_log: bool = True  # whether the site holds their logs
 
     def values(self, log_weights: Floats, scales: Floats) -> dict[str, Floats]:
@@ -31,7 +32,7 @@ class WeightsForm(NamedTuple):
             [name for name in self.sites if name != self.g.site],
             log_weights - self.log_scale,
         )
-        drawn = [logs if self.is_log else np.exp(logs), scales - self.log_scale]
+        drawn = [logs if self.is_log else np.exp(logs), scales - self.log_scale - self.shift]
         return dict(zip(names[::-1], drawn, strict=False))
 
 
@@ -70,18 +71,26 @@ def _matched(
             None if g.site else _product([*shapes, g.value], log_scale + shift, [], sites, is_log)
         )
 
-    logit_p = probe.source(scales, "sample")
-    if logit_p is None or logit_p in banned or not probe.is_plain(logit_p, LogitBeta):
+    shifts = {
+        name: constant(scales - probe.value(name) + 1)  # so that a shift of 0 has a tolerance
+        for name in probe.probed
+        if probe.is_plain(name, LogitBeta) and probe.value(name).shape == scales.shape
+    }
+    logit_p = next((name for name, shift in shifts.items() if shift is not None), None)
+    if logit_p is None or logit_p in banned:
         return None
+    shift = round((shifts[logit_p] or 0) - 1, 9)
+    log_scale += shift
     a, b = (constant(probe.argument(logit_p, argument)) for argument in "ab")
     if a is None or b is None:
         return None
     require_positive(logit_p, "a and b", np.array([a, b]))
     sites = dict.fromkeys([logit_p, name], "beta-gamma, exact")
-    if not shapes and not log_scale:
+    if not shapes and not log_scale and not shift:
         update = BetaGamma(a, b, g.value, bool(g.site), g.prior)
         return WeightsForm(update, sites | g.update("g"), g, is_log=is_log)
-    return None if g.site else _product([*shapes, g.value], log_scale, [a, b], sites, is_log)
+    form = None if g.site else _product([*shapes, g.value], log_scale, [a, b], sites, is_log)
+    return form and form._replace(shift=shift)
 
 
 def _product(

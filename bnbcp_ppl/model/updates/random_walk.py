@@ -7,20 +7,20 @@ from scipy.linalg import cho_solve_banded, cholesky_banded, solve_banded
 from bnbcp_ppl.data.cells import Floats
 
 
-def log_density(paths: Floats, drift: float) -> Floats:
+def log_density(paths: Floats, drift: Floats) -> Floats:
     """By column, with a flat prior on the level."""
     squares = (np.diff(paths, axis=0) ** 2).sum(axis=0)
     return -squares / (2 * drift**2) - (len(paths) - 1) * np.log(drift * np.sqrt(2 * np.pi))
 
 
-def gradient(paths: Floats, drift: float) -> Floats:
+def gradient(paths: Floats, drift: Floats) -> Floats:
     return np.diff(paths, 2, axis=0, prepend=paths[:1], append=paths[-1:]) / drift**2
 
 
 class Precision:
     """The walks' own, plus `curvature` on the diagonal. All columns form one banded matrix."""
 
-    def __init__(self, curvature: Floats, drift: float) -> None:
+    def __init__(self, curvature: Floats, drift: Floats) -> None:
         self._shape, links = curvature.shape, np.full(curvature.shape, drift**-2.0)
         links[0] = 0
         self._diagonal, self._links = curvature + links + links[::-1], links
@@ -29,6 +29,10 @@ class Precision:
     def solve(self, values: Floats) -> Floats:
         flat = cho_solve_banded((self._root, False), values.T.ravel(), check_finite=False)
         return self._folded(flat)
+
+    def solve_one(self, values: Floats) -> Floats:
+        """Of a single walk, for each column of `values`."""
+        return cho_solve_banded((self._root, False), values, check_finite=False)
 
     def noise(self, rng: Generator) -> Floats:
         """A draw with this precision."""

@@ -1,0 +1,131 @@
+"""Each component's seasonal shape: a sum of harmonics that is added to its random walk.
+
+The coefficients are normal. Each octave of a season's harmonics has its own learned standard
+deviation in each component, which goes to nothing where there is no such season.
+"""
+
+import functools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy.random import Generator
+from scipy.linalg import cho_factor, cho_solve
+
+from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.model.updates import random_walk
+from bnbcp_ppl.model.updates.random_walk import Precision
+
+FIRST_SD, SD_SCALE = 0.3, 0.05  # the latter is of the half-Cauchy prior
+_MOST_HARMONICS = 84  # of one season: all that the hours of a week have
+_LEAST_SD, _MOST_SD = 1e-3, 3.0
+
+
+@functools.cache
+def harmonics(lengths: tuple[float, ...]) -> tuple[Floats, Floats, Ints]:
+    """The frequency, phase and octave of each wave. One that a shorter season has comes once."""
+    waves: dict[tuple[float, float], tuple[float, int]] = {}
+    for length in sorted(lengths):
+        for number in range(1, min(int(length / 2), _MOST_HARMONICS) + 1):
+            for phase in (0.0, np.pi / 2)[: 1 if 2 * number == length else 2]:
+                octave = (length, (number - 1).bit_length())
+                waves.setdefault((round(number / length, 12), phase), octave)
+    octaves = np.unique(list(waves.values()), axis=0, return_inverse=True)[1]
+    frequencies, phases = np.transpose(list(waves))
+    return frequencies, phases, octaves.ravel()
+
+
+def waves(lengths: Sequence[float], periods: Ints) -> Floats:
+    """(periods, waves)."""
+    frequencies, phases, _ = harmonics(tuple(lengths))
+    return np.cos(2 * np.pi * periods[:, None] * frequencies - phases)
+
+
+@dataclass(frozen=True)
+class Season:
+    lengths: list[float]  # in periods
+    sds: Floats  # (octaves, max_rank)
+    coefficients: Floats  # (waves, max_rank)
+    variances: Floats  # (periods, max_rank): what VB's doubt of the shape adds to that of the path
+    costs: Floats  # (max_rank,): the shapes' part of the ELBO
+
+    @classmethod
+    def flat(cls, lengths: Sequence[float], size: int, rank: int) -> Self:
+        octaves = harmonics(tuple(lengths))[2]
+        sds, none = np.full((octaves.max() + 1, rank), FIRST_SD), np.zeros((len(octaves), rank))
+        return cls(list(lengths), sds, none, np.zeros((size, rank)), np.zeros(rank))
+
+    @functools.cached_property
+    def shapes(self) -> Floats:
+        return self._waves @ self.coefficients
+
+    def reorder(self, order: Ints) -> Self:
+        names = ("sds", "coefficients", "variances", "costs")
+        return replace(self, **{name: getattr(self, name).take(order, axis=-1) for name in names})
+
+    def fitted(self, curvature: Floats, pull: Floats, drifts: Floats) -> Self:
+        """With the walks integrated out, given Gaussian evidence on each path: its precision, and
+        that times its mean. The standard deviations take a step of MacKay's fixed point."""
+        sds, coefficients, variances, costs = (
+            x.copy() for x in (self.sds, self.coefficients, self.variances, self.costs)
+        )
+        for r, (left, root) in enumerate(self._posteriors(curvature, drifts)):
+            prior, covariance = self._prior_variances[:, r], cho_solve(root, np.eye(left.shape[1]))
+            coefficients[:, r] = mean = covariance @ (left.T @ pull[:, r])
+            variances[:, r] = np.einsum("tj,tj->t", left @ covariance, left)
+            costs[r] = -(mean**2 / prior + np.log(prior)).sum() / 2 - np.log(np.diag(root[0])).sum()
+            told = np.bincount(self._octaves, 1 - np.diag(covariance) / prior)
+            ratios = (sds[:, r] / SD_SCALE) ** 2
+            costs[r] -= np.log1p(ratios).sum()
+            told += 2 * ratios / (1 + ratios)
+            sds[:, r] = np.sqrt(np.bincount(self._octaves, mean**2) / np.maximum(told, 1e-12))
+        sds = np.clip(sds, _LEAST_SD, _MOST_SD)
+        return replace(self, sds=sds, coefficients=coefficients, variances=variances, costs=costs)
+
+    def doubts(
+        self, curvature: Floats, drifts: Floats, size: int, rng: Generator
+    ) -> tuple[Floats, Floats]:
+        """Draws of VB's errors: in the coefficients, and in what they add to the last period."""
+        errors, last = [], []
+        for left, root in self._posteriors(curvature, drifts):
+            normals = rng.standard_normal((left.shape[1], size))
+            errors.append(cho_solve(root, np.triu(root[0]).T @ normals))
+            last.append(left[-1] @ errors[-1])
+        return np.transpose(errors), np.transpose(last)
+
+    def drawn(self, paths: Floats, drifts: Floats, rng: Generator) -> Self:
+        """Gibbs's step, given the paths."""
+        coefficients, steps = self.coefficients.copy(), np.diff(self._waves, axis=0)
+        products = steps.T @ steps
+        for r, drift in enumerate(drifts):
+            root = cho_factor(products / drift**2 + np.diag(1 / self._prior_variances[:, r]))
+            noise = np.triu(root[0]).T @ rng.standard_normal(len(products))
+            coefficients[:, r] = cho_solve(root, steps.T @ np.diff(paths[:, r]) / drift**2 + noise)
+        return replace(self, coefficients=coefficients)
+
+    def log_density(self, width: int) -> Floats:
+        means, variances = self.coefficients[:, :width], self._prior_variances[:, :width]
+        return -(means**2 / variances + np.log(2 * np.pi * variances)).sum(axis=0) / 2
+
+    def _posteriors(self, curvature: Floats, drifts: Floats) -> Iterator[tuple[Floats, tuple]]:
+        """By component: what the walk leaves of each wave, and the root of the precision."""
+        for r in range(curvature.shape[1]):
+            own = curvature[:, [r]]
+            left = Precision(own, drifts[r]).solve_one(
+                -random_walk.gradient(self._waves, drifts[r])
+            )
+            precision = (own * self._waves).T @ left + np.diag(1 / self._prior_variances[:, r])
+            yield left, cho_factor((precision + precision.T) / 2, check_finite=False)
+
+    @functools.cached_property
+    def _waves(self) -> Floats:
+        return waves(self.lengths, np.arange(len(self.variances)))
+
+    @property
+    def _octaves(self) -> Ints:
+        return harmonics(tuple(self.lengths))[2]
+
+    @functools.cached_property
+    def _prior_variances(self) -> Floats:
+        return self.sds[self._octaves] ** 2
