@@ -143,6 +143,7 @@ def test_the_updates_density_is_numpyros_up_to_a_constant(parts, weights, g, ran
     held = reading.probe.values() | shared_values(reading, updates)
     has_weights = forms.weights is not None and not forms.has_gamma_factors
 
+    @jax.jit
     def of_model(values):
         with intercept() as interceptor:
             log_prior = log_density(model, (tensor, rank), {}, values)[0]

@@ -7,7 +7,6 @@ Given `a` the update is the Dirichlet's. `x` is fitted to the counts with `u` in
 as a Gaussian, by Newton's steps, and in Gibbs by Hamiltonian steps.
 """
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -29,9 +28,7 @@ from bnbcp_ppl.model.updates.season import Season
 
 PATH_UPDATE = "random walk, by Newton or Hamiltonian steps"
 _LEAST_MASS, _MOST_CONCENTRATION, _DRIFTS = 0.25, 1e5, (1e-3, 3.0)
-_USUAL_RANGE = float(
-    os.environ.get("UR", 2.0)
-)  # how far a level is expected to wander over all periods, in logs
+_USUAL_RANGE = 2.0  # how far a level is expected to wander over all periods, in logs
 _LEAST_CURVATURE = 1e-3  # in all; it holds the level of a component without events
 _WIDEST = 2.5  # a variance of `x`; beyond it, that of `exp(x)` tells of nothing but a far tail
 _LEAPS = 6
