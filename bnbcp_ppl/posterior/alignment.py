@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from bnbcp_ppl.allocators.interface import Parameters, mode_slices
 from bnbcp_ppl.data.cells import Floats, Ints
 
+_FEWEST_ASSIGNED = 500  # of the heaviest components; those that are left pair off by weight
+
 
 class Components(NamedTuple):
     weights: Floats  # (rank,)
@@ -39,10 +41,15 @@ def best_order(reference: Components, other: Components, shape: Sequence[int]) -
     total squared Hellinger distance. If it has too few, -1 fills the gaps."""
     from scipy.optimize import linear_sum_assignment  # slow to import, and VB does not need it
 
-    affinity = np.sqrt(np.outer(reference.weights, other.weights))
+    # Thousands of empty components are all alike, and would take minutes to assign.
+    num_exact = max(_FEWEST_ASSIGNED, 2 * rank_of(reference.weights), 2 * rank_of(other.weights))
+    by_weight = [np.argsort(-each.weights, kind="stable") for each in (reference, other)]
+    ours, theirs = (np.sort(each[:num_exact]) for each in by_weight)
+    affinity = np.sqrt(np.outer(reference.weights[ours], other.weights[theirs]))
     for part in mode_slices(shape):
-        affinity *= np.sqrt(reference.factors[part]).T @ np.sqrt(other.factors[part])
-    order = np.full(len(affinity), -1)
+        affinity *= np.sqrt(reference.factors[part, ours]).T @ np.sqrt(other.factors[part, theirs])
+    order, num_pairs = np.full(len(reference.weights), -1), min(map(len, by_weight))
     places, partners = linear_sum_assignment(affinity, maximize=True)
-    order[places] = partners
+    order[ours[places]] = theirs[partners]
+    order[by_weight[0][num_exact:num_pairs]] = by_weight[1][num_exact:num_pairs]
     return order

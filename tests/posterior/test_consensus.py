@@ -9,7 +9,7 @@ from oracles import component_rates, planted_fit
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.allocators.interface import Parameters
-from bnbcp_ppl.posterior.alignment import Components
+from bnbcp_ppl.posterior.alignment import Components, best_order
 from bnbcp_ppl.posterior.chain import Chain
 from bnbcp_ppl.posterior.consensus import Consensus, match
 from bnbcp_ppl.posterior.representations import SampledPosterior
@@ -132,3 +132,12 @@ def test_restarts_widen_the_intervals_of_stable_components():
     variances = single.posterior.factor_sds**2 + (other.factors - factors) ** 2 / 2
     np.testing.assert_allclose(both.posterior.factor_sds**2, variances)
     assert (weight_table(both, 0.9).high > 1.1 * weights).all()
+
+
+def test_thousands_of_empty_components_pair_off_behind_those_that_matter():
+    rng, weights = np.random.default_rng(0), np.r_[50.0, 30.0, 20.0, np.full(1997, 1e-4)]
+    factors = np.vstack([rng.dirichlet([1] * 5, 2000).T for _ in range(2)])
+    shuffle = rng.permutation(2000)
+    other = Components(weights[shuffle], factors[:, shuffle])
+    order = best_order(Components(weights, factors), other, (5, 5))
+    assert shuffle[order[:3]].tolist() == [0, 1, 2] and sorted(order) == list(range(2000))
