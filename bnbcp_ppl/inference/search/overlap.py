@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.model.updates.listing import Updates
 
 
@@ -28,17 +28,23 @@ def profiles(state: Counted) -> Iterator[Floats]:
     return (state.stats[part] / totals for part in state.model.parts)
 
 
-def overlaps(state: Counted) -> Floats:
-    """(modes, rank, rank) Bhattacharyya coefficients."""
-    return np.array([roots.T @ roots for roots in map(np.sqrt, profiles(state))])
+def overlaps(state: Counted, chosen: Ints | slice = slice(None)) -> Floats:
+    """(modes, rank, rank) Bhattacharyya coefficients, of all components or the chosen ones."""
+    roots = (np.sqrt(each[:, chosen]) for each in profiles(state))
+    return np.array([each.T @ each for each in roots])
 
 
 def neighbours(state: Counted, least: float = 0.0) -> list[tuple[int, int]]:
     """Each component with its nearest, if they overlap by `least`; the most alike first."""
+    # An empty component overlaps with none, and a sampler may have thousands of them.
+    used = np.flatnonzero((state.totals > 0) | (least <= 0))
+    if not len(used):
+        return []
     # Two halves of a component may divide one mode's labels between them, so discount that mode.
-    similarity = np.sort(overlaps(state), axis=0)[1:].prod(axis=0)
+    similarity = np.sort(overlaps(state, used), axis=0)[1:].prod(axis=0)
     np.fill_diagonal(similarity, -1)
     nearest = enumerate(similarity.argmax(axis=1).tolist())
     pairs = {(min(r, s), max(r, s)) for r, s in nearest if similarity[r, s] >= least}
     ordered = sorted(pairs, key=lambda pair: (-similarity[pair], pair))
-    return [pair for pair in ordered if pair[1] >= state.model.num_anchored]
+    numbered = ((int(used[r]), int(used[s])) for r, s in ordered)
+    return [pair for pair in numbered if pair[1] >= state.model.num_anchored]
