@@ -10,9 +10,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-_UNITS = {"h": "hour", "D": "day", "W": "week", "M": "month", "Y": "year"}
-
-
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("fit", help="a file that `bnbcp fit` wrote")
     question = parser.add_mutually_exclusive_group(required=True)
@@ -91,13 +88,10 @@ def _typed_cells(fit: "bnbcp.Fit", typed: list[list[tuple[str, str]]]) -> dict[s
 
 def _read_cells(fit: "bnbcp.Fit", path: str) -> "pd.DataFrame":
     """Read like data, so that labels and dates mean the same. A repeated cell counts once."""
-    from bnbcp_ppl.data.bins import bin_width
     from bnbcp_ppl.data.labels import label_frame
+    from bnbcp_ppl.readers.columns.lookup import unit_of
 
-    units = [
-        _UNITS.get((getattr(index, "freqstr", "") or "")[:1]) or bin_width(index)
-        for index in fit.labels.values()
-    ]
+    units = map(unit_of, fit.labels.values())
     columns = [
         f"{mode}:{unit}" if unit else mode for mode, unit in zip(fit.modes, units, strict=True)
     ]

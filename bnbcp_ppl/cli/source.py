@@ -21,6 +21,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     data.add_argument("--columns", type=_names, metavar="A,B,C", help=purpose)
     purpose = "the last mode runs across the columns, and the others are the leading columns"
     data.add_argument("--wide", action="store_true", help=purpose)
+    purpose = "columns to leave out, such as a wide table's positions and lengths"
+    data.add_argument("--exclude", type=_names, metavar="A,B", help=purpose)
     purpose = "leave out the rows whose count is negative"
     data.add_argument("--drop-negative", action="store_true", help=purpose)
     data.add_argument(
@@ -58,7 +60,7 @@ def options(args: argparse.Namespace) -> dict[str, Any]:
         "variable",
         "index_base",
     )
-    names += ("columns", "wide", "drop_negative")
+    names += ("columns", "wide", "exclude", "drop_negative")
     return {name: getattr(args, name) for name in names}
 
 

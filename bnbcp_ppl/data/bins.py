@@ -3,6 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from bnbcp_ppl.data.cells import Ints
+
+_LONG_GAP = 1000  # periods or bins
+
 
 def bins(first: int, last: int, width: float) -> pd.IntervalIndex:
     """The bins with these ordinals and all between. Bin 0 starts at 0.
@@ -25,6 +29,16 @@ def bin_width(index: pd.Index) -> float | None:
     width = width if width.is_integer() else float(f"{width:.6g}")
     first = round(index[0].left / width)
     return width if index.equals(bins(first, first + len(index) - 1, width)) else None
+
+
+def suspect_gap(positions: Ints) -> int:
+    """The longest gap between positions, if long gaps take up nearly all their range; or else 0.
+
+    Placeholders such as 0001-01-01 and 9999-12-31 leave such gaps, at one end or at both.
+    """
+    gaps = np.diff(np.flatnonzero(np.bincount(positions))) - 1
+    long = gaps[gaps > _LONG_GAP]
+    return int(long.max(initial=0)) if long.sum() > 0.9 * (gaps + 1).sum() else 0
 
 
 def is_binned(index: pd.Index) -> bool:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bnbcp_ppl.data.bins import bin_width
 from bnbcp_ppl.data.cells import Ints, as_cells
 from bnbcp_ppl.data.wording import printable, suggest
 
@@ -64,23 +63,18 @@ def mode_position(modes: Iterable[str], mode: str) -> int:
     return names.index(mode)
 
 
+def find_positions(index: pd.Index, values: pd.Index) -> Ints:
+    """Where each value stands in a mode, or -1. A date or number finds its period or bin."""
+    from bnbcp_ppl.readers.columns.lookup import find_labels
+
+    return find_labels(index, values)
+
+
 def label_positions(index: pd.Index, wanted: Any) -> Ints:
-    """Where each wanted label stands in a mode. A date or number finds its period or bin."""
-    values = pd.Index(wanted if pd.api.types.is_list_like(wanted) else [wanted])
-    if isinstance(index, pd.PeriodIndex):
-        if isinstance(values, pd.DatetimeIndex):
-            values = values.tz_localize(None)
-        positions = index.get_indexer(pd.PeriodIndex(values, freq=index.freq))
-    else:
-        positions = index.get_indexer(values)
-        if bin_width(index) and values.inferred_type == "string":
-            positions = index.get_indexer(pd.to_numeric(values, errors="coerce"))
-        if (positions < 0).any():
-            # Labels from a text file are text, while a frame of cells may hold them as numbers.
-            as_text = index.astype(str)
-            if as_text.is_unique:
-                by_text = as_text.get_indexer(values.astype(str))
-                positions = np.where(positions < 0, by_text, positions)
+    """Likewise for one label or any kind of list of them, all of which the mode must have."""
+    from bnbcp_ppl.readers.columns.lookup import as_index
+
+    positions = find_positions(index, values := as_index(wanted))
     if (positions < 0).any():
         unknown = values[positions < 0].tolist()[0]
         raise ValueError(f"Mode {index.name!r} has no label {unknown!r}. {suggest(unknown, index)}")
@@ -89,10 +83,13 @@ def label_positions(index: pd.Index, wanted: Any) -> Ints:
 
 def locate(cells: Any, labels: Labels) -> Ints:
     """Cells as an (n, K) index array, from such an array or from a frame or mapping of labels."""
-    if not (isinstance(cells, Mapping) or hasattr(cells, "columns")):
+    from bnbcp_ppl.readers.memory.frames import is_frame, named_columns
+
+    if is_frame(cells):
+        cells = named_columns(cells, list(labels))
+    elif not (isinstance(cells, Mapping) or hasattr(cells, "columns")):
         return as_cells(cells, [len(index) for index in labels.values()], "cells")
-    columns = list(cells if isinstance(cells, Mapping) else cells.columns)
-    if absent := [mode for mode in labels if mode not in columns]:
+    if absent := [mode for mode in labels if mode not in getattr(cells, "columns", cells)]:
         raise ValueError(f"cells needs a column of labels for every mode; add {absent}.")
     positions = [label_positions(index, cells[mode]) for mode, index in labels.items()]
     return np.column_stack(np.broadcast_arrays(*positions))

@@ -91,6 +91,7 @@ class CountTensor:
         *,
         columns: Sequence[str] | None = None,
         wide: bool = False,
+        exclude: Sequence[str] | None = None,
         min_count: int = 0,
         drop_negative: bool = False,
         decimal: str | None = None,
@@ -105,7 +106,7 @@ class CountTensor:
         from bnbcp_ppl.readers.memory.frames import is_frame
         from bnbcp_ppl.readers.read import read_tensor
 
-        if not is_frame(frame):
+        if not (is_frame(frame) or isinstance(frame, pd.Series)):
             raise TypeError(f"frame must be a pandas or Polars frame, not {type(frame).__name__}.")
         return read_tensor(
             frame,
@@ -113,6 +114,7 @@ class CountTensor:
             count,
             columns=columns,
             wide=wide,
+            exclude=exclude,
             min_count=min_count,
             drop_negative=drop_negative,
             decimal=decimal,
@@ -120,19 +122,24 @@ class CountTensor:
         )
 
     @classmethod
-    def from_array(cls, x: Any, modes: Sequence[str] | None = None) -> "CountTensor":
+    def from_array(
+        cls, x: Any, modes: Sequence[str] | None = None, labels: Mapping[str, Any] | None = None
+    ) -> "CountTensor":
         """The tensor of a NumPy, xarray, SciPy, `sparse`, pyttb or AnnData array. NaN is missing.
 
         The dimensions and coordinates of an xarray become modes and labels; `modes` may reorder
-        or rename them.
+        or rename them. So do those of a pandas cross-table, and the levels of a Series.
+
+        Args:
+            labels: by mode, in the order of the positions; or as a dict from label to position,
+                like a vectorizer's `vocabulary_`, or from position to label.
 
         >>> CountTensor.from_array([[0, 2], [np.nan, 1]], ["user", "item"])
         <CountTensor 2 user x 2 item: 2 nonzeros (50% of cells), total 3, 1 missing>
         """
-        from bnbcp_ppl.readers.memory.arrays import array_tensor
-        from bnbcp_ppl.readers.text.annotated import anndata_tensor, is_anndata
+        from bnbcp_ppl.readers.read import read_array
 
-        return anndata_tensor(x, modes, None) if is_anndata(x) else array_tensor(x, modes)
+        return read_array(x, modes, labels)
 
     @property
     def labels(self) -> Labels:

@@ -3,17 +3,20 @@
 import dataclasses
 import numbers
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
+from bnbcp_ppl.data.numbered import with_labels
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.readers.columns.request import wanted_columns
+from bnbcp_ppl.readers.columns.request import check_names_first, wanted_columns
 from bnbcp_ppl.readers.common.options import Options, check_names
 from bnbcp_ppl.readers.common.rare import drop_rare
-from bnbcp_ppl.readers.common.table import Table
+from bnbcp_ppl.readers.common.table import Table, excluded, fold
 from bnbcp_ppl.readers.formats import Part, read_file
-from bnbcp_ppl.readers.memory.arrays import array_tensor
+from bnbcp_ppl.readers.memory.arrays import array_tensor, in_order, series_table
 from bnbcp_ppl.readers.memory.frames import Columnar, frame_columns, is_frame, needed
 from bnbcp_ppl.readers.tabulation.long import tabulate
 from bnbcp_ppl.readers.tabulation.wide import wide_tensor
@@ -30,6 +33,7 @@ def read_tensor(
     *,
     columns: Sequence[str] | None = None,
     wide: bool = False,
+    exclude: Sequence[str] | None = None,
     min_count: int = 0,
     drop_negative: bool = False,
     encoding: str | None = None,
@@ -52,9 +56,11 @@ def read_tensor(
             hour, day, month and year. `"column:60"` bins numbers by that width. For other
             sources, optional names for the modes.
         count: the column of counts. Without it, each row is one event.
-        columns: a name for each column of a table that has no header.
+        columns: a name for each column of a table that has no header. Of a wide table, it is
+            enough to name the leading columns.
         wide: the table has a column of counts for each label of the last of `modes`. The other
             modes are its leading columns.
+        exclude: columns to leave out, such as a wide table's positions and lengths.
         min_count: drop the labels that have fewer events than this.
         drop_negative: leave out a table's negative counts, such as returns, with a warning.
         encoding: of text that is neither Unicode nor Windows-1252.
@@ -66,10 +72,31 @@ def read_tensor(
     """
     if isinstance(min_count, bool) or not isinstance(min_count, numbers.Integral) or min_count < 0:
         raise ValueError(f"min_count must be a whole number from 0, not {min_count!r}.")
-    options = Options(
-        encoding, decimal, date_order, sheet, index_base, columns, wide, variable, drop_negative
-    )
+    ambiguities = (encoding, decimal, date_order, sheet, index_base)
+    options = Options(*ambiguities, columns, wide, variable, drop_negative, exclude)
+    if isinstance(source, pd.Series):
+        _check_arguments(modes, count, options)
+        source, modes, count = series_table(source, modes, count)
     return assemble(load_parts(source, modes, count, options), modes, count, options, min_count)
+
+
+def read_array(
+    x: Any, modes: Sequence[str] | None, labels: Mapping[str, Any] | None
+) -> CountTensor:
+    if not isinstance(labels, Mapping | None):
+        raise TypeError(
+            "labels must map modes to their labels, as in labels={'word': words}, not "
+            f"{type(labels).__name__}."
+        )
+    if modes is None and labels and len(labels) == getattr(x, "ndim", None):
+        modes = None if hasattr(x, "dims") else list(labels)
+    if isinstance(x, pd.Series):
+        tensor = read_tensor(x, modes)
+    else:
+        tensor = anndata_tensor(x, modes, None) if is_anndata(x) else array_tensor(x, modes)
+    if not labels:
+        return tensor
+    return with_labels(tensor, {mode: in_order(each, mode) for mode, each in labels.items()})
 
 
 def load_parts(
@@ -102,7 +129,8 @@ def load_parts(
         name = item if isinstance(item, str | os.PathLike) else "An array"
         if len(parts) > 1:
             raise ValueError(f"{name} is not a table, and only tables can be read together.")
-        for argument, value in (("count", count), ("columns", options.columns)):
+        given = {"count": count, "columns": options.columns, "exclude": options.exclude}
+        for argument, value in given.items():
             if value is not None:
                 raise ValueError(
                     f"{name} has no named columns; leave out {argument} (--{argument})."
@@ -136,6 +164,9 @@ def _check_arguments(modes: Sequence[str] | None, count: str | None, options: Op
         check_names(modes, "modes")
     if not isinstance(count, str | None):
         raise TypeError(f"count must be the name of a column, not {type(count).__name__}.")
+    wanted = set(map(fold, wanted_columns(modes[:-1] if modes and options.wide else modes, count)))
+    if both := [name for name in options.exclude or () if fold(name) in wanted]:
+        raise ValueError(f"Column {both[0]!r} is both used and excluded; leave it out of one.")
     if options.wide and count is not None:
         raise ValueError("A wide table has counts in many columns; leave out count (--count).")
     if options.wide and modes is not None and len(modes) < 2:
@@ -164,6 +195,8 @@ def _table(
             return spread_columns(part, modes, options)
         spread = spread_columns(Columnar.of(part), modes, options)
         return spread._replace(labels=dataclasses.replace(spread.labels, note=part.note))
+    excluded(part.names, options.exclude, part.source)
     if isinstance(part, Columnar):
+        check_names_first(part.source, part.names, modes, count)
         return part.table(needed(part.names, wanted_columns(modes, count)))
     return part

@@ -122,6 +122,13 @@ def test_the_user_is_told(periods):
         periods(["2024-03-15", "2204-03-15"])
 
 
+@pytest.mark.parametrize("first", ["2024-01-01", "1753-01-01", "0001-01-01"])
+def test_placeholders_are_pointed_out(first):
+    frame = pd.DataFrame({"a": "x", "t": [first, "2024-03-15", "9999-12-31"]})
+    with pytest.warns(UserWarning, match="to 9999-12-31.*stray date"):
+        assert read_tensor(frame, ["a", "t:day"]).shape[1] > 2_900_000
+
+
 @pytest.mark.parametrize("spelling", ["2025-W01", "2025W01", "2024-12-30/2025-01-05"])
 def test_whole_weeks(periods, spelling):
     assert periods([spelling], "week") == ["2024-12-30/2025-01-05"]

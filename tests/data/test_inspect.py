@@ -103,6 +103,10 @@ def followed(run, path, *given):
         "table.feather": 6,
         "returns.csv": 11,
         "unix_zero.csv": 3,
+        "otus.shared": 45,
+        "features.txt": 45,
+        "plays.dat": 45,
+        "bare_matrix.txt": 21,
     }.items(),
 )
 def test_suggestions_run_and_keep_the_total(tables, run, name, total):
@@ -120,6 +124,10 @@ def test_suggestions_run_and_keep_the_total(tables, run, name, total):
         ("otu,a,b,taxonomy\no1,1,2,k__B\no2,4,5,k__B\n", [12]),
         ("place,item,visits\nOslo,tea,10\nOslo,jam,20\nRiga,tea,30\n", [60]),
         ("place,item,n,price\nOslo,tea,10,3\nOslo,jam,20,4\n", [30]),
+        ("label,Group,numOtus,x,y\n0.03,a,2,1,2\n0.03,b,2,4,0\n", [7]),
+        ("gene,bp,S1,S2,S3\ng1,9000,1,2,3\ng2,7000,4,0,6\n", [16]),
+        ("id,chr,start,end,S1,S2\ng1,1,10;40,20;90,1,2\ng2,2,30,70,4,0\n", [7]),
+        ("userId,movieId,rating\n1,7,5\n1,8,3\n2,7,4\n", [3]),
         ("name,user_id,item_id\na,1,7\nb,1,8\nc,2,7\n", [3]),
         ("place,item,note,n\nOslo,tea,,1\nOslo,jam,x,2\nRiga,tea,x,4\nRiga,jam,y,8\n", [15]),
         ('-a,"b, ""c""",n\nx,y,1\nx,z,2\n', [3]),
@@ -131,6 +139,19 @@ def test_suggestions_run_and_keep_the_total(tables, run, name, total):
 )
 def test_suggestions_for_other_tables(write, run, content, totals):
     assert followed(run, write(content)) == totals
+
+
+@pytest.mark.parametrize(
+    ("name", "shape"), {"otus.shared": (3, 25), "features.txt": (3, 3), "plays.dat": (3, 3)}.items()
+)
+def test_columns_that_are_no_labels_become_no_modes(tables, run, name, shape):
+    flags = shlex.split(run(tables / name).partition("try: ")[2])
+    assert source.read(parse(source, tables / name, *flags)).shape == shape
+
+
+def test_an_excluded_column_is_not_suggested(write, run):
+    output = run(write("a,b,c\nx,y,u\nx,z,u\nw,z,v\n"), "--exclude", "b")
+    assert "try: --modes a,c " in output
 
 
 def test_a_suggestion_repeats_the_flags_that_it_needs(write, run):

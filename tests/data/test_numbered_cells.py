@@ -195,3 +195,23 @@ def test_a_cross_table_keeps_its_labels(cells):
 def test_numbered_cells_cannot_be_binned(inputs):
     with pytest.raises(ValueError, match="only the dates of a table"):
         read_tensor(inputs / "frostt.tns", ["place", "item", "date:week"])
+
+
+def test_lda_c(tables, write, cells):
+    tensor = read_tensor(tables / "corpus.ldac")
+    assert (tensor.shape, tensor.total, tensor.modes) == ((3, 5), 14, ("document", "word"))
+    other = read_tensor(write("2 1:3 2:1\n0\n", "corpus.dat"), index_base=1)
+    assert (other.shape, cells(other)) == ((2, 2), {(0, 0): 3, (0, 1): 1})
+    with pytest.raises(ValueError, match=r"line 2.*load_svmlight_file"):
+        read_tensor(write("2 1:3 2:1\n-1 1:2 4:1\n", "corpus.txt"))
+
+
+@pytest.mark.parametrize("modes", [None, ["basket", "item"]])
+def test_baskets_are_refused_with_code_that_converts_them(tables, modes):
+    with pytest.raises(ValueError, match="seems to hold baskets") as caught:
+        read_tensor(tables / "baskets.csv", modes)
+    code = str(caught.value).partition("as in ")[2].removesuffix(", and read that.")
+    with (tables / "baskets.csv").open() as file:
+        frame = eval(code, {"pandas": pd, "open": lambda _: file, "path": None})
+    tensor = read_tensor(frame, ["basket", "item"])
+    assert (tensor.shape, tensor.total) == ((3, 4), 6)

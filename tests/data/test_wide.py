@@ -104,6 +104,8 @@ def test_margins_are_left_out_with_a_warning(tables):
         (",gene,x,y\n0,a,1,2\n1,b,0,4\n", "left out 1 column without a name", 7),
         ("g,x,y\na,1,\nb,0,4\n", "line 2, column 'y'.*1 cell missing", 5),
         ("g,x,y\n,1,2\nb,0,4\n", "line 2.*1 such row with 3 events", 4),
+        ("S1,S2,S3\n1,0,3\n7,5,0\n", "'S1' was taken for the labels.*looks like counts", 8),
+        ("oak,elm,ash\n0,0,3\n0,5,0\n", "'oak' was taken for the labels", 8),
         ("g,x,x\na,1,2\n", "repeats the name of 1 column", 3),
         ("a,7,2\nb,0,4\n", "line 1 was taken for the header, but it looks like data", 4),
         ("g,x,y\nZürich,1,2\n".encode("cp1252"), "Windows-1252", 3),
@@ -142,3 +144,58 @@ def test_hundreds_of_columns(tmp_path, rate):
         tensor = read_tensor(source, MODES, wide=True)
         assert (tensor.shape, tensor.total) == (counts.shape, counts.sum())
         np.testing.assert_array_equal(tensor.counts, counts[tuple(tensor.indices.T)])
+
+
+ANNOTATIONS = ["Chr", "Start", "End", "Strand", "Length"]
+
+
+def test_columns_are_excluded(tables, tmp_path):
+    frame = pd.read_csv(tables / "features.txt", sep="\t", comment="#")
+    frame.to_parquet(tmp_path / "features.parquet")
+    moved = frame[["Chr", *frame.columns.drop("Chr")]]
+    for source in (tables / "features.txt", tmp_path / "features.parquet", frame, moved):
+        tensor = read_tensor(source, MODES, wide=True, exclude=ANNOTATIONS)
+        assert (tensor.shape, tensor.total, tensor.labels["gene"][0]) == ((3, 3), 45, "g1")
+    assert CountTensor.from_frame(frame, MODES, wide=True, exclude=ANNOTATIONS).total == 45
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"wide": True, "exclude": ["Strat"]}, "no column 'Strat' to exclude.*'Start'"),
+        ({"modes": ["Geneid", "Chr"], "exclude": ["Strat"]}, "no column 'Strat' to exclude"),
+        ({"modes": ["Geneid", "Chr"], "exclude": ["chr"]}, "both used and excluded"),
+        ({"wide": True, "exclude": [*ANNOTATIONS, "a.bam", "b.bam", "c.bam"]}, "none for counts"),
+    ],
+)
+def test_faults_in_exclude_are_named(tables, arguments, message):
+    with pytest.raises(ValueError, match=message):
+        read_tensor(tables / "features.txt", **({"modes": MODES} | arguments))
+
+
+def test_numbers_that_are_no_counts_are_pointed_out(tables, write):
+    with pytest.warns(UserWarning, match="'Start', 'End', 'Length' .* dwarf.*--exclude Chr,"):
+        read_tensor(tables / "features.txt", MODES, wide=True, exclude=["Chr", "Strand"])
+    with pytest.warns(UserWarning, match="'numOtus' may hold"):
+        read_tensor(tables / "otus.shared", ["Group", "otu"], wide=True, exclude=["label"])
+    with pytest.warns(UserWarning, match="'bp' may hold"):
+        read_tensor(write("g,x,y,z,bp\na,1,2,0,900\nb,0,4,1,700\n"), MODES, wide=True)
+    words = write("doc,at,end,length,of\na,1,2,3,1\nb,2,4,1,7\n")
+    assert read_tensor(words, MODES, wide=True).total == 21
+
+
+def test_a_matrix_without_a_header(tables, write):
+    with pytest.warns(UserWarning, match="seems to be no header.*--columns gene"):
+        guessed = read_tensor(tables / "bare_matrix.txt", MODES, wide=True)
+    told = read_tensor(tables / "bare_matrix.txt", MODES, wide=True, columns=["gene"])
+    assert (guessed.shape, guessed.total) == (told.shape, told.total) == ((3, 6), 21)
+    assert read_tensor(write("a,7,2\nb,0,4\n"), MODES, wide=True, columns=["gene"]).total == 13
+    with pytest.raises(ValueError, match="--wide"):
+        read_tensor(tables / "bare_matrix.txt", MODES)
+
+
+def test_wide_is_suggested_before_the_rows_are_parsed(write):
+    path = write("gene,x,y\n" + "a,1,2\n" * 1000 + "a damaged line\n")
+    for source, modes in ((path, MODES), (FRAME, MODES), (FRAME, None)):
+        with pytest.raises(ValueError, match=r"wide=True \(--wide\)"):
+            read_tensor(source, modes)

@@ -1,6 +1,7 @@
 """Modes and options worth trying on a table. Each suggestion is tried before it is made."""
 
 import dataclasses
+import itertools
 import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -10,16 +11,18 @@ from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.readers.advice.description import ColumnSummary
 from bnbcp_ppl.readers.columns.counts import is_count_name
 from bnbcp_ppl.readers.common.margins import is_margin_name
-from bnbcp_ppl.readers.common.messages import NeedsOption
+from bnbcp_ppl.readers.common.messages import Doubt, NeedsOption
 from bnbcp_ppl.readers.common.options import Options
-from bnbcp_ppl.readers.common.table import Table, fold
+from bnbcp_ppl.readers.common.table import Table, excluded, fold
+from bnbcp_ppl.readers.tabulation.annotations import is_annotation_name
 
 Reader = Callable[[list[str], str | None, Options], CountTensor]
 
 _MOST_MODES = 4
+_FEWEST_BARE_COUNTS = 4  # columns of numbers, for a table without a header to be wide
 _NOT_COUNTS = re.compile(
     r"(.* )?(id|no|number|code|zip|year|month|week|day|hour|time(stamp)?|ts|t|age|user|item)"
-    r"|.+[a-z]id"
+    r"|.+[a-z]id|rating|stars"
 )
 
 
@@ -38,11 +41,17 @@ def suggestions(
     read: Reader,
 ) -> list[Suggestion]:
     """Those that work; or else the first that failed, with its error."""
+    unused = excluded(table.names, options.exclude, table.source)
+    columns = [column for column in columns if column.position not in unused]
+    plans, aside = [], _annotations(table, columns)
+    counted = [column for column in columns if column not in aside]
+    if count is None and (modes := _wide_modes(table, counted, options.wide)):
+        exclude = [*(options.exclude or ()), *(column.name for column in aside)] or None
+        names = options.columns if table.has_header else modes[:-1]
+        wide = dataclasses.replace(options, wide=True, exclude=exclude, columns=names)
+        plans.append(Suggestion(modes, None, wide))
     if not table.has_header:
         options = dataclasses.replace(options, columns=table.names)
-    plans = []
-    if count is None and (modes := _wide_modes(table, columns, options.wide)):
-        plans.append(Suggestion(modes, None, dataclasses.replace(options, wide=True)))
     if not options.wide:
         modes, count = _long_modes(table, columns, count)
         plans += [Suggestion(modes, count, options)] * (len(modes) > 1)
@@ -52,28 +61,54 @@ def suggestions(
         if working := [each for each in tried if isinstance(each.outcome, CountTensor)]:
             return working
         failed += tried
-        if plan.options.wide and _is_surely_wide(columns[len(plan.modes) - 1 :]):
+        if (
+            plan.options.wide
+            and table.has_header
+            and _is_surely_wide(counted[len(plan.modes) - 1 :])
+        ):
             break
     return failed[:1]
 
 
 def _tried(plan: Suggestion, read: Reader) -> Iterator[Suggestion]:
-    """The plan with its outcome, or with each of the options that its error asks for."""
+    """The plan with its outcome, or with the options that its error or a warning asks for."""
+    outcome: CountTensor | ValueError
     try:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            tensor = read(plan.modes, plan.count_column, plan.options)
-    except NeedsOption as error:
-        for remedy in error.remedies:
-            changes: dict[str, Any] = dict(remedy)
-            options = dataclasses.replace(plan.options, **changes)
-            if options == plan.options:
-                yield plan._replace(outcome=error)
-            else:
-                yield from _tried(plan._replace(options=options), read)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            outcome = read(plan.modes, plan.count_column, plan.options)
+        remedies = [each.message.remedy for each in caught if isinstance(each.message, Doubt)][:1]
     except ValueError as error:
-        yield plan._replace(outcome=error)
-    else:
-        yield plan._replace(outcome=tensor)
+        outcome, remedies = error, list(error.remedies) if isinstance(error, NeedsOption) else []
+    for remedy in remedies or [{}]:
+        changes: dict[str, Any] = dict(remedy)
+        options = dataclasses.replace(plan.options, **changes)
+        if options == plan.options:
+            yield plan._replace(outcome=outcome)
+        else:
+            yield from _tried(plan._replace(options=options), read)
+
+
+def _annotations(table: Table, columns: Sequence[ColumnSummary]) -> list[ColumnSummary]:
+    """The columns before the first counts that would be no use as labels or as counts."""
+    found: list[ColumnSummary] = []
+    for column in columns:
+        is_first = len(found) == columns.index(column)  # of those that stay
+        is_constant = len(column.labels) == 1 < len(table.frame) and column.kind != "whole numbers"
+        if (
+            column.is_nameable
+            and table.has_header
+            and (is_constant or (not is_first and is_annotation_name(column.name)))
+        ):
+            found.append(column)
+        elif column.holds_numbers and not is_first:
+            break
+    rest = [column for column in columns if column not in found]
+    return found if rest and _num_distinct_rows(table, _leading(rest)) == len(table.frame) else []
+
+
+def _leading(columns: Sequence[ColumnSummary]) -> list[ColumnSummary]:
+    """The first column, and those of text that follow it."""
+    return [*columns[:1], *itertools.takewhile(lambda c: not c.holds_numbers, columns[1:])]
 
 
 def _mode(column: ColumnSummary) -> str:
@@ -88,10 +123,16 @@ def _num_distinct_rows(table: Table, columns: Sequence[ColumnSummary]) -> int:
 def _wide_modes(table: Table, columns: Sequence[ColumnSummary], is_wide: bool) -> list[str] | None:
     """Leading labels, and after them nothing but numbers and perhaps a last column of remarks."""
     columns = [column for column in columns if len(column.labels)]
-    start = next((i for i, c in enumerate(columns) if i and c.holds_numbers), len(columns))
-    leading, rest = columns[:start], columns[start:]
+    leading = _leading(columns)
+    rest = columns[len(leading) :]
     numbers = [column for column in rest if column.holds_numbers]
-    if not numbers or not (is_wide or table.has_header):
+    if not numbers:
+        return None
+    if not (is_wide or table.has_header) and (
+        len(numbers) < _FEWEST_BARE_COUNTS
+        or leading[0].holds_numbers
+        or _num_distinct_rows(table, leading) < len(table.frame)
+    ):
         return None
     if not is_wide:
         names = [column.name for column in numbers if not is_margin_name(column.name)]
@@ -140,10 +181,13 @@ def _long_modes(
     )
     texts = [column for column in others if column.kind == "labels"]
     numbers = [column for column in others if column.kind == "whole numbers"]
-    if count is None and len(texts + dates) > 1 and table.has_header:
+    if count is None and table.has_header:
         likely = [c for c in numbers if not _NOT_COUNTS.fullmatch(fold(c.name))]
+        keys = texts + dates
+        if len(keys) < 2:  # identifiers may be numbers
+            keys += [column for column in numbers if column not in likely and not column.is_huge]
         likely = [column for column in likely if not column.is_huge]
-        if len(likely) == 1 and _num_distinct_rows(table, texts + dates) == len(table.frame):
+        if len(likely) == 1 < len(keys) and _num_distinct_rows(table, keys) == len(table.frame):
             count = likely[0].name  # each cell has one row, so the rows are not events
             others.remove(likely[0])
     repeating = [column for column in others if 1 < len(column.labels) < len(table.frame)]

@@ -44,6 +44,8 @@ _ANY_ORDER = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d?)\.?")
 def parse_periods(column: Column, unit: str, date_order: str | None) -> Ints:
     """The ordinal of each row's period, or `NO_PERIOD`."""
     values = column.values
+    if isinstance(values.dtype, pd.ArrowDtype) and values.dtype.kind == "M":
+        values = pd.Index(pa.array(values.array).to_pandas())
     if isinstance(values, pd.PeriodIndex):
         first, last = (values.asfreq(FREQUENCIES[unit], how) for how in ("start", "end"))
         if (first != last).any():

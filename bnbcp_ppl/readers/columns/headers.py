@@ -32,7 +32,10 @@ def choose_header(
     rows: Rows, wanted: Sequence[str], options: Options, place: Callable[[int], str]
 ) -> Header:
     if options.columns is not None:
-        return _given(rows, list(options.columns), place)
+        names = list(options.columns)
+        if options.wide and len(names) == (len(wanted) or len(names)):  # the leading ones alone
+            names += made_up_names(usual_width(rows))[len(names) :]
+        return _given(rows, names, place)
     found = find_header(rows, wanted)
     row = _first_full(rows) if found is None else found
     if found is None and row and _has_row_names(rows, row - 1):
@@ -40,10 +43,17 @@ def choose_header(
     has_row_names = _has_row_names(rows, row)
     names = [""] * has_row_names + list(rows[row])
     table, remedy = [names, *rows[row + 1 :]], columns_option(len(names))
-    if found is None and not (options.wide or has_row_names) and is_data(table):
+    if options.wide:
+        remedy = option("columns", list(wanted) or ["label"])
+    # Numbers may name the columns of a wide table, but then none comes twice.
+    figures = list(filter(is_figure, names[len(wanted) or 1 :]))
+    may_be_names = has_row_names or (options.wide and len(set(figures)) == len(figures))
+    if found is None and not may_be_names and is_data(table):
         start = next(i for i, other in enumerate(rows) if len(other) == len(names))
         note = f"{place(row)} looks like data, so there seems to be no header"
-        return Header(made_up_names(len(names)), start, note, exists=False)
+        guess = f"{note}. Each line was taken to start with its labels; confirm with {remedy}."
+        doubt = guess if options.wide else None
+        return Header(made_up_names(len(names)), start, note, doubt, exists=False)
 
     above = itertools.takewhile(lambda other: _filled(other) >= _filled(names), rows[:row][::-1])
     doubt = None
@@ -102,7 +112,8 @@ def made_up_names(width: int) -> list[str]:
 def lacks_header(source: str, width: int) -> ValueError:
     return ValueError(
         f"{source} seems to have no header: its first row looks like data. Name its "
-        f"{counted(width, 'column')}, as in {columns_option(width)}."
+        f"{counted(width, 'column')}, as in {columns_option(width)}. If it has a column of "
+        f"counts for each label, give {option('wide', True)} instead."
     )
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bnbcp_ppl.data.bins import bins
+from bnbcp_ppl.data.bins import bins, suspect_gap
 from bnbcp_ppl.data.cells import Ints
 from bnbcp_ppl.data.limits import fit_bytes, require_memory
 from bnbcp_ppl.data.lookalikes import describe_lookalikes
@@ -18,8 +18,6 @@ from bnbcp_ppl.readers.common.distinct import Codes
 from bnbcp_ppl.readers.common.messages import Guess, option, shown, tell
 from bnbcp_ppl.readers.common.options import SERIAL_DATES, Options
 from bnbcp_ppl.readers.common.table import Column
-
-_SUSPECT_GAP = 1000  # periods; a gap must also take up most of the mode to be reported
 
 
 class Mode(NamedTuple):
@@ -97,9 +95,8 @@ def binned_mode(ordinals: Codes, name: str, unit: str) -> Mode:
     span = f"Column {shown(name)} runs from {start} to {end}"
     require_memory(fit_bytes([last - first + 1], 0, 1), f"{span}, so a fit", remedy)
     positions = ordinals - first
-    gap = np.diff(np.flatnonzero(np.bincount(positions[is_dated]))).max(initial=1) - 1
     positions[~is_dated] = -1
-    if gap > max(_SUSPECT_GAP, 0.9 * (last - first)):
+    if gap := suspect_gap(positions[is_dated]):
         tell(f"{span}, with {gap:,} empty {noun}s in a row. {remedy}")
     labels = pd.period_range(start, end) if unit in FREQUENCIES else bins(first, last, float(unit))
     return Mode(labels, positions)

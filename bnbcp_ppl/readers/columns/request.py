@@ -4,6 +4,8 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import pandas as pd
+
 from bnbcp_ppl.data.wording import suggest
 from bnbcp_ppl.readers.columns.dates import FREQUENCIES
 from bnbcp_ppl.readers.columns.headers import lacks_header
@@ -32,15 +34,27 @@ def wanted_columns(modes: Sequence[str] | None, count: str | None) -> list[str]:
     return [parse_mode(mode).name for mode in modes or []] + ([] if count is None else [count])
 
 
+def check_names_first(
+    source: str, names: Sequence[object], modes: Sequence[str] | None, count: str | None
+) -> None:
+    """Refuse by the names alone, before the rows of a large table are read in vain."""
+    if modes is not None:
+        frame = pd.DataFrame(columns=pd.Index(names, object, tupleize_cols=False), dtype=float)
+        check_request(Table(source, frame, str), modes, count)
+
+
 def check_request(
     table: Table, modes: Sequence[str] | None, count: str | None
 ) -> list[ModeRequest]:
     if not table.has_header:
         raise lacks_header(table.source, len(table.names))
+    wide = ""
+    if count is None and len(table.names) > max(len(modes or ()), 2):
+        wide = f" If it has a column of counts for each label, give {option('wide', True)}."
     if modes is None or len(modes) < 2:
         raise ValueError(
             f"{table.source} has the columns {table.names[:20]}. Name two or more as modes, "
-            f"as in {option('modes', [name for name in table.names if name][:2])}."
+            f"as in {option('modes', [name for name in table.names if name][:2])}.{wide}"
         )
     requests = [parse_mode(mode, table.names) for mode in modes]
     names = {fold(name) for name in table.names}
@@ -52,7 +66,10 @@ def check_request(
                 f"a period. {suggest(unit, FREQUENCIES)}"
             )
     wanted = [request.name for request in requests] + ([] if count is None else [count])
-    positions = [table.position(name) for name in wanted]
+    try:
+        positions = [table.position(name) for name in wanted]
+    except ValueError as error:
+        raise ValueError(f"{error}{'' if fold(wanted[-1]) in names else wide}") from None
     for name, position in zip(wanted, positions, strict=True):
         if positions.count(position) > 1:
             raise ValueError(f"Column {name!r} is named twice; it can be one mode or the count.")

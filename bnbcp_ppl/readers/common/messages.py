@@ -14,6 +14,14 @@ class Guess(UserWarning):
     """The format or the header of a file was guessed."""
 
 
+class Doubt(UserWarning):
+    """The result is probably wrong, and would be right with the options in `remedy`."""
+
+    def __init__(self, message: str, remedy: Mapping[str, object] | None = None) -> None:
+        super().__init__(message)
+        self.remedy = remedy or {}
+
+
 class NeedsOption(ValueError):
     """Reading can go on with any one of the `remedies`, each of which sets some options."""
 
@@ -61,7 +69,7 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def tell(message: str, category: type[Warning] = UserWarning) -> None:
+def tell(message: str | Warning, category: type[Warning] = UserWarning) -> None:
     """Warn, pointing at the first caller outside this package."""
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith("bnbcp_ppl."):

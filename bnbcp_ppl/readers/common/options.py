@@ -25,6 +25,7 @@ class Options:
     wide: bool = False
     variable: str | None = None
     drop_negative: bool = False
+    exclude: Sequence[str] | None = None
     wants_columns: bool = False  # to describe them, even where the file could be numbered cells
 
     def __post_init__(self) -> None:
@@ -33,9 +34,11 @@ class Options:
                 raise ValueError(
                     f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}."
                 )
+        if self.exclude is not None:
+            check_names(self.exclude, "exclude")
         if self.columns is not None:
             check_names(self.columns, "columns")
-            if len(set(self.columns)) < max(len(self.columns), 2):
+            if len(set(self.columns)) < max(len(self.columns), 1 if self.wide else 2):
                 raise ValueError(
                     f"columns must be two or more different names, not {list(self.columns)}."
                 )

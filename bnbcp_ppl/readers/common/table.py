@@ -110,6 +110,18 @@ class Column:
         return NeedsOption(message, remedies) if remedies else ValueError(message)
 
 
+def excluded(names: Sequence[object], exclude: Sequence[str] | None, source: str) -> list[int]:
+    """The positions of the columns to leave out. Case counts only if it tells columns apart."""
+    positions = []
+    for name in exclude or ():
+        found = [i for i, other in enumerate(names) if str(other) == name]
+        found = found or [i for i, other in enumerate(names) if fold(other) == fold(name)]
+        if not found:
+            raise ValueError(f"{source} has no column {name!r} to exclude. {suggest(name, names)}")
+        positions += found
+    return positions
+
+
 def _as_text(value: object) -> str:
     if isinstance(value, bytes):
         return value.decode("utf-8", "backslashreplace")

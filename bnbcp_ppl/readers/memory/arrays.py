@@ -1,6 +1,7 @@
 """Dense and sparse arrays in memory. Optional libraries are recognised without importing them."""
 
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,17 @@ from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.data.wording import suggest
 from bnbcp_ppl.readers.columns.counts import NOT_A_COUNT
 from bnbcp_ppl.readers.columns.dates import FREQUENCIES
+from bnbcp_ppl.readers.columns.request import parse_mode
 from bnbcp_ppl.readers.common.margins import report_margins
-from bnbcp_ppl.readers.common.messages import counted, listed, option, tell
+from bnbcp_ppl.readers.common.messages import counted, listed, option, shown, tell
 from bnbcp_ppl.readers.common.table import fold
+from bnbcp_ppl.readers.memory.frames import as_pandas, is_frame
 
 
 def array_tensor(array: Any, modes: Sequence[str] | None, source: str = "The array") -> CountTensor:
-    labels = None
-    if hasattr(array, "dims") and hasattr(array, "indexes"):
+    labels, is_table, is_xarray = None, is_frame(array), hasattr(array, "dims")
+    is_crossed = isinstance(array, pd.DataFrame)
+    if is_xarray and hasattr(array, "indexes"):
         dims = list(array.dims)
         if modes is not None and len(modes) == len(dims):
             dims = _in_order_of(modes, dims)
@@ -31,21 +35,84 @@ def array_tensor(array: Any, modes: Sequence[str] | None, source: str = "The arr
         if hasattr(array, "data_vars"):
             raise TypeError("Choose one variable of the Dataset, as in dataset['counts'].")
         array = array.data
-    elif isinstance(array, pd.DataFrame):  # a cross-table
+    elif is_crossed:
         names = [axis.name for axis in array.axes]
         if modes is None:
             is_named = all(isinstance(name, str) for name in names) and names[0] != names[1]
             modes = names if is_named else default_modes(2)
         labels = dict(zip(modes, array.axes, strict=False))
+    if is_frame(array):
+        array = _numbers(as_pandas(array), source)
     cells, values, shape = _entries(array, source)
     if len(shape) < 2:
         raise ValueError(f"{source} has one dimension, but a tensor has from 2 to 32 modes.")
     tensor = entries_tensor(
         cells, values, shape, lambda row: f"{source}, cell {cells[row].tolist()}", modes, labels
     )
-    if isinstance(array, pd.DataFrame):
+    if is_crossed:
         report_margins(tensor, source)
+    # Pivoting leaves NaN where there was no event. An xarray that has zeros was not made so.
+    has_zeros = tensor.nnz + tensor.num_missing < math.prod(shape)
+    if tensor.num_missing and (is_table or (is_xarray and not has_zeros)):
+        tell(
+            f"{source}: NaN made {counted(tensor.num_missing, 'cell')} missing, not zero. If they "
+            "are combinations that never occurred, as after a pivot, fill them with 0 first."
+        )
     return tensor
+
+
+def series_table(
+    series: pd.Series, modes: Sequence[str] | None, count: str | None
+) -> tuple[pd.DataFrame, Sequence[str], str]:
+    """Counts by the levels of an index, as from `groupby`: the table, its modes and its count."""
+    levels = series.index.names
+    if len(levels) < 2:
+        raise ValueError(
+            "The Series has one level of labels, but a tensor has from 2 to 32 modes. Group by "
+            "two or more columns, as in frame.groupby(['user', 'item']).size()."
+        )
+    defaults = default_modes(len(levels))
+    names = [defaults[i] if name is None else str(name) for i, name in enumerate(levels)]
+    if modes is not None and len(modes) == len(names):  # they may rename the levels
+        wanted = [parse_mode(mode, names).name for mode in modes]
+        renamed = dict(zip(_in_order_of(wanted, names), wanted, strict=True))
+        names = [renamed[name] for name in names]
+    if count is None:
+        count = "count"
+        while count in map(str.casefold, names):
+            count += "s"
+    return series.rename_axis(names).to_frame(count), names if modes is None else modes, count
+
+
+def in_order(labels: Any, mode: str) -> Any:
+    """A mode's labels by position. The order of a vocabulary's keys is not that of its columns."""
+    if isinstance(labels, Mapping):
+        for by_position in ({at: label for label, at in labels.items()}, labels):
+            if set(by_position) == set(range(len(labels))):
+                return [by_position[position] for position in range(len(labels))]
+    elif pd.api.types.is_list_like(labels) and not isinstance(labels, Set):
+        return labels
+    raise ValueError(
+        f"The labels of mode {mode!r} must be a list in the order of its positions, or a dict "
+        "between the labels and the positions 0, 1, 2 and so on."
+    )
+
+
+def _numbers(frame: pd.DataFrame, source: str) -> Any:
+    """A frame's values as one array, whichever of pandas's types of numbers its columns have."""
+    if all(isinstance(kind, pd.SparseDtype) and kind.fill_value == 0 for kind in frame.dtypes):
+        return frame.sparse.to_coo().tocsr() if frame.size else frame.to_numpy()
+    frame = frame.infer_objects()
+    for name, kind in frame.dtypes.items():
+        if kind.kind not in "biuf":
+            raise TypeError(
+                f"{source}, column {shown(name)} holds {kind}, but counts must be real numbers. "
+                "Read a table with columns of labels by CountTensor.from_frame, with wide=True if "
+                "its other columns are all counts."
+            )
+    if not frame.isna().any(axis=None) and all(kind.kind in "bi" for kind in frame.dtypes):
+        return frame.to_numpy(np.int64)
+    return frame.astype(np.float64).to_numpy()
 
 
 def choose_variable(
@@ -122,7 +189,7 @@ def _entries(array: Any, source: str) -> tuple[Ints, NDArray, tuple[int, ...]]:
     if library == "pyttb" and hasattr(array, "subs"):
         cells = np.reshape(array.subs, (-1, len(array.shape))).astype(np.int64)
         return cells, np.ravel(array.vals), tuple(array.shape)
-    if library in ("scipy", "sparse") and hasattr(array, "asformat"):
+    if hasattr(array, "asformat"):  # SciPy, `sparse`, and subclasses such as AnnData's views
         if getattr(array, "fill_value", 0) != 0:
             raise ValueError(
                 f"{source} has the fill value {array.fill_value}, but cells that are not listed "

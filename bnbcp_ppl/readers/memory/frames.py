@@ -87,6 +87,24 @@ def frame_columns(frame: Any, source: str, labels: Sequence[str] | None = None) 
     )
 
 
+def as_pandas(data: Any) -> Any:
+    """Another library's frame as pandas's, and anything else as it is."""
+    if isinstance(data, pd.DataFrame) or not is_frame(data):
+        return data
+    columns = frame_columns(data, "The frame")
+    return columns.table(range(len(columns.names))).frame
+
+
+def named_columns(frame: Any, wanted: Sequence[str]) -> dict[str, pd.Series]:
+    """Those of the wanted columns that a frame has, found as `read_tensor` finds them."""
+    columns = frame_columns(frame, "The frame")
+    table = columns.table(needed(columns.names, wanted))
+    keys = set(map(fold, table.names))
+    return {
+        name: table.frame.iloc[:, table.position(name)] for name in wanted if fold(name) in keys
+    }
+
+
 def arrow_columns(
     source: str, schema: pa.Schema, read: Callable[[list[int]], pa.Table]
 ) -> Columnar:

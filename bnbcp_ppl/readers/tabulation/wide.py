@@ -13,6 +13,7 @@ from bnbcp_ppl.readers.common.margins import without_margins
 from bnbcp_ppl.readers.common.messages import counted, shown, tell
 from bnbcp_ppl.readers.common.options import Options
 from bnbcp_ppl.readers.common.table import Column, Table
+from bnbcp_ppl.readers.tabulation.annotations import report_annotations, report_counts_as_labels
 from bnbcp_ppl.readers.tabulation.long import (
     report_negative,
     report_unlabelled,
@@ -30,6 +31,9 @@ def wide_tensor(spreads: Sequence[Spread], modes: Sequence[str], options: Option
         raise ValueError(f"modes must be different names, not {list(modes)}.")
     if not (spreads := [spread for spread in spreads if len(spread.labels.frame)]):
         raise ValueError(f"{source} has no rows below its header.")
+    for spread in spreads:
+        report_annotations(spread, options)
+        report_counts_as_labels(spread, requests[0].name)
     leading = [[spread.labels.column(i) for spread in spreads] for i in range(len(modes) - 1)]
     found = [
         find_mode(parts, unit, options) for parts, (_, unit) in zip(leading, requests, strict=False)

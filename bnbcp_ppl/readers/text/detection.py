@@ -10,8 +10,8 @@ from collections.abc import Iterator, Sequence
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.readers.binary.typed_files import read_json
 from bnbcp_ppl.readers.columns.counts import is_count_name
-from bnbcp_ppl.readers.columns.headers import columns_option
-from bnbcp_ppl.readers.columns.request import parse_mode, wanted_columns
+from bnbcp_ppl.readers.columns.headers import columns_option, lacks_header
+from bnbcp_ppl.readers.columns.request import check_names_first, parse_mode, wanted_columns
 from bnbcp_ppl.readers.common.compression import Packed
 from bnbcp_ppl.readers.common.encodings import evident_encoding, to_utf8
 from bnbcp_ppl.readers.common.messages import Guess, listed, shown, tell
@@ -21,6 +21,7 @@ from bnbcp_ppl.readers.memory.frames import Columnar
 from bnbcp_ppl.readers.text.annotated import with_vocabulary
 from bnbcp_ppl.readers.text.coordinates import has_signature, is_bag_of_words, read_coordinates
 from bnbcp_ppl.readers.text.delimited import lines_of, read_delimited
+from bnbcp_ppl.readers.text.item_lists import has_pairs, read_lda_c, refuse_baskets
 from bnbcp_ppl.readers.text.layout import Layout, find_layout, take_head
 from bnbcp_ppl.readers.text.records import checked_rows
 from bnbcp_ppl.readers.text.wide_rows import Spread, spread_rows
@@ -60,6 +61,10 @@ def read_text(
         return read_coordinates(content, source, modes, options.index_base)
 
     head, wanted = take_head(lines_of(content)), wanted_columns(modes, count)
+    if may_be_cells and (
+        has_pairs(head) or (file.suffix in (".ldac", ".lda-c") and b":" in content)
+    ):
+        return read_lda_c(lines_of(content), source, modes, options.index_base)
     layout = find_layout(head, source, wanted, options)
     if may_be_cells and (numbers := _FIRST_LINE_OF_NUMBERS.match(content)):
         width = len(numbers[1].split())
@@ -72,6 +77,11 @@ def read_text(
                 "holds the counts, give it as count (--count).",
                 Guess,
             )
+    if not layout.header.is_sure:
+        refuse_baskets(head, source)
+        if modes and not layout.header.exists:
+            raise lacks_header(source, len(layout.header.names))
+        check_names_first(source, layout.header.names, modes, count)
     if not wanted and len(layout.header.names) > _MANY_COLUMNS:  # only its columns are wanted
         table = read_delimited("".join(head).encode(), source, layout)
         return dataclasses.replace(table, is_partial=True)

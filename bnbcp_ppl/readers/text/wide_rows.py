@@ -14,9 +14,9 @@ from bnbcp_ppl.data.cells import Ints
 from bnbcp_ppl.readers.columns.counts import BLANK_WORDS, parse_counts
 from bnbcp_ppl.readers.columns.request import parse_mode
 from bnbcp_ppl.readers.common.distinct import Codes
-from bnbcp_ppl.readers.common.messages import counted, listed, shown, tell
+from bnbcp_ppl.readers.common.messages import NeedsOption, counted, listed, shown, tell
 from bnbcp_ppl.readers.common.options import Options
-from bnbcp_ppl.readers.common.table import Column, Table, fold
+from bnbcp_ppl.readers.common.table import Column, Table, excluded, fold
 from bnbcp_ppl.readers.memory.frames import Columnar
 from bnbcp_ppl.readers.text.layout import Layout
 from bnbcp_ppl.readers.text.records import Record
@@ -55,7 +55,8 @@ def spread_rows(
     records: Iterable[Record], layout: Layout, source: str, modes: Sequence[str], options: Options
 ) -> Spread:
     names = [name.strip() for name in layout.header.names]
-    leading = _label_positions(names, modes, source)
+    unused = excluded(names, options.exclude, source)
+    leading = _label_positions(names, modes, unused, source)
     values, lines, labels = _Values(), array.array("q"), []
     sizes, columns, codes = array.array("q"), array.array("i"), array.array("i")
     for line, fields in records:
@@ -64,7 +65,7 @@ def spread_rows(
             continue
         lines.append(line)
         labels.append([fields[position] for position in leading])
-        for position in leading:
+        for position in (*leading, *unused):
             fields[position] = "0"
         row = np.fromiter(map(values.__getitem__, fields), np.intc, len(fields))
         filled = np.flatnonzero(row)
@@ -77,15 +78,16 @@ def spread_rows(
     )
     rows = np.repeat(np.arange(len(sizes), dtype=np.intc), sizes)
     cells = (rows, np.asarray(columns), np.asarray(codes))
-    return _parsed(table, names, leading, cells, values, options)
+    return _parsed(table, names, leading + unused, cells, values, options)
 
 
 def spread_columns(table: Columnar, modes: Sequence[str], options: Options) -> Spread:
-    leading = _label_positions(table.names, modes, table.source)
+    unused = excluded(table.names, options.exclude, table.source)
+    leading = _label_positions(table.names, modes, unused, table.source)
     in_order = sorted(leading)
     labels = table.table(in_order)
     labels = Columnar.of(labels).table([in_order.index(position) for position in leading])
-    others = [position for position in range(len(table.names)) if position not in leading]
+    others = sorted(set(range(len(table.names))).difference(leading, unused))
     values, parts = _Values(), []
     for start in range(0, len(others), _COLUMNS_AT_ONCE):
         positions = others[start : start + _COLUMNS_AT_ONCE]
@@ -93,7 +95,7 @@ def spread_columns(table: Columnar, modes: Sequence[str], options: Options) -> S
             rows, codes = _filled(series, values)
             parts.append((rows, np.full(len(rows), position, np.intc), codes))
     rows, columns, codes = map(np.concatenate, zip(*parts, strict=True))
-    return _parsed(labels, table.names, leading, (rows, columns, codes), values, options)
+    return _parsed(labels, table.names, leading + unused, (rows, columns, codes), values, options)
 
 
 def _filled(series: pd.Series, values: _Values) -> tuple[Codes, Codes]:
@@ -110,16 +112,18 @@ def _filled(series: pd.Series, values: _Values) -> tuple[Codes, Codes]:
     return rows[codes > 0], codes[codes > 0]
 
 
-def _label_positions(names: Sequence[object], modes: Sequence[str], source: str) -> list[int]:
+def _label_positions(
+    names: Sequence[object], modes: Sequence[str], unused: list[int], source: str
+) -> list[int]:
     """The column of each mode but the last: the one of that name, or else the first one left."""
-    if len(names) < len(modes):
+    if (width := len(names) - len(set(unused))) < len(modes):
         raise ValueError(
-            f"{source} has {counted(len(names), 'column')}, which leaves none for counts after "
+            f"{source} has {counted(width, 'column')} to use, which leaves none for counts after "
             f"the labels of {listed(modes[:-1])}."
         )
     keys = list(map(fold, names))
     wanted = [fold(parse_mode(mode, keys).name) for mode in modes[:-1]]
-    rest = (position for position, key in enumerate(keys) if key not in wanted)
+    rest = (at for at, key in enumerate(keys) if key not in wanted and at not in unused)
     return [keys.index(key) if key in keys else next(rest) for key in wanted]
 
 
@@ -130,14 +134,14 @@ def _place(labels: Table, row: int, name: object) -> str:
 def _parsed(
     labels: Table,
     names: Sequence[object],
-    leading: list[int],
+    aside: list[int],
     cells: tuple[Codes, Codes, Codes],
     values: _Values,
     options: Options,
 ) -> Spread:
     rows, columns, codes = cells
     distinct = pd.Index(values.distinct, dtype=object, tupleize_cols=False)
-    is_counts = _find_counts(labels, names, leading, columns, Column(labels, "", codes, distinct))
+    is_counts = _find_counts(labels, names, aside, columns, Column(labels, "", codes, distinct))
     if not (is_kept := is_counts[columns]).all():
         rows, columns, codes = rows[is_kept], columns[is_kept], codes[is_kept]
     is_used = np.bincount(codes, minlength=len(distinct)) > 0
@@ -149,13 +153,19 @@ def _parsed(
         distinct[is_used],
         locate=lambda cell: _place(labels, rows[cell], names[columns[cell]]),
     )
-    counts = parse_counts(column, options.decimal, options.drop_negative)
+    try:
+        counts = parse_counts(column, options.decimal, options.drop_negative)
+    except NeedsOption:
+        raise
+    except ValueError as error:
+        hint = "If the whole column holds no counts, name it in exclude (--exclude)."
+        raise ValueError(f"{error} {hint}") from None
     kept = pd.Index([names[i] for i in np.flatnonzero(is_counts).tolist()], tupleize_cols=False)
     return Spread(labels, kept, rows, (np.cumsum(is_counts, dtype=np.intc) - 1)[columns], counts)
 
 
 def _find_counts(
-    labels: Table, names: Sequence[object], leading: list[int], columns: Codes, cells: Column
+    labels: Table, names: Sequence[object], aside: list[int], columns: Codes, cells: Column
 ) -> np.ndarray:
     """Which columns hold counts. Those of text, such as a taxonomy, and unnamed ones do not."""
     text = cells.text()
@@ -167,9 +177,9 @@ def _find_counts(
     )
     is_other = (words > 0) & (words + blanks == len(labels.frame))
     is_other |= np.array([not str(name).strip() for name in names])
-    is_other[leading] = False
+    is_other[aside] = False
     is_counts = ~is_other
-    is_counts[leading] = False
+    is_counts[aside] = False
     if not is_counts.any():
         raise ValueError(f"{labels.source} has no named column of counts, so it is not wide.")
     if left_out := [
