@@ -62,6 +62,16 @@ def example(kind="vb"):
     )
 
 
+@cache
+def topics():
+    """400 documents x 200 words from four topics, and a fit to the first 300."""
+    rng = np.random.default_rng(0)
+    rates = rng.dirichlet([0.5] * 4, 400) @ rng.dirichlet([0.2] * 200, 4)
+    counts, words = rng.poisson(1000 * rates), [f"w{i}" for i in range(200)]
+    tensor = CountTensor.from_array(counts[:300], ["doc", "word"], {"word": words})
+    return counts, quiet_fit(tensor, 8)
+
+
 def relabelled(fit, labels):
     tensor = CountTensor(fit.tensor.indices, fit.tensor.counts, fit.tensor.shape, labels=labels)
     return Fit(replace(fit.decomposition, tensor=tensor))

@@ -1,54 +1,107 @@
 """`update` and `fold_in`: what a fit makes of data that it has not seen."""
 
 import warnings
+from collections.abc import Mapping
+from typing import Literal
 
 import pandas as pd
 
 from bnbcp_ppl.api.result import Fit, FitWarning
+from bnbcp_ppl.data import numbered
+from bnbcp_ppl.data.labels import mode_position
+from bnbcp_ppl.data.restriction import in_terms_of
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.new_data.fold_in import new_loadings
 from bnbcp_ppl.inference.new_data.update import absorb
 
+_NEGLIGIBLE_SHARE = 0.01
 
-def update(fit: Fit, new_data: CountTensor, *, num_steps: int = 1000) -> Fit:
+
+def update(
+    fit: Fit,
+    new_data: CountTensor,
+    *,
+    num_steps: int = 1000,
+    append: str | Literal[False] | None = None,
+) -> Fit:
     """A new fit of the old and the new events together. `fit` is left as it is.
 
     The cost grows with the new events and the number of labels, not with the old events, unless
     the likelihood is negative binomial and they fall among the old cells. The result is
-    variational, whichever engine made `fit`. Its tensor is the sum of the two.
+    variational, whichever engine made `fit`. Its tensor is the sum of the two, and its
+    `renumbering` says which of its components each old one became.
 
     Args:
         new_data: has the fit's modes. Its labels are matched by value, and may be new.
         num_steps: a cap on the steps.
+        append: a mode whose entries are all new, such as the rows of a matrix of new documents.
+            Without labels, they are numbered on from the fit's. False confirms that positions
+            mean the fit's own, so that the counts add up; by default that gets a warning.
     """
-    if not (isinstance(fit, Fit) and isinstance(new_data, CountTensor)):
-        raise TypeError("update takes a Fit and a CountTensor; make the latter with read_tensor.")
+    _check("update", fit, new_data)
+    if not (append is None or append is False or isinstance(append, str)):
+        raise TypeError(f"append must name one of the modes {list(fit.modes)}, not {append!r}.")
     if not new_data.nnz:
         raise ValueError("new_data has no nonzero count, so there is nothing to absorb.")
     if fit.progress is None or isinstance(fit.progress, dict):
         raise ValueError(
             "Only fits by the conjugate engines can be updated. Fit this model to all the data."
         )
+    if isinstance(append, str):
+        new_data = numbered.appended(fit.labels, new_data, append)
+    if append is not False:
+        numbered.check_positions(fit.labels, new_data, append)
     result = Fit(*absorb(fit.decomposition, fit.progress, new_data, num_steps), fit.model)
+    if append is None:
+        numbered.report_overlay(fit.labels, new_data)
     if not result.converged:
         message = f"The update had not converged after {num_steps:,} steps. Raise num_steps."
         warnings.warn(message, FitWarning, stacklevel=2)
     return result
 
 
-def fold_in(fit: Fit, new_data: CountTensor, mode: str) -> pd.DataFrame:
+def fold_in(
+    fit: Fit,
+    new_data: CountTensor,
+    mode: str,
+    *,
+    absent: str | Mapping[str, str] | None = None,
+    drop_unknown: bool = False,
+) -> pd.DataFrame:
     """Loadings for the labels that `new_data` has in `mode`. The fit is left as it is.
 
     The result is labels x components, on the scale of `fit.factors[mode]`: times `fit.weights`, it
     gives each label's expected events by component.
 
     Args:
-        new_data: all counts of the new labels. It has the fit's modes, and in the other modes only
-            labels that the fit has. As always, a cell that is not listed or missing is a zero.
+        new_data: all counts of the new labels, with the fit's modes.
+        absent: what to make of the fit's labels that `new_data` lacks in the other modes: "zero"
+            if they had no events, "missing" if they were not measured, or one of these by mode.
+            By default they are zeros, with a warning if they hold much of a component.
+        drop_unknown: leave out the counts of labels that the fit lacks in the other modes, with a
+            warning, instead of refusing them.
     """
-    if not isinstance(fit, Fit):
-        raise TypeError(f"fold_in takes a Fit first, not {type(fit).__name__}.")
-    loadings, num_unsettled = new_loadings(fit.decomposition, new_data, mode)
+    _check("fold_in", fit, new_data)
+    mode_position(fit.modes, mode)
+    meanings = absent if isinstance(absent, Mapping) else dict.fromkeys(fit.modes, absent)
+    for name, meaning in meanings.items():
+        mode_position(fit.modes, name)
+        if meaning not in (None, "zero", "missing"):
+            raise ValueError(f"absent must be 'zero' or 'missing', not {meaning!r}.")
+    numbered.check_positions(fit.labels, new_data, mode)
+    tensor, lacking = in_terms_of(fit.labels, new_data, mode, drop_unknown)
+    for name, is_absent in lacking.items():
+        share = fit.decomposition.factor(name)[is_absent].sum(axis=0).max()
+        if meanings.get(name) == "missing" and is_absent.any():
+            tensor = tensor.with_missing(slices={name: fit.labels[name][is_absent]})
+        elif meanings.get(name) is None and share > _NEGLIGIBLE_SHARE:
+            message = (
+                f"new_data lacks {is_absent.sum():,} of the fit's {len(is_absent):,} labels of "
+                f"{name!r}, which hold up to {share:.0%} of a component. They were taken for "
+                "zeros. Give absent='missing' if they were not measured, or else absent='zero'."
+            )
+            warnings.warn(message, FitWarning, stacklevel=2)
+    loadings, num_unsettled = new_loadings(fit.decomposition, tensor, mode)
     if num_unsettled:
         message = (
             f"The loadings of {num_unsettled:,} labels had not settled. Check that most of their "
@@ -57,3 +110,18 @@ def fold_in(fit: Fit, new_data: CountTensor, mode: str) -> pd.DataFrame:
         warnings.warn(message, FitWarning, stacklevel=2)
     components = pd.RangeIndex(fit.rank, name="component")
     return pd.DataFrame(loadings[:, : fit.rank], new_data.labels[mode], components)
+
+
+def _check(function: str, fit: Fit, new_data: CountTensor) -> None:
+    if not isinstance(fit, Fit):
+        raise TypeError(f"{function} takes a Fit first, not {type(fit).__name__}.")
+    if not isinstance(new_data, CountTensor):
+        raise TypeError(
+            f"new_data must be a CountTensor, not {type(new_data).__name__}. Make one with "
+            "read_tensor, CountTensor.from_frame or CountTensor.from_array."
+        )
+    if set(new_data.modes) != set(fit.modes):
+        raise ValueError(
+            f"new_data must have the modes {list(fit.modes)}, which are the fit's modes, not "
+            f"{list(new_data.modes)}."
+        )

@@ -11,6 +11,7 @@ from bnbcp_ppl.inference.new_data.extension import extended, own_time_axis
 from bnbcp_ppl.model.probe import Model
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.queries import (
+    anndata,
     bursts,
     completions,
     count_intervals,
@@ -21,6 +22,7 @@ from bnbcp_ppl.queries import (
     surprises,
 )
 from bnbcp_ppl.queries.tools import with_names
+from bnbcp_ppl.readers.memory.frames import as_pandas
 
 
 class Queries:
@@ -32,6 +34,14 @@ class Queries:
 
     decomposition: Decomposition
     model: Model | None
+
+    @property
+    def renumbering(self) -> dict[int, int | None]:
+        """After `update`, the number that each component of the earlier fit has in this one.
+
+        Components that merged share a number, and one that is now too light to show has None.
+        """
+        return dict(enumerate(self.decomposition.settings["model"].get("renumbering", ())))
 
     def top_labels(
         self,
@@ -78,6 +88,10 @@ class Queries:
         """
         return with_names(self.decomposition, mixtures.mixture(self.decomposition, mode, label))
 
+    def mixtures(self, mode: str) -> pd.DataFrame:
+        """The shares of `mixture` for all of a mode's labels: labels x components."""
+        return mixtures.mixtures(self.decomposition, mode)
+
     def similar_labels(self, mode: str, label: object, *, top: int = 10) -> pd.DataFrame:
         """The other labels of the mode whose mixtures are most like this one's.
 
@@ -110,7 +124,9 @@ class Queries:
             given: labels by mode, or a frame of labels with one question a row.
             exclude_seen: leave out labels that already have a count with the given ones.
         """
-        return completions.completions(self.decomposition, mode, given, top, exclude_seen)
+        return completions.completions(
+            self.decomposition, mode, as_pandas(given), top, exclude_seen
+        )
 
     def forecast(
         self,
@@ -144,7 +160,7 @@ class Queries:
             axis = own_time_axis(fit, model, mode)
             ahead = forecasts.coming(fit.labels[fit.modes[axis]], num_periods)
             futures = forecasts.of_extended(fit, extended(fit, model, axis, ahead), axis)
-        return forecasts.forecast(fit, axis, futures, given, prob, exposure)
+        return forecasts.forecast(fit, axis, futures, as_pandas(given), prob, exposure)
 
     def surprises(self, *, top: int = 10) -> pd.DataFrame:
         """The observed cells that the fit explains worst, whether too high or too low.
@@ -177,6 +193,17 @@ class Queries:
                 leading apostrophe; or "parquet", which keeps labels as they are.
         """
         return export.export(self.decomposition, folder, format, top, prob)
+
+    def annotate(self, adata: Any, key: str = "bnbcp") -> None:
+        """Write the fit into an AnnData, in place, matching its names to the labels of two modes.
+
+        `obsm["X_bnbcp"]` gets the observations' mixtures, `varm["bnbcp_loadings"]` the variables'
+        loadings (0 for those that were not fitted), and `uns["bnbcp"]` the weights and settings.
+
+        Args:
+            key: stands for "bnbcp" in those names.
+        """
+        anndata.annotate(self.decomposition, adata, key)
 
     def to_tensorly(self) -> Any:
         """`weights` and `factors` as TensorLy's `CPTensor`."""

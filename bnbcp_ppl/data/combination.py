@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 
+from bnbcp_ppl.data.bins import is_binned, suspect_gap
 from bnbcp_ppl.data.cells import find_cells
 from bnbcp_ppl.data.labels import Labels
 from bnbcp_ppl.data.lookalikes import describe_lookalikes
@@ -17,15 +18,19 @@ def combine(old: AnyTensor, new: CountTensor) -> tuple[AnyTensor, CountTensor]:
 
     A missing cell or slice for which new counts arrive is missing no longer.
     """
-    if set(new.modes) != set(old.modes):
-        raise ValueError(
-            f"The new data must have the modes {list(old.modes)}, not {list(new.modes)}."
-        )
     labels = {mode: united(index, new.labels[mode]) for mode, index in old.labels.items()}
     for mode, index in labels.items():
         if finding := describe_lookalikes(index, len(old.labels[mode])):
             message = f"With the new data, mode {mode!r} has {finding}"
             warnings.warn(message, UserWarning, stacklevel=4)
+        if is_binned(index):
+            parts = [places(part.labels[mode], index) for part in (old, new)]
+            if gap := suspect_gap(np.concatenate(parts)):
+                message = (
+                    f"With the new data, mode {mode!r} runs from {index[0]} to {index[-1]}, with "
+                    f"{gap:,} empty labels in a row. Look for a stray date or value."
+                )
+                warnings.warn(message, UserWarning, stacklevel=4)
     shape = [len(index) for index in labels.values()]
     arrived = relabelled(new.indices, new.labels, labels)
     added = CountTensor(arrived, new.counts, shape, labels=labels)

@@ -20,11 +20,11 @@ _FORMULA = re.compile(r"[\t\r\n]|[\s\x00-\x1f\ufeff]*[=+\-@\uff1d\uff0b\uff0d\uf
 _NEGATIVE_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?")
 
 
-def optional_import(name: str, purpose: str) -> ModuleType:
+def optional_import(name: str, purpose: str, package: str | None = None) -> ModuleType:
     try:
         return import_module(name)
     except ImportError as error:
-        package = name.partition(".")[0]
+        package = package or name.partition(".")[0]
         raise ImportError(
             f"{purpose} needs {package}, which could not be imported ({error}). "
             f"Install it with `pip install {package}`."

@@ -9,7 +9,14 @@ from scipy.special import betaincinv, rel_entr
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.diagnostics.stability import stability_table
 from bnbcp_ppl.posterior.decomposition import Decomposition
-from bnbcp_ppl.queries.tools import check_top, chosen_components, largest, tail_of, with_names
+from bnbcp_ppl.queries.tools import (
+    MixedTable,
+    check_top,
+    chosen_components,
+    largest,
+    tail_of,
+    with_names,
+)
 
 UNGROUPED = "(no group)"
 _LARGEST_BETA_TOTAL = 1e12  # beyond it an interval is narrower than anything that is shown
@@ -44,7 +51,8 @@ def top_labels(
         table |= {"loading": means, "low": low, "high": high, "lift": means / overall[rows]}
         tables.append(pd.DataFrame(table))
     labelled = pd.concat(tables).sort_values("component", kind="stable", ignore_index=True)
-    return with_names(fit, labelled.join(stability_table(fit, components), on="component"))
+    labelled = with_names(fit, labelled.join(stability_table(fit, components), on="component"))
+    return MixedTable(labelled) if mode is None else labelled
 
 
 def overall_shares(fit: Decomposition, mode: str) -> Floats:
@@ -101,7 +109,7 @@ def top_groups(
         order = order[counts[order] > 0]
         table = {"group": names[order], "num_labels": counts[order], "loading": sums[order]}
         tables.append(pd.DataFrame({"component": each} | table))
-    return with_names(fit, pd.concat(tables, ignore_index=True))
+    return MixedTable(with_names(fit, pd.concat(tables, ignore_index=True)))
 
 
 def _group_of_each(labels: pd.Index, groups: Mapping | pd.Series) -> pd.Series:

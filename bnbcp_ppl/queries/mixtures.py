@@ -3,10 +3,22 @@
 import numpy as np
 import pandas as pd
 
+from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.queries.tools import check_top, largest, position_of
 
 _TINY = np.finfo(np.float64).tiny  # a sampled loading can underflow to zero
+
+
+def shares(loadings: Floats, weights: Floats) -> Floats:
+    """Labels x components, each row summing to 1."""
+    events = np.maximum(loadings * weights, _TINY)
+    return events / events.sum(axis=1, keepdims=True)
+
+
+def mixtures(fit: Decomposition, mode: str) -> pd.DataFrame:
+    components = pd.RangeIndex(fit.rank, name="component")
+    return pd.DataFrame(shares(fit.factor(mode), fit.weights), fit.labels[mode], components)
 
 
 def mixture(fit: Decomposition, mode: str, label: object) -> pd.DataFrame:

@@ -14,6 +14,27 @@ from bnbcp_ppl.posterior.decomposition import Decomposition
 CHUNK = 2**21  # elements of a temporary array
 
 
+class MixedTable(pd.DataFrame):
+    """A table with labels of several types in one column. In a typed file they become text."""
+
+    @property
+    def _constructor(self) -> type["MixedTable"]:
+        return MixedTable
+
+    def to_parquet(self, *args: Any, **options: Any) -> Any:
+        return self._typed().to_parquet(*args, **options)
+
+    def to_feather(self, *args: Any, **options: Any) -> None:
+        self._typed().to_feather(*args, **options)
+
+    def _typed(self) -> pd.DataFrame:
+        table = pd.DataFrame(self, copy=True)
+        for name, column in table.select_dtypes(object).items():
+            is_mixed = column.dropna().map(type).nunique() > 1
+            table[name] = column.map(str, na_action="ignore") if is_mixed else column.tolist()
+        return table
+
+
 def check_top(top: int) -> None:
     if isinstance(top, bool) or not isinstance(top, Integral):
         raise TypeError(f"top must be a whole number, such as 10, not {top!r}.")

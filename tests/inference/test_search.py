@@ -159,7 +159,7 @@ def test_re_expression_removes_a_mix_of_others_and_keeps_the_rates():
 
 def test_an_update_of_large_counts_adds_no_duplicates():
     tensor = exact_table(1e8)
-    assert bnbcp.update(quiet_fit(tensor, 6), tensor).rank == 2
+    assert bnbcp.update(quiet_fit(tensor, 6), tensor, append=False).rank == 2
 
 
 @pytest.mark.parametrize("method", ENGINES)

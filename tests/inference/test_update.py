@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from example_fits import topics
 from oracles import (
     ENGINES,
     SHORT_CHAINS,
@@ -11,6 +12,7 @@ from oracles import (
     quiet_fit,
     variant,
 )
+from scipy import sparse
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.cli import main
@@ -53,7 +55,7 @@ def test_negative_binomial_events_in_cells_already_seen_match_a_refit():
     first, *later = map(bnbcp.CountTensor.from_array, batches)
     fit = quiet_fit(first, 4, likelihood="negative_binomial")
     for batch in later:
-        fit = bnbcp.update(fit, batch)
+        fit = bnbcp.update(fit, batch, append=False)
     refit = quiet_fit(fit.tensor, 4, likelihood="negative_binomial")
     assert fit.dispersion == pytest.approx(refit.dispersion, rel=0.01)
     assert fit.dispersion == pytest.approx(10, rel=0.1)
@@ -77,7 +79,7 @@ def test_counts_for_missing_cells_replace_what_was_imputed():
     new = bnbcp.CountTensor(
         tensor.indices[arrived], tensor.counts[arrived], tensor.shape, modes=tensor.modes
     )
-    updated = bnbcp.update(quiet_fit(train, 6), new)
+    updated = bnbcp.update(quiet_fit(train, 6), new, append=False)
     assert updated.tensor.num_missing == len(train.missing)
     assert updated.weights.sum() == pytest.approx(tensor.total, rel=0.02)
     assert factor_match(planted(), updated) > 0.98
@@ -122,3 +124,70 @@ def test_the_command_matches_numbers_in_a_csv_to_the_fits_labels(tmp_path, monke
     updated = bnbcp.load("new.nc")
     assert updated.tensor.shape == fit.tensor.shape
     np.testing.assert_allclose(updated.weights, 2 * fit.weights, rtol=0.02)
+
+
+def documents(counts, **labels):
+    return bnbcp.CountTensor.from_array(
+        sparse.csr_array(counts), ["doc", "word"], {"word": topics()[1].labels["word"]} | labels
+    )
+
+
+def test_the_rows_of_a_matrix_are_appended_on_request():
+    counts, fit = topics()
+    for start, stop in ((300, 350), (350, 400)):
+        fit = bnbcp.update(fit, documents(counts[start:stop]), append="doc")
+    assert list(fit.labels["doc"]) == list(range(400)) and fit.rank == 4
+    np.testing.assert_array_equal(fit.tensor.counts, counts[tuple(fit.tensor.indices.T)])
+    assert fit.tensor.total == counts.sum()
+
+
+@pytest.mark.parametrize("size", [100, 300, 400])
+def test_positions_are_never_added_unawares(size):
+    counts, fit = topics()
+    added = counts[: min(size, 300)].sum()
+    with pytest.warns(UserWarning, match=f"{added:,} new events were added.*append='doc'"):
+        warned = bnbcp.update(fit, documents(counts[:size]))
+    confirmed = bnbcp.update(fit, documents(counts[:size]), append=False)
+    assert warned.tensor.shape == confirmed.tensor.shape == (max(size, 300), 200)
+
+
+def test_what_cannot_be_appended_is_refused():
+    counts, fit = topics()
+    with pytest.raises(ValueError, match="has 1 of its labels already, such as 299"):
+        bnbcp.update(fit, documents(counts[:2], doc=[299, 300]), append="doc")
+    with pytest.raises(ValueError, match="only positions in mode 'word'"):
+        bnbcp.update(fit, documents(counts[:2], word=range(200)), append="doc")
+    with pytest.raises(ValueError, match="Did you mean 'doc'"):
+        bnbcp.update(fit, documents(counts[:2]), append="docs")
+    with pytest.raises(TypeError, match="must name one of the modes"):
+        bnbcp.update(fit, documents(counts[:2]), append=True)
+
+
+@pytest.mark.parametrize("method", ["vb", "gibbs"])
+def test_an_update_says_which_component_became_which(method, tmp_path):
+    blocks = np.kron(np.diag([30, 20, 10]), np.ones((4, 4), int))
+    options = SHORT_CHAINS if method == "gibbs" else {}
+    first = quiet_fit(bnbcp.CountTensor.from_array(blocks), 5, method, **options)
+    updated = bnbcp.update(first, bnbcp.CountTensor.from_array(9 * blocks[8:]), append="mode_0")
+    assert first.renumbering == {} and updated.renumbering == {0: 1, 1: 2, 2: 0}
+    updated.save(tmp_path / "fit.nc")
+    assert bnbcp.load(tmp_path / "fit.nc").renumbering == updated.renumbering
+
+
+def test_the_command_appends(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    counts = topics()[0]
+    quiet_fit(bnbcp.CountTensor.from_array(counts[:50]), 6).save("old.nc")
+    sparse.save_npz("new.npz", sparse.csr_array(counts[50:70]))
+    for flags, rows in ((["--append", "mode_0"], 70), (["--no-append"], 50), ([], 50)):
+        assert main(["update", "old.nc", "new.npz", "--out", "new.nc", *flags]) == 0
+        output = capsys.readouterr()
+        assert bnbcp.load("new.nc").tensor.shape == (rows, 200)
+        assert "0 -> " in output.out and ("--append mode_0" in output.err) == (not flags)
+
+
+def test_a_placeholder_among_new_dates_is_pointed_out():
+    late = pd.DataFrame({"who": [0], "what": [0], "when": ["9999-12-31"], "n": [1]})
+    modes = ["who", "what", "when:year"]
+    with pytest.warns(UserWarning, match="from 2024 to 9999.*stray date"):
+        bnbcp.update(quiet_fit(tensor_of(events(), modes), 2), tensor_of(late, modes))

@@ -12,9 +12,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import Generator
 
-from bnbcp_ppl.allocators.interface import Allocation, Parameters, first_rows
+from bnbcp_ppl.allocators.interface import Allocation, Parameters, first_rows, mode_slices
 from bnbcp_ppl.allocators.unseen import Unseen
-from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.combination import combine
 from bnbcp_ppl.data.relabel import places
 from bnbcp_ppl.data.scanned import AnyTensor, unseen_labels
@@ -54,6 +54,7 @@ def absorb(
 
     with threads.limit(settings.tuning.num_threads or 1):
         old = _observed_part(fit, progress)
+        columns = _nearest(fit.posterior.mean.factors[:, : fit.rank], old.stats, fit.tensor.shape)
         unseen = [unseen_labels(total, mode) for mode in total.modes]
         sizes = zip(_symmetric_modes(old.model), total.shape, unseen, strict=True)
         modes = tuple(replace(each, size=n, base=None, unseen=u) for each, n, u in sizes)
@@ -68,6 +69,7 @@ def absorb(
         search = Search(0, Ascent(state))
         searcher.complete(search)
 
+    grown = search.state.stats[:, columns]  # the old components keep their places until here
     model = replace(search.state.model, num_anchored=0)
     state = moves.drop_dead(replace(search.state, model=model))
     search.ascent = Ascent(moves.merge_duplicates(state) if settings.tuning.rank_moves else state)
@@ -75,9 +77,20 @@ def absorb(
         finished(search.state, data).conditional(), settings.tuning.max_draw_bytes
     )
     ending = (search.done, search.steps, search.history, search.state.model.concentrations)
-    record = settings.to_record(options)
+    numbers, rank = _nearest(grown, posterior.mean.factors, total.shape), posterior.arrangement[1]
+    renumbering = [number if number < rank else None for number in numbers.tolist()]
+    record = settings.to_record(options | {"renumbering": renumbering})
     found = Decomposition(posterior, fit.likelihood, *ending, tensor=total, settings=record)
     return found, Restarts(model, [search])
+
+
+def _nearest(columns: Floats, others: Floats, shape: tuple[int, ...]) -> Ints:
+    """For each column of stacked loadings, on any scale, the most similar of the others."""
+    affinity = np.ones((columns.shape[1], others.shape[1]))
+    for part in mode_slices(shape):
+        left, right = (x[part] / np.maximum(x[part].sum(axis=0), 1e-300) for x in (columns, others))
+        affinity *= np.sqrt(left).T @ np.sqrt(right)
+    return affinity.argmax(axis=1)
 
 
 def _symmetric_modes(model: Updates) -> list[Dirichlet]:

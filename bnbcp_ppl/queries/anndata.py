@@ -1,0 +1,62 @@
+"""A fit written into an AnnData, where scanpy's tools put their results."""
+
+import itertools
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bnbcp_ppl.data.cells import Ints
+from bnbcp_ppl.data.labels import told_apart
+from bnbcp_ppl.data.numbered import is_numbered
+from bnbcp_ppl.posterior.decomposition import Decomposition
+from bnbcp_ppl.queries.mixtures import shares
+from bnbcp_ppl.readers.text.annotated import is_anndata
+
+
+def annotate(fit: Decomposition, adata: Any, key: str) -> None:
+    if not is_anndata(adata):
+        raise TypeError(f"annotate takes an AnnData, not {type(adata).__name__}.")
+    if not isinstance(key, str) or not key or "/" in key:
+        raise ValueError(f"key must be a name without a slash, such as 'bnbcp', not {key!r}.")
+    (obs, rows), (var, columns) = _match(fit, adata)
+    if num_unknown := int((rows < 0).sum()):
+        message = (
+            f"The fit lacks {num_unknown:,} of the {len(rows):,} observations, such as "
+            f"{adata.obs_names[rows.argmin()]!r}, so their mixtures are NaN. To give them some, "
+            "update the fit with them first."
+        )
+        warnings.warn(message, UserWarning, stacklevel=3)
+    mixtures = shares(fit.factor(obs), fit.weights)
+    adata.obsm[f"X_{key}"] = np.where(rows[:, None] < 0, np.nan, mixtures[rows])
+    adata.varm[f"{key}_loadings"] = np.where(columns[:, None] < 0, 0, fit.factor(var)[columns])
+    params = {name: fit.settings[name] for name in ("method", "max_rank", "seed")}
+    params |= {"likelihood": fit.likelihood.name, "obs_mode": obs, "var_mode": var}
+    adata.uns[key] = {"params": params, "weights": fit.weights}
+
+
+def _match(fit: Decomposition, adata: Any) -> list[tuple[str, Ints]]:
+    """For the observations and the variables, the mode that has most of them, and their places."""
+    by_axis = [
+        {mode: _places(index, names) for mode, index in fit.labels.items()}
+        for names in (adata.obs_names, adata.var_names)
+    ]
+
+    def coverage(modes: tuple[str, ...]) -> float:
+        return np.prod([np.mean(by[mode] >= 0) for by, mode in zip(by_axis, modes, strict=True)])
+
+    best = max(itertools.permutations(fit.modes, 2), key=coverage)
+    if not coverage(best):
+        raise ValueError(
+            f"No two of the fit's modes {list(fit.modes)} have this AnnData's obs_names and "
+            "var_names for labels; a mode without labels must have their number. Fit "
+            "read_tensor(adata), or name the observations and variables as in the fit."
+        )
+    return [(mode, by[mode]) for by, mode in zip(by_axis, best, strict=True)]
+
+
+def _places(labels: pd.Index, names: pd.Index) -> Ints:
+    if isinstance(labels, pd.RangeIndex) and is_numbered(labels):
+        return np.arange(len(names)) if len(labels) == len(names) else np.full(len(names), -1)
+    return told_apart(labels.astype(str)).get_indexer(told_apart(names))
