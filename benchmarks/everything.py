@@ -13,6 +13,7 @@ def commands(data: Path) -> dict[str, list[str | Path]]:
         "prediction": [data],
         "variants": [data],
         "diagnostics": [data],
+        "topics": [data],
         "peers": [data / "gdelt.mat"],
         "gdelt": [data / "gdelt.mat"],
         "rank": ["--num-samples", "100"],
