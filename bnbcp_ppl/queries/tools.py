@@ -17,9 +17,11 @@ CHUNK = 2**21  # elements of a temporary array
 class MixedTable(pd.DataFrame):
     """A table with labels of several types in one column. In a typed file they become text."""
 
-    @property
-    def _constructor(self) -> type["MixedTable"]:
-        return MixedTable
+    @staticmethod
+    def _constructor(*args: Any, **options: Any) -> pd.DataFrame:
+        """What pandas makes of such a table is one too, while it has a column of objects."""
+        table = pd.DataFrame(*args, **options)
+        return MixedTable(table) if any(map(pd.api.types.is_object_dtype, table.dtypes)) else table
 
     def to_parquet(self, *args: Any, **options: Any) -> Any:
         return self._typed().to_parquet(*args, **options)
