@@ -74,6 +74,7 @@ EXACT = {
     "gamma weights": build(
         weights=lambda: jnp.log(sample("size", dist.Gamma(3.0, 0.3).expand([2])))
     ),
+    "shifted gamma scale": build(weights=lambda: beta_gamma(shift=1.0)),
     "g": build(weights=lambda: beta_gamma(sample("g", dist.LogNormal(0.5, 0.7)))),
     "concentration": build(lambda: dirichlet("u", sample("a", dist.Gamma(3.0, 1.0)) * UNEVEN)),
     "dynamic": build(time=wandering),
@@ -109,7 +110,10 @@ NEAR_MISSES = {
         {"u", "b"},
     ),
     "shared gamma": (build(lambda: gamma("u"), lambda u: u, weights=lambda: 0.0), {"u"}),
-    "shifted weights": (build(weights=lambda: beta_gamma(shift=1.0)), {"odds", "size"}),
+    "unevenly shifted weights": (
+        build(weights=lambda: beta_gamma(shift=np.array([1.0, 2.0]))),
+        {"odds", "size"},
+    ),
     "capped weights": (build(weights=lambda: jnp.minimum(beta_gamma(), 12)), {"odds", "size"}),
     "g by component": (build(weights=lambda: beta_gamma(np.array([1.0, 2.0]))), {"odds", "size"}),
     "bounded g": (

@@ -23,9 +23,12 @@ def busiest_zeros(tensor: CountTensor, parameters: Parameters) -> Ints:
         return _zeros_among(np.argwhere(np.ones(tensor.shape, bool)), tensor)
     # A cell that an event falls in stands for `total / rate` cells of its rate.
     rng, weights = np.random.default_rng(0), np.exp(parameters.log_weights)
+    masses = weights * np.prod(
+        [np.exp(parameters.log_factors[x]).sum(axis=0) for x in mode_slices(tensor.shape)], axis=0
+    )
     factors, sizes = (
         np.exp(parameters.log_factors),
-        rng.multinomial(_SAMPLE, weights / weights.sum()),
+        rng.multinomial(_SAMPLE, masses / masses.sum()),
     )
     columns = [
         np.concatenate(
@@ -39,7 +42,7 @@ def busiest_zeros(tensor: CountTensor, parameters: Parameters) -> Ints:
     rates = np.sort(cell_rates(parameters, np.column_stack(columns) + first_rows(tensor.shape)))[
         ::-1
     ]
-    num_above = np.cumsum(weights.sum() / rates / _SAMPLE)
+    num_above = np.cumsum(masses.sum() / rates / _SAMPLE)
     least = rates[min(np.searchsorted(num_above, most), _SAMPLE - 1)]
     return busy_zeros(tensor, weights, factors, max(least, _NEGLIGIBLE))
 

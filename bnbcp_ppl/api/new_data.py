@@ -27,7 +27,8 @@ def update(
     """A new fit of the old and the new events together. `fit` is left as it is.
 
     The cost grows with the new events and the number of labels, not with the old events, unless
-    the likelihood is negative binomial and they fall among the old cells. The result is
+    the likelihood is negative binomial and they fall among the old cells, or it is overdispersed,
+    or there is an exposure. The result is
     variational, whichever engine made `fit`. Its tensor is the sum of the two, and its
     `renumbering` says which of its components each old one became.
 
@@ -101,6 +102,13 @@ def fold_in(
                 "zeros. Give absent='missing' if they were not measured, or else absent='zero'."
             )
             warnings.warn(message, FitWarning, stacklevel=2)
+    exposed = new_data if new_data.exposure else fit.tensor
+    if bool(fit.tensor.exposure) != bool(exposed.exposure):
+        raise ValueError("new_data has an exposure, and the fit has none. Leave it out.")
+    if exposed.exposure:
+        if exposed is fit.tensor and fit.modes.index(mode) in exposed.exposure.modes:
+            raise ValueError(f"The fit's exposure varies by {mode!r}, so give new_data its own.")
+        tensor = tensor.with_exposure(exposed.exposure.to_series(exposed.labels))
     loadings, num_unsettled = new_loadings(fit.decomposition, tensor, mode)
     if num_unsettled:
         message = (

@@ -41,6 +41,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--exclude-seen", action="store_true", help="leave out completions that have a count"
     )
+    purpose = "in place of the data's: 1000 gives rates per 1000 of the exposure"
+    parser.add_argument("--exposure", type=float, metavar="N", help=purpose)
     parser.add_argument(
         "--top", type=int, default=10, metavar="N", help="completions or surprises (default: 10)"
     )
@@ -52,18 +54,20 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError("--given and --exclude-seen go with --complete MODE.")
     if args.complete is not None and not args.given:
         raise ValueError("--complete needs --given MODE=LABEL, for one or more other modes.")
+    if args.exposure is not None and (args.surprises or args.complete is not None):
+        raise ValueError("--exposure goes with --cell, --cells or --forecast.")
     fit = bnbcp.load(args.fit)
     if args.surprises:
         table = fit.surprises(top=args.top)
     elif args.forecast is not None:
         given_labels = _by_mode(fit, args.given) if args.given else None
-        table = fit.forecast(args.forecast, given_labels, prob=args.prob)
+        table = fit.forecast(args.forecast, given_labels, prob=args.prob, exposure=args.exposure)
     elif args.complete is not None:
         given = _by_mode(fit, args.given)
         table = fit.completions(args.complete, given, top=args.top, exclude_seen=args.exclude_seen)
     else:
         cells = _typed_cells(fit, args.cell) if args.cell else _read_cells(fit, args.cells)
-        table = fit.predict_interval(cells, prob=args.prob)
+        table = fit.predict_interval(cells, prob=args.prob, exposure=args.exposure)
     tables.deliver(table, args.out)
 
 

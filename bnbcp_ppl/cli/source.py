@@ -17,6 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     data.add_argument("--modes", type=_names, metavar="A,B,DATE:week", help=purpose)
     data.add_argument("--count", metavar="COLUMN", help="the counts (default: one event a row)")
+    purpose = "a population, an effort or the like, to which the counts are in proportion"
+    data.add_argument("--exposure", metavar="COLUMN", help=purpose)
     purpose = "a name for each column of a table that has no header"
     data.add_argument("--columns", type=_names, metavar="A,B,C", help=purpose)
     purpose = "the last mode runs across the columns, and the others are the leading columns"
@@ -60,7 +62,7 @@ def options(args: argparse.Namespace) -> dict[str, Any]:
         "variable",
         "index_base",
     )
-    names += ("columns", "wide", "exclude", "drop_negative")
+    names += ("columns", "wide", "exclude", "drop_negative", "exposure")
     return {name: getattr(args, name) for name in names}
 
 

@@ -3,10 +3,11 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 
 from bnbcp_ppl.data.bins import is_binned, suspect_gap
-from bnbcp_ppl.data.cells import find_cells
-from bnbcp_ppl.data.labels import Labels
+from bnbcp_ppl.data.cells import distinct_cells, find_cells
+from bnbcp_ppl.data.labels import Labels, label_frame, locate
 from bnbcp_ppl.data.lookalikes import describe_lookalikes
 from bnbcp_ppl.data.relabel import places, relabelled, united
 from bnbcp_ppl.data.scanned import AnyTensor, ScannedTensor, Tally, label_totals
@@ -35,8 +36,8 @@ def combine(old: AnyTensor, new: CountTensor) -> tuple[AnyTensor, CountTensor]:
     arrived = relabelled(new.indices, new.labels, labels)
     added = CountTensor(arrived, new.counts, shape, labels=labels)
     if isinstance(old, ScannedTensor):
-        if new.num_missing:
-            raise ValueError("A fit to scanned files cannot take in missing cells.")
+        if new.num_missing or new.exposure:
+            raise ValueError("A fit to scanned files cannot take in missing cells or an exposure.")
         return ScannedTensor(Tally.of(old).plus(Tally.of(added)), None), added
 
     cells = np.concatenate([relabelled(old.indices, old.labels, labels), added.indices])
@@ -45,12 +46,39 @@ def combine(old: AnyTensor, new: CountTensor) -> tuple[AnyTensor, CountTensor]:
     for part in (old, new):
         marks = _missing_marks(part, total, labels)
         total, added = total.with_missing(**marks), added.with_missing(**marks)
+        for side in part.pattern.sides:
+            names = [part.modes[axis] for axis in side.modes]
+            groups = label_frame(side.indices, {name: part.labels[name] for name in names})
+            some = {name: labels[name] for name in names}
+            counted = total.indices[:, [total.modes.index(name) for name in names]]
+            sizes = [len(index) for index in some.values()]
+            groups = groups[
+                find_cells(locate(groups, some), distinct_cells(counted, sizes), sizes) < 0
+            ]
+            total, added = total.with_missing(groups), added.with_missing(groups)
     if total.total != expected:
         raise ValueError(
             "Self-pairs are missing in one part of the data and have counts in the other. "
             "Mark them in both, with tensor.with_missing(self_pairs=...)."
         )
-    return total, added
+    return _with_exposures(total, old, new), added
+
+
+def _with_exposures(total: CountTensor, old: CountTensor, new: CountTensor) -> CountTensor:
+    """New data need none of their own if the old exposure covers their labels."""
+    if old.exposure is None:
+        if new.exposure:
+            raise ValueError(
+                "The new data have an exposure, and the fit has none. Fit both with one."
+            )
+        return total
+    parts = [each.exposure.to_series(each.labels) for each in (old, new) if each.exposure]
+    if {*parts[0].index.names} != {*parts[-1].index.names}:
+        raise ValueError(
+            f"The new data need an exposure by {list(parts[0].index.names)}, as the fit has."
+        )
+    parts = [each[each > 0].reorder_levels(parts[0].index.names) for each in parts]
+    return total.with_exposure(pd.concat(parts))  # the zeros are marked missing already
 
 
 def _missing_marks(part: CountTensor, total: CountTensor, labels: Labels) -> dict:

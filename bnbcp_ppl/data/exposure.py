@@ -1,6 +1,5 @@
 """A known exposure, such as a population or an effort, as a table along some of the modes."""
 
-import contextlib
 import itertools
 import math
 from collections.abc import Sequence
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bnbcp_ppl.data.cells import Floats, Ints
-from bnbcp_ppl.data.labels import Labels, label_positions, mode_position
+from bnbcp_ppl.data.labels import Labels, find_positions, mode_position
 from bnbcp_ppl.data.limits import require_memory
 from bnbcp_ppl.data.missing import Block, Side, everything, joined
 
@@ -41,6 +40,10 @@ class Exposure:
     def shares_of(self, cells: Ints) -> Floats:
         return self.shares[tuple(cells[:, self.modes].T)]
 
+    def to_series(self, labels: Labels) -> pd.Series:
+        indexes = [list(labels.values())[mode] for mode in self.modes]
+        return pd.Series(self.values.ravel(), pd.MultiIndex.from_product(indexes))
+
     def averaged(self, factors: Sequence[Floats], axes: Sequence[int], cells: Ints) -> Floats:
         """(cells, components), for joint labels of some modes: a component's mean exposure over the
         other modes, over the largest."""
@@ -66,6 +69,8 @@ class Exposure:
 
 def exposure_table(given: Any, labels: Labels) -> Exposure:
     """Unchecked, and NaN where nothing is given."""
+    if isinstance(given, Exposure):
+        return given
     if hasattr(given, "dims") and hasattr(given, "to_series"):
         if any(dim not in given.coords for dim in given.dims):
             sizes = [given.sizes.get(mode, 1) for mode in labels]
@@ -81,7 +86,7 @@ def exposure_table(given: Any, labels: Labels) -> Exposure:
             f"Name the exposure's index after one or more of the modes {list(labels)}."
         )
     names = sorted(given.index.names, key=lambda name: mode_position(labels, name))
-    columns = [known_positions(labels[name], given.index.get_level_values(name)) for name in names]
+    columns = [find_positions(labels[name], given.index.get_level_values(name)) for name in names]
     is_known = np.min(columns, axis=0) >= 0
     modes = tuple(mode_position(labels, name) for name in names)
     side = Side(modes, np.column_stack(columns)[is_known], _numbers(given)[is_known])
@@ -146,16 +151,3 @@ def _numbers(given: Any) -> Floats:
         raise TypeError(
             f"An exposure must be numbers, in an array, a Series or an xarray: {error}."
         ) from None
-
-
-def known_positions(index: pd.Index, wanted: pd.Index) -> Ints:
-    """-1 for a label that the tensor does not have: a census may cover more than the data do."""
-    codes, distinct = pd.factorize(wanted)
-
-    def positions(some: pd.Index) -> Ints:
-        with contextlib.suppress(ValueError):
-            return label_positions(index, some)
-        half = len(some) // 2
-        return np.r_[positions(some[:half]), positions(some[half:])] if half else np.array([-1])
-
-    return np.append(positions(distinct), -1)[codes]

@@ -22,7 +22,7 @@ def with_labels(tensor: CountTensor, labels: Labels) -> CountTensor:
     """The same cells, with other labels in some modes."""
     parts = (tensor.indices, tensor.counts, tensor.shape, tensor.missing)
     result = CountTensor(*parts, modes=tensor.modes, labels={**tensor.labels, **labels})
-    result.pattern = tensor.pattern
+    result.pattern, result.exposure = tensor.pattern, tensor.exposure
     return result
 
 

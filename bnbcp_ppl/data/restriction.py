@@ -46,6 +46,10 @@ def in_terms_of(
         moved(pattern.pairs.indices, pattern.pairs.modes)[0],
     )
     tensor.pattern = MissingPattern(slices, pairs)
+    for side in pattern.sides:
+        ours = [axes[axis] for axis in side.modes]
+        own = moved(side.indices, side.modes)[0][:, np.argsort(ours)]
+        tensor.pattern = tensor.pattern.adding(Side(tuple(sorted(ours)), own), shape)
     by_mode = zip(new.modes, places, strict=True)
     return tensor, {m: ~np.isin(np.arange(len(old[m])), at) for m, at in by_mode if m != free}
 

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bnbcp_ppl.data.cells import Floats, Ints, find_cells
-from bnbcp_ppl.data.exposure import known_positions
-from bnbcp_ppl.data.labels import default_modes, locate
+from bnbcp_ppl.data.labels import default_modes, find_positions, locate
 from bnbcp_ppl.data.split import HeldOut, check_split, sample_cells
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.diagnostics.check import FitWarning
@@ -80,12 +79,12 @@ def placed(fit: Decomposition, heldout: HeldOut) -> tuple[Ints, HeldOut]:
         raise ValueError(f"The held-out cells need the modes {list(fit.modes)}, and no others.")
     columns = dict(zip(heldout.labels, heldout.indices.T, strict=True))
     cells = np.column_stack(
-        [known_positions(fit.labels[m], heldout.labels[m])[columns[m]] for m in fit.modes]
+        [find_positions(fit.labels[m], heldout.labels[m])[columns[m]] for m in fit.modes]
     )
     if (is_known := cells.min(axis=1) >= 0).all():
         return cells, heldout
     mode = fit.modes[cells[row := is_known.argmin()].argmin()]
-    cause = f"a label that the fit never saw, such as {heldout.labels[mode][columns[mode][row]]!r} of {mode!r}"
+    cause = f"a label that the fit never saw, such as {heldout.labels[mode].tolist()[columns[mode][row]]!r} of {mode!r}"
     if not is_known.any():
         raise ValueError(f"Every held-out cell has {cause}. For new labels, use fold_in.")
     message = (

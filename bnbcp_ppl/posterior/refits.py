@@ -48,7 +48,7 @@ class Refits:
         count, roots = len(kept), np.sqrt(means)
         of_roots = np.einsum("njr,njr->jr", kept, kept) / (count - 1)
         lacking = np.maximum(least, variances) - 4 * means * of_roots
-        shapes = np.clip(means**2 / np.maximum(lacking, 1e-300), 1e-12, 1e15)
+        shapes = np.maximum(means**2 / np.maximum(lacking, 1e-15 * means**2 + 1e-300), 1e-12)
         while True:
             mix = (rng.standard_normal(count) / np.sqrt(count - 1)).astype(np.float32)
             centres = (

@@ -33,7 +33,7 @@ def read_file(path: Path, modes: Sequence[str] | None, count: str | None, option
         raise FileNotFoundError(f"There is no file {path}.")
     if path.is_dir():
         if any(path.rglob("*.parquet")):
-            return ParquetFiles(path, wanted_columns(modes, count)).columnar()
+            return ParquetFiles(path, wanted_columns(modes, count, options.exposure)).columnar()
         if find_matrix(path):
             return read_matrix_folder(path, modes, options)
         raise IsADirectoryError(
@@ -43,7 +43,7 @@ def read_file(path: Path, modes: Sequence[str] | None, count: str | None, option
     head, suffix, source = file.head, file.suffix, file.source
     if suffix == ".parquet" or re.match(rb"PAR1[\0-\x1f]", head):
         if file.is_plain_file:
-            return ParquetFiles(path, wanted_columns(modes, count)).columnar()
+            return ParquetFiles(path, wanted_columns(modes, count, options.exposure)).columnar()
         return read_parquet_bytes(file.read(), source)
     if head.startswith(b"\x93NUMPY") or (file.members and file.members[0].endswith(".npy")):
         return read_numpy(file, modes, options.variable)
@@ -55,7 +55,9 @@ def read_file(path: Path, modes: Sequence[str] | None, count: str | None, option
         return read_stata(file)
     refuse_foreign(file)
     if file.members or head.startswith(_OLD_WORKBOOK):
-        wanted = wanted_columns(modes[:-1] if modes and options.wide else modes, count)
+        wanted = wanted_columns(
+            modes[:-1] if modes and options.wide else modes, count, options.exposure
+        )
         return read_excel(file.read(), source, wanted, options)
     if suffix == ".mat" or re.match(rb"MATLAB \d\.\d MAT-file", head):
         return read_matlab(file.read(), source, modes, options)

@@ -18,6 +18,7 @@ from bnbcp_ppl.readers.common.table import Table, excluded, fold
 from bnbcp_ppl.readers.formats import Part, read_file
 from bnbcp_ppl.readers.memory.arrays import array_tensor, in_order, series_table
 from bnbcp_ppl.readers.memory.frames import Columnar, frame_columns, is_frame, needed
+from bnbcp_ppl.readers.tabulation.exposure import with_column
 from bnbcp_ppl.readers.tabulation.long import tabulate
 from bnbcp_ppl.readers.tabulation.wide import wide_tensor
 from bnbcp_ppl.readers.text.annotated import anndata_tensor, is_anndata
@@ -31,6 +32,7 @@ def read_tensor(
     modes: Sequence[str] | None = None,
     count: str | None = None,
     *,
+    exposure: str | None = None,
     columns: Sequence[str] | None = None,
     wide: bool = False,
     exclude: Sequence[str] | None = None,
@@ -56,6 +58,7 @@ def read_tensor(
             hour, day, month and year. `"column:60"` bins numbers by that width. For other
             sources, optional names for the modes.
         count: the column of counts. Without it, each row is one event.
+        exposure: a column of populations, efforts or the like; see `CountTensor.with_exposure`.
         columns: a name for each column of a table that has no header. Of a wide table, it is
             enough to name the leading columns.
         wide: the table has a column of counts for each label of the last of `modes`. The other
@@ -73,7 +76,7 @@ def read_tensor(
     if isinstance(min_count, bool) or not isinstance(min_count, numbers.Integral) or min_count < 0:
         raise ValueError(f"min_count must be a whole number from 0, not {min_count!r}.")
     ambiguities = (encoding, decimal, date_order, sheet, index_base)
-    options = Options(*ambiguities, columns, wide, variable, drop_negative, exclude)
+    options = Options(*ambiguities, columns, wide, variable, drop_negative, exclude, exposure)
     if isinstance(source, pd.Series):
         _check_arguments(modes, count, options)
         source, modes, count = series_table(source, modes, count)
@@ -156,7 +159,17 @@ def assemble(
         tensor = tabulate(
             [part for part in parts if isinstance(part, Table)], modes, count, options
         )
-    return drop_rare(tensor, min_count) if min_count else tensor
+    tensor = drop_rare(tensor, min_count) if min_count else tensor
+    if options.exposure is None:
+        return tensor
+    if isinstance(parts, CountTensor) or options.wide:
+        raise ValueError(
+            "Only a long table can have a column of exposures. Leave out exposure (--exposure), "
+            "and use tensor.with_exposure."
+        )
+    return with_column(
+        tensor, [part for part in parts if isinstance(part, Table)], modes, count, options
+    )
 
 
 def _check_arguments(modes: Sequence[str] | None, count: str | None, options: Options) -> None:
@@ -167,6 +180,10 @@ def _check_arguments(modes: Sequence[str] | None, count: str | None, options: Op
     wanted = set(map(fold, wanted_columns(modes[:-1] if modes and options.wide else modes, count)))
     if both := [name for name in options.exclude or () if fold(name) in wanted]:
         raise ValueError(f"Column {both[0]!r} is both used and excluded; leave it out of one.")
+    if options.exposure is not None and fold(options.exposure) in wanted:
+        raise ValueError(
+            f"Column {options.exposure!r} is the exposure, so it cannot be a mode or the count."
+        )
     if options.wide and count is not None:
         raise ValueError("A wide table has counts in many columns; leave out count (--count).")
     if options.wide and modes is not None and len(modes) < 2:
@@ -198,5 +215,5 @@ def _table(
     excluded(part.names, options.exclude, part.source)
     if isinstance(part, Columnar):
         check_names_first(part.source, part.names, modes, count)
-        return part.table(needed(part.names, wanted_columns(modes, count)))
+        return part.table(needed(part.names, wanted_columns(modes, count, options.exposure)))
     return part

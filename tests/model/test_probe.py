@@ -152,6 +152,8 @@ def test_a_product_of_gammas_has_the_evidence_of_the_models_own_draws(name):
         "gamma": rng.gamma(6, 2, size) * rng.gamma(6, 0.5, size),
         "gamma by label": rng.gamma(1.5, rng.gamma(8, size=size) / rng.gamma(2, size=size))
         * rng.gamma(6, 1 / 0.6, size),
+        "shifted gamma scale": np.e
+        * rng.gamma(1.5, rng.gamma(8, size=size) / rng.gamma(2, size=size)),
         "gamma weights": rng.gamma(3, 1 / 0.3, size),
     }[name]
     totals = np.array([3.0, 12.0, 40.0])
@@ -195,7 +197,7 @@ def test_options_that_a_model_cannot_take_are_not_ignored():
         {},
         {"c": 3.0, "eps": 0.3, "g": 2.0, "concentration": {"mode_1": 0.2}},
         {"concentration": "authors", "base": "learned"},
-        {"base": "uniform", "dynamic": "mode_2"},
+        {"base": "uniform", "scale": 500.0},
     ],
 )
 def test_the_built_in_updates_are_those_that_the_reader_finds(prior, likelihood):

@@ -5,6 +5,7 @@ old components and as many new ones as `max_rank` has room for.
 
 Under the negative binomial, a cell's latent count is not the sum of those of its parts, and it
 grows with the cell's rate. So if new events fall among the old cells, all are allocated again.
+They always are under an exposure or the overdispersed likelihood, where cells have weights.
 """
 
 from dataclasses import replace
@@ -17,7 +18,7 @@ from bnbcp_ppl.allocators.unseen import Unseen
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.combination import combine
 from bnbcp_ppl.data.relabel import places
-from bnbcp_ppl.data.scanned import AnyTensor, unseen_labels
+from bnbcp_ppl.data.scanned import AnyTensor, in_memory, unseen_labels
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.algorithms import vb
 from bnbcp_ppl.inference.mcmc.chains import Sampling
@@ -35,7 +36,6 @@ from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.kernels.support import threads
 from bnbcp_ppl.model.conditional import starting_point
 from bnbcp_ppl.model.updates.dirichlet import Dirichlet
-from bnbcp_ppl.model.updates.gamma_product import GammaProduct
 from bnbcp_ppl.model.updates.listing import Updates
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.posterior.representations import ConjugatePosterior, SampledPosterior
@@ -80,7 +80,9 @@ def absorb(
     numbers, rank = _nearest(grown, posterior.mean.factors, total.shape), posterior.arrangement[1]
     renumbering = [number if number < rank else None for number in numbers.tolist()]
     record = settings.to_record(options | {"renumbering": renumbering})
-    found = Decomposition(posterior, fit.likelihood, *ending, tensor=total, settings=record)
+    found = Decomposition(
+        posterior, search.state.likelihood, *ending, tensor=total, settings=record
+    )
     return found, Restarts(model, [search])
 
 
@@ -101,7 +103,7 @@ def _symmetric_modes(model: Updates) -> list[Dirichlet]:
     is_labelled = (
         model.shared or model.others or model.num_anchored or model.log_exposures is not None
     )
-    if is_labelled or len(modes) < len(model.modes) or isinstance(model.weights, GammaProduct):
+    if is_labelled or len(modes) < len(model.modes) or getattr(model.weights, "shapes", None):
         raise ValueError(
             "This model's prior is tied to the labels that it was fitted with, so it cannot be "
             "updated. Fit it to all the data, with init=this fit."
@@ -114,7 +116,8 @@ def _cells(fit: Decomposition, old: State, total: AnyTensor, added: CountTensor)
         np.isin(column, places(index, total.labels[mode]))
         for (mode, index), column in zip(fit.labels.items(), added.indices.T, strict=True)
     )
-    if fit.dispersion is None or not np.logical_and.reduce(list(known)).any():
+    is_apart = fit.dispersion is None or not np.logical_and.reduce(list(known)).any()
+    if is_apart and not _has_weights(fit):
         fresh = batches.whole(added, fit.likelihood)
         return batches.Batch(_WithPast(fresh, old, fit.tensor.total), total.total, fresh.unseen)
     if not isinstance(total, CountTensor):
@@ -123,7 +126,11 @@ def _cells(fit: Decomposition, old: State, total: AnyTensor, added: CountTensor)
             "counts, which a fit to scanned files does not keep. Scan all the files, and fit them "
             "with init=fit."
         )
-    return batches.whole(total, fit.likelihood)
+    return batches.whole(total, old.model.likelihood)
+
+
+def _has_weights(fit: Decomposition) -> bool:
+    return fit.likelihood.has_k or fit.tensor.exposure is not None
 
 
 def _observed_part(fit: Decomposition, progress: Restarts | Sampling) -> State:
@@ -133,7 +140,10 @@ def _observed_part(fit: Decomposition, progress: Restarts | Sampling) -> State:
         state = as_state(progress.states[fit.posterior.best_chain])
     else:
         state = State.at(fit.posterior.conditional)
-    if state.offsets is None and (unseen := Unseen.of(fit.tensor)):
+    if _has_weights(fit):
+        data = batches.whole(in_memory(fit.tensor), state.model.likelihood)
+        state = replace(state.with_stats(data.allocate(fit.posterior_mean).stats), noise=None)
+    elif state.offsets is None and (unseen := Unseen.of(fit.tensor)):
         imputed = unseen.allocate(state.conditional().mean()).stats
         state = state.with_stats(np.maximum(state.stats - imputed, 0))
     return moves.drop_dead(replace(state, offsets=None))

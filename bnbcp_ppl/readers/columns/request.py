@@ -30,8 +30,8 @@ def parse_mode(mode: str, names: Sequence[str] = ()) -> ModeRequest:
     return ModeRequest(mode, None)
 
 
-def wanted_columns(modes: Sequence[str] | None, count: str | None) -> list[str]:
-    return [parse_mode(mode).name for mode in modes or []] + ([] if count is None else [count])
+def wanted_columns(modes: Sequence[str] | None, *others: str | None) -> list[str]:
+    return [parse_mode(mode).name for mode in modes or []] + [x for x in others if x is not None]
 
 
 def check_names_first(

@@ -26,6 +26,7 @@ class Options:
     variable: str | None = None
     drop_negative: bool = False
     exclude: Sequence[str] | None = None
+    exposure: str | None = None
     wants_columns: bool = False  # to describe them, even where the file could be numbered cells
 
     def __post_init__(self) -> None:
@@ -34,6 +35,10 @@ class Options:
                 raise ValueError(
                     f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}."
                 )
+        if not isinstance(self.exposure, str | None):
+            raise TypeError(
+                "exposure must name a column. For other kinds, use tensor.with_exposure."
+            )
         if self.exclude is not None:
             check_names(self.exclude, "exclude")
         if self.columns is not None:

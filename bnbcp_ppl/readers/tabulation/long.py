@@ -25,7 +25,7 @@ def tabulate(
 ) -> CountTensor:
     """The tensor of all the tables' rows, with its cells in the order of their labels."""
     requests, *_ = (check_request(table, modes, count) for table in tables)
-    by_table = [_columns(table, requests, count) for table in tables]
+    by_table = [mode_columns(table, requests, count) for table in tables]
     by_table = [columns for columns in by_table if len(columns[0].codes)]
     if not by_table:
         raise ValueError(f"{tables[0].source} has no rows below its header.")
@@ -96,7 +96,7 @@ def tell_unlabelled(place: str, num_rows: int, num_events: int) -> None:
     )
 
 
-def _columns(table: Table, requests: Sequence[ModeRequest], count: str | None) -> list[Column]:
+def mode_columns(table: Table, requests: Sequence[ModeRequest], count: str | None) -> list[Column]:
     """The columns of the modes, and then that of the counts."""
     wanted = [*requests, *([] if count is None else [ModeRequest(count, None)])]
     positions = [table.position(name) for name, _ in wanted]

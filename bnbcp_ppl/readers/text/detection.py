@@ -60,7 +60,7 @@ def read_text(
     if may_be_cells and (file.suffix in (".tns", ".mtx") or has_signature(content)):
         return read_coordinates(content, source, modes, options.index_base)
 
-    head, wanted = take_head(lines_of(content)), wanted_columns(modes, count)
+    head, wanted = take_head(lines_of(content)), wanted_columns(modes, count, options.exposure)
     if may_be_cells and (
         has_pairs(head) or (file.suffix in (".ldac", ".lda-c") and b":" in content)
     ):

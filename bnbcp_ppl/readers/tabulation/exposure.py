@@ -1,0 +1,74 @@
+"""A table's column of exposures. It is found out by which of the modes they vary."""
+
+import itertools
+import unicodedata
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bnbcp_ppl.data.cells import Floats, cell_keys
+from bnbcp_ppl.data.exposure import tabulated
+from bnbcp_ppl.data.missing import Side
+from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.readers.columns.counts import BLANK_WORDS, parse_numbers
+from bnbcp_ppl.readers.columns.modes import find_mode
+from bnbcp_ppl.readers.columns.request import check_request
+from bnbcp_ppl.readers.common.messages import tell
+from bnbcp_ppl.readers.common.options import Options
+from bnbcp_ppl.readers.common.table import Column, Table
+from bnbcp_ppl.readers.tabulation.long import mode_columns
+
+
+def with_column(
+    tensor: CountTensor,
+    tables: Sequence[Table],
+    modes: Sequence[str] | None,
+    count: str | None,
+    options: Options,
+) -> CountTensor:
+    """The fewest modes that decide the exposure also give it to the cells that have no row."""
+    requests, *_ = (check_request(table, modes, options.exposure) for table in tables)
+    with warnings.catch_warnings(action="ignore"):  # the labels were read once before
+        by_table = [mode_columns(table, requests, options.exposure) for table in tables]
+        *columns, own = zip(*(each for each in by_table if len(each[0].codes)), strict=True)
+        found = [
+            find_mode(c, unit, options) for c, (_, unit) in zip(columns, requests, strict=True)
+        ]
+    cells = np.column_stack(
+        [
+            np.append(index.get_indexer(mode.labels), -1)[mode.positions]
+            for index, mode in zip(tensor.labels.values(), found, strict=True)
+        ]
+    )
+    values = np.concatenate([_numbers(column, options.decimal) for column in own])
+    is_kept = (cells.min(axis=1) >= 0) & ~np.isnan(values)
+    cells, values = cells[is_kept], values[is_kept]
+
+    every = tuple(range(len(tensor.shape)))
+    for axes in (some for n in every for some in itertools.combinations(every, n + 1)):
+        keys = cell_keys(cells[:, axes], [tensor.shape[axis] for axis in axes])
+        codes = pd.factorize(keys)[0]
+        if axes == every or (values == values[np.unique(codes, return_index=True)[1]][codes]).all():
+            break
+    result = tensor.with_exposure(tabulated(Side(axes, cells[:, axes], values), tensor.labels))
+    if count is not None and len(np.unique(cell_keys(cells, tensor.shape))) < len(cells):
+        tell(
+            "Some cells have several rows. Their counts were added up, and their exposure was "
+            "taken once. If each row has an exposure of its own, add those up first."
+        )
+    return result
+
+
+def _numbers(column: Column, decimal: str | None) -> Floats:
+    if pd.api.types.is_numeric_dtype(column.values):
+        return column.by_row(column.values.to_numpy(np.float64), np.nan)
+    texts = (unicodedata.normalize("NFKC", text).lower() for text in column.text().to_pylist())
+    spelled = {code: text for code, text in enumerate(texts) if text not in BLANK_WORDS}
+    numbers = np.full(len(column.values), np.nan)
+    for code, number in parse_numbers(column, spelled, decimal, False).items():
+        if number is None:
+            raise column.error(code, "is not an exposure. Give a number, or 0 if nothing was seen.")
+        numbers[code] = float(number)
+    return column.by_row(numbers, np.nan)
