@@ -13,11 +13,13 @@ from typing import Any
 import numpy as np
 import outside
 import pandas as pd
+import panel
 from common import congruence, run_parts, show
 from signatures import matched
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.data.example import load_disruptions
+from bnbcp_ppl.data.split import HeldOut
 from bnbcp_ppl.posterior.representations import SampledPosterior
 
 SHORT = {"num_warmup": 100, "num_samples": 60}
@@ -79,25 +81,64 @@ def in_two_modes(seed: int) -> bnbcp.Fit:
     return with_chains(runs[0], [chains_of(run)[0] for run in runs])
 
 
+def false_alarms(args: argparse.Namespace) -> None:
+    rows = []
+    for seed in range(args.fits):
+        train, heldout = simulated(seed).tensor.split(0.1, seed=seed)
+        engines = {"VB": {"num_restarts": 3}, "Gibbs": {"method": "gibbs"}}
+        for name, options in engines.items():
+            found = fit(train, 10, seed=seed, **options).diagnose(heldout)
+            failed = ", ".join(check.name for check in found.checks if check.passed is False)
+            rows.append(
+                {
+                    "engine": name,
+                    "failed": failed or "nothing",
+                    "yes": bool(found.predictions.passed),
+                }
+            )
+    show(
+        f"Of {args.fits} tensors from the right model",
+        pd.DataFrame(rows).value_counts().reset_index(),
+    )
+
+
+def verdicts(args: argparse.Namespace) -> None:
+    """The verdict is from half of the held-out cells, and is judged on the other half."""
+    rows = []
+    for name in panel.FILES:
+        data = panel.table(args.data, name)
+        train, cells = data.train, np.argwhere(data.is_held)
+        whole = HeldOut(cells, data.counts[data.is_held], np.ones(len(cells)), dict(train.labels))
+        is_first = np.random.default_rng(1).random(len(cells)) < 0.5
+        for likelihood in ("poisson", "negative_binomial", "overdispersed"):
+            result = fit(train, likelihood=likelihood)
+            first, second = (result.diagnose(whole.only(half)) for half in (is_first, ~is_first))
+            row = {"table": name, "likelihood": likelihood, "yes": first.predictions.passed}
+            row["least coverage"] = second.coverage.query("cells >= 50")["coverage"].min()
+            row["over rank one"] = second.scores["fit"] - second.scores["rank one"]
+            rows.append(
+                row | {"failed": " ".join(c.name for c in first.checks if c.passed is False)}
+            )
+    show("Verdicts on the panel", rows)
+
+
 def faults(args: argparse.Namespace) -> None:
     rows = []
     for seed in range(args.fits):
         truth, rng = simulated(seed), np.random.default_rng(seed)
         tensor, vb = truth.tensor, {"max_rank": 10, "seed": seed}
-        sampled, optimised = fit(tensor, method="gibbs", **vb), fit(tensor, num_restarts=3, **vb)
+        sampled = fit(tensor, method="gibbs", **vb, **SHORT)
         bursty = simulated(seed, likelihood="negative_binomial", dispersion=rng.uniform(1.5, 5))
         is_kept = rng.random(tensor.nnz) > rng.uniform(0.1, 0.3)
         gappy = bnbcp.CountTensor(tensor.indices[is_kept], tensor.counts[is_kept], tensor.shape)
         overdispersed = fit(bursty.tensor, **vb)
         rows.append(
             {
-                "false alarm, VB": not optimised.diagnose().trustworthy,
-                "false alarm, Gibbs": not sampled.diagnose().trustworthy,
-                "overdispersion": says(overdispersed, "dispersion", "negative_binomial"),
+                "overdispersion": says(overdispersed, "dispersion", "overdispersed"),
                 "  taken for missing zeros": says(overdispersed, "zeros", "missing"),
                 "too low a rank": says(fit(tensor, len(truth.weights) - 1), "rank", "max_rank"),
                 "a stuck chain": says(with_stuck_chain(sampled, rng), "chains", "1 is stuck"),
-                "two modes": says(in_two_modes(seed), "modes", "different modes"),
+                "two modes": says(in_two_modes(seed), "modes", "different solutions"),
                 "missing zeros": says(fit(gappy, **vb), "zeros", "really missing"),
             }
         )
@@ -206,5 +247,5 @@ if __name__ == "__main__":
     parser.add_argument("data", help="the folder that docs/benchmarks.md describes")
     parser.add_argument("--fits", type=int, default=40)
     parser.add_argument("--seed", type=int, default=0, help="of the parts signatures and icews")
-    parts = (faults, advice, seeds, sampled_cells, signatures, icews)
+    parts = (false_alarms, verdicts, faults, advice, seeds, sampled_cells, signatures, icews)
     run_parts(parser, {part.__name__: part for part in parts})

@@ -1,8 +1,6 @@
 """How often the 90% intervals of covariates' effects cover, and what variants with steps cost."""
 
 import argparse
-import functools
-import runpy
 import time
 import warnings
 from pathlib import Path
@@ -10,17 +8,13 @@ from pathlib import Path
 import jax.monitoring
 import numpy as np
 import pandas as pd
+from common import variant
 from panel import table
 
 import bnbcp_ppl as bnbcp
 
-MODELS = Path(__file__).parents[1] / "models"
 EFFECTS = np.array([[0.6, -0.4, 0, 0], [-0.5, 0.3, 0, 0], [0.2, 0.5, 0, 0]])
 _compiling = [0.0]
-
-
-def variant(name: str, **options: object) -> functools.partial:
-    return functools.partial(runpy.run_path(str(MODELS / f"{name}.py"))["model"], **options)
 
 
 def covariates(size: int, mode: str, rng: np.random.Generator) -> pd.DataFrame:

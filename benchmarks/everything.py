@@ -9,6 +9,9 @@ from pathlib import Path
 def commands(data: Path) -> dict[str, list[str | Path]]:
     return {
         "panel": [data],
+        "weights": [data],
+        "effects": [data],
+        "forecasts": [data, "--timed"],
         "signatures": [data],
         "prediction": [data],
         "variants": [data],
@@ -17,7 +20,7 @@ def commands(data: Path) -> dict[str, list[str | Path]]:
         "peers": [data / "gdelt.mat"],
         "gdelt": [data / "gdelt.mat"],
         "rank": ["--num-samples", "100"],
-        "calibration": [],
+        "calibration": ["--data", data],
         "scale": [],
         "queries": ["--icews", data / "icews14.csv.gz"],
         "demo": [],

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import outside
 import pandas as pd
 from common import run_parts, show
 from scipy.special import xlogy
@@ -87,25 +88,12 @@ def metro(args: argparse.Namespace) -> None:
 def timelines(args: argparse.Namespace) -> None:
     rows = []
     for name in ("dblp", "nips", "sotu"):
-        with np.load(args.data / "timelines" / f"{name}.npz") as file:
-            counts, held = file["counts"].astype(int), file["held_out"].ravel()
-        seen = np.setdiff1d(np.arange(len(counts)), held)
-        mean = counts[seen].mean(axis=0) + 1e-9
-        near = [
-            counts[[*seen[seen < year][-1:], *seen[seen > year][:1]]].mean(axis=0) for year in held
-        ]
-        row: dict[str, Any] = {"table": name, "mean": deviance(counts[held], mean)}
-        row["neighbours"] = deviance(counts[held], 0.9 * np.array(near) + 0.1 * mean)
-        train = bnbcp.CountTensor.from_array(counts).with_missing(slices={"mode_0": held})
-        cells = np.array([(year, word) for year in held for word in range(counts.shape[1])])
+        task = outside.timeline(args.data, name)
         for seed, season in [*((seed, None) for seed in range(args.seeds)), (0, 7)]:
-            prior = bnbcp.Prior(dynamic="mode_0", season=season)
-            fit = bnbcp.fit(
-                train, prior=prior, likelihood=args.likelihood, seed=seed, progress=False
-            )
-            title = "with a false season" if season else f"seed {seed}"
-            row[title] = deviance(counts[held].ravel(), fit.predict(cells))
-        rows.append(row | {"rank": fit.rank})
+            prior = bnbcp.Prior(dynamic="year", season=season)
+            options = {"likelihood": args.likelihood, "seed": seed, "progress": False}
+            fit = bnbcp.fit(task[0], prior=prior, **options)
+            rows.append({"table": name, "seed": seed, "false season": season} | task[1](fit))
     show("Whole missing years: mean Poisson deviance", rows)
 
 

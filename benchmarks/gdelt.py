@@ -92,7 +92,7 @@ def baselines(args: argparse.Namespace) -> None:
 def completion(args: argparse.Namespace) -> None:
     train, heldout = bnbcp.read_tensor(args.path).split(0.05, seed=0)
     rows = []
-    for likelihood in ("poisson", "negative_binomial"):
+    for likelihood in ("poisson", "negative_binomial", "overdispersed"):
         started = time.perf_counter()
         fit = bnbcp.fit(train, RANK, likelihood=likelihood, progress=False)
         seconds, score = time.perf_counter() - started, fit.score(heldout)

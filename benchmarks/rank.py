@@ -37,6 +37,7 @@ def trial(shape: tuple[int, ...], number: int, args: argparse.Namespace) -> list
     truth, rows = simulate(shape, args.events, CONCENTRATIONS[number], args.seed + number), []
     for method in args.methods:
         length = {"num_samples": args.num_samples} if method == "gibbs" else {}
+        length |= {"prior": bnbcp.Prior(scale=truth.tensor.total)} if args.scaled else {}
         fit = bnbcp.fit(truth.tensor, 50, method, progress=False, tuning=ONE_THREAD, **length)
         rows.append(
             {"shape": shape, "method": method, "rank": fit.rank, "match": factor_match(truth, fit)}
@@ -90,5 +91,6 @@ if __name__ == "__main__":
     parser.add_argument("--events", type=float, default=3e5)
     parser.add_argument("--methods", nargs="+", choices=ENGINES, default=ENGINES)
     parser.add_argument("--num-samples", type=int, help="draws of each Gibbs chain")
+    parser.add_argument("--scaled", action="store_true", help="scale the prior to the data's total")
     parser.add_argument("--seed", type=int, default=1000, help="of the first tensor")
     run_parts(parser, {"recovery": recovery, "subsets": subsets})

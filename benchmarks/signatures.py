@@ -15,7 +15,7 @@ from bnbcp_ppl.inference.algorithms import vb
 from bnbcp_ppl.inference.search.searcher import solve
 from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.sources import batches
-from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
+from bnbcp_ppl.model.built_in import built_in
 from bnbcp_ppl.posterior.alignment import Components, as_parameters
 
 NAMES = [
@@ -45,16 +45,15 @@ def from_truth(
     tensor: bnbcp.CountTensor, true: np.ndarray, exposures: np.ndarray, likelihood: str
 ) -> float:
     """The ELBO that the search reaches from the true signatures and exposures."""
-    model, _ = read_bnbcp(bnbcp.bnbcp_model, tensor, 50, likelihood=likelihood)
+    model, _ = built_in(tensor, 50, None, likelihood)
     weights, factors = (
         exposures.sum(axis=0),
         [each / each.sum(axis=0) for each in (true, exposures)],
     )
     start = as_parameters(Components(weights, np.vstack(factors) + 1e-12), 0.0)
     settings = Settings("vb", 50, tuning=bnbcp.Tuning(rank_moves=False))
-    return vb.step(solve(tensor, model, settings, start), batches.whole(tensor, model.likelihood))[
-        1
-    ]
+    state = solve(tensor, model, settings, start)
+    return vb.step(state, batches.whole(tensor, model.likelihood))[1]
 
 
 def catalogues(args: argparse.Namespace) -> None:
@@ -65,7 +64,7 @@ def catalogues(args: argparse.Namespace) -> None:
         with np.load(Path(args.data) / "signatures" / f"{name}.npz") as file:
             counts, true, exposures = file["counts"], file["signatures"], file["exposures"]
         tensor = bnbcp.CountTensor.from_array(counts)
-        likelihood = "negative_binomial" if name == "noisy-indels" else "poisson"
+        likelihood = "overdispersed" if name == "noisy-indels" else "poisson"
         best = from_truth(tensor, true, exposures, likelihood)
         for seed in range(args.seeds):
             started, options = (

@@ -1,6 +1,7 @@
 """Allocation over blocks of cells, at a cost that grows with their sides alone."""
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -29,7 +30,7 @@ def allocate_blocks(
     for block in blocks:
         rates, shares = block_rates(block, parameters)
         total_rate += rates.sum()
-        latent = rates if rng is None else rng.poisson(rates)
+        latent: Any = rates if rng is None else rng.poisson(rates)
         for side, parts in zip(block, shares, strict=True):
             if rng is None:
                 parts *= latent

@@ -43,7 +43,7 @@ def busiest_zeros(tensor: CountTensor, parameters: Parameters) -> Ints:
         ::-1
     ]
     num_above = np.cumsum(masses.sum() / rates / _SAMPLE)
-    least = rates[min(np.searchsorted(num_above, most), _SAMPLE - 1)]
+    least = rates[min(int(np.searchsorted(num_above, most)), _SAMPLE - 1)]
     return busy_zeros(tensor, weights, factors, max(least, _NEGLIGIBLE))
 
 

@@ -35,7 +35,7 @@ class CellLikelihood(Protocol):
     @property
     def rule(self) -> Rule: ...
 
-    def burst(self, theta: float) -> float:
+    def clump(self, theta: float) -> float:
         """The mean count for each latent event."""
 
     def check(self, counts: Ints) -> None:

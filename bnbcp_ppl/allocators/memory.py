@@ -53,7 +53,7 @@ class ThreadedAllocator(NamedTuple):
         """With this tensor's exposures and precision. `rows` are those that the cells number."""
         cells = self.cells._replace(mean_count=tensor.total / max(tensor.nnz, 1))
         if (exposure := tensor.exposure) is not None:
-            stacked = np.sort(cells.rows if rows is None else rows[cells.rows], axis=1)
+            stacked: Ints = np.sort(cells.rows if rows is None else rows[cells.rows], axis=1)
             shares = exposure.shares_of(stacked - first_rows(tensor.shape))
             cells = cells._replace(
                 exposures=shares, mean_count=cells.mean_count / exposure.shares.mean()

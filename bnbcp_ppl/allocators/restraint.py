@@ -1,13 +1,13 @@
 """The prior that keeps components from hiding weight in missing cells.
 
-It is as if the missing cells had been observed a little, with the weight `w`, and had shown what the
+It is as if the missing cells had been observed with a slight weight `w`, and had shown what the
 rank-one model expects. With `m` a cell's rate and `rho` the rank-one model's, its log is
 
     sum over pseudo-events of log(1 + m / (alpha rho))  -  w * sum over missing cells of m
 
-There are `w (1 + alpha) rho` pseudo-events in a cell, so it peaks at `m = rho`. The floor `alpha`
-bounds its pull on a rate near zero, or a component would be made just to serve it. It leaves out the
-labels that are wholly missing, whose intervals it would narrow.
+A cell has `w (1 + alpha) rho` pseudo-events, so it peaks at `m = rho`. The floor `alpha` bounds its
+pull on a rate near zero, or a component would be made just to serve it. It leaves out the labels
+that are wholly missing, whose intervals it would narrow.
 """
 
 import weakref
@@ -22,7 +22,7 @@ from bnbcp_ppl.allocators.unseen import Unseen, scattered
 from bnbcp_ppl.data.cells import Floats, Ints, sum_repeats
 from bnbcp_ppl.data.scanned import label_totals
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.kernels.cells.fibres import sort_into_fibres
+from bnbcp_ppl.kernels.cells.fibres import fibre_starts, sort_into_fibres
 from bnbcp_ppl.kernels.cells.latent import RESTRAINT, RESTRAINT_FLOOR
 
 _WEIGHT = 0.02  # less where the missing cells would outweigh the others, or counts are large
@@ -34,10 +34,17 @@ class Restraint(NamedTuple):
     weight: float
     events: ThreadedAllocator  # whose exposures are 1 / (alpha rho)
 
-    def allocate(self, parameters: Parameters, burst: float, rng: Generator | None) -> Allocation:
-        """A latent event stands for `burst` counts, so there are that many times fewer."""
-        shifted = parameters.log_weights + np.log(burst)
-        return self.events.allocate(Parameters(shifted, parameters.log_factors, 1 / burst), rng)
+    def allocate(self, parameters: Parameters, clump: float, rng: Generator | None) -> Allocation:
+        """A latent event stands for `clump` counts, so there are that many times fewer."""
+        shifted = parameters.log_weights + np.log(clump)
+        return self.events.allocate(Parameters(shifted, parameters.log_factors, 1 / clump), rng)
+
+    def part(self, chosen: slice, rows: Ints) -> "Restraint":
+        """A minibatch's share of the pseudo-events, in its own numbering of the rows."""
+        cells, rows = self.events.cells, rows.astype(np.int32)
+        counts, scales = cells.counts[chosen].copy(), cells.exposures[chosen].copy()
+        cells = cells._replace(rows=rows, opens=fibre_starts(rows), counts=counts, exposures=scales)
+        return self._replace(events=ThreadedAllocator(RESTRAINT, cells))
 
 
 _known: weakref.WeakKeyDictionary[CountTensor, Restraint | None] = weakref.WeakKeyDictionary()
@@ -52,7 +59,7 @@ def restraint_of(tensor: CountTensor, unseen: Unseen | None = None) -> Restraint
 
 
 def rank_one(tensor: CountTensor, unseen: Unseen | None) -> Parameters:
-    """Roughly, the independence model of the observed cells, under which each label has its total."""
+    """Roughly, the independence model of the observed cells, which gives each label its total."""
     totals, parts = np.concatenate(label_totals(tensor))[:, None] + 1e-30, mode_slices(tensor.shape)
     loadings, observed = totals / tensor.total, 1.0
     for _ in range(_ROUNDS if unseen else 0):

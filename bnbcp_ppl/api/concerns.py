@@ -14,7 +14,7 @@ def concerns(result: Fit) -> Iterator[str]:
     if not result.converged:
         summary, *causes = convergence_checks(result.decomposition)
         failed = {check.name: check.message for check in causes if check.passed is False}
-        # A fault or a second mode also makes the chains look slow, so that is named last.
+        # A fault or a second solution also makes the chains look slow, so that is named last.
         cause = failed.get("chains") or failed.get("modes") or failed.get("mixing")
         yield (
             f"The fit had not converged after {result.num_steps:,} steps. "

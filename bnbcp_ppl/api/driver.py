@@ -17,11 +17,12 @@ from tqdm.auto import tqdm
 from bnbcp_ppl.allocators.cluster import Client, cluster_threads
 from bnbcp_ppl.api.concerns import concerns
 from bnbcp_ppl.api.result import Fit, FitWarning, load
-from bnbcp_ppl.api.routing import described, is_left_to_numpyro, read_if_possible
+from bnbcp_ppl.api.routing import described, read_if_possible
 from bnbcp_ppl.data.destination import PathLike, check_writable
 from bnbcp_ppl.data.limits import fit_bytes, require_memory
 from bnbcp_ppl.data.scanned import AnyTensor, ScannedTensor, in_memory
 from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.diagnostics.convergence import is_just_short
 from bnbcp_ppl.inference.adapters.adam import SviRun
 from bnbcp_ppl.inference.adapters.nuts import NutsRun
 from bnbcp_ppl.inference.mcmc.chains import GibbsRun, Sampling, last_conditional
@@ -35,13 +36,14 @@ from bnbcp_ppl.model.built_in import built_in
 from bnbcp_ppl.model.forward import bind, rebind
 from bnbcp_ppl.model.prior import Prior
 from bnbcp_ppl.model.probe import Model
-from bnbcp_ppl.model.reading import Reading, read_model
+from bnbcp_ppl.model.reading import STEPS, Reading, read_model
 from bnbcp_ppl.model.updates.listing import Updates
 from bnbcp_ppl.model.verification import verify
 from bnbcp_ppl.posterior.decomposition import Decomposition, Outcome
 from bnbcp_ppl.posterior.derived import derive
 from bnbcp_ppl.storage.schema import Progress
 
+_LONGER_CHAINS = 2000
 _METHODS_THAT_USE = {
     "batch_size": ("svi", "cdf"),
     "num_warmup": ("gibbs", "nuts"),
@@ -80,15 +82,17 @@ def fit(
 
     Args:
         max_rank: an upper bound; the fit finds how many components the data need.
-        method: "vb" (the default), "gibbs", "svi" or "cdf"; or "nuts". `Fit.updates` says
-            which update each of the model's sites got.
+        method: "vb" (variational Bayes, the default), "gibbs" (Gibbs sampling), "svi" or "cdf"
+            (stochastic variational inference and conditional density filtering, on minibatches),
+            or "nuts" (the No-U-Turn sampler).
         likelihood: "poisson" (the default), "overdispersed" (for most real tables),
             "negative_binomial" or "bernoulli".
         progress: whether to show a progress bar.
         num_steps: a cap on the steps. By default a fit stops when it has converged.
         batch_size: the nonzeros in a minibatch of SVI or CDF.
         num_warmup, num_samples, num_chains: of Gibbs or NUTS. By default two chains warm up until
-            they settle (NUTS: for 500 steps), and draw 500 samples each.
+            they settle (NUTS: for 500 steps), and draw 500 samples each. Gibbs goes on to 2,000
+            if its chains agree but 500 are too few.
         num_restarts: random starts of VB, SVI or CDF. Predictions average them, and the one with
             the best ELBO gives the components.
         prior: hyperparameters; handed to the model, as is `likelihood`.
@@ -124,7 +128,7 @@ def fit(
     if is_built_in:
         updates, sites = built_in(tensor, max_rank, prior, likelihood)
         start = Restarts(updates, [], given)
-    elif reading and guide is None and not is_left_to_numpyro(reading, method, batch_size):
+    elif reading and guide is None and method != "nuts":
         start = Restarts(reading.updates, [], given)
     if start is None:
         if guide is not None and method not in (None, "svi"):
@@ -185,7 +189,7 @@ def resume(
             warnings.warn(message, FitWarning, stacklevel=2)
     elif options["own_model"] and updates is not None:
         reading = read_model(rebind(model, earlier.settings), earlier.tensor)
-        if reading.sites != options.get("updates", reading.sites):
+        if _stepped(reading.sites) != _stepped(options.get("updates", reading.sites)):
             raise ValueError(
                 "This is not the model that was fitted, or an earlier release misread it: its "
                 "sites differ. Fit it again, with init=this fit."
@@ -255,6 +259,17 @@ class _Job:
         found = Decomposition(**vars(self.run.outcome()), tensor=self.tensor, settings=self.record)
         return Fit(found, self.run.progress, self.model)
 
+    def _lengthened(self) -> bool:
+        """Chains of the default length go on if a few more draws would settle them."""
+        settings, run = self.settings, self.run
+        if not isinstance(run, GibbsRun) or settings.num_samples or settings.num_steps:
+            return False
+        if not is_just_short(self.snapshot().decomposition):
+            return False
+        self.settings = replace(settings, num_samples=_LONGER_CHAINS)
+        self.record["num_samples"] = run.num_samples = _LONGER_CHAINS
+        return True
+
     def drive(self, show_progress: bool, checkpoint: PathLike | None) -> Fit:
         settings, layout = self.settings, "{desc}: {n:,} steps [{elapsed}]{postfix}"
         bar = tqdm(
@@ -266,7 +281,7 @@ class _Job:
             _deferred_interrupt() as is_interrupted,
         ):
             saved_at, interval = time.monotonic(), self.settings.tuning.checkpoint_seconds
-            while not (self.run.stopped or is_interrupted()):
+            while not (is_interrupted() or (self.run.stopped and not self._lengthened())):
                 self.run.advance()
                 if show_progress:
                     bar.set_postfix_str(self.run.status, refresh=False)
@@ -294,6 +309,10 @@ def completed(result: Fit, reading: Reading | None) -> Fit:
         rng = np.random.default_rng(result.settings["seed"])
         found = replace(found, derived=derive(reading, fitted.model, found.posterior, rng))
     return Fit(found, result.progress, result.model)
+
+
+def _stepped(updates: dict[str, str]) -> dict[str, bool]:
+    return {site: how == STEPS for site, how in updates.items()}
 
 
 def _updates_of(progress: Progress | None) -> Updates | None:

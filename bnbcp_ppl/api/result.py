@@ -91,7 +91,7 @@ class Fit(Queries):
         """Each component's expected number of latent events, heaviest first.
 
         Under the Poisson likelihood those are the counts. Under the negative binomial they are
-        bursts, each of `(dispersion - 1) / log(dispersion)` counts on average. With an exposure,
+        clumps, each of `(dispersion - 1) / log(dispersion)` counts on average. With an exposure,
         they are what all cells would have at the largest one.
         """
         return self.decomposition.weights
@@ -143,7 +143,7 @@ class Fit(Queries):
         """Expected counts of `cells`: an (n, K) index array, or a frame of labels.
 
         Args:
-            exposure: one number, or one a cell, in place of the tensor's. 1000 gives rates per 1000.
+            exposure: one number, or one a cell, in place of the tensor's. So 1 gives rates.
         """
         return self.decomposition.predict(locate(cells, self.labels), exposure)
 

@@ -26,12 +26,6 @@ def read_if_possible(
     return None
 
 
-def is_left_to_numpyro(reading: Reading, method: str | None, batch_size: int | None) -> bool:
-    if method is not None:
-        return method == "nuts" or (method == "svi" and reading.surrogate is not None)
-    return batch_size is not None and reading.surrogate is not None
-
-
 def described(
     reading: Reading | None, start: Progress | None, settings: Settings
 ) -> dict[str, Any]:

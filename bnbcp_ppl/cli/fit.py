@@ -31,13 +31,19 @@ _CHOICES = {
     "likelihood": ("poisson", "overdispersed", "negative_binomial", "bernoulli"),
     "backend": ("numba", "jax"),
 }
+_ABOUT = {
+    "method": "variational Bayes, Gibbs sampling, two engines for minibatches, or NUTS",
+    "likelihood": "how counts vary about their means; overdispersed suits most real tables",
+    "backend": "what runs the loops over the cells",
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     source.add_arguments(parser)
     parser.add_argument("--out", help="where the fit and its checkpoints go (default: fit.nc)")
     for name, choices in _CHOICES.items():
-        parser.add_argument(f"--{name}", choices=choices, help=f"(default: {choices[0]})")
+        purpose = f"{_ABOUT[name]} (default: {choices[0]})"
+        parser.add_argument(f"--{name}", choices=choices, help=purpose)
     for name, purpose in _NUMBERS.items():
         parser.add_argument(f"--{name.replace('_', '-')}", type=int, metavar="N", help=purpose)
     purpose = "run this file and fit its `model`, with its `guide` if it has one"

@@ -1,4 +1,4 @@
-"""Patterns of missing cells that are too large to list: slices, self-pairs and other joint labels."""
+"""Patterns of missing cells that are too large to list: slices, self-pairs and joint labels."""
 
 import math
 from collections.abc import Collection, Sequence

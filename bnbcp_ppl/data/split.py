@@ -64,7 +64,7 @@ def check_split(tensor: Cells, fraction: float | None, max_zeros: int | None) ->
 
 
 def matching_cells(tensor: Cells, side: Side, max_zeros: int, rng: np.random.Generator) -> HeldOut:
-    """The observed cells that have these joint labels; beyond `max_zeros`, a sample of the zeros."""
+    """The observed cells with these joint labels; beyond `max_zeros`, a sample of the zeros."""
     others = [mode for mode in range(len(tensor.shape)) if mode not in side.modes]
     sizes = [len(side.indices), *(tensor.shape[mode] for mode in others)]
     nonzeros = tensor.indices[side.has(tensor.indices[:, side.modes], tensor.shape)]

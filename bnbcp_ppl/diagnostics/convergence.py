@@ -1,7 +1,7 @@
 """Whether an engine finished its work and, if chains have not converged, why not.
 
-The causes call for different remedies: a chain is faulty, the chains move slowly, or they sit in
-different modes. More draws cure only the second.
+The causes call for different remedies: a chain is faulty, the chains move slowly, or they found
+different solutions. More draws cure only the second.
 """
 
 import math
@@ -43,10 +43,18 @@ def largest_rhat(fit: Decomposition) -> float:
     return float(rhat_and_ess(_quantities(fit, fit.sampled)[1])[0].max())
 
 
+def is_just_short(fit: Decomposition) -> bool:
+    """Whether sound chains agree, and would pass with about three times as many draws."""
+    if fit.sampled is None or len(fit.sampled.consensus.agreeing) < len(fit.sampled.chains):
+        return False
+    has_mixed, _, ess = _mixing(*_quantities(fit, fit.sampled))
+    return not has_mixed and ess >= MIN_ESS / 5
+
+
 def _check_optimiser(fit: Decomposition) -> Check:
     if not fit.converged:
         return Check("convergence", False, "It is unfinished: resume it with a higher num_steps.")
-    return Check("convergence", True, f"The ELBO settled after {fit.num_steps:,} steps.")
+    return Check("convergence", True, f"It stopped improving after {fit.num_steps:,} steps.")
 
 
 def _quantities(fit: Decomposition, posterior: SampledPosterior) -> tuple[list[str], Floats]:
@@ -103,7 +111,11 @@ def _check_mixing(names: list[str], draws: Floats, has_mixed: bool, has_modes: b
         return Check("mixing", True, "Each chain mixes well where it is.")
     message = f"The chains move slowly: within them, {figures} "
     if has_modes:
-        return Check("mixing", False, message + "Among several modes, more draws seldom cure that.")
+        return Check(
+            "mixing",
+            False,
+            message + "As they found different solutions, more draws will seldom help.",
+        )
     longer = np.clip(3 * MIN_ESS / max(ess, 1), 4, 20) * draws.shape[1]
     return Check("mixing", False, message + _more_draws(longer))
 
@@ -111,14 +123,14 @@ def _check_mixing(names: list[str], draws: Floats, has_mixed: bool, has_modes: b
 def _check_modes(posterior: SampledPosterior) -> Check:
     count, agreeing = len(posterior.chains), posterior.consensus.agreeing
     if count == 1:
-        return Check("modes", None, "One chain cannot show other modes. Set num_chains=4.")
+        return Check("modes", None, "One chain cannot show other solutions. Set num_chains=4.")
     if len(agreeing) == count:
         return Check("modes", True, f"All {count} chains found the same decomposition.")
     return Check(
         "modes",
         False,
-        f"The chains sit in different modes: {count - len(agreeing)} of {count} found another "
-        f"decomposition than chain {posterior.best_chain}, which fits best. Predictions average "
+        f"The chains found different solutions: {count - len(agreeing)} of {count} differ from "
+        f"chain {posterior.best_chain}, which fits best. Predictions average "
         "them all. Interpret only the stable components.",
     )
 

@@ -50,9 +50,10 @@ def _describe_empty(fit: Decomposition, axes: tuple[int, ...], others_fail: bool
     if not (others_fail or np.mean(-np.expm1(-rates)) > _FILLED):
         return None
     names = [fit.modes[k] for k in axes]
+    modes = " and ".join(map(printable, names))
     example = ", ".join(printable(fit.labels[n][at]) for n, at in zip(names, empty[0], strict=True))
     return (
-        f"{len(empty):,} of the {totals.size:,} groups by {' and '.join(map(printable, names))} are "
+        f"{len(empty):,} of the {totals.size:,} groups by {modes} are "
         f"wholly empty, such as ({example}), though hardly any other is nearly so. If they were "
         "never observed, mark them with tensor.with_missing before you change the model."
     )

@@ -1,4 +1,4 @@
-"""Checks on cells that the fit never saw: its score beside the rank-one model's, and its intervals."""
+"""Checks on cells that the fit never saw: its score, and the coverage of its intervals."""
 
 from typing import NamedTuple
 

@@ -84,7 +84,8 @@ def placed(fit: Decomposition, heldout: HeldOut) -> tuple[Ints, HeldOut]:
     if (is_known := cells.min(axis=1) >= 0).all():
         return cells, heldout
     mode = fit.modes[cells[row := is_known.argmin()].argmin()]
-    cause = f"a label that the fit never saw, such as {heldout.labels[mode].tolist()[columns[mode][row]]!r} of {mode!r}"
+    label = heldout.labels[mode].tolist()[columns[mode][row]]
+    cause = f"a label that the fit never saw, such as {label!r} of {mode!r}"
     if not is_known.any():
         raise ValueError(f"Every held-out cell has {cause}. For new labels, use fold_in.")
     message = (

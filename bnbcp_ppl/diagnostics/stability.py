@@ -97,7 +97,7 @@ def check_rank(fit: Decomposition) -> Check:
     ):
         message = (
             f"The {fit.rank} components have {num_free:,} free loadings for {num_cells:,} observed "
-            "cells, so they can copy the noise. Try likelihood='overdispersed', or a lower max_rank."
+            "cells, so they can copy the noise. Try likelihood='overdispersed', or lower max_rank."
         )
         return Check("rank", False, message)
     if fit.is_rank_limited:

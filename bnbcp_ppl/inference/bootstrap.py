@@ -1,4 +1,4 @@
-"""The spread of a variational fit under new counts: it holds the correlations that mean-field drops."""
+"""Refits to counts that are drawn again. They hold the correlations that mean-field drops."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -61,7 +61,7 @@ def _redrawn(fit: Decomposition, state: State, rng: Generator) -> CountTensor:
         )
         counts = rng.random(len(cells)) * np.expm1(-rates) > np.expm1(-rates * fit.exposures(cells))
     else:
-        rates = tensor.counts / likelihood.burst(state.theta)
+        rates = tensor.counts / likelihood.clump(state.theta)
         cells, counts = (
             tensor.indices,
             likelihood.distribution(rates, state.theta).rvs(random_state=rng),

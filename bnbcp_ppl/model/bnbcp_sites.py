@@ -8,6 +8,7 @@ import numpy as np
 from bnbcp_ppl.data.scanned import AnyTensor
 from bnbcp_ppl.model.probe import Model, NotConjugateError, Probe
 from bnbcp_ppl.model.reading import STEPS, read_model
+from bnbcp_ppl.model.updates.beta_gamma import BetaGamma
 from bnbcp_ppl.model.updates.listing import Updates
 
 
@@ -62,7 +63,7 @@ def read_bnbcp(
             key=lambda name: (
                 reading.sites[name] != STEPS,
                 name not in updates.hyperparameters,
-                name in own,
+                (name in own) == isinstance(updates.weights, BetaGamma),
             ),
         )
         raise NotConjugateError(

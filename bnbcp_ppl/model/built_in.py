@@ -44,7 +44,7 @@ def built_in(
         modes.append(Dirichlet(size, a, not fixed, has_base, None, unseen_labels(tensor, mode)))
     sites |= dict.fromkeys(["logit_p", "log_weights"], "beta-gamma, exact")
     sites |= {f"factor_{mode}": "Dirichlet, exact" for mode in tensor.modes}
-    sites |= dict.fromkeys(family.sites, "drawn exactly, or at its mode")
+    sites |= dict.fromkeys(family.sites, "drawn exactly, or set to its best value")
     eps = prior.eps_at(max_rank)
     beta = [prior.c * eps, prior.c * (1 - eps)]
     weights: Weights = BetaGamma(beta[0], beta[1], prior.g)

@@ -112,14 +112,14 @@ def unseen_mass(cells: Minibatch, log_weights: Any, log_factors: Any) -> Array:
     return hidden + _missing_mass(cells, log_weights, log_factors)
 
 
-def restraint(cells: Minibatch, likelihood: Likelihood, logs: Parameters) -> Array | None:
-    """The log prior on the missing cells, up to a constant. `allocators/restraint.py` derives it."""
+def restraint(cells: Minibatch, likelihood: Likelihood, logs: Any) -> Array | None:
+    """The log prior on the missing cells, as `allocators/restraint.py` describes it."""
     if (prior := restraint_of(cells.tensor)) is None:
         return None
     (log_weights, log_factors, theta), events = logs, prior.events.cells
-    burst = jnp.exp(theta) / jax.nn.softplus(theta) if likelihood.theta_site else 1.0
-    ratios = log_rates(log_weights, log_factors, events.rows) + jnp.log(burst * events.exposures)
-    pull = events.counts @ (jax.nn.softplus(ratios) + np.log(RESTRAINT_PEAK)) / burst
+    clump = jnp.exp(theta) / jax.nn.softplus(theta) if likelihood.theta_site else 1.0
+    ratios = log_rates(log_weights, log_factors, events.rows) + jnp.log(clump * events.exposures)
+    pull = events.counts @ (jax.nn.softplus(ratios) + np.log(RESTRAINT_PEAK)) / clump
     return pull - prior.weight * _missing_mass(cells, log_weights, log_factors)
 
 

@@ -12,7 +12,7 @@ from jax.scipy.special import digamma, gammaln
 from numpyro import handlers
 from numpyro.infer import ELBO
 
-from bnbcp_ppl.allocators.interface import Parameters, mode_slices
+from bnbcp_ppl.allocators.interface import mode_slices
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.model.bnbcp_sites import SiteNames, read_bnbcp
 from bnbcp_ppl.model.conditional import Conditional, starting_point
@@ -124,9 +124,7 @@ def _elbo(
     excess = updates.likelihood.excess(cells.counts, logs, theta) - gammaln(cells.counts + 1.0)
     if updates.likelihood.theta_site:
         elbo += updates.likelihood.theta_prior().log_prob(theta)
-    prior_on_missing = restraint(
-        cells, updates.likelihood, Parameters(log_weights, log_factors, theta)
-    )  # type: ignore[arg-type]
+    prior_on_missing = restraint(cells, updates.likelihood, (log_weights, log_factors, theta))
     elbo += 0.0 if prior_on_missing is None else prior_on_missing
     return elbo + cells.scale * excess.sum() + unseen_mass(cells, log_weights, log_factors)
 

@@ -1,7 +1,7 @@
 """What a cell's observed count makes of its Poisson latent count.
 
-Every likelihood has `P(0) = exp(-rate)`, or nearly so at small rates, so zeros are cheap. To add one, write its rule in
-`kernels/cells/latent.py` and a class here.
+Every likelihood has `P(0) = exp(-rate)`, at least where the rate is small, so zeros are cheap. To
+add one, write its rule in `kernels/cells/latent.py` and a class here.
 """
 
 import math
@@ -51,7 +51,7 @@ class Likelihood(ABC):
     def emit(self, latent_counts: Ints, theta: float, rng: Generator) -> Ints:
         """Observed counts, given positive latent ones."""
 
-    def burst(self, theta: float) -> float:
+    def clump(self, theta: float) -> float:
         """The mean count for each latent event."""
         return 1.0
 
@@ -60,7 +60,7 @@ class Likelihood(ABC):
         return rates
 
     def mean(self, rates: Floats, theta: float) -> Floats:
-        return rates * self.burst(theta)
+        return rates * self.clump(theta)
 
     def variance(self, rates: Floats, theta: float) -> Floats:
         return rates
@@ -148,7 +148,7 @@ class Bernoulli(Likelihood):
 
 
 class NegativeBinomial(Likelihood):
-    """Each latent event is a burst of Logarithmic(pi) size. `theta` is the logit of a uniform pi.
+    """Each latent event is a clump of Logarithmic(pi) size. `theta` is the logit of a uniform pi.
 
     The count is NB(rate / q, pi) with `q = -log(1 - pi)`, of variance `mean / (1 - pi)`.
     """
@@ -165,10 +165,10 @@ class NegativeBinomial(Likelihood):
         return _stats().nbinom(rates / np.logaddexp(0, theta), special.expit(-theta))
 
     def emit(self, latent_counts: Ints, theta: float, rng: Generator) -> Ints:
-        bursts = rng.logseries(special.expit(theta), size=latent_counts.sum())
-        return np.add.reduceat(bursts, np.cumsum(latent_counts) - latent_counts)
+        clumps = rng.logseries(special.expit(theta), size=latent_counts.sum())
+        return np.add.reduceat(clumps, np.cumsum(latent_counts) - latent_counts)
 
-    def burst(self, theta: float) -> float:
+    def clump(self, theta: float) -> float:
         return np.exp(theta) / np.logaddexp(0, theta)
 
     def variance(self, rates: Floats, theta: float) -> Floats:

@@ -119,6 +119,14 @@ class Prior:
             return 0.5 * min(tensor.shape) / size
         return None if fixed is None else float(fixed)
 
+    def concentration_of(self, mode: str, tensor: CountTensor | Minibatch, max_rank: int) -> Any:
+        """A mode's fixed concentration, or a NumPyro parameter if it is to be learned."""
+        if (fixed := self.fixed_concentration(mode, tensor)) is not None:
+            return fixed
+        start: Any = smooth_start(tensor.total, max_rank, len(tensor.labels[mode]))
+        start = np.full(max_rank, start) if mode == self.dynamic else start
+        return numpyro.param(f"concentration_{mode}", start, constraint=constraints.positive)
+
     def learns_base(self, mode: str, tensor: AnyTensor | Minibatch) -> bool:
         if len(tensor.labels[mode]) == 1 or self.base is not None:
             return len(tensor.labels[mode]) > 1 and self.base == "learned"
@@ -144,12 +152,7 @@ def label_concentrations(
     prior: Prior, mode: str, tensor: CountTensor | Minibatch, max_rank: int
 ) -> Any:
     """The parameters of a mode's Dirichlet prior, one a label and perhaps a component."""
-    a: Any = prior.fixed_concentration(mode, tensor)
-    size = len(tensor.labels[mode])
-    if a is None:
-        start = smooth_start(tensor.total, max_rank, size)
-        start = np.full(max_rank, start) if mode == prior.dynamic else start
-        a = numpyro.param(f"concentration_{mode}", start, constraint=constraints.positive)
+    a, size = prior.concentration_of(mode, tensor, max_rank), len(tensor.labels[mode])
     if mode == prior.dynamic:
         return jnp.asarray(a)[..., None] * _levels(prior, mode, tensor, max_rank)
     if not prior.learns_base(mode, tensor):

@@ -63,7 +63,9 @@ class Reading(NamedTuple):
     def sites(self) -> dict[str, str]:
         """The update that each site gets."""
         exact = self.forms.sites
-        exact |= dict.fromkeys(self.updates.likelihood.sites, "drawn exactly, or at its mode")
+        exact |= dict.fromkeys(
+            self.updates.likelihood.sites, "drawn exactly, or set to its best value"
+        )
         return {name: exact.get(name, STEPS) for name in self.probe.probed}
 
 

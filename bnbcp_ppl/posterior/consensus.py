@@ -3,9 +3,9 @@
 Two components are as similar as the cosine of their rates over all cells, times
 `2 w w' / (w^2 + w'^2)` for their weights, which is 0.92 if one is half as heavy again.
 
-A component's stability estimates the chance that one more run would find it. Each other run is a
-vote, and the average vote for all the fit's weight counts as one more. So where runs agree on
-nearly everything one of them is enough, and where they agree on little it takes many.
+A component's stability estimates the chance that one more run would find it. Each other run has a
+vote, from 0 to 1. One more vote is the mean of all components' votes, by weight. So where runs
+agree on nearly everything one other run is enough, and where they agree on little it takes many.
 """
 
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ from bnbcp_ppl.posterior.alignment import Components, best_order, rank_of
 SAME = 0.9  # the similarity from which two components count as one
 _DOUBT = 0.05  # a vote rises from none to a whole one over this distance on each side of that
 STABLE = 0.9
-STRAY_WEIGHT = 0.02  # runs that disagree on more than this share are in different modes
+STRAY_WEIGHT = 0.02  # runs that disagree on more than this share found different solutions
 _TINY = 1e-300
 
 
@@ -33,7 +33,7 @@ class Match(NamedTuple):
     first: Ints
     second: Ints  # if the run splits it in two
     similarity: Floats
-    is_same_mode: bool
+    agrees: bool
 
     def weights(self, weights: Floats) -> Floats:
         """The counterparts' weights, from the run's, along the last axis."""
@@ -69,7 +69,7 @@ class Consensus:
 
     def in_order(self, order: Ints) -> "Consensus":
         matches = [
-            Match(m.first[order], m.second[order], m.similarity[order], m.is_same_mode)
+            Match(m.first[order], m.second[order], m.similarity[order], m.agrees)
             for m in self.matches
         ]
         stability = None if self.stability is None else self.stability[order]
@@ -82,15 +82,15 @@ class Consensus:
 
     @cached_property
     def agreeing(self) -> list[int]:
-        """The runs in the same mode as the best."""
-        return [number for number, each in enumerate(self.matches) if each.is_same_mode]
+        """The runs that found the same solution as the best."""
+        return [number for number, each in enumerate(self.matches) if each.agrees]
 
     @cached_property
     def shares(self) -> Floats:
         """(run, component): each run's part in the estimates of a component. All runs have one in
-        a stable component. Another is described by the best run's mode alone."""
+        a stable component. Another is described by the best run's solution alone."""
         is_stable = False if self.stability is None else self.stability >= STABLE
-        counted = [(each.is_same_mode | is_stable) & (each.first >= 0) for each in self.matches]
+        counted = [(each.agrees | is_stable) & (each.first >= 0) for each in self.matches]
         return np.array(counted) / np.sum(counted, axis=0)
 
 

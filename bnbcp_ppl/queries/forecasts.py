@@ -63,7 +63,7 @@ def forecast(
         rows = cells + first_rows(shape)[axes]
         means, variances = future.factors[rows].astype(float), future.variances[rows]
         product = means.prod(axis=1)
-        spread, scale = np.maximum((means**2 + variances).prod(axis=1) - product**2, 0), 1.0
+        spread, scale = np.maximum((means**2 + variances).prod(axis=1) - product**2, 0), np.ones(1)
         if exposures and fit.tensor.exposure:
             factors = [future.factors[part] for part in mode_slices(shape)]
             scale = exposures.averaged(
@@ -127,7 +127,7 @@ def of_dynamic(fit: Decomposition, num_periods: int) -> list[Future]:
     periods = fit.tensor.shape[time_axis(fit) or 0] - 1 + np.arange(num_periods + 1)
     if isinstance(posterior, SampledPosterior):
         size, lengths = _NUM_PATHS // len(posterior.chains), posterior.chains[0].seasons
-        runs = [
+        runs: list[Any] = [
             (np.array(c.outlooks), c.mean.factors, c.factor_variances()) for c in posterior.chains
         ]
     else:

@@ -89,7 +89,8 @@ def _page(fit: Fit, diagnosis: Diagnosis, title: str, top: int, time_mode: str |
 <section>
 <h2>Components</h2>
 <p class="note">A bar or a curve is a label's share of the component; the thin line or the band is
-its {PROB:.0%} credible interval{narrow}. A distinctive label has a larger share here than in all the data,
+its {PROB:.0%} credible interval{narrow}.
+A distinctive label has a larger share here than in all the data,
 by the factor shown. The search reaches up to {max(SEARCHED, top)} leading labels of each component
 and mode. Separate labels by commas to require them all.</p>
 {_controls("stability" in weights)}

@@ -12,7 +12,7 @@ from bnbcp_ppl.queries.loadings import loading_interval
 from bnbcp_ppl.report.ordering import partial_ends, positions
 
 _OBJECTIVES = {
-    "elbo": "ELBO",
+    "elbo": "evidence lower bound (ELBO)",
     "data_log_prob": "log-probability of the data",
     "lp": "log posterior density",
 }

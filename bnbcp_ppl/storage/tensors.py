@@ -42,8 +42,8 @@ def tensor_from_plain(plain: dict[str, Any], as_shown: Callable[[str], Sequence[
         for mode, index in plain["labels"].items()
     }
     if "totals" in plain:
-        pairs = zip(labels.items(), plain["totals"], strict=True)
-        totals = {mode: pd.Series(each, index.rename(mode)) for (mode, index), each in pairs}
+        parts = zip(labels.items(), plain["totals"], strict=True)
+        totals = {mode: pd.Series(each, index.rename(mode)) for (mode, index), each in parts}
         return ScannedTensor(
             Tally(totals, plain["nnz"]), plain["source"] and Source(*plain["source"])
         )

@@ -34,7 +34,8 @@ def test_demo_names_components_and_writes_a_report(capsys, tmp_path):
     assert main(["demo"]) == 0
     out, err = capsys.readouterr()
     assert "2013-02-08" in out and err == ""
-    assert "none found a problem" in (tmp_path / "flights.html").read_text(encoding="utf-8")
+    page = (tmp_path / "flights.html").read_text(encoding="utf-8")
+    assert "found a problem" not in page and "They were not tested." in page
 
 
 def test_fit_saves_what_python_would_fit(capsys):

@@ -23,6 +23,10 @@ def results(fit):
     return checks
 
 
+def failed(diagnosis):
+    return [check.name for check in diagnosis.checks if check.passed is False]
+
+
 def advised(check):
     """The settings that a failed or omitted check asks for."""
     assert not check.passed
@@ -55,21 +59,24 @@ def test_rhat_and_ess_are_arvizs():
 )
 def test_the_right_model_fails_no_check(method, likelihood):
     fit = planted_fit(method, likelihood)
-    assert [name for name, check in results(fit).items() if check.passed is False] == []
-    assert fit.diagnose().predictions.passed and fit.diagnose().trustworthy == (method == "gibbs")
+    assert failed(fit.diagnose()) == [] and fit.diagnose().predictions.passed is None
+    train, heldout = planted(likelihood).tensor.split(0.2)
+    diagnosis = quiet_fit(train, 8, method, likelihood=likelihood).diagnose(heldout)
+    assert diagnosis.predictions.passed and diagnosis.trustworthy == (method == "gibbs")
 
 
 def test_one_run_vouches_for_no_component_and_restarts_do():
-    diagnosis = planted_fit("vb").diagnose()
+    train, heldout = planted().tensor.split(0.2)
+    diagnosis = quiet_fit(train, 5).diagnose(heldout)
     assert diagnosis.verdict == "Not checked: recurrence." and diagnosis.stable == []
-    again = quiet_fit(planted().tensor, 5, **advised(diagnosis.components)).diagnose()
+    again = quiet_fit(train, 5, **advised(diagnosis.components)).diagnose(heldout)
     assert again.trustworthy and again.stable == [0, 1, 2] and (again.recurrence == 1).all()
 
 
 def test_one_chain_or_one_start_vouches_for_none_either():
     alone = with_chains(planted_fit("gibbs"), two_chains()[:1])
     assert advised(results(alone)["modes"]) == advised(alone.diagnose().components)
-    assert alone.diagnose().verdict.endswith("Not checked: modes, recurrence.")
+    assert alone.diagnose().verdict.endswith("Not checked: modes, recurrence, held out.")
     copied = quiet_fit(planted().tensor, 5, num_restarts=2, init=planted_fit("vb"))
     assert "init" in results(copied)["recurrence"].message and "stable" not in copied.summary()
 
@@ -78,7 +85,8 @@ def test_an_unfinished_fit_is_resumed():
     fit = quiet_fit(planted().tensor, 5, num_steps=2, num_restarts=2)
     diagnosis = fit.diagnose()
     assert (diagnosis.predictions.passed, diagnosis.components.passed) == (False, None)
-    assert bnbcp.resume(fit, num_steps=5000, progress=False).diagnose().trustworthy
+    resumed = bnbcp.resume(fit, num_steps=5000, progress=False)
+    assert resumed.diagnose().verdict == "Not checked: held out."
 
 
 def test_too_few_draws_have_not_converged():

@@ -64,11 +64,7 @@ def test_a_fit_that_copies_the_noise_fails_with_and_without_held_out_cells():
     train, heldout = bnbcp.CountTensor.from_array(counts).split(0.2)
     fit = quiet_fit(train, 12)
     assert "free loadings" in checks(fit.diagnose())["rank"].message
-    assert (
-        fit.diagnose().predictions.passed
-        is checks(fit.diagnose(heldout))["coverage"].passed
-        is False
-    )
+    assert fit.diagnose().predictions.passed is fit.diagnose(heldout).predictions.passed is False
 
 
 def test_a_fit_that_loses_to_the_rank_one_model_fails():

@@ -52,7 +52,7 @@ def test_the_banded_algebra_is_the_dense_one():
 def test_the_drift_and_the_scatter_are_told_apart(drift, concentration):
     fit = quiet_fit(series(drift, concentration)[0], 4, prior=PRIOR)
     found = fit.decomposition.posterior.conditional.model.modes[2]
-    assert fit.rank == 2 and abs(found.drift - drift) < 0.06
+    assert fit.rank == 2 and abs(found.drifts[:2].mean() - drift) < 0.06
     assert 0.5 < found.concentration / concentration < 2.5
 
 

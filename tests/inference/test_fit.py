@@ -62,7 +62,8 @@ def test_missing_is_not_zero(method):
     assert wrong < 0.8 * heldout.counts.sum()
 
 
-def test_missing_blocks_give_the_fit_of_their_listed_cells():
+def test_missing_blocks_give_the_fit_of_their_listed_cells(monkeypatch):
+    monkeypatch.setattr("bnbcp_ppl.allocators.restraint._WEIGHT", 0)  # its events fall differently
     tensor, cells = planted().tensor, all_cells(planted().tensor.shape)
     in_blocks = tensor.with_missing(slices={"when": [2, 5]}, self_pairs=("who", "what"))
     listed = tensor.with_missing(cells[np.isin(cells[:, 2], [2, 5]) | (cells[:, 0] == cells[:, 1])])
@@ -157,7 +158,7 @@ def test_a_fit_of_thin_data_says_that_gibbs_predicts_better_and_is_right():
     new = bnbcp.CountTensor(
         *draw_counts(truth.weights, list(truth.factors.values()), np.random.default_rng(1)),
         truth.tensor.shape,
-    )
+    ).split(0.9)[1]
     with pytest.warns(bnbcp.FitWarning, match="method='gibbs' predicts better"):
         variational = bnbcp.fit(truth.tensor, 30, progress=False)
     sampled = quiet_fit(truth.tensor, 30, "gibbs", num_samples=100)

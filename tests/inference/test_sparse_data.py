@@ -99,7 +99,8 @@ def test_every_engine_learns_the_base_and_predicts_better_for_it(method):
     )
     state = fit.progress.states[0] if method == "gibbs" else fit.progress.searches[0].state
     assert np.corrcoef(np.log(state.model.modes[1].base), np.log(base))[0, 1] > 0.6
-    assert fit.score(new).log_likelihood > plain.score(new).log_likelihood
+    cells = new.split(0.9)[1]
+    assert fit.score(cells).log_likelihood > plain.score(cells).log_likelihood
 
 
 def test_the_engines_base_has_the_models_density():

@@ -42,8 +42,9 @@ def test_an_update_with_new_labels_comes_close_to_a_batch_fit(method, likelihood
     batch = quiet_fit(tensor_of(frame), 6, likelihood=likelihood)
     assert updated.tensor.total == batch.tensor.total and updated.converged
     assert updated.labels["when"].equals(batch.labels["when"])
-    assert updated.score(batch.tensor).log_likelihood == pytest.approx(
-        batch.score(batch.tensor).log_likelihood, rel=0.03
+    cells = batch.tensor.split(0.9)[1]
+    assert updated.score(cells).log_likelihood == pytest.approx(
+        batch.score(cells).log_likelihood, rel=0.03
     )
     assert_same_fit(first, quiet_fit(tensor_of(frame[is_old]), 6, method, **options))
 

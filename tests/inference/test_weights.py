@@ -127,7 +127,7 @@ def test_no_component_is_made_to_serve_that_prior():
 
 def test_an_extrapolation_gets_a_wide_interval():
     """Four fifths of the second component lie in one missing cell."""
-    peak = np.r_[0.9, np.full(11, 0.1 / 11)]
+    peak = np.r_[0.9, 0.1 * np.random.default_rng(1).dirichlet(np.ones(11))]
     means = 1000 + 50_000 * np.outer(peak, peak)
     tensor = bnbcp.CountTensor.from_array(np.random.default_rng(0).poisson(means))
     table = quiet_fit(tensor.with_missing([[0, 0], [6, 6]]), 6).predict_interval([[0, 0], [6, 6]])
@@ -225,7 +225,7 @@ def test_new_towns_are_updated_and_folded_in_with_their_exposure(noise):
     found *= (
         exposure[22:]
         / exposure[:22].max()
-        * fit.decomposition.likelihood.burst(fit.decomposition.posterior.theta)
+        * fit.decomposition.likelihood.clump(fit.decomposition.posterior.theta)
     )
     assert np.abs(found - means[22:]).sum() < (0.15 if options else 0.04) * means[22:].sum()
     with pytest.raises(ValueError, match="give new_data its own"):

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from oracles import (
@@ -37,7 +39,8 @@ def latent_pmf(likelihood, count, rate, theta):
 
 
 def allocate_all(data, parameters, rng=None):
-    """The nonzeros and the missing cells together."""
+    """The nonzeros and the missing cells together, without the prior on the missing ones."""
+    data = replace(data, restraint=None, unseen=data.unseen and data.unseen.unrestrained)
     parts = [cells.allocate(parameters, rng) for cells in (data, data.unseen) if cells]
     return Allocation(*map(sum, zip(*parts, strict=True)))
 

@@ -98,7 +98,8 @@ def two_modes():
 
 def test_stable_components_pool_all_chains_and_the_others_do_not(two_modes):
     table = weight_table(two_modes.decomposition, 0.9)
-    assert table.stable.tolist() == [True, True, False, False]
+    assert (table.stability > 0.9).tolist() == [True, True, False, False]
+    assert table.stable.tolist() == [True, False, False, False]  # B's weight has not mixed
     np.testing.assert_allclose(table.weight, [9000, 5250, 600, 300], rtol=0.002)
     assert table.low[1] < 5000 and table.high[1] > 5500 and table.high[2] - table.low[2] < 15
     assert table.r_hat[0] < 1.1 < 1.5 < table.r_hat[1]
@@ -111,7 +112,7 @@ def test_arviz_agrees_on_the_stable_components(two_modes):
     summary = az.summary(data, var_names=["weights"], round_to=6)
     np.testing.assert_allclose(summary[["mean", "r_hat"]], own[["weight", "r_hat"]], rtol=1e-5)
     means = data.posterior["factor_who"].mean(["chain", "draw"])
-    np.testing.assert_allclose(means, two_modes.factors["who"][[0, 1]], atol=1e-3)
+    np.testing.assert_allclose(means, two_modes.factors["who"][[0]], atol=1e-3)
     with pytest.raises(ValueError, match="num_restarts"):
         planted_fit("vb").to_arviz(stable=True)
 
@@ -120,7 +121,7 @@ def test_different_modes_are_told_from_slow_mixing(two_modes):
     diagnosis = two_modes.diagnose()
     results = {name: passed for name, passed, _ in diagnosis.checks}
     assert (results["chains"], results["mixing"], results["modes"]) == (True, True, False)
-    assert diagnosis.stable == [0, 1] and not two_modes.converged
+    assert diagnosis.stable == [0] and not two_modes.converged
     assert "num_samples" not in str(diagnosis)
 
 

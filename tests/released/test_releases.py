@@ -78,6 +78,8 @@ def test_released_labels_come_back(name):
 
 def is_kept(old, new):
     """Old positions stay, no default changes, and whatever is new has a default."""
+    required = [name for name, _, default in old if default == "required"]  # may gain a default
+    new = [[name, kind, "required" if name in required else x] for name, kind, x in new]
     positional = [each for each in old if each[1] != "KEYWORD_ONLY"]
     added = [each for each in new if each not in old]
     is_required = [default == "required" and "VAR" not in kind for _, kind, default in added]

@@ -1,4 +1,4 @@
-"""NumPyro's SVI on minibatches, for a guide, or a model with sites that have no exact update."""
+"""NumPyro's SVI on minibatches, for a user's guide, or a model that the reader refuses."""
 
 import functools
 import itertools
@@ -59,7 +59,7 @@ class SviRun:
                 )
             )
         start = self._saved["start"]
-        self._guide = guide or _mean_field_guide(model, tensor, start["sites"])
+        self._guide = guide or _normal_guide(model, tensor, start["sites"])
         self._batches, self._example = self._window_batches(), next(self._window_batches())
 
         def svi_at(rate: float | Array) -> SVI:
@@ -156,7 +156,7 @@ class SviRun:
         )
 
 
-def _mean_field_guide(model: Model, tensor: CountTensor, start: dict[str, Any]) -> Model:
+def _normal_guide(model: Model, tensor: CountTensor, start: dict[str, Any]) -> Model:
     """Independent normals on the unconstrained scale, which begin narrowly about `start`.
 
     It is NumPyro's `AutoNormal` without that class's set-up, which runs the model uncompiled and

@@ -126,9 +126,9 @@ def refresh(
     sums = State(model, np.zeros((0, 0)), np.zeros(0), draw.theta, data.total, latent.sum())
     theta, rows = update_theta(sums, rng).theta, cells.rows
     if data.restraint:
-        pseudo, burst = data.restraint.events, data.burst(draw.theta)
+        pseudo, clump = data.restraint.events, data.clump(draw.theta)
         taken = np.empty(len(pseudo.cells.rows))
-        pseudo.rule.draw(pseudo.cells.counts, burst * pseudo.rates(draw), 1 / burst, taken, rng)
+        pseudo.rule.draw(pseudo.cells.counts, clump * pseudo.rates(draw), 1 / clump, taken, rng)
         rows, latent = np.concatenate([rows, pseudo.cells.rows]), np.r_[latent, taken]
     placed = urns.scatter(draw.log_weights, draw.log_factors, rows, latent, rng)
     seen = Events(model, placed[0], placed[1], theta)

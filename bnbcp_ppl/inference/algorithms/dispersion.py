@@ -1,6 +1,6 @@
 """A Metropolis step for the negative binomial's dispersion, with the latent counts summed out.
 
-Given the latent counts, the dispersion can hardly move: fewer bursts and larger ones go together.
+Given the latent counts, the dispersion can hardly move: fewer clumps and larger ones go together.
 So the weights are scaled with it, and every cell's mean stays.
 """
 

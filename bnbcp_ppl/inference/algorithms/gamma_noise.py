@@ -45,7 +45,7 @@ def sweep(state: State, data: Batch, rng: Generator) -> tuple[State, Sample]:
     check_drawable(draw)
     rates, latent = listed.rates(times_exposures(draw, data.log_exposures)), np.zeros(len(counts))
     if (multipliers := noise.multipliers) is None:  # about where they would have settled
-        multipliers = (noise.k + counts / model.likelihood.burst(draw.theta)) / (noise.k + rates)
+        multipliers = (noise.k + counts / model.likelihood.clump(draw.theta)) / (noise.k + rates)
     drawn, nonzero = np.empty(np.count_nonzero(counts)), counts > 0
     NEGATIVE_BINOMIAL.draw(counts[nonzero], (rates * multipliers)[nonzero], draw.theta, drawn, rng)
     latent[nonzero] = drawn

@@ -52,7 +52,7 @@ class GibbsRun:
     def __init__(self, data: Data, settings: Settings, progress: Sampling) -> None:
         self.progress, self.settings, self._data = progress, settings, data.whole
         self._num_chains = settings.num_chains or 2
-        self._num_warmup, self._num_samples = chain_lengths(settings)
+        self._num_warmup, self.num_samples = chain_lengths(settings)
         self._starts = SearchRun(data, settings, progress.starts, self._num_chains)
         model = progress.starts.model
         is_thin_data = is_thin(data.tensor, settings.max_rank) and not model.keeps_sites
@@ -78,13 +78,13 @@ class GibbsRun:
 
     @property
     def stopped(self) -> bool:
-        return self._num_drawn >= self._num_samples
+        return self._num_drawn >= self.num_samples
 
     @property
     def status(self) -> str:
         if not self.progress.states:
             return f"VB {self._starts.status}"
-        phase = f"draw {self._num_drawn}/{self._num_samples}" if self._num_drawn else "warm-up"
+        phase = f"draw {self._num_drawn}/{self.num_samples}" if self._num_drawn else "warm-up"
         return f"{phase}, {self._occupied} components"
 
     @property

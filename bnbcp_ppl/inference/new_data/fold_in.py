@@ -40,7 +40,7 @@ def new_loadings(fit: Decomposition, tensor: CountTensor, mode: str) -> tuple[Fl
     unseen = Unseen.of(tensor)
     if fit.likelihood.has_k and tensor.nnz:
         sizes = (label_totals(tensor)[axis] + 1) / (
-            weights.sum() * fit.likelihood.burst(parameters.theta)
+            weights.sum() * fit.likelihood.clump(parameters.theta)
         )
         parameters.log_factors[part] = np.log(sizes)[:, None]
         unseen = of_data_alone(tensor, fit.likelihood, parameters).unseen

@@ -114,8 +114,9 @@ def _beyond(state: State, earlier: State, reach: float) -> State:
         max(state.theta - earlier.theta, -0.5), 0.5
     )
     if offsets and earlier.offsets:
-        pairs = zip(offsets, earlier.offsets, strict=True)
-        offsets = Parameters._make(x + reach * np.clip(x - y, -0.5, 0.5) for x, y in pairs)
+        pairs = zip(offsets[:2], earlier.offsets[:2], strict=True)
+        weights, factors = (x + reach * np.clip(x - y, -0.5, 0.5) for x, y in pairs)
+        offsets = Parameters(weights, factors)
     return _scaled(replace(state, theta=theta, offsets=offsets), out, sums + 1e-300, totals)
 
 

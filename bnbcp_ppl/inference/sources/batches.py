@@ -1,5 +1,6 @@
 """A tensor's cells, whole or in minibatches, ready to be allocated."""
 
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
@@ -35,6 +36,14 @@ class Noise:
     draw: Parameters | None = None  # for Gibbs
 
 
+class _Listed(dict[int, ThreadedAllocator]):
+    """Sorted cells, by the identity of their array of zeros, for as long as that lives."""
+
+
+def _forget(listed: "weakref.ref[_Listed]", key: int) -> None:
+    (listed() or {}).pop(key, None)
+
+
 @dataclass(frozen=True)
 class Batch:
     """Nonzeros that stand for `scale` times as many, and touch only `rows` (None: any row)."""
@@ -47,21 +56,21 @@ class Batch:
     log_exposures: Floats | None = None  # of those rows: the model's own
     stepper: Stepper | None = None  # the model's code, for sites that have no exact update
     restraint: Restraint | None = None
-    burst: Callable[[float], float] = float  # the likelihood's, for the restraint
+    clump: Callable[[float], float] = float  # the likelihood's, for the restraint
     constant: float = 0.0  # of the log-likelihood
     tensor: CountTensor | None = None
-    _listed: dict[bytes, ThreadedAllocator] = field(default_factory=dict)
+    _listed: _Listed = field(default_factory=_Listed)
 
     def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
         """An unbiased estimate of the allocation of all nonzeros."""
         parameters = times_exposures(parameters, self.log_exposures)
         stats, excess, latent = self.allocator.allocate(parameters, rng)
-        if self.scale != 1:
-            stats *= self.scale
         if self.restraint is not None:
-            pseudo = self.restraint.allocate(parameters, self.burst(parameters.theta), rng)
+            pseudo = self.restraint.allocate(parameters, self.clump(parameters.theta), rng)
             stats += pseudo.stats
             excess += pseudo.excess
+        if self.scale != 1:
+            stats *= self.scale
         return Allocation(stats, excess * self.scale + self.constant, latent * self.scale)
 
     def log_prob(self, parameters: Parameters) -> float:
@@ -72,12 +81,8 @@ class Batch:
     def listed(self, noise: Noise) -> ThreadedAllocator:
         """The nonzeros and the zeros that a noisy likelihood visits."""
         assert self.tensor is not None
-        zeros = noise.zeros
-        if (
-            key := zeros[:: 1 + len(zeros) // 1000].tobytes() + bytes(len(zeros) % 251)
-        ) not in self._listed:
-            while len(self._listed) > 3:
-                del self._listed[next(iter(self._listed))]
+        if (key := id(zeros := noise.zeros)) not in self._listed:
+            weakref.finalize(zeros, _forget, weakref.ref(self._listed), key)
             rows = np.concatenate([self.tensor.indices, zeros]) + first_rows(self.tensor.shape)
             cells = sort_into_fibres(rows, np.pad(self.tensor.counts, (0, len(zeros))))
             self._listed[key] = ThreadedAllocator(RELIEF, cells).within(self.tensor)
@@ -130,10 +135,12 @@ def around(allocator: Allocator, tensor: AnyTensor, likelihood: Likelihood) -> B
     """A whole tensor whose nonzeros this allocator has."""
     needs_rates = likelihood.has_k or (tensor.exposure is not None and likelihood.name != "poisson")
     if needs_rates and not isinstance(allocator, ThreadedAllocator):
-        what = "" if likelihood.has_k else " with an exposure"
+        what, other = (
+            ("", "negative_binomial") if likelihood.has_k else (" with an exposure", "poisson")
+        )
         raise ValueError(
             f"likelihood={likelihood.name!r}{what} needs the cells in memory, on backend='numba' "
-            f"and without a client. Try likelihood={'negative_binomial' if likelihood.has_k else 'poisson'!r}."
+            f"and without a client. Try likelihood={other!r}."
         )
     if not isinstance(tensor, CountTensor):
         return Batch(allocator, tensor.total)
@@ -148,7 +155,7 @@ def around(allocator: Allocator, tensor: AnyTensor, likelihood: Likelihood) -> B
         restraint = None
     own = {
         "restraint": restraint,
-        "burst": likelihood.burst,
+        "clump": likelihood.clump,
         "constant": constant,
         "tensor": tensor,
     }
@@ -176,11 +183,18 @@ def deal(
     """
     num_batches, starts = -(-tensor.nnz // batch_size), first_rows(tensor.shape)
     by_count, batches = np.argsort(tensor.counts + rng.random(tensor.nnz)), []
+    restraint = restraint_of(tensor)
     for number in range(num_batches):
-        chosen = np.sort(by_count[number::num_batches])
-        rows, cells = compact(starts + tensor.indices.take(chosen, axis=0))
+        chosen = np.sort(by_count[own := slice(number, None, num_batches)])
+        cells = starts + tensor.indices.take(chosen, axis=0)
+        pseudo = restraint.events.cells.rows[own] if restraint else cells[:0]
+        rows, cells = compact(np.concatenate([cells, pseudo]))
+        cells, pseudo = np.split(cells, [len(chosen)])
         allocator = BACKENDS[backend](cells, counts := tensor.counts[chosen], likelihood)
         if isinstance(allocator, ThreadedAllocator):
             allocator = allocator.within(tensor, rows)
-        batches.append(Batch(allocator, float(counts.sum()), None, num_batches, rows))
+        batch = Batch(allocator, float(counts.sum()), None, num_batches, rows)
+        if restraint and len(pseudo):
+            batch = replace(batch, restraint=restraint.part(own, pseudo), clump=likelihood.clump)
+        batches.append(batch)
     return batches

@@ -57,7 +57,7 @@ def _fitted(state: State, data: Batch, k: float) -> State:
     state = exposure.measure(state, data)[0]
     assert state.noise is not None and state.offsets is not None
     q, listed = state.conditional(), data.listed(state.noise)
-    counts, means, burst = listed.cells.counts, q.mean(), state.likelihood.burst
+    counts, means, clump = listed.cells.counts, q.mean(), state.likelihood.clump
     geometric, rates = (
         listed.rates(times_exposures(each, data.log_exposures))
         for each in (q.geometric_mean()[0], means)
@@ -66,18 +66,18 @@ def _fitted(state: State, data: Batch, k: float) -> State:
     relief = np.empty((2, len(rates)))
     expect_relief(counts, rates, state.theta, 1 / k, *relief)
     leverages = np.clip(2 * np.log(rates / geometric) * (rates - relief[0]), 0, _MOST_LEVERAGE)
-    expected = rates * burst(state.theta)
+    expected = rates * clump(state.theta)
     left_out = np.maximum(
         expected - (counts - expected) * leverages / (1 - leverages), expected / 4
     )
     # The zeros that are not listed pay the plain negative binomial's price.
     unlisted = np.exp(means.log_weights).sum() - rates.sum()
     unlisted -= data.unseen.unrestrained.allocate(means).excess if data.unseen else 0
-    unlisted = max(unlisted, 0) * burst(state.theta)
+    unlisted = max(unlisted, 0) * clump(state.theta)
 
     point = np.array([state.theta, -np.log(state.noise.k)])
     for _ in range(_MOST_STEPS):
-        theta, size = point[0], burst(point[0])
+        theta, size = point[0], clump(point[0])
         first, second, *products = scores(counts, left_out / size, theta, np.exp(point[1]))
         first += unlisted / size * (1 - expit(theta) / np.logaddexp(0, theta))
         information = np.array(products)[np.array([[0, 1], [1, 2]])] + np.eye(2)
@@ -85,7 +85,7 @@ def _fitted(state: State, data: Batch, k: float) -> State:
         point = np.clip(point + change / max(np.abs(change).max(), 1), _LEAST, _MOST)
         if np.abs(change).max() < _CLOSE:
             break
-    shift = np.log(burst(state.theta) / burst(point[0]))
+    shift = np.log(clump(state.theta) / clump(point[0]))
     offsets = state.offsets._replace(log_weights=state.offsets.log_weights + shift)
     noise = replace(state.noise, k=float(np.exp(-point[1])))
     return replace(state, theta=float(point[0]), noise=noise, offsets=offsets)

@@ -1,9 +1,9 @@
 """The rules of the negative binomial whose variance is `d mean + mean^2 / k`.
 
 With `x = d - 1 + mean / k`, a count is NB(size `mean / x`, odds `x`). Write its log-probability as
-`B - A`, where `A = -log P(0)`. Their slopes in the log of the rate are both positive: that of `B` is
-the cell's latent count, and that of `A` is its rate times its weight. At `kappa = 1 / k = 0` they are
-those of the plain negative binomial, and the weight is 1.
+`B - A`, where `A = -log P(0)`. Their slopes in the log of the rate are both positive: that of `B`
+is the cell's latent count, and that of `A` is its rate times its weight. At `kappa = 1 / k = 0`
+they are those of the plain negative binomial, and the weight is 1.
 """
 
 import math
@@ -16,10 +16,10 @@ from bnbcp_ppl.kernels.support.special import compiled, inlined, log, reordered,
 
 @inlined
 def _parts(
-    rate: float, burst: float, odds: float, kappa: float
+    rate: float, clump: float, odds: float, kappa: float
 ) -> tuple[float, float, float, float]:
     """The mean, `x`, the share of `x` that grows with the mean, and `log(1 + x)`."""
-    mean = rate * burst
+    mean = rate * clump
     x = odds + mean * kappa
     whole = 1 + x
     return mean, x, mean * kappa / x, log(whole) + (x - (whole - 1)) / whole
@@ -30,9 +30,9 @@ def expect_count(
     counts: Floats, rates: Floats, theta: float, kappa: float, latent: Floats, excess: Floats
 ) -> None:
     odds = math.exp(theta)
-    burst = odds / math.log1p(odds)
+    clump = odds / math.log1p(odds)
     for i in range(len(counts)):
-        mean, x, share, log_whole = _parts(rates[i], burst, odds, kappa)
+        mean, x, share, log_whole = _parts(rates[i], clump, odds, kappa)
         log_rising, tables = rising(mean / x, counts[i])
         latent[i] = (1 - share) * tables + share * counts[i] / (1 + x)
         excess[i] = log_rising + counts[i] * (log(x) - log_whole)
@@ -44,9 +44,9 @@ def expect_relief(
 ) -> None:
     """What a cell's weight takes off its rate, and what `A` falls short of the rate."""
     odds = math.exp(theta)
-    burst = odds / math.log1p(odds)
+    clump = odds / math.log1p(odds)
     for i in range(len(rates)):
-        mean, x, share, log_whole = _parts(rates[i], burst, odds, kappa)
+        mean, x, share, log_whole = _parts(rates[i], clump, odds, kappa)
         cost = mean / x * log_whole
         latent[i] = rates[i] - (1 - share) * cost - share * mean / (1 + x)
         excess[i] = rates[i] - cost
@@ -57,10 +57,10 @@ def scores(counts: Floats, rates: Floats, theta: float, kappa: float) -> Floats:
     """The log-likelihood's slopes in `theta` and `log(kappa)` at fixed means, and the three sums of
     their products."""
     odds = math.exp(theta)
-    burst = odds / math.log1p(odds)
+    clump = odds / math.log1p(odds)
     first = second = firsts = mixed = seconds = 0.0
     for i in range(len(counts)):
-        mean, x, share, log_whole = _parts(rates[i], burst, odds, kappa)
+        mean, x, share, log_whole = _parts(rates[i], clump, odds, kappa)
         tables = rising(mean / x, max(counts[i], 1.0))[1] * (counts[i] > 0)
         slope = mean / x * log_whole - tables + (counts[i] - mean) / (1 + x)
         of_theta, of_kappa = (1 - share) * slope, share * slope

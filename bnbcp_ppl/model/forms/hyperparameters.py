@@ -23,7 +23,7 @@ class Hyperparameter(NamedTuple):
         return {self.site: np.float64(value / self.unit)} if self.site else {}
 
     def update(self, of: str) -> dict[str, str]:
-        how = "drawn exactly, or at its mode" if self.prior else "learned"
+        how = "drawn exactly, or set to its best value" if self.prior else "learned"
         return {self.site: f"{of}, {how}"} if self.site else {}
 
 

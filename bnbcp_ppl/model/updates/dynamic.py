@@ -158,7 +158,7 @@ class Dynamic(DirichletColumns):
         assert self.curvature is not None
         width = len(stats.totals)
         curvature, variances = self.curvature[:, :width], self._variances[:, :width]
-        total = np.sum if self.is_pooled else np.asarray
+        total: Any = np.sum if self.is_pooled else np.asarray
         values = {"concentrations": self.concentrations[:width], "drifts": self.drifts[:width]}
         if "concentration" in self.learned:
             slopes, information = map(

@@ -78,7 +78,7 @@ class Season:
             told = np.bincount(self._octaves, 1 - np.diag(covariance) / prior)
             ratios = (sds[:, r] / SD_SCALE) ** 2
             costs[r] -= np.log1p(ratios).sum()
-            told += 2 * ratios / (1 + ratios)
+            told = told + 2 * ratios / (1 + ratios)
             sds[:, r] = np.sqrt(np.bincount(self._octaves, mean**2) / np.maximum(told, 1e-12))
         sds = np.clip(sds, _LEAST_SD, _MOST_SD)
         return replace(self, sds=sds, coefficients=coefficients, variances=variances, costs=costs)
