@@ -24,7 +24,7 @@ def as_parameters(components: Components, theta: SupportsFloat) -> Parameters:
 
 def rank_of(weights: Floats) -> Any:
     """How many components matter: those with a thousandth of the total weight, or 100 events."""
-    total, heaviest = weights.sum(axis=-1, keepdims=True), weights.max(axis=-1, keepdims=True)
+    total, heaviest = weights.sum(axis=-1, keepdims=True), weights.max(-1, keepdims=True, initial=0)
     least = np.clip(1e-3 * total, 0.5, 100)
     return (weights >= np.minimum(least, heaviest)).sum(axis=-1)
 
