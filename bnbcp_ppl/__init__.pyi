@@ -7,6 +7,7 @@ from .api.result import Fit as Fit
 from .api.result import FitWarning as FitWarning
 from .api.result import compare as compare
 from .api.result import load as load
+from .data.example import load_disruptions as load_disruptions
 from .data.example import load_flights as load_flights
 from .data.tensor import CountTensor as CountTensor
 from .inference.adapters.gibbs_block import gibbs_block as gibbs_block

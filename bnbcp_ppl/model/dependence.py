@@ -43,6 +43,10 @@ class Dependence:
 def dependence(function: Callable[[dict[str, Any]], Any], values: dict[str, Any]) -> Any:
     """The tree of the function's result, with a `Dependence` for each array."""
     closed, result = jax.make_jaxpr(function, return_shape=True)(values)
+    if any(not isinstance(x, jax.Array) and x.dtype == "float32" for x in closed.consts):
+        # JAX keeps a NumPy constant in float32 for as long as any function that was compiled with
+        # it lives, and then fails on it in float64.
+        jax.clear_caches()
     named = jax.tree.leaves_with_path(values)
     inputs = [Dependence(frozenset([path[0].key])) for path, _ in named]
     return jax.tree.unflatten(jax.tree.structure(result), _followed(closed.jaxpr, inputs))

@@ -178,6 +178,20 @@ def test_deterministic_sites_go_with_the_draws_even_from_a_file(method, tmp_path
     assert draws["margin"].dims == ("chain", "draw", "who")
 
 
+def test_a_constant_that_was_compiled_in_single_precision_can_be_used_before_and_after():
+    sizes = np.linspace(1.0, 2.0, 30)
+
+    def model(tensor, max_rank):
+        shapes = [numpyro.sample("a", dist.Gamma(3.0)) * sizes, np.ones(25), np.ones(12)]
+        rows = [dist.Dirichlet(a).expand([max_rank]) for a in shapes]
+        weights = numpyro.sample("weights", dist.Gamma(1.0, 1e-3).expand([max_rank]))
+        bnbcp.observe(tensor, list(map(numpyro.sample, tensor.modes, rows)), jnp.log(weights))
+
+    scaled = jax.jit(lambda x: x * sizes)
+    before, fit = scaled(1.0), quiet_fit(planted().tensor, 3, model=model)
+    assert fit.rank == 3 and (scaled(1.0) == before).all()
+
+
 def test_numpyros_mcmc_records_deterministic_sites():
     mcmc = MCMC(bnbcp.GibbsKernel(with_summaries), num_warmup=2, num_samples=3, progress_bar=False)
     mcmc.run(jax.random.key(0), planted().tensor, 5)

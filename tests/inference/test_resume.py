@@ -7,6 +7,7 @@ import time
 
 import numpy as np
 import pytest
+from numpyro import handlers
 from oracles import ENGINES, assert_same_fit, planted, quiet_fit, variant
 
 import bnbcp_ppl as bnbcp
@@ -69,6 +70,8 @@ def test_ctrl_c_keeps_the_work_and_resuming_changes_nothing(method, monkeypatch,
 @pytest.mark.slow
 def test_numpyro_engines_resume_exactly_too(method, lengths, every, monkeypatch, tmp_path):
     model, path = variant("smooth_time"), tmp_path / "fit.nc"
+    if method == "svi":  # which the updates refuse, so that it goes to NumPyro
+        model = handlers.scale(model, 0.9)
     expected = quiet_fit(TENSOR, 2, method, model=model, **lengths)
     press_ctrl_c(monkeypatch, every)
     assert_same_fit(fit_in_pieces(path, TENSOR, 2, method, model=model, **lengths), expected)
