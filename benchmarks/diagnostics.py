@@ -106,7 +106,7 @@ def verdicts(args: argparse.Namespace) -> None:
     """The verdict is from half of the held-out cells, and is judged on the other half."""
     rows = []
     for name in panel.FILES:
-        data = panel.table(args.data, name)
+        data = panel.table(Path(args.data), name)
         train, cells = data.train, np.argwhere(data.is_held)
         whole = HeldOut(cells, data.counts[data.is_held], np.ones(len(cells)), dict(train.labels))
         is_first = np.random.default_rng(1).random(len(cells)) < 0.5
