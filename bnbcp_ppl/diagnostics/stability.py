@@ -86,6 +86,8 @@ def check_recurrence(fit: Decomposition, table: pd.DataFrame) -> Check:
             f" Another {likely:,} are in every run, but these runs are too few to rule out chance. "
             f"{_more_runs(fit, _MANY_RUNS)}"
         )
+    elif not (stuck or table["stable"].any()):
+        message += " Each run found its own, so use the predictions and not the components."
     return Check("recurrence", bool(share >= _MIN_STABLE_WEIGHT), message)
 
 

@@ -74,6 +74,14 @@ def test_a_column_gives_its_exposure_to_the_cells_without_a_row(kind, tmp_path):
     np.testing.assert_allclose(by_cell(tensor)[:, 1], PEOPLE)
 
 
+def test_cells_without_a_row_or_an_exposure_get_a_remedy_that_works():
+    frame = pd.DataFrame({"a": list("ppq"), "b": list("xyx"), "n": 1, "people": [5, 6, 7]})
+    with pytest.raises(ValueError, match=r"a='q', b='y' has no exposure.*to_xarray"):
+        bnbcp.read_tensor(frame, modes := ["a", "b"], "n", exposure="people")
+    people = frame.set_index(modes)["people"].to_xarray().fillna(0)
+    assert bnbcp.read_tensor(frame, modes, "n").with_exposure(people).num_missing == 1
+
+
 def test_the_command_fits_rates_and_tests_them(tmp_path, capsys):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(np.argwhere(np.ones((15, 8, 6))), columns=["town", "cause", "year"])

@@ -176,3 +176,11 @@ def test_nothing_is_suggested_that_would_fail(write, run):
 )
 def test_guesses_are_shown(tables, run, name, guess):
     assert guess in run(tables / name)
+
+
+def test_a_column_of_years_is_a_mode_beside_the_labels(write, run):
+    rows = [
+        f"{a},{b},{year},{year % 7}" for a in "pq" for b in "xyz" for year in (2001, 2002, 2003)
+    ]
+    output = run(write("\n".join(["disease,state,year,count", *rows])))
+    assert "--modes disease,state,year --count count" in output

@@ -91,7 +91,7 @@ def test_a_variant_gives_the_same_kind_of_fit(tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = bnbcp.load(tmp_path / "fit.nc")
     np.testing.assert_array_equal(loaded.predict([[0, 1, 2]]), fit.predict([[0, 1, 2]]))
-    assert loaded.diagnose().checks[-2].passed
+    assert {check.name: check.passed for check in loaded.diagnose().checks}["margins"]
     with pytest.raises(ValueError, match="holds no code"):
         loaded.to_arviz(prior=True)
     data = loaded.to_arviz(prior=True, log_likelihood=True, model=model, num_draws=5, num_cells=500)

@@ -20,6 +20,7 @@ Reader = Callable[[list[str], str | None, Options], CountTensor]
 
 _MOST_MODES = 4
 _FEWEST_BARE_COUNTS = 4  # columns of numbers, for a table without a header to be wide
+_PERIODS = ("year", "month", "week", "day")
 _NOT_COUNTS = re.compile(
     r"(.* )?(id|no|number|code|zip|year|month|week|day|hour|time(stamp)?|ts|t|age|user|item)"
     r"|.+[a-z]id|rating|stars"
@@ -192,6 +193,8 @@ def _long_modes(
             others.remove(likely[0])
     repeating = [column for column in others if 1 < len(column.labels) < len(table.frame)]
     words = [column for column in repeating if column.kind == "labels"]
+    if len(words) > 1 and not dates:
+        words += [c for c in repeating if c not in words and fold(c.name) in _PERIODS][:1]
     groups = (words, repeating, others)
     chosen = next((group for group in groups if len(group + dates) >= 2), usable[:2])
     chosen = [column for column in chosen if column not in dates and column.name != count]

@@ -52,7 +52,15 @@ def with_column(
         codes = pd.factorize(keys)[0]
         if axes == every or (values == values[np.unique(codes, return_index=True)[1]][codes]).all():
             break
-    result = tensor.with_exposure(tabulated(Side(axes, cells[:, axes], values), tensor.labels))
+    try:
+        result = tensor.with_exposure(tabulated(Side(axes, cells[:, axes], values), tensor.labels))
+    except ValueError as error:
+        if "has no exposure" not in str(error):
+            raise
+        raise ValueError(
+            f"{error} To take all such cells for missing, read the counts alone, and call "
+            f"with_exposure(frame.set_index(modes)[{options.exposure!r}].to_xarray().fillna(0))."
+        ) from None
     if count is not None and len(np.unique(cell_keys(cells, tensor.shape))) < len(cells):
         tell(
             "Some cells have several rows. Their counts were added up, and their exposure was "
