@@ -24,6 +24,7 @@ from bnbcp_ppl.data.scanned import label_totals
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels.cells.fibres import fibre_starts, sort_into_fibres
 from bnbcp_ppl.kernels.cells.latent import RESTRAINT, RESTRAINT_FLOOR
+from bnbcp_ppl.kernels.cells.rates import Rows
 
 _WEIGHT = 0.02  # less where the missing cells would outweigh the others, or counts are large
 _MOST_IN_A_CELL = 5.0  # pseudo-events, on average
@@ -39,9 +40,9 @@ class Restraint(NamedTuple):
         shifted = parameters.log_weights + np.log(clump)
         return self.events.allocate(Parameters(shifted, parameters.log_factors, 1 / clump), rng)
 
-    def part(self, chosen: slice, rows: Ints) -> "Restraint":
+    def part(self, chosen: slice, rows: Rows) -> "Restraint":
         """A minibatch's share of the pseudo-events, in its own numbering of the rows."""
-        cells, rows = self.events.cells, rows.astype(np.int32)
+        cells = self.events.cells
         counts, scales = cells.counts[chosen].copy(), cells.exposures[chosen].copy()
         cells = cells._replace(rows=rows, opens=fibre_starts(rows), counts=counts, exposures=scales)
         return self._replace(events=ThreadedAllocator(RESTRAINT, cells))

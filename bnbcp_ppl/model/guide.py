@@ -27,7 +27,7 @@ Setup = tuple[Updates, SiteNames, dict[str, Any]]
 
 
 class ConjugateGuide:
-    """The family that VB and SVI fit, for `numpyro.infer.SVI`.
+    """The family that VB and SVI fit, for `numpyro.infer.SVI`::
 
         u^(k) ~ Dirichlet(rho^(k))     p ~ Beta(p_a, p_b)     lambda | p ~ Gamma(lambda_a, scale p)
 

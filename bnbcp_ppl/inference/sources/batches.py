@@ -41,7 +41,8 @@ class _Listed(dict[int, ThreadedAllocator]):
 
 
 def _forget(listed: "weakref.ref[_Listed]", key: int) -> None:
-    (listed() or {}).pop(key, None)
+    if (alive := listed()) is not None:
+        alive.pop(key, None)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ deviation in each component, which goes to nothing where there is no such season
 import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.random import Generator
@@ -75,7 +75,7 @@ class Season:
             coefficients[:, r] = mean = covariance @ (left.T @ pull[:, r])
             variances[:, r] = np.einsum("tj,tj->t", left @ covariance, left)
             costs[r] = -(mean**2 / prior + np.log(prior)).sum() / 2 - np.log(np.diag(root[0])).sum()
-            told = np.bincount(self._octaves, 1 - np.diag(covariance) / prior)
+            told: Any = np.bincount(self._octaves, 1 - np.diag(covariance) / prior)
             ratios = (sds[:, r] / SD_SCALE) ** 2
             costs[r] -= np.log1p(ratios).sum()
             told = told + 2 * ratios / (1 + ratios)
