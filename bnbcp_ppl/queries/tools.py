@@ -31,7 +31,7 @@ class MixedTable(pd.DataFrame):
 
     def _typed(self) -> pd.DataFrame:
         table = pd.DataFrame(self, copy=True)
-        for name, column in table.select_dtypes(object).items():
+        for name, column in table.loc[:, table.dtypes.map(pd.api.types.is_object_dtype)].items():
             is_mixed = column.dropna().map(type).nunique() > 1
             table[name] = column.map(str, na_action="ignore") if is_mixed else column.tolist()
         return table

@@ -43,6 +43,7 @@ def test_only_held_out_cells_earn_a_yes():
         planted_fit("vb").diagnose(HELDOUT)
 
 
+@pytest.mark.slow
 def test_noise_that_grows_with_the_mean_is_seen_in_the_large_counts():
     options = {
         "weights": [2e5, 1e5],
@@ -103,6 +104,7 @@ def test_rows_with_an_unknown_label_are_left_out_with_a_warning():
     assert score.log_likelihood == pytest.approx(fitted().log_prob([[0, 1, 2]], [3])[0])
 
 
+@pytest.mark.slow
 def test_the_bootstrap_covers_where_vb_does_not(tmp_path):
     covered = []
     for seed in range(4):
@@ -154,6 +156,7 @@ def test_what_cannot_be_bootstrapped_is_refused():
         bnbcp.bootstrap(quiet_fit(TRAIN, 3, "gibbs", num_warmup=2, num_samples=2))
 
 
+@pytest.mark.slow
 def test_the_scaled_prior_has_totals_like_the_datas():
     tensor = planted().tensor
     fit = quiet_fit(tensor, 8, prior=bnbcp.Prior(scale=tensor.total))

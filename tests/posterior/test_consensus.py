@@ -53,7 +53,7 @@ def test_similarity_is_the_cosine_of_the_dense_rates_less_a_difference_in_weight
 def test_a_split_component_is_matched_by_both_its_halves():
     run = joined(C, halves(A), B)
     found = match(joined(A, B, C), run, SHAPE)
-    assert {found.first[0], found.second[0]} == {1, 2} and not found.
+    assert {found.first[0], found.second[0]} == {1, 2} and not found.agrees
     np.testing.assert_allclose(found.similarity, 1, atol=1e-5)
     np.testing.assert_allclose(found.weights(run.weights), joined(A, B, C).weights)
     np.testing.assert_allclose(found.loadings(*run), joined(A, B, C).factors, atol=1e-8)
