@@ -12,6 +12,7 @@ from scipy import special, stats
 from bnbcp_ppl import CountTensor
 from bnbcp_ppl.api.result import Fit
 from bnbcp_ppl.data.labels import locate
+from bnbcp_ppl.posterior.alignment import Components
 
 CELLS = all_cells(SHAPE)
 
@@ -48,6 +49,17 @@ def test_intervals_include_the_rates_uncertainty_at_any_scale():
         fit = quiet_fit(CountTensor([[0, 0]], [count], (1, 1)), 1)
         row = fit.predict_interval([[0, 0]]).iloc[0]
         assert row.high - row.low == pytest.approx(2 * 1.645 * np.sqrt(2 * count), rel=0.07)
+
+
+def test_a_restart_with_other_components_but_the_same_rates_widens_no_interval():
+    one = quiet_fit(CountTensor.from_array(np.outer([100, 200, 300], [30, 10])), 1).decomposition
+    weights, factors = one.posterior.mean
+    tilt = np.c_[[0.02, 0, -0.02, 0, 0]]
+    halves = Components(np.repeat(weights / 2, 2), np.hstack([factors + tilt, factors - tilt]))
+    shared = {"replicates": [halves], "shared_thetas": {0: one.posterior.theta}}
+    both = replace(one, posterior=replace(one.posterior, **shared))
+    cells = all_cells((3, 2))
+    pd.testing.assert_frame_equal(*(Fit(x).predict_interval(cells) for x in (one, both)), rtol=1e-5)
 
 
 def test_no_cells_give_an_empty_table():
