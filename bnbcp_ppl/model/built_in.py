@@ -10,7 +10,7 @@ from bnbcp_ppl.model.likelihoods import find_likelihood
 from bnbcp_ppl.model.prior import Prior, check_dynamic, smooth_start
 from bnbcp_ppl.model.updates.beta_gamma import BetaGamma
 from bnbcp_ppl.model.updates.dirichlet import Dirichlet
-from bnbcp_ppl.model.updates.dynamic import PATH_UPDATE, Dynamic, usual_drift
+from bnbcp_ppl.model.updates.dynamic import PATH_UPDATE, USUAL_REVERSION, Dynamic, usual_drift
 from bnbcp_ppl.model.updates.gamma_product import GammaProduct
 from bnbcp_ppl.model.updates.interface import Factor, Weights
 from bnbcp_ppl.model.updates.listing import Updates
@@ -30,12 +30,15 @@ def built_in(
         if not fixed:
             sites[f"concentration_{mode}"] = "concentration, learned"
         if mode == prior.dynamic:
-            learned = ["drift"] if fixed else ["concentration", "drift"]
+            of_walk = ["drift", "reversion", "jumps"]
+            learned = of_walk if fixed else ["concentration", *of_walk]
             is_seen, lengths = tensor.observed(mode), prior.seasons(tensor.labels[mode])
             season = Season.flat(lengths, size, max_rank) if lengths else None
             start = (a, usual_drift(is_seen), learned, is_seen, np.zeros((size, max_rank)))
-            modes.append(Dynamic(*start, is_pooled=False, season=season))
-            sites |= {f"drift_{mode}": "drift, learned", f"path_{mode}": PATH_UPDATE}
+            own = Dynamic(*start, is_pooled=False, season=season, reversions=USUAL_REVERSION)
+            modes.append(own)
+            sites |= {f"{name}_{mode}": f"{name}, learned" for name in of_walk}
+            sites[f"path_{mode}"] = PATH_UPDATE
             if season:
                 sites |= {f"season_sd_{mode}": "learned", f"season_{mode}": "normal, with the walk"}
             continue

@@ -61,6 +61,34 @@ class LogGamma(dist.Distribution):
         return self.concentration * standard - jnp.exp(standard) - gammaln(self.concentration)
 
 
+class RevertingWalk(dist.Distribution):
+    """A stationary autoregression about zero. Each step loses `reversion` of the value, and adds a
+    normal shock whose standard deviation is `drift` times that step's entry of `jumps`."""
+
+    pytree_data_fields = ("drift", "reversion", "jumps")
+    support = constraints.real_vector
+
+    def __init__(self, drift: Any, reversion: Any, jumps: Any) -> None:
+        self.drift, self.reversion, self.jumps = drift, reversion, jumps
+        super().__init__(np.shape(drift), (len(jumps) + 1,), validate_args=False)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        def step(last: Array, shock: Array) -> tuple[Array, Array]:
+            return ((1 - self.reversion) * last + shock,) * 2
+
+        shocks = jnp.moveaxis(self._shocks().sample(key, sample_shape), -1, 0)
+        return jnp.moveaxis(jax.lax.scan(step, 0 * shocks[0], shocks)[1], 0, -1)
+
+    def log_prob(self, value: Array, intermediates: object = None) -> Array:
+        before = jnp.roll(value, 1, axis=-1).at[..., 0].set(0)
+        return self._shocks().log_prob(value - (1 - self.reversion[..., None]) * before).sum(-1)
+
+    def _shocks(self) -> dist.Normal:
+        start = (self.reversion * (2 - self.reversion))[..., None] ** -0.5
+        steps = jnp.broadcast_to(self.jumps, (*self.batch_shape, len(self.jumps)))
+        return dist.Normal(0, self.drift[..., None] * jnp.concatenate([start, steps], axis=-1))
+
+
 class LargePoisson(dist.Poisson):
     """Without the differences of huge terms that float32 would lose."""
 

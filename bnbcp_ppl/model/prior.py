@@ -11,16 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import pandas as pd
-from jax.nn import logsumexp
-from numpyro.distributions import GaussianRandomWalk, HalfCauchy, Normal, constraints
+from jax.scipy.special import logit, logsumexp
+from numpyro.distributions import Gamma, HalfCauchy, Normal, constraints
 from scipy import special
 
 from bnbcp_ppl.data.labels import mode_position
 from bnbcp_ppl.data.scanned import AnyTensor
 from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.model.distributions import RevertingWalk
 from bnbcp_ppl.model.minibatch import Minibatch
+from bnbcp_ppl.model.updates import dynamic
 from bnbcp_ppl.model.updates.dirichlet import BASE_PRIOR
-from bnbcp_ppl.model.updates.dynamic import periods_beyond, usual_drift
+from bnbcp_ppl.model.updates.random_walk import variance_after
 from bnbcp_ppl.model.updates.season import FIRST_SD, SD_SCALE, harmonics, waves
 
 _DAYS_A_YEAR = 365.2425
@@ -177,11 +179,10 @@ def check_dynamic(prior: Prior, tensor: AnyTensor | Minibatch) -> None:
 def _levels(prior: Prior, mode: str, tensor: CountTensor | Minibatch, max_rank: int) -> Any:
     """The exponentials of random walks plus seasons, with a mean of 1 over the observed periods."""
     size, is_seen, positive = len(tensor.labels[mode]), tensor.observed(mode), constraints.positive
-    usual = usual_drift(is_seen)
-    drift = numpyro.param(f"drift_{mode}", np.full(max_rank, usual), constraint=positive)
-    numpyro.factor(f"drift_prior_{mode}", Normal(np.log(usual)).log_prob(jnp.log(drift)).sum())
+    walk = _walk(mode, is_seen, max_rank)
     with numpyro.plate("component", max_rank):
-        path = numpyro.sample(f"path_{mode}", GaussianRandomWalk(drift, size))
+        path: Any = numpyro.sample(f"path_{mode}", walk)
+    season: Any = np.zeros((max_rank, size))
     if lengths := prior.seasons(tensor.labels[mode]):
         octaves = harmonics(tuple(lengths))[2]
         first = np.full((max_rank, octaves.max() + 1), FIRST_SD)
@@ -189,6 +190,31 @@ def _levels(prior: Prior, mode: str, tensor: CountTensor | Minibatch, max_rank: 
         numpyro.factor(f"season_prior_{mode}", HalfCauchy(SD_SCALE).log_prob(sds).sum())
         with numpyro.plate("component", max_rank):
             shape = numpyro.sample(f"season_{mode}", Normal(0, sds[:, octaves]).to_event(1))
-        path = path + shape @ waves(lengths, np.arange(size)).T
-    logs = path - logsumexp(path[:, is_seen], axis=1, keepdims=True)
-    return is_seen.sum() * jnp.exp(logs - drift[:, None] ** 2 / 2 * periods_beyond(is_seen))
+        season = shape @ waves(lengths, np.arange(size)).T
+    total = logsumexp((path + season)[:, is_seen], axis=1, keepdims=True)
+
+    # Beyond the observed periods, a level's mean goes from the last one to the average one.
+    average = total - logsumexp(season[:, is_seen], axis=1, keepdims=True)
+    beyond, edge = dynamic.periods_beyond(is_seen), path[:, dynamic.nearest_seen(is_seen)]
+    drift, reversion = walk.drift[:, None], walk.reversion[:, None]
+    kept = (1 - reversion) ** beyond
+    shocks = path - kept * edge - variance_after(beyond, drift, reversion) / 2
+    levels = kept * jnp.exp(edge + season - total) + (1 - kept) * jnp.exp(average + season - total)
+    return is_seen.sum() * levels * jnp.exp(shocks)
+
+
+def _walk(mode: str, is_seen: Any, max_rank: int) -> RevertingWalk:
+    """With its learned parameters, and their priors."""
+    usual, positive = dynamic.usual_drift(is_seen), constraints.positive
+    drift: Any = numpyro.param(f"drift_{mode}", np.full(max_rank, usual), constraint=positive)
+    numpyro.factor(f"drift_prior_{mode}", Normal(np.log(usual)).log_prob(jnp.log(drift)).sum())
+
+    first, unit = np.full(max_rank, dynamic.USUAL_REVERSION), constraints.unit_interval
+    reversion: Any = numpyro.param(f"reversion_{mode}", first, constraint=unit)
+    of_logit = Normal(special.logit(first), dynamic.REVERSION_SD)
+    numpyro.factor(f"reversion_prior_{mode}", of_logit.log_prob(logit(reversion)).sum())
+
+    jumps: Any = numpyro.param(f"jumps_{mode}", np.ones(len(is_seen) - 1), constraint=positive)
+    of_precision = Gamma(dynamic.JUMP_DEGREES / 2 + 1, dynamic.JUMP_DEGREES / 2)
+    numpyro.factor(f"jumps_prior_{mode}", of_precision.log_prob(jumps**-2).sum())
+    return RevertingWalk(drift, reversion, jumps)

@@ -26,6 +26,8 @@ def shared_values(reading: Reading, model: Updates) -> dict[str, Any]:
             values |= {
                 f"concentration_{mode}": update.concentrations,
                 f"drift_{mode}": update.drifts,
+                f"reversion_{mode}": np.maximum(update.reversions, 1e-6),  # format 2 had none
+                f"jumps_{mode}": update.jumps[1:, 0],
             }
             values |= {f"season_sd_{mode}": update.season.sds.T} if update.season else {}
         elif form and form.common:

@@ -14,6 +14,7 @@ from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.exposure import Exposure, exposure_table, named
 from bnbcp_ppl.data.labels import locate
 from bnbcp_ppl.model.likelihoods import Likelihood, Overdispersed
+from bnbcp_ppl.model.updates.random_walk import variance_after
 from bnbcp_ppl.model.updates.season import waves
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.posterior.representations import SampledPosterior
@@ -158,22 +159,30 @@ def of_extended(fit: Decomposition, extended: Decomposition, axis: int) -> list[
 
 
 def _walked(outlooks: Floats, changes: Floats, size: int, seed: Any) -> tuple[Floats, Any]:
-    """`changes` are those of the seasons' waves since the last period."""
+    """The coming means, and draws about them. `changes` are those of the seasons' waves since the
+    last period."""
+    if outlooks.shape[1] == 3:  # format 2 had plain random walks
+        outlooks = np.pad(outlooks, [(0, 0), (0, 2), (0, 0)])
+    last, scales, drifts, reversions, departures = outlooks[:, :5].swapaxes(0, 1)
 
-    def levels(change: Floats) -> Floats:
-        return outlooks[:, 0] * np.exp(np.minimum(change @ outlooks[:, 3:], 30))
+    def levels(horizon: int) -> Floats:
+        kept = (1 - reversions) ** horizon
+        seasons = np.exp(np.minimum(changes[horizon - 1] @ outlooks[:, 5:], 30))
+        return last * seasons * (kept + (1 - kept) * np.exp(np.minimum(-departures, 200)))
 
     def draws() -> Iterator[Floats]:
         rng = np.random.default_rng(seed)
-        picks = rng.integers(len(outlooks), size=size)
-        scales, drifts, logs = outlooks[picks, 1], outlooks[picks, 2], 0.0
-        for change in changes:
-            logs += rng.normal(-(drifts**2) / 2, drifts)
+        picks, shocks = rng.integers(len(outlooks), size=size), 0.0
+        scale, drift, reversion = scales[picks], drifts[picks], reversions[picks]
+        for horizon in horizons:
+            shocks = rng.normal((1 - reversion) * shocks, drift)
+            logs = shocks - variance_after(horizon, drift, reversion) / 2
             yield rng.gamma(
-                levels(change)[picks] * np.exp(logs) / np.maximum(scales, 1e-300), scales
+                levels(horizon)[picks] * np.exp(logs) / np.maximum(scale, 1e-300), scale
             )
 
-    return np.array([levels(change).mean(axis=0) for change in changes]), draws
+    horizons = range(1, len(changes) + 1)
+    return np.array([levels(horizon).mean(axis=0) for horizon in horizons]), draws
 
 
 def _coming_exposure(fit: Decomposition, axis: int, ahead: pd.Index, given: Any) -> Exposure | None:

@@ -80,7 +80,7 @@ RECORDS = {
     "dynamic": Record(
         Dynamic,
         "concentration=concentrations drift=drifts learned seen=is_seen paths curvature "
-        "pooled=is_pooled season",
+        "pooled=is_pooled season reversions jumps",
     ),
     "season": Record(Season, "lengths sds coefficients variances costs"),
     "given_weights": Record(GivenWeights, "logs"),

@@ -1,15 +1,21 @@
 """The model of time: its parts against dense algebra, and its forecasts against a known truth."""
 
 import functools
+from dataclasses import replace
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
+from numpyro import handlers
 from oracles import assert_same_fit, quiet_fit, variant
+from scipy import stats
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.cli import main
-from bnbcp_ppl.model.updates.random_walk import Precision
+from bnbcp_ppl.model.built_in import built_in
+from bnbcp_ppl.model.distributions import RevertingWalk
+from bnbcp_ppl.model.updates.random_walk import Precision, Walk
 
 PRIOR, WEEKS = bnbcp.Prior(dynamic="week"), pd.period_range("2020-01-06", periods=60, freq="W")
 
@@ -34,18 +40,80 @@ def fitted(method):
     return quiet_fit(series()[0], 4, method, prior=PRIOR, **lengths)
 
 
+WALK = Walk(np.array([0.4, 0.2, 0.7]), np.array([0.3, 0.01, 0.8]), np.c_[[1, 1, 3, 0.8, 1, 2]])
+
+
+def covariance_of(r):
+    """Of that column of the walk, about a known mean."""
+    kept, sds = 1 - WALK.reversion[r], WALK.drift[r] * WALK.jumps[:, 0]
+    sds[0] /= np.sqrt(1 - kept**2)
+    roots = np.tril(kept ** np.abs(np.subtract.outer(range(6), range(6)))) * sds
+    return roots @ roots.T
+
+
 def test_the_banded_algebra_is_the_dense_one():
-    rng, steps = np.random.default_rng(0), np.diff(np.eye(6), axis=0)
+    rng = np.random.default_rng(0)
     curvature, values = rng.exponential(size=(2, 6, 3))
-    banded = Precision(curvature, 0.4)
+    banded = Precision(curvature, WALK)
     noise = np.array([banded.noise(rng) for _ in range(3000)])
     for r in range(3):
-        dense = steps.T @ steps / 0.16 + np.diag(curvature[:, r])
-        np.testing.assert_allclose(banded.solve(values)[:, r], np.linalg.solve(dense, values[:, r]))
-        np.testing.assert_allclose(banded.times(values)[:, r], dense @ values[:, r])
-        np.testing.assert_allclose(banded.variances[:, r], np.diag(np.linalg.inv(dense)))
-        np.testing.assert_allclose(np.cov(noise[..., r].T), np.linalg.inv(dense), atol=0.04)
-        assert banded.log_determinants[r] == pytest.approx(np.linalg.slogdet(dense)[1])
+        vague = covariance_of(r) + 1e7  # as the mean's flat prior makes it
+        dense, close = np.linalg.inv(vague) + np.diag(curvature[:, r]), {"rtol": 1e-4}
+        inverse = np.linalg.inv(dense)
+        np.testing.assert_allclose(banded.solve(values)[:, r], inverse @ values[:, r], **close)
+        np.testing.assert_allclose(banded.times(values)[:, r], dense @ values[:, r], **close)
+        np.testing.assert_allclose(banded.variances[:, r], np.diag(inverse), **close)
+        np.testing.assert_allclose(np.cov(noise[..., r].T), inverse, atol=0.1 * inverse.max())
+        assert banded.log_determinants[r] == pytest.approx(np.linalg.slogdet(dense)[1], abs=1e-4)
+
+        given_mean = np.linalg.inv(np.linalg.inv(covariance_of(r)) + np.diag(curvature[:, r]))
+        shocks = (np.eye(6)[1:] - (1 - WALK.reversion[r]) * np.eye(6)[:-1]) / WALK.drift[r]
+        expected = np.diag(shocks @ given_mean @ shocks.T)
+        np.testing.assert_allclose(banded.shock_variances[:, r], expected)
+
+
+def test_the_walks_density_is_scipys_and_numpyros():
+    paths, declared = np.random.default_rng(0).normal(size=(6, 3)), (*WALK[:2], WALK.jumps[1:, 0])
+    draws = RevertingWalk(*declared).sample(jax.random.key(0), (20_000,))
+    for r in range(3):
+        exact = stats.multivariate_normal(cov=(cov := covariance_of(r))).logpdf(paths[:, r])
+        assert RevertingWalk(*declared).log_prob(paths.T)[r] == pytest.approx(exact, rel=1e-4)
+        np.testing.assert_allclose(np.cov(draws[:, r].T), cov, atol=0.05 * cov.max())
+        # The start's own spread stands for the flat prior's missing constant.
+        vague = stats.multivariate_normal(cov=cov + 1e5).logpdf(paths[:, r])
+        expected = vague + np.log(1e5 / cov[0, 0]) / 2 + np.log(2 * np.pi * cov[0, 0]) / 2
+        found = WALK.log_density(paths)[r]
+        assert found == pytest.approx(expected, abs=0.01)
+
+
+def test_the_model_declares_the_levels_that_the_engines_use():
+    """Also before the first observed period, and after the last."""
+    ones = bnbcp.CountTensor.from_array(np.ones((2, 6), int), ["shop", "week"])
+    tensor, rng = ones.with_missing(slices={"week": [0, 4, 5]}), np.random.default_rng(0)
+    prior = bnbcp.Prior(dynamic="week", season=3, concentration=2.0)
+    update, paths = built_in(tensor, 3, prior, None)[0].modes[1], rng.normal(size=(6, 3))
+    paths, season = WALK.departures(paths), replace(update.season, coefficients=paths[:2])
+    values = {"path": paths.T, "season": season.coefficients.T, "jumps": WALK.jumps[1:, 0]}
+    values |= {"drift": WALK.drift, "reversion": WALK.reversion}
+    model = handlers.substitute(bnbcp.bnbcp_model, {f"{n}_week": x for n, x in values.items()})
+    declared = handlers.trace(handlers.seed(model, 0)).get_trace(tensor, 3, prior)["factor_week"]
+    own = {"drifts": WALK.drift, "reversions": WALK.reversion, "jumps": WALK.jumps}
+    update = replace(update, paths=paths + season.shapes + 5, season=season, **own)
+    np.testing.assert_allclose(declared["fn"].concentration.T, update.prior(3), rtol=1e-4)
+
+
+def test_a_passing_change_is_forecast_to_pass():
+    rng, logs = np.random.default_rng(0), [0.0]
+    for _ in range(299):
+        logs.append(0.7 * logs[-1] + rng.normal(0, 0.2))
+    logs[-1] = 0.6
+    counts = rng.poisson(np.outer([500, 1000, 1500], np.exp(logs)))
+    fit = quiet_fit(bnbcp.CountTensor.from_array(counts, ["shop", "week"]), 1, prior=PRIOR)
+    table = fit.forecast(30)
+    assert table["expected"][0] > 1.25 * counts.sum(axis=0).mean()
+    assert table["expected"][29] == pytest.approx(counts.sum(axis=0).mean(), rel=0.05)
+    stationary = 2 * stats.norm.ppf(0.95) * 0.2 / np.sqrt(1 - 0.7**2)
+    assert np.log(table["high"][29] / table["low"][29]) == pytest.approx(stationary, rel=0.2)
 
 
 @pytest.mark.parametrize(("drift", "concentration"), [(0.2, 50.0), (0.05, 10.0)])

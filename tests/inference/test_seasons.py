@@ -9,6 +9,7 @@ from oracles import quiet_fit, variant
 from scipy import special
 
 import bnbcp_ppl as bnbcp
+from bnbcp_ppl.model.updates.random_walk import Walk
 from bnbcp_ppl.model.updates.season import Season, waves
 
 PRIOR = bnbcp.Prior(dynamic="month", season=12)
@@ -39,7 +40,8 @@ def test_the_shape_is_the_dense_gaussians():
     precision = design.T @ (curvature * design)
     precision[:12, :12] += steps.T @ steps / 0.4**2
     precision[12:, 12:] += np.eye(4) / 0.3**2
-    covariance, found = np.linalg.inv(precision), season.fitted(curvature, pull, np.array([0.4]))
+    walk = Walk(np.array([0.4]), np.zeros(1), np.ones((12, 1)))
+    covariance, found = np.linalg.inv(precision), season.fitted(curvature, pull, walk)
     np.testing.assert_allclose(found.coefficients, (covariance @ design.T @ pull)[12:])
     of_walk = np.diag(np.linalg.inv(precision[:12, :12]))
     np.testing.assert_allclose(
@@ -57,6 +59,17 @@ def test_the_forecast_has_the_season_of_the_component_that_has_one(method, tmp_p
     table, totals = fit.forecast(12), rates.sum(axis=(0, 1))[72:]
     assert pd.Series(totals).between(table["low"], table["high"]).all()
     assert (table["high"] / table["low"]).max() < 1.6
+
+
+def test_a_holiday_is_not_taken_for_part_of_the_season():
+    """One day of 24 hours has a fifth of the counts; the forecast is for that day of the week."""
+    rng, hours = np.random.default_rng(0), np.arange(22 * 24)
+    levels = np.exp(np.cos(2 * np.pi * hours / 24 + np.c_[[0, 2, 4]]))
+    rates = 3000 * rng.dirichlet(np.full(12, 0.2), 3).T @ levels
+    counts = rng.poisson(rates * np.where(hours // 24 == 7, 0.2, 1))[:, :-24]
+    tensor = bnbcp.CountTensor.from_array(counts, ["station", "hour"])
+    fit = quiet_fit(tensor, 3, prior=bnbcp.Prior(dynamic="hour", season=(24, 168)))
+    np.testing.assert_allclose(fit.forecast(24)["expected"], rates[:, -24:].sum(axis=0), rtol=0.03)
 
 
 def test_a_season_that_is_not_there_shrinks_to_none():

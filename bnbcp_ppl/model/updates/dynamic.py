@@ -1,8 +1,10 @@
 """A factor over time. Each component has a level that wanders, and loadings that scatter about it:
 
-    z[t] ~ Normal(z[t - 1], drift)     x = z + season     a = c exp(x)     u ~ Dirichlet(a)
+    z ~ Walk(drift, reversion, jumps)     x = z + season     a = c exp(x)     u ~ Dirichlet(a)
 
-The mean of `a` over the seen periods is the concentration. Beyond them the walk's mean stays put.
+The mean of `a` over the seen periods is the concentration. Beyond them, the level's mean goes from
+the last one to the average one as the walk forgets.
+
 Given `a` the update is the Dirichlet's. `x` is fitted to the counts with `u` integrated out: in VB
 as a Gaussian, by Newton's steps, and in Gibbs by Hamiltonian steps.
 """
@@ -15,29 +17,35 @@ from typing import Any, Self
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
-from scipy.special import digamma
+from scipy.special import digamma, expit, logit
 
 from bnbcp_ppl.allocators.interface import log_column_sums
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.kernels.factors.dirichlet import draw_log_gamma
-from bnbcp_ppl.model.updates import random_walk
 from bnbcp_ppl.model.updates.columns import DirichletColumns, dirichlet_multinomial
 from bnbcp_ppl.model.updates.interface import Draw, Statistics
-from bnbcp_ppl.model.updates.random_walk import Precision
+from bnbcp_ppl.model.updates.random_walk import Precision, Walk, variance_after
 from bnbcp_ppl.model.updates.season import Season
 
 PATH_UPDATE = "random walk, by Newton or Hamiltonian steps"
+_HYPERPARAMETERS = ("concentrations", "drifts", "reversions")
 _LEAST_MASS, _MOST_CONCENTRATION, _DRIFTS = 0.25, 1e5, (1e-3, 3.0)
 _USUAL_RANGE = 2.0  # how far a level is expected to wander over all periods, in logs
 _LEAST_CURVATURE = 1e-3  # in all; it holds the level of a component without events
 _WIDEST = 2.5  # a variance of `x`; beyond it, that of `exp(x)` tells of nothing but a far tail
 _LEAPS = 6
+USUAL_REVERSION, REVERSION_SD = 0.005, 2.0  # the median of its prior, and the spread of its logit
+_LOGITS = (-12.0, 2.0)  # of a reversion
+JUMP_DEGREES = 20  # with the jumps integrated out, a period's shocks would be Student's t
+
+
+def nearest_seen(is_seen: NDArray[np.bool_]) -> Ints:
+    """Each period itself, unless it lies before the first seen one or after the last."""
+    return np.clip(np.arange(len(is_seen)), *np.flatnonzero(is_seen)[[0, -1]])
 
 
 def periods_beyond(is_seen: NDArray[np.bool_]) -> Ints:
-    """How far each period lies before the first seen one, or after the last."""
-    periods, seen = np.arange(len(is_seen)), np.flatnonzero(is_seen)
-    return np.abs(periods - np.clip(periods, seen[0], seen[-1]))
+    return np.abs(np.arange(len(is_seen)) - nearest_seen(is_seen))
 
 
 def usual_drift(is_seen: NDArray[np.bool_]) -> float:
@@ -49,17 +57,20 @@ def usual_drift(is_seen: NDArray[np.bool_]) -> float:
 class Dynamic(DirichletColumns):
     concentrations: Any  # (max_rank,); one number stands for all
     drifts: Any  # likewise
-    learned: list[str]  # which of "concentration" and "drift" are
+    learned: list[str]  # which of "concentration", "drift", "reversion" and "jumps" are
     is_seen: NDArray[np.bool_]
     paths: Floats  # (size, max_rank): a draw of `x`; for VB, the log of the mean of `exp(x)`
     curvature: Floats | None = None  # for VB: what the counts add to the precision of `x`
     is_pooled: bool = True  # whether all components share one of each, and the drift has no prior
     season: Season | None = None
+    reversions: Any = 0.0  # (max_rank,)
+    jumps: Any = 1.0  # (size, 1): what all components' drifts are multiplied by, in each period
     is_nonconjugate = True
 
     def __post_init__(self) -> None:
-        for name in ("concentrations", "drifts"):
+        for name in _HYPERPARAMETERS:
             object.__setattr__(self, name, getattr(self, name) * np.ones(self.paths.shape[1]))
+        object.__setattr__(self, "jumps", self.jumps * np.ones((self.size, 1)))
 
     @property
     def size(self) -> int:  # type: ignore[override]
@@ -69,25 +80,33 @@ class Dynamic(DirichletColumns):
     def concentration(self) -> float:  # type: ignore[override]
         return float(np.exp(np.log(self.concentrations).mean()))
 
+    def walk(self, width: int | None = None) -> Walk:
+        return Walk(self.drifts, self.reversions, self.jumps).columns(slice(width))
+
     def outlook(self, events: Floats) -> Floats:
-        """What a forecast starts from, given each component's rate in the seen periods: its level
-        in the last period, the scale of the scatter about that, the drift, and the season."""
+        """What a forecast starts from, given each component's rate in the seen periods. The rows:
+        its last level, the scale of the scatter about that, the drift with the usual jumps, the
+        reversion, the log of the last level over the average one, and the season's coefficients."""
         a, width = self.prior(len(events)), len(events)
-        scales = events / a[self.is_seen].sum(axis=0)
+        scales, (drifts, reversions, jumps) = events / a[self.is_seen].sum(axis=0), self.walk(width)
+        departures, average = self._departures(self.paths[:, :width])
+        walk = [drifts * np.sqrt(np.mean(jumps**2)), reversions, departures[-1] - average]
         season = self.season.coefficients[:, :width] if self.season else np.zeros((0, width))
-        return np.vstack([scales * a[-1], scales, self.drifts[:width], season])
+        return np.vstack([scales * a[-1], scales, *walk, season])
 
     def outlooks(self, events: Floats, totals: Floats, size: int, rng: Generator) -> Floats:
         """Draws of that under VB, whose latent counts are `totals`."""
         assert self.curvature is not None
         width, outlooks = len(events), np.repeat(self.outlook(events)[None], size, axis=0)
-        variances = np.minimum(self._walk_variances[-1, :width], _WIDEST) + 1 / (1 + totals)
-        logs = rng.normal(0, np.sqrt(variances), (size, width))
+        variances = np.minimum(self._walk_variances[-1, :width], _WIDEST)
+        logs = departures = rng.normal(0, np.sqrt(variances), (size, width))
+        logs = logs + rng.normal(0, (1 + totals) ** -0.5, (size, width))
         if self.season:
-            errors, last = self.season.doubts(self.curvature[:, :width], self.drifts, size, rng)
-            outlooks[:, 3:] += errors
-            logs += last
+            doubts = self.season.doubts(self.curvature[:, :width], self.walk(width), size, rng)
+            outlooks[:, 5:] += doubts[0]
+            logs, departures = logs + doubts[1], departures + doubts[2]
         outlooks[:, 0] *= np.exp(logs) / np.exp(logs).mean(axis=0)
+        outlooks[:, 4] += departures - variances / 2
         return outlooks
 
     def prior(self, width: int) -> Floats:
@@ -126,25 +145,25 @@ class Dynamic(DirichletColumns):
     def adopt(self, other: Self) -> Self:
         if not self.is_pooled:  # they belong to the other chain's components
             return self
-        return replace(self, concentrations=other.concentrations, drifts=other.drifts)
+        return replace(self, **{name: getattr(other, name) for name in _HYPERPARAMETERS})
 
     def reorder(self, order: Ints) -> Self:
-        names = ["concentrations", "drifts", "paths"] + ["curvature"] * (self.curvature is not None)
+        names = [*_HYPERPARAMETERS, "paths"] + ["curvature"] * (self.curvature is not None)
         arrays = {name: getattr(self, name).take(order, axis=-1) for name in names}
         return replace(self, season=self.season and self.season.reorder(order), **arrays)
 
     def follow(self, stats: Statistics, num_steps: int = 1, with_season: bool = False) -> Self:
         """Newton's steps towards the best Gaussian. The season's are dear, and seldom needed."""
         width, paths, new = len(stats.totals), self.paths.copy(), self
-        live, drifts, whole = paths[:, :width], self.drifts[:width], np.ones_like(paths)
+        live, walk, whole = paths[:, :width], self.walk(width), np.ones_like(paths)
         for step in range(num_steps):
             slopes, whole[:, :width] = self._slopes(live, stats)
-            precision = Precision(curvature := whole[:, :width], drifts)
+            precision = Precision(curvature := whole[:, :width], walk)
             shift = np.maximum(precision.variances - 1 / curvature.sum(axis=0), 0) / 2
             shift = shift + (new.season.variances[:, :width] / 2 if new.season else 0)
             if with_season and new.season and not step:
                 pull = curvature * (live - shift) + slopes
-                new = replace(new, season=new.season.fitted(curvature, pull, drifts))
+                new = replace(new, season=new.season.fitted(curvature, pull, walk))
             change = precision.solve(slopes + new.gradient(live - shift))
             live += change / np.maximum(np.abs(change[self.is_seen]).max(axis=0) / 2, 1)
         return replace(new, paths=paths, curvature=whole)
@@ -159,7 +178,8 @@ class Dynamic(DirichletColumns):
         width = len(stats.totals)
         curvature, variances = self.curvature[:, :width], self._variances[:, :width]
         total: Any = np.sum if self.is_pooled else np.asarray
-        values = {"concentrations": self.concentrations[:width], "drifts": self.drifts[:width]}
+        values = {name: getattr(self, name)[:width] for name in _HYPERPARAMETERS}
+        walk, walks = self.walk(width), self._walks(self.paths[:, :width] - variances / 2)
         if "concentration" in self.learned:
             slopes, information = map(
                 total, self._concentration_slopes(stats, curvature * variances)
@@ -169,21 +189,27 @@ class Dynamic(DirichletColumns):
                 _LEAST_MASS / self.is_seen.sum(), _MOST_CONCENTRATION
             )
         if "drift" in self.learned:  # MacKay's fixed point
-            drifts, walks = values["drifts"], self._walks(self.paths[:, :width] - variances / 2)
-            squares = total((np.diff(walks, axis=0) ** 2).sum(axis=0)) / drifts**2
+            drifts, squares = walk.drift, total(walk.squares(walks))
             told = total((curvature * self._walk_variances[:, :width]).sum(axis=0))
             pull = (not self.is_pooled) * np.log(usual_drift(self.is_seen) / drifts)
             ratios = (squares + np.maximum(pull, 0) + 1) / (told + np.maximum(-pull, 0) + 1)
             values["drifts"] = np.clip(drifts * np.sqrt(ratios.clip(0.25, 4)), *_DRIFTS)
+        if "reversion" in self.learned:
+            pull = curvature * walks - walk.gradient(walks)
+            values["reversions"] = _reverted(walk._replace(drift=values["drifts"]), curvature, pull)
         spare = len(self.drifts) - width
-        values = {n: np.r_[x, np.full(spare, np.exp(np.log(x).mean()))] for n, x in values.items()}
+        values = {n: np.r_[x, np.full(spare, np.median(x))] for n, x in values.items()}
+        if "jumps" in self.learned:
+            shocks = walk.shocks(walks)[1:] ** 2 + self._precision.shock_variances[:, :width]
+            ratios = (JUMP_DEGREES + shocks.sum(axis=1)) / (JUMP_DEGREES + width)
+            values["jumps"] = np.sqrt(np.r_[1, ratios])[:, None]
         return replace(self, **values)
 
     def leap(self, stats: Statistics, rng: Generator) -> Self:
         """A Hamiltonian step for each component. Its metric depends on the counts alone."""
         width, counts = len(stats.totals), stats.counts[self.is_seen]
         typical = np.log(stats.counts + 0.1 * stats.totals / self.size + 0.01)
-        metric = Precision(self._slopes(typical, stats)[1], self.drifts[:width])
+        metric = Precision(self._slopes(typical, stats)[1], self.walk(width))
 
         def energy(paths: Floats, momenta: Floats) -> Floats:
             fit = dirichlet_multinomial(self._concentrations(paths)[self.is_seen], counts)
@@ -210,16 +236,22 @@ class Dynamic(DirichletColumns):
     def with_drawn_season(self, width: int, rng: Generator) -> Self:
         if self.season is None:
             return self
-        return replace(self, season=self.season.drawn(self.paths, self.drifts[:width], rng))
+        return replace(self, season=self.season.drawn(self.paths, self.walk(width), rng))
 
     def _walks(self, paths: Floats) -> Floats:
         return paths - self.season.shapes[:, : paths.shape[1]] if self.season else paths
 
+    def _departures(self, paths: Floats) -> tuple[Floats, Floats]:
+        """The logs of the levels without their season, and of their average, less `m`."""
+        departures = self.walk(paths.shape[1]).departures(self._walks(paths))
+        whole, steady = (log_column_sums(x[self.is_seen]) for x in (paths, paths - departures))
+        return departures, whole - steady
+
     def _log_density(self, paths: Floats) -> Floats:
-        return random_walk.log_density(self._walks(paths), self.drifts[: paths.shape[1]])
+        return self.walk(paths.shape[1]).log_density(self._walks(paths))
 
     def gradient(self, paths: Floats) -> Floats:
-        return random_walk.gradient(self._walks(paths), self.drifts[: paths.shape[1]])
+        return self.walk(paths.shape[1]).gradient(self._walks(paths))
 
     def _concentration_slopes(self, stats: Statistics, leverages: Floats) -> tuple[Floats, Floats]:
         """By component, the slope in the log of the concentration, and about its information."""
@@ -236,7 +268,12 @@ class Dynamic(DirichletColumns):
 
     def _concentrations(self, paths: Floats) -> Floats:
         logs = paths - log_column_sums(paths[self.is_seen])
-        logs -= self.drifts[: paths.shape[1]] ** 2 / 2 * periods_beyond(self.is_seen)[:, None]
+        if (beyond := periods_beyond(self.is_seen)[:, None]).any():
+            drifts, reversions, _ = self.walk(paths.shape[1])
+            (departures, average), kept = self._departures(paths), (1 - reversions) ** beyond
+            edge = departures[nearest_seen(self.is_seen)]
+            logs += np.log(kept * np.exp(edge) + (1 - kept) * np.exp(average)) - kept * edge
+            logs -= variance_after(beyond, drifts, reversions) / 2
         return (
             self.concentrations[: paths.shape[1]]
             * self.is_seen.sum()
@@ -262,13 +299,16 @@ class Dynamic(DirichletColumns):
         of_mean = self._log_density(self.paths - self._variances / 2)
         of_mean += self.season.costs if self.season else 0
         of_mean -= (not self.is_pooled) * np.log(self.drifts / usual_drift(self.is_seen)) ** 2 / 2
+        if "reversion" in self.learned:
+            of_mean += _reversion_prior(logit(self.reversions))
+        of_mean -= JUMP_DEGREES * (self.jumps**-2 / 2 - 0.5 + np.log(self.jumps)).sum() / width
         logs = self._precision.log_determinants - np.log(self.curvature.sum(axis=0))
         return (of_mean + (self.size - 1) * np.log(2 * np.pi) / 2 - logs / 2)[:width]
 
     @cached_property
     def _precision(self) -> Precision:
         assert self.curvature is not None
-        return Precision(self.curvature, self.drifts)
+        return Precision(self.curvature, self.walk())
 
     @cached_property
     def _variances(self) -> Floats:
@@ -279,3 +319,19 @@ class Dynamic(DirichletColumns):
         """About each path's level."""
         assert self.curvature is not None
         return np.maximum(self._precision.variances - 1 / self.curvature.sum(axis=0), 0)
+
+
+def _reverted(walk: Walk, curvature: Floats, pull: Floats) -> Floats:
+    """The reversions after Newton's step on their logits, by finite differences."""
+    logits, step = logit(walk.reversion), 0.1
+    below, here, above = (
+        walk._replace(reversion=expit(x)).evidence(curvature, pull) + _reversion_prior(x)
+        for x in (logits - step, logits, logits + step)
+    )
+    information = np.maximum((2 * here - below - above) / step**2, REVERSION_SD**-2)
+    change = np.clip((above - below) / (2 * step) / information, -1, 1)
+    return expit(np.clip(logits + change, *_LOGITS))
+
+
+def _reversion_prior(logits: Floats) -> Floats:
+    return -(((logits - logit(USUAL_REVERSION)) / REVERSION_SD) ** 2) / 2

@@ -14,8 +14,7 @@ from numpy.random import Generator
 from scipy.linalg import cho_factor, cho_solve
 
 from bnbcp_ppl.data.cells import Floats, Ints
-from bnbcp_ppl.model.updates import random_walk
-from bnbcp_ppl.model.updates.random_walk import Precision
+from bnbcp_ppl.model.updates.random_walk import Precision, Walk
 
 FIRST_SD, SD_SCALE = 0.3, 0.05  # the latter is of the half-Cauchy prior
 _MOST_HARMONICS = 84  # of one season: all that the hours of a week have
@@ -64,13 +63,13 @@ class Season:
         names = ("sds", "coefficients", "variances", "costs")
         return replace(self, **{name: getattr(self, name).take(order, axis=-1) for name in names})
 
-    def fitted(self, curvature: Floats, pull: Floats, drifts: Floats) -> Self:
+    def fitted(self, curvature: Floats, pull: Floats, walk: Walk) -> Self:
         """With the walks integrated out, given Gaussian evidence on each path: its precision, and
         that times its mean. The standard deviations take a step of MacKay's fixed point."""
         sds, coefficients, variances, costs = (
             x.copy() for x in (self.sds, self.coefficients, self.variances, self.costs)
         )
-        for r, (left, root) in enumerate(self._posteriors(curvature, drifts)):
+        for r, (left, root) in enumerate(self._posteriors(curvature, walk)):
             prior, covariance = self._prior_variances[:, r], cho_solve(root, np.eye(left.shape[1]))
             coefficients[:, r] = mean = covariance @ (left.T @ pull[:, r])
             variances[:, r] = np.einsum("tj,tj->t", left @ covariance, left)
@@ -84,38 +83,40 @@ class Season:
         return replace(self, sds=sds, coefficients=coefficients, variances=variances, costs=costs)
 
     def doubts(
-        self, curvature: Floats, drifts: Floats, size: int, rng: Generator
-    ) -> tuple[Floats, Floats]:
-        """Draws of VB's errors: in the coefficients, and in what they add to the last period."""
-        errors, last = [], []
-        for left, root in self._posteriors(curvature, drifts):
+        self, curvature: Floats, walk: Walk, size: int, rng: Generator
+    ) -> tuple[Floats, Floats, Floats]:
+        """Draws of VB's errors: in the coefficients, and in what they add to the last period's
+        level and to its walk's departure."""
+        errors, last, departures = [], [], []
+        for r, (left, root) in enumerate(self._posteriors(curvature, walk)):
             normals = rng.standard_normal((left.shape[1], size))
             errors.append(cho_solve(root, np.triu(root[0]).T @ normals))
             last.append(left[-1] @ errors[-1])
-        return np.transpose(errors), np.transpose(last)
+            moved = walk.columns(slice(r, r + 1)).departures(left - self._waves)
+            departures.append(moved[-1] @ errors[-1])
+        return np.transpose(errors), np.transpose(last), np.transpose(departures)
 
-    def drawn(self, paths: Floats, drifts: Floats, rng: Generator) -> Self:
+    def drawn(self, paths: Floats, walk: Walk, rng: Generator) -> Self:
         """Gibbs's step, given the paths."""
-        coefficients, steps = self.coefficients.copy(), np.diff(self._waves, axis=0)
-        products = steps.T @ steps
-        for r, drift in enumerate(drifts):
-            root = cho_factor(products / drift**2 + np.diag(1 / self._prior_variances[:, r]))
-            noise = np.triu(root[0]).T @ rng.standard_normal(len(products))
-            coefficients[:, r] = cho_solve(root, steps.T @ np.diff(paths[:, r]) / drift**2 + noise)
+        coefficients = self.coefficients.copy()
+        for r in range(len(walk.drift)):
+            pulls = -walk.columns(slice(r, r + 1)).gradient(self._waves).T
+            root = cho_factor(pulls @ self._waves + np.diag(1 / self._prior_variances[:, r]))
+            noise = np.triu(root[0]).T @ rng.standard_normal(len(pulls))
+            coefficients[:, r] = cho_solve(root, pulls @ paths[:, r] + noise)
         return replace(self, coefficients=coefficients)
 
     def log_density(self, width: int) -> Floats:
         means, variances = self.coefficients[:, :width], self._prior_variances[:, :width]
         return -(means**2 / variances + np.log(2 * np.pi * variances)).sum(axis=0) / 2
 
-    def _posteriors(self, curvature: Floats, drifts: Floats) -> Iterator[tuple[Floats, tuple]]:
+    def _posteriors(self, curvature: Floats, walk: Walk) -> Iterator[tuple[Floats, tuple]]:
         """By component: what the walk leaves of each wave, and the root of the precision."""
         for r in range(curvature.shape[1]):
             own = curvature[:, [r]]
-            left = Precision(own, drifts[r]).solve_one(
-                -random_walk.gradient(self._waves, drifts[r])
-            )
-            precision = (own * self._waves).T @ left + np.diag(1 / self._prior_variances[:, r])
+            weighted = own * self._waves
+            left = self._waves - Precision(own, walk.columns(slice(r, r + 1))).solve_one(weighted)
+            precision = weighted.T @ left + np.diag(1 / self._prior_variances[:, r])
             yield left, cho_factor((precision + precision.T) / 2, check_finite=False)
 
     @functools.cached_property
