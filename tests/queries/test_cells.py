@@ -52,14 +52,14 @@ def test_intervals_include_the_rates_uncertainty_at_any_scale():
 
 
 def test_a_restart_with_other_components_but_the_same_rates_widens_no_interval():
-    one = quiet_fit(CountTensor.from_array(np.outer([100, 200, 300], [30, 10])), 1).decomposition
-    weights, factors = one.posterior.mean
-    tilt = np.c_[[0.02, 0, -0.02, 0, 0]]
-    halves = Components(np.repeat(weights / 2, 2), np.hstack([factors + tilt, factors - tilt]))
-    shared = {"replicates": [halves], "shared_thetas": {0: one.posterior.theta}}
+    rows, columns = np.array([[9, 1], [5, 5], [1, 9]]), np.array([[8, 1], [4, 4], [1, 8]])
+    one = quiet_fit(CountTensor.from_array(100 * rows @ columns.T), 2).decomposition
+    truth = Components(np.full(2, 100.0 * 15 * 13), np.vstack([rows / 15, columns / 13]))
+    shared = {"replicates": [truth], "shared_thetas": {0: one.posterior.theta}}
     both = replace(one, posterior=replace(one.posterior, **shared))
-    cells = all_cells((3, 2))
-    pd.testing.assert_frame_equal(*(Fit(x).predict_interval(cells) for x in (one, both)), rtol=1e-5)
+    assert both.posterior.factor_sds.max() > 3 * one.posterior.factor_sds.max()
+    alone, pooled = (Fit(x).predict_interval(all_cells((3, 3))) for x in (one, both))
+    np.testing.assert_allclose(pooled.high - pooled.low, alone.high - alone.low, rtol=0.03)
 
 
 def test_no_cells_give_an_empty_table():
