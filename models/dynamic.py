@@ -1,4 +1,4 @@
-"""The model of time behind `Prior(dynamic=...)`, written out. Time is the last mode by default.
+"""A plainer `Prior(dynamic=...)`, without reversion or jumps. Time is the last mode by default.
 
 Each component has a level that wanders, and its loadings scatter about that level.
 """

@@ -43,8 +43,8 @@ class Prior:
         base: how a mode's concentration is shared among its labels: "uniform", as in the paper, or
             "learned", so that a component falls back on each label's popularity. By default it is
             learned in the modes whose concentration is, unless a label there is wholly missing.
-        dynamic: a mode of consecutive periods. Each component's level wanders along it, by a
-            learned amount, so that missing periods are filled in and coming ones can be forecast.
+        dynamic: a mode of consecutive periods. Each component's level wanders along it, in a
+            learned way, so that missing periods are filled in and coming ones can be forecast.
         season: with `dynamic`, the number of periods in a season, such as 52; or in several, such
             as (24, 168). Each component gets a seasonal shape of its own, if it has one. With
             dates, a season of about a year is exactly a year.
