@@ -161,8 +161,6 @@ def of_extended(fit: Decomposition, extended: Decomposition, axis: int) -> list[
 def _walked(outlooks: Floats, changes: Floats, size: int, seed: Any) -> tuple[Floats, Any]:
     """The coming means, and draws about them. `changes` are those of the seasons' waves since the
     last period."""
-    if outlooks.shape[1] == 3:  # format 2 had plain random walks
-        outlooks = np.pad(outlooks, [(0, 0), (0, 2), (0, 0)])
     last, scales, drifts, reversions, departures = outlooks[:, :5].swapaxes(0, 1)
 
     def levels(horizon: int) -> Floats:

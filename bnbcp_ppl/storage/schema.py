@@ -124,6 +124,8 @@ _READERS: dict[str, Callable[[Any], object]] = {
     "unseen": tuple,
     "likelihood": lambda kept: find_likelihood(*([kept] if isinstance(kept, str) else kept)),
     "phase": lambda name: Phase[name.upper()],
+    # Plain random walks were kept without the two rows of their reversion, which is zero.
+    "outlooks": lambda kept: [np.pad(x, [(0, max(5 - len(x), 0)), (0, 0)]) for x in kept],
 }
 
 

@@ -56,6 +56,8 @@ def test_a_released_checkpoint_resumes(name, more):
     before, after = (each.predict(fit.tensor.indices).sum() for each in (earlier, fit))
     assert 0.5 < after / before < 2
     assert not name.endswith("vb-unfinished") or (fit.converged and fit.rank == 2)
+    if "dynamic" in name:
+        np.testing.assert_allclose(*(x.forecast(2)["expected"] for x in (fit, earlier)), rtol=0.2)
 
 
 @pytest.mark.parametrize("phase", ["move", "split", "online", "finish", "sampled"])
