@@ -49,7 +49,8 @@ def summaries(rates):
 
 
 def largest_z_score(name, model=None):
-    lengths = {"num_warmup": 100, "num_samples": 800, "num_chains": 1}
+    # Stepped sites mix slowly, and a short chain understates its own error.
+    lengths = {"num_warmup": 100, "num_samples": 800 if name in EXACT else 2400, "num_chains": 1}
     with mock.patch.object(collapsed, "suits", return_value=False):
         fit = quiet_fit(TENSOR, RANK, "gibbs", model=model or MODELS[name], **lengths)
     draws = fit.decomposition.posterior.draws(0, None)
