@@ -36,7 +36,9 @@ def add_contents(app, name, source):
 def as_mathml(writer, node):
     """Browsers draw MathML themselves, so the site needs no script and works offline."""
     is_block = isinstance(node, nodes.math_block)
-    writer.body.append(convert(node.astext(), display="block" if is_block else "inline"))
+    math = convert(node.astext(), display="block" if is_block else "inline")
+    # Without padding, the theme's scrolling box clips fractions and limits.
+    writer.body.append(f'<div style="padding: 1em 0">{math}</div>' if is_block else math)
     raise nodes.SkipNode
 
 
