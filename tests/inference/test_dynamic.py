@@ -55,18 +55,18 @@ def test_the_banded_algebra_is_the_dense_one():
     rng = np.random.default_rng(0)
     curvature, values = rng.exponential(size=(2, 6, 3))
     banded = Precision(curvature, WALK)
-    noise = np.array([banded.noise(rng) for _ in range(3000)])
+    noise = np.array([banded.noise(rng) for _ in range(20_000)])
     for r in range(3):
-        vague = covariance_of(r) + 1e7  # as the mean's flat prior makes it
-        dense, close = np.linalg.inv(vague) + np.diag(curvature[:, r]), {"rtol": 1e-4}
-        inverse = np.linalg.inv(dense)
-        np.testing.assert_allclose(banded.solve(values)[:, r], inverse @ values[:, r], **close)
-        np.testing.assert_allclose(banded.times(values)[:, r], dense @ values[:, r], **close)
-        np.testing.assert_allclose(banded.variances[:, r], np.diag(inverse), **close)
-        np.testing.assert_allclose(np.cov(noise[..., r].T), inverse, atol=0.1 * inverse.max())
-        assert banded.log_determinants[r] == pytest.approx(np.linalg.slogdet(dense)[1], abs=1e-4)
+        own = np.linalg.inv(covariance_of(r))
+        of_mean = np.outer(own.sum(axis=0), own.sum(axis=0)) / own.sum()  # integrated out
+        dense = own - of_mean + np.diag(curvature[:, r])
+        np.testing.assert_allclose(banded.solve(values)[:, r], np.linalg.solve(dense, values[:, r]))
+        np.testing.assert_allclose(banded.times(values)[:, r], dense @ values[:, r])
+        np.testing.assert_allclose(banded.variances[:, r], np.diag(np.linalg.inv(dense)))
+        np.testing.assert_allclose(np.cov(noise[..., r].T), np.linalg.inv(dense), atol=0.04)
+        assert banded.log_determinants[r] == pytest.approx(np.linalg.slogdet(dense)[1])
 
-        given_mean = np.linalg.inv(np.linalg.inv(covariance_of(r)) + np.diag(curvature[:, r]))
+        given_mean = np.linalg.inv(own + np.diag(curvature[:, r]))
         shocks = (np.eye(6)[1:] - (1 - WALK.reversion[r]) * np.eye(6)[:-1]) / WALK.drift[r]
         expected = np.diag(shocks @ given_mean @ shocks.T)
         np.testing.assert_allclose(banded.shock_variances[:, r], expected)
@@ -79,9 +79,9 @@ def test_the_walks_density_is_scipys_and_numpyros():
         exact = stats.multivariate_normal(cov=(cov := covariance_of(r))).logpdf(paths[:, r])
         assert RevertingWalk(*declared).log_prob(paths.T)[r] == pytest.approx(exact, rel=1e-4)
         np.testing.assert_allclose(np.cov(draws[:, r].T), cov, atol=0.05 * cov.max())
-        # The start's own spread stands for the flat prior's missing constant.
+        # A wide normal prior on the mean, less its own constant, stands for the flat one.
         vague = stats.multivariate_normal(cov=cov + 1e5).logpdf(paths[:, r])
-        expected = vague + np.log(1e5 / cov[0, 0]) / 2 + np.log(2 * np.pi * cov[0, 0]) / 2
+        expected = vague + np.log(2 * np.pi * 1e5) / 2
         found = WALK.log_density(paths)[r]
         assert found == pytest.approx(expected, abs=0.01)
 
