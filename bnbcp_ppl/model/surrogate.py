@@ -5,7 +5,6 @@ observed cells. No cell is visited. It is in float64, since it is as large as th
 """
 
 import functools
-import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
-from jax.nn import logsumexp
 from jax.scipy.special import gammaln
 
 from bnbcp_ppl.data.cells import Floats, Ints
@@ -34,12 +32,12 @@ class Roles(NamedTuple):
 
 
 class Values(NamedTuple):
-    """What the sites decide. Components run along the last axis, in the engines' order."""
+    """What the sites decide."""
 
     log_prior: Any  # of the unconstrained vector
     log_weights: Any
-    log_factors: dict[int, Any]  # whose columns sum to one
-    concentrations: dict[int, Any]
+    factors: dict[int, Any]  # (max_rank, labels), on any scale; `log_weights` include their sums
+    concentrations: dict[int, Any]  # likewise a row for each component
     sites: dict[str, Any]  # those that a result shows
     latent: dict[str, Any]  # all, as the model takes them
 
@@ -48,8 +46,8 @@ class Counts(NamedTuple):
     """What the sites are fitted to, for all `max_rank` components."""
 
     totals: Floats
-    stats: dict[int, Floats]
-    log_exposures: dict[int, Floats]
+    stats: dict[int, Floats]  # (max_rank, labels)
+    exposures: dict[int, Floats]
     log_overlap: Floats  # the observed share, over the product of the modes' observed shares
     # For a sampler with exact weights: their shape, and their observed part's log over their scale.
     weight_shapes: Floats
@@ -57,8 +55,8 @@ class Counts(NamedTuple):
 
     def observed_part(self, mode: int, concentrations: Any) -> Any:
         """Exact if a mode's labels are each unseen or equally exposed."""
-        logs = self.log_exposures[mode]
-        return concentrations * math.e ** (logs - logs.max(axis=0)) + 1e-90
+        exposures = self.exposures[mode]
+        return concentrations * (exposures / exposures.max(axis=1, keepdims=True)) + 1e-90
 
 
 class Surrogate:
@@ -98,27 +96,31 @@ class Surrogate:
         order = np.r_[:num_anchored, np.roll(np.arange(num_anchored, rank), 1)]
         both = [start.centres, start.reorder(order).centres]
         before, after = (self.values(centres[None]) for centres in both)
-        pairs = zip(jax.tree.leaves(before[1:4]), jax.tree.leaves(after[1:4]), strict=True)
-        is_alike = all(np.allclose(x[..., order], y, atol=1e-3) for x, y in pairs)
+        pairs = zip(jax.tree.leaves(before[2:4]), jax.tree.leaves(after[2:4]), strict=True)
+        is_alike = all(np.allclose(x[:, order], y, rtol=1e-3, atol=0) for x, y in pairs)
+        is_alike &= np.allclose(before.log_weights[:, order], after.log_weights, atol=1e-3)
         return is_alike and bool(np.allclose(before.log_prior, after.log_prior, rtol=1e-9))
 
     def values(self, vectors: Floats, at_once: int | None = None) -> Values:
-        """For each row. A new number of rows at once is compiled anew."""
+        """For each row, in the engines' order. A new number of rows at once is compiled anew."""
         with jax.enable_x64():
             lots = np.split(vectors, len(vectors) // (at_once or len(vectors)))
             return jax.tree.map(lambda *each: np.concatenate(each), *map(self._compiled, lots))
 
     def log_density(self, vector: Array, counts: Counts) -> Array:
-        values = self._evaluate(vector)
+        """It runs for every draw at every step, so a loading costs one log and is not moved."""
+        values, places = self._evaluate(vector), np.argsort(self._order)
+        counts = jax.tree.map(lambda x: x[places], counts)
         total, log_observed = values.log_prior, counts.log_overlap
-        for k, logs in values.log_factors.items():
-            own = logsumexp(logs + counts.log_exposures[k], axis=0)
-            total += (counts.stats[k] * (logs - own)).sum()
-            log_observed += own
+        for k, factor in values.factors.items():
+            observed = jnp.maximum((factor * counts.exposures[k]).sum(axis=1), TINY)
+            total += (counts.stats[k] * jnp.log(factor)).sum()
+            total -= counts.stats[k].sum(axis=1) @ jnp.log(observed)
+            log_observed += jnp.log(observed) - jnp.log(factor.sum(axis=1))
         for k, a in values.concentrations.items():
             a = counts.observed_part(k, a)
             total += (gammaln(a + counts.stats[k]) - gammaln(a)).sum()
-            total -= (gammaln(a.sum(axis=0) + counts.totals) - gammaln(a.sum(axis=0))).sum()
+            total -= (gammaln(a.sum(axis=1) + counts.totals) - gammaln(a.sum(axis=1))).sum()
         if self.roles.has_weights:
             logs = values.log_weights + log_observed
             return total + (counts.totals * logs - jnp.exp(logs)).sum()
@@ -133,10 +135,16 @@ class Surrogate:
 
     @functools.cached_property
     def _compiled(self) -> Any:
-        return jax.jit(jax.vmap(self._evaluate))
+        def ordered(vector: Array) -> Values:
+            log_prior, *by_component, sites, latent = self._evaluate(vector)
+            sites |= {n: sites[n].take(self._order, axis) for n, axis in self._axes.items()}
+            weights, factors, concentrations = jax.tree.map(lambda x: x[self._order], by_component)
+            return Values(log_prior, weights, factors, concentrations, sites, latent)
+
+        return jax.jit(jax.vmap(ordered))
 
     def _evaluate(self, vector: Array) -> Values:
-        probe, roles, order = self._probe, self.roles, self._order
+        probe, roles = self._probe, self.roles
         free, held = self._unravel(vector), probe.values()
 
         def value_of(site: dict[str, Any]) -> Any:
@@ -155,28 +163,22 @@ class Surrogate:
                 log_prior += (
                     site_transform(site).log_abs_det_jacobian(free[name], site["value"]).sum()
                 )
-        log_factors = {}
+        factors = {
+            k: jnp.maximum(jnp.asarray(observation.factors[k], float), TINY) for k in roles.factors
+        }
         log_weights = observation.log_weights + jnp.asarray(roles.log_scales)
-        for k in roles.factors:
-            logs = jnp.log(jnp.maximum(jnp.asarray(observation.factors[k], float), TINY)).T
-            log_weights += (log_sums := logsumexp(logs, axis=0))
-            log_factors[k] = (logs - log_sums)[:, order]
+        log_weights += sum(jnp.log(factor.sum(axis=1)) for factor in factors.values())
         concentrations = {}
         for k, name in roles.conditioned.items():
             a = base_distribution(sites[name]["fn"]).concentration
-            concentrations[k] = jnp.maximum(
-                jnp.broadcast_to(a, sites[name]["value"].shape), 1e-90
-            ).T[:, order]
-        recorded = {name: jnp.asarray(sites[name]["value"]) for name in self._recorded}
-        recorded |= {name: recorded[name].take(order, axis) for name, axis in self._axes.items()}
-        log_weights = log_weights[order] if roles.has_weights else jnp.zeros(len(order))
+            concentrations[k] = jnp.maximum(jnp.broadcast_to(a, sites[name]["value"].shape), 1e-90)
         return Values(
             log_prior,
-            log_weights,
-            log_factors,
+            log_weights if roles.has_weights else jnp.zeros(probe.rank),
+            factors,
             concentrations,
-            recorded,
-            {n: sites[n]["value"] for n in free},
+            {name: jnp.asarray(sites[name]["value"]) for name in self._recorded},
+            {name: sites[name]["value"] for name in free},
         )
 
     def _unconstrained(self, name: str) -> Any:

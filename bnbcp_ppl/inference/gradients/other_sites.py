@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.random import Generator
-from scipy.special import logsumexp
 
 from bnbcp_ppl.allocators.interface import mode_slices
 from bnbcp_ppl.data.cells import Floats
@@ -41,22 +40,20 @@ def optimised(
     draws = stepper.draws(sites)
     vectors = stepper.joint_draws(sites, counts, num_draws) if is_last else draws
     values = stepper.surrogate.values(vectors, len(draws))
-    objective, log_weights, log_factors = (
-        sites.objective,
-        values.log_weights + counts.log_overlap,
-        {},
-    )
-    for k, logs in values.log_factors.items():
-        log_observed = logsumexp(logs + counts.log_exposures[k], axis=1)
-        log_weights, logs = log_weights + log_observed, logs - log_observed[:, None]
-        objective -= np.vdot(counts.stats[k], logs.mean(axis=0))
-        log_factors[k] = logs - np.log(np.exp(logs).mean(axis=0).sum(axis=0))
+    objective, log_weights, factors = sites.objective, values.log_weights + counts.log_overlap, {}
+    for k, factor in values.factors.items():
+        sums = factor.sum(axis=2)
+        observed = np.maximum(np.einsum("drj,rj->dr", factor, counts.exposures[k]), TINY)
+        log_weights = log_weights + np.log(observed) - np.log(sums)
+        objective -= np.vdot(counts.stats[k], np.log(factor).mean(axis=0))
+        objective += counts.stats[k].sum(axis=1) @ np.log(observed).mean(axis=0)
+        factors[k] = factor / (observed * (sums / observed).mean(axis=0))[..., None]
     for k, drawn in values.concentrations.items():  # whose entries add their own terms
         a = counts.observed_part(k, drawn.mean(axis=0))
-        objective -= dirichlet_multinomial(a, counts.stats[k]).sum()
+        objective -= dirichlet_multinomial(a.T.copy(), counts.stats[k].T.copy()).sum()
     if stepper.surrogate.roles.has_weights:
         objective -= counts.totals @ log_weights.mean(axis=0)
-    values = values._replace(log_weights=log_weights, log_factors=log_factors)
+    values = values._replace(log_weights=log_weights, factors=factors)
     return _with_values(
         model, replace(sites, objective=float(objective)), values, stepper.surrogate
     )
@@ -88,7 +85,8 @@ def given_at_centres(model: Updates, surrogate: Surrogate) -> Updates:
     assert model.others is not None
     values = surrogate.values(model.others.centres[None])
     sites = replace(model.others, objective=float(values.log_prior[0]))
-    return _with_values(model, sites, values, surrogate)
+    factors = {k: x / x.sum(axis=2, keepdims=True) for k, x in values.factors.items()}
+    return _with_values(model, sites, values._replace(factors=factors), surrogate)
 
 
 def _counts(q: Conditional, exposures: Floats | None, stepper: Stepper) -> Counts:
@@ -97,17 +95,17 @@ def _counts(q: Conditional, exposures: Floats | None, stepper: Stepper) -> Count
     overlap = (
         (len(roles.factors) - 1) * _padded(q.offsets.log_weights, model) if q.offsets else nothing
     )
-    logs = np.zeros_like(q.stats) if exposures is None else np.log(np.maximum(exposures, TINY))
-    stats, log_exposures = (
-        {k: _padded(x[parts[k]], model) for k in (*roles.factors, *roles.conditioned)}
-        for x in (q.stats, logs)
+    exposures = np.ones_like(q.stats) if exposures is None else np.maximum(exposures, TINY)
+    stats, by_mode = (
+        {k: _padded(x[parts[k]].T, model, fill) for k in (*roles.factors, *roles.conditioned)}
+        for x, fill in ((q.stats, 0), (exposures, 1))
     )
-    return Counts(_padded(q.totals, model), stats, log_exposures, overlap, nothing, nothing)
+    return Counts(_padded(q.totals, model), stats, by_mode, overlap, nothing, nothing)
 
 
-def _padded(values: Floats, model: Updates) -> Floats:
-    padded = np.zeros((*values.shape[:-1], model.max_rank))
-    padded[..., : values.shape[-1]] = values
+def _padded(values: Floats, model: Updates, fill: float = 0.0) -> Floats:
+    padded = np.full((model.max_rank, *values.shape[1:]), fill, float)
+    padded[: len(values)] = values
     return padded
 
 
@@ -115,10 +113,10 @@ def _with_values(
     model: Updates, sites: OtherSites, values: Values, surrogate: Surrogate
 ) -> Updates:
     modes = list(model.modes)
-    for k, logs in values.log_factors.items():
-        modes[k] = GivenFactor(logs, model.shape[k])
+    for k, factor in values.factors.items():
+        modes[k] = GivenFactor(np.log(np.maximum(factor.mT, TINY, order="C")), model.shape[k])
     for k, a in values.concentrations.items():
-        modes[k] = GivenConcentrations(a.mean(axis=0), model.shape[k])
+        modes[k] = GivenConcentrations(a.mean(axis=0).T.copy(), model.shape[k])
     has_weights = surrogate.roles.has_weights
     weights = GivenWeights(values.log_weights) if has_weights else model.weights
     return replace(

@@ -114,6 +114,8 @@ def certain_gains(state: State, pairs: list[tuple[int, int]]) -> Floats:
 
 def merge_duplicates(state: State) -> State:
     """Make the merges that are sure to raise the ELBO, or nearly so if cells are missing."""
+    if state.model.is_nonconjugate:  # the bound needs the model's evidence, so these need trials
+        return state
     has_own_priors = any(isinstance(mode, Anchored) for mode in state.model.modes)
     first = state.model.num_anchored if has_own_priors else 0  # the bound takes priors to be alike
     while pairs := [pair for pair in neighbours(state, _UNRELATED) if pair[0] >= first]:
