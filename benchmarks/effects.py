@@ -9,7 +9,7 @@ import jax.monitoring
 import numpy as np
 import pandas as pd
 from common import variant
-from panel import table
+from panel import FILES, table
 
 import bnbcp_ppl as bnbcp
 
@@ -57,7 +57,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that docs/benchmarks.md describes")
     parser.add_argument("--seeds", type=int, default=12)
-    parser.add_argument("--names", nargs="*", default=["rodents", "births", "norovirus"])
+    parser.add_argument("--names", nargs="*", choices=list(FILES), default=list(FILES))
     args = parser.parse_args()
     warnings.simplefilter("ignore", bnbcp.FitWarning)
     jax.monitoring.register_event_duration_secs_listener(_count_compiling)
@@ -68,7 +68,9 @@ def main() -> None:
         x = covariates(train.shape[0], "mode_0", np.random.default_rng(0))
         seconds(train, num_steps=5)
         models = {"bnbcp": None, "covariates": variant("covariates", covariates=x)}
-        for title, model in (models | {"smooth_time": variant("smooth_time")}).items():
+        time_mode = train.modes[0 if "timelines" in FILES[name] else -1]
+        models["smooth_time"] = variant("smooth_time", time=time_mode)
+        for title, model in models.items():
             net, whole, fit = seconds(train, model=model)
             print(
                 f"{name}, {title}: {net:.1f} s, {whole:.1f} s with compiling; {fit.num_steps} "

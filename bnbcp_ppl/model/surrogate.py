@@ -71,6 +71,12 @@ class Surrogate:
             n: axis for n in self._recorded if (axis := self._component_axis(n)) is not None
         }
 
+    @property
+    def size(self) -> int:
+        """The numbers in one draw: the sites' own, and those of the factors that they decide."""
+        modes = [*self.roles.factors, *self.roles.conditioned]
+        return len(self._start) + sum(np.size(self._probe.observation.factors[k]) for k in modes)
+
     def start(self) -> OtherSites:
         with jax.enable_x64():
             places = jax.tree.map(

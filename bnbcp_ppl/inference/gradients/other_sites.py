@@ -35,8 +35,7 @@ def optimised(
         gain, before = sites.objective - before, sites.objective
         if gain < 0.1 + 1e-7 * abs(before):
             break
-    size = len(sites.centres) + sum(stats.size for stats in counts.stats.values())
-    num_draws = int(np.clip(_KEPT_ENTRIES // max(size, 1), 8, _KEPT_DRAWS))
+    num_draws = int(np.clip(_KEPT_ENTRIES // max(stepper.surrogate.size, 1), 8, _KEPT_DRAWS))
     draws = stepper.draws(sites)
     vectors = stepper.joint_draws(sites, counts, num_draws) if is_last else draws
     values = stepper.surrogate.values(vectors, len(draws))

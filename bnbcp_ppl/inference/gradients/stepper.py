@@ -7,7 +7,7 @@ result's draws are from the sites' joint posterior.
 
 import functools
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -22,14 +22,20 @@ from bnbcp_ppl.model.updates.others import OtherSites
 
 _ITERATIONS = 8
 _ENTROPY = (1 + np.log(2 * np.pi)) / 2  # of a standard normal
-_DRAWN_ENTRIES = 2**13  # more draws cost little while there are no more numbers than this in all
+_DRAWN_ENTRIES = 2**14  # more draws cost little while there are no more numbers than this in all
 _MAX_TREE_DEPTH, _ACCEPTANCE = 7, 0.8
+
+
+class _Elbo(NamedTuple):
+    value: float
+    slopes: Floats  # in the centres
+    widenings: Floats  # the slopes in the logs of the standard deviations
 
 
 class Stepper:
     def __init__(self, surrogate: Surrogate) -> None:
         self.surrogate, self._is_random = surrogate, surrogate.start().is_random
-        num_pairs = int(np.clip(_DRAWN_ENTRIES // max(2 * len(self._is_random), 1), 3, 16))
+        num_pairs = int(np.clip(_DRAWN_ENTRIES // max(2 * surrogate.size, 1), 3, 16))
         self._normals = self._balanced_normals(num_pairs if self._is_random.any() else 1)
         self._gradient = jax.jit(jax.vmap(jax.value_and_grad(surrogate.log_density), (0, None)))
         self._nuts = jax.jit(self._transition)
@@ -50,7 +56,7 @@ class Stepper:
 
         with jax.enable_x64():
             elbo = functools.partial(self._evaluate, jax.device_put(counts))
-            sites = self._with_better_sds(sites, elbo)
+            sites, at_start = self._with_better_sds(sites, elbo)
             if not len(sites.centres):
                 return sites
             size, sds = len(sites.centres), np.exp(np.minimum(sites.log_sds, 1))
@@ -58,7 +64,7 @@ class Stepper:
 
             def loss(x: Floats) -> tuple[float, Floats]:
                 centres, log_sds = sites.centres + sds * x[:size], sites.log_sds + x[size:] / 1.4
-                value, slopes, widenings = elbo(centres, log_sds)
+                value, slopes, widenings = elbo(centres, log_sds) if x.any() else at_start
                 if not np.isfinite(value + slopes.sum() + widenings.sum()):
                     return 1e3 + abs(sites.objective), np.zeros_like(x)
                 if value > best[0].objective:
@@ -78,9 +84,9 @@ class Stepper:
         change = np.exp(0.5 * (np.nan_to_num(float(accepted)) - _ACCEPTANCE)) if adapts else 1
         return replace(sites, centres=np.array(centres), step_size=float(sites.step_size * change))
 
-    def _with_better_sds(self, sites: OtherSites, elbo: Any) -> OtherSites:
+    def _with_better_sds(self, sites: OtherSites, elbo: Any) -> tuple[OtherSites, _Elbo]:
         """At the optimum a variance is the inverse of the curvature, which the gradient shows."""
-        value, slopes, widenings = elbo(sites.centres, sites.log_sds)
+        value, slopes, widenings = before = elbo(sites.centres, sites.log_sds)
         if not np.isfinite(value):
             raise FloatingPointError("The model's density is not finite. Check its priors.")
         curvatures = 1 - widenings
@@ -92,21 +98,17 @@ class Stepper:
                 self._is_random, curvatures, np.abs(np.nan_to_num(bends)) + sds**2
             )
         change = -np.log(np.clip(curvatures, 0.25, 100)) / 2
-        tried = elbo(sites.centres, sites.log_sds + change)[0]
-        change *= (tried > value) | ~self._is_random
-        return replace(
-            sites, log_sds=sites.log_sds + change, objective=tried if tried > value else value
-        )
+        tried = elbo(sites.centres, sites.log_sds + change)
+        kept = tried if tried.value > value else before
+        change *= (kept is tried) | ~self._is_random
+        return replace(sites, log_sds=sites.log_sds + change, objective=kept.value), kept
 
-    def _evaluate(
-        self, counts: Counts, centres: Floats, log_sds: Floats
-    ) -> tuple[float, Floats, Floats]:
-        """The ELBO, and its slopes in the centres and in the logs of the standard deviations."""
+    def _evaluate(self, counts: Counts, centres: Floats, log_sds: Floats) -> _Elbo:
         with np.errstate(all="ignore"):
             changes = np.exp(log_sds) * self._normals
             densities, slopes = self._gradients(counts, centres + changes)
             value = densities.mean() + (log_sds + _ENTROPY) @ self._is_random
-            return (
+            return _Elbo(
                 float(value),
                 slopes.mean(axis=0),
                 (slopes * changes).mean(axis=0) + self._is_random,
