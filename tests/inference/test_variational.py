@@ -28,6 +28,7 @@ from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.model.conditional import starting_point
 from bnbcp_ppl.model.guide import guide_params
 from bnbcp_ppl.model.likelihoods import find_likelihood
+from bnbcp_ppl.model.reading import read_model
 from bnbcp_ppl.model.theta import best_theta
 from bnbcp_ppl.model.updates.dirichlet import Dirichlet
 from bnbcp_ppl.model.updates.interface import Statistics
@@ -218,3 +219,15 @@ def test_the_certain_gain_of_a_merge_is_a_lower_bound(seed):
     assert max(gains) > 0
     for pair, gain in zip(pairs, gains, strict=True):
         assert vb.step(moves.made(state, [moves.merge(*pair)]), data)[1] >= floor + gain
+
+
+@pytest.mark.parametrize(("dynamic", "rank"), [(None, 1), ("mode_1", 2)])
+def test_a_merge_needs_no_trial_only_where_the_bound_is_the_models_own(dynamic, rank):
+    """Two components that take turns, with too few events a period for BNBCP to afford both."""
+    waves = np.exp(np.sin(2 * np.pi * (np.arange(300)[:, None] / 100 + [0, 0.5])))
+    rates = np.array([[4, 1], [3, 2], [2, 3], [1, 4]])[:, None] * waves / 4
+    tensor = bnbcp.CountTensor.from_array(np.round(rates.sum(axis=2)))
+    updates = read_model(MODEL, tensor, 2, bnbcp.Prior(dynamic=dynamic)).updates
+    latent = np.vstack([rates.sum(axis=1), rates.sum(axis=0)])
+    state = State(updates, latent, rates.sum(axis=(0, 1)))
+    assert len(moves.merge_duplicates(state).totals) == rank

@@ -1,6 +1,7 @@
-"""Models composed at random: whatever gets an exact update has the model's own density."""
+"""Models composed at random: their updates, exact or stepped, have the model's own density."""
 
 import os
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -117,6 +118,24 @@ def dense_log_likelihood(counts, log_weights, factors):
     return stats.poisson.logpmf(counts, rates.sum(axis=-1)).sum()
 
 
+def moved(reading, rng):
+    """The updates with the stepped sites somewhere new, and those sites' prior density there."""
+    updates = reading.updates
+    if not reading.surrogate:
+        return updates, 0.0
+    sites = replace(updates.others, centres=rng.normal(updates.others.centres, 2))
+    updates = given_at_centres(replace(updates, others=sites), reading.surrogate)
+    log_prior, values = updates.others.objective, shared_values(reading, updates)
+    for name in reading.surrogate.roles.latent:
+        if (site := reading.probe.sites[name])["type"] == "sample":
+            with jax.enable_x64():  # the steps are on an unconstrained scale
+                back = dist.biject_to(site["fn"].support).inv
+                log_prior += float(
+                    back.log_abs_det_jacobian(values[name], back(values[name])).sum()
+                )
+    return updates, log_prior
+
+
 @settings(
     max_examples=int(os.environ.get("BNBCP_MODELS", 24)),
     derandomize=True,
@@ -136,11 +155,8 @@ def test_the_updates_density_is_numpyros_up_to_a_constant(parts, weights, g, ran
     counts = 1 + rng.poisson(2, shape)
     tensor, model = bnbcp.CountTensor.from_array(counts), composed(parts, weights, g)
     reading = read_model(model, tensor, rank)
-    updates, forms, gaps = reading.updates, reading.forms, []
+    forms, places, gaps = reading.forms, np.argsort(reading.order), []
     event(f"steps: {STEPS in reading.sites.values()}")
-    if reading.surrogate:
-        updates = given_at_centres(updates, reading.surrogate)
-    held = reading.probe.values() | shared_values(reading, updates)
     has_weights = forms.weights is not None and not forms.has_gamma_factors
 
     @jax.jit
@@ -150,15 +166,16 @@ def test_the_updates_density_is_numpyros_up_to_a_constant(parts, weights, g, ran
         return log_prior, interceptor.observation.log_weights, interceptor.observation.factors
 
     for corner in range(4):  # the later ones are near a corner, where the hinges and caps act
+        updates, ours = moved(reading, rng)
         events = np.vstack([np.eye(n)[:, [0] * rank] * 300 * corner**2 + 1 for n in shape])
         draw, sites = Conditional(updates, events, np.full(rank, 20.0), 0.0).draw(rng)
-        values = held | drawn_values(reading, draw, sites)
+        values = reading.probe.values() | shared_values(reading, updates)
+        values |= drawn_values(reading, draw, sites)
         with jax.enable_x64(), numpyro.validation_enabled(False):
             log_prior, log_weights, factors = jax.tree.map(np.asarray, of_model(values))
         theirs = log_prior + dense_log_likelihood(counts, log_weights, factors)
 
         # The engines' view. What they do not draw is taken from the model.
-        ours, places = 0.0, np.argsort(reading.order)
         for k, (form, part) in enumerate(zip(forms.factors, updates.parts, strict=True)):
             logs = draw.log_factors[part]
             if form:
@@ -170,7 +187,9 @@ def test_the_updates_density_is_numpyros_up_to_a_constant(parts, weights, g, ran
                 log_weights = log_weights + np.log(factors[k].sum(axis=1))
                 factors[k] = np.exp(logs.T[places])
         log_weights = (
-            draw.log_weights[places] if has_weights else log_weights + forms.log_scales(rank)
+            log_weights + forms.log_scales(rank)
+            if forms.has_gamma_factors
+            else draw.log_weights[places]
         )
         if has_weights:
             ours += updates.weights.log_prior(Draw(draw.log_weights, sites)).sum()
