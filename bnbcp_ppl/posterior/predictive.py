@@ -72,11 +72,7 @@ def _seen_shares(unseen: Unseen, factors: Floats) -> Floats:
 def _relative_variance(fit: Decomposition, rows: Ints) -> Floats:
     """Within the best run, whose weights and loadings are taken as independent. Those of other
     runs and of refits make up for each other, so only the spread of their rates counts."""
-    posterior = fit.posterior
-    if isinstance(posterior, ConjugatePosterior):
-        posterior = ConjugatePosterior(posterior.conditional, posterior.max_bytes)
-    else:
-        posterior = replace(posterior, chains=[posterior.chains[posterior.best_chain]])
+    posterior = fit.posterior.best_run
     (weights, factors), sds = posterior.mean, posterior.factor_sds
     weight_squares = weights**2 + posterior.pooled_weights().var(axis=(0, 1))
     relative, size = np.empty(len(rows)), max(_CHUNK // len(weights), 1)

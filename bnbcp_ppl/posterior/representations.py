@@ -1,7 +1,7 @@
 """The two forms that a posterior takes: a conjugate distribution, or chains of draws."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import islice
 from typing import Any, NamedTuple
@@ -70,6 +70,10 @@ class ConjugatePosterior:
     @cached_property
     def runs(self) -> list[Components]:
         return [self.mean, *self.replicates]
+
+    @cached_property
+    def best_run(self) -> "ConjugatePosterior":
+        return ConjugatePosterior(self.conditional, self.max_bytes)
 
     @cached_property
     def consensus(self) -> Consensus:
@@ -166,6 +170,10 @@ class SampledPosterior:
     def best_chain(self) -> int:
         fits = [np.mean(chain.stats.get("data_log_prob", 0)) for chain in self.chains]
         return int(np.argmax(fits))
+
+    @cached_property
+    def best_run(self) -> "SampledPosterior":
+        return replace(self, chains=[self.chains[self.best_chain]])
 
     @property
     def runs(self) -> list[Components]:

@@ -14,6 +14,7 @@ from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.exposure import Exposure, exposure_table, named
 from bnbcp_ppl.data.labels import locate
 from bnbcp_ppl.model.likelihoods import Likelihood, Overdispersed
+from bnbcp_ppl.model.updates.dynamic import Outlook
 from bnbcp_ppl.model.updates.random_walk import variance_after
 from bnbcp_ppl.model.updates.season import waves
 from bnbcp_ppl.posterior.decomposition import Decomposition
@@ -161,16 +162,16 @@ def of_extended(fit: Decomposition, extended: Decomposition, axis: int) -> list[
 def _walked(outlooks: Floats, changes: Floats, size: int, seed: Any) -> tuple[Floats, Any]:
     """The coming means, and draws about them. `changes` are those of the seasons' waves since the
     last period."""
-    last, scales, drifts, reversions, departures = outlooks[:, :5].swapaxes(0, 1)
+    last, scales, drifts, reversions, departures, coefficients = Outlook.of(outlooks)
 
     def levels(horizon: int) -> Floats:
         kept = (1 - reversions) ** horizon
-        seasons = np.exp(np.minimum(changes[horizon - 1] @ outlooks[:, 5:], 30))
+        seasons = np.exp(np.minimum(changes[horizon - 1] @ coefficients, 30))
         return last * seasons * (kept + (1 - kept) * np.exp(np.minimum(-departures, 200)))
 
     def draws() -> Iterator[Floats]:
         rng = np.random.default_rng(seed)
-        picks, shocks = rng.integers(len(outlooks), size=size), 0.0
+        picks, shocks = rng.integers(len(outlooks), size=size), np.zeros(1)
         scale, drift, reversion = scales[picks], drifts[picks], reversions[picks]
         for horizon in horizons:
             shocks = rng.normal((1 - reversion) * shocks, drift)

@@ -12,7 +12,7 @@ as a Gaussian, by Newton's steps, and in Gibbs by Hamiltonian steps.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.random import Generator
@@ -53,6 +53,23 @@ def usual_drift(is_seen: NDArray[np.bool_]) -> float:
     return float(_USUAL_RANGE / np.sqrt(is_seen.sum()))
 
 
+class Outlook(NamedTuple):
+    """What a forecast starts from, by component. It is kept as one array, with these as rows."""
+
+    level: Floats  # the last
+    scale: Floats  # of the scatter about the level
+    drift: Floats  # with the usual jumps
+    reversion: Floats
+    departure: Floats  # the log of the last level over the average one
+    season: Floats  # a row for each wave's coefficient
+
+    @classmethod
+    def of(cls, draws: Floats) -> Self:
+        """Views of (draws, rows, components)."""
+        single = len(cls._fields) - 1
+        return cls._make([*draws[:, :single].swapaxes(0, 1), draws[:, single:]])
+
+
 @dataclass(frozen=True)
 class Dynamic(DirichletColumns):
     concentrations: Any  # (max_rank,); one number stands for all
@@ -81,32 +98,31 @@ class Dynamic(DirichletColumns):
         return float(np.exp(np.log(self.concentrations).mean()))
 
     def walk(self, width: int | None = None) -> Walk:
-        return Walk(self.drifts, self.reversions, self.jumps).columns(slice(width))
+        return Walk(self.drifts[:width], self.reversions[:width], self.jumps)
 
     def outlook(self, events: Floats) -> Floats:
-        """What a forecast starts from, given each component's rate in the seen periods. The rows:
-        its last level, the scale of the scatter about that, the drift with the usual jumps, the
-        reversion, the log of the last level over the average one, and the season's coefficients."""
+        """The rows of an `Outlook`, given each component's rate in the seen periods."""
         a, width = self.prior(len(events)), len(events)
         scales, (drifts, reversions, jumps) = events / a[self.is_seen].sum(axis=0), self.walk(width)
         departures, average = self._departures(self.paths[:, :width])
-        walk = [drifts * np.sqrt(np.mean(jumps**2)), reversions, departures[-1] - average]
+        drifts, departure = drifts * np.sqrt(np.mean(jumps**2)), departures[-1] - average
         season = self.season.coefficients[:, :width] if self.season else np.zeros((0, width))
-        return np.vstack([scales * a[-1], scales, *walk, season])
+        return np.vstack(Outlook(scales * a[-1], scales, drifts, reversions, departure, season))
 
     def outlooks(self, events: Floats, totals: Floats, size: int, rng: Generator) -> Floats:
         """Draws of that under VB, whose latent counts are `totals`."""
         assert self.curvature is not None
         width, outlooks = len(events), np.repeat(self.outlook(events)[None], size, axis=0)
+        rows = Outlook.of(outlooks)
         variances = np.minimum(self._walk_variances[-1, :width], _WIDEST)
         logs = departures = rng.normal(0, np.sqrt(variances), (size, width))
         logs = logs + rng.normal(0, (1 + totals) ** -0.5, (size, width))
         if self.season:
             doubts = self.season.doubts(self.curvature[:, :width], self.walk(width), size, rng)
-            outlooks[:, 5:] += doubts[0]
+            rows.season[:] += doubts[0]
             logs, departures = logs + doubts[1], departures + doubts[2]
-        outlooks[:, 0] *= np.exp(logs) / np.exp(logs).mean(axis=0)
-        outlooks[:, 4] += departures - variances / 2
+        rows.level[:] *= np.exp(logs) / np.exp(logs).mean(axis=0)
+        rows.departure[:] += departures - variances / 2
         return outlooks
 
     def prior(self, width: int) -> Floats:
@@ -212,7 +228,7 @@ class Dynamic(DirichletColumns):
         metric = Precision(self._slopes(typical, stats)[1], self.walk(width))
 
         def energy(paths: Floats, momenta: Floats) -> Floats:
-            fit = dirichlet_multinomial(self._concentrations(paths)[self.is_seen], counts)
+            fit = dirichlet_multinomial(self._while_seen(paths)[self.is_seen], counts)
             kinetic = (momenta * metric.solve(momenta)).sum(axis=0) / 2
             return kinetic - fit - self._log_density(paths)
 
@@ -267,22 +283,22 @@ class Dynamic(DirichletColumns):
         return slopes.sum(axis=0), (np.minimum(counts, 1) * told**2).sum(axis=0) * 0.7
 
     def _concentrations(self, paths: Floats) -> Floats:
-        logs = paths - log_column_sums(paths[self.is_seen])
-        if (beyond := periods_beyond(self.is_seen)[:, None]).any():
-            drifts, reversions, _ = self.walk(paths.shape[1])
-            (departures, average), kept = self._departures(paths), (1 - reversions) ** beyond
-            edge = departures[nearest_seen(self.is_seen)]
-            logs += np.log(kept * np.exp(edge) + (1 - kept) * np.exp(average)) - kept * edge
-            logs -= variance_after(beyond, drifts, reversions) / 2
-        return (
-            self.concentrations[: paths.shape[1]]
-            * self.is_seen.sum()
-            * np.exp(np.clip(logs, -200, 30))
-        )
+        if not (beyond := periods_beyond(self.is_seen)[:, None]).any():
+            return self._while_seen(paths)
+        drifts, reversions, _ = self.walk(paths.shape[1])
+        (departures, average), kept = self._departures(paths), (1 - reversions) ** beyond
+        edge = departures[nearest_seen(self.is_seen)]
+        returns = np.log(kept * np.exp(edge) + (1 - kept) * np.exp(average)) - kept * edge
+        return self._while_seen(paths + returns - variance_after(beyond, drifts, reversions) / 2)
+
+    def _while_seen(self, paths: Floats) -> Floats:
+        """The concentrations from the first seen period to the last."""
+        levels = np.exp(np.clip(paths - log_column_sums(paths[self.is_seen]), -200, 30))
+        return self.concentrations[: paths.shape[1]] * self.is_seen.sum() * levels
 
     def _slopes(self, paths: Floats, stats: Statistics) -> tuple[Floats, Floats]:
         """The gradient of the seen counts' log-probability in `x`, and nearly its curvature."""
-        a, counts = self._concentrations(paths) * self.is_seen[:, None], stats.counts
+        a, counts = self._while_seen(paths) * self.is_seen[:, None], stats.counts
         safe = np.maximum(a, 1e-90)
         gains = digamma(safe + counts) - digamma(safe)
         if stats.offsets is not None:

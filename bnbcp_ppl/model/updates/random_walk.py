@@ -21,8 +21,8 @@ class Walk(NamedTuple):
     reversion: Floats  # (columns,)
     jumps: Floats  # (size, 1); 1 in the first row
 
-    def columns(self, which: slice) -> "Walk":
-        return Walk(self.drift[which], self.reversion[which], self.jumps)
+    def column(self, r: int) -> "Walk":
+        return Walk(self.drift[[r]], self.reversion[[r]], self.jumps)
 
     def mean_weights(self) -> Floats:
         """How much each entry tells of `m`."""

@@ -92,7 +92,7 @@ class Season:
             normals = rng.standard_normal((left.shape[1], size))
             errors.append(cho_solve(root, np.triu(root[0]).T @ normals))
             last.append(left[-1] @ errors[-1])
-            moved = walk.columns(slice(r, r + 1)).departures(left - self._waves)
+            moved = walk.column(r).departures(left - self._waves)
             departures.append(moved[-1] @ errors[-1])
         return np.transpose(errors), np.transpose(last), np.transpose(departures)
 
@@ -100,7 +100,7 @@ class Season:
         """Gibbs's step, given the paths."""
         coefficients = self.coefficients.copy()
         for r in range(len(walk.drift)):
-            pulls = -walk.columns(slice(r, r + 1)).gradient(self._waves).T
+            pulls = -walk.column(r).gradient(self._waves).T
             root = cho_factor(pulls @ self._waves + np.diag(1 / self._prior_variances[:, r]))
             noise = np.triu(root[0]).T @ rng.standard_normal(len(pulls))
             coefficients[:, r] = cho_solve(root, pulls @ paths[:, r] + noise)
@@ -115,7 +115,7 @@ class Season:
         for r in range(curvature.shape[1]):
             own = curvature[:, [r]]
             weighted = own * self._waves
-            left = self._waves - Precision(own, walk.columns(slice(r, r + 1))).solve_one(weighted)
+            left = self._waves - Precision(own, walk.column(r)).solve_one(weighted)
             precision = weighted.T @ left + np.diag(1 / self._prior_variances[:, r])
             yield left, cho_factor((precision + precision.T) / 2, check_finite=False)
 
