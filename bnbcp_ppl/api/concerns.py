@@ -2,8 +2,12 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from bnbcp_ppl.api.result import Fit
 from bnbcp_ppl.diagnostics.convergence import convergence_checks
+from bnbcp_ppl.inference.mcmc.chains import last_conditional
+from bnbcp_ppl.model.updates.interface import Statistics
 from bnbcp_ppl.posterior.representations import ConjugatePosterior
 
 
@@ -30,6 +34,11 @@ def concerns(result: Fit) -> Iterator[str]:
             f"{asked - len(posterior.runs)} of the {asked} restarts ran into num_steps, and were "
             "left out. Resume the fit with a higher num_steps."
         )
+    if (rate := _rate_left_out(result)) > 2 * np.sqrt(result.decomposition.tensor.total + 1):
+        yield (
+            f"The fit leaves out components that got no events, but the model expects {rate:,.0f} "
+            "events of them. Lower max_rank, or give the weights a prior that lets them vanish."
+        )
     if result.decomposition.is_too_thin:
         yield (
             f"There are fewer than two events for each loading. On such data method="
@@ -40,3 +49,10 @@ def concerns(result: Fit) -> Iterator[str]:
             f"All {result.settings['max_rank']} components are in use, so max_rank was the "
             "limit. Raise it to find the rank."
         )
+
+
+def _rate_left_out(result: Fit) -> float:
+    if not (q := last_conditional(result.decomposition, result.progress)):
+        return 0.0
+    empty = np.zeros(q.model.max_rank)
+    return float(q.model.weights.moments(Statistics(empty, empty))[0][len(q.totals) :].sum())

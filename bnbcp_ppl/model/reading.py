@@ -17,9 +17,10 @@ from bnbcp_ppl.model.forms.factors import FactorForm, read_factor
 from bnbcp_ppl.model.forms.weights import WeightsForm, read_weights
 from bnbcp_ppl.model.likelihoods import find_likelihood
 from bnbcp_ppl.model.observation import LIKELIHOOD_SITE
-from bnbcp_ppl.model.probe import Model, NotConjugateError, Probe
+from bnbcp_ppl.model.probe import Model, NotConjugateError, Probe, same
 from bnbcp_ppl.model.surrogate import Roles, Surrogate
 from bnbcp_ppl.model.updates.given import GivenFactor, GivenWeights
+from bnbcp_ppl.model.updates.interface import TINY
 from bnbcp_ppl.model.updates.listing import Updates
 
 STEPS = "optimiser or NUTS steps"
@@ -87,8 +88,8 @@ def read_model(model: Model, tensor: AnyTensor, *args: Any, **kwargs: Any) -> Re
     own |= {r for r, name in enumerate(names) if name is not None}
     order = np.array([*sorted(own), *(r for r in range(rank) if r not in own)])
     modes = tuple(
-        form.update(order) if form else GivenFactor(np.full((1, size, rank), -np.log(size)), size)
-        for form, size in zip(forms.factors, tensor.shape, strict=True)
+        form.update(order) if form else _given_factor(probe.factor(k)[:, order])
+        for k, form in enumerate(forms.factors)
     )
     weights = forms.weights.update if forms.weights else GivenWeights(np.zeros((1, rank)))
     shared, exposures = forms.shared or None, _log_exposures(forms, tensor)
@@ -104,7 +105,8 @@ def read_model(model: Model, tensor: AnyTensor, *args: Any, **kwargs: Any) -> Re
             "jax.numpy in place of NumPy, and with jnp.where in place of an `if` on a site's value."
         )
     surrogate = Surrogate(probe, _roles(probe, forms), order)
-    num_anchored = len(own) if surrogate.is_exchangeable(len(own)) else rank
+    has_profiles = any(isinstance(mode, GivenFactor) and len(mode.fixed) for mode in modes)
+    num_anchored = len(own) if not has_profiles and surrogate.is_exchangeable(len(own)) else rank
     updates = replace(updates, others=surrogate.start(), num_anchored=num_anchored)
     return Reading(updates, forms, probe, order, surrogate)
 
@@ -187,6 +189,15 @@ def _roles(probe: Probe, forms: Forms) -> Roles:
         has_weights=forms.weights is None,
         log_scales=forms.log_scales(probe.rank),
     )
+
+
+def _given_factor(runs: Floats) -> GivenFactor:
+    """Even, but for the rows that are the same in all runs. Those only guide the search."""
+    with np.errstate(all="ignore"):
+        size, shares = runs.shape[2], runs / runs.sum(axis=2, keepdims=True)
+    is_fixed = np.array([size > 1 and same(row, row[0]) for row in shares.swapaxes(0, 1)])
+    start = np.where(is_fixed, np.maximum(shares[0].T, TINY), 1 / size)
+    return GivenFactor(np.log(start, order="C")[None], size, np.flatnonzero(is_fixed))
 
 
 def _has_others(probe: Probe, forms: Forms) -> bool:

@@ -84,7 +84,7 @@ RECORDS = {
     ),
     "season": Record(Season, "lengths sds coefficients variances costs"),
     "given_weights": Record(GivenWeights, "logs"),
-    "given_factor": Record(GivenFactor, "logs size"),
+    "given_factor": Record(GivenFactor, "logs size fixed"),
     "given_concentrations": Record(GivenConcentrations, "a size"),
     "other_sites": Record(
         OtherSites, "centres log_sds random=is_random entries site_axes sites objective step_size"

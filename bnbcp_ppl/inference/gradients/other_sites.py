@@ -1,6 +1,7 @@
 """Between the engines and the sites that have no exact update: counts in, entries out."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 from numpy.random import Generator
@@ -113,7 +114,8 @@ def _with_values(
 ) -> Updates:
     modes = list(model.modes)
     for k, factor in values.factors.items():
-        modes[k] = GivenFactor(np.log(np.maximum(factor.mT, TINY, order="C")), model.shape[k])
+        logs = np.log(np.maximum(factor.mT, TINY, order="C"))
+        modes[k] = replace(cast(GivenFactor, modes[k]), logs=logs)
     for k, a in values.concentrations.items():
         modes[k] = GivenConcentrations(a.mean(axis=0).T.copy(), model.shape[k])
     has_weights = surrogate.roles.has_weights

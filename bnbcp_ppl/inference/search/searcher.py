@@ -116,10 +116,10 @@ class Searcher:
         search.best, sharp = best, replace(best, model=best.model.capped(_SHARP))
         has_room = len(best.totals) < best.model.max_rank
         # A sharp round that failed leaves one more try, at the learned concentrations.
-        # Non-conjugate entries make steps dear, so their stand-in does the splitting.
-        goes_on = (
-            self._may_split and not best.model.is_nonconjugate and (has_paid or search.sharpens)
-        )
+        # Non-conjugate entries make steps dear, so their stand-in does the splitting. But its rank
+        # is only the model's if its weights are.
+        is_rank_open = not best.model.is_nonconjugate or best.model.weights.is_nonconjugate
+        goes_on = self._may_split and is_rank_open and (has_paid or search.sharpens)
         is_smooth = any(map(operator.is_not, sharp.model.modes, best.model.modes))
         search.sharpens &= goes_on and has_paid and is_smooth
         if goes_on and (has_room or search.sharpens):

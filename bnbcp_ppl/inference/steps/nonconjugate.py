@@ -62,6 +62,10 @@ def taken_over(state: State, data: Batch) -> State:
     stand_in, model = state.model, state.model.stands_for
     if model is None:
         return state
+    if data.stepper is not None:
+        assert model.others is not None
+        expected = data.stepper.surrogate.values(model.others.centres[None]).log_weights[0]
+        state = _in_order_of(expected, state)
     pairs = zip(model.modes, stand_in.modes, strict=True)
     modes = tuple(own if own.is_nonconjugate else other for own, other in pairs)
     weights = model.weights if model.weights.is_nonconjugate else stand_in.weights
@@ -72,6 +76,15 @@ def taken_over(state: State, data: Batch) -> State:
     for _ in range(_FIRST_STEPS):
         state = replace(state, model=learned(state.conditional()))
     return exposure.with_offsets(state, data)
+
+
+def _in_order_of(log_weights: Floats, state: State) -> State:
+    """Heavy components to the places where the prior expects them, as stick-breaking does."""
+    order = np.arange(len(state.totals))
+    free = np.delete(order, state.model.own)
+    heavy, places = (free[np.argsort(-x[free], kind="stable")] for x in (state.totals, log_weights))
+    order[places] = heavy
+    return state.columns(order)
 
 
 def finished(state: State, data: Batch) -> State:

@@ -1,6 +1,6 @@
 """Entries whose values the model's other sites decide. Steps on those sites keep them up."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -54,6 +54,7 @@ class GivenWeights(_Given, Weights):
 @dataclass(frozen=True)
 class GivenFactor(_Given, Factor):
     size: int
+    fixed: Ints = field(default_factory=lambda: np.zeros(0, int))  # whose loadings no site moves
     concentration = np.nan
 
     def prior(self, width: int) -> Floats:

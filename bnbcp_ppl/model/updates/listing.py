@@ -14,6 +14,7 @@ from bnbcp_ppl.model.updates.anchored import Anchored
 from bnbcp_ppl.model.updates.beta_gamma import BetaGamma
 from bnbcp_ppl.model.updates.dirichlet import Dirichlet
 from bnbcp_ppl.model.updates.dynamic import Dynamic
+from bnbcp_ppl.model.updates.given import GivenFactor
 from bnbcp_ppl.model.updates.interface import Draw, Factor, Weights
 from bnbcp_ppl.model.updates.others import OtherSites
 
@@ -38,6 +39,12 @@ class Updates:
         """Only of a model that shrinks its rank, as BNBCP does."""
         shrinks = isinstance(self.weights, BetaGamma) or getattr(self.weights, "beta", None)
         return [mode.concentration for mode in self.modes] if shrinks else None
+
+    @property
+    def own(self) -> list[int]:
+        """The components that have a name, a profile or an exact prior of their own."""
+        places = [(*m.informed, *m.fixed) for m in self.modes if isinstance(m, Anchored)]
+        return sorted({*(self.named or ())}.union(*places))
 
     @cached_property
     def parts(self) -> list[slice]:
@@ -151,7 +158,7 @@ class Updates:
         if not self.is_nonconjugate:
             return self
         modes = tuple(
-            Dirichlet(mode.size, a, True) if mode.is_nonconjugate else mode
+            _stand_in(mode, a) if mode.is_nonconjugate else mode
             for mode, a in zip(self.modes, concentrations, strict=True)
         )
         weights = self._usual_weights if self.weights.is_nonconjugate else self.weights
@@ -195,3 +202,11 @@ class Updates:
     def _usual_weights(self) -> BetaGamma:
         eps = 1 / max(self.max_rank, 2)
         return BetaGamma(eps, 1 - eps, 0.1)
+
+
+def _stand_in(mode: Factor, concentration: float) -> Factor:
+    common = Dirichlet(mode.size, concentration, True)
+    if not (isinstance(mode, GivenFactor) and len(mode.fixed)):
+        return common
+    profiles = np.exp(mode.logs[0][:, mode.fixed])
+    return Anchored(common, mode.fixed[:0], profiles[:, :0], mode.fixed, profiles)

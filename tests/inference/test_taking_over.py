@@ -1,0 +1,67 @@
+"""BNBCP finds the components, but the fit is of the model, which may want others or elsewhere."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpyro import sample
+from oracles import all_cells, quiet_fit
+
+import bnbcp_ppl as bnbcp
+
+SHAPE, WEIGHTS = (30, 20, 10), np.array([4000.0, 3000, 2000, 1000])
+_rng = np.random.default_rng(0)
+TRUTH = [_rng.dirichlet(np.full(size, 0.5), len(WEIGHTS)) for size in SHAPE]
+TENSOR = bnbcp.CountTensor.from_array(_rng.poisson(np.einsum("r,ri,rj,rk->ijk", WEIGHTS, *TRUTH)))
+
+
+def dirichlets(rank):
+    return [sample(f"u{n}", dist.Dirichlet(np.full((rank, n), 0.5))) for n in SHAPE]
+
+
+def equal_weights(tensor, rank):
+    bnbcp.observe(tensor, dirichlets(rank), np.log(WEIGHTS.sum() / rank))
+
+
+def similar_weights(tensor, rank):
+    log_weights = sample("size", dist.Normal(np.log(WEIGHTS.sum() / rank), 0.1).expand([rank]))
+    bnbcp.observe(tensor, dirichlets(rank), log_weights)
+
+
+@pytest.mark.parametrize("model", [equal_weights, similar_weights])
+def test_components_whose_weights_cannot_vanish_are_all_fitted(model):
+    fit = quiet_fit(TENSOR, 10, model=model)
+    assert fit.rank == 10
+    assert fit.predict(all_cells(SHAPE)).sum() == pytest.approx(TENSOR.total, rel=0.03)
+
+
+def test_a_fit_that_leaves_such_components_out_says_so():
+    tuning = bnbcp.Tuning(rank_moves=False)
+    with pytest.warns(bnbcp.FitWarning, match="expects 6,000 events of them"):
+        bnbcp.fit(TENSOR, 10, model=equal_weights, tuning=tuning, progress=False)
+
+
+@pytest.mark.parametrize("direction", [1, -1])
+def test_heavy_components_go_where_the_prior_expects_them(direction):
+    def model(tensor, rank):
+        log_weights = 9 + jnp.cumsum(jnp.log(sample("kept", dist.Beta(2, 2).expand([rank]))))
+        bnbcp.observe(tensor, dirichlets(rank), log_weights[::direction])
+
+    np.testing.assert_allclose(quiet_fit(TENSOR, 10, model=model).weights, WEIGHTS, rtol=0.1)
+
+
+def test_known_rows_beside_stepped_ones_get_their_events(tmp_path):
+    absent = np.arange(1.0, 31) / 465
+
+    def model(tensor, rank):
+        free = jax.nn.softmax(sample("logits", dist.Normal(0, 2).expand([rank - 3, SHAPE[0]])))
+        first = jnp.concatenate([free, TRUTH[0][2:], absent[None]])
+        odds = sample("odds", bnbcp.LogitBeta(0.1, 0.9).expand([rank]))
+        log_weights = sample("size", bnbcp.LogGamma(0.1, odds))
+        bnbcp.observe(tensor, [first, *dirichlets(rank)[1:]], log_weights)
+
+    quiet_fit(TENSOR, 10, model=model, num_steps=3).save(tmp_path / "early.nc")
+    fit = bnbcp.resume(tmp_path / "early.nc", model=model, num_steps=2000, progress=False)
+    np.testing.assert_allclose(fit.weights, WEIGHTS, rtol=0.1)
+    np.testing.assert_allclose(fit.factors["mode_0"].T[2:], TRUTH[0][2:], atol=1e-9)
