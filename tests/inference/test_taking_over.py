@@ -14,10 +14,12 @@ SHAPE, WEIGHTS = (30, 20, 10), np.array([4000.0, 3000, 2000, 1000])
 _rng = np.random.default_rng(0)
 TRUTH = [_rng.dirichlet(np.full(size, 0.5), len(WEIGHTS)) for size in SHAPE]
 TENSOR = bnbcp.CountTensor.from_array(_rng.poisson(np.einsum("r,ri,rj,rk->ijk", WEIGHTS, *TRUTH)))
+KNOWN = np.vstack([TRUTH[0][2:], np.arange(1, 31) / 465])  # the last is not in the data
 
 
-def dirichlets(rank):
-    return [sample(f"u{n}", dist.Dirichlet(np.full((rank, n), 0.5))) for n in SHAPE]
+def dirichlets(rank, known=0):
+    shapes = zip((rank - known, rank, rank), SHAPE, strict=True)
+    return [sample(f"u{k}", dist.Dirichlet(np.full(x, 0.5))) for k, x in enumerate(shapes)]
 
 
 def equal_weights(tensor, rank):
@@ -51,17 +53,27 @@ def test_heavy_components_go_where_the_prior_expects_them(direction):
     np.testing.assert_allclose(quiet_fit(TENSOR, 10, model=model).weights, WEIGHTS, rtol=0.1)
 
 
-def test_known_rows_beside_stepped_ones_get_their_events(tmp_path):
-    absent = np.arange(1.0, 31) / 465
+def shrunk(rank):
+    odds = sample("odds", bnbcp.LogitBeta(0.1, 0.9).expand([rank]))
+    return sample("size", bnbcp.LogGamma(0.1, odds))
 
+
+def test_no_start_leaves_a_known_row_starved_by_a_free_one():
+    def model(tensor, rank):
+        first, *others = dirichlets(rank, known=3)
+        bnbcp.observe(tensor, [jnp.concatenate([first, KNOWN]), *others], shrunk(rank))
+
+    for seed in range(10):
+        fit = quiet_fit(TENSOR, 10, model=model, seed=seed)
+        np.testing.assert_allclose(fit.factors["mode_0"].T[2:], KNOWN[:2], atol=1e-6)
+
+
+def test_known_rows_beside_stepped_ones_get_their_events(tmp_path):
     def model(tensor, rank):
         free = jax.nn.softmax(sample("logits", dist.Normal(0, 2).expand([rank - 3, SHAPE[0]])))
-        first = jnp.concatenate([free, TRUTH[0][2:], absent[None]])
-        odds = sample("odds", bnbcp.LogitBeta(0.1, 0.9).expand([rank]))
-        log_weights = sample("size", bnbcp.LogGamma(0.1, odds))
-        bnbcp.observe(tensor, [first, *dirichlets(rank)[1:]], log_weights)
+        bnbcp.observe(tensor, [jnp.concatenate([free, KNOWN]), *dirichlets(rank)[1:]], shrunk(rank))
 
     quiet_fit(TENSOR, 10, model=model, num_steps=3).save(tmp_path / "early.nc")
     fit = bnbcp.resume(tmp_path / "early.nc", model=model, num_steps=2000, progress=False)
     np.testing.assert_allclose(fit.weights, WEIGHTS, rtol=0.1)
-    np.testing.assert_allclose(fit.factors["mode_0"].T[2:], TRUTH[0][2:], atol=1e-9)
+    np.testing.assert_allclose(fit.factors["mode_0"].T[2:], KNOWN[:2], atol=1e-9)

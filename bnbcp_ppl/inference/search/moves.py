@@ -76,6 +76,20 @@ def merges(state: State) -> list[Move]:
     return [merge(*pair) for pair in itertools.compress(pairs, gains > 0)]
 
 
+def adoptions(state: State) -> list[Move]:
+    """A free component may have starved one with a prior of its own. The likeliest come first."""
+    own = state.model.own
+    if not (idle := [r for r in own if state.totals[r] < 1]):
+        return []
+    found, apart = [], state.conditional().evidence()
+    for r in np.setdiff1d(np.flatnonzero(state.totals >= 1), own).tolist():
+        stats = state.stats.copy()
+        stats[:, idle] = stats[:, [r]]
+        gains = state.with_stats(stats).conditional().evidence()[idle] - apart[r]
+        found.append((gains.max() / state.totals[r], idle[gains.argmax()], r))
+    return [merge(kept, r) for _, kept, r in sorted(found, reverse=True)]
+
+
 def split(state: State, rng: Generator) -> State:
     """Halve as many components as `max_rank` has room for, heavy ones sooner than light ones.
 

@@ -8,7 +8,12 @@ from bnbcp_ppl.inference.search import moves, ridges
 from bnbcp_ppl.inference.search.ascent import Ascent, climb
 from bnbcp_ppl.inference.sources.batches import Batch
 
-KINDS = {"merge": moves.merges, "re-expression": ridges.re_expressions, "shear": ridges.shears}
+KINDS = {
+    "merge": moves.merges,
+    "re-expression": ridges.re_expressions,
+    "shear": ridges.shears,
+    "adoption": moves.adoptions,
+}
 _PATIENCE = 2  # single moves of a kind that may fail
 _HORIZON = 10  # steps for which a trial is taken to keep its pace, beyond as many as it has had
 _MAX_STEPS = 1000

@@ -44,7 +44,7 @@ class Updates:
     def own(self) -> list[int]:
         """The components that have a name, a profile or an exact prior of their own."""
         places = [(*m.informed, *m.fixed) for m in self.modes if isinstance(m, Anchored)]
-        return sorted({*(self.named or ())}.union(*places))
+        return sorted(map(int, {*(self.named or ())}.union(*places)))
 
     @cached_property
     def parts(self) -> list[slice]:
