@@ -73,7 +73,8 @@ def test_known_rows_beside_stepped_ones_get_their_events(tmp_path):
         free = jax.nn.softmax(sample("logits", dist.Normal(0, 2).expand([rank - 3, SHAPE[0]])))
         bnbcp.observe(tensor, [jnp.concatenate([free, KNOWN]), *dirichlets(rank)[1:]], shrunk(rank))
 
-    quiet_fit(TENSOR, 10, model=model, num_steps=3).save(tmp_path / "early.nc")
-    fit = bnbcp.resume(tmp_path / "early.nc", model=model, num_steps=2000, progress=False)
+    quiet_fit(TENSOR, 10, model=model).save(tmp_path / "fit.nc")
+    fit = bnbcp.load(tmp_path / "fit.nc")
+    assert fit.progress.model.modes[0].fixed.tolist() == [7, 8, 9]
     np.testing.assert_allclose(fit.weights, WEIGHTS, rtol=0.1)
     np.testing.assert_allclose(fit.factors["mode_0"].T[2:], KNOWN[:2], atol=1e-9)
