@@ -15,6 +15,7 @@ import pandas as pd
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.allocators.interface import mode_slices
+from bnbcp_ppl.compiler.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.inference.algorithms import vb
 from bnbcp_ppl.inference.mcmc.chains import GibbsRun, Sampling
 from bnbcp_ppl.inference.search.restarts import Restarts, SearchRun
@@ -22,10 +23,9 @@ from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.sources import batches
 from bnbcp_ppl.inference.sources.preparation import prepare
 from bnbcp_ppl.inference.steps.state import State
-from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
-from bnbcp_ppl.model.conditional import starting_point
 from bnbcp_ppl.posterior.decomposition import Decomposition, Outcome
 from bnbcp_ppl.posterior.representations import ConjugatePosterior
+from bnbcp_ppl.updates.conditional import starting_point
 
 ENGINES = ("vb", "gibbs", "svi", "cdf")
 warnings.simplefilter("ignore", bnbcp.FitWarning)

@@ -18,7 +18,7 @@ from common import congruence, run_parts, show
 from signatures import matched
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.data.example import load_disruptions
+from bnbcp_ppl.data.examples.loading import load_disruptions
 from bnbcp_ppl.data.split import HeldOut
 from bnbcp_ppl.posterior.representations import SampledPosterior
 

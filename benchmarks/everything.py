@@ -10,8 +10,11 @@ from pathlib import Path
 SCRIPTS = {
     "panel": ("{}", "--max-ranks 50 --seeds 1"),
     "weights": ("{}", "--seeds 1 --methods vb --only births pairs"),
+    "new_data": ("{}", "--names rodents"),
+    "convergence": ("{}", "--seeds 0 --names norovirus five"),
     "effects": ("{}", "--seeds 1 --names rodents"),
     "forecasts": ("{} --timed", "--seeds 1"),
+    "real_model": ("{}", "--only smoothing"),
     "signatures": ("{}", "--seeds 1 --names five fifteen --only catalogues"),
     "prediction": ("{}", "--seeds 1 --only ratings"),
     "variants": ("{}", "--seeds 1 --only school known"),

@@ -1,6 +1,7 @@
 """Forecasts from rolling origins, beside the naive, the seasonal naive and the mean forecast."""
 
 import argparse
+import itertools
 import time
 import warnings
 from pathlib import Path
@@ -85,6 +86,23 @@ def metro(args: argparse.Namespace) -> None:
     show("Metro by the hour, the last three days", rows)
 
 
+def danish(args: argparse.Namespace) -> None:
+    with np.load(args.data / "danish-deaths.npz") as file:
+        counts, people = file["counts"], file["exposure"]
+    prior, rows = bnbcp.Prior(dynamic="week", season=365.2425 / 7), []
+    for seed, origin in itertools.product(range(args.seeds), (574, 626, 678, 730)):
+        past = bnbcp.CountTensor.from_array(counts[:, :origin], ["age", "week"])
+        options = {"prior": prior, "likelihood": args.likelihood, "seed": seed, "progress": False}
+        fit = bnbcp.fit(past.with_exposure(people[:, :origin]), 10, **options)
+        before, after = (np.s_[:, start : start + 52] for start in (origin - 52, origin))
+        table = fit.forecast(52, {"age": range(len(counts))}, exposure=people[after])
+        rates = counts[before].sum(axis=1) / people[before].sum(axis=1)
+        ours = deviance(counts[after].ravel(), table["expected"].to_numpy())
+        last = deviance(counts[after], rates[:, None] * people[after])
+        rows.append({"seed": seed, "rank": fit.rank, "ours": ours, "last year's mean": last})
+    show("Danish deaths, a year ahead of four origins", pd.DataFrame(rows).groupby("seed").mean())
+
+
 def timelines(args: argparse.Namespace) -> None:
     rows = []
     for name in ("dblp", "nips", "sotu"):
@@ -104,4 +122,4 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--likelihood", default="poisson")
     parser.add_argument("--timed", action="store_true", help="also fit without a model of time")
-    run_parts(parser, {x.__name__: x for x in (year_ahead, four_weeks, metro, timelines)})
+    run_parts(parser, {x.__name__: x for x in (year_ahead, four_weeks, metro, danish, timelines)})

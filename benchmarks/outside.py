@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import special, stats
 
 import bnbcp_ppl as bnbcp
+from bnbcp_ppl.allocators.memory import cell_rates
 
 
 class Task(NamedTuple):
@@ -57,7 +58,7 @@ def icews_forecast(folder: Path) -> Task:
     coming, starts = cells[cells[:, -1] >= weeks[0]], np.cumsum(list(map(len, labels.values())))
 
     def score(fit: bnbcp.Fit) -> dict[str, float]:
-        totals = fit.decomposition.average(starts[-2] + weeks[:, None], lambda rates, _: rates)
+        totals = fit.decomposition.average(lambda at: cell_rates(at, starts[-2] + weeks[:, None]))
         shares = fit.predict(coming) / totals[coming[:, -1] - weeks[0]]
         return {"log share": np.log(shares).mean(), "of total": totals.sum() / len(coming)}
 
@@ -79,7 +80,7 @@ def speeches() -> Task:
 
     def score(fit: bnbcp.Fit) -> dict[str, float]:
         passages = np.arange(len(labels["passage"]))[:, None]  # without a word: summed over all
-        totals = fit.decomposition.average(passages, lambda rates, _: rates)
+        totals = fit.decomposition.average(lambda at: cell_rates(at, passages))
         return {"log p": np.log(fit.predict(cells[is_held]) / totals[cells[is_held, 0]]).mean()}
 
     return Task(of_events(cells[~is_held], labels), score, cells[is_held])

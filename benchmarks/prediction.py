@@ -11,11 +11,11 @@ import pandas as pd
 from common import in_new_process, median_seconds, run_parts, show, snapshots, variant
 
 import bnbcp_ppl as bnbcp
+from bnbcp_ppl.compiler.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.inference.algorithms import collapsed
 from bnbcp_ppl.inference.mcmc import transitions
 from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.sources import batches
-from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
 
 
 def fitted(

@@ -21,10 +21,10 @@ from common import (
 )
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.data.simulation import draw_counts
 from bnbcp_ppl.inference.algorithms import cdf, svi, vb
 from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.sources import batches
+from bnbcp_ppl.model.simulation import draw_counts
 
 SHAPE, MODES = (117_054, 438, 67_095), ["household", "store", "item"]
 EVENTS, TRUE_RANK, MAX_RANK = 6.21e6, 60, 100  # nearly every event has a cell to itself

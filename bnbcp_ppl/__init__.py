@@ -2,7 +2,7 @@
 
 import lazy_loader
 
-from bnbcp_ppl.data import forking as _forking  # noqa: F401  (it must see every fork)
+from bnbcp_ppl.support import forking as _forking  # noqa: F401  (it must see every fork)
 
 # The stub's names are imported on first use, so that the command starts without loading JAX.
 _attribute, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pandas as pd
 
-FOLDER = Path(__file__).parents[1] / "bnbcp_ppl" / "data"
+FOLDER = Path(__file__).parents[1] / "bnbcp_ppl" / "data" / "examples"
 DELAYS = {60: "1 to 2 hours late", 120: "2 to 3 hours late", 180: "3 hours late or more"}  # minutes
 
 

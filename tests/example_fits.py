@@ -10,10 +10,11 @@ from oracles import quiet_fit
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl import CountTensor
 from bnbcp_ppl.api.result import Fit
-from bnbcp_ppl.model.conditional import Conditional
-from bnbcp_ppl.model.updates.dirichlet import Dirichlet
 from bnbcp_ppl.posterior.alignment import Components
 from bnbcp_ppl.posterior.representations import ConjugatePosterior
+from bnbcp_ppl.updates.conditional import Conditional
+from bnbcp_ppl.updates.dirichlet import Dirichlet
+from bnbcp_ppl.updates.tally import Tally
 
 LABELS = {
     "user": [f"user {i}" for i in range(14)],
@@ -112,7 +113,7 @@ def large(num_items, rank):
     modes = tuple(Dirichlet(size, 1 / size) for size in shape)
     updates = replace(small.posterior.conditional.model, shape=shape, max_rank=rank, modes=modes)
     posterior = ConjugatePosterior(
-        Conditional(updates, np.vstack(factors) * totals, totals, 0.0), 10**7
+        Conditional(updates, Tally(np.vstack(factors) * totals, totals)), 10**7
     )
     settings = small.settings | {"max_rank": rank}
     return Fit(replace(small, posterior=posterior, tensor=tensor, settings=settings))

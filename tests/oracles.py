@@ -10,8 +10,8 @@ from scipy import special, stats
 from scipy.optimize import linear_sum_assignment
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.allocators.interface import Parameters, mode_slices
-from bnbcp_ppl.data.simulation import draw_counts
+from bnbcp_ppl.allocators.interface import Parameters, Theta, mode_slices
+from bnbcp_ppl.model.simulation import draw_counts
 
 ROOT = Path(__file__).parents[1]
 LIKELIHOODS = ["poisson", "negative_binomial", "bernoulli"]
@@ -51,7 +51,7 @@ def all_cells(shape):
 
 def random_parameters(shape, rank, rng, scale=30.0):
     factors = [rng.dirichlet(np.ones(size), rank).T for size in shape]
-    return Parameters(np.log(rng.gamma(3, scale / 3, rank)), np.log(np.vstack(factors)), 0.4)
+    return Parameters(np.log(rng.gamma(3, scale / 3, rank)), np.log(np.vstack(factors)), Theta(0.4))
 
 
 def small_problem(likelihood="poisson", shape=(4, 4, 3), missing=False, seed=0):

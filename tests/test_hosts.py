@@ -2,12 +2,15 @@
 
 import pickle
 import runpy
-import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
+import jax.numpy as jnp
 import joblib
 import numba
+import numpy as np
 import numpyro
+import numpyro.distributions as dist
 import pytest
 from numba.core import caching
 from oracles import ROOT, assert_same_fit, quiet_fit
@@ -19,24 +22,24 @@ TENSOR = bnbcp.CountTensor([[0, 0], [1, 2], [2, 1]], [30, 9, 4], (3, 3))
 
 
 @pytest.mark.filterwarnings("ignore::bnbcp_ppl.FitWarning")
-def test_a_fit_runs_while_another_thread_is_inside_a_handler():
-    def fit():
-        return bnbcp.fit(TENSOR, 2, num_steps=3, progress=False)
+def test_variants_are_fitted_in_threads_as_they_are_alone():
+    def fit(name):
+        def model(tensor, rank):
+            logs = numpyro.sample(name, dist.Normal().expand([rank, 3]))
+            time.sleep(0.02)  # so that the other thread would enter its handlers here
+            bnbcp.observe(tensor, [jnp.exp(logs), np.ones((rank, 3))])
 
-    barrier = threading.Barrier(2, timeout=120)
+        return bnbcp.fit(TENSOR, 1, model=model, progress=False)
 
-    def traced(name):
-        with numpyro.handlers.trace() as sites:
-            barrier.wait()
-            numpyro.deterministic(name, 1.0)
-            barrier.wait()
-            return list(sites), fit()
-
-    expected = fit()
     with ThreadPoolExecutor(2) as pool:
-        for name, (sites, found) in zip("ab", pool.map(traced, "ab"), strict=True):
-            assert sites == [name]
-            assert_same_fit(found, expected)
+        for name, found in zip("ab", list(pool.map(fit, "ab")), strict=True):
+            assert list(found.updates) == [name]
+            assert_same_fit(found, fit(name))
+
+
+def test_numpyros_stack_of_handlers_is_left_alone():
+    assert bnbcp.fit and type(numpyro.primitives._PYRO_STACK) is list
+    assert numpyro.handlers._PYRO_STACK is numpyro.primitives._PYRO_STACK
 
 
 def test_factors_and_labels_pickle():

@@ -26,10 +26,8 @@ def busiest_zeros(tensor: CountTensor, parameters: Parameters) -> Ints:
     masses = weights * np.prod(
         [np.exp(parameters.log_factors[x]).sum(axis=0) for x in mode_slices(tensor.shape)], axis=0
     )
-    factors, sizes = (
-        np.exp(parameters.log_factors),
-        rng.multinomial(_SAMPLE, masses / masses.sum()),
-    )
+    factors = np.exp(parameters.log_factors)
+    sizes = rng.multinomial(_SAMPLE, masses / masses.sum())
     columns = [
         np.concatenate(
             [

@@ -5,6 +5,7 @@ is the K rows that its labels have there.
 """
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -15,18 +16,36 @@ from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.kernels.cells.latent import Rule
 
 
+class Theta(NamedTuple):
+    """The likelihood's own parameters. Each likelihood reads those that it has."""
+
+    logit_pi: Any = 0.0  # log(d - 1)
+    k: Any = math.inf
+
+    @classmethod
+    def typical(cls, draws: Sequence["Theta"]) -> "Theta":
+        """The draws of `k` may have no mean."""
+        logits, ks = np.transpose(draws)
+        return cls(float(logits.mean()), float(np.exp(np.median(np.log(ks)))))
+
+    @property
+    def for_kernels(self) -> tuple[float, float]:
+        return float(self.logit_pi), 1 / float(self.k)
+
+
 class Parameters(NamedTuple):
     """One value of the model's parameters, in logs."""
 
     log_weights: Floats  # (rank,)
     log_factors: Floats  # (rows, rank)
-    theta: float = 0.0  # the likelihood's own parameter, if it has one
+    theta: Theta = Theta()
 
 
 class Allocation(NamedTuple):
     stats: Floats  # (rows, rank): latent counts by label and component
     excess: float  # the sum over listed cells of log p(count | rate) + rate
     latent: float  # the sum of latent counts over the nonzeros
+    slopes: Any = 0.0  # of the excess in `log(d - 1)` and `-log(k)`, if `latent` does not tell them
 
 
 class CellLikelihood(Protocol):
@@ -35,13 +54,13 @@ class CellLikelihood(Protocol):
     @property
     def rule(self) -> Rule: ...
 
-    def clump(self, theta: float) -> float:
+    def clump(self, theta: Theta) -> float:
         """The mean count for each latent event."""
 
     def check(self, counts: Ints) -> None:
         """Refuse counts that it cannot have."""
 
-    def excess(self, counts: Any, log_rates: Any, theta: Any) -> Any:
+    def excess(self, counts: Any, log_rates: Any, theta: Theta) -> Any:
         """`log p(count | rate) + rate + log(count!)` of nonzero counts, in JAX."""
 
 

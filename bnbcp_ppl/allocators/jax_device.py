@@ -10,7 +10,7 @@ from jax import Array
 from numpy.random import Generator
 from scipy.special import gammaln
 
-from bnbcp_ppl.allocators.interface import Allocation, CellLikelihood, Parameters
+from bnbcp_ppl.allocators.interface import Allocation, CellLikelihood, Parameters, Theta
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.kernels.cells.latent import Rule
 from bnbcp_ppl.kernels.cells.rates import precision_for
@@ -77,7 +77,9 @@ class ChunkedAllocator:
         logs, theta, likelihood = _pad(parameters), parameters.theta, self._likelihood
         if rng is None:
             with jax.enable_x64(self._is_large):
-                outputs = _expected(*logs, *self._cells, np.float64(theta), likelihood)
+                outputs = _expected(
+                    *logs, *self._cells, jax.tree.map(np.float64, theta), likelihood
+                )
         else:
             outputs = _sampled(logs, self._cells[0], self._counts, theta, likelihood.rule, rng)
         stats, excess, latent = (np.array(output, np.float64) for output in outputs)
@@ -108,7 +110,7 @@ def _expected(
     log_factors: Array,
     rows: Array,
     counts: Array,
-    theta: Array,
+    theta: Theta,
     likelihood: CellLikelihood,
 ) -> tuple[Array, Array, Array]:
     shares_of = _Shares(log_weights, log_factors)
@@ -134,15 +136,15 @@ def _sampled(
     logs: tuple[Floats, Floats],
     rows: Array,
     counts: Floats,
-    theta: float,
+    theta: Theta,
     rule: Rule,
     rng: Generator,
 ) -> tuple[Any, Floats, Floats]:
     with jax.enable_x64():  # float32 cannot count beyond 2**24
         rates = np.maximum(np.exp(_jitted_log_rates(*logs, rows)), 1e-280)
         latent, excess = np.empty((2, len(rates)))
-        rule.expect(counts, rates, theta, rule.kappa, latent, excess)
-        rule.draw(counts, rates, theta, latent, rng)
+        rule.expect(counts, rates, *theta.for_kernels, latent, excess)
+        rule.draw(counts, rates, theta.logit_pi, latent, rng)
         key = jax.random.key(int(rng.integers(2**63)))
         return np.asarray(_scatter(*logs, rows, latent, key)), excess, latent
 

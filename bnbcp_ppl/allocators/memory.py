@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
-from numpy.typing import DTypeLike
 
 from bnbcp_ppl.allocators.interface import Allocation, CellLikelihood, Parameters, first_rows
 from bnbcp_ppl.data.cells import Floats, Ints
@@ -16,7 +15,6 @@ from bnbcp_ppl.kernels.cells.latent import DRAW, EXPECT, Rule
 from bnbcp_ppl.kernels.cells.rates import (
     Packed,
     Rows,
-    Scratch,
     fill_rates,
     pack_rows,
     precision_for,
@@ -25,6 +23,7 @@ from bnbcp_ppl.kernels.support import threads
 from bnbcp_ppl.kernels.support.simd import aligned_zeros, padded_width
 from bnbcp_ppl.kernels.support.special import DIVERGED
 
+_SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 _THREAD_COPIES_BYTES = 2**30
 _LOG_MOST_EVENTS = 43.0  # int64 holds a little more
 
@@ -56,13 +55,13 @@ class ThreadedAllocator(NamedTuple):
             stacked: Ints = np.sort(cells.rows if rows is None else rows[cells.rows], axis=1)
             shares = exposure.shares_of(stacked - first_rows(tensor.shape))
             cells = cells._replace(
-                exposures=shares, mean_count=cells.mean_count / exposure.shares.mean()
+                multipliers=shares, mean_count=cells.mean_count / exposure.shares.mean()
             )
         return self._replace(cells=cells)
 
     def rates(self, parameters: Parameters) -> Floats:
         rates = cell_rates(parameters, self.cells.rows)
-        return rates * self.cells.exposures if len(self.cells.exposures) else rates
+        return rates * self.cells.multipliers if len(self.cells.multipliers) else rates
 
     def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
         sizes = (len(self.cells.rows), self.cells.mean_count)
@@ -87,63 +86,56 @@ def allocate_jobs(
     num_threads = min(threads.worth(num_cells * width), affordable)
     streams = [None] * num_threads if rng is None else threads.independent_streams(rng, num_threads)
 
-    def allocate_share(thread: int) -> Allocation:
-        stats, excess, latent = aligned_zeros(num_rows, width, np.float64), 0.0, 0.0
-        scratch, stream = Scratch.of(width, dtype), streams[thread]
-        recent = None if stream else aligned_zeros(num_rows, width, dtype)
+    def allocate_share(thread: int) -> tuple[Floats, Floats]:
+        stats, sums = aligned_zeros(num_rows, width, _DOUBLE), np.zeros(4)
+        recent = None if (stream := streams[thread]) else aligned_zeros(num_rows, width, dtype)
+        turn = np.zeros((1, 8), np.float32) if (shared := threads.turn.get()) is None else shared
         for rule, cells, first, stride in jobs(thread, num_threads):
-            own = (fused.pointer(rule.draw, DRAW), stream) if stream else (recent,)
-            arguments = (
-                packed,
-                *cells[:3],
-                cells.exposures,
-                float(parameters.theta),
-                rule.kappa,
-                first,
-                stride,
-                scratch,
-                stats,
-            )
-            sums = loop(fused.pointer(rule.expect, EXPECT), *arguments, *own)
-            excess += sums[0] - cells.log_factorials * (first == 0)
-            latent += sums[1]
-        return Allocation(stats, excess, latent)
+            own = (fused.pointer(rule.draw, DRAW), stream) if stream else (recent, turn)
+            given = (*cells[:3], cells.multipliers, *parameters.theta.for_kernels, first, stride)
+            sums += loop(fused.pointer(rule.expect, EXPECT), packed, *given, stats, *own)
+            sums[0] -= cells.log_factorials * (first == 0)
+        return stats, sums
 
-    shares = threads.run(allocate_share, num_threads)
-    stats = np.empty((num_rows, rank))
+    shares, sums = zip(*threads.run(allocate_share, num_threads), strict=True)
+    stats, total = np.empty((num_rows, rank)), sum(sums[1:], sums[0])
 
     def sum_shares(rows: slice) -> None:
-        stats[rows] = shares[0].stats[rows, :rank]
+        stats[rows] = shares[0][rows, :rank]
         for share in shares[1:]:
-            stats[rows] += share.stats[rows, :rank]
+            stats[rows] += share[rows, :rank]
 
     threads.over_rows(sum_shares, num_rows, stats.size)
-    return Allocation(stats, sum(s.excess for s in shares), sum(s.latent for s in shares))
+    return Allocation(stats, float(total[0]), float(total[1]), total[2:])
 
 
 def check_drawable(parameters: Parameters) -> None:
     """The loops that draw counts need not end on a NaN or a huge rate."""
     log_weights, log_factors, theta = parameters
-    if not (
-        log_weights.max() < _LOG_MOST_EVENTS and log_factors.max() < np.inf and abs(theta) < 700
-    ):
+    is_sound = log_weights.max() < _LOG_MOST_EVENTS and log_factors.max() < np.inf
+    if not (is_sound and abs(theta.logit_pi) < 700):
         raise FloatingPointError(DIVERGED)
 
 
 def cell_rates(parameters: Parameters, rows: Ints | Rows) -> Floats:
     """The rate of each cell, to float32's precision, and at least `SMALLEST_RATE`."""
-    packed, cells = _pack(parameters, np.float32), np.ascontiguousarray(rows, np.int32)
+    packed, cells = _pack(parameters, _SINGLE), np.ascontiguousarray(rows, np.int32)
     opens, rates, width = fibre_starts(cells), np.empty(len(cells)), packed.scaled.shape[1]
 
     def fill(part: slice) -> None:
-        fill_rates(packed, cells[part], opens[part], Scratch.of(width, np.float32), rates[part])
+        fill_rates(packed, cells[part], opens[part], rates[part])
 
     threads.over_rows(fill, len(cells), len(cells) * width)
     return rates
 
 
-def _pack(parameters: Parameters, dtype: DTypeLike) -> Packed:
-    log_weights, log_factors = (np.require(logs, np.float64, ["C", "W"]) for logs in parameters[:2])
+def _for_kernels(logs: Floats) -> Floats:
+    logs = np.ascontiguousarray(logs, np.float64)
+    return logs if logs.flags.writeable else logs.copy()
+
+
+def _pack(parameters: Parameters, dtype: np.dtype) -> Packed:
+    log_weights, log_factors = map(_for_kernels, parameters[:2])
     num_rows, rank = log_factors.shape
     scaled = aligned_zeros(1 + num_rows, padded_width(rank), dtype)
     scales = np.empty(1 + num_rows)

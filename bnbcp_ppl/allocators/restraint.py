@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from bnbcp_ppl.allocators.interface import Allocation, Parameters, mode_slices
+from bnbcp_ppl.allocators.interface import Allocation, Parameters, Theta, mode_slices
 from bnbcp_ppl.allocators.memory import ThreadedAllocator, cell_rates
 from bnbcp_ppl.allocators.unseen import Unseen, scattered
 from bnbcp_ppl.data.cells import Floats, Ints, sum_repeats
@@ -33,18 +33,20 @@ _ROUNDS = 4  # of proportional fitting; a rough rank-one model will do
 
 class Restraint(NamedTuple):
     weight: float
-    events: ThreadedAllocator  # whose exposures are 1 / (alpha rho)
+    events: ThreadedAllocator  # whose multipliers are 1 / (alpha rho)
 
     def allocate(self, parameters: Parameters, clump: float, rng: Generator | None) -> Allocation:
         """A latent event stands for `clump` counts, so there are that many times fewer."""
-        shifted = parameters.log_weights + np.log(clump)
-        return self.events.allocate(Parameters(shifted, parameters.log_factors, 1 / clump), rng)
+        shifted, share = parameters.log_weights + np.log(clump), Theta(1 / clump)
+        return self.events.allocate(Parameters(shifted, parameters.log_factors, share), rng)
 
     def part(self, chosen: slice, rows: Rows) -> "Restraint":
         """A minibatch's share of the pseudo-events, in its own numbering of the rows."""
         cells = self.events.cells
-        counts, scales = cells.counts[chosen].copy(), cells.exposures[chosen].copy()
-        cells = cells._replace(rows=rows, opens=fibre_starts(rows), counts=counts, exposures=scales)
+        counts, scales = cells.counts[chosen].copy(), cells.multipliers[chosen].copy()
+        cells = cells._replace(
+            rows=rows, opens=fibre_starts(rows), counts=counts, multipliers=scales
+        )
         return self._replace(events=ThreadedAllocator(RESTRAINT, cells))
 
 
@@ -92,5 +94,5 @@ def _made(tensor: CountTensor, unseen: Unseen) -> Restraint | None:
     sizes = [sum(tensor.shape)] * len(tensor.shape)
     cells = sort_into_fibres(*sum_repeats(rows, np.ones(len(rows), np.int64), sizes))
     scales = 1 / (RESTRAINT_FLOOR * cell_rates(plain, cells.rows))
-    cells = cells._replace(exposures=scales, log_factorials=0.0, mean_count=size / len(scales))
+    cells = cells._replace(multipliers=scales, log_factorials=0.0, mean_count=size / len(scales))
     return Restraint(size / expected, ThreadedAllocator(RESTRAINT, cells))

@@ -49,7 +49,7 @@ class Unseen:
     is_seen: NDArray[np.bool_]  # by row: whether the label has an observed cell
     hidden: Cells = Cells()  # all cells of the other labels, and what exposures lack
     missing: Cells = Cells()  # the other missing cells
-    log_exposures: Floats | None = None  # by row: the model's own, which multiply all of those
+    log_constants: Floats | None = None  # by row: the model's, which multiply all of those
     relieved: Cells = Cells()  # observed cells, and what a noisy likelihood takes off their weight
 
     @classmethod
@@ -72,11 +72,11 @@ class Unseen:
 
     def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
         """Their latent counts, and as the excess their total rate."""
-        exposed = times_exposures(parameters, self.log_exposures)
+        scaled = times_constants(parameters, self.log_constants)
         groups = (self.hidden, self.missing, self.relieved)
-        parts = [cells.allocate(exposed, rng) for cells in groups if cells]
-        if self.log_exposures is not None:
-            parts.append(allocate_blocks(self._unexposed(self.log_exposures), parameters, rng))
+        parts = [cells.allocate(scaled, rng) for cells in groups if cells]
+        if self.log_constants is not None:
+            parts.append(allocate_blocks(self._hidden_by(self.log_constants), parameters, rng))
         return added(parts or [allocate_blocks([], parameters)])
 
     @property
@@ -96,16 +96,16 @@ class Unseen:
             for side in block
             if ((part.start <= side.indices[0]) & (side.indices[0] < part.stop)).any()
         ]
-        is_exposed = self.log_exposures is not None and self.log_exposures[part].any()
+        has_constants = self.log_constants is not None and self.log_constants[part].any()
         shape = (part.stop - part.start, 1)
         is_whole = all(side.indices.shape == shape and side.weights is None for side in sides)
-        return is_whole and not (self.missing.listed or self.relieved or is_exposed)
+        return is_whole and not (self.missing.listed or self.relieved or has_constants)
 
-    def _unexposed(self, log_exposures: Floats) -> list[Block]:
-        """What the model's exposures hide. An event is counted in the first mode to hide it."""
+    def _hidden_by(self, log_constants: Floats) -> list[Block]:
+        """What the model's constants hide. An event is counted in the first mode to hide it."""
         sides, blocks = list(everything(self.shape)), []
         for k, part in enumerate(mode_slices(self.shape)):
-            if (own := log_exposures[part]).any():
+            if (own := log_constants[part]).any():
                 lacking = sides[k]._replace(weights=np.maximum(-np.expm1(own), 1e-300))
                 blocks.append((*sides[:k], lacking, *sides[k + 1 :]))
                 sides[k] = sides[k]._replace(weights=np.exp(own))
@@ -135,10 +135,10 @@ def scattered(
     return found
 
 
-def times_exposures(parameters: Parameters, log_exposures: Floats | None) -> Parameters:
-    if log_exposures is None:
+def times_constants(parameters: Parameters, log_constants: Floats | None) -> Parameters:
+    if log_constants is None:
         return parameters
-    return parameters._replace(log_factors=parameters.log_factors + log_exposures[:, None])
+    return parameters._replace(log_factors=parameters.log_factors + log_constants[:, None])
 
 
 def added(parts: Sequence[Allocation]) -> Allocation:

@@ -7,11 +7,11 @@ from tqdm.auto import tqdm
 
 from bnbcp_ppl.api.driver import completed
 from bnbcp_ppl.api.result import Fit
+from bnbcp_ppl.compiler.reading import read_model
 from bnbcp_ppl.inference.bootstrap import refitted
 from bnbcp_ppl.inference.search.restarts import Restarts
 from bnbcp_ppl.kernels.support import threads
 from bnbcp_ppl.model.forward import rebind
-from bnbcp_ppl.model.reading import read_model
 from bnbcp_ppl.posterior.representations import ConjugatePosterior
 
 
@@ -40,8 +40,8 @@ def bootstrap(fit: Fit, num_refits: int = 20, progress: bool = True) -> Fit:
         raise ValueError("The fit has not converged, so its refits would drift. Resume it first.")
     if searches.model.others:
         raise ValueError(
-            "bootstrap does not take a model whose sites need steps. Those sites already have a "
-            "joint posterior; for the others, use method='gibbs'."
+            "bootstrap does not take a model whose sites need steps. For its intervals, fit it "
+            "with method='gibbs'."
         )
     with (
         threads.limit(fit.settings["tuning"]["num_threads"] or 1),

@@ -7,8 +7,9 @@ import numpy as np
 from bnbcp_ppl.api.result import Fit
 from bnbcp_ppl.diagnostics.convergence import convergence_checks
 from bnbcp_ppl.inference.mcmc.chains import last_conditional
-from bnbcp_ppl.model.updates.interface import Statistics
 from bnbcp_ppl.posterior.representations import ConjugatePosterior
+from bnbcp_ppl.readers.time_order import doubts_about_time
+from bnbcp_ppl.updates.interface import Statistics
 
 
 def concerns(result: Fit) -> Iterator[str]:
@@ -39,6 +40,7 @@ def concerns(result: Fit) -> Iterator[str]:
             f"The fit leaves out components that got no events, but the model expects {rate:,.0f} "
             "events of them. Lower max_rank, or give the weights a prior that lets them vanish."
         )
+    yield from gaps_in_time(result)
     if result.decomposition.is_too_thin:
         yield (
             f"There are fewer than two events for each loading. On such data method="
@@ -49,6 +51,11 @@ def concerns(result: Fit) -> Iterator[str]:
             f"All {result.settings['max_rank']} components are in use, so max_rank was the "
             "limit. Raise it to find the rank."
         )
+
+
+def gaps_in_time(result: Fit) -> Iterator[str]:
+    if mode := (result.settings["model"]["prior"] or {}).get("dynamic"):
+        yield from doubts_about_time(result.tensor, mode)
 
 
 def _rate_left_out(result: Fit) -> float:

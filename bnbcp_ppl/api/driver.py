@@ -18,8 +18,9 @@ from bnbcp_ppl.allocators.cluster import Client, cluster_threads
 from bnbcp_ppl.api.concerns import concerns
 from bnbcp_ppl.api.result import Fit, FitWarning, load
 from bnbcp_ppl.api.routing import described, read_if_possible
-from bnbcp_ppl.data.destination import PathLike, check_writable
-from bnbcp_ppl.data.limits import fit_bytes, require_memory
+from bnbcp_ppl.compiler.built_in import built_in
+from bnbcp_ppl.compiler.reading import STEPS, Reading, read_model
+from bnbcp_ppl.compiler.verification import verify
 from bnbcp_ppl.data.scanned import AnyTensor, ScannedTensor, in_memory
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.diagnostics.convergence import is_just_short
@@ -32,18 +33,18 @@ from bnbcp_ppl.inference.sources.preparation import prepare
 from bnbcp_ppl.inference.steps.starts import matched_start
 from bnbcp_ppl.kernels.support import threads
 from bnbcp_ppl.model.bnbcp import bnbcp_model
-from bnbcp_ppl.model.built_in import built_in
-from bnbcp_ppl.model.forward import bind, rebind
+from bnbcp_ppl.model.forward import bind, prior_of, rebind
 from bnbcp_ppl.model.prior import Prior
-from bnbcp_ppl.model.probe import Model
-from bnbcp_ppl.model.reading import STEPS, Reading, read_model
-from bnbcp_ppl.model.updates.listing import Updates
-from bnbcp_ppl.model.verification import verify
+from bnbcp_ppl.model.running import Model
 from bnbcp_ppl.posterior.decomposition import Decomposition, Outcome
 from bnbcp_ppl.posterior.derived import derive
+from bnbcp_ppl.readers.time_order import in_time_order
 from bnbcp_ppl.storage.schema import Progress
+from bnbcp_ppl.support.destination import PathLike, check_writable
+from bnbcp_ppl.support.limits import fit_bytes, require_memory
+from bnbcp_ppl.updates.listing import Updates
 
-_LONGER_CHAINS = 2000
+_MORE_DRAWS, _MOST_DRAWS = 250, 2000
 _METHODS_THAT_USE = {
     "batch_size": ("svi", "cdf"),
     "num_warmup": ("gibbs", "nuts"),
@@ -91,8 +92,8 @@ def fit(
         num_steps: a cap on the steps. By default a fit stops when it has converged.
         batch_size: the nonzeros in a minibatch of SVI or CDF.
         num_warmup, num_samples, num_chains: of Gibbs or NUTS. By default two chains warm up until
-            they settle (NUTS: for 500 steps), and draw 500 samples each. Gibbs goes on to 2,000
-            if its chains agree but 500 are too few.
+            they settle (NUTS: for 500 steps), and draw 500 samples each. Gibbs goes on, to 2,000 at
+            most, while its chains agree but have too few.
         num_restarts: random starts of VB, SVI or CDF. Predictions average them, and the one with
             the best ELBO gives the components.
         prior: hyperparameters; handed to the model, as is `likelihood`.
@@ -112,6 +113,14 @@ def fit(
         )
     if not tensor.nnz:
         raise ValueError("The tensor has no nonzero count, so there is nothing to decompose.")
+    time_mode = prior.dynamic if isinstance(prior, Prior) else None
+    if time_mode and (ordered := in_time_order(tensor, time_mode)) is not tensor:
+        message = (
+            f"The labels of {time_mode!r} were put in order of time. To name cells by "
+            "position, take the positions from fit.labels."
+        )
+        warnings.warn(message, FitWarning, stacklevel=2)
+        tensor = ordered
     lengths = (num_steps, batch_size, num_warmup, num_samples, num_chains, num_restarts)
     settings = Settings(method or "vb", max_rank, seed, backend, *lengths, tuning or Tuning())
     num_threads = settings.tuning.num_threads or (
@@ -144,7 +153,7 @@ def fit(
                 f"method={settings.method!r} does not use {name}.", FitWarning, stacklevel=2
             )
     handed = {"prior": prior and vars(prior), "likelihood": likelihood}
-    options = handed | {"own_model": model is not None, "has_init": init is not None}
+    options = handed | {"own_model": model not in (None, bnbcp_model), "has_init": init is not None}
     options |= {"updates": sites} if is_built_in else described(reading, start, settings)
     job = _Job(tensor, settings, options, start, model, guide, client, reading)
     return job.drive(progress, checkpoint)
@@ -169,16 +178,17 @@ def resume(
         model, guide: needed if some site had no exact update, since a file holds no code.
     """
     earlier = _as_fit(source)
+    if earlier.progress is None and earlier.decomposition.sampled:
+        raise ValueError("One of a fit's chains cannot be resumed alone. Resume the whole fit.")
     settings, options = Settings.from_record(earlier.settings)
     longer: dict[str, Any] = {"num_steps": num_steps, "num_samples": num_samples}
+    options = options | {"is_lengthened": False} if num_samples else options
     settings = replace(settings, **{name: n for name, n in longer.items() if n is not None})
     _check_resources(earlier.tensor, settings, checkpoint)
     start = copy.deepcopy(earlier.progress)
-    model, reading, updates = (
-        model or earlier.model,
-        None,
-        _updates_of(start),
-    )
+    model = model or earlier.model
+    reading = None
+    updates = _updates_of(start)
     if options["own_model"] and model is None:
         if updates is None or updates.others:
             raise ValueError(
@@ -229,6 +239,8 @@ class _Job:
     ) -> None:
         self.tensor, self.settings, self.model, self.reading = tensor, settings, model, reading
         self.record = settings.to_record(options)
+        is_default = options.get("is_lengthened") or not settings.num_samples
+        self._may_lengthen = is_default and not settings.num_steps
         self.run: Run
         surrogate = reading and reading.surrogate
         with threads.limit(self.settings.tuning.num_threads or 1):
@@ -250,7 +262,12 @@ class _Job:
         model = rebind(self.model, self.record)
         anchored = [number for number, _ in self.record["model"].get("anchored", ())]
         if settings.method == "nuts":
-            return NutsRun(tensor, settings, model, progress, anchored)
+            reading, options = self.reading, self.record["model"]
+            if reading and not options["own_model"]:  # whose model of time VB fits in its own way
+                prior = prior_of(self.record)
+                updates = built_in(tensor, settings.max_rank, prior, options["likelihood"])[0]
+                reading = reading._replace(updates=updates, surrogate=None)
+            return NutsRun(tensor, settings, model, progress, anchored, reading)
         return SviRun(
             tensor, settings, model, guide and rebind(guide, self.record), progress, anchored
         )
@@ -261,13 +278,13 @@ class _Job:
 
     def _lengthened(self) -> bool:
         """Chains of the default length go on if a few more draws would settle them."""
-        settings, run = self.settings, self.run
-        if not isinstance(run, GibbsRun) or settings.num_samples or settings.num_steps:
+        run = self.run
+        if not (isinstance(run, GibbsRun) and self._may_lengthen and run.num_samples < _MOST_DRAWS):
             return False
         if not is_just_short(self.snapshot().decomposition):
             return False
-        self.settings = replace(settings, num_samples=_LONGER_CHAINS)
-        self.record["num_samples"] = run.num_samples = _LONGER_CHAINS
+        self.record["num_samples"] = run.num_samples = run.num_samples + _MORE_DRAWS
+        self.record["model"]["is_lengthened"] = True
         return True
 
     def drive(self, show_progress: bool, checkpoint: PathLike | None) -> Fit:
@@ -341,6 +358,10 @@ def _check_resources(tensor: AnyTensor, settings: Settings, checkpoint: PathLike
     needed = fit_bytes(tensor.shape, num_cells, settings.max_rank)
     request = f"A fit of shape {tensor.shape} at max_rank={settings.max_rank}"
     require_memory(needed, request, "Lower max_rank, or drop rare labels.")
+    if settings.method in ("gibbs", "nuts"):  # every draw keeps its weights and some figures
+        num_draws = (settings.num_samples or 500) * (settings.num_chains or 2)
+        needed += num_draws * (500 + 16 * settings.max_rank)
+        require_memory(needed, f"A fit of {num_draws:,} draws", "Lower num_samples or num_chains.")
     if checkpoint is not None:
         check_writable(checkpoint)
 

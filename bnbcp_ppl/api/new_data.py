@@ -6,13 +6,16 @@ from typing import Literal
 
 import pandas as pd
 
+from bnbcp_ppl.api.concerns import gaps_in_time
 from bnbcp_ppl.api.result import Fit, FitWarning
-from bnbcp_ppl.data import numbered
 from bnbcp_ppl.data.labels import mode_position
-from bnbcp_ppl.data.restriction import in_terms_of
+from bnbcp_ppl.data.merging import numbered
+from bnbcp_ppl.data.merging.restriction import in_terms_of
 from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.inference.mcmc.chains import last_conditional
 from bnbcp_ppl.inference.new_data.fold_in import new_loadings
 from bnbcp_ppl.inference.new_data.update import absorb
+from bnbcp_ppl.kernels.support import threads
 
 _NEGLIGIBLE_SHARE = 0.01
 
@@ -26,11 +29,9 @@ def update(
 ) -> Fit:
     """A new fit of the old and the new events together. `fit` is left as it is.
 
-    The cost grows with the new events and the number of labels, not with the old events, unless
-    the likelihood is negative binomial and they fall among the old cells, or it is overdispersed,
-    or there is an exposure. The result is
-    variational, whichever engine made `fit`. Its tensor is the sum of the two, and its
-    `renumbering` says which of its components each old one became.
+    The search goes on from where the fit stands, under the fit's own prior. A model of time takes
+    new periods, with their exposure. The result is variational, whichever engine made `fit`. Its
+    tensor is the sum of the two, and its `renumbering` says what became of each old component.
 
     Args:
         new_data: has the fit's modes. Its labels are matched by value, and may be new.
@@ -46,15 +47,19 @@ def update(
         raise ValueError("new_data has no nonzero count, so there is nothing to absorb.")
     if fit.progress is None or isinstance(fit.progress, dict):
         raise ValueError(
-            "Only fits by the conjugate engines can be updated. Fit this model to all the data."
+            "Only fits by the conjugate engines can be updated, and no single chain of one. "
+            "Fit this model to all the data."
         )
     if isinstance(append, str):
         new_data = numbered.appended(fit.labels, new_data, append)
     if append is not False:
         numbered.check_positions(fit.labels, new_data, append)
-    result = Fit(*absorb(fit.decomposition, fit.progress, new_data, num_steps), fit.model)
+    with threads.limit(fit.settings["tuning"]["num_threads"] or 1):
+        result = Fit(*absorb(fit.decomposition, fit.progress, new_data, num_steps), fit.model)
     if append is None:
         numbered.report_overlay(fit.labels, new_data)
+    for message in gaps_in_time(result):
+        warnings.warn(message, FitWarning, stacklevel=2)
     if not result.converged:
         message = f"The update had not converged after {num_steps:,} steps. Raise num_steps."
         warnings.warn(message, FitWarning, stacklevel=2)
@@ -83,7 +88,7 @@ def fold_in(
             warning, instead of refusing them.
     """
     _check("fold_in", fit, new_data)
-    mode_position(fit.modes, mode)
+    axis = mode_position(fit.modes, mode)
     meanings = absent if isinstance(absent, Mapping) else dict.fromkeys(fit.modes, absent)
     for name, meaning in meanings.items():
         mode_position(fit.modes, name)
@@ -106,10 +111,11 @@ def fold_in(
     if bool(fit.tensor.exposure) != bool(exposed.exposure):
         raise ValueError("new_data has an exposure, and the fit has none. Leave it out.")
     if exposed.exposure:
-        if exposed is fit.tensor and fit.modes.index(mode) in exposed.exposure.modes:
+        if not new_data.exposure and axis in exposed.exposure.modes:
             raise ValueError(f"The fit's exposure varies by {mode!r}, so give new_data its own.")
         tensor = tensor.with_exposure(exposed.exposure.to_series(exposed.labels))
-    loadings, num_unsettled = new_loadings(fit.decomposition, tensor, mode)
+    fitted = last_conditional(fit.decomposition, fit.progress)
+    loadings, num_unsettled = new_loadings(fit.decomposition, fitted, tensor, axis)
     if num_unsettled:
         message = (
             f"The loadings of {num_unsettled:,} labels had not settled. Check that most of their "

@@ -6,9 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from bnbcp_ppl.data.destination import PathLike
 from bnbcp_ppl.inference.new_data.extension import extended, own_time_axis
-from bnbcp_ppl.model.probe import Model
+from bnbcp_ppl.model.running import Model
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.queries import (
     anndata,
@@ -23,6 +22,7 @@ from bnbcp_ppl.queries import (
 )
 from bnbcp_ppl.queries.tools import with_names
 from bnbcp_ppl.readers.memory.frames import as_pandas
+from bnbcp_ppl.support.destination import PathLike
 
 
 class Queries:
@@ -153,7 +153,7 @@ class Queries:
             model: the function that was fitted; only a loaded fit of your own model needs it.
         """
         fit, model = self.decomposition, model or self.model
-        forecasts.check_periods(num_periods)
+        forecasts.check_periods(fit, num_periods)
         if (axis := forecasts.time_axis(fit)) is not None and mode in (None, fit.modes[axis]):
             futures = forecasts.of_dynamic(fit, num_periods)
         else:

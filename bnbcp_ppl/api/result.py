@@ -12,24 +12,26 @@ from numpy.typing import ArrayLike
 
 from bnbcp_ppl.allocators.interface import mode_slices
 from bnbcp_ppl.api.questions import Queries
+from bnbcp_ppl.api.runs import separate_runs
+from bnbcp_ppl.data.alignment import for_cells
 from bnbcp_ppl.data.cells import Floats
-from bnbcp_ppl.data.destination import PathLike
 from bnbcp_ppl.data.labels import Labels, locate
-from bnbcp_ppl.data.read_only import ReadOnly
 from bnbcp_ppl.data.split import HeldOut
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.data.wording import layout, printable
 from bnbcp_ppl.diagnostics import comparison, scoring, stability
 from bnbcp_ppl.diagnostics.check import FitWarning
 from bnbcp_ppl.diagnostics.convergence import convergence_checks
 from bnbcp_ppl.diagnostics.diagnosis import Diagnosis, diagnose
 from bnbcp_ppl.diagnostics.loo import Loo, loo
 from bnbcp_ppl.diagnostics.scoring import Score
-from bnbcp_ppl.model.probe import Model
+from bnbcp_ppl.model.running import Model
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.queries.tools import free_name
 from bnbcp_ppl.storage import netcdf
 from bnbcp_ppl.storage.schema import Progress
+from bnbcp_ppl.support.destination import PathLike
+from bnbcp_ppl.support.read_only import ReadOnly
+from bnbcp_ppl.support.wording import layout, printable
 
 _SHOWN = 10  # components, in a notebook
 
@@ -115,8 +117,8 @@ class Fit(Queries):
     @property
     def k(self) -> float | None:
         """Under the overdispersed likelihood, large counts vary by the share `1 / sqrt(k)`."""
-        likelihood = self.decomposition.likelihood
-        return likelihood.k if likelihood.has_k else None
+        found = self.decomposition
+        return found.posterior.theta.k if found.likelihood.has_k else None
 
     @property
     def concentrations(self) -> dict[str, float]:
@@ -139,29 +141,43 @@ class Fit(Queries):
         """The engine's objective and number of components, by step."""
         return pd.DataFrame(self.decomposition.history).set_index("step")
 
-    def predict(self, cells: Any, *, exposure: Any = None) -> Floats:
+    @cached_property
+    def runs(self) -> list["Fit"]:
+        """Each restart or chain, as a fit of its own."""
+        return [Fit(*run, self.model) for run in separate_runs(self.decomposition, self.progress)]
+
+    def predict(self, cells: Any, *, exposure: Any = None, smooth: bool = False) -> Floats:
         """Expected counts of `cells`: an (n, K) index array, or a frame of labels.
 
         Args:
-            exposure: one number, or one a cell, in place of the tensor's. So 1 gives rates.
+            exposure: in place of the tensor's, so that 1 gives rates. It is one number, one a
+                cell, or a Series, frame or xarray that is labelled by some of the modes.
+            smooth: let an observed cell's own count have its say, as a disease map does. It needs
+                a negative binomial or overdispersed fit; otherwise, and for a missing cell,
+                the prediction is the plain one.
         """
-        return self.decomposition.predict(locate(cells, self.labels), exposure)
+        found, fit = locate(cells, self.labels), self.decomposition
+        exposure = for_cells(exposure, cells, found, self.labels, "exposure")
+        return fit.smoothed(found, exposure) if smooth else fit.predict(found, exposure)
 
     def log_prob(self, cells: Any, counts: ArrayLike) -> Floats:
-        """The log-probability of each cell's count at its posterior mean rate."""
-        return self.decomposition.log_prob(locate(cells, self.labels), counts)
+        """Each count's log-probability, under the likelihood whose mean is `predict`."""
+        found = locate(cells, self.labels)
+        counts = for_cells(counts, cells, found, self.labels, "counts")
+        return self.decomposition.log_prob(found, counts)
 
     def score(self, heldout: HeldOut | CountTensor) -> Score:
         """Log-likelihood and mean absolute error on the second part of `tensor.split`.
 
         Given a tensor with missing cells, it scores all the others. Given one without, it scores
-        the nonzeros alone, and warns. It also warns of labels that the fit never saw, and leaves
-        their cells out.
+        the nonzeros alone, and warns. It also warns of cells that the fit saw, and of labels that
+        it never saw, whose cells it leaves out.
         """
         return scoring.score(self.decomposition, scoring.as_heldout(heldout))
 
     def summary(self, top: int = 3) -> pd.DataFrame:
-        """One row a component: its weight, its share of all weight, and each mode's top labels.
+        """One row a component: its weight, its share of the events, each mode's top labels, and
+        the events that it has in the observed cells.
 
         With several chains or restarts, `stability` estimates the chance that one more run would
         find the component too, and from 0.9 on it is `stable`: fit to be interpreted.
@@ -169,8 +185,8 @@ class Fit(Queries):
         """
         if top < 1:
             raise ValueError(f"top must be at least 1, not {top!r}.")
-        shares = self.weights / self.decomposition.posterior.mean.weights.sum()
-        columns = [("weight", self.weights), ("share", shares)]
+        events = self.decomposition.events
+        columns = [("weight", self.weights), ("share", events[: self.rank] / events.sum())]
         if names := self.names:
             columns.append(
                 (free_name("name", self.modes), [names.get(r, "") for r in range(self.rank)])
@@ -180,6 +196,7 @@ class Fit(Queries):
             columns.append((mode, [_describe(loadings) for loadings in tops]))
         for name, values in stability.stability_table(self.decomposition).items():
             columns.append((free_name(name, self.modes), values.to_numpy()))
+        columns.append((free_name("events", self.modes), events[: self.rank]))
         table = pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1)
         return table.rename_axis("component")
 
@@ -212,6 +229,8 @@ class Fit(Queries):
         """
         from bnbcp_ppl.diagnostics.arviz_groups import Request, to_arviz
 
+        if log_likelihood:
+            self._warn_of_optimism()
         request = Request(
             prior, posterior_predictive, log_likelihood, factors, num_draws, num_cells, stable
         )
@@ -220,10 +239,13 @@ class Fit(Queries):
     def loo(self, *, num_draws: int = 500, num_cells: int = 5000) -> Loo:
         """ArviZ's PSIS-LOO for all observed cells, estimated from a sample of them.
 
+        From a variational fit it is optimistic, and warns of that.
+
         Args:
             num_draws: of a VB, SVI or CDF posterior.
             num_cells: of the nonzeros, and again of the zeros.
         """
+        self._warn_of_optimism()
         return loo(self.decomposition, num_draws, num_cells)
 
     def diagnose(self, heldout: HeldOut | CountTensor | None = None) -> Diagnosis:
@@ -238,6 +260,14 @@ class Fit(Queries):
     def save(self, path: PathLike) -> None:
         """Write one netCDF file, atomically. `load` reads it, and `resume` continues it."""
         netcdf.save(self.decomposition, self.progress, path)
+
+    def _warn_of_optimism(self) -> None:
+        if self.decomposition.posterior.approximate:
+            message = (
+                "Leave-one-out from a variational posterior is optimistic, and favours the larger "
+                f"model. Compare held-out cells, or fit with method={self.decomposition.sampler!r}."
+            )
+            warnings.warn(message, FitWarning, stacklevel=3)
 
     def _by_mode(self, stacked: Floats) -> Mapping[str, pd.DataFrame]:
         components = pd.RangeIndex(self.rank, name="component")
@@ -259,10 +289,10 @@ class Fit(Queries):
 
     def _repr_html_(self) -> str:
         summary, hidden = self.summary(), self.rank - _SHOWN
-        rows = [_row("th", ["component", *map(printable, summary.columns)])]
-        for component, (weight, share, *others) in enumerate(summary.to_numpy()[:_SHOWN]):
+        rows = [_row("th", ["component", "events", *map(printable, summary.columns[1:-1])])]
+        for component, (_, share, *others, events) in enumerate(summary.to_numpy()[:_SHOWN]):
             tops = [f"{x:,.2f}" if isinstance(x, float) else printable(x) for x in others]
-            rows.append(_row("td", [str(component), f"{weight:,.0f}", f"{share:.1%}", *tops]))
+            rows.append(_row("td", [str(component), f"{events:,.0f}", f"{share:.1%}", *tops]))
         rest = f"<p>... and {hidden} lighter components.</p>" if hidden > 0 else ""
         # The classes keep MathJax from typesetting labels that hold dollar signs.
         return (

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from bnbcp_ppl.compiler.probe import NotConjugateError, Probe, site_coords
+from bnbcp_ppl.compiler.reading import Reading, read_model
 from bnbcp_ppl.data.scanned import AnyTensor
 from bnbcp_ppl.inference.settings import Settings
-from bnbcp_ppl.model.probe import Model, NotConjugateError, Probe, site_coords
-from bnbcp_ppl.model.reading import Reading, read_model
+from bnbcp_ppl.model.running import Model
 from bnbcp_ppl.storage.schema import Progress
 
 

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
-from bnbcp_ppl.data.wording import printable
+from bnbcp_ppl.support.wording import printable
 
 _COMMANDS = ("demo", "inspect", "fit", "summary", "report", "predict", "update")
 _INTERRUPTED = 130

@@ -6,7 +6,7 @@ import sys
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl import report
 from bnbcp_ppl.cli import summary, tables
-from bnbcp_ppl.data.destination import check_writable
+from bnbcp_ppl.support.destination import check_writable
 
 _TITLE = "Late and cancelled flights from New York, 2013"
 
@@ -18,17 +18,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from bnbcp_ppl.data.example import load_disruptions
+    from bnbcp_ppl.data.examples.loading import load_disruptions
 
     check_writable(args.out)
     print(f"{_TITLE} (nycflights13, CC0). The first run compiles.")
     tensor = load_disruptions()
     print(tensor, end="\n\n", flush=True)
-    fit = bnbcp.fit(tensor, max_rank=8, num_restarts=2, progress=sys.stderr.isatty())
+    (train, heldout), progress = tensor.split(0.1), sys.stderr.isatty()
+    fit = bnbcp.fit(train, 8, likelihood="overdispersed", num_restarts=2, progress=progress)
     if fit.was_interrupted:
         raise KeyboardInterrupt
     summary.show(fit)
     print("\nThe sharpest bursts. A blizzard reached the city on 8 February.")
     tables.print_table(fit.bursts(top=3).drop(columns="score"))
-    report.write_report(fit, args.out, title=_TITLE)
+    report.write_report(fit, args.out, title=_TITLE, heldout=heldout)
     print(f"\nOpen {args.out} to browse the components, and to see the checks of this fit.")

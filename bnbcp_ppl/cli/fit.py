@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.cli import pending, source, summary
-from bnbcp_ppl.data.destination import check_writable
+from bnbcp_ppl.support.destination import check_writable
 
 if TYPE_CHECKING:
     from bnbcp_ppl.data.scanned import AnyTensor

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.cli import source
-from bnbcp_ppl.data.limits import MAX_RANK, fit_bytes, format_bytes, machine_bytes
-from bnbcp_ppl.data.wording import printable
+from bnbcp_ppl.support.limits import MAX_RANK, fit_bytes, format_bytes, machine_bytes
+from bnbcp_ppl.support.wording import printable
 
 if TYPE_CHECKING:
     from bnbcp_ppl.readers.advice.description import ColumnSummary
@@ -125,7 +125,8 @@ def _print_suggestions(
         ]
         counts = f"the counts in {count}" if count else "one event a row"
         counts = "a column of counts for each label" if chosen.wide else counts
-        _print_rows([[f"With {counts}, the total is {outcome.total:,}."]])
+        missing = f" Missing cells: {outcome.num_missing:,}." * bool(outcome.num_missing)
+        _print_rows([[f"With {counts}, the total is {outcome.total:,}.{missing}"]])
         _print_rows([[f"To see the tensor, try: {' '.join(flags)}"]])
 
 

@@ -41,6 +41,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--exclude-seen", action="store_true", help="leave out completions that have a count"
     )
+    purpose = "with --cell or --cells: let each observed cell's own count have its say"
+    parser.add_argument("--smooth", action="store_true", help=purpose)
     purpose = "in place of the data's: 1000 gives rates per 1000 of the exposure"
     parser.add_argument("--exposure", type=float, metavar="N", help=purpose)
     parser.add_argument(
@@ -56,6 +58,8 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError("--complete needs --given MODE=LABEL, for one or more other modes.")
     if args.exposure is not None and (args.surprises or args.complete is not None):
         raise ValueError("--exposure goes with --cell, --cells or --forecast.")
+    if args.smooth and not (args.cell or args.cells):
+        raise ValueError("--smooth goes with --cell or --cells.")
     fit = bnbcp.load(args.fit)
     if args.surprises:
         table = fit.surprises(top=args.top)
@@ -68,6 +72,9 @@ def run(args: argparse.Namespace) -> None:
     else:
         cells = _typed_cells(fit, args.cell) if args.cell else _read_cells(fit, args.cells)
         table = fit.predict_interval(cells, prob=args.prob, exposure=args.exposure)
+        if args.smooth:  # the intervals are those of the plain prediction
+            table = table.iloc[:, :-2].copy()
+            table[table.columns[-1]] = fit.predict(table, exposure=args.exposure, smooth=True)
     tables.deliver(table, args.out)
 
 

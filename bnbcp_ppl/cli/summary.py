@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.cli import tables
-from bnbcp_ppl.data.wording import printable
+from bnbcp_ppl.support.wording import printable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 _TOP_IN_OVERVIEW, _TOP = 4, 10
 _LONGEST_MODE = 16
-_NARROW = "These intervals are too narrow. For wider ones, fit with --bootstrap."
+_NARROW = "These intervals are too narrow. For wider ones, fit with {}."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -94,8 +94,9 @@ def show(fit: "bnbcp.Fit", limit: int | None = 10, top: int = _TOP_IN_OVERVIEW) 
             print(heading + ("\n" + " " * indent).join(lines))
     if rest := fit.rank - len(weights):
         print(f"\n... and {rest} lighter {'component' if rest == 1 else 'components'}.")
-    if fit.decomposition.has_narrow_intervals:
-        print("\n" + textwrap.fill(_NARROW, width))
+    if (found := fit.decomposition).has_narrow_intervals:
+        remedy = "--bootstrap" if found.suits_bootstrap else f"--method {found.sampler}"
+        print("\n" + textwrap.fill(_NARROW.format(remedy), width))
 
 
 def _lines(tops: "pd.DataFrame", width: int) -> list[str]:

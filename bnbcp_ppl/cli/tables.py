@@ -5,7 +5,7 @@ import shutil
 import unicodedata
 from typing import TYPE_CHECKING
 
-from bnbcp_ppl.data.wording import printable
+from bnbcp_ppl.support.wording import printable
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,1 +1,1 @@
-"""Count tensors, their labels and missing cells, and splitting and simulating them."""
+"""Count tensors: their cells, labels, exposures and missing cells, and splits of them."""

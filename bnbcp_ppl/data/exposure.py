@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,10 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bnbcp_ppl.data.cells import Floats, Ints
-from bnbcp_ppl.data.labels import Labels, find_positions, mode_position
-from bnbcp_ppl.data.limits import require_memory
+from bnbcp_ppl.data.alignment import aligned, as_series
+from bnbcp_ppl.data.cells import Floats, Ints, cell_keys, find_cells
+from bnbcp_ppl.data.labels import Labels, named
 from bnbcp_ppl.data.missing import Block, Side, everything, joined
+from bnbcp_ppl.support.limits import require_memory
+
+COMBINATIONS = ("sum", "mean")
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,16 +26,20 @@ class Exposure:
     of the exposure does not matter."""
 
     modes: tuple[int, ...]  # ascending
-    values: Floats  # one axis for each of them
+    values: Floats  # one axis for each of them; NaN where a missing cell has none
 
     @cached_property
     def unit(self) -> float:
-        return float(self.values.max())
+        return float(np.nanmax(self.values))
+
+    @cached_property
+    def known(self) -> Floats:
+        return np.nan_to_num(self.values)
 
     @cached_property
     def shares(self) -> Floats:
         """For fitting. A cell with no exposure is missing, and stands in at the mean."""
-        return np.where(self.values > 0, self.values, self.values.mean()) / self.unit
+        return np.where(self.values > 0, self.values, self.known.mean()) / self.unit
 
     def of(self, cells: Ints) -> Floats:
         """Over the largest."""
@@ -48,7 +56,7 @@ class Exposure:
         """(cells, components), for joint labels of some modes: a component's mean exposure over the
         other modes, over the largest."""
         kept, last = [k for k in self.modes if k in axes], len(factors)
-        operands: list[Any] = [self.values / self.unit, self.modes]
+        operands: list[Any] = [self.known / self.unit, self.modes]
         operands += [np.ones(factors[0].shape[1]), [last]]
         for k in sorted({*self.modes} - {*kept}):
             operands += [factors[k], [k, last]]
@@ -67,30 +75,57 @@ class Exposure:
         return (Side(side.modes, side.indices[is_less], 1 - side.weights[is_less]), *others)
 
 
-def exposure_table(given: Any, labels: Labels) -> Exposure:
+def exposure_table(given: Any, labels: Labels, combine: str | None = None) -> Exposure:
     """Unchecked, and NaN where nothing is given."""
+    if combine not in (None, *COMBINATIONS):
+        raise ValueError(f"combine must be 'sum' or 'mean', not {combine!r}.")
     if isinstance(given, Exposure):
         return given
-    if hasattr(given, "dims") and hasattr(given, "to_series"):
-        if any(dim not in given.coords for dim in given.dims):
-            sizes = [given.sizes.get(mode, 1) for mode in labels]
-            ordered = sorted(given.dims, key=lambda dim: mode_position(labels, dim))
-            return _from_array(given.transpose(*ordered).to_numpy().reshape(sizes), labels)
-        given = given.to_series()
-    elif isinstance(given, pd.DataFrame):
-        given = _frame_as_series(given, labels)
-    if not isinstance(given, pd.Series):
+    if (series := as_series(given, labels, "exposure")) is None:
         return _from_array(_numbers(given), labels)
-    if None in given.index.names:
+    modes, cells, rows = aligned(series, labels)
+    if len(rows) > len(np.unique(rows)) and combine != "mean":
         raise ValueError(
-            f"Name the exposure's index after one or more of the modes {list(labels)}."
+            "A date of the exposure spans several periods. Give one for each period; or, if it "
+            "holds for each as a population does, call with_exposure with combine='mean'."
         )
-    names = sorted(given.index.names, key=lambda name: mode_position(labels, name))
-    columns = [find_positions(labels[name], given.index.get_level_values(name)) for name in names]
-    is_known = np.min(columns, axis=0) >= 0
-    modes = tuple(mode_position(labels, name) for name in names)
-    side = Side(modes, np.column_stack(columns)[is_known], _numbers(given)[is_known])
-    return tabulated(side, labels)
+    levels = map(series.index.get_level_values, series.index.names)
+    spellings = np.column_stack([pd.factorize(level)[0] for level in levels])[rows]
+    side = Side(modes, cells, _numbers(series)[rows])
+    return tabulated(combined(side, spellings, labels, combine, "combine={!r}"), labels)
+
+
+def combined(side: Side, spellings: Ints, labels: Labels, how: str | None, option: str) -> Side:
+    """With one exposure for the rows that binning has put in one cell, if the user has said `how`.
+    `spellings` numbers the rows' labels as they were before binning."""
+    assert side.weights is not None
+    is_given = ~np.isnan(side.weights)
+    cells, values, spellings = side.indices[is_given], side.weights[is_given], spellings[is_given]
+    shape = [len(list(labels.values())[mode]) for mode in side.modes]
+    groups = pd.factorize(cell_keys(cells, shape))[0]
+    firsts = np.unique(groups, return_index=True)[1]
+    if how:
+        totals = pd.Series(values).groupby(groups).agg(how).to_numpy(copy=True)
+        # A sum that lacks a term is unknown.
+        lacking = find_cells(side.indices[~is_given], cells[firsts], shape)
+        totals[lacking[(lacking >= 0) & (how == "sum")]] = np.nan
+        return Side(side.modes, cells[firsts], totals)
+    dates = pd.Series(cell_keys(spellings, spellings.max(axis=0, initial=0) + 1))
+    if (sizes := dates.groupby(groups).nunique().to_numpy()).max(initial=0) > 1:
+        is_binned = (spellings != spellings[firsts][groups]).any(axis=0)
+        periods = cell_keys(cells[firsts][:, is_binned], np.array(shape)[is_binned])
+        question = (
+            f"The exposure has {sizes.max():,} rows in the cell "
+            f"{named(side.modes, cells[firsts[sizes.argmax()]], labels)}. If they add up, as hours "
+            f"of effort do, give {option.format('sum')}. If not, as for a population, give "
+            f"{option.format('mean')}."
+        )
+        # On one calendar for all, the two differ only by the lengths of the periods.
+        is_one_calendar = pd.Series(sizes).groupby(periods).nunique().max() == 1
+        if not is_one_calendar or (values != values[firsts][groups]).any():
+            raise ValueError(question)
+        warnings.warn(f"{question} It was taken once.", UserWarning, stacklevel=4)
+    return Side(side.modes, cells, values)
 
 
 def tabulated(side: Side, labels: Labels) -> Exposure:
@@ -109,13 +144,6 @@ def tabulated(side: Side, labels: Labels) -> Exposure:
     return Exposure(side.modes, values)
 
 
-def named(modes: Sequence[int], positions: Any, labels: Labels) -> str:
-    """Such as "region='Seoul', year=2020"."""
-    items = [list(labels.items())[mode] for mode in modes]
-    pairs = zip(items, positions, strict=True)
-    return ", ".join(f"{name}={index[[at]].tolist()[0]!r}" for (name, index), at in pairs)
-
-
 def _from_array(values: Floats, labels: Labels) -> Exposure:
     shape = [len(index) for index in labels.values()]
     fits = [
@@ -131,16 +159,6 @@ def _from_array(values: Floats, labels: Labels) -> Exposure:
         )
     modes = tuple(k for k, n in zip(fits[0], values.shape, strict=True) if n > 1) or (0,)
     return Exposure(modes, np.array(np.broadcast_to(values.squeeze(), [shape[k] for k in modes])))
-
-
-def _frame_as_series(frame: pd.DataFrame, labels: Labels) -> pd.Series:
-    """A long table with one column of exposures, or a wide one whose axes are named."""
-    if frame.columns.name in labels:
-        return frame.stack(future_stack=True)
-    keys = [column for column in frame if column in labels]
-    if (frame := frame.set_index(keys) if keys else frame).shape[1] != 1:
-        raise ValueError("A frame of exposures needs a column for each of its modes, and one more.")
-    return frame.iloc[:, 0]
 
 
 def _numbers(given: Any) -> Floats:

@@ -1,15 +1,22 @@
 """Names of modes, their labels, and the way from labels to positions."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bnbcp_ppl.data.cells import Ints, as_cells
-from bnbcp_ppl.data.wording import printable, suggest
+from bnbcp_ppl.support.wording import printable, suggest
 
 Labels = Mapping[str, pd.Index]
+
+
+class Origin(NamedTuple):
+    """What a reader decided about a mode, which matters if the mode is time."""
+
+    is_sorted: bool  # or else its labels are in the user's order
+    rowless: pd.Index  # the periods that it added, as zeros
 
 
 def make_labels(
@@ -65,24 +72,46 @@ def mode_position(modes: Iterable[str], mode: str) -> int:
 
 def find_positions(index: pd.Index, values: pd.Index) -> Ints:
     """Where each value stands in a mode, or -1. A date or number finds its period or bin."""
+    owners, positions = _matches(index, values)
+    if len(owners) > len(values):
+        sizes = np.bincount(owners)
+        raise ValueError(
+            f"{values.tolist()[sizes.argmax()]!r} stands for {sizes.max():,} labels of mode "
+            f"{index.name!r}, where one is needed. Name each, as in "
+            f"{str(index[positions[owners == sizes.argmax()][0]])!r}."
+        )
+    return positions
+
+
+def select(cells: Any, labels: Labels) -> Ints:
+    """Cells as an (n, K) index array, from such an array or from a frame or mapping of labels.
+    A coarser date stands for every period within it."""
+    return _cells(cells, labels, may_spread=True)
+
+
+def locate(cells: Any, labels: Labels) -> Ints:
+    """Likewise, where each row must be one cell."""
+    return _cells(cells, labels, may_spread=False)
+
+
+def matching(columns: Mapping[str, pd.Index], labels: Labels) -> tuple[Ints, Ints]:
+    """The cells that rows of labels stand for, with -1 for an unknown label; and each one's row."""
+    rows = np.arange(len(next(iter(columns.values()))))
+    cells = np.zeros((len(rows), 0), np.int64)
+    for mode, values in columns.items():
+        owners, positions = _matches(labels[mode], values[rows])
+        rows, cells = rows[owners], np.column_stack([cells[owners], positions])
+    return cells, rows
+
+
+def _matches(index: pd.Index, values: pd.Index) -> tuple[Ints, Ints]:
     from bnbcp_ppl.readers.columns.lookup import find_labels
 
     return find_labels(index, values)
 
 
-def label_positions(index: pd.Index, wanted: Any) -> Ints:
-    """Likewise for one label or any kind of list of them, all of which the mode must have."""
+def _cells(cells: Any, labels: Labels, may_spread: bool) -> Ints:
     from bnbcp_ppl.readers.columns.lookup import as_index
-
-    positions = find_positions(index, values := as_index(wanted))
-    if (positions < 0).any():
-        unknown = values[positions < 0].tolist()[0]
-        raise ValueError(f"Mode {index.name!r} has no label {unknown!r}. {suggest(unknown, index)}")
-    return positions.astype(np.int64)
-
-
-def locate(cells: Any, labels: Labels) -> Ints:
-    """Cells as an (n, K) index array, from such an array or from a frame or mapping of labels."""
     from bnbcp_ppl.readers.memory.frames import is_frame, named_columns
 
     if is_frame(cells):
@@ -91,14 +120,59 @@ def locate(cells: Any, labels: Labels) -> Ints:
         return as_cells(cells, [len(index) for index in labels.values()], "cells")
     if absent := [mode for mode in labels if mode not in getattr(cells, "columns", cells)]:
         raise ValueError(f"cells needs a column of labels for every mode; add {absent}.")
-    positions = [label_positions(index, cells[mode]) for mode, index in labels.items()]
-    return np.column_stack(np.broadcast_arrays(*positions))
+    names = row_names(cells)
+    columns = {mode: as_index(in_order_of(names, cells[mode])) for mode in labels}
+    if len(sizes := {len(values) for values in columns.values()} - {1}) > 1:
+        raise ValueError(
+            f"Lists of labels are read side by side, a cell a row, but their lengths are "
+            f"{sorted(sizes)}. For every combination, give pd.MultiIndex.from_product(lists, "
+            "names=modes).to_frame()."
+        )
+    size = max(sizes, default=1)
+    columns = {m: x if len(x) == size else x.repeat(size) for m, x in columns.items()}
+    if may_spread:
+        found, rows = matching(columns, labels)
+    else:
+        found = np.column_stack([find_positions(labels[m], x) for m, x in columns.items()])
+        rows = np.arange(size)
+    for (mode, index), column in zip(labels.items(), found.T, strict=True):
+        if (column < 0).any():
+            unknown = columns[mode][[rows[column.argmin()]]].tolist()[0]
+            raise ValueError(f"Mode {mode!r} has no label {unknown!r}. {suggest(unknown, index)}")
+    return found.astype(np.int64, copy=False)
+
+
+def row_names(cells: Any) -> pd.Index | None:
+    """The index of a pandas frame, or of the first Series in a mapping."""
+    parts = cells.values() if isinstance(cells, Mapping) else [cells]
+    return next((x.index for x in parts if isinstance(x, pd.Series | pd.DataFrame)), None)
+
+
+def in_order_of(names: pd.Index | None, values: Any) -> Any:
+    """A Series with these rows in another order is put in theirs, as pandas would."""
+    if names is None or not isinstance(values, pd.Series) or values.index.equals(names):
+        return values
+    if len(values) != len(names) or not names.isin(values.index).all():
+        return values
+    if not (names.is_unique and values.index.is_unique):
+        raise ValueError(
+            "A Series has the cells' rows in another order, and some row names come twice. Give "
+            "both in one order, or name each row once."
+        )
+    return values.reindex(names)
 
 
 def label_frame(cells: Ints, labels: Labels) -> pd.DataFrame:
     """The inverse of `locate`: one column of labels a mode."""
     columns = zip(labels.items(), cells.T, strict=True)
     return pd.DataFrame({mode: index[column] for (mode, index), column in columns})
+
+
+def named(modes: Sequence[int], positions: Any, labels: Labels) -> str:
+    """Such as "region='Seoul', year=2020"."""
+    items = [list(labels.items())[mode] for mode in modes]
+    pairs = zip(items, positions, strict=True)
+    return ", ".join(f"{name}={index[[at]].tolist()[0]!r}" for (name, index), at in pairs)
 
 
 def preview(labels: pd.Index) -> str:

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bnbcp_ppl.data.cells import Floats, Ints, distinct_cells, find_cells
-from bnbcp_ppl.data.limits import require_memory
+from bnbcp_ppl.data.cells import Floats, Ints, cell_keys, distinct_cells, find_cells
+from bnbcp_ppl.data.labels import Labels
+from bnbcp_ppl.support.limits import require_memory
 
 
 class Side(NamedTuple):
@@ -98,3 +99,36 @@ class MissingPattern:
 
     def size(self, shape: Sequence[int]) -> int:
         return sum(math.prod(len(side.indices) for side in block) for block in self.blocks(shape))
+
+
+class Cells(Protocol):
+    """A `CountTensor`, to the code below it."""
+
+    shape: tuple[int, ...]
+    indices: Ints
+    counts: Ints
+    missing: Ints
+    pattern: MissingPattern
+
+    @property
+    def labels(self) -> Labels: ...
+
+
+def is_observed(tensor: Cells, cells: Ints) -> NDArray[np.bool_]:
+    is_listed = find_cells(cells, tensor.missing, tensor.shape) >= 0
+    return ~is_listed & ~tensor.pattern.covers(cells, tensor.shape)
+
+
+def count_missing(tensor: Cells, axes: tuple[int, ...]) -> np.ndarray:
+    """For each joint label of some modes."""
+    sizes = [tensor.shape[axis] for axis in axes]
+
+    def tally(positions: Ints) -> np.ndarray:
+        counts = np.bincount(cell_keys(positions, sizes), minlength=math.prod(sizes))
+        return counts if math.prod(tensor.shape) < 2**63 else counts.astype(object)
+
+    missing = tally(tensor.missing[:, axes])
+    for block in tensor.pattern.blocks(tensor.shape):
+        side, *others = joined(block, axes)
+        missing += tally(side.along(axes)) * math.prod(len(each.indices) for each in others)
+    return missing.reshape(sizes)

@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.data.labels import Labels, mode_position
-from bnbcp_ppl.data.limits import check_shape
-from bnbcp_ppl.data.read_only import ReadOnly
 from bnbcp_ppl.data.relabel import places, united
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.data.wording import layout
+from bnbcp_ppl.support.limits import check_shape
+from bnbcp_ppl.support.read_only import ReadOnly
+from bnbcp_ppl.support.wording import layout
 
 
 class Source(NamedTuple):
@@ -26,18 +26,18 @@ class Source(NamedTuple):
     samples: list[dict[str, list[str]]] | None = None
 
 
-class Tally(NamedTuple):
+class Margins(NamedTuple):
     """All that is kept of some rows: the total of each label."""
 
     totals: dict[str, pd.Series]
     nnz: int
 
     @classmethod
-    def of(cls, tensor: "CountTensor | ScannedTensor") -> "Tally":
+    def of(cls, tensor: "CountTensor | ScannedTensor") -> "Margins":
         pairs = zip(tensor.labels.items(), label_totals(tensor), strict=True)
         return cls({mode: pd.Series(totals, index) for (mode, index), totals in pairs}, tensor.nnz)
 
-    def plus(self, other: "Tally") -> "Tally":
+    def plus(self, other: "Margins") -> "Margins":
         totals = {}
         for mode, ours in self.totals.items():
             index = united(ours.index, other.totals[mode].index)
@@ -45,7 +45,7 @@ class Tally(NamedTuple):
             for part in (ours, other.totals[mode]):
                 sums += np.bincount(places(part.index, index), part.to_numpy(), len(index))
             totals[mode] = pd.Series(sums, index)
-        return Tally(totals, self.nnz + other.nnz)
+        return Margins(totals, self.nnz + other.nnz)
 
 
 class ScannedTensor:
@@ -57,7 +57,7 @@ class ScannedTensor:
     num_missing, exposure, heldout = 0, None, None
     indices = counts = missing = pattern = property(lambda self: in_memory(self))  # which refuses
 
-    def __init__(self, tally: Tally, source: Source | None) -> None:
+    def __init__(self, tally: Margins, source: Source | None) -> None:
         self.tally, self.source = tally, source
         self.modes, self.nnz = tuple(tally.totals), tally.nnz
         self.shape = check_shape([len(totals) for totals in tally.totals.values()])

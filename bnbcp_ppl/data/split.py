@@ -2,32 +2,17 @@
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from bnbcp_ppl.data.cells import Floats, Ints, distinct_cells, find_cells
-from bnbcp_ppl.data.labels import Labels
-from bnbcp_ppl.data.missing import MissingPattern, Side
+from bnbcp_ppl.data.missing import Cells, Side, is_observed
 
 _MAX_CELLS_TO_VISIT = 2**28
 _CHUNK = 2**22
 _UNIFORM_SHARE = 0.25  # of sampled zeros; it bounds the weights of cells with rare labels
-
-
-class Cells(Protocol):
-    """What a split needs of a `CountTensor`."""
-
-    shape: tuple[int, ...]
-    indices: Ints
-    counts: Ints
-    missing: Ints
-    pattern: MissingPattern
-
-    @property
-    def labels(self) -> Labels: ...
 
 
 @dataclass(frozen=True, repr=False)
@@ -106,9 +91,7 @@ def sample_cells(
 
 
 def _observed(tensor: Cells, cells: Ints, weights: Floats) -> HeldOut:
-    observed = find_cells(cells, tensor.missing, tensor.shape) < 0
-    observed &= ~tensor.pattern.covers(cells, tensor.shape)
-    cells = cells[observed]
+    cells = cells[observed := is_observed(tensor, cells)]
     counts = np.append(tensor.counts, 0)[find_cells(cells, tensor.indices, tensor.shape)]
     return HeldOut(cells, counts, weights[observed], dict(tensor.labels))
 

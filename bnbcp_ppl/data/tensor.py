@@ -14,27 +14,27 @@ from bnbcp_ppl.data.cells import (
     Ints,
     as_cells,
     as_integers,
-    cell_keys,
     check_total,
     distinct_cells,
     find_cells,
     sum_repeats,
 )
-from bnbcp_ppl.data.exposure import Exposure, exposure_table, named
+from bnbcp_ppl.data.exposure import Exposure, exposure_table
 from bnbcp_ppl.data.labels import (
     Labels,
+    Origin,
     label_frame,
-    label_positions,
-    locate,
     make_labels,
     mode_position,
+    named,
     preview,
+    select,
 )
-from bnbcp_ppl.data.limits import check_shape, require_memory
-from bnbcp_ppl.data.missing import MissingPattern, Side, joined
-from bnbcp_ppl.data.read_only import ReadOnly
+from bnbcp_ppl.data.missing import MissingPattern, Side, count_missing
 from bnbcp_ppl.data.split import HeldOut, check_split, matching_cells, sample_cells
-from bnbcp_ppl.data.wording import layout, printable
+from bnbcp_ppl.support.limits import check_shape, require_memory
+from bnbcp_ppl.support.read_only import ReadOnly
+from bnbcp_ppl.support.wording import layout, printable
 
 
 class CountTensor:
@@ -74,6 +74,7 @@ class CountTensor:
         self.missing = _frozen(distinct_cells(listed, self.shape))
         self.pattern = MissingPattern()
         self.exposure: Exposure | None = None
+        self.origins: dict[str, Origin] = {}
         self.heldout: HeldOut | None = None  # the command keeps its held-out cells with the fit
         both = self.missing[find_cells(self.missing, self.indices, self.shape) >= 0]
         if len(both):
@@ -163,18 +164,9 @@ class CountTensor:
         return self.has_observed((mode_position(self.modes, mode),))
 
     def has_observed(self, axes: tuple[int, ...]) -> NDArray[np.bool_]:
-        """Likewise for each joint label of some modes."""
-        sizes = [self.shape[axis] for axis in axes]
-
-        def tally(positions: Ints) -> np.ndarray:
-            counts = np.bincount(cell_keys(positions, sizes), minlength=math.prod(sizes))
-            return counts if math.prod(self.shape) < 2**63 else counts.astype(object)
-
-        missing = tally(self.missing[:, axes])
-        for block in self.pattern.blocks(self.shape):
-            side, *others = joined(block, axes)
-            missing += tally(side.along(axes)) * math.prod(len(each.indices) for each in others)
-        return (missing != math.prod(self.shape) // math.prod(sizes)).reshape(sizes)
+        """For each joint label of some modes, whether any of its cells is observed."""
+        size = math.prod(self.shape) // math.prod(self.shape[axis] for axis in axes)
+        return count_missing(self, axes) != size
 
     def to_frame(self, count: str = "count") -> pd.DataFrame:
         """The nonzeros, with one column of labels a mode and one of counts."""
@@ -205,11 +197,11 @@ class CountTensor:
         pattern = replace(self.pattern, pairs=pairs)
         for mode, wanted in (slices or {}).items():
             position = mode_position(self.modes, mode)
-            positions = label_positions(self.labels[mode], wanted)
-            pattern = pattern.adding(Side((position,), positions[:, None]), self.shape)
+            positions = select({mode: wanted}, {mode: self.labels[mode]})
+            pattern = pattern.adding(Side((position,), positions), self.shape)
         return self._without(self._side_of([] if cells is None else cells), pattern)
 
-    def with_exposure(self, exposure: Any) -> "CountTensor":
+    def with_exposure(self, exposure: Any, combine: str | None = None) -> "CountTensor":
         """A copy whose expected counts are in proportion to an exposure, such as a population.
 
         The components then describe rates. A cell whose exposure is zero is missing.
@@ -217,19 +209,21 @@ class CountTensor:
         Args:
             exposure: by cell or by any of the modes, in any unit. It is a Series whose index is
                 named after those modes, an xarray, or an array with an axis for each of them.
+            combine: if several of its dates fall in one period, "sum" adds their exposures, as for
+                hours of effort, and "mean" averages them, as for a population.
 
         >>> tensor = CountTensor.from_array([[4, 2], [0, 0]], ["town", "year"])
         >>> tensor.with_exposure(pd.Series([500, 0]).rename_axis("town")).num_missing
         2
         """
-        table = exposure_table(exposure, self.labels)
+        table = exposure_table(exposure, self.labels, combine)
         is_absent = np.isnan(table.values)
         is_absent &= self.has_observed(table.modes) if is_absent.any() else False
         values = np.nan_to_num(table.values, nan=0, posinf=np.inf, neginf=-np.inf)
         has_count = np.zeros(values.shape, bool)
         has_count[tuple(self.indices[:, table.modes].T)] = True
         faults = {
-            "has no exposure. Give it one, or 0 if it was not observed": is_absent,
+            "has no exposure. Give it one, or mark it missing if it was not observed": is_absent,
             "has a negative or infinite exposure. Correct it": (values < 0) | np.isinf(values),
             "has a count but an exposure of zero. Correct one": (values == 0) & has_count,
         }
@@ -240,7 +234,7 @@ class CountTensor:
         if not values.any():
             raise ValueError("Every exposure is zero, so nothing was observed.")
         tensor = self._without(Side(table.modes, np.argwhere(values == 0)), self.pattern)
-        tensor.exposure = Exposure(table.modes, values)
+        tensor.exposure = Exposure(table.modes, table.values)
         return tensor
 
     def _side_of(self, cells: Any) -> Side:
@@ -248,7 +242,7 @@ class CountTensor:
         names = list(cells if isinstance(cells, Mapping) else getattr(cells, "columns", self.modes))
         names = [*self.modes] if {*self.modes} <= {*names} or not names else names
         axes = tuple(sorted(mode_position(self.modes, name) for name in names))
-        return Side(axes, locate(cells, {m: self._labels[m] for m in self.modes if m in names}))
+        return Side(axes, select(cells, {m: self._labels[m] for m in self.modes if m in names}))
 
     def _without(self, side: Side, pattern: MissingPattern) -> "CountTensor":
         listed = self.missing
@@ -262,7 +256,7 @@ class CountTensor:
         tensor = CountTensor(
             self.indices[kept], self.counts[kept], self.shape, listed, labels=self.labels
         )
-        tensor.pattern, tensor.exposure = pattern, self.exposure
+        tensor.pattern, tensor.exposure, tensor.origins = pattern, self.exposure, self.origins
         return tensor
 
     def split(
@@ -331,7 +325,7 @@ class CountTensor:
 
     def __setstate__(self, state: dict[str, object]) -> None:
         """NumPy makes an array writable when it is copied or unpickled."""
-        vars(self).update(state)
+        vars(self).update({"origins": {}} | state)
         for array in (self.indices, self.counts, self.missing):
             array.flags.writeable = False
 

@@ -1,5 +1,6 @@
 """A fit as ArviZ's groups, with named and labelled dimensions."""
 
+import math
 from copy import copy
 from typing import Any, NamedTuple
 
@@ -9,6 +10,8 @@ import xarray as xr
 from numpy.random import Generator
 
 from bnbcp_ppl.allocators.interface import mode_slices
+from bnbcp_ppl.compiler.reading import read_model
+from bnbcp_ppl.compiler.site_values import shared_values
 from bnbcp_ppl.data.cells import Ints
 from bnbcp_ppl.data.scanned import ScannedTensor, in_memory
 from bnbcp_ppl.data.split import HeldOut
@@ -17,9 +20,7 @@ from bnbcp_ppl.diagnostics.pointwise import blind_cells, check_sizes, log_likeli
 from bnbcp_ppl.diagnostics.stability import stability_table, stable_components, why_unknown
 from bnbcp_ppl.inference.mcmc.chains import last_conditional
 from bnbcp_ppl.model.forward import rebind, site_reader
-from bnbcp_ppl.model.probe import Model
-from bnbcp_ppl.model.reading import read_model
-from bnbcp_ppl.model.site_values import shared_values
+from bnbcp_ppl.model.running import Model
 from bnbcp_ppl.posterior.alignment import rank_of
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.posterior.derived import Derived
@@ -82,7 +83,7 @@ def to_arviz(fit: Decomposition, request: Request, model: Model | None, progress
 
 def _with_derived(posterior: Posterior, derived: Derived, num_draws: int, rng: Generator) -> Draws:
     draws = posterior.draws(min(num_draws, *(x.shape[1] for x in derived.sites.values())), rng)
-    sites = {name: x[:, : draws.thetas.shape[1]] for name, x in derived.sites.items()}
+    sites = {name: x[:, : draws.shape[1]] for name, x in derived.sites.items()}
     return draws._replace(sites=draws.sites | sites, site_axes=draws.site_axes | derived.site_axes)
 
 
@@ -105,7 +106,7 @@ def _joined(posterior: SampledPosterior, draws: Draws) -> Draws:
 
 
 def _dataset(variables: dict[str, Any], draws: Draws, **coords: Any) -> xr.Dataset:
-    sample = {name: np.arange(size) for name, size in zip(_SAMPLE, draws.thetas.shape, strict=True)}
+    sample = {name: np.arange(size) for name, size in zip(_SAMPLE, draws.shape, strict=True)}
     return xr.Dataset(variables, sample | coords, {"inference_library": "bnbcp_ppl"})
 
 
@@ -113,10 +114,9 @@ def _parameters(fit: Decomposition, draws: Draws, kept: Ints, shows_factors: boo
     variables: dict[str, Any] = {"weights": ((*_SAMPLE, "component"), draws.weights[..., kept])}
     coords, names = {"component": kept}, dimension_names(fit.labels)
     if fit.dispersion is not None:
-        variables["dispersion"] = (_SAMPLE, 1 + np.exp(draws.thetas))
+        variables["dispersion"] = (_SAMPLE, 1 + np.exp(draws.thetas[..., 0]))
     if fit.likelihood.has_k:
-        log_k = draws.sites.get("log_k", np.full(draws.thetas.shape, np.log(fit.likelihood.k)))
-        variables["k_" if "k" in names.values() else "k"] = (_SAMPLE, np.exp(log_k))
+        variables["k_" if "k" in names.values() else "k"] = (_SAMPLE, draws.thetas[..., 1])
     if shows_factors and draws.factors is not None:
         for (mode, name), part in zip(names.items(), mode_slices(fit.tensor.shape), strict=True):
             values = draws.factors[:, :, part, kept]
@@ -145,11 +145,11 @@ def _over_cells(
 
 
 def _replicates(fit: Decomposition, draws: Draws, cells: HeldOut, rng: Generator) -> xr.Dataset:
-    counts = np.empty((draws.thetas.size, len(cells)), np.int64)
+    counts = np.empty((math.prod(draws.shape), len(cells)), np.int64)
     for row, (rates, theta) in enumerate(rates_by_draw(fit, draws, cells)):
         distribution = fit.likelihood.distribution(np.minimum(rates, _LARGEST_RATE), theta)
         counts[row] = distribution.rvs(random_state=rng)
-    return _over_cells(fit, cells, counts.reshape(*draws.thetas.shape, -1))
+    return _over_cells(fit, cells, counts.reshape(*draws.shape, -1))
 
 
 def _prior_draws(

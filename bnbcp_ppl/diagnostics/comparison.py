@@ -52,24 +52,27 @@ def _scored(name: str, fit: Decomposition, heldout: HeldOut) -> _Scored:
     check_unseen(f"The fit {name!r}", fit, cells)
     fit.likelihood.check(heldout.counts)
 
-    def terms(rates: Floats) -> Floats:
+    def terms(means: Floats) -> Floats:
+        rates = fit.likelihood.rates(means, fit.posterior.theta)
         return heldout.weights * fit.likelihood.log_prob(heldout.counts, rates, fit.posterior.theta)
 
     by_run = []
     for predictors in fit.posterior.predictors_by_run():
         total, count = np.zeros(len(cells)), 0
         for parameters in predictors:
-            total, count = total + fit.rates_at(parameters, cells, exposures), count + 1
+            total += fit.likelihood.mean(
+                fit.rates_at(parameters, cells, exposures), parameters.theta
+            )
+            count += 1
         by_run.append(total / count)
     count = 1 if fit.settings["model"].get("has_init") else len(by_run)
     variance = 0.0
     if count > 1:
         without = [terms(np.delete(by_run, i, axis=0).mean(axis=0)).sum() for i in range(count)]
         variance = (count - 1) * float(np.var(without))
-    mae = np.average(
-        np.abs(heldout.counts - fit.predict(cells, exposures)), weights=heldout.weights
-    )
-    return _Scored(terms(np.mean(by_run, axis=0)), float(mae), count, variance)
+    means = np.mean(by_run, axis=0)
+    mae = np.average(np.abs(heldout.counts - means), weights=heldout.weights)
+    return _Scored(terms(means), float(mae), count, variance)
 
 
 def _over_seeds(fits: list[_Scored]) -> _Scored:

@@ -16,6 +16,7 @@ from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.posterior.representations import SampledPosterior
 
 _LOG_PROB = "the log-probability of the data"
+APART = 1.2  # an R-hat
 _FAR_SHORT, _STILL_CLIMBING = 0.02, 0.005  # shares of that log-probability
 
 
@@ -25,8 +26,11 @@ def convergence_checks(fit: Decomposition) -> list[Check]:
         return [_check_optimiser(fit)]
     names, draws = _quantities(fit, posterior)
     has_mixed, figures, _ = _mixing(names, draws)
-    chains, modes = _check_chains(fit, posterior), _check_modes(posterior)
-    causes = [chains, _check_mixing(names, draws, has_mixed, modes.passed is False), modes]
+    # Of each chain about its own mean, so that their differences do not count.
+    within = _mixing(names, draws - draws.mean(axis=1, keepdims=True))
+    modes = _check_modes(posterior, within[0] and rhat_and_ess(draws)[0].max() > APART)
+    mixing = _check_mixing(*within, draws.shape[1], has_mixed, modes.passed is False)
+    causes = [_check_chains(fit, posterior), mixing, modes]
     if failed := [check.name for check in causes if check.passed is False]:
         figures += f" For the cause, see: {listed(failed)}."
     elif not has_mixed:
@@ -61,7 +65,10 @@ def _quantities(fit: Decomposition, posterior: SampledPosterior) -> tuple[list[s
     """Names, and (chain, draw, quantity)."""
     draws = posterior.draws(0, np.random.default_rng(0), with_factors=False)
     weights, shares = posterior.pooled_weights(), fit.weights / fit.weights.sum()
-    optional = {"the total weight": draws.weights.sum(axis=-1), "the dispersion": draws.thetas}
+    optional = {
+        "the total weight": draws.weights.sum(axis=-1),
+        "the dispersion": draws.thetas[..., 0],
+    }
     for heavy in np.flatnonzero(shares > STRAY_WEIGHT):
         optional[f"the weight of component {heavy}"] = weights[..., heavy]
     found = {_LOG_PROB: draws.stats["data_log_prob"]}
@@ -104,9 +111,9 @@ def _check_chains(fit: Decomposition, posterior: SampledPosterior) -> Check:
     return Check("chains", not faults, " ".join(faults) or "None is stuck or still climbing.")
 
 
-def _check_mixing(names: list[str], draws: Floats, has_mixed: bool, has_modes: bool) -> Check:
-    """Of each chain about its own mean, so that their differences do not count."""
-    is_quick, figures, ess = _mixing(names, draws - draws.mean(axis=1, keepdims=True))
+def _check_mixing(
+    is_quick: bool, figures: str, ess: float, num_draws: int, has_mixed: bool, has_modes: bool
+) -> Check:
     if has_mixed or is_quick:
         return Check("mixing", True, "Each chain mixes well where it is.")
     message = f"The chains move slowly: within them, {figures} "
@@ -116,14 +123,21 @@ def _check_mixing(names: list[str], draws: Floats, has_mixed: bool, has_modes: b
             False,
             message + "As they found different solutions, more draws will seldom help.",
         )
-    longer = np.clip(3 * MIN_ESS / max(ess, 1), 4, 20) * draws.shape[1]
+    longer = np.clip(3 * MIN_ESS / max(ess, 1), 4, 20) * num_draws
     return Check("mixing", False, message + _more_draws(longer))
 
 
-def _check_modes(posterior: SampledPosterior) -> Check:
+def _check_modes(posterior: SampledPosterior, is_apart: bool) -> Check:
+    """Chains are apart if each mixes well, and yet they disagree."""
     count, agreeing = len(posterior.chains), posterior.consensus.agreeing
     if count == 1:
         return Check("modes", None, "One chain cannot show other solutions. Set num_chains=4.")
+    if len(agreeing) == count and is_apart:
+        message = (
+            "The chains found nearly the same components, but sit in different solutions, so "
+            "intervals depend on the seed. Predictions average them all."
+        )
+        return Check("modes", False, message)
     if len(agreeing) == count:
         return Check("modes", True, f"All {count} chains found the same decomposition.")
     return Check(

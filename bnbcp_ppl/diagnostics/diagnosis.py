@@ -2,25 +2,26 @@
 
 import html
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
 
 from bnbcp_ppl.data.split import HeldOut
 from bnbcp_ppl.diagnostics import stability
 from bnbcp_ppl.diagnostics.check import Check, listed
-from bnbcp_ppl.diagnostics.convergence import convergence_checks, largest_rhat
+from bnbcp_ppl.diagnostics.convergence import APART, convergence_checks, largest_rhat
 from bnbcp_ppl.diagnostics.gaps import check_gaps
 from bnbcp_ppl.diagnostics.held_out import NOT_TESTED, tested
 from bnbcp_ppl.diagnostics.misfit import misfit_checks
+from bnbcp_ppl.diagnostics.patterns import check_pattern, strongest_pattern
 from bnbcp_ppl.diagnostics.predictive_checks import predictive_table
+from bnbcp_ppl.diagnostics.recurring import recurrence_by_mode, recurring_groups
 from bnbcp_ppl.posterior.decomposition import Decomposition
 
 QUESTIONS = ("Can I use the predictions?", "Which components can I interpret?")
 _MARKS = {True: "ok", False: "PROBLEM", None: "not checked"}
 _WIDTH = 96
 _OF_TEST = ("score", "coverage")
-_MOST_RHAT = 1.2
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,6 +41,11 @@ class Diagnosis:
         coverage: by size of the expected count, the share of held-out counts that lie in their
             90% intervals.
         pit: the share of held-out counts in each tenth of their predictive distributions.
+        residuals: where the residuals have their strongest pattern, observed over expected counts:
+            labels of one mode x stretches of another.
+        recurrence_by_mode: by component and mode, the share of the other runs that have those
+            loadings in some component.
+        groups: of components whose sum recurs in all runs, though they do not.
     """
 
     checks: tuple[Check, ...]
@@ -51,6 +57,9 @@ class Diagnosis:
     scores: pd.Series | None = None
     coverage: pd.DataFrame | None = None
     pit: pd.Series | None = None
+    residuals: pd.DataFrame | None = None
+    recurrence_by_mode: pd.DataFrame | None = None
+    groups: list[list[int]] = field(default_factory=list)
 
     @property
     def trustworthy(self) -> bool:
@@ -80,8 +89,13 @@ class Diagnosis:
 
 def diagnose(fit: Decomposition, heldout: HeldOut | None) -> Diagnosis:
     table, predictive = stability.stability_table(fit), predictive_table(fit)
-    of_engine, recurrence = convergence_checks(fit), stability.check_recurrence(fit, table)
+    by_mode = None if stability.why_unknown(fit) else recurrence_by_mode(fit)
+    groups = [] if by_mode is None else recurring_groups(fit)
+    of_engine = convergence_checks(fit)
+    recurrence = stability.check_recurrence(fit, table, by_mode, groups)
     of_model = [stability.check_rank(fit), *misfit_checks(fit, predictive)]
+    if pattern := None if predictive.empty else strongest_pattern(fit):
+        of_model.append(check_pattern(fit, pattern))
     test = None if heldout is None else tested(fit, heldout)
     of_test, strained = test.checks if test else [NOT_TESTED], _named(of_model, False)
     if not predictive.empty and (gaps := check_gaps(fit, bool(strained))):
@@ -95,7 +109,12 @@ def diagnose(fit: Decomposition, heldout: HeldOut | None) -> Diagnosis:
         _on_predictions(fit, sound, [*of_model, *of_test]),
         _on_components(fit, sound, of_model, recurrence, stable),
         stable,
-        *(test[1:] if test else ()),
+        test.scores if test else None,
+        test.coverage if test else None,
+        test.pit if test else None,
+        pattern.ratios if pattern else None,
+        by_mode,
+        groups,
     )
 
 
@@ -113,7 +132,7 @@ def _on_predictions(fit: Decomposition, sound: Check, checks: list[Check]) -> Ch
             if (others := _named([c for c in failed if c is not first], False))
             else ""
         )
-    elif (rhat := largest_rhat(fit)) > _MOST_RHAT:
+    elif (rhat := largest_rhat(fit)) > APART:
         message = (
             f"Perhaps. The chains disagree (R-hat is {rhat:.2f}), so the predictions depend on the "
             "seed, and intervals are rough. A higher num_chains predicts better."
@@ -128,8 +147,10 @@ def _on_predictions(fit: Decomposition, sound: Check, checks: list[Check]) -> Ch
         passed, message = True, "Yes: they hold up on held-out cells."
     if NOT_TESTED in checks and "not tested" not in message:
         message += " They were not tested on held-out cells."
-    if fit.has_narrow_intervals:
+    if fit.has_narrow_intervals and fit.suits_bootstrap:
         message += " Intervals of loadings and rates are too narrow until you call bootstrap(fit)."
+    elif fit.has_narrow_intervals:
+        message += f" Intervals of all sites are too narrow; for those, use method={fit.sampler!r}."
     if fit.is_too_thin:
         message += " With so few events for each loading, method='gibbs' predicts better."
     return Check("predictions", passed, message)
@@ -141,7 +162,7 @@ def _on_components(
     if recurrence.passed is None:
         return Check("components", None, f"Unknown. {recurrence.message}")
     if not stable:
-        return Check("components", False, "None is known to be stable; see recurrence.")
+        return Check("components", False, f"None is known to be stable. {recurrence.message}")
     message = f"All {fit.rank:,}."
     if len(stable) < fit.rank:
         message = f"The {len(stable):,} of {fit.rank:,} that are stable: {listed(stable)}."

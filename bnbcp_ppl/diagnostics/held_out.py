@@ -6,16 +6,16 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtr
 
+from bnbcp_ppl.compiler.built_in import built_in
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.scanned import in_memory
 from bnbcp_ppl.data.split import HeldOut
 from bnbcp_ppl.diagnostics.check import Check
-from bnbcp_ppl.diagnostics.misfit import wider_likelihood
 from bnbcp_ppl.diagnostics.predictive_checks import band_name, band_of
+from bnbcp_ppl.diagnostics.remedies import more_runs, wider_likelihood
 from bnbcp_ppl.diagnostics.scoring import check_unseen, placed
 from bnbcp_ppl.inference.search.searcher import solve
 from bnbcp_ppl.inference.settings import Settings
-from bnbcp_ppl.model.built_in import built_in
 from bnbcp_ppl.posterior import predictive
 from bnbcp_ppl.posterior.decomposition import Decomposition
 
@@ -61,7 +61,7 @@ def tested(fit: Decomposition, heldout: HeldOut) -> Test:
         ],
         columns=["expected count", "cells", "coverage"],
     ).set_index("expected count")
-    checks = [_check_score(scores), _check_coverage(fit, coverage)]
+    checks = [_check_score(fit, scores), _check_coverage(fit, coverage)]
     return Test(checks, scores, coverage, _pit(below, upto, weights))
 
 
@@ -70,10 +70,10 @@ def _rank_one(fit: Decomposition, cells: Ints, heldout: HeldOut) -> Floats:
     tensor = in_memory(fit.tensor)
     state = solve(tensor, built_in(tensor, 1, None, fit.likelihood.name)[0], Settings("vb", 1))
     rates = fit.rates_at(state.conditional().mean(), cells, heldout.exposures)
-    return state.likelihood.log_prob(heldout.counts, rates, state.theta)
+    return fit.likelihood.log_prob(heldout.counts, rates, state.theta)
 
 
-def _check_score(scores: pd.Series) -> Check:
+def _check_score(fit: Decomposition, scores: pd.Series) -> Check:
     own, plain = scores
     message = (
         f"A held-out cell has a mean log-probability of {own:,.4g}. Under the rank-one model, in "
@@ -81,7 +81,7 @@ def _check_score(scores: pd.Series) -> Check:
     )
     if own >= plain - _TIE * abs(plain):
         return Check("score", True, message)
-    advice = " So the components fit noise. Try likelihood='overdispersed', or a lower max_rank."
+    advice = f" So the components fit noise.{wider_likelihood(fit) or ' Lower max_rank.'}"
     return Check("score", False, message + advice)
 
 
@@ -98,9 +98,7 @@ def _check_coverage(fit: Decomposition, table: pd.DataFrame) -> Check:
         f"{share:.0%} of {size:,.0f} held-out counts."
     )
     if is_wrong.any():
-        advice = (
-            wider_likelihood(fit) or " Several runs widen them: raise num_restarts or num_chains."
-        )
+        advice = wider_likelihood(fit) or f" Several runs widen them. {more_runs(fit, 4)}"
         return Check("coverage", False, message + advice)
     if share < _ENOUGH:
         return Check("coverage", None, f"{message} That may be chance. Hold out more cells.")

@@ -5,6 +5,7 @@ at the posterior mean, and the sample only has to say how far LOO falls below th
 `loo_subsample` does the same, but needs a value for every cell, and most tensors have too many.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -35,9 +36,9 @@ def loo(fit: Decomposition, num_draws: int, num_cells: int) -> Loo:
     check_sizes(num_draws, num_cells)
     tensor, mean = in_memory(fit.tensor), fit.posterior_mean
     draws = fit.posterior.draws(num_draws, np.random.default_rng(fit.settings["seed"]))
-    if draws.thetas.size < _LEAST_DRAWS:
+    if (size := math.prod(draws.shape)) < _LEAST_DRAWS:
         raise ValueError(
-            f"LOO needs {_LEAST_DRAWS} draws of the factors, and there are {draws.thetas.size}. "
+            f"LOO needs {_LEAST_DRAWS} draws of the factors, and there are {size}. "
             "Raise num_draws, num_samples or Tuning(max_draw_bytes), or score held-out cells."
         )
     cells = representative_cells(tensor, num_cells)
@@ -47,7 +48,7 @@ def loo(fit: Decomposition, num_draws: int, num_cells: int) -> Loo:
     rates = fit.rates_at(mean, cells.indices)
     gaps = elpds - fit.likelihood.log_prob(cells.counts, rates, mean.theta)
     elpd = batches.of_data_alone(tensor, fit.likelihood, mean).log_prob(mean) + weights @ gaps
-    in_sample = logsumexp(values, axis=(0, 1)) - np.log(draws.thetas.size)
+    in_sample = logsumexp(values, axis=(0, 1)) - np.log(size)
     return Loo(
         elpd=float(elpd),
         se=float(np.sqrt(weights @ (elpds - np.average(elpds, weights=weights)) ** 2)),

@@ -2,10 +2,11 @@
 
 import pandas as pd
 
-from bnbcp_ppl.data.wording import printable
 from bnbcp_ppl.diagnostics.check import Check
 from bnbcp_ppl.diagnostics.predictive_checks import BAND, DISPERSION, EXTRA_ZEROS, MARGIN, NONZEROS
+from bnbcp_ppl.diagnostics.remedies import wider_likelihood
 from bnbcp_ppl.posterior.decomposition import Decomposition
+from bnbcp_ppl.support.wording import printable
 
 # With enough data every model is measurably wrong; a check fails only if it is also this far off.
 _ZEROS_SLACK, _DISPERSION_SLACK, _BAND_SLACK = 0.1, 0.2, 0.5
@@ -18,18 +19,16 @@ def misfit_checks(fit: Decomposition, table: pd.DataFrame) -> list[Check]:
     return [_check_zeros(fit, table), _check_dispersion(fit, table), _check_margins(fit, table)]
 
 
-def wider_likelihood(fit: Decomposition) -> str:
-    is_narrower = fit.likelihood.name in ("poisson", "negative_binomial")
-    return " Try likelihood='overdispersed'." if is_narrower else ""
-
-
-def _is_plausible(row: pd.Series, slack: float) -> bool:
-    is_near = abs(row.observed - row.expected) <= slack * row.expected
-    return bool(row.low <= row.observed <= row.high or is_near)
-
-
-def _has_extra_zeros(table: pd.DataFrame) -> bool:
-    return EXTRA_ZEROS in table.index and not _is_plausible(table.loc[EXTRA_ZEROS], 0)
+def passes(table: pd.DataFrame) -> pd.Series:
+    """For each statistic, whether its check accepts it. That allows more than chance explains."""
+    passed = {}
+    for name, row in table.iterrows():
+        slack = {NONZEROS: _ZEROS_SLACK, DISPERSION: _DISPERSION_SLACK}.get(str(name), 0)
+        is_near = abs(row.observed - row.expected) <= slack * row.expected
+        passed[name] = row.low <= row.observed <= row.high or is_near
+        if str(name).startswith(BAND):
+            passed[name] = row.observed <= max(row.high, 1 + _BAND_SLACK)
+    return pd.Series(passed, dtype=bool)
 
 
 def _check_zeros(fit: Decomposition, table: pd.DataFrame) -> Check:
@@ -38,15 +37,15 @@ def _check_zeros(fit: Decomposition, table: pd.DataFrame) -> Check:
         f"The data have {row.observed:,.0f} nonzero cells, and the model expects "
         f"{row.expected:,.0f}."
     )
-    if _has_extra_zeros(table):
+    if not passes(table).get(EXTRA_ZEROS, True):
         message += (
             f" Of the cells that should be busy, {table.loc[EXTRA_ZEROS].observed:.0%} are empty "
             "beyond what any dispersion explains. "
         )
         message += "The rank may be too low. " if fit.is_rank_limited else ""
-        message += "If those zeros are really missing, mark them with tensor.with_missing."
+        message += "If those cells were never observed, mark them with tensor.with_missing."
         return Check("zeros", False, message)
-    passed = _is_plausible(row, _ZEROS_SLACK)
+    passed = bool(passes(table)[NONZEROS])
     if not passed and row.observed < row.expected:
         message += " Events bunch into fewer cells than it allows."
         message += wider_likelihood(fit)
@@ -55,9 +54,8 @@ def _check_zeros(fit: Decomposition, table: pd.DataFrame) -> Check:
 
 def _check_dispersion(fit: Decomposition, table: pd.DataFrame) -> Check:
     row, name = table.loc[DISPERSION], fit.likelihood.name
-    passed = _is_plausible(row, _DISPERSION_SLACK)
-    bands = table[table.index.str.startswith(BAND)]
-    bands, which = bands[bands["observed"] > bands["high"].clip(lower=1 + _BAND_SLACK)], "Counts"
+    passed = bool(passes(table)[DISPERSION])
+    bands, which = table[table.index.str.startswith(BAND) & ~passes(table)], "Counts"
     if len(bands) and (passed or row.observed < 1):
         row, passed = bands.loc[bands["observed"].idxmax()], False
         which = f"Counts of about {str(row.name).removeprefix(BAND)}"

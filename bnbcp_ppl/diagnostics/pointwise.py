@@ -9,7 +9,9 @@ from itertools import islice
 
 import numpy as np
 
+from bnbcp_ppl.allocators.interface import Theta
 from bnbcp_ppl.data.cells import Floats, find_cells
+from bnbcp_ppl.data.missing import is_observed
 from bnbcp_ppl.data.scanned import ScannedTensor, in_memory, label_totals
 from bnbcp_ppl.data.split import HeldOut, sample_cells
 from bnbcp_ppl.data.tensor import CountTensor
@@ -60,8 +62,7 @@ def blind_cells(source: CountTensor | ScannedTensor, size: int) -> HeldOut:
         for p in margins
     ]
     cells = np.unique(np.column_stack(columns), axis=0)
-    cells = cells[find_cells(cells, tensor.missing, tensor.shape) < 0]
-    cells = cells[~tensor.pattern.covers(cells, tensor.shape)]
+    cells = cells[is_observed(tensor, cells)]
     busy = math.prod(margin[column] for margin, column in zip(margins, cells.T, strict=True))
     inclusion = -np.expm1(size * np.log1p(-busy_share * busy - (1 - busy_share) / num_all))
     counts = np.append(tensor.counts, 0)[find_cells(cells, tensor.indices, tensor.shape)]
@@ -70,7 +71,7 @@ def blind_cells(source: CountTensor | ScannedTensor, size: int) -> HeldOut:
 
 def rates_by_draw(
     fit: Decomposition, draws: Draws, cells: HeldOut, every: int = 1
-) -> Iterator[tuple[Floats, float]]:
+) -> Iterator[tuple[Floats, Theta]]:
     """The cells' rates and the likelihood's theta, chain after chain."""
     for parameters in islice(draws.parameters(), 0, None, every):
         yield fit.rates_at(parameters, cells.indices), parameters.theta
@@ -78,7 +79,7 @@ def rates_by_draw(
 
 def log_likelihoods(fit: Decomposition, draws: Draws, cells: HeldOut) -> Floats:
     """(chain, draw, cell)."""
-    values = np.empty((draws.thetas.size, len(cells)))
+    values = np.empty((math.prod(draws.shape), len(cells)))
     for row, (rates, theta) in zip(values, rates_by_draw(fit, draws, cells), strict=True):
         row[:] = fit.likelihood.log_prob(cells.counts, rates, theta)
-    return values.reshape(*draws.thetas.shape, -1)
+    return values.reshape(*draws.shape, -1)

@@ -4,6 +4,7 @@ The first two compare a sum over all observed cells with its expectation under p
 A range is three standard errors on either side, and allows for sampling a large tensor's cells.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,7 @@ def predictive_table(fit: Decomposition) -> pd.DataFrame:
         return pd.DataFrame(columns=COLUMNS, dtype=float)
     cells = representative_cells(fit.tensor, _NUM_CELLS)
     draws = fit.posterior.draws(_NUM_DRAWS, np.random.default_rng(0))
-    terms, every = [], max(draws.thetas.size // _NUM_DRAWS, 1)
+    terms, every = [], max(math.prod(draws.shape) // _NUM_DRAWS, 1)
     for rates, theta in rates_by_draw(fit, draws, cells, every):
         mean, variance = fit.likelihood.mean(rates, theta), fit.likelihood.variance(rates, theta)
         # The 1 keeps a single event in an unlikely cell from swamping the sum.

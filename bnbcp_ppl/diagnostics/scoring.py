@@ -10,6 +10,7 @@ import pandas as pd
 
 from bnbcp_ppl.data.cells import Floats, Ints, find_cells
 from bnbcp_ppl.data.labels import default_modes, find_positions, locate
+from bnbcp_ppl.data.missing import is_observed
 from bnbcp_ppl.data.split import HeldOut, check_split, sample_cells
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.diagnostics.check import FitWarning
@@ -32,6 +33,12 @@ class Score(NamedTuple):
 
 def score(fit: Decomposition, heldout: HeldOut) -> Score:
     cells, heldout = placed(fit, heldout)
+    if num_seen := _num_seen(fit, cells, heldout.counts):
+        message = (
+            f"The fit saw {num_seen:,} of these {len(cells):,} cells, with the same counts, so the "
+            "score flatters it. Fit the first part of tensor.split, and score its second part."
+        )
+        warnings.warn(message, FitWarning, stacklevel=3)
     errors = np.abs(heldout.counts - fit.predict(cells, heldout.exposures))
     return _summarise(heldout, fit.log_prob(cells, heldout.counts, heldout.exposures), errors)
 
@@ -93,6 +100,15 @@ def placed(fit: Decomposition, heldout: HeldOut) -> tuple[Ints, HeldOut]:
     )
     warnings.warn(message, FitWarning, stacklevel=4)
     return cells[is_known], heldout.only(is_known)
+
+
+def _num_seen(fit: Decomposition, cells: Ints, counts: Ints) -> int:
+    """None were if some of their counts differ, as do those of the same cells in another month."""
+    if not isinstance(tensor := fit.tensor, CountTensor):
+        return 0
+    is_seen = is_observed(tensor, cells)
+    fitted = np.append(tensor.counts, 0)[find_cells(cells, tensor.indices, tensor.shape)]
+    return int(is_seen.sum()) if (fitted == counts)[is_seen].all() else 0
 
 
 def check_unseen(name: str, fit: Decomposition, cells: Ints) -> None:

@@ -8,10 +8,11 @@ import pandas as pd
 from bnbcp_ppl.data.cells import Ints
 from bnbcp_ppl.diagnostics.check import Check, listed
 from bnbcp_ppl.diagnostics.mixing import rhat_and_ess
+from bnbcp_ppl.diagnostics.remedies import more_runs, wider_likelihood
 from bnbcp_ppl.posterior.alignment import rank_of
 from bnbcp_ppl.posterior.consensus import STABLE
 from bnbcp_ppl.posterior.decomposition import Decomposition
-from bnbcp_ppl.posterior.representations import ConjugatePosterior
+from bnbcp_ppl.support.wording import printable
 
 _MIN_STABLE_WEIGHT = 0.9
 _LEAST_ESS = 25
@@ -45,16 +46,14 @@ def why_unknown(fit: Decomposition) -> str | None:
         return "Runs from one start cannot vouch for their components. Leave out init."
     if not (fit.sampled or fit.converged):
         return "Unfinished runs cannot vouch for their components. Resume the fit."
-    if len(fit.posterior.runs) > 1:
+    if (consensus := fit.posterior.consensus).voters:
         return None
-    return f"One run cannot vouch for its components. {_more_runs(fit, 4)}"
-
-
-def _more_runs(fit: Decomposition, count: int) -> str:
-    if fit.settings["method"] in ("gibbs", "nuts"):
-        return f"Set num_chains={count}."
-    has_restarts = isinstance(fit.posterior, ConjugatePosterior)  # NumPyro's SVI has none
-    return f"Set num_restarts={count}." if has_restarts else "Try method='nuts'."
+    if not consensus.num_worse:
+        return f"One run cannot vouch for its components. {more_runs(fit, 4)}"
+    alone = f"All other runs ({consensus.num_worse}) fit clearly worse, so the best has no witness."
+    if len(fit.posterior.runs) < _MANY_RUNS:
+        return f"{alone} {more_runs(fit, _MANY_RUNS)}"
+    return f"{alone} More runs will not help, so use the predictions and not the components."
 
 
 def recurrence(fit: Decomposition) -> pd.Series | None:
@@ -64,31 +63,49 @@ def recurrence(fit: Decomposition) -> pd.Series | None:
     return pd.Series(shares, name="recurrence").rename_axis("component")
 
 
-def check_recurrence(fit: Decomposition, table: pd.DataFrame) -> Check:
-    if reason := why_unknown(fit):
-        return Check("recurrence", None, reason)
+def check_recurrence(
+    fit: Decomposition, table: pd.DataFrame, by_mode: pd.DataFrame | None, groups: list[list[int]]
+) -> Check:
+    if by_mode is None:
+        return Check("recurrence", None, why_unknown(fit) or "")
+    consensus = fit.posterior.consensus
     share = fit.weights[table["stable"]].sum() / fit.weights.sum()
     message = (
         f"{table['stable'].sum():,} of {fit.rank:,} components, with {share:.0%} of the weight, "
-        f"are stable over {len(fit.posterior.runs)} runs."
+        f"are stable over {len(consensus.voters) + 1} runs."
     )
+    if consensus.num_worse:
+        message += f" {consensus.num_worse} more fit clearly worse, and were left out."
     if table["stable"].any() and (fleeting := table.index[~table["stable"]].tolist()):
         message += f" Read little into the others: {listed(fleeting)}."
     if stuck := np.sum((table["stability"] >= STABLE) & ~table["stable"]):
         message += (
             f" The runs agree on {stuck:,} more, but their weights have an effective sample size "
-            f"under {_LEAST_ESS}. Draw more samples, or use method='vb' with restarts."
+            f"under {_LEAST_ESS}. Draw more samples."
         )
     is_unanimous = fit.posterior.consensus.recurrence[: fit.rank] == 1
     likely = np.sum(is_unanimous & (table["stability"] < STABLE))
     if likely and len(fit.posterior.runs) < _MANY_RUNS:
         message += (
             f" Another {likely:,} are in every run, but these runs are too few to rule out chance. "
-            f"{_more_runs(fit, _MANY_RUNS)}"
+            f"{more_runs(fit, _MANY_RUNS)}"
         )
-    elif not (stuck or table["stable"].any()):
-        message += " Each run found its own, so use the predictions and not the components."
+    if share < _MIN_STABLE_WEIGHT:
+        message += _what_recurs(by_mode[~table["stable"]], groups)
+    if not (likely or stuck or table["stable"].any()):
+        message += " No whole component recurs, and more runs will not help. Use the predictions."
     return Check("recurrence", bool(share >= _MIN_STABLE_WEIGHT), message)
+
+
+def _what_recurs(by_mode: pd.DataFrame, groups: list[list[int]]) -> str:
+    sums = [
+        " + ".join(map(str, group)) if len(group) < 7 else f"[{listed(group)}]" for group in groups
+    ]
+    found = [f" These sums of components do recur: {'; '.join(sums)}."] * bool(groups)
+    for mode, shares in by_mode.items():
+        if components := shares.index[shares == 1].tolist():
+            found.append(f" The loadings of {printable(mode)} recur for {listed(components)}.")
+    return "".join(found)
 
 
 def check_rank(fit: Decomposition) -> Check:
@@ -99,7 +116,8 @@ def check_rank(fit: Decomposition) -> Check:
     ):
         message = (
             f"The {fit.rank} components have {num_free:,} free loadings for {num_cells:,} observed "
-            "cells, so they can copy the noise. Try likelihood='overdispersed', or lower max_rank."
+            "cells, so they can copy the noise. "
+            f"{wider_likelihood(fit).strip() or 'Lower max_rank.'}"
         )
         return Check("rank", False, message)
     if fit.is_rank_limited:

@@ -16,10 +16,12 @@ from bnbcp_ppl.inference.sources.preparation import prepare
 from bnbcp_ppl.inference.steps.nonconjugate import finished
 from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.kernels.cells.rates import SMALLEST_RATE
-from bnbcp_ppl.model.forward import draw_tensor
+from bnbcp_ppl.model.simulation import draw_tensor
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.posterior.refits import Refits
 from bnbcp_ppl.posterior.representations import ConjugatePosterior
+from bnbcp_ppl.updates.conditional import Conditional
+from bnbcp_ppl.updates.dirichlet import Dirichlet
 
 _MOST_STEPS = 26
 _SETTLED = 1e-4  # of what a refit has gained so far
@@ -41,7 +43,7 @@ def refitted(fit: Decomposition, progress: Restarts, numbers: Iterable[int], cou
             kept = CountTensor.with_missing(in_memory(fit.tensor), tensor.indices).indices
             zeros = np.concatenate([start.noise.zeros, kept.astype(np.int32)])
             own = replace(start, noise=replace(start.noise, zeros=zeros))
-        log_weights, log_factors, _ = _converged(own, data).conditional().mean()
+        log_weights, log_factors, _ = _converged(own, data).mean()
         return np.exp(np.vstack([log_weights, log_factors])[:, order])
 
     return Refits.of(map(means, numbers), count, settings.tuning.max_draw_bytes)
@@ -50,32 +52,36 @@ def refitted(fit: Decomposition, progress: Restarts, numbers: Iterable[int], cou
 def _redrawn(fit: Decomposition, state: State, rng: Generator) -> CountTensor:
     """Each nonzero from the likelihood, with its count as the mean. A count that can only be 1 has
     no spread about itself, so under the Bernoulli likelihood all cells are drawn from the fit."""
-    tensor, likelihood = in_memory(fit.tensor), state.likelihood
+    tensor, likelihood = in_memory(fit.tensor), fit.likelihood
     if likelihood.largest_count == 1:
         new = draw_tensor(fit.posterior_mean, likelihood, tensor, rng)
-        cells, rates = (
-            new.indices,
-            np.maximum(
-                fit.rates(new.indices, tensor.exposure and tensor.exposure.unit), SMALLEST_RATE
-            ),
+        cells = new.indices
+        rates = np.maximum(
+            fit.rates(new.indices, tensor.exposure and tensor.exposure.unit), SMALLEST_RATE
         )
-        counts = rng.random(len(cells)) * np.expm1(-rates) > np.expm1(-rates * fit.exposures(cells))
+        shares = tensor.exposure.shares_of(cells) if tensor.exposure else 1.0
+        counts = rng.random(len(cells)) * np.expm1(-rates) > np.expm1(-rates * shares)
     else:
         rates = tensor.counts / likelihood.clump(state.theta)
-        cells, counts = (
-            tensor.indices,
-            likelihood.distribution(rates, state.theta).rvs(random_state=rng),
-        )
+        cells = tensor.indices
+        counts = likelihood.distribution(rates, state.theta).rvs(random_state=rng)
     new = CountTensor(cells, np.reshape(counts, -1), tensor.shape, labels=tensor.labels)
     new.pattern, new.exposure = tensor.pattern, tensor.exposure
     return new.with_missing(tensor.missing) if tensor.num_missing else new
 
 
-def _converged(state: State, data: Batch) -> State:
-    """Without moves, and at the fit's hyperparameters."""
+def _converged(state: State, data: Batch) -> Conditional:
+    """Without moves. A high concentration leaves most of the doubt in the learned base."""
     ascent = climb(Ascent(state), data)
     first = ascent.elbo
     for _ in range(_MOST_STEPS - 1):
+        if ahead := ascent.ahead:
+            q = ascent.state.conditional()
+            modes = (
+                replace(x, is_learned=False).learn([own]) if isinstance(x, Dirichlet) else x
+                for x, own, _ in q.modes()
+            )
+            ascent = replace(ascent, ahead=replace(ahead, model=replace(q.model, modes=(*modes,))))
         before, ascent = ascent.elbo, climb(ascent, data)
         if ascent.streak > 3 and ascent.elbo - before < _SETTLED * (ascent.elbo - first):
             break

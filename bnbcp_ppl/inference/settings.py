@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from bnbcp_ppl.data.limits import MAX_RANK
-from bnbcp_ppl.data.wording import suggest
+from bnbcp_ppl.support.limits import MAX_RANK
+from bnbcp_ppl.support.wording import suggest
 
 METHODS = ("vb", "gibbs", "svi", "cdf", "nuts")
 BACKENDS = ("numba", "jax")
@@ -22,7 +22,7 @@ class Stream(IntEnum):
     """What random numbers are for. The values decide results, so they never change."""
 
     DEAL, START, STEP, ORDER, SPLIT = range(5)
-    SWEEP = 10
+    SWEEP, PATH, LEARN = 10, 11, 12
     SITES, BATCHES, DRAWS, REFIT = 20, 21, 22, 23
 
 
@@ -43,6 +43,8 @@ class Tuning:
         max_draw_bytes: the memory for draws of the factors. Beyond it they are thinned; means and
             standard deviations still use every draw.
         checkpoint_seconds: the time between two checkpoints.
+        leapfrog_steps: the mean length of the Hamiltonian path between two sweeps of Gibbs. By
+            default warm-up sets it. 0 gives the paper's plain sampler.
     """
 
     tolerance: float = 1e-5
@@ -54,10 +56,12 @@ class Tuning:
     num_threads: int | None = None
     max_draw_bytes: int = 250_000_000
     checkpoint_seconds: float = 60.0
+    leapfrog_steps: int | None = None
 
     def __post_init__(self) -> None:
         for name in ("tolerance", "t0", "learning_rate", "checkpoint_seconds"):
             _require(self, name, Real, 0)
+        _require(self, "leapfrog_steps", Integral, 0)
         _require(self, "kappa", Real, 0.5, 1)
         for name in ("cdf_draws", "num_threads", "max_draw_bytes"):
             _require(self, name, Integral, 1)

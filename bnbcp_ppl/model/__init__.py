@@ -1,10 +1,8 @@
-"""The NumPyro model, its guide, priors and likelihoods."""
+"""The model as NumPyro declares it. Start at `bnbcp.py`."""
 
 import sys
 
 import numpyro.distributions
-
-from bnbcp_ppl.model.thread_safety import separate_handler_stacks
 
 
 def _reattach_numpyro() -> None:
@@ -17,4 +15,3 @@ def _reattach_numpyro() -> None:
 
 
 _reattach_numpyro()
-separate_handler_stacks()

@@ -18,7 +18,13 @@ from jax.scipy.special import gammaln
 
 from bnbcp_ppl.allocators.blocks import allocate_blocks
 from bnbcp_ppl.allocators.busy_zeros import busiest_zeros
-from bnbcp_ppl.allocators.interface import Parameters, first_rows, log_column_sums, mode_slices
+from bnbcp_ppl.allocators.interface import (
+    Parameters,
+    Theta,
+    first_rows,
+    log_column_sums,
+    mode_slices,
+)
 from bnbcp_ppl.allocators.jax_device import log_rates
 from bnbcp_ppl.allocators.memory import ThreadedAllocator
 from bnbcp_ppl.allocators.restraint import rank_one, restraint_of
@@ -101,7 +107,7 @@ def log_prob(tensor: CountTensor | Minibatch, likelihood: Likelihood, logs: Para
     @value.defjvp
     def _(primals: Any, tangents: Any) -> Any:
         found, gradient = with_gradient(*primals)
-        return found, sum(jax.tree.map(jnp.vdot, gradient, tangents[0]))
+        return found, sum(jax.tree.leaves(jax.tree.map(jnp.vdot, gradient, tangents[0])))
 
     return value(jax.tree.map(lambda x: jnp.asarray(x, float), logs), listed)
 
@@ -117,8 +123,8 @@ def restraint(cells: Minibatch, likelihood: Likelihood, logs: Any) -> Array | No
     if (prior := restraint_of(cells.tensor)) is None:
         return None
     (log_weights, log_factors, theta), events = logs, prior.events.cells
-    clump = jnp.exp(theta) / jax.nn.softplus(theta) if likelihood.theta_site else 1.0
-    ratios = log_rates(log_weights, log_factors, events.rows) + jnp.log(clump * events.exposures)
+    clump = jnp.exp(theta[0]) / jax.nn.softplus(theta[0]) if likelihood.sites else 1.0
+    ratios = log_rates(log_weights, log_factors, events.rows) + jnp.log(clump * events.multipliers)
     pull = events.counts @ (jax.nn.softplus(ratios) + np.log(RESTRAINT_PEAK)) / clump
     return pull - prior.weight * _missing_mass(cells, log_weights, log_factors)
 
@@ -129,10 +135,8 @@ def nonzero_log_rates(cells: Minibatch, log_weights: Any, log_factors: Any) -> A
 
 def _missing_mass(cells: Minibatch, log_weights: Any, log_factors: Any) -> Array:
     """Of those whose labels are all seen. The others are in the hidden blocks."""
-    layout, rates = (
-        _layout(cells.tensor),
-        jnp.exp(log_rates(log_weights, log_factors, cells.missing)),
-    )
+    layout = _layout(cells.tensor)
+    rates = jnp.exp(log_rates(log_weights, log_factors, cells.missing))
     shares = cells.missing_exposures * jnp.asarray(layout.is_seen)[cells.missing].all(axis=1)
     return cells.missing_scale * shares @ rates + _block_mass(
         layout.missing, log_weights, log_factors
@@ -177,7 +181,7 @@ def _allocators(cells: Minibatch, likelihood: Likelihood) -> _Allocators:
 def _pass(
     cells: Minibatch, allocators: _Allocators, likelihood: Likelihood, logs: Parameters
 ) -> tuple[float, Parameters]:
-    parts, theta = mode_slices(cells.shape), float(logs.theta)
+    parts, theta = mode_slices(cells.shape), logs.theta
     with np.errstate(all="ignore"):
         sums = [log_column_sums(logs.log_factors[part]) for part in parts]
         log_factors = np.concatenate(
@@ -185,20 +189,18 @@ def _pass(
         )
         logs = Parameters(logs.log_weights + sum(sums), log_factors, theta)
         if not (
-            np.isfinite(log_factors).all() and logs.log_weights.max() < 80 and abs(theta) < 200
+            np.isfinite(log_factors).all() and logs.log_weights.max() < 80 and abs(theta[0]) < 200
         ):
             return -np.inf, jax.tree.map(np.zeros_like, logs)  # a diverging step
-        stats, excess, latent = allocators[0].allocate(logs)
+        stats, excess, latent, _ = allocators[0].allocate(logs)
     blocks = allocate_blocks([*(layout := _layout(cells.tensor)).hidden, *layout.missing], logs)
     stats, excess = cells.scale * stats + blocks.stats, cells.scale * excess + blocks.excess
     if allocators[1] is not None:
         missing = allocators[1].allocate(logs)
-        stats, excess = (
-            stats + cells.missing_scale * missing.stats,
-            excess + cells.missing_scale * missing.excess,
-        )
+        stats = stats + cells.missing_scale * missing.stats
+        excess = excess + cells.missing_scale * missing.excess
     slopes: Floats = stats - np.exp(logs.log_weights + log_factors)
     of_theta = cells.scale * likelihood.theta_slope(theta, float(cells.counts.sum()), latent)
     return excess - np.exp(logs.log_weights).sum(), Parameters(
-        slopes[parts[0]].sum(axis=0), slopes, of_theta
+        slopes[parts[0]].sum(axis=0), slopes, Theta(of_theta, 0.0)
     )

@@ -11,31 +11,32 @@ import numpyro
 from jax import Array
 from jax.nn import logsumexp
 from numpy.random import Generator
-from numpyro.handlers import Messenger
 from numpyro.infer import log_likelihood
 from numpyro.primitives import apply_stack
 
-from bnbcp_ppl.allocators.interface import Parameters, mode_slices
+from bnbcp_ppl.allocators.interface import Parameters, Theta, mode_slices
 from bnbcp_ppl.data.cells import Ints
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.model.callback import draw_on_host, floats
 from bnbcp_ppl.model.density import log_prob, nonzero_log_rates, restraint, unseen_mass
 from bnbcp_ppl.model.distributions import LargePoisson, Scored
-from bnbcp_ppl.model.likelihoods import Likelihood, Overdispersed, find_likelihood
+from bnbcp_ppl.model.likelihoods import THETA_PRIOR, Likelihood, find_likelihood
 from bnbcp_ppl.model.minibatch import Minibatch
+from bnbcp_ppl.model.running import interceptor
 
 LIKELIHOOD_SITE = "counts"
+OBSERVED_SITES = (LIKELIHOOD_SITE, "total", "missing_prior")
 _LARGEST_RATE = 1e12  # the prior's tail goes beyond what NumPy draws counts for
 
 
 class Observation(NamedTuple):
-    """The arguments of a model's call to `observe`, and the likelihood's own parameter."""
+    """The arguments of a model's call to `observe`, and the likelihood's own parameters."""
 
     tensor: CountTensor | Minibatch
     factors: Sequence[Any]
     log_weights: Any
     likelihood: Likelihood
-    theta: Any
+    theta: Theta
     names: Sequence[str | None] = ()
 
     def named(self, order: Ints) -> list[int] | None:
@@ -81,14 +82,16 @@ def observe(
     _check_shapes(tensor.shape, factors, log_weights)
     names = _checked_names(names, len(factors[0]))
     family = find_likelihood(likelihood)
-    theta = numpyro.sample(family.theta_site, family.theta_prior()) if family.theta_site else 0.0
-    if family.has_k:
-        family = Overdispersed(jnp.exp(numpyro.sample("log_k", family.theta_prior())))
+    own = [numpyro.sample(name, THETA_PRIOR) for name in family.sites]
+    theta = Theta(*own[:1], *map(jnp.exp, own[1:]))
     observation = Observation(tensor, factors, log_weights, family, theta, names)
-    if apply_stack({"type": "observation", "value": observation}).get("intercepted"):
-        numpyro.factor(LIKELIHOOD_SITE, np.zeros(()))  # shows what handlers would have done to it
-    else:
+    if (calls := interceptor.get()) is None:
         _declare(observation)
+        return
+    calls.append(observation)
+    # Empty sites show what the model's handlers would have done to the real ones.
+    for name in OBSERVED_SITES if calls.shows_sites else [LIKELIHOOD_SITE]:
+        numpyro.factor(name, np.zeros(()))
 
 
 def _declare(observation: Observation) -> None:
@@ -99,7 +102,7 @@ def _declare(observation: Observation) -> None:
     likelihood.check(cells.tensor.counts)
     log_weights, log_factors = observation.normalised()
     mass = numpyro.deterministic("weights", jnp.exp(log_weights)).sum()
-    if numpyro.get_mask() is False:  # as under `Predictive`
+    if _ask("inspect")["mask"] is False:  # as under `Predictive`
         rates = jnp.exp(nonzero_log_rates(cells, log_weights, log_factors))
         mass -= unseen_mass(cells, log_weights, log_factors)
         total, counts = _replicates(likelihood, mass, rates, observation.theta)
@@ -116,17 +119,33 @@ def _declare(observation: Observation) -> None:
     numpyro.sample(LIKELIHOOD_SITE, Scored(of_all, np.shape(counts)), obs=counts)
 
 
-def _replicates(likelihood: Likelihood, mass: Array, rates: Array, theta: Any) -> tuple[Any, Any]:
+class _Question(dict[str, Any]):
+    """Handlers that go by name take it for the likelihood's site, but a trace does not keep it."""
+
+    def __missing__(self, key: str) -> str:
+        if key != "name":
+            raise KeyError(key)
+        return LIKELIHOOD_SITE
+
+
+def _ask(kind: str) -> dict[str, Any]:
+    """As `numpyro.get_mask` and `numpyro.prng_key` do, whose messages have no name."""
+    asked = _Question(type=kind, fn=lambda rng_key: rng_key, args=(), value=None, mask=None)
+    asked["kwargs"] = {"rng_key": None}
+    return apply_stack(asked)
+
+
+def _replicates(likelihood: Likelihood, mass: Array, rates: Array, theta: Theta) -> tuple[Any, Any]:
     """A new total, and new counts of the nonzero cells given that they are nonzero."""
 
     def draw(rng: Generator, values: Any) -> tuple[Any, Any]:
         mass, rates = (np.nan_to_num(x).clip(1e-300, _LARGEST_RATE) for x in values[:2])
-        theta = float(np.clip(values[2], -30, 10))
-        family = find_likelihood(likelihood.name, float(np.clip(values[3], 1e-3, np.inf)))
-        return rng.poisson(mass), family.draw_nonzero(rates, theta, rng) if len(rates) else rates
+        theta = Theta(np.clip(values[2].logit_pi, -30, 10), np.maximum(values[2].k, 1e-3))
+        counts = likelihood.draw_nonzero(rates, theta, rng) if len(rates) else rates
+        return rng.poisson(mass), counts
 
-    layout, values = (floats(), floats(len(rates))), (mass, rates, theta, likelihood.k)
-    return draw_on_host(draw, layout, numpyro.prng_key(), values)
+    layout, values = (floats(), floats(len(rates))), (mass, rates, theta)
+    return draw_on_host(draw, layout, _ask("prng_key")["value"], values)
 
 
 def _warn_of_pointwise_use() -> None:
@@ -161,29 +180,3 @@ def _checked_names(names: Sequence[str | None], rank: int) -> list[str | None]:
     if len(listed) > rank or len(set(given)) < len(given):
         raise ValueError(f"names must differ, and be at most as many as the {rank} components.")
     return listed
-
-
-class intercept(Messenger):
-    """A handler that records a model's calls to `observe`, and spares it the pass over the data."""
-
-    def __init__(self) -> None:
-        self._observations: list[Observation] = []
-        super().__init__()
-
-    def __enter__(self) -> "intercept":
-        super().__enter__()
-        return self
-
-    def process_message(self, msg: dict[str, Any]) -> None:
-        if msg["type"] == "observation":
-            self._observations.append(msg["value"])
-            msg["intercepted"] = True
-
-    @property
-    def observation(self) -> Observation:
-        if len(self._observations) != 1:
-            raise ValueError(
-                "A model must call bnbcp_ppl.observe(tensor, factors, log_weights) exactly once, "
-                f"but this one calls it {len(self._observations)} times."
-            )
-        return self._observations[0]

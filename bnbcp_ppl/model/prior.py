@@ -11,21 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import pandas as pd
-from jax.scipy.special import logit, logsumexp
-from numpyro.distributions import Gamma, HalfCauchy, Normal, constraints
+from numpyro.distributions import constraints
 from scipy import special
 
 from bnbcp_ppl.data.labels import mode_position
 from bnbcp_ppl.data.scanned import AnyTensor
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.model.distributions import RevertingWalk
 from bnbcp_ppl.model.minibatch import Minibatch
-from bnbcp_ppl.model.updates import dynamic
-from bnbcp_ppl.model.updates.dirichlet import BASE_PRIOR
-from bnbcp_ppl.model.updates.random_walk import variance_after
-from bnbcp_ppl.model.updates.season import FIRST_SD, SD_SCALE, harmonics, waves
+from bnbcp_ppl.model.time import levels, periods_of
+from bnbcp_ppl.readers.columns.timeline import dates_of
 
 _DAYS_A_YEAR = 365.2425
+BASE_PRIOR = 0.5  # a learned base has the log prior `BASE_PRIOR * sum(log(base))`
 START_RANK = 50  # the components that a search starts with; splits make more
 
 
@@ -92,11 +89,11 @@ class Prior:
 
     def seasons(self, labels: pd.Index) -> list[float]:
         """Their lengths. A year of dates is not a whole number of weeks or days."""
-        times = labels.start_time if isinstance(labels, pd.PeriodIndex) else labels
         year = math.inf
-        if isinstance(times, pd.DatetimeIndex):
-            days = np.median(np.diff(times.tz_localize(None)) / np.timedelta64(1, "D"))
-            year = _DAYS_A_YEAR / days if days < 28 else year  # months do make up a year
+        if (dates := dates_of(labels)) is not None:
+            days = (dates[-1].start_time - dates[0].start_time) / pd.Timedelta(days=1)
+            days /= max(np.ptp(periods_of(labels)), 1)
+            year = _DAYS_A_YEAR / days if 0 < days < 27.9 else year  # months do make up a year
         return [year if abs(n / year - 1) < 0.02 else float(n) for n in self._lengths]
 
     def log_scale(self, tensor: AnyTensor | Minibatch, max_rank: int) -> float:
@@ -156,7 +153,9 @@ def label_concentrations(
     """The parameters of a mode's Dirichlet prior, one a label and perhaps a component."""
     a, size = prior.concentration_of(mode, tensor, max_rank), len(tensor.labels[mode])
     if mode == prior.dynamic:
-        return jnp.asarray(a)[..., None] * _levels(prior, mode, tensor, max_rank)
+        return jnp.asarray(a)[..., None] * levels(
+            mode, tensor, max_rank, prior.seasons(tensor.labels[mode])
+        )
     if not prior.learns_base(mode, tensor):
         return a * np.ones(size)
     base = numpyro.param(f"base_{mode}", np.ones(size), constraint=constraints.positive)
@@ -171,50 +170,5 @@ def check_dynamic(prior: Prior, tensor: AnyTensor | Minibatch) -> None:
         return
     mode_position(tensor.modes, mode)
     labels = tensor.labels[mode]
-    is_time = isinstance(labels, pd.PeriodIndex | pd.IntervalIndex) or labels.dtype.kind in "iufMm"
-    if len(labels) < 2 or (is_time and not labels.is_monotonic_increasing):
+    if len(labels) < 2 or (np.diff(periods_of(labels)) < 0).any():
         raise ValueError(f"The dynamic mode {mode!r} needs two or more labels, in order of time.")
-
-
-def _levels(prior: Prior, mode: str, tensor: CountTensor | Minibatch, max_rank: int) -> Any:
-    """The exponentials of random walks plus seasons, with a mean of 1 over the observed periods."""
-    size, is_seen, positive = len(tensor.labels[mode]), tensor.observed(mode), constraints.positive
-    walk = _walk(mode, is_seen, max_rank)
-    with numpyro.plate("component", max_rank):
-        path: Any = numpyro.sample(f"path_{mode}", walk)
-    season: Any = np.zeros((max_rank, size))
-    if lengths := prior.seasons(tensor.labels[mode]):
-        octaves = harmonics(tuple(lengths))[2]
-        first = np.full((max_rank, octaves.max() + 1), FIRST_SD)
-        sds = numpyro.param(f"season_sd_{mode}", first, constraint=positive)
-        numpyro.factor(f"season_prior_{mode}", HalfCauchy(SD_SCALE).log_prob(sds).sum())
-        with numpyro.plate("component", max_rank):
-            shape = numpyro.sample(f"season_{mode}", Normal(0, sds[:, octaves]).to_event(1))
-        season = shape @ waves(lengths, np.arange(size)).T
-    total = logsumexp((path + season)[:, is_seen], axis=1, keepdims=True)
-
-    # Beyond the observed periods, a level's mean goes from the last one to the average one.
-    average = total - logsumexp(season[:, is_seen], axis=1, keepdims=True)
-    beyond, edge = dynamic.periods_beyond(is_seen), path[:, dynamic.nearest_seen(is_seen)]
-    drift, reversion = walk.drift[:, None], walk.reversion[:, None]
-    kept = (1 - reversion) ** beyond
-    shocks = path - kept * edge - variance_after(beyond, drift, reversion) / 2
-    levels = kept * jnp.exp(edge + season - total) + (1 - kept) * jnp.exp(average + season - total)
-    return is_seen.sum() * levels * jnp.exp(shocks)
-
-
-def _walk(mode: str, is_seen: Any, max_rank: int) -> RevertingWalk:
-    """With its learned parameters, and their priors."""
-    usual, positive = dynamic.usual_drift(is_seen), constraints.positive
-    drift: Any = numpyro.param(f"drift_{mode}", np.full(max_rank, usual), constraint=positive)
-    numpyro.factor(f"drift_prior_{mode}", Normal(np.log(usual)).log_prob(jnp.log(drift)).sum())
-
-    first, unit = np.full(max_rank, dynamic.USUAL_REVERSION), constraints.unit_interval
-    reversion: Any = numpyro.param(f"reversion_{mode}", first, constraint=unit)
-    of_logit = Normal(special.logit(first), dynamic.REVERSION_SD)
-    numpyro.factor(f"reversion_prior_{mode}", of_logit.log_prob(logit(reversion)).sum())
-
-    jumps: Any = numpyro.param(f"jumps_{mode}", np.ones(len(is_seen) - 1), constraint=positive)
-    of_precision = Gamma(dynamic.JUMP_DEGREES / 2 + 1, dynamic.JUMP_DEGREES / 2)
-    numpyro.factor(f"jumps_prior_{mode}", of_precision.log_prob(jumps**-2).sum())
-    return RevertingWalk(drift, reversion, jumps)

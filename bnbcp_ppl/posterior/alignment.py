@@ -1,12 +1,12 @@
 """Matching the components of two decompositions, whose order means nothing."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, SupportsFloat
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bnbcp_ppl.allocators.interface import Parameters, mode_slices
+from bnbcp_ppl.allocators.interface import Parameters, Theta, mode_slices
 from bnbcp_ppl.data.cells import Floats, Ints
 
 _FEWEST_ASSIGNED = 500  # of the heaviest components; those that are left pair off by weight
@@ -17,9 +17,9 @@ class Components(NamedTuple):
     factors: NDArray[Any]  # (rows, rank), stacked
 
 
-def as_parameters(components: Components, theta: SupportsFloat) -> Parameters:
+def as_parameters(components: Components, theta: Theta) -> Parameters:
     logs = (np.log(np.maximum(x, np.finfo(x.dtype).tiny), dtype=np.float64) for x in components)
-    return Parameters._make([*logs, float(theta)])
+    return Parameters._make([*logs, theta])
 
 
 def rank_of(weights: Floats) -> Any:
@@ -34,6 +34,15 @@ def shown_first(weights: Floats, named: Sequence[int] | None) -> tuple[Ints, int
     order = np.argsort(-weights, kind="stable")
     is_shown = (np.arange(len(order)) < rank_of(weights)) | np.isin(order, named or ())
     return order[np.argsort(~is_shown, kind="stable")], int(is_shown.sum())
+
+
+def nearest(columns: Floats, others: Floats, shape: Sequence[int]) -> Ints:
+    """For each column of stacked loadings, on any scale, the most similar of the others."""
+    affinity = np.ones((columns.shape[1], others.shape[1]))
+    for part in mode_slices(shape):
+        left, right = (x[part] / np.maximum(x[part].sum(axis=0), 1e-30) for x in (columns, others))
+        affinity *= np.sqrt(left).T @ np.sqrt(right)
+    return affinity.argmax(axis=1)
 
 
 def best_order(reference: Components, other: Components, shape: Sequence[int]) -> Ints:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bnbcp_ppl.allocators.interface import Parameters
+from bnbcp_ppl.allocators.interface import Parameters, Theta
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.kernels.cells.rates import Singles
 from bnbcp_ppl.posterior.alignment import Components, as_parameters, best_order, rank_of
@@ -29,7 +29,7 @@ class Trace:
     max_bytes: int
     site_axes: dict[str, int] = field(default_factory=dict)
     weights: list[Floats] = field(default_factory=list)
-    thetas: list[float] = field(default_factory=list)
+    thetas: list[Theta] = field(default_factory=list)
     stats: dict[str, list] = field(default_factory=dict)
     stride: int = 1
     sites: dict[str, list] = field(default_factory=dict)  # thinned
@@ -42,11 +42,13 @@ class Trace:
     def __len__(self) -> int:
         return len(self.weights)
 
-    def _note(self, weights: Floats, theta: float, stats: dict[str, Any]) -> None:
+    def _note(self, weights: Floats, theta: Theta, stats: dict[str, Any]) -> None:
         self.weights.append(weights)
-        self.thetas.append(float(theta))
+        self.thetas.append(Theta(*map(float, theta)))
         for name, value in (stats | {"rank": rank_of(weights)}).items():
-            self.stats.setdefault(name, []).append(np.asarray(value).item())
+            if name not in self.stats:  # a chain of an older release may lack it so far
+                self.stats[name] = [np.nan] * (len(self) - 1)
+            self.stats[name].append(np.asarray(value).item())
 
     def _thin(self, *kept: list[np.ndarray]) -> None:
         size = sum(array.nbytes for each in kept for array in each[-1:]) * len(kept[0])
@@ -123,7 +125,7 @@ class Chain(Trace):
     def predictors(self, num_chains: int) -> Iterator[Parameters]:
         """Its draws or, if thinning has left too few, its running means."""
         if not self.predicts_by_draws(num_chains):
-            yield as_parameters(self.mean, np.mean(self.thetas))
+            yield as_parameters(self.mean, Theta.typical(self.thetas))
             return
         thinned = (self.weights[:: self.stride], self.factors, self.thetas[:: self.stride])
         for weights, factors, theta in zip(*thinned, strict=True):

@@ -4,7 +4,8 @@ Two components are as similar as the cosine of their rates over all cells, times
 `2 w w' / (w^2 + w'^2)` for their weights, which is 0.92 if one is half as heavy again.
 
 A component's stability estimates the chance that one more run would find it. Each other run has a
-vote, from 0 to 1. One more vote is the mean of all components' votes, by weight. So where runs
+vote, from 0 to 1, unless it fits clearly worse.
+One more vote is the mean of all components' votes, by weight. So where runs
 agree on nearly everything one other run is enough, and where they agree on little it takes many.
 """
 
@@ -23,6 +24,7 @@ from bnbcp_ppl.posterior.alignment import Components, best_order, rank_of
 SAME = 0.9  # the similarity from which two components count as one
 _DOUBT = 0.05  # a vote rises from none to a whole one over this distance on each side of that
 STABLE = 0.9
+WORSE = 0.005  # a run whose fit falls short of the best by this share has no vote
 STRAY_WEIGHT = 0.02  # runs that disagree on more than this share found different solutions
 _TINY = 1e-300
 
@@ -54,18 +56,26 @@ class Consensus:
 
     matches: Sequence[Match]
     best: int
-    stability: Floats | None  # None for a single run
+    stability: Floats | None  # None unless another run has a vote
+    voters: list[int]  # the other runs that are not clearly worse
 
     @classmethod
-    def of(cls, runs: Sequence[Components], best: int, shape: Sequence[int]) -> "Consensus":
+    def of(
+        cls, runs: Sequence[Components], best: int, shape: Sequence[int], worse: Sequence[int] = ()
+    ) -> "Consensus":
         places = np.arange(len(runs[best].weights))
         itself = Match(places, np.full(len(places), -1), np.ones(len(places)), True)
         matches = [itself if run is runs[best] else match(runs[best], run, shape) for run in runs]
-        if len(runs) == 1:
-            return cls(matches, best, None)
-        votes = np.clip(0.5 + (_of_others(matches, best) - SAME) / (2 * _DOUBT), 0, 1)
+        if not (voters := [number for number in range(len(runs)) if number not in (best, *worse)]):
+            return cls(matches, best, None, voters)
+        similarities = np.array([matches[number].similarity for number in voters])
+        votes = np.clip(0.5 + (similarities - SAME) / (2 * _DOUBT), 0, 1)
         overall = np.average(votes.mean(axis=0), weights=runs[best].weights)
-        return cls(matches, best, (votes.sum(axis=0) + overall) / len(runs))
+        return cls(matches, best, (votes.sum(axis=0) + overall) / (len(voters) + 1), voters)
+
+    @property
+    def num_worse(self) -> int:
+        return len(self.matches) - len(self.voters) - 1
 
     def in_order(self, order: Ints) -> "Consensus":
         matches = [
@@ -73,12 +83,12 @@ class Consensus:
             for m in self.matches
         ]
         stability = None if self.stability is None else self.stability[order]
-        return Consensus(matches, self.best, stability)
+        return Consensus(matches, self.best, stability, self.voters)
 
     @property
     def recurrence(self) -> Floats:
-        """The share of the other runs that have each component."""
-        return (_of_others(self.matches, self.best) >= SAME).mean(axis=0)
+        """The share of the voters that have each component."""
+        return np.mean([self.matches[number].similarity >= SAME for number in self.voters], axis=0)
 
     @cached_property
     def agreeing(self) -> list[int]:
@@ -87,10 +97,13 @@ class Consensus:
 
     @cached_property
     def shares(self) -> Floats:
-        """(run, component): each run's part in the estimates of a component. All runs have one in
+        """(run, component): each run's part in the estimates of a component. All voters have one in
         a stable component. Another is described by the best run's solution alone."""
         is_stable = False if self.stability is None else self.stability >= STABLE
-        counted = [(each.agrees | is_stable) & (each.first >= 0) for each in self.matches]
+        counted = [
+            (each.agrees | (is_stable & (number in self.voters))) & (each.first >= 0)
+            for number, each in enumerate(self.matches)
+        ]
         return np.array(counted) / np.sum(counted, axis=0)
 
 
@@ -98,21 +111,21 @@ def match(reference: Components, run: Components, shape: Sequence[int]) -> Match
     """One to one at first. A component that is then unlike its partner may take in a second one
     that has no like either, if the two together are the same as it."""
     first, second = best_order(reference, run, shape), np.full(len(reference.weights), -1)
-    across, own = _products(reference, run, shape), _squares(reference, shape)
+    across, own = products_of(reference, run, shape), _squares(reference, shape)
     theirs, places = _squares(run, shape), np.arange(len(first))
-    similarity = (first >= 0) * _similarity(
+    similarity = (first >= 0) * similarity_of(
         across[places, first], own * theirs[first], reference.weights, run.weights[first]
     )
     is_free = ~np.isin(np.arange(len(run.weights)), first[similarity >= SAME])
     is_stray, is_spare = is_free.copy(), is_free & _matters(run.weights)
-    within = _products(run, run, shape) if is_spare.any() else None
+    within = products_of(run, run, shape) if is_spare.any() else None
 
     is_open = _matters(reference.weights) & (similarity < SAME + _DOUBT) & (first >= 0)
     for place in np.flatnonzero(is_open):
         half = first[place]
         if within is None or half in second:
             continue
-        together = _similarity(
+        together = similarity_of(
             across[place, half] + across[place],
             own[place] * (theirs[half] + 2 * within[half] + theirs),
             reference.weights[place],
@@ -128,17 +141,13 @@ def match(reference: Components, run: Components, shape: Sequence[int]) -> Match
     return Match(first, second, similarity, max(strays) <= STRAY_WEIGHT * reference.weights.sum())
 
 
-def _of_others(matches: Sequence[Match], best: int) -> Floats:
-    return np.delete([each.similarity for each in matches], best, axis=0)
-
-
-def _similarity(product: Any, squares: Any, weight: Any, other_weight: Any) -> Floats:
+def similarity_of(product: Any, squares: Any, weight: Any, other_weight: Any) -> Floats:
     cosine = product / np.maximum(np.sqrt(squares), _TINY)
     likeness = 2 * weight * other_weight / np.maximum(weight**2 + other_weight**2, _TINY)
     return np.minimum(cosine * likeness, 1)
 
 
-def _products(left: Components, right: Components, shape: Sequence[int]) -> Floats:
+def products_of(left: Components, right: Components, shape: Sequence[int]) -> Floats:
     """For each pair of components, the sum over all cells of the product of their rates."""
     products = np.outer(left.weights, right.weights)
     for part in mode_slices(shape):

@@ -17,11 +17,12 @@ from scipy.special import xlogy
 from bnbcp_ppl.allocators.interface import Parameters, mode_slices
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.kernels.cells.rates import Singles
-from bnbcp_ppl.model.conditional import Conditional
-from bnbcp_ppl.model.updates.interface import Statistics
-from bnbcp_ppl.model.updates.listing import Updates
 from bnbcp_ppl.posterior.alignment import Components, best_order
 from bnbcp_ppl.posterior.chain import Trace, no_rows
+from bnbcp_ppl.updates.conditional import Conditional
+from bnbcp_ppl.updates.interface import Statistics
+from bnbcp_ppl.updates.listing import Updates
+from bnbcp_ppl.updates.tally import Tally
 
 _MOST_PREDICTORS = 64  # successive draws are so alike that more add little
 
@@ -99,10 +100,10 @@ class CountChain(Trace):
     def factor_draws(self) -> Iterator[Singles]:
         for number in range(0, len(self.values), self.draw_stride // self.stride):
             counts, totals = self._counts(number)
-            posterior = Conditional(
-                self.model, counts.toarray().astype(np.float64), totals.min(axis=0), 0.0
+            tally = Tally(counts.toarray().astype(np.float64), totals.min(axis=0))
+            draw, _ = Conditional(self.model, tally).draw(
+                np.random.default_rng([number, counts.nnz])
             )
-            draw, _ = posterior.draw(np.random.default_rng([number, counts.nnz]))
             yield np.exp(draw.log_factors).astype(np.float32)
 
     def predictors(self, num_chains: int) -> Iterator[Parameters]:

@@ -1,7 +1,9 @@
 """A fitted decomposition: the plain value that queries, diagnostics, storage and reports take."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,15 +11,17 @@ from numpy.typing import ArrayLike
 
 from bnbcp_ppl.allocators.interface import Parameters, first_rows, mode_slices
 from bnbcp_ppl.allocators.memory import cell_rates
-from bnbcp_ppl.data.cells import Floats, Ints, as_integers
-from bnbcp_ppl.data.labels import Labels, mode_position
-from bnbcp_ppl.data.scanned import AnyTensor
+from bnbcp_ppl.data.cells import Floats, Ints, as_integers, find_cells
+from bnbcp_ppl.data.labels import Labels, mode_position, named
+from bnbcp_ppl.data.missing import Block, Side, everything, is_observed
+from bnbcp_ppl.data.scanned import AnyTensor, in_memory
+from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels.cells.rates import SMALLEST_RATE
-from bnbcp_ppl.model.conditional import is_thin
 from bnbcp_ppl.model.likelihoods import Likelihood
 from bnbcp_ppl.posterior.alignment import as_parameters, rank_of
 from bnbcp_ppl.posterior.derived import Derived
 from bnbcp_ppl.posterior.representations import ConjugatePosterior, Posterior, SampledPosterior
+from bnbcp_ppl.updates.conditional import is_thin
 
 
 @dataclass(frozen=True)
@@ -63,10 +67,8 @@ class Decomposition(Outcome):
     @property
     def names(self) -> dict[int, str]:
         """Of the components that have a prior or a name of their own."""
-        anchored, (origins, rank) = (
-            self.settings["model"].get("anchored", ()),
-            self.posterior.arrangement,
-        )
+        anchored = self.settings["model"].get("anchored", ())
+        origins, rank = self.posterior.arrangement
         own = {at: anchored[r] for at, r in enumerate(origins[:rank]) if r < len(anchored)}
         return {
             at: name or f"component {number} of the model" for at, (number, name) in own.items()
@@ -76,13 +78,23 @@ class Decomposition(Outcome):
     def weights(self) -> Floats:
         return self.posterior.mean.weights[: self.rank].copy()
 
+    @cached_property
+    def events(self) -> Floats:
+        """Of every component, the events that it is expected to have in the observed cells."""
+        (weights, factors), tensor = self.posterior.mean, self.tensor
+        if isinstance(tensor, CountTensor) and (tensor.exposure or tensor.num_missing):
+            weights = weights * _observed_shares(
+                tensor, [factors[x] for x in mode_slices(tensor.shape)]
+            )
+        return weights * self.likelihood.clump(self.posterior.theta)
+
     @property
     def posterior_mean(self) -> Parameters:
         return as_parameters(self.posterior.mean, self.posterior.theta)
 
     @property
     def dispersion(self) -> float | None:
-        return float(1 + np.exp(self.posterior.theta)) if self.likelihood.theta_site else None
+        return float(1 + np.exp(self.posterior.theta[0])) if self.likelihood.sites else None
 
     @property
     def is_rank_limited(self) -> bool:
@@ -95,11 +107,21 @@ class Decomposition(Outcome):
 
     @property
     def has_narrow_intervals(self) -> bool:
-        """Whether its intervals are VB's own, which `bootstrap` widens."""
-        posterior = self.posterior
-        if not isinstance(posterior, ConjugatePosterior):
+        """Whether they come from a variational posterior that `bootstrap` has not widened."""
+        return self.posterior.approximate and not getattr(self.posterior, "refits", None)
+
+    @property
+    def sampler(self) -> str:
+        """The method that draws from its model's posterior."""
+        return "gibbs" if isinstance(self.posterior, ConjugatePosterior) else "nuts"
+
+    @property
+    def suits_bootstrap(self) -> bool:
+        """Refits widen the loadings and weights, but no other site."""
+        if not isinstance(self.posterior, ConjugatePosterior):
             return False
-        return posterior.refits is None and posterior.conditional.model.others is None
+        model = self.posterior.conditional.model
+        return not (model.others or model.hyperparameters) and isinstance(self.tensor, CountTensor)
 
     @property
     def is_too_thin(self) -> bool:
@@ -119,7 +141,14 @@ class Decomposition(Outcome):
         """Of these cells, or as `given` in the user's unit; over the tensor's largest."""
         exposure = self.tensor.exposure
         if given is None:
-            return np.ones(len(cells)) if exposure is None else exposure.of(cells)
+            values = np.ones(len(cells)) if exposure is None else exposure.of(cells)
+            if (is_unknown := np.isnan(values)).any():
+                where = named(range(len(self.modes)), cells[is_unknown.argmax()], self.labels)
+                raise ValueError(
+                    f"The cell {where} is missing and has no exposure, so it has no expected "
+                    "count. Give exposure=..., which is 1 for rates."
+                )
+            return values
         if exposure is None:
             raise ValueError(
                 "This fit has no exposure. Fit tensor.with_exposure(...) to get rates."
@@ -151,12 +180,34 @@ class Decomposition(Outcome):
         return total
 
     def rates(self, cells: Ints, exposure: Any = None) -> Floats:
-        return self.average(lambda parameters: self.rates_at(parameters, cells, exposure))
+        """Those at which the posterior's typical `theta` gives the expected counts."""
+        return self.likelihood.rates(self.predict(cells, exposure), self.posterior.theta)
 
     def predict(self, cells: Ints, exposure: Any = None) -> Floats:
         return self.average(
             lambda at: self.likelihood.mean(self.rates_at(at, cells, exposure), at.theta)
         )
+
+    def smoothed(self, cells: Ints, exposure: Any = None) -> Floats:
+        """The posterior mean of each cell's own rate. Under the negative binomials that is Gamma
+        about the low-rank mean, so an observed count moves it."""
+        if not self.likelihood.sites:
+            return self.predict(cells, exposure)
+        tensor, expected = in_memory(self.tensor), np.empty(len(cells))
+        counts = np.append(tensor.counts, 0)[find_cells(cells, tensor.indices, tensor.shape)]
+        is_seen = is_observed(tensor, cells)
+        seen, counts = cells[is_seen], counts[is_seen]
+
+        def given_count(at: Parameters) -> Floats:
+            means = self.likelihood.mean(self.rates_at(at, seen), at.theta)
+            odds = np.exp(at.theta.logit_pi) + means / at.theta.k
+            return (means + odds * counts) / (1 + odds)
+
+        wanted = self.exposures(cells, exposure)
+        expected[is_seen] = self.average(given_count) * wanted[is_seen] / self.exposures(seen)
+        own = None if exposure is None else np.broadcast_to(exposure, len(cells))[~is_seen]
+        expected[~is_seen] = self.predict(cells[~is_seen], own)
+        return expected
 
     def log_prob(self, cells: Ints, counts: ArrayLike, exposure: Any = None) -> Floats:
         values = as_integers(counts, "counts")
@@ -166,3 +217,24 @@ class Decomposition(Outcome):
             )
         self.likelihood.check(values)
         return self.likelihood.log_prob(values, self.rates(cells, exposure), self.posterior.theta)
+
+
+def _observed_shares(tensor: CountTensor, factors: list[Floats]) -> Floats:
+    """Of each component's rate at the largest exposure, the share that the observed cells have."""
+
+    def mass(block: Block) -> Floats:
+        product = np.ones(factors[0].shape[1])
+        for side in tensor.exposure.times(block) if tensor.exposure else block:
+            weights = np.ones(len(side.indices)) if side.weights is None else side.weights
+            for r in range(len(product)):  # one at a time, since a side may list millions of cells
+                loadings = (
+                    factors[k][at, r] for k, at in zip(side.modes, side.indices.T, strict=True)
+                )
+                product[r] *= weights @ math.prod(loadings)
+        return product
+
+    listed = (Side(tuple(range(len(factors))), tensor.missing),)
+    lost = sum(
+        map(mass, [listed] * bool(len(tensor.missing)) + tensor.pattern.blocks(tensor.shape))
+    )
+    return np.maximum(mass(everything(tensor.shape)) - lost, 0)

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.random import Generator
 
 from bnbcp_ppl.allocators.interface import Parameters, log_column_sums
+from bnbcp_ppl.compiler.reading import Reading
+from bnbcp_ppl.compiler.site_values import drawn_values, padded, shared_values
 from bnbcp_ppl.data.cells import Ints
-from bnbcp_ppl.model.reading import Reading
-from bnbcp_ppl.model.site_values import drawn_values, padded, shared_values
-from bnbcp_ppl.model.thread_safety import unvalidated
-from bnbcp_ppl.model.updates.listing import Updates
+from bnbcp_ppl.model.running import unvalidated
 from bnbcp_ppl.posterior.representations import Posterior, SampledPosterior
+from bnbcp_ppl.updates.listing import Updates
 
 _NUM_DRAWS = 1000  # of a variational posterior
 
@@ -52,7 +52,9 @@ def derive(reading: Reading, model: Updates, posterior: Posterior, rng: Generato
                 dropped = np.take(held[name], reading.order[len(draw.log_weights) :], axis)
                 whole = np.concatenate([sites[name], dropped], axis)
                 values[name] = whole.take(np.argsort(own), axis)
-        (log_weights, log_factors, theta), sites = padded(_unexposed(draw, model), sites, model)
+        (log_weights, log_factors, theta), sites = padded(
+            _without_constants(draw, model), sites, model
+        )
         back, scale = np.argsort(places), model.weights.scale_site or ""
         sites = {scale: sites[scale][back]} if scale in sites else {}
         draw = Parameters(log_weights[back], log_factors[:, back], theta)
@@ -60,7 +62,7 @@ def derive(reading: Reading, model: Updates, posterior: Posterior, rng: Generato
 
     found, axes = list[dict[str, Any]](), dict[str, int]()
     with jax.enable_x64(), unvalidated():
-        for index, draw in zip(np.ndindex(draws.thetas.shape), draws.parameters(), strict=True):
+        for index, draw in zip(np.ndindex(draws.shape), draws.parameters(), strict=True):
             order, sites = orders[index[0]], {n: x[index] for n, x in draws.sites.items()}
             places = np.r_[order, len(order) : rank]
             if not found:
@@ -68,7 +70,7 @@ def derive(reading: Reading, model: Updates, posterior: Posterior, rng: Generato
             values = at(draw, sites, places)
             found.append(values | {n: values[n].take(reading.order[order], axes[n]) for n in axes})
     stacked = {name: np.array([each[name] for each in found]) for name in probe.deterministic}
-    shaped = {n: x.reshape(*draws.thetas.shape, *x.shape[1:]) for n, x in stacked.items()}
+    shaped = {n: x.reshape(*draws.shape, *x.shape[1:]) for n, x in stacked.items()}
     return Derived(shaped, axes)
 
 
@@ -92,12 +94,12 @@ def _axes(at: Callable[[Ints], dict[str, Any]], places: Ints, reading: Reading) 
     return axes
 
 
-def _unexposed(draw: Parameters, model: Updates) -> Parameters:
-    """A result's factors hold the model's known exposures, and its sites do not."""
-    if model.log_exposures is None:
+def _without_constants(draw: Parameters, model: Updates) -> Parameters:
+    """A result's factors hold the model's constants, and its sites do not."""
+    if model.log_constants is None:
         return draw
     log_weights = draw.log_weights
-    logs = draw.log_factors - np.where(model.log_exposures < -600, 0, model.log_exposures)[:, None]
+    logs = draw.log_factors - np.where(model.log_constants < -600, 0, model.log_constants)[:, None]
     for part in model.parts:
         logs[part] -= (log_sums := log_column_sums(logs[part]))
         log_weights = log_weights + log_sums

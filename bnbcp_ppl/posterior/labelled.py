@@ -7,7 +7,7 @@ import pandas as pd
 
 from bnbcp_ppl.data.bins import bin_width
 from bnbcp_ppl.data.labels import Labels
-from bnbcp_ppl.data.wording import printable
+from bnbcp_ppl.support.wording import printable
 
 _UNWRITABLE = re.compile("[\0\ud800-\udfff]")  # in netCDF's text
 _RESERVED = re.compile(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import betainc
 
-from bnbcp_ppl.allocators.interface import first_rows
+from bnbcp_ppl.allocators.interface import Theta, first_rows
 from bnbcp_ppl.allocators.restraint import rank_one
 from bnbcp_ppl.allocators.unseen import Cells, Unseen
 from bnbcp_ppl.data.cells import Floats, Ints, find_cells
@@ -32,7 +32,7 @@ def moments(fit: Decomposition, cells: Ints, exposure: Any = None) -> tuple[Floa
     relative = squares / count / np.maximum(means**2, 1e-300) + _extrapolation(fit, cells) ** 2
     if not posterior.predicts_by_draws:
         relative += np.maximum(_relative_variance(fit, rows), _variance_of_refits(fit, cells))
-    growth = relative + (1 + relative) / fit.likelihood.k
+    growth = relative + (1 + relative) / posterior.theta.k
     return means, np.maximum((fit.dispersion or 1) - 1 + means * growth, _LEAST_EXCESS)
 
 
@@ -91,7 +91,7 @@ def _variance_of_refits(fit: Decomposition, cells: Ints) -> Floats | float:
         return 0.0
     refits, rates = fit.posterior.refits, fit.rates_at(fit.posterior_mean, cells)
     others = (Components(x[0], x[1:]) for x in refits.around(np.vstack(fit.posterior.mean)))
-    errors = (fit.rates_at(as_parameters(each, 0), cells) / rates - 1 for each in others)
+    errors = (fit.rates_at(as_parameters(each, Theta()), cells) / rates - 1 for each in others)
     return sum(np.minimum(error**2, 100) for error in errors) / (len(refits.deviations) - 1)
 
 

@@ -10,15 +10,15 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from bnbcp_ppl.allocators.interface import Parameters, mode_slices
+from bnbcp_ppl.allocators.interface import Parameters, Theta, mode_slices
 from bnbcp_ppl.data.cells import Floats, Ints
-from bnbcp_ppl.model.conditional import Conditional
-from bnbcp_ppl.model.likelihoods import Likelihood, find_likelihood
 from bnbcp_ppl.posterior.alignment import Components, as_parameters, rank_of, shown_first
 from bnbcp_ppl.posterior.chain import Chain
-from bnbcp_ppl.posterior.consensus import Consensus, Match
+from bnbcp_ppl.posterior.consensus import WORSE, Consensus, Match
 from bnbcp_ppl.posterior.count_chain import CountChain
 from bnbcp_ppl.posterior.refits import Refits
+from bnbcp_ppl.support.limits import require_memory
+from bnbcp_ppl.updates.conditional import Conditional
 
 _WEIGHT_DRAWS = 1000
 
@@ -27,16 +27,21 @@ class Draws(NamedTuple):
     """Aligned draws, heaviest component first. Every array starts with (chain, draw)."""
 
     weights: Floats
-    thetas: Floats
+    thetas: Floats  # the last axis is a `Theta`
     factors: NDArray[np.float32] | None
     stats: dict[str, NDArray[Any]]
     sites: dict[str, NDArray[Any]]
     site_axes: dict[str, int]  # that run over components, not counting chain and draw
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.weights.shape[:2]
+
     def parameters(self) -> Iterator[Parameters]:
         assert self.factors is not None
-        for at in np.ndindex(self.thetas.shape):
-            yield as_parameters(Components(self.weights[at], self.factors[at]), self.thetas[at])
+        for at in np.ndindex(self.shape):
+            drawn = Components(self.weights[at], self.factors[at])
+            yield as_parameters(drawn, Theta(*self.thetas[at]))
 
 
 @dataclass(frozen=True)
@@ -46,8 +51,9 @@ class ConjugatePosterior:
     conditional: Conditional
     max_bytes: int
     replicates: list[Components] = field(default_factory=list)
-    shared_thetas: dict[int, float] = field(default_factory=dict)  # of those that predict too
+    shared_thetas: dict[int, Theta] = field(default_factory=dict)  # of those that predict too
     refits: Refits | None = None
+    worse: list[int] = field(default_factory=list)  # runs whose ELBO is clearly lower
     approximate, predicts_by_draws = True, False
 
     @cached_property
@@ -77,7 +83,7 @@ class ConjugatePosterior:
 
     @cached_property
     def consensus(self) -> Consensus:
-        return Consensus.of(self.runs, 0, self.conditional.model.shape)
+        return Consensus.of(self.runs, 0, self.conditional.model.shape, self.worse)
 
     @cached_property
     def factor_sds(self) -> Floats:
@@ -97,7 +103,7 @@ class ConjugatePosterior:
         return drawn.weights / np.maximum(self.mean.weights, 1e-300)
 
     @property
-    def theta(self) -> float:
+    def theta(self) -> Theta:
         return self.conditional.theta
 
     def predictors(self) -> Iterator[Parameters]:
@@ -115,6 +121,7 @@ class ConjugatePosterior:
         if with_factors:
             num_draws = max(1, min(num_draws, self.max_bytes // (4 * q.stats.size)))
             factors = np.empty((1, num_draws, *q.stats.shape), np.float32)
+        require_memory(64 * num_draws * len(order), f"Making {num_draws:,} draws", "Ask for fewer.")
         weights = np.empty((1, num_draws, len(order)))
         axes, sites = q.model.site_axes, dict[str, list]()
         widened = self._widened(rng, with_factors)
@@ -137,7 +144,7 @@ class ConjugatePosterior:
                 sites.setdefault(name, []).append(
                     value.take(order, axes[name]) if name in axes else value
                 )
-        thetas, stats = np.full((1, num_draws), q.theta), {"rank": rank_of(weights)}
+        thetas, stats = np.tile(q.theta, (1, num_draws, 1)), {"rank": rank_of(weights)}
         return Draws(
             weights, thetas, factors, stats, {n: np.array([x]) for n, x in sites.items()}, axes
         )
@@ -181,7 +188,11 @@ class SampledPosterior:
 
     @cached_property
     def _unordered(self) -> Consensus:
-        return Consensus.of(self.runs, self.best_chain, self.shape)
+        fits = [np.array(chain.stats.get("data_log_prob", [0])) for chain in self.chains]
+        best = fits[self.best_chain]
+        least = best.mean() - max(WORSE * abs(best.mean()), 3 * best.std())
+        worse = [number for number, own in enumerate(fits) if own.mean() < least]
+        return Consensus.of(self.runs, self.best_chain, self.shape, worse)
 
     @cached_property
     def arrangement(self) -> tuple[Ints, int]:
@@ -213,16 +224,9 @@ class SampledPosterior:
         pairs = zip(self.consensus.matches, self.chains, strict=True)
         return np.array([match.weights(np.array(chain.weights)) for match, chain in pairs])
 
-    @property
-    def theta(self) -> float:
-        return float(np.mean([chain.thetas for chain in self.chains]))
-
-    def with_k(self, likelihood: Likelihood) -> Likelihood:
-        """At the median of the draws of `k`, if it has one."""
-        if not likelihood.has_k:
-            return likelihood
-        log_k = np.median([chain.sites["log_k"] for chain in self.chains])
-        return find_likelihood(likelihood.name, float(np.exp(log_k)))
+    @cached_property
+    def theta(self) -> Theta:
+        return Theta.typical([theta for chain in self.chains for theta in chain.thetas])
 
     @property
     def is_thinned(self) -> bool:

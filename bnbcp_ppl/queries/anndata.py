@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bnbcp_ppl.data.cells import Ints
-from bnbcp_ppl.data.labels import told_apart
-from bnbcp_ppl.data.numbered import is_numbered
+from bnbcp_ppl.data.labels import find_positions, told_apart
+from bnbcp_ppl.data.merging.numbered import is_numbered
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.queries.mixtures import shares
 from bnbcp_ppl.readers.text.annotated import is_anndata
@@ -21,6 +21,8 @@ def annotate(fit: Decomposition, adata: Any, key: str) -> None:
     if not isinstance(key, str) or not key or "/" in key:
         raise ValueError(f"key must be a name without a slash, such as 'bnbcp', not {key!r}.")
     (obs, rows), (var, columns) = _match(fit, adata)
+    _check_repeats(fit.labels[obs], adata.obs_names, rows)
+    _check_repeats(fit.labels[var], adata.var_names, columns)
     if num_unknown := int((rows < 0).sum()):
         message = (
             f"The fit lacks {num_unknown:,} of the {len(rows):,} observations, such as "
@@ -59,4 +61,19 @@ def _match(fit: Decomposition, adata: Any) -> list[tuple[str, Ints]]:
 def _places(labels: pd.Index, names: pd.Index) -> Ints:
     if isinstance(labels, pd.RangeIndex) and is_numbered(labels):
         return np.arange(len(names)) if len(labels) == len(names) else np.full(len(names), -1)
-    return told_apart(labels.astype(str)).get_indexer(told_apart(names))
+    try:
+        return find_positions(labels, told_apart(names))
+    except ValueError:  # names that are no labels of a mode of dates
+        return np.full(len(names), -1)
+
+
+def _check_repeats(labels: pd.Index, names: pd.Index, places: Ints) -> None:
+    """Names that come twice can be told apart only by standing where they stood in the fit."""
+    is_repeated = names.duplicated(keep=False) & (places >= 0)
+    is_repeated |= (names + " (2)").isin(labels.astype(str)) & ~(names + " (2)").isin(names)
+    if is_repeated.any() and not np.array_equal(places, np.arange(len(labels))):
+        raise ValueError(
+            f"The name {names[is_repeated.argmax()]!r} comes twice, in the fit's {labels.name!r} "
+            "or in this AnnData, so it cannot be matched. Annotate the whole AnnData as it was "
+            "read, or call obs_names_make_unique and var_names_make_unique first."
+        )

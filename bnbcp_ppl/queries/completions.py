@@ -1,5 +1,6 @@
 """The likeliest labels of one mode, given labels of some others."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +10,7 @@ from scipy import sparse
 
 from bnbcp_ppl.allocators.interface import first_rows, mode_slices
 from bnbcp_ppl.data.cells import Ints, distinct_cells, find_cells
-from bnbcp_ppl.data.labels import locate, mode_position
+from bnbcp_ppl.data.labels import mode_position, select
 from bnbcp_ppl.data.scanned import in_memory
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.posterior.decomposition import Decomposition
@@ -24,7 +25,7 @@ def completions(
     check_top(top)
     names = [*given_modes(fit, mode, given), mode]
     axes = [mode_position(fit.modes, name) for name in names]
-    contexts = locate(given, {name: fit.labels[name] for name in names[:-1]})
+    contexts = select(given, {name: fit.labels[name] for name in names[:-1]})
     contexts = distinct_cells(contexts, [fit.tensor.shape[axis] for axis in axes[:-1]])
     seen = _seen(in_memory(fit.tensor), contexts, axes) if exclude_seen else None
 
@@ -33,6 +34,9 @@ def completions(
     expected = fit.average(
         lambda at: fit.likelihood.mean(fit.summed_rates(at, axes, cells), at.theta)
     )
+    if (exposure := fit.tensor.exposure) and np.isnan(exposure.values).any():
+        message = "Some missing cells have no exposure, and add nothing to these expected counts."
+        warnings.warn(f"{message} Predict them with exposure=...", UserWarning, stacklevel=3)
     order = np.lexsort((-expected, owners))
     places = np.arange(len(owners)) - np.searchsorted(owners, owners)
     kept = order[places < top]

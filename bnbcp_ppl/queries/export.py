@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bnbcp_ppl.data.destination import PathLike, replacing
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.queries.loadings import top_labels, weight_table
+from bnbcp_ppl.support.destination import PathLike, replacing
 
 FORMATS = ("csv", "parquet")
 # Spreadsheets also take the full-width forms of these signs as the start of a formula.

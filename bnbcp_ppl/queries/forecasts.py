@@ -8,19 +8,18 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
-from bnbcp_ppl.allocators.interface import first_rows, mode_slices
-from bnbcp_ppl.data.bins import bin_width, bins
+from bnbcp_ppl.allocators.interface import Theta, first_rows, mode_slices
 from bnbcp_ppl.data.cells import Floats, Ints
-from bnbcp_ppl.data.exposure import Exposure, exposure_table, named
-from bnbcp_ppl.data.labels import locate
-from bnbcp_ppl.model.likelihoods import Likelihood, Overdispersed
-from bnbcp_ppl.model.updates.dynamic import Outlook
-from bnbcp_ppl.model.updates.random_walk import variance_after
-from bnbcp_ppl.model.updates.season import waves
+from bnbcp_ppl.data.exposure import Exposure, exposure_table
+from bnbcp_ppl.data.labels import named, select
+from bnbcp_ppl.model.time import variance_after, waves
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.posterior.representations import SampledPosterior
 from bnbcp_ppl.queries.completions import given_modes
 from bnbcp_ppl.queries.tools import CHUNK, cell_table, tail_of
+from bnbcp_ppl.readers.columns.timeline import timeline
+from bnbcp_ppl.support.limits import require_memory
+from bnbcp_ppl.updates.dynamic import Outlook
 
 _NUM_PATHS, _NUM_OUTLOOKS = 2000, 500
 
@@ -34,9 +33,18 @@ class Future(NamedTuple):
     variances: Any
 
 
-def check_periods(num_periods: int) -> None:
+def check_periods(fit: Decomposition, num_periods: int) -> None:
     if isinstance(num_periods, bool) or not isinstance(num_periods, Integral) or num_periods < 1:
         raise ValueError(f"num_periods must be a whole number of at least 1, not {num_periods!r}.")
+    _require_memory(fit, int(num_periods), 1)
+
+
+def _require_memory(fit: Decomposition, num_periods: int, num_series: int) -> None:
+    # A period has its label, its components' means, its seasons' waves and a row for each series.
+    waves = 4000 * bool((fit.settings["model"]["prior"] or {}).get("season"))
+    needed = num_periods * (400 + waves + 24 * fit.rank + 40 * len(fit.modes) * num_series)
+    request = f"A forecast of {num_periods:,} periods for {num_series:,} series"
+    require_memory(needed, request, "Ask for fewer.")
 
 
 def time_axis(fit: Decomposition) -> int | None:
@@ -52,27 +60,47 @@ def forecast(
     tail, rng = tail_of(prob), np.random.default_rng([fit.settings["seed"], 1])
     time, num_periods, shape = fit.modes[axis], len(futures[0].means), fit.tensor.shape
     names = [] if given is None else given_modes(fit, time, given)
-    labels, ahead = (
-        {name: fit.labels[name] for name in names},
-        coming(fit.labels[time], num_periods),
-    )
-    asked = locate(given, labels) if names else np.zeros((1, 0), np.int64)
+    labels = {name: fit.labels[name] for name in names}
+    ahead = coming(fit.labels[time], num_periods)
+    asked = select(given, labels) if names else np.zeros((1, 0), np.int64)
+    _require_memory(fit, num_periods, len(asked))
     axes, theta = [fit.modes.index(name) for name in names], fit.posterior.theta
     exposures = _coming_exposure(fit, axis, ahead, exposure)
 
+    def exposure_of(factors: Floats, cells: Ints, period: int, power: int = 1) -> Floats:
+        """By question and column, the sum over its cells of the summed modes' loadings, times a
+        power of the exposure."""
+        by_mode = [factors[part] for part in mode_slices(shape)]
+        varying = exposures.modes if exposures else ()
+        sums = [x.sum(axis=0) for k, x in enumerate(by_mode) if k not in (*axes, axis, *varying)]
+        scale = np.prod([np.ones(factors.shape[1]), *sums], axis=0)
+        if not (exposures and fit.tensor.exposure):
+            return scale
+        table = Exposure(varying, (exposures.known / fit.tensor.exposure.unit) ** power)
+        at = np.c_[cells, np.full(len(cells), period)]
+        return scale * table.unit * table.averaged(by_mode, [*axes, axis], at)
+
     def shares(future: Future, cells: Ints, period: int) -> tuple[Floats, Floats]:
         """The mean and variance of what each question takes of each component."""
-        rows = cells + first_rows(shape)[axes]
+        rows, scale = cells + first_rows(shape)[axes], exposure_of(future.factors, cells, period)
         means, variances = future.factors[rows].astype(float), future.variances[rows]
         product = means.prod(axis=1)
-        spread, scale = np.maximum((means**2 + variances).prod(axis=1) - product**2, 0), np.ones(1)
-        if exposures and fit.tensor.exposure:
-            factors = [future.factors[part] for part in mode_slices(shape)]
-            scale = exposures.averaged(
-                factors, [*axes, axis], np.c_[cells, np.full(len(cells), period)]
-            )
-            scale = scale * exposures.unit / fit.tensor.exposure.unit
+        spread = np.maximum((means**2 + variances).prod(axis=1) - product**2, 0)
         return product * scale, spread * scale**2
+
+    def theta_of_sums(cells: Ints, period: int) -> Theta:
+        """The noise that grows with a cell's mean averages out over the cells of a sum."""
+        if not fit.likelihood.has_k or len(axes) + 1 == len(shape):
+            return theta
+        means, _, factors, _ = futures[0]
+        terms = means[period] * factors[cells + first_rows(shape)[axes]].prod(axis=1) + 1e-100
+        squares = sum(
+            terms[:, r]
+            * (terms * exposure_of(factors * own[:, None], cells, period, 2)).sum(axis=1)
+            for r, own in enumerate(factors.T)
+        )
+        sums = (terms * exposure_of(factors, cells, period)).sum(axis=1)
+        return theta._replace(k=theta.k * np.maximum(sums**2 / (squares + 1e-300), 1))
 
     answers, size = np.empty((3, len(asked), num_periods)), max(CHUNK // _NUM_PATHS, 1)
     for start in range(0, len(asked), size):
@@ -84,12 +112,7 @@ def forecast(
                 np.mean([x.sum(axis=1) for x in terms], axis=0), theta
             )
             rates = np.vstack([_rates(next(x), *u, rng) for x, u in zip(paths, own, strict=True)])
-            summed = [
-                futures[0].factors[mode_slices(shape)[k]]
-                for k in range(len(shape))
-                if k not in (*axes, axis)
-            ]
-            counts = _of_sums(fit.likelihood, terms[0], summed).distribution(rates, theta)
+            counts = fit.likelihood.distribution(rates, theta_of_sums(asked[part], period))
             answers[1:, part, period] = np.quantile(
                 counts.rvs(random_state=rng).reshape(rates.shape),
                 [tail, 1 - tail],
@@ -110,17 +133,7 @@ def coming(index: pd.Index, size: int) -> pd.Index:
     >>> coming(pd.Index([1990, 1995, 2000]), 2).tolist()
     [2005, 2010]
     """
-    ahead = np.arange(1, size + 1)
-    if isinstance(index, pd.PeriodIndex):
-        return pd.period_range(index[-1] + 1, periods=size, name=index.name)
-    if width := bin_width(index):
-        last = round(index[-1].left / width)
-        return bins(last + 1, last + size, width).rename(index.name)
-    if isinstance(index, pd.DatetimeIndex) and len(index) > 2 and (unit := index.inferred_freq):
-        return pd.date_range(index[-1], periods=size + 1, freq=unit, name=index.name)[1:]
-    if index.dtype.kind in "iuf" and np.allclose(steps := np.diff(index), steps[-1]):
-        return pd.Index(index[-1] + steps[-1] * ahead, name=index.name)
-    return pd.Index([f"+{n}" for n in ahead], name=index.name)
+    return timeline(index).after(np.arange(1, size + 1)).rename(index.name)
 
 
 def of_dynamic(fit: Decomposition, num_periods: int) -> list[Future]:
@@ -129,9 +142,13 @@ def of_dynamic(fit: Decomposition, num_periods: int) -> list[Future]:
     periods = fit.tensor.shape[time_axis(fit) or 0] - 1 + np.arange(num_periods + 1)
     if isinstance(posterior, SampledPosterior):
         size, lengths = _NUM_PATHS // len(posterior.chains), posterior.chains[0].seasons
-        runs: list[Any] = [
-            (np.array(c.outlooks), c.mean.factors, c.factor_variances()) for c in posterior.chains
-        ]
+        runs: list[Any] = []
+        for chain in posterior.chains:
+            rows = Outlook.of(outlooks := np.array(chain.outlooks))
+            clump = fit.likelihood.clump  # a draw with larger ones has lower rates
+            clumps = np.array([[clump(theta)] for theta in chain.thetas]) / clump(posterior.theta)
+            rows.level[:], rows.scale[:] = rows.level * clumps, rows.scale * clumps
+            runs.append((outlooks, chain.mean.factors, chain.factor_variances()))
     else:
         q = posterior.conditional
         assert q.model.time is not None
@@ -203,15 +220,6 @@ def _coming_exposure(fit: Decomposition, axis: int, ahead: pd.Index, given: Any)
         where = named(table.modes, np.unravel_index(is_valid.argmin(), is_valid.shape), labels)
         raise ValueError(f"The cell {where} needs an exposure that is finite and above zero.")
     return table
-
-
-def _of_sums(likelihood: Likelihood, terms: Floats, summed: list[Floats]) -> Likelihood:
-    """The noise that grows with a cell's mean averages out over the cells of a sum."""
-    if not (likelihood.has_k and summed):
-        return likelihood
-    shares = (terms + 1e-100) / (terms + 1e-100).sum(axis=1, keepdims=True)
-    overlaps = np.prod([factor.T @ factor for factor in summed], axis=0)
-    return Overdispersed(likelihood.k / np.einsum("nr,rs,ns->n", shares, overlaps, shares))
 
 
 def _rates(paths: Floats, means: Floats, variances: Floats, rng: Generator) -> Floats:

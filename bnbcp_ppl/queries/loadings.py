@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import betaincinv, rel_entr
 
+from bnbcp_ppl.data.alignment import aligned
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.diagnostics.stability import stability_table
 from bnbcp_ppl.posterior.decomposition import Decomposition
@@ -87,8 +88,9 @@ def weight_table(fit: Decomposition, prob: float) -> pd.DataFrame:
     ends = [np.quantile(each, [tail, 1 - tail]) for each in weight_draws(fit)[: fit.rank]]
     low, high = np.transpose(ends)
     table = {"component": np.arange(fit.rank), "weight": weights, "low": low, "high": high}
-    table["share"] = weights / fit.posterior.mean.weights.sum()
-    return with_names(fit, pd.DataFrame(table).join(stability_table(fit), on="component"))
+    table["share"] = fit.events[: fit.rank] / fit.events.sum()
+    joined = pd.DataFrame(table).join(stability_table(fit), on="component")
+    return with_names(fit, joined.assign(events=fit.events[: fit.rank]))
 
 
 def top_groups(
@@ -119,14 +121,15 @@ def _group_of_each(labels: pd.Index, groups: Mapping | pd.Series) -> pd.Series:
             "From a table, take table.set_index(label_column)[group_column]."
         )
     pairs = pd.DataFrame(list(groups.items()), columns=["label", "group"], dtype=object).dropna()
-    # Labels from a text file are text, while metadata may hold them as numbers.
-    pairs = pairs.assign(label=pairs["label"].map(str)).drop_duplicates()
-    if len(repeated := pairs["label"][pairs["label"].duplicated()]):
-        raise ValueError(f"groups puts the label {repeated.iloc[0]!r} in two groups; keep one.")
-    found = pd.Index(pairs["label"]).get_indexer([str(label) for label in labels])
-    if (found < 0).all():
+    keys = pd.Index(pairs["label"].tolist(), name=labels.name, tupleize_cols=False)
+    _, cells, rows = aligned(pd.Series(0, keys), {labels.name: labels})
+    found = pd.DataFrame({"at": cells[:, 0], "group": pairs["group"].to_numpy()[rows]})
+    found = found.drop_duplicates().set_index("at")["group"]
+    if len(repeated := labels[found.index[found.index.duplicated()]].tolist()):
+        raise ValueError(f"groups puts the label {repeated[0]!r} in two groups; keep one.")
+    if not len(found):
         raise ValueError(
             f"groups has no label of mode {labels.name!r}. Its keys must be labels, such as "
             f"{labels.tolist()[0]!r}."
         )
-    return pd.Series(np.append(pairs["group"].to_numpy(object), UNGROUPED)[found])
+    return found.astype(object).reindex(range(len(labels)), fill_value=UNGROUPED)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bnbcp_ppl.data.cells import Floats, Ints
-from bnbcp_ppl.data.labels import Labels, label_frame, label_positions
+from bnbcp_ppl.data.labels import Labels, label_frame, locate
 from bnbcp_ppl.posterior.decomposition import Decomposition
 
 CHUNK = 2**21  # elements of a temporary array
@@ -78,7 +78,9 @@ def with_names(fit: Decomposition, table: pd.DataFrame, column: str = "component
 def position_of(index: pd.Index, label: object) -> int:
     if pd.api.types.is_list_like(label) and not isinstance(label, tuple):
         raise TypeError(f"Give one label of mode {index.name!r}, not a {type(label).__name__}.")
-    return int(label_positions(index, pd.Index([label], tupleize_cols=False))[0])
+    return int(
+        locate({index.name: pd.Index([label], tupleize_cols=False)}, {index.name: index})[0, 0]
+    )
 
 
 def largest(values: Floats, top: int) -> Ints:

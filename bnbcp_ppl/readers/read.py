@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from bnbcp_ppl.data.numbered import with_labels
+from bnbcp_ppl.data.merging.numbered import with_labels
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.readers.columns.request import check_names_first, wanted_columns
 from bnbcp_ppl.readers.common.options import Options, check_names

@@ -46,7 +46,7 @@ def plot_component(
     timed = ordered_modes(fit.decomposition, time_mode)
     if axes is None:
         axes = _new_axes(fit, timed, top)
-        title = f"Component {component}, weight {number(fit.weights[component])}"
+        title = f"Component {component}, {number(fit.decomposition.events[component])} events"
         if fact := stability_fact(tops.iloc[0]):
             title += f", {fact}"
         axes[0].figure.suptitle(title, fontweight="bold")

@@ -6,20 +6,22 @@ import numpy as np
 
 from bnbcp_ppl.api.result import Fit
 from bnbcp_ppl.data.split import HeldOut
+from bnbcp_ppl.diagnostics.misfit import passes
 from bnbcp_ppl.diagnostics.stability import rank_doubt, rank_probabilities
 from bnbcp_ppl.queries.loadings import weight_table
 from bnbcp_ppl.report.axes import ACCENT, COLOUR, INK, literal, prepared, shortened, whole_ticks
 from bnbcp_ppl.report.series import objective, objective_range
-from bnbcp_ppl.report.text import number, weight_unit
+from bnbcp_ppl.report.text import number, shown
 
 _FURTHEST = 3.0  # half-widths of a range from its middle; a value beyond is drawn as an arrow
 
 
 def plot_spectrum(fit: Fit, *, prob: float = 0.9, ax: Any = None) -> Any:
-    """Weights with credible intervals, on a log scale. Those that are not stable are hollow, and
-    those too light to count are grey. VB's intervals are too narrow until `bootstrap`."""
+    """Each component's events with a credible interval, on a log scale. Those that are not stable
+    are hollow, and those too light to count are grey. VB's intervals are too narrow."""
     table, ax = weight_table(fit.decomposition, prob), prepared(ax)
-    weights = fit.decomposition.posterior.mean.weights
+    weights, ends = fit.decomposition.events, ["low", "high", "weight"]
+    table[ends] = table[ends].mul(table["events"] / table["weight"], axis=0)
     size = 5 if len(weights) <= 60 else 2.5
     ax.vlines(table["component"], table["low"], table["high"], color=COLOUR, linewidth=1)
     ax.plot(table["component"], table["weight"], "o", color=COLOUR, markersize=size)
@@ -33,11 +35,10 @@ def plot_spectrum(fit: Fit, *, prob: float = 0.9, ax: Any = None) -> Any:
         ax.plot(places, light, "v", color="0.65", markersize=size, label="lighter: at most this")
     if len(ax.lines) > 1:
         ax.legend(frameon=False)
-    unit = weight_unit(fit.dispersion)
-    ax.set(xlabel="component", ylabel=f"weight (expected {unit})", yscale="log")
+    ax.set(xlabel="component", ylabel="events", yscale="log")
     whole_ticks(ax.xaxis)
     # An interval that reaches nothing would flatten all the others.
-    ax.set_ylim(bottom=max(ax.get_ylim()[0], fit.weights.min() / 100))
+    ax.set_ylim(bottom=max(ax.get_ylim()[0], table["events"].min() / 100))
     ax.set_ylim(top=min(ax.get_ylim()[1], 3 * table["high"].max()))
     return ax
 
@@ -92,23 +93,45 @@ def plot_pit(fit: Fit, heldout: HeldOut, *, ax: Any = None) -> Any:
     return ax
 
 
+def plot_residuals(fit: Fit, *, ax: Any = None) -> Any:
+    """`fit.diagnose().residuals`: observed over expected counts where they have their strongest
+    pattern. Groups of cells with too few events to judge are blank."""
+    if (ratios := (diagnosis := fit.diagnose()).residuals) is None:
+        raise ValueError("Residuals need the cells in memory. Fit a tensor from read_tensor.")
+    excess = 100 * (ratios.to_numpy() - 1)
+    ax, reach = prepared(ax), np.percentile(np.abs(np.nan_to_num(excess)), 98) + 1
+    image = ax.imshow(excess, "RdBu_r", vmin=-reach, vmax=reach, aspect="auto")
+    ax.figure.colorbar(image, ax=ax, label="counts above those expected (%)", extend="both")
+    rows = np.unique(np.linspace(0, len(ratios) - 1, 12).round().astype(int))
+    names = [shortened(label) for label in ratios.index[rows]]
+    ax.set_yticks(rows, names, **literal(*names))
+    names = [shortened(name.partition(" to ")[0], 22) for name in ratios.columns]
+    ax.set_xticks(range(len(names)), names, rotation=30, ha="right", **literal(*names))
+    ax.set_ylabel(mode := shown(ratios.index.name), **literal(mode))
+    ax.set_xlabel(along := f"{shown(ratios.columns.name)}, in stretches from", **literal(along))
+    has_passed = next(check.passed for check in diagnosis.checks if check.name == "patterns")
+    ax.set_title("No pattern that matters" if has_passed else "A pattern that the fit misses")
+    return ax
+
+
 def plot_predictive_checks(fit: Fit, *, ax: Any = None) -> Any:
     """Each statistic of `fit.diagnose().predictive` against the range that the model explains.
 
-    Statistics differ in their units, so each row is scaled to its own range.
+    Statistics differ in their units, so each row is scaled to its own range. A mark is coloured if
+    it fails its check; one that is out of range by too little to matter passes.
     """
     table = fit.diagnose().predictive
     if table.empty:
         raise ValueError(
             "Predictive checks need the cells in memory. Fit a tensor from read_tensor."
         )
-    ax = prepared(ax, 0.8 + 0.32 * len(table))
+    ax, passed = prepared(ax, 0.8 + 0.32 * len(table)), passes(table)
     for place, (observed, low, high) in enumerate(table[["observed", "low", "high"]].to_numpy()):
         distance = (2 * observed - low - high) / max(high - low, 1e-300)
-        is_inside, at = low <= observed <= high, np.clip(distance, -_FURTHEST, _FURTHEST)
+        at = np.clip(distance, -_FURTHEST, _FURTHEST)
         marker = "o" if at == distance else "<>"[int(distance > 0)]
         ax.barh(place, 2, left=-1, height=0.3, color=COLOUR, alpha=0.25)
-        ax.plot(at, place, marker, color=INK if is_inside else ACCENT)
+        ax.plot(at, place, marker, color=INK if passed.iloc[place] else ACCENT)
         note = f"{number(observed)} ({number(low)} to {number(high)})"
         ax.annotate(
             note, (_FURTHEST + 0.6, place), va="center", fontsize="small", annotation_clip=False

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from bnbcp_ppl.api.result import Fit
-from bnbcp_ppl.data.destination import check_writable, replacing
 from bnbcp_ppl.data.split import HeldOut
 from bnbcp_ppl.diagnostics.diagnosis import QUESTIONS, Diagnosis
+from bnbcp_ppl.diagnostics.misfit import passes
 from bnbcp_ppl.diagnostics.stability import rank_doubt, rank_probabilities
 from bnbcp_ppl.queries.bursts import time_modes
 from bnbcp_ppl.queries.loadings import weight_table
@@ -20,8 +20,9 @@ from bnbcp_ppl.report import svg
 from bnbcp_ppl.report.cards import PROB, SEARCHED, cards, search_index
 from bnbcp_ppl.report.ordering import ordered_modes
 from bnbcp_ppl.report.series import objective
-from bnbcp_ppl.report.text import markup, number, percent, weight_unit
+from bnbcp_ppl.report.text import markup, number, percent
 from bnbcp_ppl.report.titles import titles
+from bnbcp_ppl.support.destination import check_writable, replacing
 
 _MARKS = {True: ("good", "passed"), False: ("bad", "problem"), None: ("unknown", "not checked")}
 _NUM_BURSTS, _LEAST_BURST_BITS = 8, 0.1
@@ -65,9 +66,10 @@ def _page(fit: Fit, diagnosis: Diagnosis, title: str, top: int, time_mode: str |
     policy = f"default-src 'none'; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
     weights = weight_table(fit.decomposition, PROB)
     timed, ordered = (find(fit.decomposition, time_mode) for find in (time_modes, ordered_modes))
+    found = fit.decomposition
+    remedy = "bootstrap" if found.suits_bootstrap else f"method={found.sampler!r}"
     narrow = (
-        ", which is too narrow until <code>bootstrap</code> is run"
-        * fit.decomposition.has_narrow_intervals
+        f", which is too narrow until <code>{remedy}</code> is run" * found.has_narrow_intervals
     )
     names = titles(fit.decomposition, ordered)
     return f"""<!DOCTYPE html>
@@ -135,15 +137,14 @@ def _introduction(fit: Fit) -> str:
     exposed = ""
     if tensor.exposure:
         facts["exposure by"] = ", ".join(fit.modes[axis] for axis in tensor.exposure.modes)
-        exposed = " The components describe rates, and weights are at the largest exposure."
+        exposed = " The components describe rates."
     facts |= {"max_rank": settings["max_rank"], "seed": settings["seed"]}
     tiles = "".join(
         f"<div><dt>{name}</dt><dd>{markup(fact)}</dd></div>" for name, fact in facts.items()
     )
-    unit = weight_unit(fit.dispersion)
     return (
         f'<p class="lead">A table of counts, {layout}, taken apart into components: groups of '
-        f"labels that occur together. A component's weight is the number of {unit} that it "
+        f"labels that occur together. Each is shown with the number of events that it "
         f'explains.{exposed}</p><dl class="tiles">{tiles}</dl>'
     )
 
@@ -157,9 +158,10 @@ def _diagnosis(diagnosis: Diagnosis) -> str:
             f"<span>{markup(check.message)}</span></li>"
         )
     table = diagnosis.predictive[["observed", "expected", "low", "high"]]
+    passed = passes(table).map({True: "yes", False: "no"})
     statistics = _table(
-        ["statistic", "observed", "expected", "from", "to"],
-        [[markup(name), *map(number, row)] for name, row in table.iterrows()],
+        ["statistic", "observed", "expected", "from", "to", "passes"],
+        [[markup(name), *map(number, row), passed[name]] for name, row in table.iterrows()],
     )
     details = f"<details><summary>Predictive checks in numbers</summary>{statistics}</details>"
     answers = "".join(
@@ -193,7 +195,7 @@ def _held_out(diagnosis: Diagnosis) -> str:
 
 def _figures(fit: Fit, weights: pd.DataFrame) -> str:
     pale = "; pale ones are not stable" if not np.all(weights.get("stable", True)) else ""
-    charts = {f"Weights, in {weight_unit(fit.dispersion)}{pale}": svg.spectrum_chart(weights)}
+    charts = {f"Events, by component{pale}": svg.spectrum_chart(weights)}
     if len(ranks := rank_probabilities(fit.decomposition)) > 1:
         is_doubtful = rank_doubt(fit.decomposition)
         caption = "The rank, on which the runs disagree" if is_doubtful else "Posterior of the rank"

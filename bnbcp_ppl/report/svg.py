@@ -34,15 +34,15 @@ def time_chart(line: Profile, name: str) -> str:
 
 def spectrum_chart(weights: pd.DataFrame) -> str:
     """Bars that link to the components' cards."""
-    ceiling, width, bars = weights["weight"].max(), _SIDE / len(weights), []
+    ceiling, width, bars = weights["events"].max(), _SIDE / len(weights), []
     is_stable = np.broadcast_to(weights.get("stable", True), len(weights))
-    for component, (weight, share) in enumerate(weights[["weight", "share"]].to_numpy()):
+    for component, (weight, share) in enumerate(weights[["events", "share"]].to_numpy()):
         title = f"Component {component}: {number(weight)} ({percent(share)})"
         bar = _bar(component * width, width, weight / ceiling)
         link = f'href="#component-{component}" tabindex="-1"'
         link += "" if is_stable[component] else ' class="fleeting"'
         bars.append(f"<a {link}><title>{markup(title)}</title>{bar}</a>")
-    along = ("heaviest first", "", f"lightest: {number(weights['weight'].min())}")
+    along = ("heaviest first", "", f"least: {number(weights['events'].min())}")
     return _chart("".join(bars), "Weight by component", along, number(ceiling))
 
 

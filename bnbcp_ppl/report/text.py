@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from bnbcp_ppl.data.wording import printable
+from bnbcp_ppl.support.wording import printable
 
 # Unlike a terminal, a page can show the joiners and special spaces that many scripts need.
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
@@ -39,14 +39,9 @@ def named(mode: str, label: object) -> str:
     return isolated(f"{mode} {label}" if str(label).isdigit() else label)
 
 
-def weight_unit(dispersion: float | None) -> str:
-    """What a weight counts. Under the negative binomial that is not the events."""
-    return "events" if dispersion is None else "clumps of events"
-
-
 def weight_facts(row: Mapping[Any, Any]) -> list[str]:
     """Of a row of the table of weights."""
-    facts = [f"weight {number(row['weight'])}", f"{percent(row['share'])} of all"]
+    facts = [f"{number(row['events'])} events", f"{percent(row['share'])} of all"]
     if math.isfinite(row.get("r_hat", math.inf)):
         facts += [f"R-hat {row['r_hat']:.2f}", f"ESS {row['ess']:,.0f}"]
     return facts

@@ -15,12 +15,12 @@ from typing import Any, BinaryIO
 import numpy as np
 import xarray as xr
 
-from bnbcp_ppl.data.destination import PathLike, replacing
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.posterior.labelled import coordinate, dimension_names
-from bnbcp_ppl.storage import version_1, version_2
+from bnbcp_ppl.storage import version_1, version_2, version_3
 from bnbcp_ppl.storage.schema import VERSION, Progress, decode, encode
 from bnbcp_ppl.storage.tensors import tensor_from_plain, tensor_to_plain
+from bnbcp_ppl.support.destination import PathLike, replacing
 
 FORMAT = "bnbcp-ppl fit"
 _ARRAY, _STACK = "__array__", "__stack__"
@@ -60,6 +60,8 @@ def load(path: PathLike) -> tuple[Decomposition, Progress | None]:
             trees = version_1.upgraded(trees)
         if attributes["format_version"] <= 2:
             trees = version_2.upgraded(trees)
+        if attributes["format_version"] <= 3:
+            trees = version_3.upgraded(trees)
         outcome, progress = decode(trees)
         names = dimension_names(record["tensor"]["labels"])
 

@@ -9,8 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bnbcp_ppl.allocators.interface import Parameters
+from bnbcp_ppl.allocators.interface import Parameters, Theta
 from bnbcp_ppl.inference.algorithms.collapsed import Events
+from bnbcp_ppl.inference.hamiltonian.density import Point
+from bnbcp_ppl.inference.hamiltonian.move import Mover
+from bnbcp_ppl.inference.hamiltonian.schedule import Schedule
 from bnbcp_ppl.inference.mcmc.chains import Sampling
 from bnbcp_ppl.inference.search.ascent import Ascent
 from bnbcp_ppl.inference.search.progress import Pace, Phase, Search
@@ -18,18 +21,7 @@ from bnbcp_ppl.inference.search.restarts import Restarts
 from bnbcp_ppl.inference.search.trials import Round
 from bnbcp_ppl.inference.sources.batches import Noise
 from bnbcp_ppl.inference.steps.state import State
-from bnbcp_ppl.model.conditional import Conditional
-from bnbcp_ppl.model.likelihoods import Likelihood, Overdispersed, find_likelihood
-from bnbcp_ppl.model.updates.anchored import Anchored
-from bnbcp_ppl.model.updates.beta_gamma import BetaGamma
-from bnbcp_ppl.model.updates.dirichlet import Dirichlet
-from bnbcp_ppl.model.updates.dynamic import Dynamic
-from bnbcp_ppl.model.updates.gamma_product import GammaProduct
-from bnbcp_ppl.model.updates.given import GivenConcentrations, GivenFactor, GivenWeights
-from bnbcp_ppl.model.updates.hyperprior import Hyperprior
-from bnbcp_ppl.model.updates.listing import Updates
-from bnbcp_ppl.model.updates.others import OtherSites
-from bnbcp_ppl.model.updates.season import Season
+from bnbcp_ppl.model.likelihoods import Likelihood, find_likelihood
 from bnbcp_ppl.posterior.alignment import Components
 from bnbcp_ppl.posterior.chain import Chain
 from bnbcp_ppl.posterior.count_chain import CountChain
@@ -37,8 +29,20 @@ from bnbcp_ppl.posterior.decomposition import Outcome
 from bnbcp_ppl.posterior.derived import Derived
 from bnbcp_ppl.posterior.refits import Refits
 from bnbcp_ppl.posterior.representations import ConjugatePosterior, SampledPosterior
+from bnbcp_ppl.updates.anchored import Anchored
+from bnbcp_ppl.updates.beta_gamma import BetaGamma
+from bnbcp_ppl.updates.conditional import Conditional
+from bnbcp_ppl.updates.dirichlet import Dirichlet
+from bnbcp_ppl.updates.dynamic import Dynamic
+from bnbcp_ppl.updates.gamma_product import GammaProduct
+from bnbcp_ppl.updates.given import GivenConcentrations, GivenFactor, GivenWeights
+from bnbcp_ppl.updates.hyperprior import Hyperprior
+from bnbcp_ppl.updates.listing import Updates
+from bnbcp_ppl.updates.others import OtherSites
+from bnbcp_ppl.updates.season import Season
+from bnbcp_ppl.updates.tally import Tally
 
-VERSION = 3
+VERSION = 4
 KIND = "record"
 Progress = Restarts | Sampling | dict[str, Any]  # the last is of NumPyro's SVI or NUTS
 
@@ -57,7 +61,7 @@ RECORDS = {
     ),
     "derived": Record(Derived, "sites site_axes"),
     "distribution": Record(
-        ConjugatePosterior, "conditional max_bytes restarts=replicates shared_thetas refits"
+        ConjugatePosterior, "conditional max_bytes restarts=replicates shared_thetas refits worse"
     ),
     "refits": Record(Refits, "deviations variances"),
     "draws": Record(SampledPosterior, "chains approximate"),
@@ -67,10 +71,11 @@ RECORDS = {
         "shape max_bytes site_axes weights thetas stats stride factors sites mean_weights "
         "mean_factors factor_squares num_anchored named time_axis outlooks seasons",
     ),
-    "conditional": Record(Conditional, "model stats totals theta tilts=offsets"),
+    "conditional": Record(Conditional, "model tally theta shown"),
+    "tally": Record(Tally, "stored totals rates log_seen decay"),
     "model": Record(
         Updates,
-        "shape max_rank likelihood weights modes num_anchored shared log_exposures others "
+        "shape max_rank likelihood weights modes num_anchored shared log_constants others "
         "named awaited=stands_for keeps_sites",
     ),
     "beta_gamma": Record(BetaGamma, "p_a p_b g learned=is_learned g_prior"),
@@ -80,25 +85,25 @@ RECORDS = {
     "dynamic": Record(
         Dynamic,
         "concentration=concentrations drift=drifts learned seen=is_seen paths curvature "
-        "pooled=is_pooled season reversions jumps",
+        "pooled=is_pooled season reversions jumps spans",
     ),
-    "season": Record(Season, "lengths sds coefficients variances costs"),
+    "season": Record(Season, "lengths sds coefficients variances costs periods"),
     "given_weights": Record(GivenWeights, "logs"),
     "given_factor": Record(GivenFactor, "logs size fixed"),
     "given_concentrations": Record(GivenConcentrations, "a size"),
     "other_sites": Record(
-        OtherSites, "centres log_sds random=is_random entries site_axes sites objective step_size"
+        OtherSites, "centres log_sds random=is_random entries site_axes sites objective"
     ),
     "dirichlet": Record(
         Dirichlet,
         "size concentration learned=is_learned base_learned=is_base_learned base unseen "
         "concentration_prior",
     ),
-    "state": Record(State, "model stored totals theta observed latent decay tilts=offsets noise"),
-    "noise": Record(Noise, "k zeros multipliers draw"),
+    "state": Record(State, "model tally theta observed latent noise"),
+    "noise": Record(Noise, "zeros draw"),
     "restarts": Record(Restarts, "model searches init"),
     "search": Record(
-        Search, "number ascent phase pace steps sharpens round best best_elbo history"
+        Search, "number ascent phase pace steps sharpens round best best_elbo retries history"
     ),
     "ascent": Record(Ascent, "state elbo ahead trail origin streak trust"),
     "pace": Record(
@@ -108,8 +113,12 @@ RECORDS = {
     "round": Record(Round, "failures at_once record_elbo=record"),
     "parameters": Record(Parameters, "log_weights log_factors theta"),
     "sampling": Record(
-        Sampling, "starts states chains sweeps num_warmup history collapsed=is_collapsed"
+        Sampling,
+        "starts states chains sweeps num_warmup history collapsed=is_collapsed movers schedule",
     ),
+    "mover": Record(Mover, "step trial_step num_tuned reference"),
+    "point": Record(Point, "model draw sites"),
+    "schedule": Record(Schedule, "wanted affordable recent"),
     "events": Record(Events, "model rows components theta"),
     "count_chain": Record(
         CountChain,
@@ -122,7 +131,10 @@ _READERS: dict[str, Callable[[Any], object]] = {
     "shape": tuple,
     "modes": tuple,
     "unseen": tuple,
-    "likelihood": lambda kept: find_likelihood(*([kept] if isinstance(kept, str) else kept)),
+    "likelihood": find_likelihood,
+    "theta": Theta._make,
+    "thetas": lambda kept: list(map(Theta._make, kept)),
+    "shared_thetas": lambda kept: {run: Theta._make(theta) for run, theta in kept.items()},
     "phase": lambda name: Phase[name.upper()],
     # Plain random walks were kept without the two rows of their reversion, which is zero.
     "outlooks": lambda kept: [np.pad(x, [(0, max(5 - len(x), 0)), (0, 0)]) for x in kept],
@@ -134,8 +146,6 @@ def encode(value: object, kind: str | None = None) -> Any:
     if kind := kind or _KINDS.get(type(value)):
         fields = RECORDS[kind].attributes().items()
         return {KIND: kind} | {field: encode(getattr(value, name)) for field, name in fields}
-    if isinstance(value, Overdispersed):
-        return [value.name, value.k]
     if isinstance(value, Likelihood | Phase):
         return value.name.lower()
     if isinstance(value, Mapping):

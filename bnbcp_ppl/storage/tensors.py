@@ -9,7 +9,7 @@ import pandas as pd
 
 from bnbcp_ppl.data.exposure import Exposure
 from bnbcp_ppl.data.missing import MissingPattern, Side
-from bnbcp_ppl.data.scanned import AnyTensor, ScannedTensor, Source, Tally, label_totals
+from bnbcp_ppl.data.scanned import AnyTensor, Margins, ScannedTensor, Source, label_totals
 from bnbcp_ppl.data.split import HeldOut
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.storage.labels import index_from_plain, index_to_plain
@@ -45,7 +45,7 @@ def tensor_from_plain(plain: dict[str, Any], as_shown: Callable[[str], Sequence[
         parts = zip(labels.items(), plain["totals"], strict=True)
         totals = {mode: pd.Series(each, index.rename(mode)) for (mode, index), each in parts}
         return ScannedTensor(
-            Tally(totals, plain["nnz"]), plain["source"] and Source(*plain["source"])
+            Margins(totals, plain["nnz"]), plain["source"] and Source(*plain["source"])
         )
     shape = [len(index) for index in labels.values()]
     tensor = CountTensor(plain["indices"], plain["counts"], shape, plain["missing"], labels=labels)

@@ -8,7 +8,7 @@ NAMED_BY_USERS = ("sites", "site_axes", "params")
 
 
 def upgraded(tree: Any) -> Any:
-    """The outcome or the progress, as the current format has it."""
+    """The outcome or the progress, as format 3 has it."""
     if isinstance(tree, list):
         return [upgraded(each) for each in tree]
     if not isinstance(tree, dict):

@@ -35,7 +35,7 @@ def test_demo_names_components_and_writes_a_report(capsys, tmp_path):
     out, err = capsys.readouterr()
     assert "2013-02-08" in out and err == ""
     page = (tmp_path / "flights.html").read_text(encoding="utf-8")
-    assert "found a problem" not in page and "They were not tested." in page
+    assert "none found a problem" in page and "Yes: they hold up on held-out cells" in page
 
 
 def test_fit_saves_what_python_would_fit(capsys):

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from bnbcp_ppl import CountTensor, read_tensor
-from bnbcp_ppl.data.combination import combine
+from bnbcp_ppl.data.merging.combination import combine
 
 
 @pytest.fixture

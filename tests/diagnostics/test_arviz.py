@@ -9,7 +9,9 @@ from scipy import stats
 import bnbcp_ppl as bnbcp
 
 matplotlib.use("Agg")
-pytestmark = pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Estimated shape parameter", "ignore:Leave-one-out from"
+)
 
 
 def loo_of(data):

@@ -9,11 +9,11 @@ from oracles import factor_match, planted, quiet_fit
 from scipy import special, stats
 
 import bnbcp_ppl as bnbcp
+from bnbcp_ppl.compiler.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.diagnostics.stability import rank_probabilities
 from bnbcp_ppl.inference.algorithms import collapsed
 from bnbcp_ppl.inference.sources import batches
 from bnbcp_ppl.kernels.collapsed import urns as kernel
-from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.posterior.count_chain import CountChain
 
 TENSOR = bnbcp.CountTensor([[0, 0, 0], [0, 1, 0], [1, 1, 1], [2, 0, 1]], [2, 1, 1, 1], (3, 2, 2))

@@ -13,9 +13,9 @@ from scipy import stats
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.cli import main
-from bnbcp_ppl.model.built_in import built_in
+from bnbcp_ppl.compiler.built_in import built_in
 from bnbcp_ppl.model.distributions import RevertingWalk
-from bnbcp_ppl.model.updates.random_walk import Precision, Walk
+from bnbcp_ppl.updates.random_walk import Precision, Walk
 
 PRIOR, WEEKS = bnbcp.Prior(dynamic="week"), pd.period_range("2020-01-06", periods=60, freq="W")
 
@@ -185,4 +185,4 @@ def test_what_cannot_be_forecast_is_refused():
         quiet_fit(series()[0], 2, prior=bnbcp.Prior(dynamic="weak"))
     shuffled = bnbcp.CountTensor([[0, 0]], [1], (1, 3), labels={"a": [0], "week": [2, 1, 3]})
     with pytest.raises(ValueError, match="in order of time"):
-        quiet_fit(shuffled, 2, prior=PRIOR)
+        bnbcp.bnbcp_model(shuffled, 2, PRIOR)

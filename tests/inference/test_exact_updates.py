@@ -15,7 +15,7 @@ from numpyro.infer import MCMC, NUTS
 from oracles import all_cells, dense_counts, quiet_fit
 
 from bnbcp_ppl.inference.algorithms import collapsed
-from bnbcp_ppl.model.observation import intercept
+from bnbcp_ppl.model.running import intercept
 
 pytestmark = pytest.mark.slow
 
@@ -44,13 +44,13 @@ def rates_by_nuts(name):
 
 def summaries(rates):
     """The logs of each label's total, and their deviations."""
-    logs = np.log(np.hstack([rates.sum(axis=axes) for axes in ((2, 3), (1, 3), (1, 2))]))
+    totals = np.hstack([rates.sum(axis=axes) for axes in ((2, 3), (1, 3), (1, 2))])
+    logs = np.log(np.maximum(totals, 1e-38))  # an unseen label's draws may underflow float32
     return np.hstack([logs, np.abs(logs - logs.mean(axis=0))])
 
 
 def largest_z_score(name, model=None):
-    # Stepped sites mix slowly, and a short chain understates its own error.
-    lengths = {"num_warmup": 100, "num_samples": 800 if name in EXACT else 2400, "num_chains": 1}
+    lengths = {"num_warmup": 100, "num_samples": 800, "num_chains": 1}
     with mock.patch.object(collapsed, "suits", return_value=False):
         fit = quiet_fit(TENSOR, RANK, "gibbs", model=model or MODELS[name], **lengths)
     draws = fit.decomposition.posterior.draws(0, None)

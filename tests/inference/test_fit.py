@@ -15,7 +15,7 @@ from oracles import (
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl import CountTensor
-from bnbcp_ppl.data.simulation import draw_counts
+from bnbcp_ppl.model.simulation import draw_counts
 
 
 def short(method):

@@ -7,15 +7,16 @@ from oracles import LIKELIHOODS, component_rates, unstack
 from scipy import special
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.allocators.interface import Parameters
+from bnbcp_ppl.allocators.interface import Parameters, Theta
+from bnbcp_ppl.compiler.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.inference.algorithms import collapsed, gibbs
 from bnbcp_ppl.inference.mcmc.transitions import as_state
 from bnbcp_ppl.inference.sources import batches
 from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.kernels.collapsed.urns import Priors
 from bnbcp_ppl.model import likelihoods
-from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
-from bnbcp_ppl.model.updates.beta_gamma import BetaGamma
+from bnbcp_ppl.updates.beta_gamma import BetaGamma
+from bnbcp_ppl.updates.tally import Tally
 
 pytestmark = pytest.mark.slow
 
@@ -27,14 +28,14 @@ def from_prior(rng):
     p = rng.beta(14 * 0.6, 14 * 0.4, RANK)
     factors = np.vstack([rng.dirichlet(np.full(size, 0.8), RANK).T for size in SHAPE])
     weights = rng.gamma(1.5, p / (1 - p))
-    return special.logit(p), Parameters(np.log(weights), np.log(factors), rng.logistic())
+    return special.logit(p), Parameters(np.log(weights), np.log(factors), Theta(rng.logistic()))
 
 
 def draw_data(parameters, likelihood, missing, rng):
     rates = component_rates(*unstack(parameters, SHAPE)).sum(axis=-1)
     if likelihood == "negative_binomial":
-        q = np.logaddexp(0, parameters.theta)
-        rates = rng.gamma(rates / q, np.exp(parameters.theta))
+        q = np.logaddexp(0, parameters.theta.logit_pi)
+        rates = rng.gamma(rates / q, np.exp(parameters.theta.logit_pi))
     counts = np.minimum(rng.poisson(rates), 1 if likelihood == "bernoulli" else 10**9)
     tensor = bnbcp.CountTensor(np.argwhere(counts), counts[counts > 0], SHAPE)
     return (
@@ -43,7 +44,7 @@ def draw_data(parameters, likelihood, missing, rng):
 
 
 def statistics(logit_p, parameters, likelihood):
-    log_weights, log_factors, theta = parameters
+    log_weights, log_factors, (theta, _) = parameters
     values = [
         logit_p.mean(),
         log_weights.mean(),
@@ -55,7 +56,7 @@ def statistics(logit_p, parameters, likelihood):
 
 
 def blocked(draw, sites, updates, data, rng):
-    empty = State(updates, np.zeros((7, RANK)), np.zeros(RANK), draw.theta)
+    empty = State(updates, Tally(np.zeros((7, RANK)), np.zeros(RANK)), draw.theta)
     return gibbs.allocate_at(draw, sites, empty, data, rng)[0]
 
 
@@ -119,6 +120,6 @@ def test_it_fails_if_missing_cells_count_as_zeros():
 
 def test_it_fails_if_the_dispersion_ignores_its_prior(monkeypatch):
     monkeypatch.setattr(
-        likelihoods.NegativeBinomial, "theta_log_prior", lambda _, theta: -(theta**2)
+        likelihoods.NegativeBinomial, "theta_log_prior", lambda _, theta: -(theta[0] ** 2)
     )
     assert largest_z_score("negative_binomial", False) > 6

@@ -19,12 +19,12 @@ from scipy import stats
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.allocators.interface import Parameters
+from bnbcp_ppl.compiler import probe
 from bnbcp_ppl.inference.sources import batches
 from bnbcp_ppl.kernels.cells import fused
 from bnbcp_ppl.kernels.factors.dirichlet import draw_log_gamma
-from bnbcp_ppl.model import probe
 from bnbcp_ppl.model.likelihoods import find_likelihood
-from bnbcp_ppl.model.scalars import slice_step
+from bnbcp_ppl.updates.scalars import slice_step
 
 SHORT = {"method": "gibbs", "num_warmup": 100, "num_samples": 200}
 

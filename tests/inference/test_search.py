@@ -14,13 +14,14 @@ from oracles import (
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.cli import main
+from bnbcp_ppl.compiler.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.inference.algorithms import vb
 from bnbcp_ppl.inference.search import moves, ridges, searcher, trials
 from bnbcp_ppl.inference.search.ascent import Ascent, climb
 from bnbcp_ppl.inference.sources import batches
 from bnbcp_ppl.inference.steps.state import State
-from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
-from bnbcp_ppl.model.conditional import starting_point
+from bnbcp_ppl.updates.conditional import starting_point
+from bnbcp_ppl.updates.tally import Tally
 
 
 def exact_table(total, shape=(12, 10, 8)):
@@ -123,7 +124,7 @@ def state_of(profiles, loadings):
     tensor = bnbcp.CountTensor([[0, 0]], [1], (len(profiles), len(loadings)))
     model, _ = read_bnbcp(bnbcp.bnbcp_model, tensor, 5, bnbcp.Prior(concentration=0.1))
     stats = np.vstack([profiles * loadings.sum(axis=0), loadings])
-    return State(model, stats, loadings.sum(axis=0))
+    return State(model, Tally(stats, loadings.sum(axis=0)))
 
 
 def rates_of(state):
@@ -168,6 +169,7 @@ def test_every_engine_starts_from_another_fit(method):
     lengths = {"num_warmup": 0, "num_samples": 3, "num_chains": 1} if method == "gibbs" else {}
     fit = quiet_fit(earlier.tensor, 8, method, init=earlier, num_steps=3, **lengths)
     assert factor_match(earlier, fit) > 0.99
+    lengths["tuning"] = bnbcp.Tuning(leapfrog_steps=0)  # paths alone would get most of the way
     assert (
         factor_match(earlier, quiet_fit(earlier.tensor, 8, method, num_steps=3, **lengths)) < 0.98
     )

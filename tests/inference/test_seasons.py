@@ -9,8 +9,9 @@ from oracles import quiet_fit, variant
 from scipy import special
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.model.updates.random_walk import Walk
-from bnbcp_ppl.model.updates.season import Season, waves
+from bnbcp_ppl.model.time import waves
+from bnbcp_ppl.updates.random_walk import Walk
+from bnbcp_ppl.updates.season import Season
 
 PRIOR = bnbcp.Prior(dynamic="month", season=12)
 
@@ -33,7 +34,7 @@ def miss(fit, rates, **options):
 
 
 def test_the_shape_is_the_dense_gaussians():
-    rng, season = np.random.default_rng(0), Season.flat([5.5], 12, 1)
+    rng, season = np.random.default_rng(0), Season.flat([5.5], np.arange(12), 1)
     curvature, pull = rng.exponential(size=(2, 12, 1))
     basis, steps = waves([5.5], np.arange(12)), np.diff(np.eye(12), axis=0)
     design = np.hstack([np.eye(12), basis])

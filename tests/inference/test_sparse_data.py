@@ -8,16 +8,16 @@ from oracles import ENGINES, all_cells, planted, quiet_fit, small_problem
 from scipy import stats
 
 import bnbcp_ppl as bnbcp
+from bnbcp_ppl.compiler.bnbcp_sites import read_bnbcp
+from bnbcp_ppl.compiler.reading import STEPS, read_model
 from bnbcp_ppl.data.scanned import unseen_labels
-from bnbcp_ppl.data.simulation import draw_counts
 from bnbcp_ppl.inference.algorithms import gibbs
 from bnbcp_ppl.inference.search import restarts
 from bnbcp_ppl.inference.sources import batches
-from bnbcp_ppl.inference.steps import exposure
+from bnbcp_ppl.inference.steps import seen
 from bnbcp_ppl.inference.steps.state import State
-from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
-from bnbcp_ppl.model.conditional import starting_point
-from bnbcp_ppl.model.reading import STEPS, read_model
+from bnbcp_ppl.model.simulation import draw_counts
+from bnbcp_ppl.updates.conditional import starting_point
 
 CELLS = all_cells((30, 25, 12))
 
@@ -50,9 +50,9 @@ def test_the_busiest_pair_is_filled_in_from_the_others(method):
 def test_gibbs_draws_an_unseen_labels_loading_from_its_exact_posterior(is_broken, monkeypatch):
     """That is its prior, but for the weight's prior, whose tail goes as lambda ** -(1 + p_b)."""
     if is_broken:  # without the auxiliary variable
-        right = exposure.draw_log_gamma
+        right = seen.draw_log_gamma
         monkeypatch.setattr(
-            exposure, "draw_log_gamma", lambda x, rng: right(x, rng) - 50 * (x.ndim == 1)
+            seen, "draw_log_gamma", lambda x, rng: right(x, rng) - 50 * (x.ndim == 1)
         )
     tensor = bnbcp.CountTensor.from_array(np.full((4, 3), 1000)).with_missing(
         slices={"mode_0": [0]}
@@ -89,7 +89,11 @@ def popular(seed=0):
 @pytest.mark.parametrize("method", ENGINES)
 def test_every_engine_learns_the_base_and_predicts_better_for_it(method):
     base, train, new = popular()
-    lengths = {"num_steps": 400, "tuning": bnbcp.Tuning(rank_moves=False)}
+    # In a shorter chain, the score varies by as much as the base gains.
+    lengths = {
+        "num_steps": 1000 if method == "gibbs" else 400,
+        "tuning": bnbcp.Tuning(rank_moves=False),
+    }
     lengths["init"] = quiet_fit(
         train, 10, "gibbs", num_steps=100, num_chains=1, prior=bnbcp.Prior(base="uniform")
     )

@@ -20,8 +20,8 @@ from oracles import (
 )
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.data.simulation import draw_counts
 from bnbcp_ppl.data.split import HeldOut
+from bnbcp_ppl.model.simulation import draw_counts
 
 pytestmark = pytest.mark.slow
 
@@ -83,6 +83,7 @@ def test_covariates_help_rarely_seen_labels():
 
 
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+@pytest.mark.filterwarnings("ignore:Leave-one-out from")
 def test_a_variant_gives_the_same_kind_of_fit(tmp_path):
     truth, model = planted("negative_binomial"), variant("bayes_ptf")
     fit = quiet_fit(truth.tensor, 3, model=model, likelihood="negative_binomial")

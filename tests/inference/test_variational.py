@@ -19,19 +19,21 @@ from oracles import (
 from scipy import optimize, special, stats
 
 import bnbcp_ppl as bnbcp
+from bnbcp_ppl.allocators.interface import Theta
+from bnbcp_ppl.compiler.bnbcp_sites import read_bnbcp
+from bnbcp_ppl.compiler.reading import read_model
+from bnbcp_ppl.inference.adapters.guide import guide_params
 from bnbcp_ppl.inference.algorithms import svi, vb
 from bnbcp_ppl.inference.search import moves
 from bnbcp_ppl.inference.search.overlap import neighbours
 from bnbcp_ppl.inference.sources import batches
 from bnbcp_ppl.inference.steps.state import State
-from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
-from bnbcp_ppl.model.conditional import starting_point
-from bnbcp_ppl.model.guide import guide_params
 from bnbcp_ppl.model.likelihoods import find_likelihood
-from bnbcp_ppl.model.reading import read_model
-from bnbcp_ppl.model.theta import best_theta
-from bnbcp_ppl.model.updates.dirichlet import Dirichlet
-from bnbcp_ppl.model.updates.interface import Statistics
+from bnbcp_ppl.updates.conditional import starting_point
+from bnbcp_ppl.updates.dirichlet import Dirichlet
+from bnbcp_ppl.updates.interface import Statistics
+from bnbcp_ppl.updates.tally import Tally
+from bnbcp_ppl.updates.theta import best_theta
 
 PRIOR = bnbcp.Prior(c=3.0, eps=0.3, g=0.7, concentration=0.6)
 MODEL = bnbcp.bnbcp_model
@@ -140,11 +142,13 @@ def test_the_dispersion_goes_to_its_mode_from_anywhere(total, latent, start):
     likelihood = find_likelihood("negative_binomial")
 
     def loss(theta):
-        prior = likelihood.theta_log_prior(theta)
-        return -prior - likelihood.theta_log_likelihood(theta, total, latent)
+        prior = likelihood.theta_log_prior(Theta(theta))
+        return -prior - likelihood.theta_log_likelihood(Theta(theta), total, latent)
 
     expected = optimize.minimize_scalar(loss, bounds=(-12, 25), options={"xatol": 1e-8}).x
-    assert best_theta(likelihood, total, latent, start) == pytest.approx(expected, abs=1e-4)
+    assert best_theta(likelihood, total, latent, Theta(start))[0] == pytest.approx(
+        expected, abs=1e-4
+    )
 
 
 def test_a_high_concentration_is_learned_in_a_few_steps():
@@ -180,7 +184,11 @@ def test_lazy_decay_equals_blending_every_row():
     state, _ = after_steps(tensor, 1)
     expected = state.stats.copy()
     for batch in batches.deal(tensor, state.model.likelihood, "numba", 2, np.random.default_rng(0)):
-        full, _ = replace(state, stored=expected, decay=1.0).conditional().geometric_mean()
+        full, _ = (
+            replace(state, tally=state.tally.with_counts(expected, state.totals))
+            .conditional()
+            .geometric_mean()
+        )
         fresh = batch.allocate(full._replace(log_factors=full.log_factors[batch.rows])).stats
         expected *= 0.02
         expected[batch.rows] += 0.98 * fresh
@@ -229,5 +237,5 @@ def test_a_merge_needs_no_trial_only_where_the_bound_is_the_models_own(dynamic, 
     tensor = bnbcp.CountTensor.from_array(np.round(rates.sum(axis=2)))
     updates = read_model(MODEL, tensor, 2, bnbcp.Prior(dynamic=dynamic)).updates
     latent = np.vstack([rates.sum(axis=1), rates.sum(axis=0)])
-    state = State(updates, latent, rates.sum(axis=(0, 1)))
+    state = State(updates, Tally(latent, rates.sum(axis=(0, 1))))
     assert len(moves.merge_duplicates(state).totals) == rank

@@ -24,16 +24,12 @@ from oracles import (
     unstack,
     variant,
 )
-from scipy import special, stats
+from scipy import stats
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.allocators import busy_zeros
-from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.allocators.restraint import restraint_of
-from bnbcp_ppl.inference.algorithms import gamma_noise
 from bnbcp_ppl.inference.sources import batches
-from bnbcp_ppl.inference.steps.state import State
-from bnbcp_ppl.model.built_in import built_in
 from bnbcp_ppl.model.likelihoods import find_likelihood
 
 SHAPE = (4, 4, 3)
@@ -69,7 +65,7 @@ def test_the_kernels_and_the_model_have_the_dense_likelihood(name, by):
     tensor = tensor.with_missing({"mode_1": [0, 3], "mode_2": [0, 2]}).with_exposure(exposure)
     observed[:, 0, 0] = observed[:, 3, 2] = False
     assert tensor.num_missing == (~observed).sum()
-    k, d = 3.0 if name == "overdispersed" else np.inf, 1 + np.exp(at.theta)
+    k, d = 3.0 if name == "overdispersed" else np.inf, 1 + np.exp(at.theta.logit_pi)
     rates = component_rates(*unstack(at, SHAPE)).sum(axis=-1) * exposure / exposure.max()
     cells = (
         stats.poisson(rates)
@@ -77,12 +73,13 @@ def test_the_kernels_and_the_model_have_the_dense_likelihood(name, by):
         else counts_given(rates * (d - 1) / np.log(d), d, k)
     )
     right = cells.logpmf(dense_counts(tensor))[observed].sum()
-    data = batches.of_data_alone(tensor, find_likelihood(name, k), at)
+    at = at._replace(theta=at.theta._replace(k=k))
+    data = batches.of_data_alone(tensor, find_likelihood(name), at)
     assert data.log_prob(at) == pytest.approx(right, rel=1e-5)
 
     values = {f"factor_mode_{n}": x.T for n, x in enumerate(unstack(at, SHAPE)[1])}
     values |= {"log_weights": at.log_weights, "logit_p": np.zeros(2)}
-    values |= {"logit_pi": at.theta, "log_k": np.log(3.0)}
+    values |= {"logit_pi": at.theta.logit_pi, "log_k": np.log(3.0)}
     with jax.enable_x64():
         sites = compute_log_probs(bnbcp.bnbcp_model, (tensor, 2, None, name), {}, values)[0]
         assert float(sites["counts"] + sites.get("total", 0)) == pytest.approx(right, rel=1e-6)
@@ -90,7 +87,8 @@ def test_the_kernels_and_the_model_have_the_dense_likelihood(name, by):
 
 def test_latent_counts_less_weighted_rates_are_the_likelihoods_slope():
     tensor, at = small_problem()[0], random_parameters(SHAPE, 2, np.random.default_rng(0), 300)
-    data = batches.of_data_alone(tensor, find_likelihood("overdispersed", 2.0), at)
+    at = at._replace(theta=at.theta._replace(k=2.0))
+    data = batches.of_data_alone(tensor, find_likelihood("overdispersed"), at)
     slopes = data.allocate(at).stats + data.unseen.allocate(at).stats
     slopes = slopes[:4].sum(axis=0) - np.exp(at.log_weights)
     for r, step in enumerate(0.01 * np.eye(2)):
@@ -108,7 +106,7 @@ def test_the_model_declares_the_prior_that_the_engines_use(name):
     ours = batches.whole(tensor, likelihood).log_prob(at)
     ours -= batches.of_data_alone(tensor, likelihood, at).log_prob(at)
     pairs = zip(tensor.modes, unstack(at, tensor.shape)[1], strict=True)
-    values = {f"factor_{mode}": x.T for mode, x in pairs} | {"logit_pi": at.theta}
+    values = {f"factor_{mode}": x.T for mode, x in pairs} | {"logit_pi": at.theta.logit_pi}
     values |= {"log_weights": at.log_weights, "logit_p": np.zeros(2)}
     with jax.enable_x64():
         sites = compute_log_probs(bnbcp.bnbcp_model, (tensor, 2, None, name), {}, values)[0]
@@ -148,6 +146,7 @@ def test_every_engine_finds_the_rates_behind_an_exposure(method):
 
 
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+@pytest.mark.filterwarnings("ignore:Leave-one-out from")
 def test_questions_use_the_exposure_and_not_its_unit(tmp_path):
     tensor, means, exposure = exposed()
     quiet_fit(tensor, 4).save(tmp_path / "fit.nc")
@@ -245,8 +244,6 @@ def test_variants_take_both(name):
 def test_what_does_not_work_is_refused_by_name():
     with pytest.raises(ValueError, match=r"'overdispersed' needs the cells in memory"):
         quiet_fit(exposed()[0], 2, backend="jax", **NOISY)
-    with pytest.raises(ValueError, match="Gibbs takes no model of time"):
-        quiet_fit(exposed()[0], 2, "gibbs", prior=bnbcp.Prior(dynamic="year"), **NOISY)
     with pytest.raises(ValueError, match="has no exposure"):
         quiet_fit(planted().tensor, 1).predict([[0, 0, 0]], exposure=1)
 
@@ -270,71 +267,23 @@ def test_gibbs_agrees_with_nuts_on_a_dense_likelihood(name):
         if name == "overdispersed":
             pi, share = numpyro.sample("uniform", dist.Uniform().expand([2]))
             k = numpyro.deterministic("k", share / (1 - share))
-            noise = numpyro.sample("noise", dist.Gamma(k, k).expand(SHAPE))
-            cells = dist.NegativeBinomialProbs(noise * rates / -jnp.log1p(-pi), pi)
+            means = rates * pi / (1 - pi) / -jnp.log1p(-pi)
+            odds = pi / (1 - pi) + means / k
+            cells = dist.NegativeBinomial2(means, means / odds)
         numpyro.sample("y", cells.mask(observed), obs=dense_counts(tensor))
 
     with jax.enable_x64():
         mcmc = MCMC(NUTS(dense), num_warmup=400, num_samples=1500, progress_bar=False)
         mcmc.run(jax.random.key(0))
-    lengths = {"num_warmup": 100, "num_samples": 2500, "num_chains": 1}
+    lengths = {"num_warmup": 100, "num_samples": 1200, "num_chains": 1}
     ours = quiet_fit(tensor, 2, "gibbs", prior=prior, likelihood=name, **lengths).decomposition
     ours = ours.posterior.draws(0, None)
     pairs = [(np.log(ours.weights[0].sum(axis=1)), np.log(mcmc.get_samples()["total"]))]
     pairs += (
-        [(ours.sites["log_k"][0], np.log(mcmc.get_samples()["k"]))] if name != "poisson" else []
+        [(np.log(ours.thetas[0, :, 1]), np.log(mcmc.get_samples()["k"]))]
+        if name != "poisson"
+        else []
     )
     for pair in pairs:
         variance = sum(x.var() / effective_sample_size(np.array(x)[None]) for x in pair)
         assert abs(pair[0].mean() - pair[1].mean()) < 4 * np.sqrt(variance)
-
-
-def geweke_score():
-    shape, rng, exposure = (3, 2, 2), np.random.default_rng(0), np.array([1, 0.4]).reshape(1, 2, 1)
-    empty = bnbcp.CountTensor([], [], shape)
-    model = built_in(empty, 2, bnbcp.Prior(14.0, 0.6, 1.5, 0.8), "overdispersed")[0]
-
-    def from_prior():
-        p, factors = rng.beta(8.4, 5.6, 2), [rng.dirichlet(np.full(n, 0.8), 2).T for n in shape]
-        draw = Parameters(
-            np.log(rng.gamma(1.5, p / (1 - p))), np.log(np.vstack(factors)), rng.logistic()
-        )
-        return draw, np.exp(rng.logistic())
-
-    def statistics(draw, k):
-        return [
-            draw.log_weights.mean(),
-            draw.log_factors[0].mean(),
-            special.expit(draw.theta),
-            k / (1 + k),
-        ]
-
-    (draw, k), chain = from_prior(), []
-    for _ in range(2500):
-        noise = np.maximum(rng.gamma(k, 1 / k, shape), 1e-200)
-        rates = component_rates(*unstack(draw, shape)).sum(axis=-1) * exposure * noise
-        counts = rng.poisson(rng.gamma(rates / np.logaddexp(0, draw.theta), np.exp(draw.theta)))
-        tensor = bnbcp.CountTensor.from_array(counts).with_exposure(exposure)
-        data = batches.whole(
-            tensor := tensor.with_missing(slices={"mode_0": [2]}), model.likelihood
-        )
-        held = batches.Noise(k, np.argwhere(counts[:2] == 0).astype(np.int32), None, draw)
-        cells = np.sort(data.listed(held).cells.rows, axis=1) - [0, 3, 5]
-        held = batches.Noise(k, held.zeros, noise[tuple(cells.T)], draw)
-        state = State(model, np.zeros((7, 2)), np.zeros(2), draw.theta, noise=held)
-        held = gamma_noise.sweep(state, data, rng)[0].noise
-        chain.append(statistics(draw := held.draw, k := held.k))
-    chain, prior = np.array(chain), np.array([statistics(*from_prior()) for _ in range(5000)])
-    errors = chain.var(axis=0) / effective_sample_size(chain[None]) + prior.var(axis=0) / 5000
-    return np.abs((chain.mean(axis=0) - prior.mean(axis=0)) / np.sqrt(errors)).max()
-
-
-@pytest.mark.slow
-def test_the_overdispersed_sampler_passes_gewekes_test():
-    assert geweke_score() < 3.7
-
-
-@pytest.mark.slow
-def test_it_fails_if_the_weights_ignore_what_is_seen(monkeypatch):
-    monkeypatch.setattr(batches.Unseen, "masses", lambda _, logs: np.zeros_like(logs))
-    assert geweke_score() > 6

@@ -16,12 +16,13 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import bnbcp_ppl as bnbcp
+from bnbcp_ppl.compiler.reading import STEPS, read_model
+from bnbcp_ppl.compiler.site_values import drawn_values, shared_values
 from bnbcp_ppl.inference.gradients.other_sites import given_at_centres
-from bnbcp_ppl.model.conditional import Conditional
-from bnbcp_ppl.model.observation import intercept
-from bnbcp_ppl.model.reading import STEPS, read_model
-from bnbcp_ppl.model.site_values import drawn_values, shared_values
-from bnbcp_ppl.model.updates.interface import Draw
+from bnbcp_ppl.model.running import intercept
+from bnbcp_ppl.updates.conditional import Conditional
+from bnbcp_ppl.updates.interface import Draw
+from bnbcp_ppl.updates.tally import Tally
 
 POSITIVE = dist.constraints.positive
 
@@ -168,7 +169,7 @@ def test_the_updates_density_is_numpyros_up_to_a_constant(parts, weights, g, ran
     for corner in range(4):  # the later ones are near a corner, where the hinges and caps act
         updates, ours = moved(reading, rng)
         events = np.vstack([np.eye(n)[:, [0] * rank] * 300 * corner**2 + 1 for n in shape])
-        draw, sites = Conditional(updates, events, np.full(rank, 20.0), 0.0).draw(rng)
+        draw, sites = Conditional(updates, Tally(events, np.full(rank, 20.0))).draw(rng)
         values = reading.probe.values() | shared_values(reading, updates)
         values |= drawn_values(reading, draw, sites)
         with jax.enable_x64(), numpyro.validation_enabled(False):
@@ -179,7 +180,7 @@ def test_the_updates_density_is_numpyros_up_to_a_constant(parts, weights, g, ran
         for k, (form, part) in enumerate(zip(forms.factors, updates.parts, strict=True)):
             logs = draw.log_factors[part]
             if form:
-                factors[k] = np.exp(logs.T[places] + form.log_exposures)
+                factors[k] = np.exp(logs.T[places] + form.log_constants)
                 ours += updates.modes[k].log_prior(Draw(logs, sites)).sum() * (
                     updates.ties[k][0] == k
                 )

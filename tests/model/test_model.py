@@ -17,8 +17,9 @@ from oracles import (
 from scipy import special, stats
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
-from bnbcp_ppl.model.conditional import Conditional
+from bnbcp_ppl.compiler.bnbcp_sites import read_bnbcp
+from bnbcp_ppl.updates.conditional import Conditional
+from bnbcp_ppl.updates.tally import Tally
 
 PRIOR = bnbcp.Prior(c=3.0, eps=0.3, g=0.7, concentration=0.6)
 
@@ -31,7 +32,7 @@ def site_values(tensor, parameters, logit_p):
     return values | {
         "logit_p": logit_p,
         "log_weights": parameters.log_weights,
-        "logit_pi": parameters.theta,
+        "logit_pi": parameters.theta.logit_pi,
     }
 
 
@@ -74,9 +75,9 @@ def test_log_density_equals_the_dense_oracle(likelihood, shape, missing):
         logit_p, weights, factors, (0.9, 2.1), 0.7, lambda p: p / (1 - p), [0.6] * len(shape)
     )
     if likelihood == "negative_binomial":
-        prior += stats.logistic.logpdf(parameters.theta)
+        prior += stats.logistic.logpdf(parameters.theta.logit_pi)
     cells = cell_distribution(
-        likelihood, component_rates(weights, factors).sum(axis=-1), parameters.theta
+        likelihood, component_rates(weights, factors).sum(axis=-1), parameters.theta.logit_pi
     )
     expected = prior + cells.logpmf(dense_counts(tensor))[observed].sum()
 
@@ -98,7 +99,7 @@ def allocated():
     return (
         tensor,
         latent,
-        Conditional(updates, np.vstack(margins).astype(float), totals, 0.0),
+        Conditional(updates, Tally(np.vstack(margins).astype(float), totals)),
     )
 
 

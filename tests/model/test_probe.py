@@ -13,13 +13,13 @@ from scipy import special, stats
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.allocators.interface import Parameters
-from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
-from bnbcp_ppl.model.built_in import built_in
-from bnbcp_ppl.model.observation import intercept
-from bnbcp_ppl.model.reading import STEPS, read_model
-from bnbcp_ppl.model.updates.beta_gamma import BetaGamma
-from bnbcp_ppl.model.updates.interface import Statistics
+from bnbcp_ppl.compiler.bnbcp_sites import read_bnbcp
+from bnbcp_ppl.compiler.built_in import built_in
+from bnbcp_ppl.compiler.reading import STEPS, read_model
+from bnbcp_ppl.model.running import intercept
 from bnbcp_ppl.storage.schema import encode
+from bnbcp_ppl.updates.beta_gamma import BetaGamma
+from bnbcp_ppl.updates.interface import Statistics
 
 TENSOR, _ = small_problem(shape=(4, 8, 3))
 
@@ -125,7 +125,7 @@ def test_a_recognised_form_has_the_models_own_density(name):
         at, scales = updates, values["odds"][order]
         if name == "exposure":  # the largest moves into the weight, and the rest into the data
             largest = np.log(16)
-            log_factors[:4] -= updates.log_exposures[:4, None] + largest
+            log_factors[:4] -= updates.log_constants[:4, None] + largest
             log_weights, scales = log_weights + largest, scales + largest
         if name == "g":
             at, own = (

@@ -9,8 +9,8 @@ from numpyro import sample
 from scipy import stats
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.model.reading import read_model
-from bnbcp_ppl.model.surrogate import Counts
+from bnbcp_ppl.compiler.reading import read_model
+from bnbcp_ppl.compiler.surrogate import Counts
 
 KNOWN = np.array([[0.1, 0.2, 0.3, 0.4]])
 
@@ -31,17 +31,17 @@ def test_it_is_the_prior_and_the_latent_counts_probability_up_to_a_constant():
     assert order.tolist() == [2, 0, 1]
     assert (surrogate.roles.factors, surrogate.roles.conditioned) == ([1], {2: "shared"})
 
-    exposures, overlap = rng.uniform(0.1, 1, (3, 5)), rng.uniform(0.5, 1, 3)
-    second = rng.poisson(6 * exposures)
+    shares, overlap = rng.uniform(0.1, 1, (3, 5)), rng.uniform(0.5, 1, 3)
+    second = rng.poisson(6 * shares)
     third = rng.multinomial(second.sum(axis=1), [0.2] * 5 + [0])  # the last label is unseen
-    seen, none = np.tile([1.0] * 5 + [1e-300], (3, 1)), np.zeros(3)
-    by_mode = {1: second * 1.0, 2: third * 1.0}, {1: exposures, 2: seen}
-    counts = Counts(second.sum(axis=1) * 1.0, *by_mode, np.log(overlap), none, none)
+    seen = np.tile([1.0] * 5 + [1e-300], (3, 1))
+    by_mode = {1: second * 1.0, 2: third * 1.0}, {1: shares, 2: seen}
+    counts = Counts(second.sum(axis=1) * 1.0, *by_mode, np.log(overlap))
 
     for vector in rng.normal(0, 2, (4, len(surrogate.start().centres))):
         latent = surrogate.values(vector[None]).latent
         size, logs, a = (latent[name][0][order] for name in ("size", "logs", "a"))
-        rates = np.exp(size[:, None] + logs) * exposures * overlap[:, None]
+        rates = np.exp(size[:, None] + logs) * shares * overlap[:, None]
         expected = stats.norm.logpdf(vector).sum() + stats.poisson.logpmf(second, rates).sum()
         expected += stats.dirichlet_multinomial.logpmf(
             third[:, :5], np.exp(a[:, :5]), third.sum(axis=1)

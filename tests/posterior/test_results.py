@@ -73,6 +73,7 @@ def test_gibbs_predictions_average_over_draws():
     np.testing.assert_allclose(fit.predict(CELLS), rates.ravel(), rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:The fit saw")
 def test_a_sample_of_the_zeros_scores_like_all_of_them():
     tensor = bnbcp.simulate(
         (150, 100, 60), 2, weights=[2e4, 1e4], prior=bnbcp.Prior(concentration=0.2)
@@ -85,6 +86,7 @@ def test_a_sample_of_the_zeros_scores_like_all_of_them():
     assert zeros[1] == pytest.approx(zeros[0], rel=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:The fit saw")
 def test_cells_can_be_given_by_label():
     labels = {"city": ["Oslo", "Riga"], "item": ["bread", "milk", "tea"]}
     tensor = bnbcp.CountTensor([[0, 0], [1, 2], [1, 1]], [5, 9, 2], (2, 3), labels=labels)

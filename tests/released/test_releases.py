@@ -10,12 +10,14 @@ import numpy as np
 import pytest
 import surface
 import xarray as xr
-from oracles import assert_same_fit
+from oracles import all_cells, assert_same_fit
 
 import bnbcp_ppl as bnbcp
 
 pytestmark = pytest.mark.filterwarnings("ignore::bnbcp_ppl.FitWarning")
-RELEASES = FIRST, SECOND = [Path(__file__).parent / name for name in ("f5b167a", "4195018")]
+RELEASES = FIRST, SECOND, THIRD = [
+    Path(__file__).parent / name for name in ("f5b167a", "4195018", "12ee9b8")
+]
 EXPECTED = {
     release / f"{name}.nc": answers
     for release in RELEASES
@@ -30,6 +32,8 @@ def test_a_released_file_gives_its_answers_and_survives_saving(path, tmp_path):
     assert sizes == (expected["rank"], expected["total"], expected["num_missing"])
     np.testing.assert_allclose(fit.weights, expected["weights"], rtol=1e-9)
     np.testing.assert_allclose(fit.predict(expected["cells"]), expected["predict"], rtol=1e-5)
+    for name in {"dispersion", "k"} & {*expected}:
+        assert getattr(fit, name) == (expected[name] and pytest.approx(expected[name], rel=1e-9))
     assert fit.diagnose().checks and "weights" in fit.to_arviz(num_draws=5).posterior
     fit.save(tmp_path / "fit.nc")
     assert_same_fit(bnbcp.load(tmp_path / "fit.nc"), fit)
@@ -47,17 +51,31 @@ def test_a_released_file_gives_its_answers_and_survives_saving(path, tmp_path):
         ("v2-gibbs", {"num_samples": 60}),
         ("v2-collapsed-gibbs", {"num_samples": 60}),
         ("v2-dynamic-gibbs", {"num_samples": 60}),
+        ("v3-overdispersed-vb-unfinished", {"num_steps": 5000}),
+        ("v3-dynamic-unfinished", {"num_steps": 5000}),
+        ("v3-overdispersed-gibbs", {"num_samples": 60}),
+        ("v3-exposure-gibbs", {"num_samples": 60}),
+        ("v3-overdispersed-nuts", {"num_samples": 15}),
     ],
 )
 def test_a_released_checkpoint_resumes(name, more):
-    earlier = bnbcp.load((SECOND if name.startswith("v2") else FIRST) / f"{name}.nc")
+    earlier = bnbcp.load({"v2": SECOND, "v3": THIRD}.get(name[:2], FIRST) / f"{name}.nc")
     fit = bnbcp.resume(earlier, progress=False, **more)
     assert fit.num_steps > earlier.num_steps
     before, after = (each.predict(fit.tensor.indices).sum() for each in (earlier, fit))
     assert 0.5 < after / before < 2
     assert not name.endswith("vb-unfinished") or (fit.converged and fit.rank == 2)
-    if "dynamic" in name:
+    if "dynamic-gibbs" in name:
         np.testing.assert_allclose(*(x.forecast(2)["expected"] for x in (fit, earlier)), rtol=0.2)
+
+
+@pytest.mark.parametrize(
+    "name", ["exposure-patterns", "constants", "gamma-factors-missing", "overdispersed-restarts"]
+)
+def test_a_finished_search_stays_where_it_ended(name):
+    earlier = bnbcp.load(THIRD / f"v3-{name}.nc")
+    fit, cells = bnbcp.resume(earlier, progress=False), all_cells(earlier.tensor.shape)
+    np.testing.assert_allclose(fit.predict(cells), earlier.predict(cells), rtol=0.01)
 
 
 @pytest.mark.parametrize("phase", ["move", "split", "online", "finish", "sampled"])
@@ -82,7 +100,7 @@ def is_kept(old, new):
     """Old positions stay, no default changes, and whatever is new has a default."""
     required = [name for name, _, default in old if default == "required"]  # may gain a default
     new = [[name, kind, "required" if name in required else x] for name, kind, x in new]
-    positional = [each for each in old if each[1] != "KEYWORD_ONLY"]
+    positional = [each for each in old if "POSITIONAL" in each[1]]
     added = [each for each in new if each not in old]
     is_required = [default == "required" and "VAR" not in kind for _, kind, default in added]
     return (

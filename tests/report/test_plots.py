@@ -26,11 +26,10 @@ def test_plots_draw_the_fits_numbers_on_the_given_axes(kind):
     )
     np.testing.assert_allclose(week.lines[0].get_ydata(), fit.factors["week"][1])
     np.testing.assert_allclose(
-        report.plot_spectrum(fit, ax=axes[3]).lines[0].get_ydata(), fit.weights
+        report.plot_spectrum(fit, ax=axes[3]).lines[0].get_ydata(), fit.summary()["events"]
     )
     bars = report.plot_rank(fit, ax=axes[4]).patches
     assert {bar.get_center()[0]: bar.get_height() for bar in bars} == dict(fit.rank_probabilities)
-    assert ("clumps" in axes[3].get_ylabel()) == (kind == "negative_binomial")
     assert (
         report.plot_convergence(fit, ax=axes[5]).lines[0].get_ydata()[-1] == fit.history.iloc[-1, 0]
     )
@@ -80,7 +79,7 @@ def test_ordered_labels_are_drawn_in_their_order(mode, labels, is_ordered):
 
 def test_components_that_are_not_stable_are_marked():
     _, hollow = report.plot_spectrum(partly_stable()).lines
-    assert hollow.get_xydata().tolist() == [[1, partly_stable().weights[1]]]
+    assert hollow.get_xydata().tolist() == [[1, partly_stable().summary()["events"][1]]]
     assert "not stable" in report.plot_component(partly_stable(), 1)[0].figure.get_suptitle()
 
 

@@ -15,12 +15,13 @@ from numpyro.infer import SVI, Trace_ELBO
 from numpyro.infer.svi import SVIState
 from numpyro.optim import Adam
 
+from bnbcp_ppl.compiler.probe import Probe, site_transform
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.adapters.imitation import starting_values
 from bnbcp_ppl.inference.adapters.recorder import Recorder, jax_key, leaves, restored
 from bnbcp_ppl.inference.settings import Settings, Stream, negligible_gain
 from bnbcp_ppl.model.minibatch import Minibatch, minibatches
-from bnbcp_ppl.model.probe import Model, Probe, site_transform
+from bnbcp_ppl.model.running import Model, exclusively
 from bnbcp_ppl.posterior.decomposition import Outcome
 from bnbcp_ppl.posterior.representations import SampledPosterior
 
@@ -32,6 +33,7 @@ _GUIDE_DRAWS = 300
 class SviRun:
     """Adam on minibatches. Its rate is halved whenever the ELBO levels off."""
 
+    @exclusively()
     def __init__(
         self,
         tensor: CountTensor,
@@ -41,23 +43,16 @@ class SviRun:
         progress: dict[str, Any],
         anchored: list[int],
     ) -> None:
-        self.tensor, self.settings, self._recorder = (
-            tensor,
-            settings,
-            Recorder(model, tensor, anchored),
-        )
+        self.tensor = tensor
+        self.settings = settings
+        self._recorder = Recorder(model, tensor, anchored)
         self._batch_size = settings.batch_size or max(5000, tensor.nnz // 100)
         history: dict[str, list] = {"step": [], "elbo": []}
         fresh: dict[str, Any] = {"steps": 0, "halvings": 0, "losses": [], "history": history}
         self._saved = fresh | progress
         if "start" not in self._saved:
-            self._saved["start"] = (
-                {"params": {}}
-                if guide
-                else starting_values(
-                    model, tensor, settings.rng(Stream.SITES, 0), progress.get("init")
-                )
-            )
+            given = (model, tensor, settings, 1, progress.get("init"))
+            self._saved["start"] = {"params": {}} if guide else starting_values(*given)[0]
         start = self._saved["start"]
         self._guide = guide or _normal_guide(model, tensor, start["sites"])
         self._batches, self._example = self._window_batches(), next(self._window_batches())
@@ -74,6 +69,7 @@ class SviRun:
         if "state" in progress:
             self._state = restored(self._state, progress["state"])
 
+        @exclusively()
         def update(state: SVIState, batch: Minibatch, rate: Array) -> tuple[SVIState, Array]:
             svi = svi_at(rate)
             svi.constrain_fn = self._svi.constrain_fn
@@ -129,6 +125,7 @@ class SviRun:
         chain = self._recorder.chain(self.settings.tuning.max_draw_bytes)
 
         @jax.jit
+        @exclusively()
         def draw(key: Array, params: dict[str, Any], batch: Minibatch) -> dict[str, Any]:
             guide = handlers.substitute(handlers.seed(self._guide, key), params)
             sites = handlers.trace(guide).get_trace(batch)
@@ -141,14 +138,11 @@ class SviRun:
         for key in jax.random.split(jax_key(self.settings, Stream.DRAWS), _GUIDE_DRAWS):
             self._recorder.add(chain, draw(key, params, self._example), lambda _: {})
         history = self._saved["history"]
-        posterior, likelihood = (
-            SampledPosterior([chain], approximate=True),
-            self._recorder.likelihood,
-        )
+        posterior = SampledPosterior([chain], approximate=True)
         converged, elbo = self._saved["halvings"] > _HALVINGS, (history["elbo"] or [None])[-1]
         return Outcome(
             posterior,
-            posterior.with_k(likelihood),
+            self._recorder.likelihood,
             converged,
             self._saved["steps"],
             history,

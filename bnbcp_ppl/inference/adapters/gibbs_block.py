@@ -8,14 +8,15 @@ from numpy.random import Generator
 from numpyro.infer import CustomGibbs
 
 from bnbcp_ppl.allocators.interface import Parameters, mode_slices
+from bnbcp_ppl.compiler.probe import NotConjugateError, Probe, base_distribution
+from bnbcp_ppl.compiler.reading import read_forms
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.sources import batches
 from bnbcp_ppl.kernels.factors.dirichlet import draw_log_dirichlet
 from bnbcp_ppl.model.callback import Sites, as_simplex, draw_on_host, floats
-from bnbcp_ppl.model.probe import Model, NotConjugateError, Probe, base_distribution
-from bnbcp_ppl.model.reading import read_forms
-from bnbcp_ppl.model.updates.beta_gamma import BetaGamma
-from bnbcp_ppl.model.updates.interface import Statistics
+from bnbcp_ppl.model.running import Model
+from bnbcp_ppl.updates.beta_gamma import BetaGamma
+from bnbcp_ppl.updates.interface import Statistics
 
 
 def gibbs_block(
@@ -51,13 +52,13 @@ class _Block:
             if form and not form.gamma_shape and is_alone and (site := probe.factor_site(k)):
                 self.factors[site] = part
         self.weights: list[str] = []
-        is_exposed = any(form and form.log_exposures.any() for form in forms.factors)
+        has_constants = any(form and form.log_constants.any() for form in forms.factors)
         own = forms.weights
         if (
             own
             and isinstance(own.update, BetaGamma)
             and own.is_log
-            and not (own.g.site or is_exposed)
+            and not (own.g.site or has_constants)
         ):
             self.weights, self.update_of_weights = list(own.sites), own.update
         self.sites = [*self.weights, *self.factors]
@@ -73,7 +74,7 @@ class _Block:
 
     def _draw(self, rng: Generator, values: Any) -> Sites:
         log_weights, log_factors, theta, concentrations = values
-        parameters = Parameters(log_weights, log_factors, float(theta))
+        parameters = Parameters(log_weights, log_factors, theta)
         stats = self.data.allocate(parameters, rng).stats
         if self.data.unseen:
             stats += self.data.unseen.allocate(parameters, rng).stats

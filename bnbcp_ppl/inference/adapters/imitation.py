@@ -4,7 +4,7 @@ Gradient methods that start at random spend most of their time separating the co
 that in moments, and matching its statistics needs no pass over the data.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,65 +12,79 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array
-from numpy.random import Generator
 from numpyro import handlers
 from numpyro.infer.util import potential_energy
 from numpyro.optim import Adam
 
-from bnbcp_ppl.allocators.interface import Parameters
+from bnbcp_ppl.allocators.interface import Parameters, Theta
+from bnbcp_ppl.compiler.built_in import built_in
+from bnbcp_ppl.compiler.probe import Probe, site_transform
+from bnbcp_ppl.compiler.reading import Reading
+from bnbcp_ppl.compiler.site_values import shared_values
+from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.search.searcher import solve
 from bnbcp_ppl.inference.settings import Settings
-from bnbcp_ppl.inference.steps.exposure import completed
-from bnbcp_ppl.model.bnbcp import bnbcp_model
-from bnbcp_ppl.model.observation import intercept
-from bnbcp_ppl.model.probe import Model, Probe, site_transform
-from bnbcp_ppl.model.reading import read_forms, read_model
+from bnbcp_ppl.inference.steps.seen import completed
+from bnbcp_ppl.model.running import Model, exclusively, intercept
+from bnbcp_ppl.posterior.alignment import Components, best_order
 
 _STEPS = 1500
 
 
 def starting_values(
-    model: Model, tensor: CountTensor, rng: Generator, init: Parameters | None
-) -> dict[str, Any]:
-    """Under "sites", the latent sites on their unconstrained scale; under "params", the parameters.
-
-    The unconstrained density has a mode even where a sparse Dirichlet's own has none.
-    """
+    model: Model,
+    tensor: CountTensor,
+    settings: Settings,
+    count: int,
+    init: Parameters | None,
+    reading: Reading | None = None,
+) -> list[dict[str, Any]]:
+    """For each chain: under "sites", the latent sites on their unconstrained scale; under "params",
+    the parameters. Given a `reading`, those are where VB's first search puts them."""
     probe = Probe(model, (tensor,), {})
-    rank, likelihood = len(probe.observation.factors[0]), probe.observation.likelihood
-    updates = read_model(bnbcp_model, tensor, rank, likelihood=likelihood.name).updates
-    places = np.arange(rank)
-    if any(form and (form.informed or form.fixed) for form in read_forms(probe).factors):
-        reading = read_model(model, tensor)  # so that known components get their own events
-        updates, places = (
-            replace(reading.updates.stand_in([1.0] * len(tensor.shape)), stands_for=None),
-            np.argsort(reading.order),
-        )
-    state = solve(tensor, updates, Settings("vb", rank, int(rng.integers(2**31))), init)
-    state = completed(state) if state.noise or tensor.exposure else state
-    spare = (0, rank - len(state.totals))
-    totals = np.pad(state.totals, spare)[places]
+    rank, likelihood = probe.rank, probe.observation.likelihood
+    updates = reading.updates if reading else built_in(tensor, rank, None, likelihood.name)[0]
+    places, surrogate = (np.argsort(reading.order), reading.surrogate) if reading else (..., None)
+    settings = Settings("vb", rank, settings.seed)
+    states = [solve(tensor, updates, settings, init, surrogate, number) for number in range(count)]
+    learned = shared_values(reading, states[0].model) if reading else {}
+    learned = {name: x for name, x in learned.items() if name in probe.initial}
+    states = [(completed(x) if x.noise or tensor.exposure else x).widened(rank) for x in states]
+    first = updates.num_anchored  # the others line up, since some parameters are by component
+    free = [
+        Components(x.totals[first:], x.stats[:, first:] / (x.totals[first:] + 1)) for x in states
+    ]
+    orders = (np.r_[:first, first + best_order(free[0], x, tensor.shape)] for x in free)
+    imitate = _imitator(model, tensor, probe, learned)
+    return [
+        imitate(x.stats[:, order[places]], x.theta) for x, order in zip(states, orders, strict=True)
+    ]
+
+
+def _imitator(
+    model: Model, tensor: CountTensor, probe: Probe, learned: dict[str, Any]
+) -> Callable[[Floats, Theta], dict[str, Any]]:
+    """The unconstrained density has a mode even where a sparse Dirichlet's own has none."""
     transforms = {name: site_transform(site) for name, site in probe.probed.items()}
-    held = {name: np.float64(state.theta) for name in transforms if name == likelihood.theta_site}
-    held |= {"log_k": np.log(state.noise.k)} if state.noise else {}
 
     def surrogate(stats: Array) -> None:
         with intercept() as interceptor:
             model(tensor)
         log_weights, log_factors = interceptor.observation.normalised()
-        events = (stats * log_factors).sum() + totals @ log_weights
+        events = (stats * log_factors).sum() + stats[: tensor.shape[0]].sum(axis=0) @ log_weights
         numpyro.factor("allocation", events - jnp.exp(log_weights).sum())
 
     def constrained(params: dict[str, Any]) -> dict[str, Any]:
-        return {name: jax.tree.map(transforms[name], value) for name, value in params.items()}
+        return {name: jax.tree.map(transforms[name], x) for name, x in params.items()} | learned
 
-    def loss(values: dict[str, Any], stats: Array) -> Array:
+    def loss(values: dict[str, Any], stats: Array, held: dict[str, Any]) -> Array:
         target = handlers.substitute(surrogate, constrained(values["params"]))
         return potential_energy(target, (stats,), {}, values["sites"] | held)
 
     @jax.jit
-    def optimise(stats: Array) -> dict[str, Any]:
+    @exclusively()
+    def optimise(stats: Array, held: dict[str, Any]) -> dict[str, Any]:
         values: dict[str, Any] = {"sites": {}, "params": {}}
         for name, site in probe.probed.items():
             if site["type"] == "param":
@@ -81,10 +95,16 @@ def starting_values(
         adam = Adam(lambda step: 0.2 * 0.05 ** (step / _STEPS), b2=0.9)
 
         def improve(_: int, carried: Any) -> Any:
-            return adam.eval_and_stable_update(lambda x: (loss(x, stats), None), carried)[1]
+            return adam.eval_and_stable_update(lambda x: (loss(x, stats, held), None), carried)[1]
 
         start = adam.init(jax.tree.map(lambda x: jnp.asarray(x, float), values))
         best = adam.get_params(jax.lax.fori_loop(0, _STEPS, improve, start))
         return {"sites": best["sites"] | held, "params": constrained(best["params"])}
 
-    return jax.tree.map(np.array, optimise(np.pad(state.stats, ((0, 0), spare))[:, places]))
+    def imitate(stats: Floats, theta: Theta) -> dict[str, Any]:
+        sites = probe.observation.likelihood.sites
+        own = zip(sites, np.array([theta.logit_pi, np.log(theta.k)]), strict=False)
+        held = {name: x for name, x in own if name in transforms and np.isfinite(x)}
+        return jax.tree.map(np.array, optimise(stats, held))
+
+    return imitate

@@ -8,7 +8,8 @@ from jax import Array
 from numpy.random import Generator
 from numpyro.infer.mcmc import MCMCKernel
 
-from bnbcp_ppl.allocators.interface import Parameters
+from bnbcp_ppl.allocators.interface import Parameters, Theta
+from bnbcp_ppl.compiler.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.algorithms import collapsed, gibbs
 from bnbcp_ppl.inference.mcmc import transitions
@@ -17,10 +18,10 @@ from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.sources import batches
 from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.model.bnbcp import bnbcp_model
-from bnbcp_ppl.model.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.model.callback import Sites, as_simplex, draw_on_host, floats
-from bnbcp_ppl.model.probe import Model
+from bnbcp_ppl.model.running import Model
 from bnbcp_ppl.posterior.alignment import rank_of
+from bnbcp_ppl.updates.tally import Tally
 
 
 class GibbsState(NamedTuple):
@@ -124,13 +125,13 @@ class _Sweeper:
 
     @property
     def _layout(self) -> Sites:
-        rank, theta_site = self.updates.max_rank, self.updates.likelihood.theta_site
+        rank = self.updates.max_rank
         z = {self.sites.logit_p: floats(rank), self.sites.log_weights: floats(rank)}
         for site, size in zip(self.sites.factors, self.updates.shape, strict=True):
             z[site] = floats(rank, size)
         stats = floats(2, sum(self.updates.shape), rank)  # in two parts, which float32 holds
         return {
-            "z": z | ({theta_site: floats()} if theta_site else {}),
+            "z": z | dict.fromkeys(self.updates.likelihood.sites, floats()),
             "log_density": floats(),
             "rank": jax.ShapeDtypeStruct((), np.int32),
             "latent": {"stats": stats, "theta": floats()},
@@ -139,8 +140,8 @@ class _Sweeper:
     def _solve(self, seed: int) -> State:
         return solve(self.tensor, self._free, Settings("vb", self._free.max_rank, seed))
 
-    def _state(self, stats: np.ndarray, theta: float) -> State:
-        return State(self.updates, stats, np.zeros(0), float(theta)).with_stats(stats)
+    def _state(self, stats: np.ndarray, theta: Theta) -> State:
+        return State(self.updates, Tally.of(stats, len(self.updates.shape)), theta)
 
     def _start(self, rng: Generator, values: Sites | None) -> Sites:
         if values is not None:
@@ -153,7 +154,7 @@ class _Sweeper:
         if {site: np.shape(values.get(site, ())) for site in expected} != expected:
             raise ValueError(f"init_params must hold a value for each of these sites: {expected}.")
         factors = np.concatenate([values[site].T for site in self.sites.factors])
-        theta = float(values.get(self.updates.likelihood.theta_site or "", 0.0))
+        theta = Theta(*(float(values[site]) for site in self.updates.likelihood.sites))
         given = Parameters(
             values[self.sites.log_weights], np.log(np.maximum(factors, 1e-300)), theta
         )
@@ -162,7 +163,7 @@ class _Sweeper:
         return gibbs.allocate_at(given, sites, state, self._data, rng)
 
     def _sweep(self, rng: Generator, latent: Sites) -> Sites:
-        state = self._state(latent["stats"].sum(axis=0), latent["theta"])
+        state = self._state(latent["stats"].sum(axis=0), Theta(float(latent["theta"])))
         return self._report(*self._step(state, rng))
 
     def _step(self, state: State, rng: Generator) -> tuple[State, gibbs.Sample]:
@@ -183,12 +184,14 @@ class _Sweeper:
         }
         for site, part in zip(self.sites.factors, self.updates.parts, strict=True):
             z[site] = as_simplex(log_factors[part])
-        if self.updates.likelihood.theta_site:
-            z[self.updates.likelihood.theta_site] = theta
+        z |= dict.fromkeys(self.updates.likelihood.sites, theta.logit_pi)
         leading = after.stats.astype(np.float32)
         return {
             "z": z,
             "log_density": sample.stats["lp"],
             "rank": rank_of(np.exp(log_weights)),
-            "latent": {"stats": np.stack([leading, after.stats - leading]), "theta": after.theta},
+            "latent": {
+                "stats": np.stack([leading, after.stats - leading]),
+                "theta": after.theta[0],
+            },
         }

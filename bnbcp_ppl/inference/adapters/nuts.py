@@ -9,21 +9,23 @@ from numpyro.infer import NUTS
 from numpyro.infer.hmc import HMCState
 
 from bnbcp_ppl.allocators.interface import Parameters
+from bnbcp_ppl.compiler.reading import Reading
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.adapters.imitation import starting_values
 from bnbcp_ppl.inference.adapters.recorder import Recorder, jax_key, leaves, restored
 from bnbcp_ppl.inference.mcmc.chains import chain_lengths
 from bnbcp_ppl.inference.settings import Settings, Stream
 from bnbcp_ppl.inference.sources import batches
-from bnbcp_ppl.model.probe import Model
+from bnbcp_ppl.model.running import Model, exclusively
 from bnbcp_ppl.posterior.chain import Chain
 from bnbcp_ppl.posterior.decomposition import Outcome
 from bnbcp_ppl.posterior.representations import SampledPosterior
 
 
 class NutsRun:
-    """Chains of NUTS in step, in float64. Parameters are held at the first chain's start."""
+    """Chains of NUTS in step, in float64. Parameters are held where VB put them."""
 
+    @exclusively()
     @jax.enable_x64()
     def __init__(
         self,
@@ -32,6 +34,7 @@ class NutsRun:
         model: Model,
         progress: dict[str, Any],
         anchored: list[int],
+        reading: Reading | None,
     ) -> None:
         self._recorder, num_chains = Recorder(model, tensor, anchored), settings.num_chains or 2
         self._data = batches.whole(tensor, self._recorder.likelihood)
@@ -39,10 +42,8 @@ class NutsRun:
         fresh = {"steps": 0, "num_warmup": 500 if warmup is None else warmup}
         self._saved: dict[str, Any] = fresh | {"history": {"step": [], "lp": []}} | progress
         if "starts" not in self._saved:
-            self._saved["starts"] = [
-                starting_values(model, tensor, settings.rng(Stream.SITES, c), progress.get("init"))
-                for c in range(num_chains)
-            ]
+            given = (model, tensor, settings, num_chains, progress.get("init"), reading)
+            self._saved["starts"] = starting_values(*given)
         starts = self._saved["starts"]
         self._fixed = starts[0]["params"]
         kernel = NUTS(handlers.substitute(model, self._fixed))
@@ -52,9 +53,9 @@ class NutsRun:
             initialise(jax_key(settings, Stream.DRAWS, c), jax.tree.map(np.float64, start["sites"]))
             for c, start in enumerate(starts)
         ]
-        self._sample = jax.jit(lambda state: kernel.sample(state, (tensor,), {}))
+        self._sample = jax.jit(exclusively()(lambda state: kernel.sample(state, (tensor,), {})))
         constrain = kernel.postprocess_fn((tensor,), {})
-        self._constrain = jax.jit(lambda z: {name: constrain(z)[name] for name in z})
+        self._constrain = jax.jit(exclusively()(lambda z: {n: constrain(z)[n] for n in z}))
         budget = settings.tuning.max_draw_bytes // num_chains
         self._chains = [self._recorder.chain(budget) for _ in starts]
         if "states" in progress:
@@ -101,6 +102,4 @@ class NutsRun:
             self._record(chains)
         posterior = SampledPosterior(chains)
         steps, history = self._saved["steps"], self._saved["history"]
-        return Outcome(
-            posterior, posterior.with_k(self._recorder.likelihood), self.stopped, steps, history
-        )
+        return Outcome(posterior, self._recorder.likelihood, self.stopped, steps, history)

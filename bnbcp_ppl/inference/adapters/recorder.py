@@ -10,12 +10,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from bnbcp_ppl.allocators.interface import Parameters
+from bnbcp_ppl.allocators.interface import Parameters, Theta
+from bnbcp_ppl.compiler.probe import Probe
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.model.forward import site_reader
-from bnbcp_ppl.model.likelihoods import find_likelihood
-from bnbcp_ppl.model.probe import Model, Probe
+from bnbcp_ppl.model.running import Model
 from bnbcp_ppl.posterior.chain import Chain
 
 
@@ -25,14 +25,14 @@ class Recorder:
     def __init__(self, model: Model, tensor: CountTensor, anchored: list[int]) -> None:
         """The `anchored` components come first, and are not aligned."""
         probe = Probe(model, (tensor,), {})
-        self.likelihood = find_likelihood(probe.observation.likelihood.name)
+        self.likelihood = probe.observation.likelihood
         self._read = site_reader(model, tensor)
         self._shape, self._num_anchored = tensor.shape, len(anchored)
         self._order = np.array([*anchored, *(r for r in range(probe.rank) if r not in anchored)])
         self._named = probe.observation.named(self._order)
         # The factors, weights and theta are recorded anyway, normalised.
         direct = [probe.factor_site(position) for position in range(len(tensor.shape))]
-        self._skipped = {*direct, self.likelihood.theta_site, "log_weights"}
+        self._skipped = {*direct, "logit_pi", "log_weights"}
         self._axes = {
             name: axis
             for name, site in probe.sites.items()
@@ -53,7 +53,7 @@ class Recorder:
         log_weights, log_factors = (
             np.array(x, float).take(self._order, -1) for x in (log_weights, log_factors)
         )
-        draw = Parameters(log_weights, log_factors, float(theta))
+        draw = Parameters(log_weights, log_factors, Theta(*map(float, theta)))
         if not (np.isfinite(draw.log_weights).all() and np.isfinite(draw.log_factors).all()):
             raise FloatingPointError(
                 "The model's weights or factors are not finite; rescale its priors."

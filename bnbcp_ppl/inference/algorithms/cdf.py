@@ -10,7 +10,7 @@ from numpy.random import Generator
 from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.inference.sources.batches import Batch
 from bnbcp_ppl.inference.steps.state import State, blend, update_theta
-from bnbcp_ppl.model.conditional import Conditional
+from bnbcp_ppl.updates.conditional import Conditional
 
 
 def step(state: State, batch: Batch, gamma: float, rng: Generator, num_draws: int | None) -> State:

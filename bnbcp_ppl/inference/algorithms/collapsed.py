@@ -12,21 +12,23 @@ import numpy as np
 from numpy.random import Generator
 from scipy.sparse import csr_array
 
-from bnbcp_ppl.allocators.interface import Parameters
+from bnbcp_ppl.allocators.interface import Parameters, Theta
 from bnbcp_ppl.allocators.memory import ThreadedAllocator, check_drawable
 from bnbcp_ppl.allocators.unseen import scattered
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.scanned import AnyTensor, label_totals
-from bnbcp_ppl.inference.algorithms import dispersion, gibbs
+from bnbcp_ppl.inference.algorithms import gibbs
 from bnbcp_ppl.inference.sources.batches import Batch
-from bnbcp_ppl.inference.steps.state import State, update_theta
+from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.kernels.cells.rates import Rows
 from bnbcp_ppl.kernels.collapsed import urns
 from bnbcp_ppl.kernels.collapsed.split_merge import split_or_merge
 from bnbcp_ppl.kernels.collapsed.urns import Labelling, Priors, Urns
 from bnbcp_ppl.kernels.support.simd import aligned_zeros
-from bnbcp_ppl.model.conditional import Conditional
-from bnbcp_ppl.model.updates.listing import Updates
+from bnbcp_ppl.updates.conditional import Conditional
+from bnbcp_ppl.updates.listing import Updates
+from bnbcp_ppl.updates.tally import Tally
+from bnbcp_ppl.updates.theta import draw_theta
 
 _COMPONENTS_PER_PAIR = 25  # so that a sweep's proposals visit about a twelfth of the events
 _FEW_EVENTS = 20_000  # so few that splits and merges are worth the slower sweep
@@ -48,12 +50,12 @@ class Events:
     model: Updates
     rows: Rows
     components: Labelling
-    theta: float = 0.0
+    theta: Theta = Theta()
 
     @cached_property
     def urns(self) -> Urns:
         rank = self.model.max_rank
-        counts = aligned_zeros(sum(self.model.shape), rank + -rank % 8, np.float32)
+        counts = aligned_zeros(sum(self.model.shape), rank + -rank % 8, np.dtype(np.float32))
         counted = Urns(self.rows, self.components, counts, np.zeros(rank))
         urns.count_all(counted)
         return counted
@@ -69,12 +71,13 @@ class Events:
     def conditional(self) -> Conditional:
         """With sparse statistics, which are good for the evidence and for learning."""
         arrays = urns.nonzero_counts(self.urns.counts, self.rows.size)
-        return Conditional(
-            self.model, csr_array(arrays, self.stats.shape), self.totals.copy(), self.theta
-        )
+        tally = Tally(csr_array(arrays, self.stats.shape), self.totals.copy())
+        return Conditional(self.model, tally, self.theta)
 
     def as_state(self) -> State:
-        return State(self.model, self.stats.astype(np.float64), self.totals.copy(), self.theta)
+        return State(
+            self.model, Tally(self.stats.astype(np.float64), self.totals.copy()), self.theta
+        )
 
 
 def at_random(model: Updates, data: Batch, rng: Generator) -> Events:
@@ -115,16 +118,16 @@ def refresh(
 ) -> tuple[Events | State, gibbs.Sample]:
     """The blocked sweep's allocation, event by event. Where the missing cells get too many events
     to list, the result is their statistics alone."""
-    draw = dispersion.shifted(draw, sites, model, data, rng)
     check_drawable(draw)
     nonzeros, rule = _nonzeros(data), model.likelihood.rule
     cells, rates = nonzeros.cells, nonzeros.rates(draw)
     latent, excess = np.empty((2, len(rates)))
-    rule.expect(cells.counts, rates, draw.theta, rule.kappa, latent, excess)
-    rule.draw(cells.counts, rates, draw.theta, latent, rng)
+    rule.expect(cells.counts, rates, *draw.theta.for_kernels, latent, excess)
+    rule.draw(cells.counts, rates, draw.theta.logit_pi, latent, rng)
     of_data = excess.sum() - cells.log_factorials - np.exp(draw.log_weights).sum()
-    sums = State(model, np.zeros((0, 0)), np.zeros(0), draw.theta, data.total, latent.sum())
-    theta, rows = update_theta(sums, rng).theta, cells.rows
+    theta, rows = draw.theta, cells.rows
+    if model.likelihood.sites:
+        theta = draw_theta(model.likelihood, data.total, latent.sum(), theta, rng)
     if data.restraint:
         pseudo, clump = data.restraint.events, data.clump(draw.theta)
         taken = np.empty(len(pseudo.cells.rows))

@@ -12,12 +12,11 @@ from numpy.random import Generator
 
 from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.data.cells import Floats
-from bnbcp_ppl.inference.algorithms import dispersion
 from bnbcp_ppl.inference.sources.batches import Batch
-from bnbcp_ppl.inference.steps import exposure, nonconjugate
+from bnbcp_ppl.inference.steps import nonconjugate, seen
 from bnbcp_ppl.inference.steps.state import State, blend, update_theta
-from bnbcp_ppl.model.conditional import resampled
-from bnbcp_ppl.model.updates.listing import Updates
+from bnbcp_ppl.updates.conditional import resampled
+from bnbcp_ppl.updates.listing import Updates
 
 
 class Sample(NamedTuple):
@@ -26,46 +25,43 @@ class Sample(NamedTuple):
     stats: dict[str, float]  # the model's log-density there, and the data's part of it
 
 
-def sweep(state: State, data: Batch, rng: Generator, adapts: bool = False) -> tuple[State, Sample]:
-    return allocate_at(*state.conditional().draw(rng), state, data, rng, adapts)
+def sweep(state: State, data: Batch, rng: Generator) -> tuple[State, Sample]:
+    return allocate_at(*state.conditional().draw(rng), state, data, rng)
 
 
 def allocate_at(
-    draw: Parameters,
-    sites: dict[str, Floats],
-    state: State,
-    data: Batch,
-    rng: Generator,
-    adapts: bool = False,
+    draw: Parameters, sites: dict[str, Floats], state: State, data: Batch, rng: Generator
 ) -> tuple[State, Sample]:
-    """The sweep's second half. Missing cells and a variant's further sites follow the counts."""
-    draw = dispersion.shifted(draw, sites, state.model, data, rng)
+    """The sweep's second half. Missing cells and paths in time follow the counts."""
     state, latent = replace(state, theta=draw.theta), data.allocate(draw, rng)
-    after, fresh, rate = before_imputing(draw, sites, blend(state, latent, data), data, rng, adapts)
+    after, fresh, rate = before_imputing(draw, sites, blend(state, latent, data), data, rng)
     if data.unseen is not None:
         after = after.with_stats(after.stats + data.unseen.allocate(fresh, rng).stats)
     after = update_theta(after, rng)
     if state.model.hyperparameters:
-        after = replace(after, model=resampled(after.conditional(), rng))
+        q = after.conditional()
+        by_mode = [stats for _, stats, _ in q.modes()]
+        model = resampled(
+            after.model,
+            lambda weights: weights.evidence(q.of_all_weights).sum(),
+            lambda k, mode: mode.evidence(by_mode[k]).sum(),
+            rng,
+        )
+        after = replace(after, model=model)
     of_data = latent.excess - np.exp(draw.log_weights).sum() + rate
     return after, scored(draw, sites, state.model, of_data)
 
 
 def before_imputing(
-    draw: Parameters,
-    sites: dict[str, Floats],
-    state: State,
-    data: Batch,
-    rng: Generator,
-    adapts: bool = False,
+    draw: Parameters, sites: dict[str, Floats], state: State, data: Batch, rng: Generator
 ) -> tuple[State, Parameters, float]:
     """The steps that take the observed cells' counts alone. Also returns the parameters to impute
     the missing cells from, and those cells' rate at `draw`."""
     scales, rate = sites.get(state.model.weights.scale_site or ""), 0.0
     if data.unseen is not None:
-        draw, rate = exposure.redraw(draw, scales, state.stats, state.model, data.unseen, rng)
+        draw, rate = seen.redraw(draw, scales, state.stats, state.model, data.unseen, rng)
     if state.model.is_nonconjugate:
-        model, draw = nonconjugate.walked(state, draw, scales, data, rng, adapts)
+        model, draw = nonconjugate.walked(state, draw, scales, data, rng)
         state = replace(state, model=model)
     return state, draw, rate
 

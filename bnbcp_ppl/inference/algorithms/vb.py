@@ -8,7 +8,8 @@ statistics `s` of the next posterior: `u ~ Dirichlet(a + s)`, and likewise the w
 from dataclasses import replace
 
 from bnbcp_ppl.inference.sources.batches import Batch
-from bnbcp_ppl.inference.steps import exposure, nonconjugate
+from bnbcp_ppl.inference.steps import nonconjugate
+from bnbcp_ppl.inference.steps.seen import measure, with_rates
 from bnbcp_ppl.inference.steps.state import State, blend, update_theta
 
 _SLIGHT = 0.01  # a concentration
@@ -16,11 +17,11 @@ _SLIGHT = 0.01  # a concentration
 
 def step(state: State, data: Batch) -> tuple[State, float]:
     """The next state, and the ELBO of the given one."""
-    state, exposures = exposure.measure(nonconjugate.followed(state, data), data)
+    state, seen = measure(nonconjugate.followed(state, data), data)
     zeta, terms_without_cells = state.conditional().geometric_mean()
     shares = data.under(state.noise).allocate(zeta)
-    new = exposure.update_offsets(blend(state, shares, data), exposures)
-    elbo = shares.excess + terms_without_cells + (exposures.excess if exposures else 0.0)
+    new = with_rates(blend(state, shares, data), seen)
+    elbo = shares.excess + terms_without_cells + (seen.excess if seen else 0.0)
     return update_theta(new), elbo
 
 
@@ -28,9 +29,8 @@ def em_step(state: State, batch: Batch, rate: float = 1.0) -> State:
     """A step at plain means and with hardly a prior, for components that are new or newly split.
     VB would smooth them back together, or starve them, before they differ."""
     model = state.model
-    stand_in = model.stand_in([_SLIGHT] * len(model.shape))
-    state, exposures = exposure.measure(replace(state, model=stand_in), batch)
-    slight = replace(state.conditional(batch.rows), model=stand_in.capped(_SLIGHT, False))
-    shares = batch.under(state.noise).allocate(slight.mean())
-    new = exposure.update_offsets(blend(state, shares, batch, rate), exposures)
+    slight = model.stand_in([_SLIGHT] * len(model.shape)).capped(_SLIGHT, False)
+    state, seen = measure(replace(state, model=slight), batch)
+    shares = batch.under(state.noise).allocate(state.conditional(batch.rows).mean())
+    new = with_rates(blend(state, shares, batch, rate), seen)
     return update_theta(replace(new, model=model))

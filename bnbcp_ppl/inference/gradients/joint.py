@@ -10,9 +10,10 @@ import numpy as np
 from numpy.random import Generator
 
 from bnbcp_ppl.data.cells import Floats, Ints
-from bnbcp_ppl.model.updates.others import OtherSites
+from bnbcp_ppl.updates.others import OtherSites
 
 Gradients = Callable[[Floats], tuple[Floats, Floats]]  # of the log-density, for each row
+Bend = Callable[[Floats], Floats]  # the curvature times a change
 
 _DIRECTIONS, _BASIS_ENTRIES = 40, 2**23
 _NUDGE = 1e-4  # in standard deviations
@@ -20,23 +21,30 @@ _WARM_UP, _ACCEPTANCE = 15, 0.75
 _PATH_LENGTH, _MOST_LEAPS = 2.0, 24
 
 
-class _Metric:
+class Metric:
     """A linear map from standard normals to changes of the sites."""
 
     def __init__(self, sds: Floats) -> None:
-        self._sds, self._stretches = sds, list[tuple[Ints, Floats, Floats]]()
+        self.sds, self._stretches = sds, list[tuple[Ints, Floats, Floats]]()
 
     def forward(self, standard: Floats) -> Floats:
-        return self._sds * _stretched(standard, self._stretches[::-1])
+        return self.sds * _stretched(standard, self._stretches[::-1])
 
     def backward(self, slopes: Floats) -> Floats:
-        return _stretched(self._sds * slopes, self._stretches)
+        return _stretched(self.sds * slopes, self._stretches)
 
-    def refine(self, blocks: Ints, bend: Callable[[Floats], Floats], rng: Generator) -> None:
-        """Even out the curvature within each row of `blocks`, which are entries of the vector."""
+    def refine(self, sites: OtherSites, bend: Bend, rng: Generator, least: float = 1e-8) -> None:
+        """Even out the curvature: in each component's own entries at once, and then along the
+        ridges that run through all. It is taken to be at least `least`."""
+        own = sites.entries[:, sites.is_random[sites.entries[0]]]
+        for blocks in (own, np.flatnonzero(sites.is_random)[None]):
+            if blocks.size:
+                self._stretch(blocks, bend, rng, least)
+
+    def _stretch(self, blocks: Ints, bend: Bend, rng: Generator, least: float) -> None:
         size = min(_DIRECTIONS, blocks.shape[1], max(_BASIS_ENTRIES // blocks.size, 1))
         basis, images = np.zeros((2, len(blocks), size, blocks.shape[1]))
-        new, whole = np.zeros(blocks.shape), np.zeros((1, len(self._sds)))
+        new, whole = np.zeros(blocks.shape), np.zeros((1, len(self.sds)))
         for step in range(size):
             new = new + 1e-7 * rng.standard_normal(blocks.shape)  # where a block has run out
             for _ in range(2):
@@ -44,7 +52,7 @@ class _Metric:
             basis[:, step] = whole[0, blocks] = new / np.linalg.norm(new, axis=1, keepdims=True)
             images[:, step] = new = self.backward(bend(self.forward(whole))[None])[0, blocks]
         curvatures, turns = np.linalg.eigh(np.nan_to_num(basis @ images.mT + images @ basis.mT) / 2)
-        gains = np.maximum(np.abs(curvatures), 1e-8) ** -0.5 - 1
+        gains = np.maximum(np.abs(curvatures), least) ** -0.5 - 1
         self._stretches.append((blocks, turns.mT @ basis, gains))
 
 
@@ -59,24 +67,17 @@ def _stretched(vectors: Floats, stretches: list[tuple[Ints, Floats, Floats]]) ->
 def joint_draws(gradients: Gradients, sites: OtherSites, starts: Floats, num_draws: int) -> Floats:
     """One chain from each of `starts`, which are draws of the independent normals."""
     rng, slopes = np.random.default_rng(0), gradients(starts)[1]
-    metric = _Metric(np.exp(sites.log_sds) * sites.is_random)
+    metric = Metric(np.exp(sites.log_sds) * sites.is_random)
 
     def bend(change: Floats) -> Floats:
         return (slopes - gradients(starts + _NUDGE * change)[1]).mean(axis=0) / _NUDGE
 
-    # Each component's own entries at once, and then the ridges that run through all.
-    own = sites.entries[:, sites.is_random[sites.entries[0]]]
-    for blocks in (own, np.flatnonzero(sites.is_random)[None]):
-        if blocks.size:
-            metric.refine(blocks, bend, rng)
-
+    metric.refine(sites, bend, rng)
     vectors, (densities, forces), step, kept = starts, gradients(starts), 0.25, []
     for number in range(_WARM_UP + -(-num_draws // len(starts))):
         momenta = rng.standard_normal(starts.shape) * sites.is_random
-        before, sizes = (
-            densities - (momenta**2).sum(axis=1) / 2,
-            step * rng.uniform(0.5, 1, (len(starts), 1)),
-        )
+        before = densities - (momenta**2).sum(axis=1) / 2
+        sizes = step * rng.uniform(0.5, 1, (len(starts), 1))
         new, pull = vectors, metric.backward(forces)
         for _ in range(min(int(_PATH_LENGTH / step) + 1, _MOST_LEAPS)):
             momenta += sizes / 2 * pull

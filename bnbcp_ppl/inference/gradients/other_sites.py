@@ -4,31 +4,30 @@ from dataclasses import replace
 from typing import cast
 
 import numpy as np
-from numpy.random import Generator
 
 from bnbcp_ppl.allocators.interface import mode_slices
+from bnbcp_ppl.compiler.surrogate import Counts, Surrogate, Values
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.inference.gradients.stepper import Stepper
-from bnbcp_ppl.model.conditional import Conditional
-from bnbcp_ppl.model.surrogate import Counts, Surrogate, Values
-from bnbcp_ppl.model.updates.columns import dirichlet_multinomial
-from bnbcp_ppl.model.updates.given import GivenConcentrations, GivenFactor, GivenWeights
-from bnbcp_ppl.model.updates.interface import TINY
-from bnbcp_ppl.model.updates.listing import Updates
-from bnbcp_ppl.model.updates.others import OtherSites
+from bnbcp_ppl.updates.conditional import Conditional
+from bnbcp_ppl.updates.given import GivenConcentrations, GivenFactor, GivenWeights
+from bnbcp_ppl.updates.interface import TINY
+from bnbcp_ppl.updates.listing import Updates
+from bnbcp_ppl.updates.others import OtherSites
+from bnbcp_ppl.updates.tally import Seen
 
 _KEPT_DRAWS, _KEPT_ENTRIES = 300, 2**23  # of draws in a finished fit
 
 
 def optimised(
     q: Conditional,
-    exposures: Floats | None,
+    seen: Seen | None,
     stepper: Stepper,
     max_rounds: int = 1,
     is_last: bool = False,
 ) -> Updates:
-    """VB's entries are of the observed part, as the exact ones are; the offsets add the rest."""
-    model, sites, counts = q.model, q.model.others, _counts(q, exposures, stepper)
+    """VB's entries are of the observed part, as the exact ones are; the rates add the rest."""
+    model, sites, counts = q.model, q.model.others, _counts(q, seen, stepper)
     assert sites is not None
     before = -np.inf
     for _ in range(max_rounds):
@@ -43,41 +42,19 @@ def optimised(
     objective, log_weights, factors = sites.objective, values.log_weights + counts.log_overlap, {}
     for k, factor in values.factors.items():
         sums = factor.sum(axis=2)
-        observed = np.maximum(np.einsum("drj,rj->dr", factor, counts.exposures[k]), TINY)
+        observed = np.maximum(np.einsum("drj,rj->dr", factor, counts.seen[k]), TINY)
         log_weights = log_weights + np.log(observed) - np.log(sums)
         objective -= np.vdot(counts.stats[k], np.log(factor).mean(axis=0))
         objective += counts.stats[k].sum(axis=1) @ np.log(observed).mean(axis=0)
         factors[k] = factor / (observed * (sums / observed).mean(axis=0))[..., None]
     for k, drawn in values.concentrations.items():  # whose entries add their own terms
-        a = counts.observed_part(k, drawn.mean(axis=0))
-        objective -= dirichlet_multinomial(a.T.copy(), counts.stats[k].T.copy()).sum()
+        objective -= stepper.surrogate.evidence(drawn.mean(axis=0), counts.stats[k], counts.seen[k])
     if stepper.surrogate.roles.has_weights:
         objective -= counts.totals @ log_weights.mean(axis=0)
     values = values._replace(log_weights=log_weights, factors=factors)
     return _with_values(
         model, replace(sites, objective=float(objective)), values, stepper.surrogate
     )
-
-
-def sampled(
-    q: Conditional,
-    is_seen: np.ndarray,
-    standard_weights: Floats | None,
-    stepper: Stepper,
-    rng: Generator,
-    adapts: bool,
-) -> Updates:
-    """`standard_weights` are the logs of exact weights' seen parts, over their scales."""
-    model, width = q.model, len(q.totals)
-    counts = _counts(q, np.repeat(is_seen[:, None].astype(float), width, axis=1), stepper)
-    if standard_weights is not None:
-        shapes, standard = (
-            _padded(x, model) for x in (np.full(width, model.weights.g), standard_weights)
-        )
-        counts = counts._replace(weight_shapes=shapes, standard_weights=standard)
-    assert model.others is not None
-    sites = stepper.sample(model.others, counts, rng, adapts)
-    return given_at_centres(replace(model, others=sites), stepper.surrogate)
 
 
 def given_at_centres(model: Updates, surrogate: Surrogate) -> Updates:
@@ -89,18 +66,16 @@ def given_at_centres(model: Updates, surrogate: Surrogate) -> Updates:
     return _with_values(model, sites, values._replace(factors=factors), surrogate)
 
 
-def _counts(q: Conditional, exposures: Floats | None, stepper: Stepper) -> Counts:
+def _counts(q: Conditional, seen: Seen | None, stepper: Stepper) -> Counts:
     roles, model, parts = stepper.surrogate.roles, q.model, mode_slices(q.model.shape)
     nothing = np.zeros(model.max_rank)
-    overlap = (
-        (len(roles.factors) - 1) * _padded(q.offsets.log_weights, model) if q.offsets else nothing
-    )
-    exposures = np.ones_like(q.stats) if exposures is None else np.maximum(exposures, TINY)
+    overlap = (1 - len(roles.factors)) * _padded(seen.log_shares, model) if seen else nothing
+    shares = np.maximum(seen.by_label, TINY) if seen else np.ones_like(q.stats)
     stats, by_mode = (
         {k: _padded(x[parts[k]].T, model, fill) for k in (*roles.factors, *roles.conditioned)}
-        for x, fill in ((q.stats, 0), (exposures, 1))
+        for x, fill in ((q.stats, 0), (shares, 1))
     )
-    return Counts(_padded(q.totals, model), stats, by_mode, overlap, nothing, nothing)
+    return Counts(_padded(q.totals, model), stats, by_mode, overlap)
 
 
 def _padded(values: Floats, model: Updates, fill: float = 0.0) -> Floats:

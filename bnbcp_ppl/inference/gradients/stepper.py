@@ -1,4 +1,4 @@
-"""Steps for the sites that have no exact update: L-BFGS for VB, and NUTS for Gibbs.
+"""VB's steps for the sites that have no exact update, by L-BFGS.
 
 While VB searches, each site has independent normals on the unconstrained scale. Expectations are
 over one fixed set of draws, so that the ELBO is an ordinary function, and can judge moves. The
@@ -11,19 +11,15 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
-from numpy.random import Generator
-from numpyro.infer.hmc import hmc
 
+from bnbcp_ppl.compiler.surrogate import Counts, Surrogate
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.inference.gradients.joint import joint_draws
-from bnbcp_ppl.model.surrogate import Counts, Surrogate
-from bnbcp_ppl.model.updates.others import OtherSites
+from bnbcp_ppl.updates.others import OtherSites
 
 _ITERATIONS = 8
 _ENTROPY = (1 + np.log(2 * np.pi)) / 2  # of a standard normal
 _DRAWN_ENTRIES = 2**14  # more draws cost little while there are no more numbers than this in all
-_MAX_TREE_DEPTH, _ACCEPTANCE = 7, 0.8
 
 
 class _Elbo(NamedTuple):
@@ -38,7 +34,6 @@ class Stepper:
         num_pairs = int(np.clip(_DRAWN_ENTRIES // max(2 * surrogate.size, 1), 3, 16))
         self._normals = self._balanced_normals(num_pairs if self._is_random.any() else 1)
         self._gradient = jax.jit(jax.vmap(jax.value_and_grad(surrogate.log_density), (0, None)))
-        self._nuts = jax.jit(self._transition)
 
     def draws(self, sites: OtherSites) -> Floats:
         return sites.centres + np.exp(sites.log_sds) * self._normals
@@ -75,15 +70,6 @@ class Stepper:
             minimize(loss, np.zeros(2 * size), jac=True, method="L-BFGS-B", options=options)
         return best[0]
 
-    def sample(self, sites: OtherSites, counts: Counts, rng: Generator, adapts: bool) -> OtherSites:
-        if not self._is_random.any():
-            return sites
-        with jax.enable_x64():
-            key, sds = jax.random.key(int(rng.integers(2**31))), np.exp(sites.log_sds)
-            centres, accepted = self._nuts(key, sites.centres, sds, sites.step_size, counts)
-        change = np.exp(0.5 * (np.nan_to_num(float(accepted)) - _ACCEPTANCE)) if adapts else 1
-        return replace(sites, centres=np.array(centres), step_size=float(sites.step_size * change))
-
     def _with_better_sds(self, sites: OtherSites, elbo: Any) -> tuple[OtherSites, _Elbo]:
         """At the optimum a variance is the inverse of the curvature, which the gradient shows."""
         value, slopes, widenings = before = elbo(sites.centres, sites.log_sds)
@@ -117,25 +103,6 @@ class Stepper:
     def _gradients(self, counts: Counts, vectors: Floats) -> tuple[Floats, Floats]:
         densities, slopes = self._gradient(vectors, counts)
         return np.asarray(densities), np.asarray(slopes)
-
-    def _transition(
-        self, key: Array, centres: Array, sds: Array, step: Array, counts: Counts
-    ) -> Any:
-        free = np.flatnonzero(self._is_random)
-
-        def potential(standard: Array) -> Array:
-            return -self.surrogate.log_density(centres.at[free].add(sds[free] * standard), counts)
-
-        initialise, sample = hmc(potential)
-        fixed = {
-            "adapt_step_size": False,
-            "adapt_mass_matrix": False,
-            "max_tree_depth": _MAX_TREE_DEPTH,
-        }
-        state = sample(
-            initialise(jax.numpy.zeros(len(free)), 0, step_size=step, rng_key=key, **fixed)
-        )
-        return centres.at[free].add(sds[free] * state.z), state.accept_prob
 
     def _balanced_normals(self, num_pairs: int) -> Floats:
         """With a mean of exactly 0 and a variance of exactly 1 in every entry."""

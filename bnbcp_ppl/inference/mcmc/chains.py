@@ -1,34 +1,41 @@
 """Gibbs sampling as `fit` runs it: several chains in step.
 
 Small counts are sampled by the collapsed sweep, over all `max_rank` components. Large ones are by
-the blocked sweep, over VB's components and a few spare ones. Warm-up learns the concentrations from
-all chains together, and then fixes them. From there on every sweep is exact.
+the blocked sweep, over VB's components and a few spare ones. A Hamiltonian move comes between
+sweeps. Warm-up tunes it and learns the concentrations from all chains together, and then fixes
+those. From there on every sweep is exact.
 """
 
+import functools
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bnbcp_ppl.inference.algorithms import collapsed, gamma_noise
+from bnbcp_ppl.allocators.memory import ThreadedAllocator
+from bnbcp_ppl.inference.algorithms import collapsed
 from bnbcp_ppl.inference.algorithms.collapsed import Events
+from bnbcp_ppl.inference.gradients.other_sites import given_at_centres
+from bnbcp_ppl.inference.hamiltonian.move import Mover
+from bnbcp_ppl.inference.hamiltonian.schedule import Schedule, needs_paths
 from bnbcp_ppl.inference.mcmc import transitions
 from bnbcp_ppl.inference.search import moves
-from bnbcp_ppl.inference.search.progress import new_history
+from bnbcp_ppl.inference.search.progress import Search, new_history
 from bnbcp_ppl.inference.search.restarts import Restarts, SearchRun
 from bnbcp_ppl.inference.search.searcher import taken_over
 from bnbcp_ppl.inference.settings import Settings, Stream
 from bnbcp_ppl.inference.sources.preparation import Data
 from bnbcp_ppl.inference.steps import nonconjugate
-from bnbcp_ppl.inference.steps.exposure import completed, with_exposures
+from bnbcp_ppl.inference.steps.seen import completed, shown
 from bnbcp_ppl.inference.steps.starts import state_at
 from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.kernels.support import threads
-from bnbcp_ppl.model.conditional import Conditional, evened, is_thin, learned
-from bnbcp_ppl.model.updates.listing import Updates
+from bnbcp_ppl.posterior.alignment import rank_of
 from bnbcp_ppl.posterior.chain import Chain
 from bnbcp_ppl.posterior.count_chain import CountChain
 from bnbcp_ppl.posterior.decomposition import Outcome
 from bnbcp_ppl.posterior.representations import ConjugatePosterior, SampledPosterior
+from bnbcp_ppl.updates.conditional import Conditional, evened, is_thin, learned
+from bnbcp_ppl.updates.listing import Updates
 
 SPARE_COMPONENTS = 5
 _WINDOW = 50  # sweeps
@@ -46,6 +53,8 @@ class Sampling:
     num_warmup: int | None = None  # known once adaptation has ended
     history: dict[str, list] = field(default_factory=lambda: new_history("data_log_prob"))
     is_collapsed: bool = False
+    movers: list[Mover] = field(default_factory=list)
+    schedule: Schedule = field(default_factory=Schedule)
 
 
 class GibbsRun:
@@ -60,8 +69,13 @@ class GibbsRun:
             is_thin_data and not model.others and model.without_paths.is_bnbcp
         )
         suits = is_plain and not model.num_anchored and collapsed.suits(data.tensor, data.whole)
-        if model.likelihood.has_k:
-            gamma_noise.check_model(model)
+        self._source, self._needs_moves = data, needs_paths(model)
+        if self._needs_moves and settings.tuning.leapfrog_steps == 0:
+            raise ValueError(
+                "The paper's sweep cannot sample likelihood='overdispersed' or stepped sites. "
+                "Leave out Tuning(leapfrog_steps=0)."
+            )
+        progress.movers = progress.movers or [Mover() for _ in range(self._num_chains)]
         if not progress.states:
             progress.is_collapsed = (
                 suits and not model.likelihood.has_k and not data.tensor.exposure
@@ -94,7 +108,7 @@ class GibbsRun:
     def advance(self) -> None:
         progress = self.progress
         if not progress.states:
-            if self._starts.stopped:
+            if self._starts.stopped and not self._wants_another_start():
                 self._begin()
             else:
                 self._starts.advance()
@@ -104,11 +118,10 @@ class GibbsRun:
             self._take_over()
         if is_ready:
             self._fix_model()
-        # The blocked sweep spreads one chain over all threads.
-        each = threads.each if progress.is_collapsed else map
-        progress.states, log_probs = map(
-            list, zip(*each(self._sweep, range(self._num_chains)), strict=True)
-        )
+        each = threads.each if isinstance(self._data.allocator, ThreadedAllocator) else map
+        sweep = functools.partial(self._sweep, num_leaps=self._num_leaps())
+        found = zip(*each(sweep, range(self._num_chains)), strict=True)
+        progress.states, log_probs = map(list, found)
         progress.sweeps += 1
         entry = (progress.sweeps, float(np.mean(log_probs)), self._occupied)
         for column, value in zip(progress.history.values(), entry, strict=True):
@@ -123,10 +136,19 @@ class GibbsRun:
             return self._ready(state_at(init, model, self._data))
         return transitions.random_start(model, self._data, self.settings.rng(Stream.START, chain))
 
+    def _best_starts(self) -> list[Search]:
+        by_elbo = sorted(self.progress.starts.searches, key=lambda each: -each.ascent.elbo)
+        return sorted(by_elbo[: self._num_chains], key=lambda each: each.number)
+
+    def _wants_another_start(self) -> bool:
+        """A chain seldom finds a component that its search missed, or sheds one."""
+        ranks = {int(rank_of(each.result.totals)) for each in self._best_starts()}
+        return len(ranks) > 1 and len(self.progress.starts.searches) < 2 * self._num_chains
+
     def _begin(self) -> None:
         """From each chain's own VB solution."""
         progress = self.progress
-        solutions = (taken_over(each.result, self._data) for each in progress.starts.searches)
+        solutions = (taken_over(each.result, self._data) for each in self._best_starts())
         progress.states = [self._ready(state) for state in solutions]
         self._share(progress.states[0].model)
         progress.starts.searches.clear()
@@ -134,8 +156,11 @@ class GibbsRun:
     def _ready(self, state: State) -> State:
         """A state of VB's, as the sweep takes it."""
         state = completed(state)
+        if self._data.stepper and state.model.others:
+            model = given_at_centres(state.model, self._data.stepper.surrogate)
+            state = replace(state, model=model)
         if state.noise:  # this chain keeps its components, so it gets its spare ones now
-            widest = max(len(each.result.totals) for each in self.progress.starts.searches)
+            widest = max(len(each.result.totals) for each in self._best_starts())
             return state.widened(min(state.model.max_rank, widest + SPARE_COMPONENTS))
         if not self.progress.is_collapsed:
             return state
@@ -157,34 +182,48 @@ class GibbsRun:
         if state.model.is_nonconjugate or not model.is_nonconjugate:
             return state
         state = replace(state, model=replace(state.model, stands_for=model))
-        return replace(nonconjugate.taken_over(state, self._data), offsets=None)
+        return replace(nonconjugate.taken_over(state, self._data), tally=state.tally)
 
     def _share(self, model: Updates) -> None:
         self.progress.states = [
             transitions.with_model(state, model) for state in self.progress.states
         ]
 
-    def _sweep(self, number: int) -> tuple[State | Events, float]:
+    def _num_leaps(self) -> int:
+        """The same for all chains, so that none waits for another."""
+        progress, schedule = self.progress, self.progress.schedule
+        rng = self.settings.rng(Stream.PATH, progress.sweeps)
+        if (asked := self.settings.tuning.leapfrog_steps) is not None:
+            return int(np.ceil(asked * rng.uniform(0.5, 1.5)))
+        if progress.num_warmup is None or schedule.affordable == np.inf:
+            noise = getattr(progress.states[0], "noise", None)
+            width = max(int(np.sum(state.totals >= 1)) for state in progress.states)
+            schedule.budget(progress.starts.model, self._source, noise, width)
+        return schedule.num_leaps(progress.sweeps, self._needs_moves, rng)
+
+    def _sweep(self, number: int, num_leaps: int) -> tuple[State | Events, float]:
         progress, sweeps = self.progress, self.progress.sweeps
         state, rng = progress.states[number], self.settings.rng(Stream.SWEEP, number, sweeps)
         is_kept = progress.num_warmup is not None and sweeps >= progress.num_warmup
         chain = progress.chains[number] if is_kept else None
+        where = (self._data, getattr(state, "noise", None), rng, num_leaps)
+        phase = (progress.num_warmup is not None, not is_kept)
+        move = (lambda at: progress.movers[number].moved(at, *where, *phase)) if num_leaps else None
         if not progress.is_collapsed:
             assert isinstance(state, State) and not isinstance(chain, CountChain)
-            return transitions.blocked(state, self._data, rng, chain)
+            return transitions.blocked(state, self._data, rng, chain, move)
         duplicates = progress.num_warmup is None and self.settings.tuning.rank_moves
-        return transitions.by_events(state, self._data, rng, chain, sweeps, duplicates)
+        return transitions.by_events(state, self._data, rng, chain, sweeps, duplicates, move)
 
     def _adapt(self) -> None:
         progress = self.progress
-        if progress.starts.model.likelihood.has_k:
-            return  # its counts are of the observed cells alone, so VB's concentrations stay
-        if not progress.is_collapsed:
-            progress.states = [
-                moves.drop_dead(transitions.as_state(state)) for state in progress.states
-            ]
-        if progress.sweeps % transitions.LEARN_EVERY == 0:
-            runs = [state.conditional() for state in progress.states]
+        progress.schedule.learn([state.totals for state in progress.states])
+        has_k = progress.starts.model.likelihood.has_k
+        if not (progress.is_collapsed or has_k):
+            progress.states = [moves.drop_dead(transitions.as_state(x)) for x in progress.states]
+        if progress.sweeps % (1 if has_k else transitions.LEARN_EVERY) == 0:
+            rng = self.settings.rng(Stream.LEARN, progress.sweeps)
+            runs = [transitions.counted(state, self._data, rng) for state in progress.states]
             self._share(evened(learned(*runs), *runs))
 
     def _has_adapted(self) -> bool:
@@ -234,25 +273,21 @@ class GibbsRun:
             return replace(self._starts.outcome(), converged=False, num_steps=0)
         model, ending = progress.states[0].model, (progress.sweeps, progress.history)
         if not self._num_drawn:
-            state = with_exposures(self._of_the_model(transitions.as_state(progress.states[0])))
-            so_far = ConjugatePosterior(state.conditional(), self.settings.tuning.max_draw_bytes)
-            return Outcome(so_far, state.likelihood, False, *ending, state.model.concentrations)
+            state = self._of_the_model(transitions.as_state(progress.states[0]))
+            so_far = ConjugatePosterior(
+                shown(state.conditional()), self.settings.tuning.max_draw_bytes
+            )
+            return Outcome(so_far, model.likelihood, False, *ending, state.model.concentrations)
         posterior = SampledPosterior(progress.chains)
-        return Outcome(
-            posterior,
-            posterior.with_k(model.likelihood),
-            self.stopped,
-            *ending,
-            model.concentrations,
-        )
+        return Outcome(posterior, model.likelihood, self.stopped, *ending, model.concentrations)
 
 
 def last_conditional(outcome: Outcome, progress: object) -> Conditional | None:
-    """VB's posterior, or that given the first chain's last counts. NumPyro's engines have none."""
+    """VB's posterior, or that given the best chain's last counts. NumPyro's engines have none."""
     if isinstance(outcome.posterior, ConjugatePosterior):
         return outcome.posterior.conditional
     if isinstance(progress, Sampling):
-        return transitions.as_state(progress.states[0]).conditional()
+        return transitions.as_state(progress.states[outcome.posterior.best_chain]).conditional()
     return None
 
 

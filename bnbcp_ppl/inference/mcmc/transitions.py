@@ -1,19 +1,23 @@
 """The ways in which a chain takes a step and records it."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from numpy.random import Generator
 
-from bnbcp_ppl.inference.algorithms import collapsed, gamma_noise, gibbs
+from bnbcp_ppl.inference.algorithms import collapsed, gibbs, overdispersed
 from bnbcp_ppl.inference.algorithms.collapsed import Events
+from bnbcp_ppl.inference.hamiltonian.density import Point
 from bnbcp_ppl.inference.search.overlap import neighbours
 from bnbcp_ppl.inference.sources.batches import Batch
-from bnbcp_ppl.inference.steps.exposure import exposed
+from bnbcp_ppl.inference.steps.seen import with_constants
 from bnbcp_ppl.inference.steps.state import State
-from bnbcp_ppl.model.updates.listing import Updates
 from bnbcp_ppl.posterior.chain import Chain
 from bnbcp_ppl.posterior.count_chain import CountChain
+from bnbcp_ppl.updates.conditional import Conditional
+from bnbcp_ppl.updates.listing import Updates
+from bnbcp_ppl.updates.tally import Tally
 
 LEARN_EVERY, _DUPLICATES_EVERY = 5, 25  # sweeps
 # A sweep costs by the event and a refresh by the loading, so refreshes are spaced out to match.
@@ -22,23 +26,45 @@ _SPARSE_START = 0.05  # a concentration under which random components soon come 
 _DUPLICATES = 0.3  # the overlap from which two components may be halves of one
 
 
-def blocked(state: State, data: Batch, rng: Generator, chain: Chain | None) -> tuple[State, float]:
+Move = Callable[[Point], tuple[Point, float]]  # it gives the chance of its acceptance too
+
+
+def blocked(
+    state: State, data: Batch, rng: Generator, chain: Chain | None, move: Move | None
+) -> tuple[State, float]:
     """The next state, and the log-probability of the data."""
-    if state.noise:
-        after, sample = gamma_noise.sweep(state, data, rng)
+    if noise := state.noise:
+        assert move is not None
+        data, draw = data.at_once(noise), noise.draw or state.conditional().draw(rng)[0]
+        (model, draw, sites), chance = move(overdispersed.refreshed(state.model, draw, data, rng))
+        tally = Tally.of(np.exp(draw.log_weights + draw.log_factors), len(model.shape))
+        after = State(model, tally, draw.theta, noise=replace(noise, draw=draw))
+        sample = gibbs.scored(draw, sites, model, data.log_prob(draw))
     else:
-        after, sample = gibbs.sweep(state, data, rng, adapts=chain is None)
+        (model, draw, sites), chance = _drawn(state, rng, move)
+        after, sample = gibbs.allocate_at(draw, sites, replace(state, model=model), data, rng)
     if chain is not None:
-        is_exposed = state.model.log_exposures is not None
-        moments = None if is_exposed or state.noise else state.conditional().factor_moments()
-        draw, outlook = exposed(sample.parameters, state.model), None
-        if state.model.time is not None:
-            time, part = state.model.time
-            outlook = time.outlook(
-                np.exp(draw.log_weights + draw.log_factors[part][time.is_seen]).sum(axis=0)
-            )
-        chain.add(draw, sample.stats, sample.sites, moments, outlook)
+        _record(chain, sample, model, None if noise else after, chance)
     return after, sample.stats["data_log_prob"]
+
+
+def _drawn(state: State, rng: Generator, move: Move | None) -> tuple[Point, float]:
+    point = Point(state.model, *state.conditional().draw(rng))
+    return move(point) if move else (point, np.nan)
+
+
+def _record(
+    chain: Chain, sample: gibbs.Sample, model: Updates, after: State | None, chance: float
+) -> None:
+    """`after` has the counts as the draw allocated them."""
+    is_plain = after is not None and model.log_constants is None
+    moments = after.conditional().factor_moments() if after and is_plain else None
+    draw, outlook = with_constants(sample.parameters, model), None
+    if model.time is not None:
+        time, part = model.time
+        events = np.exp(draw.log_weights + draw.log_factors[part][time.is_seen]).sum(axis=0)
+        outlook = time.outlook(events)
+    chain.add(draw, sample.stats | {"acceptance_rate": chance}, sample.sites, moments, outlook)
 
 
 def by_events(
@@ -48,6 +74,7 @@ def by_events(
     chain: Chain | CountChain | None,
     number: int,
     seeks_duplicates: bool,
+    move: Move | None,
 ) -> tuple[Events | State, float]:
     """Likewise, by a collapsed sweep. Seeking duplicates to merge is inexact, and for warm-up.
 
@@ -56,16 +83,19 @@ def by_events(
     """
     loadings = sum(state.model.shape) * state.model.max_rank
     is_due = number % int(np.clip(loadings // (data.total + _OVERHEAD), 1, _RAREST_REFRESH)) == 0
-    refreshes = number == 0 or (is_due and collapsed.needs_refreshing(state.model, data))
+    refreshes = (
+        number == 0
+        or move is not None
+        or (is_due and collapsed.needs_refreshing(state.model, data))
+    )
     if refreshes or isinstance(chain, Chain):
-        posterior = as_state(state).conditional()
-        draw, sites = posterior.draw(rng)
+        (model, draw, sites), chance = _drawn(dense := as_state(state), rng, move)
         if refreshes:
-            state, sample = collapsed.refresh(draw, sites, state.model, data, rng)
+            state, sample = collapsed.refresh(draw, sites, model, data, rng)
         else:
-            sample = gibbs.scored(draw, sites, state.model, data.log_prob(draw))
+            sample = gibbs.scored(draw, sites, model, data.log_prob(draw))
         if isinstance(chain, Chain):
-            chain.add(sample.parameters, sample.stats, sites, posterior.factor_moments())
+            _record(chain, sample, model, as_state(state) if refreshes else dense, chance)
     if isinstance(state, Events):
         duplicates = (
             _duplicates(state)
@@ -79,6 +109,12 @@ def by_events(
         counted = state.conditional()
         chain.add(counted, {"lp": counted.evidence().sum(), "data_log_prob": log_prob}, rng)
     return state, log_prob
+
+
+def counted(state: Events | State, data: Batch, rng: Generator) -> Conditional:
+    """What warm-up learns the concentrations from."""
+    is_noisy = isinstance(state, State) and state.noise
+    return overdispersed.counted(as_state(state), data, rng) if is_noisy else state.conditional()
 
 
 def random_start(model: Updates, data: Batch, rng: Generator) -> Events:

@@ -1,10 +1,12 @@
 """A user's own model of time, fitted again with the coming periods as missing ones."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from bnbcp_ppl.compiler.reading import read_model
 from bnbcp_ppl.data.exposure import Exposure
 from bnbcp_ppl.data.labels import mode_position
 from bnbcp_ppl.data.scanned import in_memory
@@ -14,9 +16,10 @@ from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.sources.preparation import prepare
 from bnbcp_ppl.inference.steps.starts import matched_start
 from bnbcp_ppl.model.forward import rebind
-from bnbcp_ppl.model.probe import Model
-from bnbcp_ppl.model.reading import read_model
+from bnbcp_ppl.model.running import Model
 from bnbcp_ppl.posterior.decomposition import Decomposition
+from bnbcp_ppl.readers.columns.timeline import timeline
+from bnbcp_ppl.support.limits import fit_bytes, require_memory
 
 _HOW = "Fit with prior=Prior(dynamic=MODE), or --dynamic MODE, by vb, gibbs, svi or cdf."
 
@@ -36,8 +39,17 @@ def own_time_axis(fit: Decomposition, model: Model | None, mode: str | None) -> 
 def extended(fit: Decomposition, model: Model | None, axis: int, ahead: pd.Index) -> Decomposition:
     """By VB, from where the fit stands."""
     old, time = in_memory(fit.tensor), fit.modes[axis]
+    if (np.diff(timeline(old.labels[time]).periods) != 1).any():
+        message = (
+            f"The labels of {time!r} skip periods or are out of order, and your model may take "
+            "them for consecutive. Give every period a label, in order; mark absent ones missing."
+        )
+        warnings.warn(message, UserWarning, stacklevel=3)
     labels = dict(old.labels) | {time: old.labels[time].append(ahead)}
     shape = [len(index) for index in labels.values()]
+    asked = Settings.from_record(fit.settings)[0]
+    needed = fit_bytes(shape, old.nnz, asked.max_rank)
+    require_memory(needed, f"A forecast of {len(ahead):,} periods", "Ask for fewer.")
     tensor = CountTensor(old.indices, old.counts, shape, old.missing, labels=labels)
     tensor.pattern, tensor.exposure = old.pattern, old.exposure
     if old.exposure and axis in old.exposure.modes:
@@ -45,7 +57,6 @@ def extended(fit: Decomposition, model: Model | None, axis: int, ahead: pd.Index
         tensor.exposure = Exposure(old.exposure.modes, np.pad(old.exposure.values, widths))
     tensor = tensor.with_missing(slices={time: ahead})
 
-    asked = Settings.from_record(fit.settings)[0]
     settings = Settings(
         "vb", asked.max_rank, asked.seed, tuning=replace(asked.tuning, rank_moves=False)
     )

@@ -1,11 +1,7 @@
-"""Absorbing new events into a fit, without a pass over the old ones.
+"""Absorbing new events into a fit: VB's search goes on from where the fit stands.
 
-The old events keep their allocation, so they act as a prior. VB allocates the new ones, among the
-old components and as many new ones as `max_rank` has room for.
-
-Under the negative binomial, a cell's latent count is not the sum of those of its parts, and it
-grows with the cell's rate. So if new events fall among the old cells, all are allocated again.
-They always are under an exposure or the overdispersed likelihood, where cells have weights.
+The new events start among the old components, and as many new ones as `max_rank` has room for.
+Scanned files are not read again, so there the old events keep their allocation, like a prior.
 """
 
 from dataclasses import replace
@@ -13,19 +9,17 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import Generator
 
-from bnbcp_ppl.allocators.interface import Allocation, Parameters, first_rows, mode_slices
-from bnbcp_ppl.allocators.unseen import Unseen
-from bnbcp_ppl.data.cells import Floats, Ints
-from bnbcp_ppl.data.combination import combine
+from bnbcp_ppl.allocators.interface import Allocation, Parameters, Theta, first_rows
+from bnbcp_ppl.compiler.built_in import built_in
+from bnbcp_ppl.data.merging.combination import combine
 from bnbcp_ppl.data.relabel import places
-from bnbcp_ppl.data.scanned import AnyTensor, in_memory, unseen_labels
+from bnbcp_ppl.data.scanned import AnyTensor, unseen_labels
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.algorithms import vb
-from bnbcp_ppl.inference.mcmc.chains import Sampling
-from bnbcp_ppl.inference.mcmc.transitions import as_state
+from bnbcp_ppl.inference.mcmc.chains import Sampling, last_conditional
 from bnbcp_ppl.inference.search import moves
 from bnbcp_ppl.inference.search.ascent import Ascent
-from bnbcp_ppl.inference.search.progress import Search
+from bnbcp_ppl.inference.search.progress import Phase, Search
 from bnbcp_ppl.inference.search.restarts import Restarts
 from bnbcp_ppl.inference.search.searcher import Searcher
 from bnbcp_ppl.inference.settings import Settings
@@ -33,143 +27,114 @@ from bnbcp_ppl.inference.sources import batches
 from bnbcp_ppl.inference.sources.preparation import Data
 from bnbcp_ppl.inference.steps.nonconjugate import finished
 from bnbcp_ppl.inference.steps.state import State
-from bnbcp_ppl.kernels.support import threads
-from bnbcp_ppl.model.conditional import starting_point
-from bnbcp_ppl.model.updates.dirichlet import Dirichlet
-from bnbcp_ppl.model.updates.listing import Updates
+from bnbcp_ppl.model.forward import prior_of
+from bnbcp_ppl.posterior.alignment import nearest
 from bnbcp_ppl.posterior.decomposition import Decomposition
-from bnbcp_ppl.posterior.representations import ConjugatePosterior, SampledPosterior
+from bnbcp_ppl.posterior.representations import ConjugatePosterior
+from bnbcp_ppl.readers.time_order import in_time_order
+from bnbcp_ppl.updates.conditional import starting_point
+from bnbcp_ppl.updates.dirichlet import Dirichlet
+from bnbcp_ppl.updates.dynamic import Dynamic
+from bnbcp_ppl.updates.interface import Factor
+from bnbcp_ppl.updates.listing import Updates
+from bnbcp_ppl.updates.tally import Tally
 
 
 def absorb(
     fit: Decomposition, progress: Restarts | Sampling, new_data: CountTensor, num_steps: int
 ) -> tuple[Decomposition, Restarts]:
-    settings, options = Settings.from_record(fit.settings)
-    settings = Settings(
-        "vb", settings.max_rank, settings.seed, num_steps=num_steps, tuning=settings.tuning
+    asked, options = Settings.from_record(fit.settings)
+    settings = Settings("vb", asked.max_rank, asked.seed, num_steps=num_steps, tuning=asked.tuning)
+    total, added = combine(fit.tensor, new_data, time := (options["prior"] or {}).get("dynamic"))
+    if time:
+        total, added = in_time_order(total, time), in_time_order(added, time)
+    model = _model(fit, progress.starts if isinstance(progress, Sampling) else progress, total)
+    starts = zip(fit.labels.items(), first_rows(total.shape), strict=True)
+    rows = np.hstack([start + places(index, total.labels[m]) for (m, index), start in starts])
+
+    q = last_conditional(fit, progress)
+    assert q is not None
+    counts = np.zeros((sum(total.shape), len(q.totals)))
+    counts[rows] = q.stats * (np.exp(q.offsets[0] + q.offsets[1]) if q.offsets else 1)
+    old = moves.drop_dead(
+        State(model.plain, Tally.of(counts, len(total.shape)), Theta(q.theta.logit_pi))
     )
-    total, added = combine(fit.tensor, new_data)
     if isinstance(total, CountTensor):
-        fit.likelihood.check(total.counts)
+        data = batches.whole(total, model.likelihood)
+    else:
+        model = replace(model, num_anchored=len(old.totals))
+        data = batches.Batch(_WithPast(fit, old, added, total), total.total)
 
-    with threads.limit(settings.tuning.num_threads or 1):
-        old = _observed_part(fit, progress)
-        columns = _nearest(fit.posterior.mean.factors[:, : fit.rank], old.stats, fit.tensor.shape)
-        unseen = [unseen_labels(total, mode) for mode in total.modes]
-        sizes = zip(_symmetric_modes(old.model), total.shape, unseen, strict=True)
-        modes = tuple(replace(each, size=n, base=None, unseen=u) for each, n, u in sizes)
-        model = replace(old.model, shape=total.shape, modes=modes, num_anchored=len(old.totals))
-        old = replace(old, model=model).with_stats(_moved(old.stats, fit, total))
-        data = _cells(fit, old, total, added)
-        state = _start(old.widened(model.max_rank), added, settings.rng(total.total % 2**32))
-        # VB would tie a new label to the first component it met.
-        for _ in range(moves.SPLIT_LENGTH):
-            state = vb.em_step(state, data)
-        searcher = Searcher(Data(added, data), model, settings, may_split=False)
-        search = Search(0, Ascent(state))
-        searcher.complete(search)
+    searcher = Searcher(Data(total, data), model, settings, may_split=data.tensor is total)
+    state = replace(old.widened(model.max_rank), model=searcher.model)
+    fresh = starting_point(model, added, settings.rng(total.total % 2**32))
+    state = state.with_stats(state.stats + fresh.stats)
+    for _ in range(moves.SPLIT_LENGTH):  # VB would tie a new label to the first component it met
+        state = vb.em_step(state, data)
+    search = searcher.complete(Search(0, Ascent(state), Phase.SMOOTH))
+    if model.num_anchored:
+        state = search.result
+        state = moves.drop_dead(replace(state, model=replace(state.model, num_anchored=0)))
+        state = moves.merge_duplicates(state) if settings.tuning.rank_moves else state
+        search.ascent, search.best = Ascent(state), None
 
-    grown = search.state.stats[:, columns]  # the old components keep their places until here
-    model = replace(search.state.model, num_anchored=0)
-    state = moves.drop_dead(replace(search.state, model=model))
-    search.ascent = Ascent(moves.merge_duplicates(state) if settings.tuning.rank_moves else state)
-    posterior = ConjugatePosterior(
-        finished(search.state, data).conditional(), settings.tuning.max_draw_bytes
-    )
-    ending = (search.done, search.steps, search.history, search.state.model.concentrations)
-    numbers, rank = _nearest(grown, posterior.mean.factors, total.shape), posterior.arrangement[1]
+    q, fitted = finished(search.result, data), search.result.model
+    posterior = ConjugatePosterior(q, settings.tuning.max_draw_bytes)
+    elbo = vb.step(search.result, data)[1] if data.tensor is total else None
+    ending = (search.done, search.steps, search.history, fitted.concentrations, elbo)
+    before, after = fit.posterior.mean.factors[:, : fit.rank], posterior.mean.factors[rows]
+    numbers, rank = nearest(before, after, fit.tensor.shape), posterior.arrangement[1]
     renumbering = [number if number < rank else None for number in numbers.tolist()]
     record = settings.to_record(options | {"renumbering": renumbering})
-    found = Decomposition(
-        posterior, search.state.likelihood, *ending, tensor=total, settings=record
-    )
-    return found, Restarts(model, [search])
+    found = Decomposition(posterior, model.likelihood, *ending, tensor=total, settings=record)
+    return found, Restarts(replace(model, num_anchored=0), [search])
 
 
-def _nearest(columns: Floats, others: Floats, shape: tuple[int, ...]) -> Ints:
-    """For each column of stacked loadings, on any scale, the most similar of the others."""
-    affinity = np.ones((columns.shape[1], others.shape[1]))
-    for part in mode_slices(shape):
-        left, right = (x[part] / np.maximum(x[part].sum(axis=0), 1e-300) for x in (columns, others))
-        affinity *= np.sqrt(left).T @ np.sqrt(right)
-    return affinity.argmax(axis=1)
-
-
-def _symmetric_modes(model: Updates) -> list[Dirichlet]:
-    """Only their priors say what to expect of a new label."""
-    modes = [
-        m for m in model.modes if isinstance(m, Dirichlet) and (m.base is None or m.is_base_learned)
-    ]
+def _model(fit: Decomposition, searches: Restarts, total: AnyTensor) -> Updates:
+    """As a fit to all the data would have it."""
+    options, model = fit.settings["model"], searches.model
+    if not options["own_model"]:
+        prior = prior_of(fit.settings)
+        return built_in(total, model.max_rank, prior, model.likelihood.name)[0]
+    modes = list[Factor]()
+    for mode, size, update in zip(total.modes, total.shape, model.modes, strict=True):
+        if isinstance(update, Dirichlet) and (update.base is None or update.is_base_learned):
+            modes.append(replace(update, size=size, base=None, unseen=unseen_labels(total, mode)))
+        elif isinstance(update, Dynamic) and update.is_pooled:
+            paths = np.zeros((size, model.max_rank))
+            modes.append(replace(update, is_seen=total.observed(mode), paths=paths, jumps=1.0))
     is_labelled = (
-        model.shared or model.others or model.num_anchored or model.log_exposures is not None
+        model.shared or model.others or model.num_anchored or model.log_constants is not None
     )
     if is_labelled or len(modes) < len(model.modes) or getattr(model.weights, "shapes", None):
         raise ValueError(
             "This model's prior is tied to the labels that it was fitted with, so it cannot be "
             "updated. Fit it to all the data, with init=this fit."
         )
-    return modes
-
-
-def _cells(fit: Decomposition, old: State, total: AnyTensor, added: CountTensor) -> batches.Batch:
-    known = (
-        np.isin(column, places(index, total.labels[mode]))
-        for (mode, index), column in zip(fit.labels.items(), added.indices.T, strict=True)
-    )
-    is_apart = fit.dispersion is None or not np.logical_and.reduce(list(known)).any()
-    if is_apart and not _has_weights(fit):
-        fresh = batches.whole(added, fit.likelihood)
-        return batches.Batch(_WithPast(fresh, old, fit.tensor.total), total.total, fresh.unseen)
-    if not isinstance(total, CountTensor):
-        raise ValueError(
-            "Under the negative binomial, events among cells already seen need those cells' old "
-            "counts, which a fit to scanned files does not keep. Scan all the files, and fit them "
-            "with init=fit."
-        )
-    return batches.whole(total, old.model.likelihood)
-
-
-def _has_weights(fit: Decomposition) -> bool:
-    return fit.likelihood.has_k or fit.tensor.exposure is not None
-
-
-def _observed_part(fit: Decomposition, progress: Restarts | Sampling) -> State:
-    """The fit's statistics, less whatever it imputed to missing cells."""
-    if isinstance(fit.posterior, SampledPosterior):
-        assert isinstance(progress, Sampling)
-        state = as_state(progress.states[fit.posterior.best_chain])
-    else:
-        state = State.at(fit.posterior.conditional)
-    if _has_weights(fit):
-        data = batches.whole(in_memory(fit.tensor), state.model.likelihood)
-        state = replace(state.with_stats(data.allocate(fit.posterior_mean).stats), noise=None)
-    elif state.offsets is None and (unseen := Unseen.of(fit.tensor)):
-        imputed = unseen.allocate(state.conditional().mean()).stats
-        state = state.with_stats(np.maximum(state.stats - imputed, 0))
-    return moves.drop_dead(replace(state, offsets=None))
-
-
-def _moved(stats: Floats, fit: Decomposition, total: AnyTensor) -> Floats:
-    """The old statistics at their labels' rows in the larger tensor."""
-    starts = zip(fit.labels.items(), first_rows(total.shape), strict=True)
-    rows = [start + places(index, total.labels[mode]) for (mode, index), start in starts]
-    moved = np.zeros((sum(total.shape), stats.shape[1]))
-    moved[np.concatenate(rows)] = stats
-    return moved
-
-
-def _start(old: State, added: CountTensor, rng: Generator) -> State:
-    return old.with_stats(old.stats + starting_point(old.model, added, rng).stats)
+    return replace(model, shape=total.shape, modes=tuple(modes))
 
 
 class _WithPast:
     """An allocator that adds the old events' fixed statistics, and their part of the ELBO."""
 
-    def __init__(self, fresh: batches.Batch, old: State, old_total: int) -> None:
-        self._fresh, self._old, self._old_total = fresh, old, old_total
+    def __init__(
+        self, fit: Decomposition, old: State, added: CountTensor, total: AnyTensor
+    ) -> None:
+        known = (
+            np.isin(column, places(index, total.labels[mode]))
+            for (mode, index), column in zip(fit.labels.items(), added.indices.T, strict=True)
+        )
+        if fit.dispersion is not None and np.logical_and.reduce(list(known)).any():
+            raise ValueError(
+                "Under the negative binomial, events among cells already seen need those cells' "
+                "old counts, which a fit to scanned files does not keep. Scan all the files, and "
+                "fit them with init=fit."
+            )
+        self._fresh = batches.whole(added, fit.likelihood)
+        self._old, self._old_total = old, fit.tensor.total
 
     def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
-        stats, excess, latent = self._fresh.allocate(parameters, rng)
+        stats, excess, latent, _ = self._fresh.allocate(parameters, rng)
         old, (log_weights, log_factors, theta) = self._old, parameters
         own = slice(len(old.totals))  # the old components, which are anchored in front
         excess += float(np.vdot(old.stats, log_factors[:, own]) + old.totals @ log_weights[own])

@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.inference.algorithms import vb
 from bnbcp_ppl.inference.search.moves import alive
@@ -20,12 +19,14 @@ from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.kernels.factors import newton
 from bnbcp_ppl.kernels.factors.rows import extrapolate
 from bnbcp_ppl.kernels.support import threads
+from bnbcp_ppl.updates.tally import Tally
 
 # The share of Newton's step that is taken. Beyond a half, momentum is unstable where the modes
 # can stand in for each other.
 _MOST_TRUST = 0.4
 _SHORT_STREAK = 4  # steps; momentum is slight until then, so a fall is the fault of Newton's step
 _REGROWTH = 1.05  # of the trust in Newton's step, for each step that goes well
+_NO_RATE = 1e-9  # what rounding leaves of one
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,8 @@ def climb(ascent: Ascent, data: Batch) -> Ascent:
     ahead = trail = _newton(start, state, ascent.trust)
     if ascent.trail is not None:
         ahead = _beyond(trail, ascent.trail.columns(kept), ascent.streak / (ascent.streak + 3))
-    origin, trust = start if state.offsets else None, min(ascent.trust * _REGROWTH, _MOST_TRUST)
+    origin = start if state.tally.rates is not None else None
+    trust = min(ascent.trust * _REGROWTH, _MOST_TRUST)
     return Ascent(state, elbo, ahead, trail, origin, ascent.streak + 1, trust)
 
 
@@ -76,22 +78,30 @@ def _safer(ascent: Ascent) -> Ascent | None:
 
 def _shortened(origin: State, state: State) -> State:
     """Each mode makes up for the missing cells as if the others stayed, so all together may
-    overshoot. The mean of their steps, in logs, cannot."""
-    assert state.offsets is not None
-    before, after = (each.conditional().mean() for each in (origin, state))
-    share = 1 - 1 / len(state.model.shape)
-    back = (state.offsets[k] + share * (before[k] - after[k]) for k in (0, 1))
-    return replace(state, offsets=Parameters._make([*back, 0.0]))
+    overshoot. The mean of their steps does not."""
+    share = 1 / len(state.model.shape)
+    before, after = ((x.counts, x.totals, x.rates, x.log_seen) for x in (origin.tally, state.tally))
+    triples = zip(before, after, (0, 0, 1, 0), strict=True)
+    means = (share * y + (1 - share) * (even if x is None else x) for x, y, even in triples)  # type: ignore[operator]
+    return replace(state, tally=Tally(*means))  # type: ignore[arg-type]
+
+
+def _rate_changes(new: Tally, old: Tally) -> tuple[Floats, Floats] | None:
+    """Nearly in logs, but also where a rate is zero; and those of the weights' seen shares."""
+    if new.rates is None or old.rates is None or new.log_seen is None or old.log_seen is None:
+        return None
+    sizes = np.abs(new.rates) + np.abs(old.rates) + _NO_RATE
+    return 2 * (new.rates - old.rates) / sizes, new.log_seen - old.log_seen
 
 
 def _newton(start: State, state: State, trust: float) -> State:
     """All modes move at once, so each takes only its share of its step."""
     model, stats, before = state.model, state.stats, start.stats
-    if state.offsets and start.offsets:  # a change of offset moves a loading too
-        moved = stats * np.clip(state.offsets.log_factors - start.offsets.log_factors, -1, 1)
+    if changes := _rate_changes(state.tally, start.tally):  # they move the loadings too
+        moved = -stats * np.clip(changes[0], -1, 1)
         usual = model.sums_by_mode(moved) / np.maximum(state.totals, 1e-300)
-        if state.noise:  # where rates are large, a weight moves by its offsets alone
-            usual -= usual.sum(axis=0) + np.clip(state.offsets[0] - start.offsets[0], -1, 1)
+        if state.noise:  # where rates are large, a weight moves by its seen share alone
+            usual -= usual.sum(axis=0) - np.clip(changes[1], -1, 1)
         before = before - moved + stats * model.by_row(usual)
     overlaps = newton.overlaps_elsewhere(_by_mode(state, lambda _, rows: newton.gram(stats[rows])))
     out, strength = np.empty_like(stats), trust / len(model.shape)
@@ -105,19 +115,18 @@ def _newton(start: State, state: State, trust: float) -> State:
 
 
 def _beyond(state: State, earlier: State, reach: float) -> State:
-    new, old, offsets = state.stats, earlier.stats, state.offsets
+    new, old, tally = state.stats, earlier.stats, state.tally
     # The sum of the totals is carried on by itself, since the ELBO is far steeper in it.
     totals, out = _extrapolated(state.totals, earlier.totals, reach), np.empty_like(new)
     totals *= _extrapolated(state.totals.sum(), earlier.totals.sum(), reach) / totals.sum()
     sums = _by_mode(state, lambda _, rows: extrapolate(new[rows], old[rows], reach, out[rows]))
-    theta = state.theta + (state.noise is None) * reach * min(
-        max(state.theta - earlier.theta, -0.5), 0.5
-    )
-    if offsets and earlier.offsets:
-        pairs = zip(offsets[:2], earlier.offsets[:2], strict=True)
-        weights, factors = (x + reach * np.clip(x - y, -0.5, 0.5) for x, y in pairs)
-        offsets = Parameters(weights, factors)
-    return _scaled(replace(state, theta=theta, offsets=offsets), out, sums + 1e-300, totals)
+    change = min(max(state.theta.logit_pi - earlier.theta.logit_pi, -0.5), 0.5) * (not state.noise)
+    theta = state.theta._replace(logit_pi=state.theta.logit_pi + reach * change)
+    if changes := _rate_changes(tally, earlier.tally):
+        of_rates, of_weights = (reach * np.clip(x, -0.5, 0.5) for x in changes)
+        rates, log_seen = tally.rates * np.exp(of_rates), tally.log_seen + of_weights  # type: ignore[operator]
+        tally = replace(tally, rates=rates, log_seen=log_seen)
+    return _scaled(replace(state, theta=theta, tally=tally), out, sums + 1e-300, totals)
 
 
 def _extrapolated(new: Floats, old: Floats, reach: float) -> Floats:
@@ -128,7 +137,7 @@ def _scaled(state: State, stats: Floats, sums: Floats, totals: Floats) -> State:
     """With these statistics, whose columns are scaled in place from `sums` to `totals`."""
     scales = totals / sums
     _by_mode(state, lambda k, rows: np.multiply(stats[rows], scales[k], stats[rows])[0])
-    return replace(state, stored=stats, totals=totals, decay=1.0)
+    return replace(state, tally=state.tally.with_counts(stats, totals))
 
 
 def _by_mode(state: State, task: Callable[[int, slice], Floats]) -> Floats:

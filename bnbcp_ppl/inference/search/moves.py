@@ -4,21 +4,24 @@ Coordinate ascent alone seldom does: two halves of one component each hold their
 """
 
 import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
-from scipy.special import xlogy
+from scipy.special import logsumexp, xlogy
 
 from bnbcp_ppl.data.cells import Floats
-from bnbcp_ppl.inference.search.overlap import neighbours
+from bnbcp_ppl.inference.search.overlap import neighbours, profiles
 from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.kernels.support.special import DIVERGED
-from bnbcp_ppl.model.updates.anchored import Anchored
+from bnbcp_ppl.updates.anchored import Anchored
 
 SPLIT_LENGTH = 20  # steps in which halves find their differences
+PRUNE_LENGTH = 4  # steps in which the others make up for a merge
+_CELLS = 256
 _DEAD = 1e-3  # expected events; a component with fewer never comes back
 _UNRELATED = 0.05  # an overlap
 
@@ -90,14 +93,13 @@ def adoptions(state: State) -> list[Move]:
     return [merge(kept, r) for _, kept, r in sorted(found, reverse=True)]
 
 
-def split(state: State, rng: Generator) -> State:
-    """Halve as many components as `max_rank` has room for, heavy ones sooner than light ones.
+def split(state: State, rng: Generator, count: int) -> State:
+    """Halve up to `count` components, heavy ones sooner than light ones.
 
     The halves share each label's events at random, and need some steps to find their differences.
     """
     rank = len(state.totals)
-    order = np.argsort(rng.standard_exponential(rank) / state.totals)
-    parents = order[: state.model.max_rank - rank]
+    parents = np.argsort(rng.standard_exponential(rank) / state.totals)[:count]
     doubled = state.columns(np.r_[np.arange(rank), parents])
     stats = doubled.stats.copy()
     shares = rng.beta(2, 2, (len(stats), len(parents)))
@@ -107,6 +109,35 @@ def split(state: State, rng: Generator) -> State:
             halves[part] *= state.totals[parents] / 2 / halves[part].sum(axis=0)
         stats[:, columns] = halves
     return doubled.with_stats(stats)
+
+
+def pruned(state: State, rng: Generator) -> State:
+    """With half of the components beyond `max_rank` merged, where that loses least."""
+    rank, losses = len(state.totals), merge_losses(state, rng)
+    first, second = np.triu_indices(rank, 1)
+    cheapest = (merge(first[n], second[n]) for n in np.argsort(losses[first, second]))
+    count = math.ceil((rank - state.model.max_rank) / 2)
+    return drop_dead(made(state, list(itertools.islice(disjoint(cheapest), count))))
+
+
+def merge_losses(state: State, rng: Generator) -> Floats:
+    """About what the log-likelihood loses by each merge: the divergence of a pair's rates from
+    their merger's, in cells drawn from the pair, times the pair's share of those cells."""
+    weights, by_mode = state.totals + 1e-9, [x + 1e-12 for x in profiles(state)]
+    losses, levels = np.zeros((len(weights),) * 2), (np.arange(_CELLS) + 0.5) / _CELLS
+    for r, weight in enumerate(weights):
+        apart, merged = np.log(weights), np.log(weight + weights)
+        for shares in by_mode:
+            sums = np.cumsum(shares[:, r])
+            drawn = shares[np.searchsorted(sums, rng.permutation(levels) * sums[-1])]
+            apart = apart + np.log(drawn)
+            merged = merged + np.log(
+                (weight * drawn[:, [r]] + weights * drawn) / (weight + weights)
+            )
+        pair = np.logaddexp(apart[:, [r]], apart)
+        share = np.exp(pair - logsumexp(apart, axis=1, keepdims=True)).mean(axis=0)
+        losses[r] = weight * (pair - merged).mean(axis=0) * share
+    return losses + losses.T
 
 
 def certain_gains(state: State, pairs: list[tuple[int, int]]) -> Floats:

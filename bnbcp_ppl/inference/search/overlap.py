@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from bnbcp_ppl.data.cells import Floats, Ints
-from bnbcp_ppl.model.updates.listing import Updates
+from bnbcp_ppl.updates.listing import Updates
 
 
 class Counted(Protocol):

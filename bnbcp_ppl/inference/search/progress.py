@@ -9,7 +9,7 @@ from bnbcp_ppl.inference.search.trials import Round
 from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.kernels.support.special import DIVERGED
 
-Phase = Enum("Phase", "SMOOTH SHARP SETTLE SPLIT POLISH DONE")
+Phase = Enum("Phase", "SMOOTH SHARP SETTLE SPLIT POLISH DONE PRUNE")
 
 
 def new_history(objective: str) -> dict[str, list]:
@@ -27,7 +27,7 @@ class Pace:
     checked_elbo: float = -math.inf
     gain: float = math.inf  # a step, between the last two checks
     is_settled: bool = False
-    measured: float = 0.0  # the latent events when minibatches last had their offsets renewed
+    measured: float = 0.0  # the latent events when minibatches last had their rates renewed
 
 
 @dataclass
@@ -43,6 +43,7 @@ class Search:
     round: Round = field(default_factory=Round)
     best: State | None = None  # where the best round so far ended
     best_elbo: float = -math.inf
+    retries: int = 0  # that are left, of a split that failed
     history: dict[str, list] = field(default_factory=lambda: new_history("elbo"))
 
     @property
@@ -56,6 +57,16 @@ class Search:
     @property
     def result(self) -> State:
         return self.best if self.best and self.best_elbo > self.ascent.elbo else self.state
+
+    def keep_best(self, worthwhile: float) -> bool:
+        """At the end of a round. Returns whether it paid: by a new component, or by so much."""
+        gain = self.ascent.elbo - self.best_elbo
+        has_grown = len(self.state.totals) > len((self.best or self.state).totals)
+        has_paid = gain > (0 if has_grown else worthwhile)
+        # The ELBO of a path in time is an approximation, in which a slight gain means nothing.
+        if has_paid or (gain > 0 and not self.state.model.time):
+            self.best, self.best_elbo = self.state, self.ascent.elbo
+        return has_paid
 
     def enter(self, phase: Phase, is_online: bool = False) -> None:
         self.phase, self.pace, self.round = phase, Pace(is_online), Round()

@@ -4,17 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bnbcp_ppl.allocators.interface import Parameters
+from bnbcp_ppl.allocators.interface import Parameters, Theta
 from bnbcp_ppl.inference.algorithms import vb
 from bnbcp_ppl.inference.search.progress import Search
 from bnbcp_ppl.inference.search.searcher import Searcher
 from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.sources.preparation import Data
 from bnbcp_ppl.inference.steps.nonconjugate import finished
-from bnbcp_ppl.model.updates.listing import Updates
 from bnbcp_ppl.posterior.alignment import Components
+from bnbcp_ppl.posterior.consensus import WORSE
 from bnbcp_ppl.posterior.decomposition import Outcome
 from bnbcp_ppl.posterior.representations import ConjugatePosterior
+from bnbcp_ppl.updates.listing import Updates
 
 _FAILED = 0.02  # a restart whose ELBO falls short by this share takes no part in predictions
 
@@ -48,7 +49,8 @@ class SearchRun:
     @property
     def status(self) -> str:
         search = self._current or self.progress.searches[-1]
-        start = f"start {search.number + 1}/{self._count}, " if self._count > 1 else ""
+        count = max(self._count, search.number + 1)
+        start = f"start {search.number + 1}/{count}, " if count > 1 else ""
         elbo = "".join(f", ELBO {elbo:,.0f}" for elbo in search.history["elbo"][-1:])
         return f"{start}{search.phase.name.lower()}, {len(search.state.totals)} components{elbo}"
 
@@ -64,14 +66,15 @@ class SearchRun:
         elbos = [vb.step(search.result, whole)[1] for search in searches]
         best, elbo = searches[int(np.argmax(elbos))], max(elbos)
         others: list[Components] = []
-        thetas: dict[int, float] = {}
+        thetas, worse = dict[int, Theta](), list[int]()
         for search, own in zip(searches, elbos, strict=True):
             if search is not best and search.done >= best.done:
-                weights, factors, theta = finished(search.result, whole).conditional().mean()
+                weights, factors, theta = finished(search.result, whole).mean()
                 if elbo - own < _FAILED * abs(elbo):
                     thetas[len(others)] = theta
                 others.append(Components(np.exp(weights), np.exp(factors).astype(np.float32)))
-        conditional = finished(best.result, whole).conditional()
-        posterior = ConjugatePosterior(conditional, self._max_bytes, others, thetas)
+                worse += [len(others)] * (elbo - own > WORSE * abs(elbo))
+        conditional = finished(best.result, whole)
+        posterior = ConjugatePosterior(conditional, self._max_bytes, others, thetas, worse=worse)
         model, ending = best.result.model, (best.done, best.steps, best.history)
-        return Outcome(posterior, best.result.likelihood, *ending, model.concentrations, elbo)
+        return Outcome(posterior, model.likelihood, *ending, model.concentrations, elbo)

@@ -1,16 +1,17 @@
 """The search for the components, which is the same on every table.
 
-    smooth -> settle -> polish
-               ^  |
-               |  split
-               |  |
-               (sharp)
+    smooth -> settle -> judge -> polish
+               ^  ^      |  |
+               |  +------+  |    (the real model takes over)
+               |            v
+             (sharp) <- (prune) <- split
 
 smooth  Steps from a random start, at a concentration of 1, where surplus components die readily.
-settle  Steps and moves, while the concentrations are learned. This ends a round, whose result is
-        kept if its ELBO is the best so far.
-split   Halves every component of the best state that there is room for, to start another round.
-        Rounds go on for as long as they pay.
+settle  Steps and moves, while the concentrations are learned. This ends a round.
+judge   Keeps the round's result if its ELBO is the best so far. Rounds go on while they pay: first
+        under a quicker model that stands in for the real one, and then under the real one.
+split   Halves components of the best state, to start another round.
+prune   Merges components until `max_rank` holds again, if the split went beyond it.
 sharp   Steps and moves at concentrations of at most 0.1. Smooth loadings and a high concentration
         hold each other up: halves melt together again, and ridges stay at their wrong end. Rounds
         have this phase until one of them fails.
@@ -24,6 +25,7 @@ import operator
 from dataclasses import replace
 
 from bnbcp_ppl.allocators.interface import Parameters
+from bnbcp_ppl.compiler.surrogate import Surrogate
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.algorithms import cdf, svi, vb
 from bnbcp_ppl.inference.search import moves
@@ -33,12 +35,13 @@ from bnbcp_ppl.inference.search.trials import Round
 from bnbcp_ppl.inference.settings import Settings, Stream, negligible_gain
 from bnbcp_ppl.inference.sources.batches import Batch
 from bnbcp_ppl.inference.sources.preparation import Data, prepare
-from bnbcp_ppl.inference.steps import exposure, noise, nonconjugate
+from bnbcp_ppl.inference.steps import noise, nonconjugate, seen
 from bnbcp_ppl.inference.steps.starts import state_at
 from bnbcp_ppl.inference.steps.state import State
-from bnbcp_ppl.model.conditional import learned, starting_point
 from bnbcp_ppl.model.prior import START_RANK, smooth_start
-from bnbcp_ppl.model.updates.listing import Updates
+from bnbcp_ppl.updates.beta_gamma import BetaGamma
+from bnbcp_ppl.updates.conditional import learned, starting_point
+from bnbcp_ppl.updates.listing import Updates
 
 _SHARP = 0.1  # a concentration
 _CHECK_EVERY = 4  # steps; twice as many on minibatches, where a check costs a pass over all cells
@@ -46,6 +49,9 @@ _MAX_EPOCHS_BETWEEN_CHECKS = 20
 _STALE = 1.2
 _ROUGH = 10  # times the tolerance, at which every phase but the last has settled
 _WORTHWHILE = 300  # likewise, the gain of a split that found no new component, to try another
+_RETRIES = 4
+_LEAST_SPLITS = 8  # in a round, even if `max_rank` has no room for them
+_LENGTHS = {Phase.SPLIT: moves.SPLIT_LENGTH, Phase.PRUNE: moves.PRUNE_LENGTH}  # in plain steps
 
 
 class Searcher:
@@ -57,9 +63,8 @@ class Searcher:
         self.tensor, self.whole, self.minibatches = data
         self.settings, self._may_move = settings, settings.tuning.rank_moves
         self._may_split = may_split and self._may_move
-        self.model = model.stand_in(
-            [smooth_start(self.tensor.total, model.max_rank, n) for n in model.shape]
-        )
+        self._smooth = [smooth_start(self.tensor.total, model.max_rank, n) for n in model.shape]
+        self.model = model.stand_in(self._smooth)
         self.max_steps = settings.num_steps or 20_000 * max(len(self.minibatches), 1)
 
     def start(self, number: int, init: Parameters | None = None) -> Search:
@@ -69,7 +74,8 @@ class Searcher:
         rank = self.model.num_anchored + START_RANK if self._may_split else self.model.max_rank
         rng = self.settings.rng(Stream.START, number)
         start = starting_point(self.model, self.tensor, rng, min(rank, self.model.max_rank))
-        return Search(number, Ascent(State.at(start)), Phase.SMOOTH, Pace(bool(self.minibatches)))
+        pace = Pace(bool(self.minibatches))
+        return Search(number, Ascent(State.at(start)), Phase.SMOOTH, pace, retries=_RETRIES)
 
     def stopped(self, search: Search) -> bool:
         return search.done or search.steps >= self.max_steps
@@ -83,7 +89,7 @@ class Searcher:
         """One step, one trial of a move, or the end of a phase."""
         pace = search.pace
         has_moves = self._may_move and search.phase in (Phase.SHARP, Phase.SETTLE)
-        if _is_standing_in(search.state) and 2 * search.steps >= self.max_steps:
+        if _is_standing_in(search.best or search.state) and 2 * search.steps >= self.max_steps:
             self._take_over(search)
         elif not pace.is_settled:
             self._step(search)
@@ -95,42 +101,63 @@ class Searcher:
             self._next_phase(search)
 
     def _next_phase(self, search: Search) -> None:
-        if search.phase == Phase.SETTLE:
-            self._end_round(search)
-        elif search.phase == Phase.POLISH:
-            search.enter(Phase.DONE)
-        elif search.phase == Phase.SPLIT:
-            search.ascent = search.ascent.at(search.state)
-            search.enter(Phase.SHARP if search.sharpens else Phase.SETTLE, self._is_online(search))
-        else:
-            search.enter(Phase.SETTLE, self._is_online(search) and search.phase == Phase.SMOOTH)
+        match search.phase:
+            case Phase.SMOOTH:
+                search.enter(Phase.SETTLE, self._is_online(search))
+            case Phase.SETTLE:
+                self._judge(search)
+            case Phase.SPLIT | Phase.PRUNE if len(search.state.totals) > self.model.max_rank:
+                self._prune(search)
+            case Phase.SPLIT | Phase.PRUNE:
+                self._settle_halves(search)
+            case Phase.SHARP:
+                search.enter(Phase.SETTLE)
+            case Phase.POLISH:
+                search.enter(Phase.DONE)
 
-    def _end_round(self, search: Search) -> None:
-        """Keep the better of this round's result and the best so far, and go on from that."""
-        ascent, best = search.ascent, search.best or search.state
-        gain = ascent.elbo - search.best_elbo
-        has_grown = len(ascent.state.totals) > len(best.totals)
-        has_paid = gain > (0 if has_grown else _WORTHWHILE * self._negligible(search))
-        if gain > 0:
-            best, search.best_elbo = ascent.state, ascent.elbo
-        search.best, sharp = best, replace(best, model=best.model.capped(_SHARP))
-        has_room = len(best.totals) < best.model.max_rank
+    def _judge(self, search: Search) -> None:
+        has_paid = search.keep_best(_WORTHWHILE * self._negligible(search))
+        best = search.best or search.state
+        # Halves in time part only if their random difference is near a real one, and a lone
+        # component has just one such chance a round.
+        is_lone = best.model.time is not None and len(best.totals) == 1
+        if tries_again := is_lone and not has_paid and search.retries > 0:
+            search.retries -= 1
         # A sharp round that failed leaves one more try, at the learned concentrations.
-        # Non-conjugate entries make steps dear, so their stand-in does the splitting. But its rank
-        # is only the model's if its weights are.
-        is_rank_open = not best.model.is_nonconjugate or best.model.weights.is_nonconjugate
-        goes_on = self._may_split and is_rank_open and (has_paid or search.sharpens)
-        is_smooth = any(map(operator.is_not, sharp.model.modes, best.model.modes))
+        is_hopeful = has_paid or search.sharpens or tries_again
+        goes_on = self._may_split and _may_split(best.model) and is_hopeful
+        is_smooth = any(map(operator.is_not, best.model.capped(_SHARP).modes, best.model.modes))
         search.sharpens &= goes_on and has_paid and is_smooth
-        if goes_on and (has_room or search.sharpens):
-            rng = self.settings.rng(Stream.SPLIT, search.number, search.steps)
-            search.ascent = ascent.at(moves.split(sharp if search.sharpens else best, rng))
-            search.enter(Phase.SPLIT, self._is_online(search))
+        if goes_on and (_num_splits(best) or search.sharpens):
+            self._split(search, best)
         elif _is_standing_in(best):
             self._take_over(search)
         else:
-            search.ascent, search.best = ascent.at(best, search.best_elbo), None
+            search.ascent, search.best = search.ascent.at(best, search.best_elbo), None
             search.enter(Phase.POLISH)
+
+    def _split(self, search: Search, best: State) -> None:
+        model, count = (
+            best.model.capped(_SHARP) if search.sharpens else best.model,
+            _num_splits(best),
+        )
+        if model.is_nonconjugate and not model.others:  # halves start their paths in time anew
+            model = replace(model.stand_in(self._smooth), stands_for=self.model.stands_for)
+        rng = self.settings.rng(Stream.SPLIT, search.number, search.steps)
+        search.ascent = search.ascent.at(moves.split(replace(best, model=model), rng, count))
+        search.enter(Phase.SPLIT, self._is_online(search))
+
+    def _prune(self, search: Search) -> None:
+        rng = self.settings.rng(Stream.SPLIT, search.number, search.steps)
+        search.ascent = search.ascent.at(moves.pruned(search.state, rng))
+        search.enter(Phase.PRUNE, self._is_online(search))
+
+    def _settle_halves(self, search: Search) -> None:
+        """Under the model of the state that they are to beat."""
+        is_real = search.best is not None and search.best.model.stands_for is None
+        state = nonconjugate.taken_over(search.state, self.whole) if is_real else search.state
+        search.ascent = search.ascent.at(state)
+        search.enter(Phase.SHARP if search.sharpens else Phase.SETTLE, self._is_online(search))
 
     def _is_online(self, search: Search) -> bool:
         return bool(self.minibatches) and not (
@@ -146,7 +173,7 @@ class Searcher:
         pace, epoch = search.pace, len(self.minibatches)
         if pace.is_online:
             pace.length += self._online_step(search)
-        elif search.phase == Phase.SPLIT:
+        elif search.phase in _LENGTHS:
             search.ascent = differentiate(search.ascent, self.whole)
             pace.length += 1
         else:
@@ -157,8 +184,8 @@ class Searcher:
         pace.phase_steps += 1
         pace.steps += 1
         is_overdue = 0 < _MAX_EPOCHS_BETWEEN_CHECKS * epoch <= pace.steps
-        if search.phase == Phase.SPLIT:
-            pace.is_settled = pace.length >= moves.SPLIT_LENGTH or is_overdue
+        if search.phase in _LENGTHS:
+            pace.is_settled = pace.length >= _LENGTHS[search.phase] or is_overdue
         elif pace.is_online:
             if is_overdue or (pace.length >= 2 * _CHECK_EVERY and 2 * pace.steps >= epoch):
                 checked = climb(search.ascent, self.whole)
@@ -175,15 +202,19 @@ class Searcher:
         order = settings.rng(Stream.ORDER, search.number, epoch).permutation(size)
         batch, state = self.minibatches[order[position]], search.ascent.ahead or search.state
         # A rate near 1 would forget what a minibatch says nothing of.
-        t0 = size * min(state.stored.size / self.tensor.nnz, 1) if tuning.t0 is None else tuning.t0
+        t0 = (
+            size * min(state.tally.stored.size / self.tensor.nnz, 1)
+            if tuning.t0 is None
+            else tuning.t0
+        )
         rate = (t0 + search.pace.phase_steps + 1) ** -tuning.kappa
         if not search.pace.steps:  # these steps write in place, and the best state may be this one
-            state = replace(state, stored=state.stored.copy())
-        # Latent counts that grow with their rates would feed on offsets that have gone stale.
+            state = replace(state, tally=replace(state.tally, stored=state.tally.stored.copy()))
+        # Latent counts that grow with their rates would feed on a tally that has gone stale.
         if not search.pace.steps or state.totals.sum() > _STALE * search.pace.measured:
-            state = exposure.with_offsets(state, self.whole) if search.pace.steps else state
+            state = seen.remeasured(state, self.whole) if search.pace.steps else state
             search.pace.measured = state.totals.sum()
-        if search.phase == Phase.SPLIT:
+        if search.phase in _LENGTHS:
             state = vb.em_step(state, batch, rate)
         elif settings.method == "cdf":
             rng = settings.rng(Stream.STEP, search.number, search.steps)
@@ -231,6 +262,19 @@ class Searcher:
         return negligible_gain(search.ascent.elbo, self.settings.tuning)
 
 
+def _may_split(model: Updates) -> bool:
+    """Stepped sites make steps dear, so their stand-in does the splitting. But its rank is only the
+    model's if its weights are."""
+    return model.others is None or model.weights.is_nonconjugate
+
+
+def _num_splits(state: State) -> int:
+    """Beyond `max_rank` only where any two components may be merged again."""
+    model, room = state.model, state.model.max_rank - len(state.totals)
+    are_alike = isinstance(model.weights, BetaGamma) and not (model.num_anchored or model.others)
+    return max(room, _LEAST_SPLITS * (are_alike and model.max_rank > 1))
+
+
 def _is_standing_in(state: State) -> bool:
     return state.model.stands_for is not None or noise.is_due(state)
 
@@ -243,8 +287,13 @@ def taken_over(state: State, data: Batch) -> State:
 
 
 def solve(
-    tensor: CountTensor, model: Updates, settings: Settings, init: Parameters | None = None
+    tensor: CountTensor,
+    model: Updates,
+    settings: Settings,
+    init: Parameters | None = None,
+    surrogate: Surrogate | None = None,
+    number: int = 0,
 ) -> State:
     """The result of one search, for those who need only a place to start."""
-    searcher = Searcher(prepare(tensor, model, settings), model, settings)
-    return searcher.complete(searcher.start(0, init)).result
+    searcher = Searcher(prepare(tensor, model, settings, None, surrogate), model, settings)
+    return taken_over(searcher.complete(searcher.start(number, init)).result, searcher.whole)

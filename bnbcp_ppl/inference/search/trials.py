@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from bnbcp_ppl.inference.search import moves, ridges
 from bnbcp_ppl.inference.search.ascent import Ascent, climb
 from bnbcp_ppl.inference.sources.batches import Batch
+from bnbcp_ppl.inference.steps import nonconjugate
 
 KINDS = {
     "merge": moves.merges,
@@ -43,7 +44,9 @@ class Round:
         if not chosen:
             self.failures[kind] = _PATIENCE
             return None
-        proposal = ascent.at(moves.drop_dead(moves.made(ascent.state, chosen)))
+        proposal = ascent.at(
+            nonconjugate.relearned(moves.drop_dead(moves.made(ascent.state, chosen)))
+        )
         moved = _on_trial(proposal, data, self.record + margin, drift)
         self.failures[kind] = failures + (moved is None and len(chosen) == 1)
         self.record = moved.elbo if moved else self.record

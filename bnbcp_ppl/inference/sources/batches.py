@@ -8,21 +8,22 @@ import numpy as np
 from numpy.random import Generator
 
 from bnbcp_ppl.allocators.busy_zeros import busiest_zeros
-from bnbcp_ppl.allocators.interface import Allocation, Allocator, Parameters, first_rows
+from bnbcp_ppl.allocators.interface import Allocation, Allocator, Parameters, Theta, first_rows
 from bnbcp_ppl.allocators.jax_device import ChunkedAllocator
 from bnbcp_ppl.allocators.memory import ThreadedAllocator
 from bnbcp_ppl.allocators.restraint import Restraint, restraint_of
-from bnbcp_ppl.allocators.unseen import Cells, Unseen, times_exposures
+from bnbcp_ppl.allocators.unseen import Cells, Unseen, times_constants
 from bnbcp_ppl.data.cells import Floats, Ints
-from bnbcp_ppl.data.forking import require_jax
 from bnbcp_ppl.data.scanned import AnyTensor
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.gradients.stepper import Stepper
-from bnbcp_ppl.kernels.cells.fibres import compact, fibre_starts, sort_into_fibres
-from bnbcp_ppl.kernels.cells.latent import MISSING, NEGATIVE_BINOMIAL, OVERDISPERSED, RELIEF
+from bnbcp_ppl.kernels.cells.fibres import compact, sort_into_fibres
+from bnbcp_ppl.kernels.cells.latent import AT_ONCE, OVERDISPERSED, RELIEF, Rule
 from bnbcp_ppl.kernels.cells.rates import Rows
-from bnbcp_ppl.model.likelihoods import Likelihood, find_likelihood
+from bnbcp_ppl.model.likelihoods import Likelihood
+from bnbcp_ppl.support.forking import require_jax
 
+_ROUGHER = 1e4  # single precision serves a gradient up to counts this many times as large
 BACKENDS: dict[str, Callable] = {"numba": ThreadedAllocator.of, "jax": ChunkedAllocator}
 
 
@@ -30,10 +31,8 @@ BACKENDS: dict[str, Callable] = {"numba": ThreadedAllocator.of, "jax": ChunkedAl
 class Noise:
     """What the overdispersed likelihood adds to a state."""
 
-    k: float
     zeros: Rows  # the cells that are visited beside the nonzeros; the others have the weight 1
-    multipliers: Floats | None = None  # for Gibbs: of all those cells' rates
-    draw: Parameters | None = None  # for Gibbs
+    draw: Parameters | None = None  # where a chain stands, since it has no latent counts
 
 
 class _Listed(dict[int, ThreadedAllocator]):
@@ -54,25 +53,25 @@ class Batch:
     unseen: Unseen | None = None  # a minibatch has none
     scale: float = 1.0
     rows: Ints | None = None
-    log_exposures: Floats | None = None  # of those rows: the model's own
+    log_constants: Floats | None = None  # of those rows: the model's
     stepper: Stepper | None = None  # the model's code, for sites that have no exact update
     restraint: Restraint | None = None
-    clump: Callable[[float], float] = float  # the likelihood's, for the restraint
+    clump: Callable[[Theta], float] = lambda _: 1.0  # the likelihood's, for the restraint
     constant: float = 0.0  # of the log-likelihood
     tensor: CountTensor | None = None
     _listed: _Listed = field(default_factory=_Listed)
 
     def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
         """An unbiased estimate of the allocation of all nonzeros."""
-        parameters = times_exposures(parameters, self.log_exposures)
-        stats, excess, latent = self.allocator.allocate(parameters, rng)
+        parameters = times_constants(parameters, self.log_constants)
+        stats, excess, latent, slopes = self.allocator.allocate(parameters, rng)
         if self.restraint is not None:
             pseudo = self.restraint.allocate(parameters, self.clump(parameters.theta), rng)
             stats += pseudo.stats
             excess += pseudo.excess
         if self.scale != 1:
             stats *= self.scale
-        return Allocation(stats, excess * self.scale + self.constant, latent * self.scale)
+        return Allocation(stats, excess * self.scale + self.constant, latent * self.scale, slopes)
 
     def log_prob(self, parameters: Parameters) -> float:
         """Of all observed cells, and any restraint."""
@@ -94,33 +93,23 @@ class Batch:
         if noise is None:
             return self
         assert isinstance(self.allocator, ThreadedAllocator)
-        counted = self.allocator._replace(rule=OVERDISPERSED._replace(kappa=1 / noise.k))
-        relieved = self.listed(noise)._replace(rule=RELIEF._replace(kappa=1 / noise.k))
-        return self._relieved(counted, relieved)
-
-    def given(self, noise: Noise, multipliers: Floats) -> "Batch":
-        """As the plain negative binomial, with the listed cells' rates multiplied."""
-        cells = self.listed(noise).cells
-        exposures, kept = cells.exposures if len(cells.exposures) else 1, cells.counts > 0
-        rows, scales = cells.rows[kept], (exposures * multipliers)[kept]
-        counted = cells._replace(
-            rows=rows, opens=fibre_starts(rows), counts=cells.counts[kept], exposures=scales
-        )
-        lacking = cells._replace(
-            counts=0 * cells.counts, log_factorials=0.0, exposures=exposures * (1 - multipliers)
-        )
-        return self._relieved(
-            ThreadedAllocator(NEGATIVE_BINOMIAL, counted), ThreadedAllocator(MISSING, lacking)
-        )
-
-    def _relieved(self, counted: ThreadedAllocator, relieved: ThreadedAllocator) -> "Batch":
         assert self.tensor is not None
-        shape = self.tensor.shape
+        shape, listed = self.tensor.shape, self.listed(noise)
         unseen = self.unseen or Unseen(shape, np.ones(sum(shape), bool))
-        relieved = relieved._replace(cells=relieved.cells._replace(log_factorials=0.0))
-        return replace(
-            self, allocator=counted, unseen=replace(unseen, relieved=Cells((), relieved))
-        )
+        relieved = Cells((), listed._replace(cells=listed.cells._replace(log_factorials=0.0)))
+        counted = self.allocator._replace(rule=OVERDISPERSED)
+        return replace(self, allocator=counted, unseen=replace(unseen, relieved=relieved))
+
+    def at_once(self, noise: Noise | None) -> "Batch":
+        """The same likelihood in one pass, for those who need only its value."""
+        return replace(self, allocator=self.listed(noise)._replace(rule=AT_ONCE)) if noise else self
+
+    def steering(self) -> "Batch":
+        """For those who need only its gradient, and to a few digits."""
+        if not (isinstance(own := self.allocator, ThreadedAllocator) and own.rule.steer):
+            return self
+        cells = own.cells._replace(mean_count=own.cells.mean_count / _ROUGHER)
+        return replace(self, allocator=ThreadedAllocator(Rule(own.rule.steer, None), cells))
 
 
 def whole(tensor: CountTensor, likelihood: Likelihood, backend: str = "numba") -> Batch:
@@ -165,13 +154,9 @@ def around(allocator: Allocator, tensor: AnyTensor, likelihood: Likelihood) -> B
 
 def of_data_alone(tensor: CountTensor, likelihood: Likelihood, at: Parameters) -> Batch:
     """Without that prior, for a fit's likelihood near these parameters."""
-    data = whole(tensor, find_likelihood(likelihood.name))
+    data = whole(tensor, likelihood)
     unseen = data.unseen and data.unseen.unrestrained
-    noise = (
-        Noise(likelihood.k, busiest_zeros(tensor, at).astype(np.int32))
-        if likelihood.has_k
-        else None
-    )
+    noise = Noise(busiest_zeros(tensor, at).astype(np.int32)) if likelihood.has_k else None
     return replace(data, restraint=None, unseen=unseen).under(noise)
 
 

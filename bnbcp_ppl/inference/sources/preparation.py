@@ -11,14 +11,14 @@ from bnbcp_ppl.allocators.cluster import Client, ClusterAllocator
 from bnbcp_ppl.allocators.disk import SpilledCells
 from bnbcp_ppl.allocators.memory import ThreadedAllocator
 from bnbcp_ppl.allocators.unseen import Unseen
+from bnbcp_ppl.compiler.surrogate import Surrogate
 from bnbcp_ppl.data.scanned import AnyTensor, ScannedTensor
 from bnbcp_ppl.inference.gradients.stepper import Stepper
 from bnbcp_ppl.inference.settings import Settings, Stream
 from bnbcp_ppl.inference.sources import batches
 from bnbcp_ppl.inference.sources.batches import Batch
 from bnbcp_ppl.model.likelihoods import Likelihood
-from bnbcp_ppl.model.surrogate import Surrogate
-from bnbcp_ppl.model.updates.listing import Updates
+from bnbcp_ppl.updates.listing import Updates
 
 
 class Data(NamedTuple):
@@ -35,11 +35,11 @@ def prepare(
     surrogate: Surrogate | None = None,
 ) -> Data:
     _, whole, minibatches = _cells(tensor, model.likelihood, settings, client)
-    if (logs := model.log_exposures) is not None:
+    if (logs := model.log_constants) is not None:
         unseen = whole.unseen or Unseen(tensor.shape, np.ones(len(logs), bool))
-        whole = replace(whole, unseen=replace(unseen, log_exposures=logs), log_exposures=logs)
+        whole = replace(whole, unseen=replace(unseen, log_constants=logs), log_constants=logs)
         minibatches = _Mapped(
-            minibatches, lambda batch: replace(batch, log_exposures=logs[batch.rows])
+            minibatches, lambda batch: replace(batch, log_constants=logs[batch.rows])
         )
     return Data(
         tensor, replace(whole, stepper=Stepper(surrogate) if surrogate else None), minibatches

@@ -4,15 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from bnbcp_ppl.allocators.interface import Parameters
+from bnbcp_ppl.allocators.interface import Parameters, Theta
 from bnbcp_ppl.data.relabel import places
 from bnbcp_ppl.data.scanned import AnyTensor
 from bnbcp_ppl.inference.sources.batches import Batch
+from bnbcp_ppl.inference.steps.seen import remeasured
 from bnbcp_ppl.inference.steps.state import State, blend, update_theta
-from bnbcp_ppl.model.conditional import learned
-from bnbcp_ppl.model.updates.listing import Updates
 from bnbcp_ppl.posterior.alignment import Components, as_parameters
 from bnbcp_ppl.posterior.decomposition import Decomposition
+from bnbcp_ppl.updates.conditional import learned
+from bnbcp_ppl.updates.listing import Updates
+from bnbcp_ppl.updates.tally import Tally
 
 _LEARNING_STEPS = 20
 
@@ -38,19 +40,12 @@ def matched_start(earlier: Decomposition, tensor: AnyTensor, max_rank: int) -> P
 
 def state_at(parameters: Parameters, model: Updates, data: Batch) -> State:
     """The counts as these parameters allocate them, with hyperparameters to match."""
-    theta = parameters.theta if model.likelihood.theta_site else 0.0
-    empty = State(
-        model, np.zeros_like(parameters.log_factors), np.zeros_like(parameters.log_weights), theta
-    )
+    theta = Theta(parameters.theta.logit_pi if model.likelihood.sites else 0.0)
+    empty = State(model, Tally.of(np.zeros_like(parameters.log_factors), len(model.shape)), theta)
     state = update_theta(blend(empty, data.allocate(parameters._replace(theta=theta)), data))
     if model.num_anchored:
         state = _anchors_filled(state)
-    return state_with(model, state)
-
-
-def state_with(model: Updates, state: State) -> State:
-    """The same counts under another model, with hyperparameters to match."""
-    state = replace(state, model=model)
+    state = remeasured(state, data)
     for _ in range(_LEARNING_STEPS):
         state = replace(state, model=learned(state.conditional()))
     return state

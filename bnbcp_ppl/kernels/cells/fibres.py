@@ -21,7 +21,7 @@ class Fibres(NamedTuple):
     counts: Floats
     log_factorials: float
     mean_count: float
-    exposures: Floats = np.zeros(0)  # what each cell's rate is multiplied by, if anything
+    multipliers: Floats = np.zeros(0)  # what each cell's rate is multiplied by, if anything
 
 
 def sort_into_fibres(rows: Ints, counts: Ints, modes: list[int] | None = None) -> Fibres:
@@ -53,7 +53,7 @@ def fibre_order(rows: Ints) -> list[int]:
 
 def compact(rows: Ints | Rows) -> tuple[Ints, Rows]:
     """The rows that some cells touch, in ascending order, and the cells numbered among those."""
-    if (span := int(rows.max()) + 1) > 8 * rows.size:
+    if (span := int(rows.max(initial=0)) + 1) > 8 * rows.size:
         touched, local = np.unique(rows, return_inverse=True)
         return touched.astype(np.int64), local.astype(np.int32).reshape(rows.shape)
     is_touched = np.zeros(span, bool)

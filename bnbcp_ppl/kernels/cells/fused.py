@@ -22,7 +22,7 @@ from bnbcp_ppl.kernels.cells.rates import (
     Rows,
     Scratch,
 )
-from bnbcp_ppl.kernels.support.simd import FLUSH_DENORMALS, swap_float_mode
+from bnbcp_ppl.kernels.support.simd import FLUSH_DENORMALS, swap_float_mode, wait_for_turn
 from bnbcp_ppl.kernels.support.special import CACHE, UNCOUNTED, inlined
 
 
@@ -44,9 +44,9 @@ def _block_totals(
 
 
 @inlined
-def _expose(rates: Floats, exposures: Floats) -> None:
-    for c in range(len(exposures)):
-        rates[c] *= exposures[c]
+def _multiply(rates: Floats, multipliers: Floats) -> None:
+    for c in range(len(multipliers)):
+        rates[c] *= multipliers[c]
 
 
 def _expected(
@@ -55,28 +55,31 @@ def _expected(
     rows: Rows,
     opens: Flags,
     counts: Floats,
-    exposures: Floats,
+    multipliers: Floats,
     theta: float,
     kappa: float,
     first: int,
     stride: int,
-    scratch: Scratch,
     stats: Floats,
     recent: Products,
-) -> tuple[float, float]:
-    mode, excess, latent = swap_float_mode(FLUSH_DENORMALS), 0.0, 0.0
-    num_terms = np.zeros(len(recent), np.uint16)
+    turn: Products,
+) -> tuple[float, float, float, float]:
+    turn[0, 0] = 0
+    mode, excess, latent, of_theta, of_kappa = swap_float_mode(FLUSH_DENORMALS), 0.0, 0.0, 0.0, 0.0
+    scratch, num_terms = rates.new_scratch(packed.scaled), np.zeros(len(recent), np.uint16)
     for start in range(first * BLOCK, len(rows), stride * BLOCK):
         cells, values = rows[start : start + BLOCK], counts[start : start + BLOCK]
         num_fibres = rates.block_rates(packed, cells, opens[start:], scratch)
-        _expose(scratch.rates, exposures[start : start + BLOCK])
-        expect(values, scratch.rates, theta, kappa, scratch.latent, scratch.excess)
+        _multiply(scratch.rates, multipliers[start : start + BLOCK])
+        slopes = expect(values, scratch.rates, theta, kappa, scratch.latent, scratch.excess)
+        of_theta, of_kappa = of_theta + slopes[0], of_kappa + slopes[1]
         totals = _block_totals(packed, cells, values, scratch)
         excess, latent = excess + totals[0], latent + totals[1]
         spread_block(packed, cells, num_fibres, scratch, recent, num_terms, stats)
     flush(packed.scaled, recent, num_terms, stats)
     swap_float_mode(mode)
-    return excess, latent
+    wait_for_turn(turn)
+    return excess, latent, of_theta, of_kappa
 
 
 def _sampled(
@@ -85,29 +88,28 @@ def _sampled(
     rows: Rows,
     opens: Flags,
     counts: Floats,
-    exposures: Floats,
+    multipliers: Floats,
     theta: float,
     kappa: float,
     first: int,
     stride: int,
-    scratch: Scratch,
     stats: Floats,
     draw: Any,
     rng: Generator,
-) -> tuple[float, float]:
+) -> tuple[float, float, float, float]:
     mode, excess, latent = swap_float_mode(FLUSH_DENORMALS), 0.0, 0.0
-    urn = new_urn(stats.shape[1])
+    scratch, urn = rates.new_scratch(packed.scaled), new_urn(stats.shape[1])
     for start in range(first * BLOCK, len(rows), stride * BLOCK):
         cells, values = rows[start : start + BLOCK], counts[start : start + BLOCK]
         num_fibres = rates.block_rates(packed, cells, opens[start:], scratch)
-        _expose(scratch.rates, exposures[start : start + BLOCK])
+        _multiply(scratch.rates, multipliers[start : start + BLOCK])
         expect(values, scratch.rates, theta, kappa, scratch.latent, scratch.excess)
         draw(values, scratch.rates, theta, scratch.latent, rng)
         totals = _block_totals(packed, cells, values, scratch)
         excess, latent = excess + totals[0], latent + totals[1]
         scatter_block(packed, cells, num_fibres, scratch, urn, stats, rng)
     swap_float_mode(mode)
-    return excess, latent
+    return excess, latent, 0.0, 0.0
 
 
 class _Pointer(types.WrapperAddressProtocol):
@@ -138,21 +140,19 @@ def allocation_loop(sampled: bool, dtype: np.dtype) -> Any:
     """The loop over one thread's cells. Declaring the rule as a function pointer lets one cached
     compilation serve every likelihood."""
     products, doubles = from_dtype(dtype)[:, ::1], types.float64[:, ::1]
-    flags, singles = types.boolean[::1], types.float32[:, ::1]
     arguments = (
         EXPECT,
         types.NamedTuple((products, VECTOR, VECTOR, doubles), Packed),
         types.int32[:, ::1],
-        flags,
+        types.boolean[::1],
         VECTOR,
         VECTOR,
         types.float64,
         types.float64,
         types.int64,
         types.int64,
-        types.NamedTuple((products, singles, flags, types.uint64[::1], *[VECTOR] * 4), Scratch),
         doubles,
     )
     if sampled:
         return njit((*arguments, DRAW, GENERATOR), cache=CACHE, nogil=True)(_sampled)
-    return njit((*arguments, products), cache=CACHE, nogil=True)(_expected)
+    return njit((*arguments, products, types.float32[:, ::1]), cache=CACHE, nogil=True)(_expected)

@@ -1,10 +1,12 @@
 """Latent-count rules: how a cell's Poisson count follows from its observed count and its rate.
 
-A rule is two compiled loops over a block of cells; `theta` is the likelihood's own parameter.
+A rule is two compiled loops over a block of cells; `theta` and `kappa` are the likelihood's own
+parameters, `log(d - 1)` and `1 / k`.
 
 - `expect` fills `latent` with the mean latent count, and `excess` with
-  `log p(count | rate) - log p(0 | rate) + log(count!)`.
-- `draw` fills `latent` with a draw of it.
+  `log p(count | rate) - log p(0 | rate) + log(count!)`. It returns any slopes in the two
+  parameters that do not follow from the sum of the latent counts.
+- `draw` fills `latent` with a draw of it. It follows `expect`.
 """
 
 import math
@@ -15,13 +17,18 @@ from numba import typeof, types
 from numpy.random import Generator
 
 from bnbcp_ppl.data.cells import Floats
-from bnbcp_ppl.kernels.cells.overdispersed import expect_count, expect_relief
+from bnbcp_ppl.kernels.cells.overdispersed import (
+    expect_all,
+    expect_count,
+    expect_relief,
+    expect_slopes,
+)
 from bnbcp_ppl.kernels.support.special import compiled, log, rising
 
 VECTOR = types.float64[::1]
 GENERATOR = typeof(np.random.default_rng(0))
 EXPECT = types.FunctionType(
-    types.void(VECTOR, VECTOR, types.float64, types.float64, VECTOR, VECTOR)
+    types.UniTuple(types.float64, 2)(VECTOR, VECTOR, types.float64, types.float64, VECTOR, VECTOR)
 )
 DRAW = types.FunctionType(types.void(VECTOR, VECTOR, types.float64, VECTOR, GENERATOR))
 
@@ -33,16 +40,26 @@ _ONE_BY_ONE = 24  # customers; beyond them, seating whole stretches is quicker
 class Rule(NamedTuple):
     expect: Any
     draw: Any
-    kappa: float = 0.0  # 1 / k, for the overdispersed likelihood
+    steer: Any = None  # a quicker `expect` that gives no excess
 
 
 @compiled
 def _expect_poisson(
     counts: Floats, rates: Floats, theta: float, kappa: float, latent: Floats, excess: Floats
-) -> None:
+) -> tuple[float, float]:
     for i in range(len(counts)):
         latent[i] = counts[i]
         excess[i] = counts[i] * log(rates[i])
+    return 0.0, 0.0
+
+
+@compiled
+def _steer_poisson(
+    counts: Floats, rates: Floats, theta: float, kappa: float, latent: Floats, excess: Floats
+) -> tuple[float, float]:
+    for i in range(len(counts)):
+        latent[i] = counts[i]
+    return 0.0, 0.0
 
 
 @compiled
@@ -56,9 +73,10 @@ def _draw_poisson(
 @compiled
 def _expect_missing(
     counts: Floats, rates: Floats, theta: float, kappa: float, latent: Floats, excess: Floats
-) -> None:
+) -> tuple[float, float]:
     for i in range(len(counts)):
         latent[i] = excess[i] = rates[i]
+    return 0.0, 0.0
 
 
 @compiled
@@ -72,11 +90,12 @@ def _draw_missing(
 @compiled
 def _expect_bernoulli(
     counts: Floats, rates: Floats, theta: float, kappa: float, latent: Floats, excess: Floats
-) -> None:
+) -> tuple[float, float]:
     for i in range(len(counts)):
         present = -math.expm1(-rates[i])
         latent[i] = rates[i] / present
         excess[i] = math.log(present) + rates[i]
+    return 0.0, 0.0
 
 
 @compiled
@@ -92,11 +111,12 @@ def _draw_bernoulli(
 @compiled
 def _expect_negative_binomial(
     counts: Floats, rates: Floats, theta: float, kappa: float, latent: Floats, excess: Floats
-) -> None:
+) -> tuple[float, float]:
     q = math.log1p(math.exp(theta))
     for i in range(len(counts)):
         log_rising, latent[i] = rising(rates[i] * (1 / q), counts[i])
         excess[i] = log_rising + counts[i] * (theta - q)
+    return 0.0, 0.0
 
 
 @compiled
@@ -131,11 +151,12 @@ def _draw_negative_binomial(
 @compiled
 def _expect_restraint(
     counts: Floats, rates: Floats, theta: float, kappa: float, latent: Floats, excess: Floats
-) -> None:
+) -> tuple[float, float]:
     """Pseudo-events, of which the share `theta` counts. A floor with the rate 1 takes its part."""
     for i in range(len(counts)):
         latent[i] = theta * counts[i] * rates[i] / (1 + rates[i])
         excess[i] = theta * counts[i] * log((1 + rates[i]) * RESTRAINT_PEAK)
+    return 0.0, 0.0
 
 
 @compiled
@@ -146,9 +167,18 @@ def _draw_restraint(
         latent[i] = rng.binomial(int(counts[i]), theta * rates[i] / (1 + rates[i]))
 
 
+@compiled
+def _draw_rounded(
+    counts: Floats, rates: Floats, theta: float, latent: Floats, rng: Generator
+) -> None:
+    for i in range(len(counts)):
+        latent[i] = np.floor(latent[i] + rng.random())
+
+
 RESTRAINT = Rule(_expect_restraint, _draw_restraint)
-OVERDISPERSED, RELIEF = Rule(expect_count, None), Rule(expect_relief, None)
-POISSON = Rule(_expect_poisson, _draw_poisson)
+OVERDISPERSED, RELIEF = Rule(expect_count, _draw_rounded), Rule(expect_relief, None)
+AT_ONCE = Rule(expect_all, None, expect_slopes)
+POISSON = Rule(_expect_poisson, _draw_poisson, _steer_poisson)
 MISSING = Rule(_expect_missing, _draw_missing)
 BERNOULLI = Rule(_expect_bernoulli, _draw_bernoulli)
-NEGATIVE_BINOMIAL = Rule(_expect_negative_binomial, _draw_negative_binomial)
+NEGATIVE_BINOMIAL = Rule(_expect_negative_binomial, _draw_negative_binomial, expect_slopes)

@@ -11,7 +11,16 @@ import math
 import numpy as np
 
 from bnbcp_ppl.data.cells import Floats
-from bnbcp_ppl.kernels.support.special import compiled, inlined, log, reordered, rising
+from bnbcp_ppl.kernels.support.special import (
+    compiled,
+    inlined,
+    log,
+    reordered,
+    rising,
+    single,
+    single_digamma_rise,
+    single_log1p,
+)
 
 
 @inlined
@@ -28,7 +37,7 @@ def _parts(
 @compiled
 def expect_count(
     counts: Floats, rates: Floats, theta: float, kappa: float, latent: Floats, excess: Floats
-) -> None:
+) -> tuple[float, float]:
     odds = math.exp(theta)
     clump = odds / math.log1p(odds)
     for i in range(len(counts)):
@@ -36,12 +45,13 @@ def expect_count(
         log_rising, tables = rising(mean / x, counts[i])
         latent[i] = (1 - share) * tables + share * counts[i] / (1 + x)
         excess[i] = log_rising + counts[i] * (log(x) - log_whole)
+    return 0.0, 0.0
 
 
 @compiled
 def expect_relief(
     counts: Floats, rates: Floats, theta: float, kappa: float, latent: Floats, excess: Floats
-) -> None:
+) -> tuple[float, float]:
     """What a cell's weight takes off its rate, and what `A` falls short of the rate."""
     odds = math.exp(theta)
     clump = odds / math.log1p(odds)
@@ -50,6 +60,43 @@ def expect_relief(
         cost = mean / x * log_whole
         latent[i] = rates[i] - (1 - share) * cost - share * mean / (1 + x)
         excess[i] = rates[i] - cost
+    return 0.0, 0.0
+
+
+@compiled
+def expect_all(
+    counts: Floats, rates: Floats, theta: float, kappa: float, latent: Floats, excess: Floats
+) -> tuple[float, float]:
+    """Both of those at once, for zeros too, but only their excess."""
+    odds = math.exp(theta)
+    clump = odds / math.log1p(odds)
+    for i in range(len(counts)):
+        mean, x, _, log_whole = _parts(rates[i], clump, odds, kappa)
+        log_rising = rising(mean / x, max(counts[i], 1.0))[0] * (counts[i] > 0)
+        latent[i] = min(counts[i], 1.0)  # the power of a rate near zero
+        excess[i] = rates[i] - mean / x * log_whole + log_rising + counts[i] * (log(x) - log_whole)
+    return 0.0, 0.0
+
+
+@reordered
+def expect_slopes(
+    counts: Floats, rates: Floats, theta: float, kappa: float, latent: Floats, excess: Floats
+) -> tuple[float, float]:
+    """The slopes of that excess, in single precision, which is enough to steer a path."""
+    odds, inverse_k, one = single(max(math.exp(theta), 1e-12)), single(kappa), single(1)
+    clump = single(odds / math.log1p(np.float64(odds)))
+    of_odds = of_kappa = of_means = single(0)
+    for i in range(len(counts)):
+        count, mean = single(counts[i]), single(rates[i]) * clump
+        x = odds + mean * inverse_k
+        size = mean / x
+        tables = one + size * single_digamma_rise(size + one, max(count - one, single(0)))
+        of_size = (tables if count > 0 else single(0)) - size * single_log1p(x)
+        slope = (count - mean) / (one + x) - of_size  # in `log(x)`, at a fixed mean
+        grown = size * inverse_k * slope
+        latent[i] = rates[i] + (of_size + grown)
+        of_odds, of_kappa, of_means = of_odds + slope, of_kappa + grown, of_means + of_size + grown
+    return of_odds - of_kappa + of_means * (1 - clump / (1 + odds)), float(of_kappa)
 
 
 @reordered

@@ -10,7 +10,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.kernels.support import simd
@@ -57,11 +57,13 @@ class Scratch(NamedTuple):
     latent: Floats
     excess: Floats
 
-    @classmethod
-    def of(cls, width: int, dtype: DTypeLike) -> "Scratch":
-        opens, firsts = np.zeros(BLOCK + 1, np.bool_), np.zeros(BLOCK + 1, np.uint64)
-        leads = simd.aligned_zeros(BLOCK, width, dtype)
-        return cls(leads, np.zeros((1, width), np.float32), opens, firsts, *np.zeros((4, BLOCK)))
+
+@compiled
+def new_scratch(scaled: Products) -> Scratch:
+    opens, firsts = np.zeros(BLOCK + 1, np.bool_), np.zeros(BLOCK + 1, np.uint64)
+    leads, by_cell = simd.aligned_zeros(BLOCK, scaled.shape[1], scaled.dtype), np.zeros((4, BLOCK))
+    shares = np.zeros((1, scaled.shape[1]), np.float32)
+    return Scratch(leads, shares, opens, firsts, by_cell[0], by_cell[1], by_cell[2], by_cell[3])
 
 
 @compiled
@@ -157,8 +159,8 @@ def block_rates(packed: Packed, cells: Rows, opens: Flags, scratch: Scratch) -> 
 
 
 @compiled
-def fill_rates(packed: Packed, rows: Rows, opens: Flags, scratch: Scratch, out: Floats) -> None:
-    mode = simd.swap_float_mode(simd.FLUSH_DENORMALS)
+def fill_rates(packed: Packed, rows: Rows, opens: Flags, out: Floats) -> None:
+    scratch, mode = new_scratch(packed.scaled), simd.swap_float_mode(simd.FLUSH_DENORMALS)
     for start in range(0, len(rows), BLOCK):
         cells = rows[start : start + BLOCK]
         block_rates(packed, cells, opens[start:], scratch)

@@ -157,11 +157,9 @@ def _redraw(urns: Urns, priors: Priors, first: int, uniforms: Floats, work: Sing
         ahead = min(event + np.uint64(4), np.uint64(len(rows) - 1))
         touch_row(counts, rows[ahead, num_modes - 1])
         one, two = np.uint32(rows[event, 0]), np.uint32(rows[event, 1])
-        three, four, five = (
-            np.uint32(rows[event, min(2, num_modes - 1)]),
-            np.uint32(rows[event, min(3, num_modes - 1)]),
-            np.uint32(rows[event, num_modes - 1]),
-        )
+        three = np.uint32(rows[event, min(2, num_modes - 1)])
+        four = np.uint32(rows[event, min(3, num_modes - 1)])
+        five = np.uint32(rows[event, num_modes - 1])
         a_1, a_2, a_3 = splat(priors.a[one], 8), splat(priors.a[two], 8), splat(priors.a[three], 8)
         a_4, a_5, sums = splat(priors.a[four], 8), splat(priors.a[five], 8), splat(0.0, 8)
         for r in range(0, counts.shape[1], 8):

@@ -115,6 +115,26 @@ def _logs(stats: Floats, a: Floats, shift: Floats, out: Floats) -> None:
             out[row, r] = log(prior + stats[row, r]) - shift[r]
 
 
+@compiled
+def rate_ratios(
+    a: Floats, masses: Floats, counts: Floats, totals: Floats, rates: Floats
+) -> tuple[Floats, Floats]:
+    """`Statistics.offsets`, before the logs are taken."""
+    ratios, is_whole = np.empty(rates.shape), len(rates) == len(a)
+    sums = np.full(len(totals), 0.0 if is_whole else 1.0)
+    for row in range(len(rates)):
+        for r in range(len(totals)):
+            rate = masses[r] + max(totals[r], 1.0) * rates[row, r]
+            ratios[row, r] = 1 / max(rate, masses[r] / 100)
+        for r in range(len(totals) if is_whole else 0):
+            sums[r] += (a[row, min(r, a.shape[1] - 1)] + counts[row, r]) * ratios[row, r]
+    scales = (masses + totals) / sums
+    for row in range(len(rates)):
+        for r in range(len(totals)):
+            ratios[row, r] *= scales[r]
+    return ratios, sums
+
+
 def draw_log_gamma(shapes: Floats, rng: Generator) -> Floats:
     """Logs of Gamma variates. They stay finite for shapes so small that the variates underflow."""
     flat = np.ascontiguousarray(shapes, np.float64).reshape(-1)

@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import extending, types
+from numba import extending, njit, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
-from bnbcp_ppl.kernels.support.special import inlined
+from bnbcp_ppl.kernels.support.special import CACHE, inlined
 
 intrinsic: Any = extending.intrinsic  # its type hints keep the first argument, which callers omit
 
@@ -28,6 +28,7 @@ _CACHE_LINE = 64
 _CACHED_ENTRIES = 2**20  # a matrix no larger is likely to be in the cache
 
 
+@functools.cache
 def padded_width(rank: int) -> int:
     """Any number of the widest tile, then one of any width."""
     full = (rank - 1) // TILES[-1] * TILES[-1]
@@ -58,12 +59,19 @@ def tiled(make: Callable[[int], Any]) -> Any:
     return cover
 
 
-def aligned_zeros(num_rows: int, width: int, dtype: DTypeLike) -> NDArray[Any]:
+def aligned_zeros(num_rows: int, width: int, dtype: np.dtype) -> NDArray[Any]:
     """A zero matrix that starts on a cache line, so that no load of lanes straddles two."""
-    size = num_rows * width * np.dtype(dtype).itemsize
-    raw = np.zeros(size + _CACHE_LINE, np.uint8)
-    start = -raw.ctypes.data % _CACHE_LINE
-    return raw[start : start + size].view(dtype).reshape(num_rows, width)
+    raw = np.zeros(num_rows * width + _CACHE_LINE, dtype)
+    start = _to_next_line(raw)
+    return raw[start : start + num_rows * width].reshape(num_rows, width)
+
+
+extending.register_jitable(aligned_zeros)
+
+
+@njit(cache=CACHE)  # in Python, asking for an address takes longer than making the array
+def _to_next_line(array: NDArray[Any]) -> np.int64:
+    return -np.int64(array.ctypes.data) % _CACHE_LINE // array.itemsize
 
 
 class _Lanes(types.Type):
@@ -195,13 +203,13 @@ _define_operator(  # 1 where it holds, else 0
 
 @intrinsic
 def _touch(typing: Any, matrix: Any, row: Any, column: Any) -> Any:
-    """Read an entry for nothing. A prefetch instruction is only a hint, and was mostly ignored."""
+    """Read an entry without fail. A prefetch instruction is only a hint, and was mostly ignored."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         (address,) = _addresses(context, builder, signature, args, 8)
-        builder.load_atomic(builder.bitcast(address, _INT.as_pointer()), "monotonic", 4)
+        return builder.load_atomic(builder.bitcast(address, _INT.as_pointer()), "monotonic", 4)
 
-    return types.void(matrix, types.intp, types.intp), emit
+    return types.int32(matrix, types.intp, types.intp), emit
 
 
 @inlined
@@ -218,6 +226,16 @@ def prefetch_rows(matrix: Any, rows: Any, offset: int) -> None:
         for r in range(0, matrix.shape[1], _CACHE_LINE // matrix.itemsize):
             for row in rows:
                 _touch(matrix, row + offset, r)
+
+
+@inlined
+def wait_for_turn(flag: Any) -> None:
+    """At the end of a loop, until the other threads are in theirs, for a millisecond at most. To
+    find the interpreter's lock taken is to sleep, and waking takes longer than a small loop."""
+    for _ in range(1_000_000):
+        if not _touch(flag, 0, 0):
+            break
+    flag[0, 0] = 1
 
 
 FLUSH_DENORMALS = 0x9FC0  # x86's default control word, with flush-to-zero and denormals-are-zero

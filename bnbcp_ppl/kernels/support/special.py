@@ -33,7 +33,7 @@ def _without_counting() -> dict[str, Any]:
 
 DIVERGED = (
     "The fit diverged: some rates are not finite, or far beyond any count. Check the model's "
-    "priors and exposures, or try method='vb'."
+    "priors and multipliers, or try method='vb'."
 )
 CACHE = _can_cache()
 # Full `fastmath` would assume away infinities.
@@ -54,6 +54,9 @@ _ATANH = tuple(2 / n for n in range(19, 0, -2))
 _EXP = tuple(1 / math.factorial(n) for n in range(11, -1, -1))
 _DIGAMMA = (1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12)
 _STIRLING = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
+single: Any = np.float32
+_SINGLE_ATANH = tuple(single(2 / n) for n in (7, 5, 3, 1))
+_SINGLE_ROOT_HALF = single(math.sqrt(0.5)).view(np.int32)
 _HALF_LOG_2_PI = 0.5 * math.log(2 * math.pi)
 
 
@@ -119,3 +122,28 @@ def rising(x: float, n: float) -> tuple[float, float]:
     """The log of `x (x + 1) ... (x + n - 1)` for `n >= 1`, and its derivative in `log(x)`."""
     (low_digamma, low, below), (high_digamma, high, above) = _shifted(x + 1), _shifted(x + n)
     return high - low + log(x * (below / above)), 1 + x * (high_digamma - low_digamma)
+
+
+@inlined
+def single_log1p(x: float) -> float:
+    bits = single(single(1) + x).view(np.int32)
+    exponent = np.int32(np.int32(bits - _SINGLE_ROOT_HALF) >> 23)
+    rest = np.int32(bits - np.int32(exponent << 23)).view(np.float32) - single(1) if exponent else x
+    z = rest / (single(2) + rest)
+    return single(exponent) * single(_LOG_2) + z * _polynomial(_SINGLE_ATANH, z * z)
+
+
+@inlined
+def _single_digamma_rest(x: float) -> float:
+    """`digamma(x) - log(x + 1/2)`, to within 0.0003 from `x = 1` on."""
+    shifted = x + single(0.5)
+    below = single(24) * shifted * shifted + single(4)
+    return (x - below) / (x * below)
+
+
+@inlined
+def single_digamma_rise(x: float, n: float) -> float:
+    """`digamma(x + n) - digamma(x)`."""
+    return single_log1p(n / (x + single(0.5))) + (
+        _single_digamma_rest(x + n) - _single_digamma_rest(x)
+    )

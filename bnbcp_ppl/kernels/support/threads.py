@@ -9,7 +9,7 @@ import functools
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from typing import TypeVar
 
 import joblib
@@ -34,6 +34,8 @@ def _default_count() -> int:
 
 _DEFAULT = _default_count()
 _limit: ContextVar[int] = ContextVar("threads", default=_DEFAULT)
+# Whether a thread of `each` is between two loops. See `simd.wait_for_turn`.
+turn: ContextVar[np.ndarray | None] = ContextVar("turn", default=None)
 
 
 def available() -> int:
@@ -56,19 +58,23 @@ def worth(work: float) -> int:
 
 def run(task: Callable[[int], Result], num_threads: int) -> list[Result]:
     """`task(0)`, `task(1)`, ... at the same time."""
+    if num_threads == 1:
+        return [task(0)]
     others = [_pool(os.getpid()).submit(task, thread) for thread in range(1, num_threads)]
     return [task(0), *(other.result() for other in others)]
 
 
 def each(task: Callable[[int], Result], numbers: range) -> list[Result]:
-    """`task` on each number, on one thread each, and as many at a time as there are threads."""
+    """`task` on each number, as many at a time as there are threads. They share out the rest."""
     width = min(available(), len(numbers))
+    own, flag = available() // width, np.zeros((1, 8), np.float32) if width > 1 else None
 
     def share(thread: int) -> list[Result]:
-        with limit(1):
-            return [task(number) for number in numbers[thread::width]]
+        _limit.set(own)
+        turn.set(flag)
+        return [task(number) for number in numbers[thread::width]]
 
-    shares = run(share, width)
+    shares = run(lambda thread: copy_context().run(share, thread), width)
     return [shares[i % width][i // width] for i in range(len(numbers))]
 
 

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.readers.columns.counts import BLANK, BLANK_WORDS, parse_counts
+from bnbcp_ppl.readers.columns.counts import BLANK, is_blank_text, parse_counts
 from bnbcp_ppl.readers.columns.dates import FREQUENCIES, NO_PERIOD, has_serial_dates, parse_periods
 from bnbcp_ppl.readers.columns.modes import label_mode
+from bnbcp_ppl.readers.columns.timeline import timeline
 from bnbcp_ppl.readers.common.messages import NeedsOption
 from bnbcp_ppl.readers.common.options import Options
 from bnbcp_ppl.readers.common.table import Column, Table, fold
@@ -34,7 +35,12 @@ class ColumnSummary:
     @property
     def is_huge(self) -> bool:
         """Whether it has numbers of ten digits, which are likelier times or ids than counts."""
-        return len(str(self.labels[-1]).partition(".")[0]) >= 10
+        return any(re.match(r"\d{10}", str(label)) for label in self.labels[-20:])
+
+    @property
+    def is_regular(self) -> bool:
+        line = timeline(self.labels)
+        return line.is_known and line.is_even
 
     @property
     def holds_numbers(self) -> bool:
@@ -52,7 +58,7 @@ def summarise_columns(table: Table, options: Options) -> list[ColumnSummary]:
         except TypeError:
             summaries.append(ColumnSummary(position, name, "lists", pd.Index([]), 0))
             continue
-        labels, positions, _ = label_mode([column])
+        labels, positions, *_ = label_mode([column])
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             kind, unit = _kind(column, options) if len(labels) else ("labels", None)
         is_nameable = bool(name) and name.isprintable() and keys.count(keys[position]) == 1
@@ -83,7 +89,7 @@ def _kind(column: Column, options: Options) -> tuple[str, str | None]:
             return "dates", _suitable_unit(ordinals, finest)
     if is_counts:
         return "whole numbers", None
-    filled = [text for text in column.text()[:1000].to_pylist() if text.lower() not in BLANK_WORDS]
+    filled = (texts := column.text()[:1000]).filter(~is_blank_text(texts)).to_pylist()
     return "numbers" if filled and all(map(_NUMBER.fullmatch, filled)) else "labels", None
 
 

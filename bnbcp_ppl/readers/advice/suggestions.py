@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.readers.advice.description import ColumnSummary
 from bnbcp_ppl.readers.columns.counts import is_count_name
+from bnbcp_ppl.readers.columns.dates import is_date
 from bnbcp_ppl.readers.common.margins import is_margin_name
 from bnbcp_ppl.readers.common.messages import Doubt, NeedsOption
 from bnbcp_ppl.readers.common.options import Options
@@ -19,6 +20,7 @@ from bnbcp_ppl.readers.tabulation.annotations import is_annotation_name
 Reader = Callable[[list[str], str | None, Options], CountTensor]
 
 _MOST_MODES = 4
+_DISTINCT = 0.9  # of the rows; a change of the clocks or a late report repeats a few
 _FEWEST_BARE_COUNTS = 4  # columns of numbers, for a table without a header to be wide
 _PERIODS = ("year", "month", "week", "day")
 _NOT_COUNTS = re.compile(
@@ -44,18 +46,25 @@ def suggestions(
     """Those that work; or else the first that failed, with its error."""
     unused = excluded(table.names, options.exclude, table.source)
     columns = [column for column in columns if column.position not in unused]
-    plans, aside = [], _annotations(table, columns)
+    dated = [column for column in columns if table.has_header and is_date(column.name)]
+    plans = _across(table, columns, dated, "date", options) if count is None else []
+    aside = _annotations(table, columns)
     counted = [column for column in columns if column not in aside]
     if count is None and (modes := _wide_modes(table, counted, options.wide)):
         exclude = [*(options.exclude or ()), *(column.name for column in aside)] or None
         names = options.columns if table.has_header else modes[:-1]
         wide = dataclasses.replace(options, wide=True, exclude=exclude, columns=names)
         plans.append(Suggestion(modes, None, wide))
+    counters = _counts_among(_measures(table, columns))
+    across = _across(table, columns, counters, "column", options) if count is None else []
+    has_one_count = sum(is_count_name(column.name) for column in counters) == 1
+    plans += across * (not has_one_count)
     if not table.has_header:
         options = dataclasses.replace(options, columns=table.names)
     if not options.wide:
         modes, count = _long_modes(table, columns, count)
         plans += [Suggestion(modes, count, options)] * (len(modes) > 1)
+    plans += across * has_one_count
     failed: list[Suggestion] = []
     for plan in plans:
         tried = list(_tried(plan, read))
@@ -107,6 +116,52 @@ def _annotations(table: Table, columns: Sequence[ColumnSummary]) -> list[ColumnS
     return found if rest and _num_distinct_rows(table, _leading(rest)) == len(table.frame) else []
 
 
+def _across(
+    table: Table,
+    columns: Sequence[ColumnSummary],
+    counts: Sequence[ColumnSummary],
+    name: str,
+    options: Options,
+) -> list[Suggestion]:
+    """With these columns as the last mode. The others are dates, and labels that are never blank
+    and that tell more rows apart."""
+    others, kept = [column for column in columns if column not in counts], list[ColumnSummary]()
+    for column in sorted(others, key=lambda column: (not column.unit, column.holds_numbers)):
+        is_label = not column.holds_numbers or _NOT_COUNTS.fullmatch(fold(column.name))
+        if is_label and column.is_nameable and not column.num_blank and len(kept) < _MOST_MODES - 1:
+            known = _num_distinct_rows(table, kept) if kept else 1
+            kept += [column] * (_num_distinct_rows(table, [*kept, column]) > known)
+    if len(counts) < 2 or not kept:
+        return []
+    unused = [column.name for column in others if column not in kept and column.is_nameable]
+    wide = dataclasses.replace(
+        options, wide=True, exclude=[*(options.exclude or ()), *unused] or None
+    )
+    return [Suggestion([*map(_mode, kept), _free(name, columns)], None, wide)]
+
+
+def _counts_among(measures: Sequence[ColumnSummary]) -> list[ColumnSummary]:
+    return [c for c in measures if c.kind == "whole numbers" and not is_annotation_name(c.name)]
+
+
+def _free(name: str, columns: Sequence[ColumnSummary]) -> str:
+    taken = {fold(column.name) for column in columns}
+    return next(each for each in (name, f"{name}s", "across") if each not in taken)
+
+
+def _measures(table: Table, columns: Sequence[ColumnSummary]) -> list[ColumnSummary]:
+    """The columns of numbers that measure a row, since the others all but identify it."""
+    numbers = [c for c in columns if c.holds_numbers and not c.is_huge]
+    measures = [c for c in numbers if not _NOT_COUNTS.fullmatch(fold(c.name))]
+    keys = [c for c in columns if c not in measures and c.kind != "lists"]
+    keys = [c for c in keys if c.unit or not c.is_huge]
+    # A time of its own sets apart each event of a log, but a table of counts has regular ones.
+    keys = [c for c in keys if len(c.labels) < len(table.frame) or (c.unit and c.is_regular)]
+    if not (table.has_header and keys):
+        return []
+    return measures if _num_distinct_rows(table, keys) >= _DISTINCT * len(table.frame) else []
+
+
 def _leading(columns: Sequence[ColumnSummary]) -> list[ColumnSummary]:
     """The first column, and those of text that follow it."""
     return [*columns[:1], *itertools.takewhile(lambda c: not c.holds_numbers, columns[1:])]
@@ -152,8 +207,7 @@ def _wide_modes(table: Table, columns: Sequence[ColumnSummary], is_wide: bool) -
     modes = [
         _mode(c) if c.is_nameable else f"row{i + 1 if i else ''}" for i, c in enumerate(leading)
     ]
-    taken = {fold(column.name) for column in columns}
-    return [*modes, next(name for name in ("column", "columns", "across") if name not in taken)]
+    return [*modes, _free("column", columns)]
 
 
 def _is_surely_wide(columns: Sequence[ColumnSummary]) -> bool:
@@ -172,7 +226,14 @@ def _long_modes(
     named = [c for c in usable if c.holds_numbers and is_count_name(c.name)]
     named.sort(key=lambda column: column.kind != "whole numbers")
     count = count or next((column.name for column in named), None)
-    usable = [column for column in usable if fold(column.name) != fold(count or "")]
+    measures, names = _measures(table, usable), {fold(column.name) for column in usable}
+    if len(usable) - len(measures) > 1:
+        count = count or next((column.name for column in _counts_among(measures)), None)
+    # Agencies give a label both by name and by code.
+    codes = [c for c in usable if fold(c.name).endswith(" code") and fold(c.name)[:-5] in names]
+    usable = [c for c in usable if fold(c.name) != fold(count or "") and c not in measures + codes]
+    if len(usable) < 2:
+        return [], count
     fewest = sorted(column.num_blank for column in usable)[:2]
     usable = [column for column in usable if column.num_blank <= fewest[-1]]
     dates = [column for column in usable if column.unit][:1]
@@ -195,6 +256,8 @@ def _long_modes(
     words = [column for column in repeating if column.kind == "labels"]
     if len(words) > 1 and not dates:
         words += [c for c in repeating if c not in words and fold(c.name) in _PERIODS][:1]
+    if measures:  # then every other column helps to identify a row
+        words += [column for column in repeating if column not in words]
     groups = (words, repeating, others)
     chosen = next((group for group in groups if len(group + dates) >= 2), usable[:2])
     chosen = [column for column in chosen if column not in dates and column.name != count]

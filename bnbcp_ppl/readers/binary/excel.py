@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from bnbcp_ppl.data.wording import suggest
+from bnbcp_ppl.readers.columns.footers import above_footer
 from bnbcp_ppl.readers.columns.headers import (
     SEARCH_ROWS,
     choose_header,
@@ -17,6 +17,7 @@ from bnbcp_ppl.readers.columns.headers import (
 from bnbcp_ppl.readers.common.messages import Guess, option, shown, tell
 from bnbcp_ppl.readers.common.options import Options
 from bnbcp_ppl.readers.common.table import Table
+from bnbcp_ppl.support.wording import suggest
 
 
 def read_excel(content: bytes, source: str, wanted: Sequence[str], options: Options) -> Table:
@@ -46,8 +47,11 @@ def read_excel(content: bytes, source: str, wanted: Sequence[str], options: Opti
     header = choose_header(head, wanted, options, place)
     if header.doubt:
         tell(f"{source}, {header.doubt}", Guess)
+    top = max(len(rows) - SEARCH_ROWS, header.start)
+    last = [[str(_as_shown(cell)) for cell in row] for row in rows[top:]]
+    end = top + above_footer(last, len(header.names), lambda n: f"{source}, {place(top + n)}")
     frame = pd.DataFrame(
-        [[_as_shown(cell) for cell in row] for row in rows[header.start :]],
+        [[_as_shown(cell) for cell in row] for row in rows[header.start : end]],
         columns=header.names,
         dtype=object,
     )

@@ -35,7 +35,7 @@ def _from_text(column: Column, text: pa.Array, decimal: str | None) -> np.ndarra
             pass
     spelled = {code: each.lower() for code, each in enumerate(text.to_pylist()) if each is not None}
     numbers = np.full(len(text), np.nan)
-    for code, number in parse_numbers(column, spelled, decimal, has_plain=True).items():
+    for code, number in parse_numbers(column, spelled, decimal).items():
         if number is None:
             raise column.error(code, "is not a number, so it has no bin. Dates take :day or :week.")
         numbers[code] = number

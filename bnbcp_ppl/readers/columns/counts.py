@@ -2,11 +2,14 @@
 
 import re
 import unicodedata
+from collections.abc import Callable
 from decimal import Decimal
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from bnbcp_ppl.data.cells import MAX_COUNT, Ints
 from bnbcp_ppl.readers.common.messages import option
@@ -15,11 +18,26 @@ from bnbcp_ppl.readers.common.table import Column, fold
 BLANK, NEGATIVE = -1, -2
 BLANK_WORDS = ("", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "\\n")
 NOT_A_COUNT = "is not a count: a whole number from 0 to 2**53. Correct or remove it."
+_WITHHELD = (  # as agencies write it. A dash may mean zero, so it is not among these.
+    r"(?i)^(suppressed|withheld|confidential|censored|redacted|missing|unknown|unreliable|no data"
+    r"|not (applicable|available|reported|published|stated|provided)|n\.[ap]\.?|np|\*+|\.{2,3}|…|:"
+    r"|[\[(][a-z]{1,2}[\])]|(<=?|≤) ?\d+)$"
+)
 _COUNT_NAME = re.compile(r"(n|num|cnt|qty|freq)\b.*|.*(count|quantity|frequency|total|events)s?")
 
 
 def is_count_name(name: str) -> bool:
     return _COUNT_NAME.fullmatch(fold(name)) is not None
+
+
+def is_withheld_text(text: pa.Array) -> NDArray[np.bool_]:
+    return np.asarray(pc.match_substring_regex(text, _WITHHELD))
+
+
+def is_blank_text(text: pa.Array) -> NDArray[np.bool_]:
+    """Whether it says that there is no number."""
+    is_blank = pc.is_in(pc.utf8_lower(text), pa.array(BLANK_WORDS, text.type))
+    return np.asarray(is_blank) | is_withheld_text(text)
 
 
 def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
@@ -51,24 +69,27 @@ def parse_counts(column: Column, decimal: str | None, drop_negative: bool = Fals
     counts = np.full(len(text), BLANK)
     counts[np.asarray(is_plain)] = text.filter(is_plain).cast("int64").to_numpy()
     spelled = {}
-    for code in np.flatnonzero(~np.asarray(is_plain)).tolist():
+    for code in np.flatnonzero(~np.asarray(is_plain) & ~is_blank_text(text)).tolist():
         if isinstance(value := column.values[code], float | Decimal):  # its mark is not in doubt
             counts[code] = _whole(column, code, Decimal(value), drop_negative)
             continue
-        spelling = unicodedata.normalize("NFKC", text[code].as_py()).lower()
-        if spelling not in BLANK_WORDS:
-            spelled[code] = spelling
-    has_plain = bool((counts != BLANK).any())
-    for code, number in parse_numbers(column, spelled, decimal, has_plain).items():
-        counts[code] = _whole(column, code, number, drop_negative)
+        spelled[code] = unicodedata.normalize("NFKC", text[code].as_py()).lower()
+    usual = column.table.decimal
+    if (counts == BLANK).all() and all(re.fullmatch(r"\d+[.,]000", x) for x in spelled.values()):
+        usual = None  # three decimals on every count are as likely as round thousands
+    # A count has no three decimals, so the mark that is not the usual one groups its digits.
+    decimal = decimal or _find_decimal(column, spelled, lambda x: usual is None or usual in x)
+    for code, spelling in spelled.items():
+        counts[code] = _whole(column, code, _parse_number(spelling, decimal), drop_negative)
     return column.by_row(counts, BLANK)
 
 
 def parse_numbers(
-    column: Column, spelled: dict[int, str], decimal: str | None, has_plain: bool
+    column: Column, spelled: dict[int, str], decimal: str | None
 ) -> dict[int, Decimal | None]:
     """The number that each spelling stands for, if any, with one decimal mark for all."""
-    decimal = decimal or _find_decimal(column, spelled, has_plain)
+    # These may have three decimals. Only between commas is a point surely the decimal mark.
+    decimal = decimal or _find_decimal(column, spelled, lambda _: column.table.decimal != ".")
     return {code: _parse_number(spelling, decimal) for code, spelling in spelled.items()}
 
 
@@ -82,7 +103,7 @@ def _whole(column: Column, code: int, number: Decimal | None, drop_negative: boo
 
 def _not_a_count(column: Column, code: int, is_negative: bool) -> ValueError:
     if not is_negative:
-        return column.error(code, NOT_A_COUNT)
+        return column.error(code, f"{NOT_A_COUNT} If it is unknown, leave it blank.")
     remedy = (
         f"To leave out all negative rows, such as returns, give {option('drop_negative', True)}."
     )
@@ -97,16 +118,14 @@ def _parse_number(spelling: str, decimal: str) -> Decimal | None:
     return Decimal(f"{match['sign']}0{whole}.{match['fraction'] or 0}{match['exponent'] or ''}")
 
 
-def _find_decimal(column: Column, spelled: dict[int, str], has_plain: bool) -> str:
-    """The mark that some value proves; else the usual one, if it makes the other group digits."""
-    doubtful, usual = None, column.table.decimal
-    if not has_plain and all(re.fullmatch(r"\d+[.,]000", text) for text in spelled.values()):
-        usual = None  # three decimals on every count are as likely as round thousands
+def _find_decimal(column: Column, spelled: dict[int, str], is_open: Callable[[str], bool]) -> str:
+    """The mark that some value proves; else the usual one, unless a value leaves that open."""
+    doubtful = None
     for code, spelling in spelled.items():
         with_point, with_comma = _parse_number(spelling, "."), _parse_number(spelling, ",")
         if (with_point is None) != (with_comma is None):
             return "," if with_point is None else "."
-        if doubtful is None and with_point != with_comma and (usual is None or usual in spelling):
+        if doubtful is None and with_point != with_comma and is_open(spelling):
             doubtful = code
     if doubtful is not None:
         raise column.error(

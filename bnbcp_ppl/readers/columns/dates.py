@@ -58,6 +58,13 @@ def parse_periods(column: Column, unit: str, date_order: str | None) -> Ints:
     return column.by_row(_ordinals(times, unit), NO_PERIOD)
 
 
+def is_date(value: object) -> bool:
+    """Whether it is spelled like a day, a week, a month or a year, with or without a time."""
+    match = re.fullmatch(_DAY_AND_CLOCK.replace(r"\x{a0}\x{202f}", r"\s"), str(value).lower())
+    day = "".join(filter(None, match.group("day", "year"))).strip() if match else ""
+    return bool(_ANY_ORDER.fullmatch(day) or _monday(day) or _evident_day(day, "year"))
+
+
 def has_serial_dates(column: Column) -> bool:
     """Whether all of the column's dates seem to be Excel's numbers of days."""
     is_serial = re.compile(_LIKELY_SERIAL).match

@@ -1,5 +1,6 @@
 """From columns of one or more tables to the labels of a mode and each row's position in it."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,20 +11,28 @@ import pyarrow.compute as pc
 
 from bnbcp_ppl.data.bins import bins, suspect_gap
 from bnbcp_ppl.data.cells import Ints
-from bnbcp_ppl.data.limits import fit_bytes, require_memory
 from bnbcp_ppl.data.lookalikes import describe_lookalikes
 from bnbcp_ppl.readers.columns.bins import parse_bins
-from bnbcp_ppl.readers.columns.dates import FREQUENCIES, NO_PERIOD, has_serial_dates, parse_periods
+from bnbcp_ppl.readers.columns.dates import (
+    FREQUENCIES,
+    NO_PERIOD,
+    has_serial_dates,
+    is_date,
+    parse_periods,
+)
+from bnbcp_ppl.readers.columns.timeline import timeline
 from bnbcp_ppl.readers.common.distinct import Codes
 from bnbcp_ppl.readers.common.messages import Guess, option, shown, tell
 from bnbcp_ppl.readers.common.options import SERIAL_DATES, Options
 from bnbcp_ppl.readers.common.table import Column
+from bnbcp_ppl.support.limits import fit_bytes, require_memory
 
 
 class Mode(NamedTuple):
     labels: pd.Index
     positions: Codes  # one a row; -1 where the label is blank
     is_declared: bool = False  # its labels stay, whichever rows have them
+    rowless: Sequence[object] = ()  # periods or bins
 
 
 def find_mode(columns: Sequence[Column], unit: str | None, options: Options) -> Mode:
@@ -32,7 +41,7 @@ def find_mode(columns: Sequence[Column], unit: str | None, options: Options) -> 
         mode = label_mode(columns)
         if finding := describe_lookalikes(mode.labels):
             tell(f"Column {shown(columns[0].name)} has {finding}")
-        return mode
+        return mode if mode.is_declared else _dates_in_order(mode, options.date_order)
     ordinals = _join([find_ordinals(column, unit, options) for column in columns])
     for column in columns:
         report_serial_dates(column, unit, options)
@@ -99,7 +108,16 @@ def binned_mode(ordinals: Codes, name: str, unit: str) -> Mode:
     if gap := suspect_gap(positions[is_dated]):
         tell(f"{span}, with {gap:,} empty {noun}s in a row. {remedy}")
     labels = pd.period_range(start, end) if unit in FREQUENCIES else bins(first, last, float(unit))
-    return Mode(labels, positions)
+    return Mode(labels, positions, rowless=labels[np.bincount(positions[is_dated]) == 0])
+
+
+def _dates_in_order(mode: Mode, date_order: str | None) -> Mode:
+    """Those that start with their year are in order already."""
+    first = mode.labels[0] if len(mode.labels) else None
+    if not isinstance(first, str) or re.match(r"\d{4}-\d|\d+$", first) or not is_date(first):
+        return mode
+    order = np.argsort(timeline(mode.labels, date_order).periods)
+    return Mode(mode.labels[order], np.append(np.argsort(order), -1)[mode.positions])
 
 
 def _typed(values: pd.Index) -> pd.Index | None:

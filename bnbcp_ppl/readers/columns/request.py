@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from bnbcp_ppl.data.wording import suggest
 from bnbcp_ppl.readers.columns.dates import FREQUENCIES
 from bnbcp_ppl.readers.columns.headers import lacks_header
 from bnbcp_ppl.readers.common.messages import option
 from bnbcp_ppl.readers.common.table import Table, fold
+from bnbcp_ppl.support.wording import suggest
 
 _WIDTH = re.compile(r"(\d+\.?\d*|\.\d+)(e[+-]?\d\d?)?")
 

@@ -59,7 +59,9 @@ def _find(tensor: CountTensor) -> Iterator[_Margin]:
         halves = np.flatnonzero((2 * totals == tensor.total) & (totals > 0)).tolist()
         sums = [position for position in halves if _is_sum(tensor, axis, position)]
         for position in sums:
-            is_named = is_margin_name(index[position])
+            is_named = any(
+                map(is_margin_name, [label := index[position], *str(label).split()[-1:]])
+            )
             num_sums = np.count_nonzero(tensor.indices[:, axis] == position)
             if is_named or (len(sums) == 1 and num_sums >= _FEWEST_SUMS):
                 yield _Margin(mode, position, is_named, True)

@@ -7,7 +7,7 @@ import shlex
 import warnings
 from collections.abc import Mapping, Sequence
 
-from bnbcp_ppl.data.wording import printable
+from bnbcp_ppl.support.wording import printable
 
 
 class Guess(UserWarning):

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from bnbcp_ppl.data.exposure import COMBINATIONS
+
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 SERIAL_DATES = "excel"
 _CHOICES = {
@@ -27,6 +29,7 @@ class Options:
     drop_negative: bool = False
     exclude: Sequence[str] | None = None
     exposure: str | None = None
+    combine: str | None = None  # the exposures of a cell's rows
     wants_columns: bool = False  # to describe them, even where the file could be numbered cells
 
     def __post_init__(self) -> None:
@@ -39,6 +42,9 @@ class Options:
             raise TypeError(
                 "exposure must name a column. For other kinds, use tensor.with_exposure."
             )
+        name, _, how = (self.exposure or "").rpartition(":")
+        if name and how in COMBINATIONS:
+            vars(self).update(exposure=name, combine=how)
         if self.exclude is not None:
             check_names(self.exclude, "exclude")
         if self.columns is not None:

@@ -49,4 +49,6 @@ def keep_labels(tensor: CountTensor, is_kept: Mapping[str, NDArray[np.bool_]]) -
     labels = {mode: tensor.labels[mode][mask] for mode, mask in is_kept.items()}
     shape = [len(index) for index in labels.values()]
     missing = missing[(missing >= 0).all(axis=1)]
-    return CountTensor(cells[stays], tensor.counts[stays], shape, missing, labels=labels)
+    rest = CountTensor(cells[stays], tensor.counts[stays], shape, missing, labels=labels)
+    rest.origins = tensor.origins
+    return rest

@@ -10,9 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from bnbcp_ppl.data.wording import suggest
 from bnbcp_ppl.readers.common.distinct import Codes, encode, seldom_repeats
 from bnbcp_ppl.readers.common.messages import NeedsOption, shown
+from bnbcp_ppl.support.wording import suggest
 
 _PADDING = " \t\r\n\v\f\u00a0\u2007\u2009\u200b\u202f\u3000\ufeff"
 

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from bnbcp_ppl.data.cells import MAX_COUNT, Ints, find_cells
 from bnbcp_ppl.data.labels import default_modes
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.data.wording import suggest
 from bnbcp_ppl.readers.columns.counts import NOT_A_COUNT
 from bnbcp_ppl.readers.columns.dates import FREQUENCIES
 from bnbcp_ppl.readers.columns.request import parse_mode
@@ -19,6 +18,8 @@ from bnbcp_ppl.readers.common.margins import report_margins
 from bnbcp_ppl.readers.common.messages import counted, listed, option, shown, tell
 from bnbcp_ppl.readers.common.table import fold
 from bnbcp_ppl.readers.memory.frames import as_pandas, is_frame
+from bnbcp_ppl.support.limits import require_memory
+from bnbcp_ppl.support.wording import suggest
 
 
 def array_tensor(array: Any, modes: Sequence[str] | None, source: str = "The array") -> CountTensor:
@@ -40,6 +41,8 @@ def array_tensor(array: Any, modes: Sequence[str] | None, source: str = "The arr
         if modes is None:
             is_named = all(isinstance(name, str) for name in names) and names[0] != names[1]
             modes = names if is_named else default_modes(2)
+        elif len(modes) == 2 and names[0] != names[1] and _in_order_of(modes, names) != names:
+            array = array.T
         labels = dict(zip(modes, array.axes, strict=False))
     if is_frame(array):
         array = _numbers(as_pandas(array), source)
@@ -189,6 +192,14 @@ def _entries(array: Any, source: str) -> tuple[Ints, NDArray, tuple[int, ...]]:
     if library == "pyttb" and hasattr(array, "subs"):
         cells = np.reshape(array.subs, (-1, len(array.shape))).astype(np.int64)
         return cells, np.ravel(array.vals), tuple(array.shape)
+    is_lazy = hasattr(array, "compute")
+    if is_lazy and not hasattr(array, "dtype"):
+        raise TypeError(f"{source} is a lazy table. Load it first, as with frame.compute().")
+    is_sparse = hasattr(getattr(array, "_meta", array), "asformat")  # Dask's sample of a chunk
+    if not is_sparse and hasattr(array, "chunks") and not np.isnan(size := math.prod(array.shape)):
+        remedy = "Load it as a sparse one, as with Dask's array.map_blocks(sparse.COO).compute()."
+        require_memory(size * (array.dtype.itemsize + 1), f"{source}, which is lazy,", remedy)
+    array = array.compute() if is_lazy else array
     if hasattr(array, "asformat"):  # SciPy, `sparse`, and subclasses such as AnnData's views
         if getattr(array, "fill_value", 0) != 0:
             raise ValueError(

@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from bnbcp_ppl.data.cells import cell_keys, check_total
-from bnbcp_ppl.data.scanned import ScannedTensor, Source, Tally
+from bnbcp_ppl.data.scanned import Margins, ScannedTensor, Source
 from bnbcp_ppl.readers.columns.counts import NEGATIVE, parse_counts
 from bnbcp_ppl.readers.columns.dates import FREQUENCIES, NO_PERIOD
 from bnbcp_ppl.readers.columns.modes import (
@@ -110,7 +110,7 @@ def scan_parquet(
         for axis, request in enumerate(parts[0].requests)
     }
     check_total(next(iter(totals.values())).to_numpy())
-    return ScannedTensor(Tally(totals, sum(survey.nnz for survey in surveys)), source)
+    return ScannedTensor(Margins(totals, sum(survey.nnz for survey in surveys)), source)
 
 
 def _each(task: Callable[[Piece], Result], parts: list[Piece], client: Any) -> Iterable[Result]:

@@ -8,11 +8,11 @@ from bnbcp_ppl.readers.common.margins import is_margin_name
 from bnbcp_ppl.readers.common.messages import Doubt, listed, option, shown, tell
 from bnbcp_ppl.readers.common.options import Options
 from bnbcp_ppl.readers.common.table import fold
-from bnbcp_ppl.readers.text.wide_rows import Spread
+from bnbcp_ppl.readers.text.wide_rows import Spread, among_dates
 
 _NAME = re.compile(
     r"chr(om(osome)?)?|strand|(.* |chrom|tx)?(start|end|stop|length|len|pos(ition)?)|width"
-    r"|num ?(otu|asv)s|(.* )?(id|year)|entrez.*|taxid|population"
+    r"|num ?(otu|asv)s|(.* )?(id|year)|entrez.*|taxid|pop(ulation)?|exposure"
 )
 _MOST = 8  # at either end of the table
 _DWARFS = 50  # times the largest total of the other columns
@@ -48,7 +48,7 @@ def report_annotations(spread: Spread, options: Options) -> None:
     is_constant = np.isclose(squares * num_rows, totals**2, 1e-12, 0) & (totals > num_rows)
     is_constant &= (totals == num_rows * (len(names) - 1)) | (num_rows > 4)
     is_constant &= 2 * is_constant.sum() < len(names)
-    found: set[int] = set()
+    found, undated = set[int](), set(among_dates(list(names)))
     for inwards in (np.arange(len(names)), np.arange(len(names))[::-1]):
         for depth, column in enumerate(inwards[: min(_MOST, len(names) - 1)].tolist(), start=1):
             if not is_full[column]:
@@ -59,13 +59,12 @@ def report_annotations(spread: Spread, options: Options) -> None:
                 found.add(column)
             elif len(inner) > max(depth, 2) and outer.min() > _DWARFS * inner.max() > 0:
                 found.update(inwards[:depth].tolist())
+    found |= {at for at, name in enumerate(names) if str(name) in undated}
     found = {column for column in found if not is_margin_name(names[column])}
     if not 0 < len(found) < len(names):
         return
-    suspects, share = (
-        [str(names[i]) for i in sorted(found)],
-        totals[list(found)].sum() / totals.sum(),
-    )
+    suspects = [str(names[i]) for i in sorted(found)]
+    share = totals[list(found)].sum() / totals.sum()
     exclude = [*(options.exclude or ()), *suspects]
     message = (
         f"{spread.labels.source}: {listed(suspects)} may hold positions, lengths or the like, not "

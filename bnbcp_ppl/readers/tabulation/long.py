@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from bnbcp_ppl.data.bins import is_binned
 from bnbcp_ppl.data.cells import Ints, distinct_cells, find_cells, sorted_sums
+from bnbcp_ppl.data.labels import Origin
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.readers.columns.counts import BLANK, NEGATIVE, parse_counts
 from bnbcp_ppl.readers.columns.modes import Mode, find_mode
@@ -69,15 +70,18 @@ def sum_cells(
         is_kept = find_cells(cells, missing, shape) < 0
         aside = int(sums[~is_kept].sum())
         tell(
-            f"{place}: the count is blank. Blank counts made "
+            f"{place}: the count is blank or withheld. Such counts made "
             f"{counted(len(missing), 'cell')} missing, not zero"
             + (f", which set aside {counted(aside, 'event')} in other rows." if aside else ".")
-            + " If they are zeros, write 0."
+            + " If they are zeros, write 0. If they were withheld for being small, the fit will "
+            "predict too much for them."
         )
         cells, sums = cells[is_kept], sums[is_kept]
     labels = {name: mode.labels for name, mode in modes.items()}
     cells.flags.writeable = sums.flags.writeable = False  # so that they need no copy
-    return CountTensor(cells, sums, shape, missing, labels=labels)
+    tensor = CountTensor(cells, sums, shape, missing, labels=labels)
+    tensor.origins = {name: Origin(not x.is_declared, x.rowless) for name, x in modes.items()}
+    return tensor
 
 
 def report_negative(counts: Ints, place: Callable[[int], str], noun: str) -> None:
@@ -189,4 +193,4 @@ def restrict(mode: Mode, is_kept: NDArray[np.bool_]) -> Mode:
     else:
         is_used[mode.positions[~is_kept & (mode.positions >= 0)]] = False
         is_used[positions] = True
-    return Mode(mode.labels[is_used], (np.cumsum(is_used) - 1)[positions])
+    return mode._replace(labels=mode.labels[is_used], positions=(np.cumsum(is_used) - 1)[positions])

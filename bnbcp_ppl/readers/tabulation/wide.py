@@ -52,6 +52,14 @@ def wide_tensor(spreads: Sequence[Spread], modes: Sequence[str], options: Option
 
     report_negative(counts, place, "cell")
     counts[counts == NEGATIVE] = 0
+    if (counts == BLANK).any():
+        is_echo = _blank_repeats(spreads, rows[counts == BLANK])[rows]
+        if is_echo.any():
+            tell(
+                f"{place(int(is_echo.argmax()))}: the row is blank, and another has its labels, as "
+                "after a change of the clocks. Such rows were left out."
+            )
+        counts[is_echo] = 0
     is_labelled = np.logical_and.reduce([mode.positions >= 0 for mode in found])
     if not is_labelled.all():
         events = np.bincount(rows, np.maximum(counts, 0), len(is_labelled)).astype(np.int64)
@@ -64,6 +72,16 @@ def wide_tensor(spreads: Sequence[Spread], modes: Sequence[str], options: Option
     named = {name: mode for (name, _), mode in zip(requests, by_cell, strict=True)}
     tensor = sum_cells(named, counts, lambda: place(int(np.argmax(counts == BLANK))))
     return without_margins(tensor, source)
+
+
+def _blank_repeats(spreads: Sequence[Spread], blank_cells: np.ndarray) -> np.ndarray:
+    """For each row, whether it is wholly blank while another with the same labels is not.
+    `blank_cells` has the row of each blank cell."""
+    frames = [spread.labels.frame.astype(str) for spread in spreads]
+    widths = np.repeat([len(spread.names) for spread in spreads], list(map(len, frames)))
+    is_blank = np.bincount(blank_cells, minlength=len(widths)) == widths
+    labels = pd.MultiIndex.from_arrays(np.concatenate(frames).T)
+    return is_blank & labels.isin(labels[~is_blank])
 
 
 def _stacked(parts: list[np.ndarray], lengths: list[int]) -> np.ndarray:

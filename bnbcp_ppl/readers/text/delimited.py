@@ -9,6 +9,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
+from bnbcp_ppl.readers.columns.footers import above_footer
+from bnbcp_ppl.readers.columns.headers import SEARCH_ROWS
 from bnbcp_ppl.readers.common.table import Table
 from bnbcp_ppl.readers.text.layout import Layout
 from bnbcp_ppl.readers.text.records import checked_rows, quoted_delimiter, stray_quote
@@ -31,6 +33,10 @@ def read_delimited(content: bytes, source: str, layout: Layout) -> Table:
         columns, lines = _parse_irregular(content, layout, source)
     else:
         lines = range(first, first + len(columns))
+        top = max(len(columns) - SEARCH_ROWS, 0)
+        last = list(zip(*(column.to_pylist() for column in columns[top:].columns), strict=True))
+        end = above_footer(last, columns.num_columns, lambda n: f"{source}, line {lines[top + n]}")
+        columns = columns[: top + end]
     frame = columns.to_pandas(types_mapper=pd.ArrowDtype).set_axis(layout.header.names, axis=1)
     return Table(
         source,

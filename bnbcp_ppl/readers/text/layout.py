@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from bnbcp_ppl.readers.columns import headers
+from bnbcp_ppl.readers.columns.footers import footer_start
 from bnbcp_ppl.readers.columns.headers import Header, Rows
 from bnbcp_ppl.readers.common.messages import Guess, listed, tell
 from bnbcp_ppl.readers.common.options import Options
@@ -125,7 +126,7 @@ def _try(
     comment = markers[-1] if markers and not header.start else None
 
     size, body = len(header.names), [row for row in rows[max(header.start - 1, 0) :] if row]
-    widths = [len(row) for row in body]
+    widths = [len(row) for row in body[: footer_start(body, size)]]
     if options.columns is not None and not header.exists:
         size, widths = width, [len(row) for row in rows if row]
     agreeing = widths.count(size) + header.has_row_names if size > 1 else 0

@@ -1,10 +1,13 @@
 """The rows of a text table one by one: the way that takes any file, and says what is wrong."""
 
+import collections
 import csv
 import itertools
 import re
 from collections.abc import Iterable, Iterator
 
+from bnbcp_ppl.readers.columns.footers import above_footer
+from bnbcp_ppl.readers.columns.headers import SEARCH_ROWS
 from bnbcp_ppl.readers.common.messages import counted, shown, tell
 from bnbcp_ppl.readers.text.layout import Dialect, Layout
 
@@ -30,7 +33,7 @@ def checked_rows(lines: Iterable[str], layout: Layout, source: str) -> Iterator[
     width = len(names)
     named = max((i + 1 for i, name in enumerate(names) if name.strip()), default=width)
     remarks = []
-    for line, fields in _records(lines, layout, source):
+    for line, fields in _without_footer(_records(lines, layout, source), width, source):
         if len(fields) != width:
             if not "".join(fields).strip():
                 continue
@@ -52,6 +55,17 @@ def checked_rows(lines: Iterable[str], layout: Layout, source: str) -> Iterator[
             f"{source}, line {remarks[0]} starts with '# ' or '% ' and does not fit the header. "
             f"Left out {counted(len(remarks), 'such line')} as remarks."
         )
+
+
+def _without_footer(records: Iterable[Record], width: int, source: str) -> Iterator[Record]:
+    last = collections.deque[Record]()
+    for record in records:
+        last.append(record)
+        if len(last) > SEARCH_ROWS:
+            yield last.popleft()
+    rows = [fields for _, fields in last]
+    end = above_footer(rows, width, lambda row: f"{source}, line {last[row][0]}")
+    yield from itertools.islice(last, end)
 
 
 def _split(text: str, dialect: Dialect) -> list[str]:

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from bnbcp_ppl.data.cells import Ints
-from bnbcp_ppl.readers.columns.counts import BLANK_WORDS, parse_counts
+from bnbcp_ppl.readers.columns.counts import is_blank_text, parse_counts
+from bnbcp_ppl.readers.columns.dates import FREQUENCIES, is_date
 from bnbcp_ppl.readers.columns.request import parse_mode
 from bnbcp_ppl.readers.common.distinct import Codes
-from bnbcp_ppl.readers.common.messages import NeedsOption, counted, listed, shown, tell
+from bnbcp_ppl.readers.common.messages import NeedsOption, counted, listed, option, shown, tell
 from bnbcp_ppl.readers.common.options import Options
 from bnbcp_ppl.readers.common.table import Column, Table, excluded, fold
 from bnbcp_ppl.readers.memory.frames import Columnar
@@ -57,6 +57,7 @@ def spread_rows(
     names = [name.strip() for name in layout.header.names]
     unused = excluded(names, options.exclude, source)
     leading = _label_positions(names, modes, unused, source)
+    unused += _undated(names, modes, leading + unused, source)
     values, lines, labels = _Values(), array.array("q"), []
     sizes, columns, codes = array.array("q"), array.array("i"), array.array("i")
     for line, fields in records:
@@ -84,6 +85,7 @@ def spread_rows(
 def spread_columns(table: Columnar, modes: Sequence[str], options: Options) -> Spread:
     unused = excluded(table.names, options.exclude, table.source)
     leading = _label_positions(table.names, modes, unused, table.source)
+    unused += _undated(table.names, modes, leading + unused, table.source)
     in_order = sorted(leading)
     labels = table.table(in_order)
     labels = Columnar.of(labels).table([in_order.index(position) for position in leading])
@@ -127,6 +129,23 @@ def _label_positions(
     return [keys.index(key) if key in keys else next(rest) for key in wanted]
 
 
+def _undated(
+    names: Sequence[object], modes: Sequence[str], aside: list[int], source: str
+) -> list[int]:
+    """The columns that are not named by a date, where the last mode bins those that are."""
+    if parse_mode(modes[-1]).unit not in FREQUENCIES:
+        return []
+    others = [at for at, name in enumerate(names) if at not in aside and not is_date(name)]
+    others = [at for at in others if not re.search(r"\d{4}", str(names[at]))]  # a date with a slip
+    if not 0 < len(others) < len(names) - len(set(aside)):
+        return []
+    tell(
+        f"{source}: left out {counted(len(others), 'column')} whose name is not a date: "
+        f"{listed([names[at] for at in others])}. To use one for labels, name it in modes."
+    )
+    return others
+
+
 def _place(labels: Table, row: int, name: object) -> str:
     return f"{labels.source}, {labels.place(int(row))}, column {shown(name)}"
 
@@ -159,9 +178,18 @@ def _parsed(
         raise
     except ValueError as error:
         hint = "If the whole column holds no counts, name it in exclude (--exclude)."
+        if undated := among_dates([names[at] for at in np.flatnonzero(is_counts).tolist()]):
+            exclude = [*(options.exclude or ()), *undated]
+            hint = f"To read only the columns of dates, give {option('exclude', exclude)}."
         raise ValueError(f"{error} {hint}") from None
     kept = pd.Index([names[i] for i in np.flatnonzero(is_counts).tolist()], tupleize_cols=False)
     return Spread(labels, kept, rows, (np.cumsum(is_counts, dtype=np.intc) - 1)[columns], counts)
+
+
+def among_dates(names: Sequence[object]) -> list[str]:
+    """The names that are not dates, if most are."""
+    others = [str(name) for name in names if not is_date(name)]
+    return others if 2 * len(others) < len(names) else []
 
 
 def _find_counts(
@@ -169,7 +197,7 @@ def _find_counts(
 ) -> np.ndarray:
     """Which columns hold counts. Those of text, such as a taxonomy, and unnamed ones do not."""
     text = cells.text()
-    is_blank = np.asarray(pc.is_in(pc.utf8_lower(text), pa.array(BLANK_WORDS, text.type)))
+    is_blank = is_blank_text(text)
     is_word = ~is_blank & ~np.asarray(pc.match_substring_regex(text, _NUMBER))
     blanks, words = (
         np.bincount(columns[mask[cells.codes]], minlength=len(names))

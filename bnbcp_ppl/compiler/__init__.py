@@ -1,0 +1,1 @@
+"""Reads a NumPyro model as a list of updates, and checks that reading against the model."""

@@ -1,0 +1,1 @@
+"""New data beside an earlier tensor, whose labels may differ."""

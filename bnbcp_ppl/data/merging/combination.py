@@ -1,0 +1,125 @@
+"""The sum of a tensor and newly arrived counts, whose labels may be new."""
+
+import warnings
+
+import numpy as np
+
+from bnbcp_ppl.data.bins import is_binned, suspect_gap
+from bnbcp_ppl.data.cells import distinct_cells, find_cells
+from bnbcp_ppl.data.exposure import Exposure, tabulated
+from bnbcp_ppl.data.labels import Labels, label_frame, locate
+from bnbcp_ppl.data.lookalikes import describe_lookalikes
+from bnbcp_ppl.data.missing import Side
+from bnbcp_ppl.data.relabel import places, relabelled, united
+from bnbcp_ppl.data.scanned import AnyTensor, Margins, ScannedTensor, label_totals
+from bnbcp_ppl.data.tensor import CountTensor
+
+
+def combine(
+    old: AnyTensor, new: CountTensor, time: str | None = None
+) -> tuple[AnyTensor, CountTensor]:
+    """The sum, and the new counts alone with the sum's labels and missing cells.
+
+    A missing cell or slice for which new counts arrive is missing no longer. The periods of `time`
+    that lie between the two parts are missing.
+    """
+    labels = {mode: united(index, new.labels[mode]) for mode, index in old.labels.items()}
+    for mode, index in labels.items():
+        if finding := describe_lookalikes(index, len(old.labels[mode])):
+            message = f"With the new data, mode {mode!r} has {finding}"
+            warnings.warn(message, UserWarning, stacklevel=4)
+        if is_binned(index):
+            parts = [places(part.labels[mode], index) for part in (old, new)]
+            if gap := suspect_gap(np.concatenate(parts)):
+                message = (
+                    f"With the new data, mode {mode!r} runs from {index[0]} to {index[-1]}, with "
+                    f"{gap:,} empty labels in a row. Look for a stray date or value."
+                )
+                warnings.warn(message, UserWarning, stacklevel=4)
+    shape = [len(index) for index in labels.values()]
+    arrived = relabelled(new.indices, new.labels, labels)
+    added = CountTensor(arrived, new.counts, shape, labels=labels)
+    if isinstance(old, ScannedTensor):
+        if new.num_missing or new.exposure:
+            raise ValueError("A fit to scanned files cannot take in missing cells or an exposure.")
+        return ScannedTensor(Margins.of(old).plus(Margins.of(added)), None), added
+
+    cells = np.concatenate([relabelled(old.indices, old.labels, labels), added.indices])
+    total = CountTensor(cells, np.concatenate([old.counts, new.counts]), shape, labels=labels)
+    expected = total.total
+    for part in (old, new):
+        marks = _missing_marks(part, total, labels)
+        total, added = total.with_missing(**marks), added.with_missing(**marks)
+        for side in part.pattern.sides:
+            names = [part.modes[axis] for axis in side.modes]
+            groups = label_frame(side.indices, {name: part.labels[name] for name in names})
+            some = {name: labels[name] for name in names}
+            counted = total.indices[:, [total.modes.index(name) for name in names]]
+            sizes = [len(index) for index in some.values()]
+            groups = groups[
+                find_cells(locate(groups, some), distinct_cells(counted, sizes), sizes) < 0
+            ]
+            total, added = total.with_missing(groups), added.with_missing(groups)
+    if total.total != expected:
+        raise ValueError(
+            "Self-pairs are missing in one part of the data and have counts in the other. "
+            "Mark them in both, with tensor.with_missing(self_pairs=...)."
+        )
+    if time:
+        given = [places(part.labels[time], labels[time]) for part in (old, new)]
+        if len(skipped := labels[time].delete(np.concatenate(given))):
+            message = (
+                f"The new data skip {len(skipped):,} periods of {time!r}, from {skipped[0]} on. "
+                "They were taken as unobserved. If they had no events, give each a count of 0."
+            )
+            warnings.warn(message, UserWarning, stacklevel=4)
+            total = total.with_missing(slices={time: skipped})
+    return _with_exposures(total, old, new), added
+
+
+def _with_exposures(total: CountTensor, old: CountTensor, new: CountTensor) -> CountTensor:
+    """New data need none of their own if the old exposure covers their labels."""
+    if old.exposure is None:
+        if new.exposure:
+            raise ValueError(
+                "The new data have an exposure, and the fit has none. Fit both with one."
+            )
+        return total
+    parts = [part for part in (old, new) if part.exposure]
+    names = {part.modes[k] for part in parts for k in part.exposure.modes}  # type: ignore[union-attr]
+    try:
+        table = _laid_out(parts, names, total)
+    except ValueError:  # one new period does not show that its exposure varies with time
+        apart = {m for m in total.modes if (places(new.labels[m], old.labels[m]) < 0).all()}
+        table = _laid_out(parts, names | apart, total)
+    return total.with_exposure(table)
+
+
+def _laid_out(parts: list[CountTensor], names: set[str], total: CountTensor) -> Exposure:
+    """The parts' exposures, by these modes. A zero gives way to the other part's exposure."""
+    labels, cells, values = {m: x for m, x in total.labels.items() if m in names}, [], []
+    for part in parts:
+        assert part.exposure is not None
+        own = np.argwhere(np.ones([len(x) if m in names else 1 for m, x in part.labels.items()]))
+        cells.append(relabelled(own, part.labels, labels))
+        values.append(part.exposure.values[tuple(own[:, part.exposure.modes].T)])
+    side = Side(tuple(map(total.modes.index, labels)), np.vstack(cells), given := np.hstack(values))
+    table = tabulated(Side(side.modes, side.indices[given > 0], given[given > 0]), total.labels)
+    zeros = tuple(side.indices[given == 0].T)
+    table.values[zeros] = np.nan_to_num(table.values[zeros])
+    return table
+
+
+def _missing_marks(part: CountTensor, total: CountTensor, labels: Labels) -> dict:
+    listed = relabelled(part.missing, part.labels, labels)
+    totals, slices = dict(zip(total.modes, label_totals(total), strict=True)), {}
+    for axis, positions in part.pattern.slices.items():
+        mode = part.modes[axis]
+        moved = places(part.labels[mode], labels[mode])[positions]
+        slices[mode] = labels[mode][moved[totals[mode][moved] == 0]]
+    pairs = part.pattern.pairs
+    return {
+        "cells": listed[find_cells(listed, total.indices, total.shape) < 0],
+        "slices": slices,
+        "self_pairs": pairs and tuple(part.modes[axis] for axis in pairs.modes),
+    }

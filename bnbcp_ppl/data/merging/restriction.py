@@ -1,0 +1,80 @@
+"""New data on the labels of an earlier tensor, in all modes but one."""
+
+import warnings
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bnbcp_ppl.data.cells import Ints
+from bnbcp_ppl.data.labels import Labels, find_positions
+from bnbcp_ppl.data.missing import MissingPattern, Side
+from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.support.wording import suggest
+
+
+def in_terms_of(
+    old: Labels, new: CountTensor, free: str, drop_unknown: bool
+) -> tuple[CountTensor, dict[str, NDArray[np.bool_]]]:
+    """`new` with the old order of modes and, except in `free`, the old labels; and for each of
+    those modes, which of the old labels it lacked."""
+    places = [
+        np.arange(len(index)) if mode == free else find_positions(old[mode], index)
+        for mode, index in new.labels.items()
+    ]
+    axes, pattern = [list(old).index(mode) for mode in new.modes], new.pattern
+
+    def moved(cells: Ints, theirs: tuple[int, ...]) -> tuple[Ints, NDArray[np.bool_]]:
+        """Those whose labels are all known, and which they are."""
+        cells = np.column_stack([places[a][x] for a, x in zip(theirs, cells.T, strict=True)])
+        is_known = cells.min(axis=1) >= 0
+        return cells[is_known], is_known
+
+    every, order = tuple(range(len(axes))), np.argsort(axes)
+    indices, is_known = moved(new.indices, every)
+    if not is_known.all():
+        _report_unknown(old, new, free, places, is_known, drop_unknown)
+    labels = {**old, free: new.labels[free]}
+    shape = [len(index) for index in labels.values()]
+    indices, missing = indices[:, order], moved(new.missing, every)[0][:, order]
+    tensor = CountTensor(indices, new.counts[is_known], shape, missing, labels=labels)
+    slices = {
+        axes[axis]: np.unique(moved(positions[:, None], (axis,))[0])
+        for axis, positions in pattern.slices.items()
+    }
+    pairs = pattern.pairs and Side(
+        tuple(axes[axis] for axis in pattern.pairs.modes),
+        moved(pattern.pairs.indices, pattern.pairs.modes)[0],
+    )
+    tensor.pattern = MissingPattern(slices, pairs)
+    for side in pattern.sides:
+        ours = [axes[axis] for axis in side.modes]
+        own = moved(side.indices, side.modes)[0][:, np.argsort(ours)]
+        tensor.pattern = tensor.pattern.adding(Side(tuple(sorted(ours)), own), shape)
+    by_mode = zip(new.modes, places, strict=True)
+    return tensor, {m: ~np.isin(np.arange(len(old[m])), at) for m, at in by_mode if m != free}
+
+
+def _report_unknown(
+    old: Labels,
+    new: CountTensor,
+    free: str,
+    places: list[Ints],
+    is_known: NDArray[np.bool_],
+    drop_unknown: bool,
+) -> None:
+    cell = new.indices[is_known.argmin()]
+    axis = next(axis for axis, position in enumerate(cell) if places[axis][position] < 0)
+    mode = new.modes[axis]
+    label = new.labels[mode].tolist()[cell[axis]]
+    finding = f"The fit has no label {label!r} in mode {mode!r}."
+    if (places[axis] < 0).all():
+        remedy = "Nor has it any other of that mode's; spell them as the fit does."
+    else:
+        remedy = "Give drop_unknown=True to leave out such counts."
+    if not drop_unknown or (places[axis] < 0).all():
+        raise ValueError(
+            f"{finding} {suggest(label, old[mode])} Only {free!r} may have new labels. {remedy}"
+        )
+    lost = int(new.counts[~is_known].sum())
+    message = f"{finding} Left out the {lost:,} of {new.total:,} events that have such labels."
+    warnings.warn(message, UserWarning, stacklevel=4)

@@ -1,0 +1,39 @@
+"""Coordinates for `d` and `k`: `log(d)` and `log(1 + 1 / k)` are each `unit * softplus(t)`.
+
+The counts tell about as much of those two wherever they lie, even near the Poisson limit, where
+they tell nothing of `log(d - 1)` or `log(k)`. A unit is about a standard error.
+"""
+
+import math
+
+import numpy as np
+
+from bnbcp_ppl.allocators.interface import Theta
+from bnbcp_ppl.data.cells import Floats
+
+
+def coordinates_of(theta: Theta, units: Floats) -> Floats:
+    sizes = np.logaddexp(0, [theta.logit_pi, -np.log(theta.k)][: len(units)]) / units
+    return sizes + np.log(-np.expm1(-sizes))
+
+
+def theta_at(position: Floats, units: Floats) -> Theta:
+    pairs = zip(position.tolist(), units.tolist(), strict=True)
+    sizes = (max(unit * _softplus(t), 1e-80) for t, unit in pairs)
+    logit_pi, *others = (size + math.log(-math.expm1(-size)) for size in sizes)
+    return Theta(min(logit_pi, 200), *(math.exp(-x) for x in others))
+
+
+def pulled_back(position: Floats, units: Floats, of_logs: Floats) -> tuple[float, list[float]]:
+    """The log prior, and the gradient given the likelihood's in `log(d - 1)` and `-log(k)`."""
+    log_prior, slopes = 0.0, []
+    for t, unit, slope in zip(position.tolist(), units.tolist(), of_logs.tolist(), strict=True):
+        size = _softplus(t)
+        rise, share = math.exp(t - size), max(-math.expm1(-unit * size), 1e-80)
+        slopes.append(unit * rise * (slope / share - 1) + 1 - rise)
+        log_prior += t - size - unit * size
+    return log_prior, slopes
+
+
+def _softplus(x: float) -> float:
+    return max(x, 0) + math.log1p(math.exp(-abs(x)))

@@ -1,0 +1,71 @@
+"""How long the paths are, and how often one is taken.
+
+Given the latent counts a weight may be pinned fifty times more tightly than the data pin it, so a
+path may need hundreds of leaps. Paths are lengthened until successive weights hardly correlate,
+within an allowance of work for each sweep. A short path gains little on a sweep, so where the
+allowance pays for few leaps, paths become rare instead.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.random import Generator
+
+from bnbcp_ppl.allocators.memory import ThreadedAllocator
+from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.inference.sources.batches import Noise
+from bnbcp_ppl.inference.sources.preparation import Data
+from bnbcp_ppl.posterior.consensus import STRAY_WEIGHT
+from bnbcp_ppl.updates.listing import Updates
+
+_ALLOWANCE = 6e7  # in units of work, which are about a nanosecond of one core
+_ROUND_TRIP = 1e7  # of a pass on a cluster, a disk or a device
+_WORTHWHILE, _FEWEST = 64, 8  # leaps; the latter where no sweep could do the path's work
+_WINDOW = 20  # sweeps
+_CORRELATION = 0.35
+
+
+def needs_paths(model: Updates) -> bool:
+    """Whether some of its parameters have no other step."""
+    return bool(model.likelihood.has_k or (model.others and model.others.is_random.any()))
+
+
+@dataclass
+class Schedule:
+    wanted: float = 24.0  # leaps
+    affordable: float = math.inf
+    recent: list[Floats] = field(default_factory=list)  # (chains, heaviest weights), by sweep
+
+    def num_leaps(self, sweep: int, is_needed: bool, rng: Generator) -> int:
+        """None at all, if no path is due. Lengths vary, so that none keeps coming full circle."""
+        least = _FEWEST if is_needed else _WORTHWHILE
+        if not is_needed and (sweep + 1) % math.ceil(max(least / self.affordable, 1) ** 2):
+            return 0
+        return math.ceil(min(self.wanted, max(self.affordable, least)) * rng.uniform(0.5, 1.5))
+
+    def budget(self, model: Updates, data: Data, noise: Noise | None, width: int) -> None:
+        tensor, num_zeros = data.tensor, len(noise.zeros) if noise else 0
+        num_cells = tensor.nnz + num_zeros + (len(tensor.missing) if tensor.num_missing else 0)
+        by_cell = 6 + width / 5 + 5 * (model.likelihood.name != "poisson")
+        is_uneven = bool(tensor.exposure or tensor.num_missing)
+        overhead = 1.3e5 * (1 + 6 * model.is_nonconjugate + 2 * is_uneven)
+        if not isinstance(data.whole.allocator, ThreadedAllocator):
+            overhead += _ROUND_TRIP
+        work = overhead + num_cells * by_cell + 25 * (loadings := sum(model.shape) * width)
+        # With few events a loading, the latent counts pin nothing, and a sweep does as well.
+        gain = 1 if needs_paths(model) else tensor.total / (tensor.total + 4 * loadings)
+        self.affordable = max(gain * _ALLOWANCE / work, 1e-3)
+
+    def learn(self, totals: list[Floats]) -> None:
+        """From each chain's weights. They are taken in order of size, since components may go."""
+        self.recent.append(np.array([-np.sort(-np.pad(x, (0, 16)))[:16] for x in totals]))
+        if len(self.recent) < _WINDOW:
+            return
+        weights, self.recent = np.array(self.recent), []
+        is_heavy = weights.mean(axis=(0, 1)) >= STRAY_WEIGHT * weights.mean(axis=(0, 1)).sum()
+        jumps = (np.diff(weights, axis=0) ** 2).mean(axis=(0, 1)) + 1e-300
+        mixing = (jumps / (2 * weights.var(axis=0, ddof=1).mean(axis=0) + 1e-300))[is_heavy].min()
+        wanted = self.wanted * np.clip((1 - _CORRELATION) / mixing, 0.6, 3)
+        reach = 2 * np.sqrt(weights.max())  # the largest coordinate; no ridge is much longer
+        self.wanted = float(max(min(wanted, reach, max(self.affordable, _WORTHWHILE)), _FEWEST))

@@ -1,0 +1,1 @@
+"""What knows nothing of counts: files, memory, forks and the wording of messages."""

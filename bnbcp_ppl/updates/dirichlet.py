@@ -1,0 +1,154 @@
+"""A factor with a Dirichlet prior: each column is Dirichlet(a + counts).
+
+A label's `a` is the mode's concentration times the label's base, whose mean is 1. Where the base is
+learned, a component falls back on each label's popularity.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.random import Generator
+from scipy.sparse import csr_array
+from scipy.special import digamma, gammaln
+
+from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.kernels.factors import dirichlet
+from bnbcp_ppl.model.prior import BASE_PRIOR
+from bnbcp_ppl.updates.columns import DirichletColumns, normaliser
+from bnbcp_ppl.updates.hyperprior import Hyperprior
+from bnbcp_ppl.updates.interface import Draw, Statistics
+
+CONCENTRATION_RANGE = (1e-6, 1e3)
+_LEAP = 0.3  # in the log of a concentration
+_UNEVEN = 1.5  # the variance of the tables over their mean, from which labels really differ
+
+
+@dataclass(frozen=True)
+class Dirichlet(DirichletColumns):
+    size: int
+    concentration: float
+    is_learned: bool = False
+    is_base_learned: bool = False
+    base: Floats | None = None  # None: uniform
+    unseen: tuple[int, ...] = ()  # labels with no observed cell, of which nothing can be learned
+    concentration_prior: Hyperprior | None = None
+
+    @property
+    def mass(self) -> float:
+        return self.size * self.concentration
+
+    @cached_property
+    def a(self) -> Floats:
+        return self.concentration * (np.ones(self.size) if self.base is None else self.base)
+
+    @cached_property
+    def hyperprior(self) -> float:
+        is_free, prior = self.is_base_learned and self.base is not None, self.concentration_prior
+        of_base = BASE_PRIOR * np.log(self.a / self.concentration).sum() if is_free else 0
+        return float(of_base + (prior.log_density(np.log(self.concentration)) if prior else 0))
+
+    @property
+    def hyperparameters(self) -> dict[str, Floats]:
+        prior = self.concentration_prior
+        return {prior.site: np.array(self.concentration / prior.unit)} if prior else {}
+
+    def prior(self, width: int) -> Floats:
+        return self.a[:, None]
+
+    def capped(self, ceiling: float, only_learned: bool) -> Self:
+        if self.concentration <= ceiling or (only_learned and not self.is_learned):
+            return self
+        return replace(self, concentration=ceiling)
+
+    def expected_logs(self, stats: Statistics, out: Floats) -> Floats:
+        shift = digamma(self.mass + stats.totals)
+        sums = dirichlet.digammas(stats.counts, self.a[stats.labels], shift, out)
+        evidence = sums.gammaln - normaliser(self.mass, stats.totals)
+        return evidence - sums.weighted_digamma + stats.totals * shift
+
+    def log_means(self, stats: Statistics, out: Floats) -> None:
+        dirichlet.log_means(stats.counts, self.a[stats.labels], self.mass + stats.totals, out)
+
+    def log_prior(self, draw: Draw) -> Floats:
+        return (self.a - 1) @ draw.logs + self._log_constant
+
+    def evidence(self, stats: Statistics) -> Floats:
+        if not isinstance(counts := stats.counts, csr_array):
+            return dirichlet.column_sums(counts, self.a).gammaln - normaliser(
+                self.mass, stats.totals
+            )
+        a = np.repeat(self.a, np.diff(counts.indptr))
+        terms = gammaln(a + counts.data) - np.repeat(gammaln(self.a), np.diff(counts.indptr))
+        return np.bincount(counts.indices, terms, len(stats.totals)) - normaliser(
+            self.mass, stats.totals
+        )
+
+    def learn(self, runs: Sequence[Statistics]) -> Self:
+        """Two steps of Minka's fixed point. It crawls where the concentration is high, so that is
+        carried on to where such steps would end (Aitken), but by no more than `_LEAP`."""
+        once = self.minka_step(runs)
+        if abs(first := np.log(once.concentration / self.concentration)) < 1e-9:
+            return once
+        twice = once.minka_step(runs)
+        second = np.log(twice.concentration / once.concentration)
+        ratio = np.clip(second / first, 0, 0.999)
+        leap = np.clip(second * ratio / (1 - ratio), -_LEAP, _LEAP)
+        concentration = np.clip(twice.concentration * np.exp(leap), *CONCENTRATION_RANGE)
+        return replace(twice, concentration=float(concentration))
+
+    def minka_step(self, runs: Sequence[Statistics]) -> Self:
+        """A step that never lowers the evidence. Labels that were not seen keep a base of 1."""
+        unseen, is_seen = list(self.unseen), np.ones(self.size, bool)
+        is_seen[unseen] = False
+        if not (self.is_learned or self.is_base_learned) or is_seen.sum() < 2:
+            return self
+        tables = np.mean([dirichlet.expected_tables(run.counts, self.a) for run in runs], axis=0)
+        mass = self.a[is_seen].sum()
+        totals = np.array([x for run in runs for x in run.totals - run.counts[unseen].sum(axis=0)])
+        spent = (digamma(mass + np.maximum(totals, 0)) - digamma(mass)).sum() / len(runs)
+        for run in (run for run in runs if run.rates is not None):
+            spent = spent - run.offsets_among(self.a[:, None], is_seen).sum(axis=1) / len(runs)
+        spent = np.maximum(spent, np.zeros(self.size))
+        concentration, base = self.concentration, self.a / self.concentration
+        gained, cost = tables[is_seen].sum(), (base * spent)[is_seen].sum()
+        if self.is_learned and cost > 0:
+            if prior := self.concentration_prior:
+                concentration = prior.best(lambda a: gained * np.log(a) - cost * a)
+            else:
+                concentration = float(np.clip(gained / cost, *CONCENTRATION_RANGE))
+        if not self.is_base_learned:
+            return replace(self, concentration=concentration)
+        base = best_base(tables, concentration * spent)
+        base = np.where(is_seen, base / base[is_seen].mean(), 1)
+        return replace(self, concentration=concentration, base=base)
+
+    def evened(self, runs: Sequence[Statistics]) -> Self:
+        """With a uniform base, unless the labels differ by more than chance would have them.
+
+        Under a uniform base, the variance of the labels' tables is at most about their mean.
+        """
+        if self.base is None or not self.is_base_learned:
+            return self
+        even = replace(self, base=None)
+        tables = np.mean([dirichlet.expected_tables(run.counts, even.a) for run in runs], axis=0)
+        tables = np.delete(tables, self.unseen)
+        return self if tables.var() > _UNEVEN * tables.mean() else even
+
+    def resample(self, log_likelihood: Callable[[Any], float], rng: Generator) -> Self:
+        if not (prior := self.concentration_prior):
+            return self
+        at = self.concentration
+        drawn = prior.draw(lambda a: log_likelihood(replace(self, concentration=a)), at, rng)
+        return replace(self, concentration=drawn)
+
+    @cached_property
+    def _log_constant(self) -> float:
+        return gammaln(self.mass) - gammaln(self.a).sum()
+
+
+def best_base(tables: Floats, expected: Floats) -> Floats:
+    """By label, from its tables and those that it would be expected to have at a base of 1."""
+    return (tables + BASE_PRIOR) / (expected + BASE_PRIOR)

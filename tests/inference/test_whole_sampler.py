@@ -1,0 +1,220 @@
+"""The chains that `fit` runs, by Geweke's test and against NUTS on a dense likelihood."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpyro import handlers
+from numpyro.diagnostics import effective_sample_size
+from numpyro.infer import MCMC, NUTS
+from oracles import component_rates, quiet_fit, unstack, variant
+from scipy import special
+
+import bnbcp_ppl as bnbcp
+from bnbcp_ppl.allocators.interface import Parameters, Theta
+from bnbcp_ppl.compiler.reading import read_model
+from bnbcp_ppl.compiler.site_values import shared_values
+from bnbcp_ppl.inference.algorithms import gibbs
+from bnbcp_ppl.inference.hamiltonian import density, move
+from bnbcp_ppl.inference.mcmc.chains import GibbsRun
+from bnbcp_ppl.inference.mcmc.transitions import as_state
+from bnbcp_ppl.inference.settings import Settings
+from bnbcp_ppl.inference.sources.batches import Noise
+from bnbcp_ppl.inference.sources.preparation import prepare
+from bnbcp_ppl.model.forward import rebind
+from bnbcp_ppl.model.running import intercept
+
+pytestmark = pytest.mark.slow
+LIKELIHOODS = ["poisson", "negative_binomial", "overdispersed", "bernoulli"]
+SHAPE, RANK, EXPOSURE = (3, 2, 2), 2, np.array([1, 0.4]).reshape(1, 2, 1)
+
+
+def from_prior(rng):
+    p = rng.beta(14 * 0.6, 14 * 0.4, RANK)
+    factors = np.vstack([rng.dirichlet(np.full(size, 0.4), RANK).T for size in SHAPE])
+    theta = Theta(rng.logistic(), np.exp(rng.logistic()))
+    return Parameters(np.log(rng.gamma(1.5, p / (1 - p))), np.log(factors), theta)
+
+
+def draw_data(draw, likelihood, is_even, rng):
+    means = component_rates(*unstack(draw, SHAPE)).sum(axis=-1) * (1 if is_even else EXPOSURE)
+    if likelihood in ("negative_binomial", "overdispersed"):
+        means *= np.exp(draw.theta[0]) / np.logaddexp(0, draw.theta[0])
+        odds = np.exp(draw.theta[0]) + means / draw.theta.k * (likelihood == "overdispersed")
+        means = rng.gamma(means / odds, odds)
+    counts = np.minimum(rng.poisson(means), 1 if likelihood == "bernoulli" else 10**9)
+    return as_tensor(counts, is_even), counts
+
+
+def as_tensor(counts, is_even):
+    tensor = bnbcp.CountTensor(np.argwhere(counts), counts[counts > 0], SHAPE)
+    return (
+        tensor if is_even else tensor.with_exposure(EXPOSURE).with_missing(slices={"mode_0": [2]})
+    )
+
+
+def statistics(draw, likelihood):
+    log_weights, loadings = draw.log_weights, np.exp(draw.log_factors)
+    values = [log_weights.mean(), np.square(log_weights).mean(), np.square(loadings).mean()]
+    values += [*np.maximum(draw.log_factors[[0, 2, 3]], -15).mean(axis=1)]
+    shares = [special.expit(draw.theta[0]), draw.theta.k / (1 + draw.theta.k)]
+    return values + shares[: {"negative_binomial": 1, "overdispersed": 2}.get(likelihood, 0)]
+
+
+def largest_z_score(likelihood, is_even, num_sweeps=1500):
+    """A fit warms its chain up. Then the data are drawn anew before each of its sweeps."""
+    rng, prior = np.random.default_rng(0), bnbcp.Prior(c=14.0, eps=0.6, g=1.5, concentration=0.4)
+    options = {"num_warmup": 40, "num_samples": 1, "num_chains": 1, "likelihood": likelihood}
+    first = as_tensor(np.full(SHAPE, 1 if likelihood == "bernoulli" else 4), is_even)
+    tuning = bnbcp.Tuning(leapfrog_steps=8)
+    fit = quiet_fit(first, RANK, "gibbs", prior=prior, tuning=tuning, **options)
+    settings, progress = Settings.from_record(fit.settings)[0], fit.progress
+    assert progress.is_collapsed == (is_even and likelihood != "overdispersed")
+    draw, chain, drawn = from_prior(rng), [], []
+    progress.chains[0].add = lambda each, *_: drawn.append(each)
+    for _ in range(num_sweeps):
+        tensor, counts = draw_data(draw, likelihood, is_even, rng)
+        data, state = prepare(tensor, progress.starts.model, settings), as_state(progress.states[0])
+        if likelihood == "overdispersed":
+            zeros = np.argwhere(counts[: 3 if is_even else 2] == 0).astype(np.int32)
+            state = dataclasses.replace(state, noise=Noise(zeros, draw))
+        else:
+            draw = draw._replace(theta=Theta(draw.theta[0]))
+            weights = np.exp(draw.log_weights)  # `p` given those, by resampling its prior
+            odds = rng.gamma(8.4, size=(400, RANK)) / rng.gamma(5.6, size=(400, RANK))
+            picks = (rng.gumbel(size=odds.shape) - 1.5 * np.log(odds) - weights / odds).argmax(0)
+            sites = {"logit_p": np.log(odds[picks, range(RANK)])}
+            state = gibbs.allocate_at(draw, sites, state, data.whole, rng)[0]
+        progress.states, progress.movers[0].geometry = [state], None
+        GibbsRun(data, settings, progress).advance()
+        chain.append(statistics(draw := drawn[-1], likelihood))
+    chain = np.array(chain)
+    prior = np.array([statistics(from_prior(rng), likelihood) for _ in range(8000)])
+    spreads = np.minimum(chain.var(axis=0), 4 * prior.var(axis=0))  # a wrong chain may run away
+    errors = spreads / effective_sample_size(chain[None]) + prior.var(axis=0) / len(prior)
+    return np.abs((chain.mean(axis=0) - prior.mean(axis=0)) / np.sqrt(errors)).max()
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "is_even"), [("poisson", True), *((each, False) for each in LIKELIHOODS)]
+)
+def test_it_passes_gewekes_test(likelihood, is_even):
+    assert largest_z_score(likelihood, is_even) < 3.7
+
+
+@pytest.mark.parametrize("is_corrected", [True, False])
+def test_a_wrong_gradient_fails_it_only_if_every_path_is_accepted(is_corrected, monkeypatch):
+    right = density.Density.gradient
+
+    def wrong(self, position):
+        return None if (slopes := right(self, position)) is None else self.projected(slopes - 0.15)
+
+    monkeypatch.setattr(density.Density, "gradient", wrong)
+    if not is_corrected:
+        monkeypatch.setattr(move, "acceptance", lambda gain: 1.0)
+        monkeypatch.setattr(move.Mover, "_tune", lambda self, chance: vars(self).update(step=0.4))
+    score = largest_z_score("poisson", True, 1500)
+    assert (score < 3.7) if is_corrected else (score > 6), score
+
+
+def test_it_fails_without_the_jacobian(monkeypatch):
+    value, gradient = density.Density.value, density.Density.gradient
+
+    def wrong_value(self, position):
+        roots = self._matrix(position)[1:]
+        return value(self, position) + (np.sign(roots - 2) * np.log1p(abs(roots / 2 - 1))).sum()
+
+    def wrong_gradient(self, position):
+        if (slopes := gradient(self, position)) is not None:
+            self._matrix(slopes)[1:] += 1 / (2 + abs(self._matrix(position)[1:] - 2))
+        return slopes
+
+    monkeypatch.setattr(density.Density, "value", wrong_value)
+    monkeypatch.setattr(density.Density, "gradient", wrong_gradient)
+    assert largest_z_score("overdispersed", True, 1000) > 6
+
+
+def dense_model(model, tensor, counts, exposure, is_seen):
+    """The model's own priors, and a likelihood that is written out cell by cell."""
+    with intercept() as calls:
+        model(tensor)
+    _, factors, log_weights, likelihood, (logit_pi, k), _ = calls.observation
+    means = jnp.einsum("r,ri,rj->ij", jnp.exp(log_weights), *factors) * exposure / exposure.max()
+    if likelihood.sites:
+        means *= jnp.exp(logit_pi) / jax.nn.softplus(logit_pi)
+        cells = dist.NegativeBinomial2(means, means / (jnp.exp(logit_pi) + means / k))
+    else:
+        is_binary = likelihood.name == "bernoulli"
+        cells = dist.Bernoulli(-jnp.expm1(-means)) if is_binary else dist.Poisson(means)
+    numpyro.deterministic("means", means)
+    numpyro.sample("cells", cells.mask(is_seen), obs=counts)
+
+
+def conditioned(tensor, max_rank, likelihood):
+    """The weights and the concentrations need steps."""
+    tilts = numpyro.sample("tilts", dist.Normal(1, 0.5).expand([max_rank, 6]))
+    towns = numpyro.sample("towns", dist.Dirichlet(jnp.exp(tilts)))
+    weeks = numpyro.sample("weeks", dist.Dirichlet(np.full((max_rank, 12), 2.0)))
+    log_weights = numpyro.sample("w", dist.Normal(6, 1).expand([max_rank]))
+    bnbcp.observe(tensor, [towns, weeks], log_weights, likelihood)
+
+
+FIRM = {"c": 2000.0, "eps": 0.99, "g": 3.0}  # so that no component is empty, where NUTS is poor
+PLAIN = {"prior": bnbcp.Prior(concentration=0.8, **FIRM)}
+TIME = {
+    "prior": bnbcp.Prior(concentration={"town": 1, "week": 20}, dynamic="week", season=4, **FIRM)
+}
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "rank", "options"),
+    [
+        *((each, 2, PLAIN) for each in LIKELIHOODS),
+        ("poisson", 2, TIME),
+        ("overdispersed", 2, TIME),
+        ("overdispersed", 2, {"model": conditioned}),
+        ("bernoulli", 1, {"model": variant("smooth_time")}),
+    ],
+)
+def test_it_agrees_with_nuts_on_a_dense_likelihood(likelihood, rank, options):
+    rng = np.random.default_rng(0)
+    exposure, is_seen = rng.lognormal(0, 0.6, (6, 12)), np.ones((6, 12), bool)
+    means = (
+        rng.gamma(1, 1, (6, 2)) @ np.exp(np.outer([1, -1], np.sin(np.arange(12) / 3))) * exposure
+    )
+    counts = rng.poisson(means * rng.gamma(5, 0.6, (6, 12)))
+    counts = (counts > 4).astype(int) if likelihood == "bernoulli" else counts
+    tensor = bnbcp.CountTensor.from_array(counts, ["town", "week"]).with_exposure(exposure)
+    tensor, is_seen[:, [5, 11]] = tensor.with_missing(slices={"week": [5, 11]}), False
+    is_sticky = options is TIME and likelihood == "poisson"  # short chains overrate their own ESS
+    lengths = {"num_warmup": 150, "num_samples": 3000 if is_sticky else 1000, "num_chains": 1}
+    fit = quiet_fit(tensor, rank, "gibbs", likelihood=likelihood, **lengths, **options)
+
+    model = rebind(fit.model, fit.settings)
+    reading = read_model(model, tensor)
+    learned = shared_values(reading, fit.progress.states[0].model)
+    model = handlers.substitute(model, {n: learned[n] for n in reading.probe.initial})
+    with jax.enable_x64():
+        mcmc = MCMC(NUTS(dense_model), num_warmup=500, num_samples=1500, progress_bar=False)
+        mcmc.run(jax.random.key(0), model, tensor, counts, exposure, is_seen)
+        theirs = {name: np.asarray(x) for name, x in mcmc.get_samples().items()}
+
+    ours = {name: x.values[0] for name, x in fit.to_arviz(factors=True).posterior.items()}
+    draws = fit.decomposition.posterior.draws(0, rng)
+    means = np.einsum("nr,nir,njr->nij", draws.weights[0], *np.split(draws.factors[0], [6], axis=1))
+    d = ours.get("dispersion", np.ones(1))[:, None, None] + 1e-9
+    means = means * exposure / exposure.max() * (d - 1) / np.log(d)
+    pairs = [[np.log(x.reshape(len(x), -1)) for x in (means, theirs["means"])]]
+    if "dispersion" in ours:
+        pairs.append([np.log(ours["dispersion"] - 1)[:, None], theirs["logit_pi"][:, None]])
+    if "k" in ours:
+        pairs.append([np.log(ours["k"])[:, None], theirs["log_k"][:, None]])
+    for pair in pairs:
+        centre = np.median(pair[1], axis=0)
+        for both in (pair, [np.abs(x - centre) for x in pair]):
+            variance = sum(x.var(axis=0) / effective_sample_size(x[None]) for x in both)
+            assert np.abs((both[0].mean(axis=0) - both[1].mean(axis=0)) / variance**0.5).max() < 4.5
