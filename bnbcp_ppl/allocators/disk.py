@@ -12,10 +12,10 @@ from numpy.random import Generator
 
 from bnbcp_ppl.allocators.buckets import bucket_fibres, shuffle
 from bnbcp_ppl.allocators.interface import Allocation, CellLikelihood, Parameters
-from bnbcp_ppl.allocators.memory import Job, allocate_jobs
+from bnbcp_ppl.allocators.memory import allocate_shares
 from bnbcp_ppl.data.cells import Ints
 from bnbcp_ppl.data.scanned import ScannedTensor
-from bnbcp_ppl.kernels.cells.fibres import Fibres, compact, fibre_order
+from bnbcp_ppl.kernels.cells.fibres import Fibres, fibre_order
 from bnbcp_ppl.kernels.support import threads
 from bnbcp_ppl.readers.parquet.row_groups import changed_files, pieces, read_cells
 
@@ -48,32 +48,33 @@ class SpilledCells:
         if sum(threads.run(spill, num_threads)) != tensor.total:
             raise changed_files()
         self._paths = [path for path in paths if path.stat().st_size]
-        self._unsorted = set(self._paths)
+        self._sorted: dict[Path, tuple[int, float, float]] = {}  # its size, and its two sums
         self._modes = fibre_order(self._table(self._paths[0])[:, :-1])  # the buckets are alike
 
     def __len__(self) -> int:
         return len(self._paths)
 
-    def bucket(self, number: int) -> tuple[Ints, Fibres]:
-        """The rows of the stacked factors that it touches, and its cells among those."""
+    def bucket(self, number: int) -> Fibres:
         path, shape = self._paths[number], self._tensor.shape
-        if path in self._unsorted:
-            fibres = bucket_fibres(self._table(path), shape, self._likelihood, self._modes)
+        if path not in self._sorted:
+            cells = bucket_fibres(self._table(path), shape, self._likelihood, self._modes)
             with path.open("wb") as file:
-                for array in (*compact(fibres.rows), *fibres[1:]):
-                    np.save(file, array)
-            self._unsorted.remove(path)
+                for array in cells[:3]:
+                    array.tofile(file)
+            self._sorted[path] = (len(cells.counts), cells.log_factorials, cells.mean_count)
+            return cells
+        size, log_factorials, mean_count = self._sorted[path]
         with path.open("rb") as file:
-            touched, local, opens, counts, *sums = (np.load(file) for _ in range(6))
-        return touched, Fibres(local, opens, counts, float(sums[0]), float(sums[1]))
+            rows = np.fromfile(file, np.int32, size * len(shape)).reshape(size, -1)
+            opens, counts = np.fromfile(file, bool, size), np.fromfile(file, float, size)
+        return Fibres(rows, opens, counts, log_factorials, mean_count)
 
     def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
-        def jobs(thread: int, num_threads: int) -> Iterator[Job]:
-            for touched, cells in map(self.bucket, range(thread, len(self), num_threads)):
-                yield Job(self.rule, cells._replace(rows=touched.astype(np.int32)[cells.rows]))
+        def share(thread: int, num_threads: int) -> Iterator[Fibres]:
+            return map(self.bucket, range(thread, len(self), num_threads))
 
         nnz = self._tensor.nnz
-        return allocate_jobs(jobs, nnz, self._tensor.total / nnz, parameters, rng)
+        return allocate_shares(self.rule, share, nnz, self._tensor.total / nnz, parameters, rng)
 
     def _table(self, path: Path) -> Ints:
         return np.fromfile(path, np.int64).reshape(-1, len(self._tensor.shape) + 1)

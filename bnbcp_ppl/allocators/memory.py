@@ -10,6 +10,7 @@ from bnbcp_ppl.allocators.interface import Allocation, CellLikelihood, Parameter
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels.cells import fused
+from bnbcp_ppl.kernels.cells.expected import Sums, add_up
 from bnbcp_ppl.kernels.cells.fibres import Fibres, fibre_starts, sort_into_fibres
 from bnbcp_ppl.kernels.cells.latent import DRAW, EXPECT, Rule
 from bnbcp_ppl.kernels.cells.rates import (
@@ -20,21 +21,12 @@ from bnbcp_ppl.kernels.cells.rates import (
     precision_for,
 )
 from bnbcp_ppl.kernels.support import threads
-from bnbcp_ppl.kernels.support.simd import aligned_zeros, padded_width
+from bnbcp_ppl.kernels.support.simd import aligned, padded_width
 from bnbcp_ppl.kernels.support.special import DIVERGED
 
 _SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 _THREAD_COPIES_BYTES = 2**30
 _LOG_MOST_EVENTS = 43.0  # int64 holds a little more
-
-
-class Job(NamedTuple):
-    """Every `stride`-th block of some cells, from block `first` on."""
-
-    rule: Rule
-    cells: Fibres
-    first: int = 0
-    stride: int = 1
 
 
 class ThreadedAllocator(NamedTuple):
@@ -65,47 +57,54 @@ class ThreadedAllocator(NamedTuple):
 
     def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
         sizes = (len(self.cells.rows), self.cells.mean_count)
-        return allocate_jobs(lambda *share: [Job(*self, *share)], *sizes, parameters, rng)
+        return allocate_shares(self.rule, lambda *n: [self.cells.part(*n)], *sizes, parameters, rng)
 
 
-def allocate_jobs(
-    jobs: Callable[[int, int], Iterable[Job]],
+def allocate_shares(
+    rule: Rule,
+    share: Callable[[int, int], Iterable[Fibres]],
     num_cells: int,
     mean_count: float,
     parameters: Parameters,
     rng: Generator | None,
 ) -> Allocation:
-    """`jobs(thread, num_threads)` are one thread's share of the cells."""
+    """`share(thread, num_threads)` is one thread's share of the cells."""
     num_rows, rank = parameters.log_factors.shape
     width, dtype = padded_width(rank), precision_for(mean_count)
     packed, loop = _pack(parameters, dtype), fused.allocation_loop(rng is not None, dtype)
     if rng is not None:
         check_drawable(parameters)
     # A further thread sums into its own copy of the statistics, which must be worth adding up.
-    affordable = 1 + min(_THREAD_COPIES_BYTES // (8 * num_rows * width), num_cells // num_rows)
+    copy_bytes = num_rows * width * (dtype.itemsize + 8 * (rng is not None))
+    affordable = 1 + min(_THREAD_COPIES_BYTES // copy_bytes, num_cells // num_rows)
     num_threads = min(threads.worth(num_cells * width), affordable)
     streams = [None] * num_threads if rng is None else threads.independent_streams(rng, num_threads)
 
-    def allocate_share(thread: int) -> tuple[Floats, Floats]:
-        stats, sums = aligned_zeros(num_rows, width, _DOUBLE), np.zeros(4)
-        recent = None if (stream := streams[thread]) else aligned_zeros(num_rows, width, dtype)
+    recent, earlier = (
+        aligned(num_threads * num_rows, width, each).reshape(num_threads, num_rows, width)
+        for each in (dtype, _DOUBLE)
+    )
+    sums = Sums(recent, earlier, np.full((num_threads, num_rows + 1), -1))
+
+    def allocate_share(thread: int) -> Floats:
+        own, totals, num_before = Sums._make(each[thread] for each in sums), np.zeros(4), 0
+        own.recent[:] = own.places[-1] = 0
         turn = np.zeros((1, 8), np.float32) if (shared := threads.turn.get()) is None else shared
-        for rule, cells, first, stride in jobs(thread, num_threads):
-            own = (fused.pointer(rule.draw, DRAW), stream) if stream else (recent, turn)
-            given = (*cells[:3], cells.multipliers, *parameters.theta.for_kernels, first, stride)
-            sums += loop(fused.pointer(rule.expect, EXPECT), packed, *given, stats, *own)
-            sums[0] -= cells.log_factorials * (first == 0)
-        return stats, sums
+        rest: tuple = (own, turn)
+        if stream := streams[thread]:  # draws are counted in double precision
+            own.earlier[:], own.places[:] = 0, np.arange(num_rows + 1)
+            rest = (own.earlier, fused.pointer(rule.draw, DRAW), stream)
+        for cells in share(thread, num_threads):
+            theta, kappa = parameters.theta.for_kernels
+            visit = fused.Visit(*cells[:3], cells.multipliers, theta, kappa, num_before)
+            totals += loop(fused.pointer(rule.expect, EXPECT), packed, visit, *rest)
+            totals[0] -= cells.log_factorials
+            num_before += len(cells.rows)
+        return totals
 
-    shares, sums = zip(*threads.run(allocate_share, num_threads), strict=True)
-    stats, total = np.empty((num_rows, rank)), sum(sums[1:], sums[0])
-
-    def sum_shares(rows: slice) -> None:
-        stats[rows] = shares[0][rows, :rank]
-        for share in shares[1:]:
-            stats[rows] += share[rows, :rank]
-
-    threads.over_rows(sum_shares, num_rows, stats.size)
+    total = sum(threads.run(allocate_share, num_threads), np.zeros(4))
+    stats = np.empty((num_rows, rank))
+    threads.over_rows(lambda rows: add_up(sums, rows.start, stats[rows]), num_rows, stats.size)
     return Allocation(stats, float(total[0]), float(total[1]), total[2:])
 
 
@@ -137,7 +136,7 @@ def _for_kernels(logs: Floats) -> Floats:
 def _pack(parameters: Parameters, dtype: np.dtype) -> Packed:
     log_weights, log_factors = map(_for_kernels, parameters[:2])
     num_rows, rank = log_factors.shape
-    scaled = aligned_zeros(1 + num_rows, padded_width(rank), dtype)
+    scaled = aligned(1 + num_rows, padded_width(rank), dtype)
     scales = np.empty(1 + num_rows)
     pack_rows(log_weights[None], scaled, scales[:1])
 

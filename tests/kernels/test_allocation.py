@@ -15,7 +15,9 @@ from scipy import special, stats
 
 from bnbcp_ppl import CountTensor
 from bnbcp_ppl.allocators.interface import Allocation, Parameters, first_rows, mode_slices
+from bnbcp_ppl.allocators.memory import allocate_shares
 from bnbcp_ppl.inference.sources.batches import deal, whole
+from bnbcp_ppl.kernels.cells.fibres import sort_into_fibres
 from bnbcp_ppl.kernels.support import threads
 from bnbcp_ppl.model.likelihoods import find_likelihood
 
@@ -76,7 +78,7 @@ def test_expected_allocation_matches_the_dense_one(backend, likelihood, shape, r
     assert found.excess == pytest.approx(expected_excess, rel=2e-5)
 
 
-@pytest.mark.parametrize("rank", [8, 9, 16, 17, 40, 56, 57, 65, 120, 170])
+@pytest.mark.parametrize("rank", [8, 16, 17, 40, 57, 65, 90, 105, 170])
 def test_every_tile_of_components_is_allocated(rank):
     tensor, observed = small_problem(missing=True)
     rng, data = np.random.default_rng(rank), whole(tensor, POISSON)
@@ -100,14 +102,33 @@ def test_backends_agree_across_blocks_chunks_and_threads(num_threads):
     assert sampled.latent == tensor.total
 
 
-def test_long_fibres_that_are_cut_into_bands_are_allocated_alike():
-    tensor, _ = small_problem(shape=(3, 3500))
-    parameters = random_parameters(tensor.shape, 5, np.random.default_rng(1))
+@pytest.mark.parametrize("num_threads", [1, 3])
+def test_cells_in_tiles_and_fibres_of_uneven_length_are_allocated_alike(num_threads):
+    rng, shape = np.random.default_rng(0), (2500, 3, 3000)
+    cells = (rng.random((150_000, 3)) ** [4, 1, 2] * shape).astype(int)
+    tensor = CountTensor(cells, rng.integers(1, 4, len(cells)), shape)
+    parameters = random_parameters(shape, 5, rng)
     fused, chunked = (whole(tensor, POISSON, each) for each in BACKENDS)
-    assert fused.allocator.cells.opens.sum() + 1 == 9
-    found, expected = fused.allocate(parameters), chunked.allocate(parameters)
-    np.testing.assert_allclose(found.stats, expected.stats, rtol=1e-4)
-    assert found.excess == pytest.approx(expected.excess, rel=1e-5)
+    # Each tile's cells lie together: three ranges of each large mode, of 834 and 1,000 labels.
+    positions = np.sort(fused.allocator.cells.rows, axis=1) - first_rows(shape)
+    tiles = positions[:, 0] // 834 * 3 + positions[:, 2] // 1000
+    assert np.count_nonzero(np.diff(tiles)) + 1 == 9
+    with threads.limit(num_threads):
+        found, expected = fused.allocate(parameters), chunked.allocate(parameters)
+    np.testing.assert_allclose(found.stats, expected.stats, rtol=1e-4, atol=1e-6)
+    np.testing.assert_allclose(found.excess, expected.excess, rtol=1e-6)
+
+
+@pytest.mark.parametrize("num_parts", [1, 4000])
+def test_a_label_with_millions_of_cells_loses_no_small_share(num_parts):
+    """One sum in single precision would be out by a hundredth. A file on disk comes in parts."""
+    size, shares = 1_500_000, np.array([0.1, 0.9])
+    rows = np.column_stack([1 + np.arange(size), np.zeros(size, int)])
+    cells = sort_into_fibres(rows, np.ones(size, int), [0, 1])
+    parameters = Parameters(np.log(shares), np.zeros((size + 1, 2)))
+    parts = [cells.part(n, num_parts) for n in range(num_parts)]
+    stats = allocate_shares(POISSON.rule, lambda *_: parts, size, 1, parameters, None).stats
+    np.testing.assert_allclose(stats[0], size * shares, rtol=2e-5)
 
 
 @pytest.mark.parametrize(("backend", "rank"), [("jax", 3), ("numba", 3), ("numba", 100)])

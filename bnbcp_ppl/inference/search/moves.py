@@ -6,16 +6,16 @@ Coordinate ascent alone seldom does: two halves of one component each hold their
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
-from scipy.special import logsumexp, xlogy
 
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.inference.search.overlap import neighbours, profiles
 from bnbcp_ppl.inference.steps.state import State
+from bnbcp_ppl.kernels.factors.dirichlet import sums_of_x_log_x
 from bnbcp_ppl.kernels.support.special import DIVERGED
 from bnbcp_ppl.updates.anchored import Anchored
 
@@ -75,7 +75,8 @@ def merges(state: State) -> list[Move]:
         return []
     stats, (first, second) = state.stats, np.transpose(pairs)
     apart = state.plain_evidence(stats)
-    gains = state.plain_evidence(stats[:, first] + stats[:, second]) - apart[first] - apart[second]
+    merged: Any = stats.take(first, axis=1) + stats.take(second, axis=1)
+    gains = state.plain_evidence(merged) - apart[first] - apart[second]
     return [merge(*pair) for pair in itertools.compress(pairs, gains > 0)]
 
 
@@ -101,13 +102,13 @@ def split(state: State, rng: Generator, count: int) -> State:
     rank = len(state.totals)
     parents = np.argsort(rng.standard_exponential(rank) / state.totals)[:count]
     doubled = state.columns(np.r_[np.arange(rank), parents])
+    whole = state.stats.take(parents, axis=1)
+    first = whole * rng.beta(2, 2, whole.shape)
+    halves = (first, np.maximum(whole - first, 0))
+    for half, part in itertools.product(halves, state.model.parts):
+        half[part] *= state.totals[parents] / 2 / half[part].sum(axis=0)
     stats = doubled.stats.copy()
-    shares = rng.beta(2, 2, (len(stats), len(parents)))
-    for columns, share in ((parents, shares), (np.arange(rank, stats.shape[1]), 1 - shares)):
-        halves = stats[:, columns] * share
-        for part in state.model.parts:
-            halves[part] *= state.totals[parents] / 2 / halves[part].sum(axis=0)
-        stats[:, columns] = halves
+    stats[:, parents], stats[:, rank:] = halves
     return doubled.with_stats(stats)
 
 
@@ -125,18 +126,16 @@ def merge_losses(state: State, rng: Generator) -> Floats:
     their merger's, in cells drawn from the pair, times the pair's share of those cells."""
     weights, by_mode = state.totals + 1e-9, [x + 1e-12 for x in profiles(state)]
     losses, levels = np.zeros((len(weights),) * 2), (np.arange(_CELLS) + 0.5) / _CELLS
+    sums = [np.cumsum(np.ascontiguousarray(shares.T), axis=1) for shares in by_mode]
     for r, weight in enumerate(weights):
-        apart, merged = np.log(weights), np.log(weight + weights)
-        for shares in by_mode:
-            sums = np.cumsum(shares[:, r])
-            drawn = shares[np.searchsorted(sums, rng.permutation(levels) * sums[-1])]
-            apart = apart + np.log(drawn)
-            merged = merged + np.log(
-                (weight * drawn[:, [r]] + weights * drawn) / (weight + weights)
-            )
-        pair = np.logaddexp(apart[:, [r]], apart)
-        share = np.exp(pair - logsumexp(apart, axis=1, keepdims=True)).mean(axis=0)
-        losses[r] = weight * (pair - merged).mean(axis=0) * share
+        apart, merged, portions = weights, weight + weights, weights / (weight + weights)
+        for shares, own in zip(by_mode, sums, strict=True):
+            drawn = shares[np.searchsorted(own[r], rng.permutation(levels) * own[r, -1])]
+            drawn /= drawn[:, [r]]
+            apart, merged = apart * drawn, merged * (weight / (weight + weights) + portions * drawn)
+        pair = weight + apart
+        share = (pair / apart.sum(axis=1, keepdims=True)).mean(axis=0)
+        losses[r] = weight * np.log(pair / (merged + 1e-300)).mean(axis=0) * share
     return losses + losses.T
 
 
@@ -150,7 +149,7 @@ def certain_gains(state: State, pairs: list[tuple[int, int]]) -> Floats:
     parts, involved = state.model.parts, np.unique(pairs)
 
     def bounds(columns: Floats) -> Floats:
-        entropies = np.array([xlogy(columns[part], columns[part]).sum(axis=0) for part in parts])
+        entropies = np.array([sums_of_x_log_x(columns[part]) for part in parts])
         return state.plain_evidence(columns) - entropies
 
     apart = bounds(stats.take(involved, axis=1))[:, np.searchsorted(involved, pairs)].sum(axis=2)

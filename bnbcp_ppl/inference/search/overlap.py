@@ -30,8 +30,13 @@ def profiles(state: Counted) -> Iterator[Floats]:
 
 def overlaps(state: Counted, chosen: Ints | slice = slice(None)) -> Floats:
     """(modes, rank, rank) Bhattacharyya coefficients, of all components or the chosen ones."""
-    roots = (np.sqrt(each[:, chosen]) for each in profiles(state))
-    return np.array([each.T @ each for each in roots])
+    # The floor keeps products from being denormal, which is slow.
+    roots = np.sqrt(np.maximum(state.stats, 1e-18, dtype=np.float32))
+    roots = roots if isinstance(chosen, slice) else roots.take(chosen, axis=1)
+    scales = np.maximum(state.totals[chosen], 1e-3) ** -0.5
+    return np.array([roots[part].T @ roots[part] for part in state.model.parts]) * np.outer(
+        scales, scales
+    )
 
 
 def neighbours(state: Counted, least: float = 0.0) -> list[tuple[int, int]]:

@@ -15,6 +15,7 @@ from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.inference.search.moves import Move
 from bnbcp_ppl.inference.search.overlap import overlaps, profiles
 from bnbcp_ppl.inference.steps.state import State
+from bnbcp_ppl.kernels.factors.dirichlet import sums_of_x_log_x
 from bnbcp_ppl.kernels.support.special import compiled
 
 _PROBES = 64  # labels that stand for a component's profile
@@ -41,7 +42,7 @@ def shears(state: State) -> list[Move]:
     if not found:
         return []
     _, modes, takers, givers, multiples = map(np.array, zip(*found, strict=True))
-    taking, giving = stats[:, takers], stats[:, givers]
+    taking, giving = stats.take(takers, axis=1), stats.take(givers, axis=1)
     is_sheared = np.repeat(np.arange(len(parts)), state.model.shape)[:, None] == modes
     wanted = multiples * taking * is_sheared
     moved = np.minimum(giving, wanted)
@@ -88,7 +89,7 @@ def _candidates(state: State) -> Iterator[_Shear]:
 
 def _occam(state: State) -> Floats:
     """What each component pays for its parameters: its evidence less its best fit."""
-    fits = xlogy(state.stats, state.stats).sum(axis=0) - state.totals
+    fits = sums_of_x_log_x(state.stats) - state.totals
     fits -= (len(state.model.shape) - 1) * xlogy(state.totals, state.totals)
     return state.plain_evidence(state.stats) - fits
 

@@ -45,6 +45,7 @@ from bnbcp_ppl.updates.listing import Updates
 
 _SHARP = 0.1  # a concentration
 _CHECK_EVERY = 4  # steps; twice as many on minibatches, where a check costs a pass over all cells
+_IDLE = 10  # a step that gains so many times too little is checked at once
 _MAX_EPOCHS_BETWEEN_CHECKS = 20
 _STALE = 1.2
 _ROUGH = 10  # times the tolerance, at which every phase but the last has settled
@@ -170,7 +171,7 @@ class Searcher:
         search.enter(Phase.SETTLE)
 
     def _step(self, search: Search) -> None:
-        pace, epoch = search.pace, len(self.minibatches)
+        pace, epoch, before = search.pace, len(self.minibatches), search.ascent.elbo
         if pace.is_online:
             pace.length += self._online_step(search)
         elif search.phase in _LENGTHS:
@@ -192,7 +193,7 @@ class Searcher:
                 search.ascent = checked.at(checked.state, checked.elbo)
                 search.record()
                 self._check(search)
-        elif pace.length >= _CHECK_EVERY:
+        elif pace.length >= _CHECK_EVERY or self._is_idle(search, before):
             self._check(search)
 
     def _online_step(self, search: Search) -> float:
@@ -229,7 +230,7 @@ class Searcher:
         pace, ascent = search.pace, search.ascent
         gain, before = (ascent.elbo - pace.checked_elbo) / pace.length, pace.gain
         pace.checked_elbo, pace.gain, pace.steps, pace.length = ascent.elbo, gain, 0, 0.0
-        enough = self._negligible(search) * (1 if search.phase == Phase.POLISH else _ROUGH)
+        enough = self._enough(search)
         may_gather_pace = gain >= before and gain >= enough / 100
         if gain < enough and pace.is_online:
             search.pace = Pace(is_settled=search.phase == Phase.SMOOTH)
@@ -257,6 +258,14 @@ class Searcher:
             search.ascent = replace(ascent, ahead=replace(ascent.ahead or state, model=model))
         else:
             search.ascent = replace(ascent, ahead=merged, trail=None, streak=0)
+
+    def _is_idle(self, search: Search, before: float) -> bool:
+        ascent = search.ascent
+        return ascent.streak > 0 and ascent.elbo - before < self._enough(search) / _IDLE
+
+    def _enough(self, search: Search) -> float:
+        """The gain a step for which this phase goes on."""
+        return self._negligible(search) * (1 if search.phase == Phase.POLISH else _ROUGH)
 
     def _negligible(self, search: Search) -> float:
         return negligible_gain(search.ascent.elbo, self.settings.tuning)

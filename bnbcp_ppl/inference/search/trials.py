@@ -50,7 +50,8 @@ class Round:
         moved = _on_trial(proposal, data, self.record + margin, drift)
         self.failures[kind] = failures + (moved is None and len(chosen) == 1)
         self.record = moved.elbo if moved else self.record
-        self.at_once[kind] = 2 * len(chosen) if moved else max(len(chosen) // 4, 1)
+        growth = 1 / 4 if moved is None else 4 if moved.streak == 1 else 2  # 4 if it won at once
+        self.at_once[kind] = max(int(growth * len(chosen)), 1)
         return moved
 
 

@@ -17,6 +17,7 @@ from bnbcp_ppl.inference.gradients.stepper import Stepper
 from bnbcp_ppl.inference.settings import Settings, Stream
 from bnbcp_ppl.inference.sources import batches
 from bnbcp_ppl.inference.sources.batches import Batch
+from bnbcp_ppl.kernels.cells.fibres import compact
 from bnbcp_ppl.model.likelihoods import Likelihood
 from bnbcp_ppl.updates.listing import Updates
 
@@ -78,10 +79,10 @@ def default_batch_size(tensor: AnyTensor) -> int:
 
 
 def _bucket(cells: SpilledCells, number: int) -> Batch:
-    rows, fibres = cells.bucket(number)
-    return Batch(
-        ThreadedAllocator(cells.rule, fibres), fibres.counts.sum(), scale=len(cells), rows=rows
-    )
+    fibres = cells.bucket(number)
+    rows, local = compact(fibres.rows)
+    allocator = ThreadedAllocator(cells.rule, fibres._replace(rows=local))
+    return Batch(allocator, fibres.counts.sum(), scale=len(cells), rows=rows)
 
 
 class _Mapped(Sequence[Batch]):

@@ -14,6 +14,7 @@ from bnbcp_ppl.allocators.interface import Allocation, Theta
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.inference.sources.batches import Batch, Noise
 from bnbcp_ppl.kernels.factors.rows import add_scaled
+from bnbcp_ppl.kernels.support import threads
 from bnbcp_ppl.updates.conditional import Conditional
 from bnbcp_ppl.updates.listing import Updates
 from bnbcp_ppl.updates.tally import Tally
@@ -79,7 +80,8 @@ def blend(state: State, allocation: Allocation, batch: Batch, rate: float = 1.0)
     At a `rate` below 1 this writes into the stored counts, so the old state is spent.
     """
     stats, decay = allocation.stats, state.tally.decay * (1 - rate)
-    totals = (1 - rate) * state.totals + rate * stats.sum(axis=0) / len(state.model.shape)
+    sums = threads.over_rows(lambda rows: stats[rows].sum(axis=0), len(stats), stats.size)
+    totals = (1 - rate) * state.totals + rate * sum(sums[1:], sums[0]) / len(state.model.shape)
     if rate == 1 and batch.rows is None:
         stored, decay = stats, 1.0
     else:

@@ -1,95 +1,117 @@
 """Expected allocation of a block of cells: each component gets its share of each latent count."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bnbcp_ppl.data.cells import Floats
-from bnbcp_ppl.kernels.cells.rates import ONE, Packed, Products, Rows, Scratch, shares_from_logs
-from bnbcp_ppl.kernels.support.simd import add_into, load, prefetch_rows, splat_like, store, tiled
-from bnbcp_ppl.kernels.support.special import inlined, uncounted
+from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.kernels.cells.rates import (
+    ONE,
+    Packed,
+    Products,
+    Rows,
+    Scratch,
+    is_large,
+    shares_from_logs,
+)
+from bnbcp_ppl.kernels.support.simd import add_into, load, prefetch, splat_like, store, tiled
+from bnbcp_ppl.kernels.support.special import compiled, inlined, uncounted
 
-_TERMS_IN_FLOAT32 = 1024  # between a row's flushes, so that long sums do not drop their small terms
+
+class Sums(NamedTuple):
+    """One thread's statistics. With a first axis more, those of all threads."""
+
+    recent: Products  # (rows, padded rank)
+    earlier: Floats  # likewise, but filled from the top, so that most is never touched
+    places: Ints  # (rows + 1,): each row's place in `earlier`, or -1; then the number in use
 
 
 @tiled
 def _spread(lanes: int) -> Any:
     def tile(
-        r: int,
-        packed: Packed,
-        cells: Rows,
-        fibres: int,
-        scratch: Scratch,
-        recent: Products,
-        stats: Floats,
+        r: int, scaled: Products, cells: Rows, next_cells: Rows, scratch: Scratch, recent: Products
     ) -> None:
-        scaled, leads, firsts, ratios = packed.scaled, scratch.leads, scratch.firsts, scratch.excess
-        last = np.uint64(cells.shape[1] - 1)
-        for fibre in range(np.uint64(fibres)):
-            c, tally = firsts[fibre], splat_like(scaled, 0.0, lanes)
+        ratios, looks_ahead = scratch.terms, is_large(scaled)
+        last, fibre, c = np.uint64(cells.shape[1] - 1), np.uint64(0), np.uint64(0)
+        while c < np.uint64(len(cells)):
+            first, lead = c, load(scratch.leads, fibre, r, lanes)
+            tally, fibre = splat_like(scaled, 0.0, lanes), fibre + ONE
             while True:
-                row, ratio = np.uint32(cells[c, last]), splat_like(scaled, ratios[c], lanes)
-                add_into(recent, row, r, ratio * load(leads, fibre, r, lanes))
-                tally, c = tally + ratio * load(scaled, 1 + row, r, lanes), c + ONE
+                row = np.uint32(cells[c, last])
+                own = splat_like(scaled, ratios[c], lanes) * load(scaled, row, r, lanes)
+                add_into(recent, row, r, own * lead)
+                if looks_ahead:
+                    prefetch(scaled, np.uint32(next_cells[c, last]), r, lanes)
+                tally, c = tally + own, c + ONE
                 if scratch.opens[c]:
                     break
-            store(leads, fibre, r, load(leads, fibre, r, lanes) * tally)
-        for k in range(last):
-            row, tally = cells[0, k], splat_like(scaled, 0.0, lanes)
-            for fibre in range(np.uint64(fibres)):
-                if cells[firsts[fibre], k] != row:
-                    add_into(stats, row, r, tally)
-                    row, tally = cells[firsts[fibre], k], splat_like(scaled, 0.0, lanes)
-                tally = tally + load(leads, fibre, r, lanes)
-            add_into(stats, row, r, tally)
+            tally = tally * lead
+            for k in range(last):
+                add_into(recent, np.uint32(cells[first, k]), r, tally)
+                if looks_ahead:
+                    prefetch(scaled, np.uint32(next_cells[first, k]), r, lanes)
 
     return tile
 
 
 @uncounted
 def spread_block(
-    packed: Packed,
-    cells: Rows,
-    num_fibres: int,
-    scratch: Scratch,
-    recent: Products,
-    num_terms: NDArray[np.uint16],
-    stats: Floats,
+    packed: Packed, cells: Rows, next_cells: Rows, scratch: Scratch, recent: Products
 ) -> None:
-    """Share out each cell's latent count in proportion to its products: to `stats` once a run of
-    fibres with the same row. The last mode is written once a cell, so it goes to the quicker
-    `recent`, less the factor of its own row, which `flush` supplies."""
-    sums, latent, width, num_lost = scratch.sums, scratch.latent, packed.scaled.shape[1], 0
-    for c in range(len(cells)):
-        scratch.excess[c] = latent[c] / sums[c] if sums[c] > 0 else 0.0  # done with, so reused
+    """Share out each cell's latent count in proportion to its products. The last mode's row is
+    written once a cell, and the others once a fibre. Meanwhile the next cells' factors are brought
+    into the cache."""
+    sums, latent, num_lost = scratch.sums, scratch.latent, 0
+    for c in range(np.uint64(len(cells))):
+        scratch.terms[c] = latent[c] / sums[c] if sums[c] > 0 else 0.0
         num_lost += sums[c] == 0
-    prefetch_rows(recent, cells[:, -1], 0)
-    _spread(width, packed, cells, num_fibres, scratch, recent, stats)
-    for c in range(len(cells)):
-        row = np.uint32(cells[c, cells.shape[1] - 1])
-        num_terms[row] += 1
-        if num_terms[row] == _TERMS_IN_FLOAT32:
-            _flush_row(packed.scaled, recent, row, stats)
-            num_terms[row] = 1
-
+    _spread(recent.shape[1], packed.scaled[1:], cells, next_cells, scratch, recent)
     for c in range(len(cells) if num_lost else 0):
         if sums[c] == 0:
             shares_from_logs(packed, cells, c, scratch.shares)
-            for k in range(cells.shape[1]):
-                for r in range(width):
-                    stats[cells[c, k], r] += latent[c] * scratch.shares[0, r]
-
-
-@inlined
-def _flush_row(scaled: Products, recent: Products, row: int, stats: Floats) -> None:
-    for r in range(0, recent.shape[1], 8):
-        add_into(stats, row, r, load(recent, row, r, 8) * load(scaled, 1 + row, r, 8))
-        store(recent, row, r, splat_like(scaled, 0.0, 8))
+            for row in cells[c]:
+                for r in range(recent.shape[1]):
+                    recent[row, r] += latent[c] * scratch.shares[0, r]
 
 
 @uncounted
-def flush(scaled: Products, recent: Products, num_terms: NDArray[np.uint16], stats: Floats) -> None:
-    for row in range(len(recent)):
-        if num_terms[row]:
-            _flush_row(scaled, recent, row, stats)
+def flush(sums: Sums, cell: Rows) -> None:
+    """Move a cell's rows to double precision, so that long sums do not drop their small terms."""
+    for row in cell:
+        if sums.places[row] < 0:
+            sums.places[row] = sums.places[-1]
+            sums.places[-1] += 1
+            _clear(sums.earlier, sums.places[row])
+        _add_row(sums.earlier, sums.places[row], sums.recent, row)
+        _clear(sums.recent, row)
+
+
+@compiled
+def add_up(sums: Sums, first: int, out: Floats) -> None:
+    """All threads' statistics of the rows from `first` on."""
+    total = np.empty((1, sums.recent.shape[2]))
+    for row in range(len(out)):
+        _clear(total, 0)
+        _add_threads(sums, first + row, total)
+        for r in range(np.uint64(out.shape[1])):
+            out[row, r] = total[0, r]
+
+
+@inlined
+def _add_threads(sums: Sums, row: int, total: Floats) -> None:
+    for thread in range(len(sums.recent)):
+        _add_row(total, 0, sums.recent[thread], row)
+        if sums.places[thread, row] >= 0:
+            _add_row(total, 0, sums.earlier[thread], sums.places[thread, row])
+
+
+@inlined
+def _add_row(sums: Floats, to: int, matrix: Products, row: int) -> None:
+    for r in range(0, matrix.shape[1], 16):
+        add_into(sums, to, r, load(matrix, row, r, 16))
+
+
+@inlined
+def _clear(matrix: Products, row: int) -> None:
+    for r in range(0, matrix.shape[1], 16):
+        store(matrix, row, r, splat_like(matrix, 0.0, 16))

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import from_dtype, njit, types
@@ -10,7 +10,7 @@ from numpy.random import Generator
 
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.kernels.cells import rates
-from bnbcp_ppl.kernels.cells.expected import flush, spread_block
+from bnbcp_ppl.kernels.cells.expected import Sums, flush, spread_block
 from bnbcp_ppl.kernels.cells.latent import DRAW, EXPECT, GENERATOR, VECTOR
 from bnbcp_ppl.kernels.cells.multinomial import new_urn, scatter_block
 from bnbcp_ppl.kernels.cells.rates import (
@@ -22,8 +22,24 @@ from bnbcp_ppl.kernels.cells.rates import (
     Rows,
     Scratch,
 )
-from bnbcp_ppl.kernels.support.simd import FLUSH_DENORMALS, swap_float_mode, wait_for_turn
+from bnbcp_ppl.kernels.support.simd import FLUSH_DENORMALS, prefetch, swap_float_mode, wait_for_turn
 from bnbcp_ppl.kernels.support.special import CACHE, UNCOUNTED, inlined
+
+# One cell in so many has its rows flushed, so a row sums about as many terms in single precision.
+# It is a prime, since the cells of a dense tensor come round in periods.
+_FLUSH_EVERY = 1021
+
+
+class Visit(NamedTuple):
+    """Some cells, and the likelihood's own parameters."""
+
+    rows: Rows
+    opens: Flags
+    counts: Floats
+    multipliers: Floats
+    theta: float
+    kappa: float
+    num_before: int  # cells that this thread has visited
 
 
 @njit(cache=CACHE, nogil=True, fastmath={"reassoc"}, **UNCOUNTED)
@@ -50,64 +66,56 @@ def _multiply(rates: Floats, multipliers: Floats) -> None:
 
 
 def _expected(
-    expect: Any,
-    packed: Packed,
-    rows: Rows,
-    opens: Flags,
-    counts: Floats,
-    multipliers: Floats,
-    theta: float,
-    kappa: float,
-    first: int,
-    stride: int,
-    stats: Floats,
-    recent: Products,
-    turn: Products,
+    expect: Any, packed: Packed, visit: Visit, sums: Sums, turn: Products
 ) -> tuple[float, float, float, float]:
     turn[0, 0] = 0
-    mode, excess, latent, of_theta, of_kappa = swap_float_mode(FLUSH_DENORMALS), 0.0, 0.0, 0.0, 0.0
-    scratch, num_terms = rates.new_scratch(packed.scaled), np.zeros(len(recent), np.uint16)
-    for start in range(first * BLOCK, len(rows), stride * BLOCK):
+    scratch, mode = rates.new_scratch(packed.scaled), swap_float_mode(FLUSH_DENORMALS)
+    totals = _expected_blocks(expect, packed, visit, sums, scratch)
+    swap_float_mode(mode)
+    wait_for_turn(turn)
+    return totals
+
+
+@inlined
+def _expected_blocks(
+    expect: Any, packed: Packed, visit: Visit, sums: Sums, scratch: Scratch
+) -> tuple[float, float, float, float]:
+    """Apart from what allocates, since counting references would cost a tenth of the time."""
+    rows, opens, counts, multipliers, theta, kappa, num_before = visit
+    excess, latent, of_theta, of_kappa = 0.0, 0.0, 0.0, 0.0
+    for start in range(0, len(rows), BLOCK):
         cells, values = rows[start : start + BLOCK], counts[start : start + BLOCK]
-        num_fibres = rates.block_rates(packed, cells, opens[start:], scratch)
+        for c in range(BLOCK, 2 * BLOCK, 8):  # the processor does not read such bursts ahead
+            prefetch(values, 0, c, 8)
+            prefetch(cells, c, 0, 32)
+        rates.block_rates(packed, cells, opens[start:], scratch, sums.recent)
         _multiply(scratch.rates, multipliers[start : start + BLOCK])
         slopes = expect(values, scratch.rates, theta, kappa, scratch.latent, scratch.excess)
         of_theta, of_kappa = of_theta + slopes[0], of_kappa + slopes[1]
         totals = _block_totals(packed, cells, values, scratch)
         excess, latent = excess + totals[0], latent + totals[1]
-        spread_block(packed, cells, num_fibres, scratch, recent, num_terms, stats)
-    flush(packed.scaled, recent, num_terms, stats)
-    swap_float_mode(mode)
-    wait_for_turn(turn)
+        next_cells = rows[min(start + BLOCK, len(rows) - len(cells)) :]
+        spread_block(packed, cells, next_cells, scratch, sums.recent)
+        for c in range((-1 - num_before - start) % _FLUSH_EVERY, len(cells), _FLUSH_EVERY):
+            flush(sums, cells[c])
     return excess, latent, of_theta, of_kappa
 
 
 def _sampled(
-    expect: Any,
-    packed: Packed,
-    rows: Rows,
-    opens: Flags,
-    counts: Floats,
-    multipliers: Floats,
-    theta: float,
-    kappa: float,
-    first: int,
-    stride: int,
-    stats: Floats,
-    draw: Any,
-    rng: Generator,
+    expect: Any, packed: Packed, visit: Visit, stats: Floats, draw: Any, rng: Generator
 ) -> tuple[float, float, float, float]:
+    rows, opens, counts, multipliers, theta, kappa, _ = visit
     mode, excess, latent = swap_float_mode(FLUSH_DENORMALS), 0.0, 0.0
     scratch, urn = rates.new_scratch(packed.scaled), new_urn(stats.shape[1])
-    for start in range(first * BLOCK, len(rows), stride * BLOCK):
+    for start in range(0, len(rows), BLOCK):
         cells, values = rows[start : start + BLOCK], counts[start : start + BLOCK]
-        num_fibres = rates.block_rates(packed, cells, opens[start:], scratch)
+        rates.block_rates(packed, cells, opens[start:], scratch, packed.scaled[:0])
         _multiply(scratch.rates, multipliers[start : start + BLOCK])
         expect(values, scratch.rates, theta, kappa, scratch.latent, scratch.excess)
         draw(values, scratch.rates, theta, scratch.latent, rng)
         totals = _block_totals(packed, cells, values, scratch)
         excess, latent = excess + totals[0], latent + totals[1]
-        scatter_block(packed, cells, num_fibres, scratch, urn, stats, rng)
+        scatter_block(packed, cells, scratch, urn, stats, rng)
     swap_float_mode(mode)
     return excess, latent, 0.0, 0.0
 
@@ -140,19 +148,11 @@ def allocation_loop(sampled: bool, dtype: np.dtype) -> Any:
     """The loop over one thread's cells. Declaring the rule as a function pointer lets one cached
     compilation serve every likelihood."""
     products, doubles = from_dtype(dtype)[:, ::1], types.float64[:, ::1]
-    arguments = (
-        EXPECT,
-        types.NamedTuple((products, VECTOR, VECTOR, doubles), Packed),
-        types.int32[:, ::1],
-        types.boolean[::1],
-        VECTOR,
-        VECTOR,
-        types.float64,
-        types.float64,
-        types.int64,
-        types.int64,
-        doubles,
-    )
+    packed = types.NamedTuple((products, VECTOR, VECTOR, doubles), Packed)
+    cells = (types.int32[:, ::1], types.boolean[::1], VECTOR, VECTOR)
+    visit = types.NamedTuple((*cells, types.float64, types.float64, types.int64), Visit)
+    arguments = (EXPECT, packed, visit)
     if sampled:
-        return njit((*arguments, DRAW, GENERATOR), cache=CACHE, nogil=True)(_sampled)
-    return njit((*arguments, products, types.float32[:, ::1]), cache=CACHE, nogil=True)(_expected)
+        return njit((*arguments, doubles, DRAW, GENERATOR), cache=CACHE, nogil=True)(_sampled)
+    sums = types.NamedTuple((products, doubles, types.int64[::1]), Sums)
+    return njit((*arguments, sums, types.float32[:, ::1]), cache=CACHE, nogil=True)(_expected)

@@ -131,45 +131,41 @@ def _add_tally(cells: Rows, c: int, work: Singles, stats: Floats) -> None:
 
 @uncounted
 def scatter_block(
-    packed: Packed,
-    cells: Rows,
-    num_fibres: int,
-    scratch: Scratch,
-    urn: Urn,
-    stats: Floats,
-    rng: Generator,
+    packed: Packed, cells: Rows, scratch: Scratch, urn: Urn, stats: Floats, rng: Generator
 ) -> None:
     """Add a multinomial draw of each cell's latent count to `stats`."""
     scaled, leads, width, work = packed.scaled, scratch.leads, stats.shape[1], urn.work
-    shares, num_singles = scratch.shares, 0
-    for fibre in range(num_fibres):
-        is_tallied, end = False, np.int64(scratch.firsts[fibre + 1])
-        for c in range(np.int64(scratch.firsts[fibre]), end):
-            events, row = int(scratch.latent[c]), cells[c, cells.shape[1] - 1]
-            if events <= 0:
+    shares, fibre, num_singles, is_tallied = scratch.shares, 0, 0, False
+    for c in range(len(cells)):
+        fibre += scratch.opens[c] & (c > 0)
+        if is_tallied and scratch.opens[c]:
+            _add_tally(cells, c - 1, work, stats)
+            is_tallied = False
+        events, row = int(scratch.latent[c]), cells[c, cells.shape[1] - 1]
+        if events <= 0:
+            continue
+        if scratch.sums[c] > 0:
+            for r in range(0, width, 16):
+                store(shares, 0, r, load(leads, fibre, r, 16) * load(scaled, 1 + row, r, 16))
+        else:
+            shares_from_logs(packed, cells, c, shares)
+        if events > 4 * _EVENTS_PER_BINOMIAL:
+            events = _peel(cells, c, events, shares, stats, rng)
+        total = _sum_up(shares, work)
+        while events > 0:
+            start, stop = _take(urn, events, rng)
+            points = urn.points[start:stop]
+            events -= len(points)
+            if len(points) > _FEW:
+                _add_points(points, total, work, stats, row)
+                is_tallied = True
                 continue
-            if scratch.sums[c] > 0:
-                for r in range(0, width, 8):
-                    store(shares, 0, r, load(leads, fibre, r, 8) * load(scaled, 1 + row, r, 8))
-            else:
-                shares_from_logs(packed, cells, c, shares)
-            if events > 4 * _EVENTS_PER_BINOMIAL:
-                events = _peel(cells, c, events, shares, stats, rng)
-            total = _sum_up(shares, work)
-            while events > 0:
-                start, stop = _take(urn, events, rng)
-                points = urn.points[start:stop]
-                events -= len(points)
-                if len(points) > _FEW:
-                    _add_points(points, total, work, stats, row)
-                    is_tallied = True
-                    continue
-                for point in points:
-                    urn.singles[num_singles, 0] = c
-                    urn.singles[num_singles, 1] = _component_at(point * total, work, width)
-                    num_singles += 1
-        if is_tallied:
-            _add_tally(cells, end - 1, work, stats)
+            for point in points:
+                urn.singles[num_singles, 0] = c
+                urn.singles[num_singles, 1] = _component_at(point * total, work, width)
+                num_singles += 1
+    if is_tallied:
+        _add_tally(cells, len(cells) - 1, work, stats)
     for k in range(cells.shape[1]):  # in a loop this tight, the cache misses overlap
         for i in range(num_singles):
             stats[np.uint32(cells[urn.singles[i, 0], k]), urn.singles[i, 1]] += 1

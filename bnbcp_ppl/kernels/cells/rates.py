@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.kernels.support import simd
-from bnbcp_ppl.kernels.support.simd import lane_sum, load, store, tiled
+from bnbcp_ppl.kernels.support.simd import lane_sum, load, prefetch, store, tiled
 from bnbcp_ppl.kernels.support.special import compiled, exp, inlined, rows_at_once, uncounted
 
 Rows = NDArray[np.int32]
@@ -24,6 +24,7 @@ Flags = NDArray[np.bool_]
 
 BLOCK = 256  # cells whose leads stay in cache between the rates and the allocation
 ONE = np.uint64(1)  # an unsigned index is not checked for wrapping round
+_CACHED_ENTRIES = 2**19  # a matrix no larger is likely to be in the cache
 SMALLEST_RATE = 1e-280
 _SMALLEST_SUM = 1e-20  # of scaled products; below it, those lost to underflow could matter
 # Float32 blurs the ELBO by about 3e-8 nats an event, and a fit settles at about 3e-5 a nonzero.
@@ -51,7 +52,7 @@ class Scratch(NamedTuple):
     # Whether a cell starts a fibre. LLVM would unroll a counted loop over a fibre's few cells, and
     # add branches that the processor cannot predict; so loops end on this flag.
     opens: Flags
-    firsts: NDArray[np.uint64]  # each fibre's first cell, then the number of cells
+    terms: Products  # one number a cell, for the loop at hand
     sums: Floats  # of a cell's scaled products; 0 marks an underflow
     rates: Floats
     latent: Floats
@@ -60,10 +61,19 @@ class Scratch(NamedTuple):
 
 @compiled
 def new_scratch(scaled: Products) -> Scratch:
-    opens, firsts = np.zeros(BLOCK + 1, np.bool_), np.zeros(BLOCK + 1, np.uint64)
-    leads, by_cell = simd.aligned_zeros(BLOCK, scaled.shape[1], scaled.dtype), np.zeros((4, BLOCK))
+    leads = simd.aligned_zeros(BLOCK, scaled.shape[1], scaled.dtype)
     shares = np.zeros((1, scaled.shape[1]), np.float32)
-    return Scratch(leads, shares, opens, firsts, by_cell[0], by_cell[1], by_cell[2], by_cell[3])
+    opens, by_cell = np.zeros(BLOCK + 1, np.bool_), np.zeros((4, BLOCK))
+    return Scratch(
+        leads,
+        shares,
+        opens,
+        np.zeros(BLOCK, scaled.dtype),
+        by_cell[0],
+        by_cell[1],
+        by_cell[2],
+        by_cell[3],
+    )
 
 
 @compiled
@@ -73,14 +83,26 @@ def pack_rows(logs: Floats, scaled: Products, scales: Floats) -> None:
     for first in range(0, len(logs), step):
         own, largest = logs[first : first + step], scales[first : first + step]
         for row in range(np.uint64(len(own))):
-            top = -1e300
-            for r in range(rank):
-                top = max(top, own[row, r])
+            top = _largest(own[row])
             for r in range(rank):
                 shifted[row, r] = own[row, r] - top
             largest[row] = top
         _exps(shifted.ravel(), scaled[first : first + len(own)].ravel())
     _exps(scales.copy(), scales)
+
+
+@inlined
+def _largest(values: Floats) -> float:
+    """By their bits, since LLVM vectorises the maximum of integers, but not of floats."""
+    top = _in_order(np.float64(-1e300).view(np.int64))
+    for i in range(np.uint64(len(values))):
+        top = max(top, _in_order(np.float64(values[i]).view(np.int64)))
+    return np.int64(_in_order(top)).view(np.float64)
+
+
+@inlined
+def _in_order(bits: int) -> int:
+    return bits ^ ((bits >> 63) & (2**63 - 1))
 
 
 @inlined
@@ -111,51 +133,58 @@ def shares_from_logs(packed: Packed, rows: Rows, i: int, shares: Singles) -> flo
     return log_rate
 
 
+@inlined
+def is_large(matrix: Products) -> bool:
+    return matrix.size > _CACHED_ENTRIES
+
+
 @tiled
 def _add_products(lanes: int) -> Any:
-    def tile(r: int, packed: Packed, cells: Rows, scratch: Scratch) -> None:
-        scaled, scales, sums = packed.scaled, packed.scales, scratch.sums
+    def tile(r: int, packed: Packed, cells: Rows, scratch: Scratch, coming: Products) -> None:
+        scaled, scales, looks_ahead = packed.scaled, packed.scales, is_large(coming)
         last, fibre, c = np.uint64(cells.shape[1] - 1), np.uint64(0), np.uint64(0)
-        while c < len(cells):
+        while c < np.uint64(len(cells)):
             lead, scale = load(scaled, 0, r, lanes), scales[0]
             for k in range(last):
                 row = np.uint32(1 + cells[c, k])
                 lead, scale = lead * load(scaled, row, r, lanes), scale * scales[row]
+                if looks_ahead:
+                    prefetch(coming, row - 1, r, lanes)
             store(scratch.leads, fibre, r, lead)
-            scratch.firsts[fibre], fibre = c, fibre + ONE
+            fibre += ONE
             while True:
                 row = np.uint32(1 + cells[c, last])
-                sums[c] += lane_sum(lead * load(scaled, row, r, lanes))
+                scratch.terms[c] = lane_sum(lead * load(scaled, row, r, lanes))
+                if looks_ahead:
+                    prefetch(coming, row - 1, r, lanes)
                 scratch.rates[c], c = scale * scales[row], c + ONE
                 if scratch.opens[c]:
                     break
+        for c in range(np.uint64(len(cells))):
+            scratch.sums[c] += scratch.terms[c]
 
     return tile
 
 
 @uncounted
-def block_rates(packed: Packed, cells: Rows, opens: Flags, scratch: Scratch) -> int:
-    """Fill the scratch with the leads and rates of a block. Returns its number of fibres."""
-    sums, rates, size, num_fibres = scratch.sums, scratch.rates, len(cells), 1
+def block_rates(
+    packed: Packed, cells: Rows, opens: Flags, scratch: Scratch, coming: Products
+) -> None:
+    """Fill the scratch with the leads and rates of a block. Meanwhile its rows of the matrix
+    `coming` are brought into the cache."""
+    sums, rates, size, num_lost = scratch.sums, scratch.rates, np.uint64(len(cells)), np.int64(0)
     for c in range(size):
         sums[c], scratch.opens[c] = 0.0, opens[c]
-        num_fibres += opens[c]
-    num_fibres -= opens[0]
-    scratch.opens[size], scratch.firsts[num_fibres] = True, size
-    simd.prefetch_rows(packed.scaled, cells[:, -1], 1)
-    _add_products(packed.scaled.shape[1], packed, cells, scratch)
-
-    num_lost = 0
+    scratch.opens[size] = True
+    _add_products(packed.scaled.shape[1], packed, cells, scratch, coming)
     for c in range(size):
         rates[c] *= sums[c]
         is_lost = (sums[c] < _SMALLEST_SUM) | (rates[c] < SMALLEST_RATE)
         sums[c], num_lost = 0.0 if is_lost else sums[c], num_lost + is_lost
-    for c in range(size if num_lost else 0):
-        if sums[c] == 0:
-            rates[c] = max(
-                math.exp(shares_from_logs(packed, cells, c, scratch.shares)), SMALLEST_RATE
-            )
-    return num_fibres
+    for i in range(len(cells) if num_lost else 0):
+        if sums[i] == 0:
+            log_rate = shares_from_logs(packed, cells, i, scratch.shares)
+            rates[i] = max(math.exp(log_rate), SMALLEST_RATE)
 
 
 @compiled
@@ -163,7 +192,7 @@ def fill_rates(packed: Packed, rows: Rows, opens: Flags, out: Floats) -> None:
     scratch, mode = new_scratch(packed.scaled), simd.swap_float_mode(simd.FLUSH_DENORMALS)
     for start in range(0, len(rows), BLOCK):
         cells = rows[start : start + BLOCK]
-        block_rates(packed, cells, opens[start:], scratch)
+        block_rates(packed, cells, opens[start:], scratch, packed.scaled[:0])
         for c in range(len(cells)):
             out[start + c] = scratch.rates[c]
     simd.swap_float_mode(mode)

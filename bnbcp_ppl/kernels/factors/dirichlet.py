@@ -107,6 +107,13 @@ def log_means(stats: Floats, a: Floats, totals: Floats, out: Floats) -> None:
     )
 
 
+def sums_of_x_log_x(stats: Floats) -> Floats:
+    """Down each column."""
+    logs = np.empty(stats.shape)
+    log_means(stats, np.full(len(stats), 1e-300), np.ones(stats.shape[1]), logs)
+    return np.einsum("ij,ij->j", stats, logs)
+
+
 @compiled
 def _logs(stats: Floats, a: Floats, shift: Floats, out: Floats) -> None:
     for row in range(len(stats)):

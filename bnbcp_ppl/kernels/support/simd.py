@@ -1,7 +1,7 @@
 """A fixed number of floating-point lanes as one Numba value, which stays in registers.
 
 Rows of factors are too short for LLVM's loop vectoriser, whose set-up costs more than the loop.
-These intrinsics emit portable LLVM vector instructions instead. They take C-ordered matrices, and
+These intrinsics emit portable LLVM vector instructions instead. They take C-ordered arrays, and
 check no bounds. The number of lanes is a multiple of eight, known at compile time.
 """
 
@@ -22,50 +22,53 @@ from bnbcp_ppl.kernels.support.special import CACHE, inlined
 
 intrinsic: Any = extending.intrinsic  # its type hints keep the first argument, which callers omit
 
-TILES = (8, 16, 32, 48, 56, 64)  # numbers of lanes; each is compiled; 56 serves the default rank
+TILES = (16, 32, 48, 64)  # numbers of lanes; each is compiled
 _INT = ir.IntType(32)
 _CACHE_LINE = 64
-_CACHED_ENTRIES = 2**20  # a matrix no larger is likely to be in the cache
 
 
-@functools.cache
 def padded_width(rank: int) -> int:
-    """Any number of the widest tile, then one of any width."""
-    full = (rank - 1) // TILES[-1] * TILES[-1]
-    return full + next(lanes for lanes in TILES if full + lanes >= rank)
+    return rank + -rank % TILES[0]
+
+
+extending.register_jitable(padded_width)
 
 
 def tiled(make: Callable[[int], Any]) -> Any:
     """From `make(lanes)`, a function `tile(first column, *args)` on that many lanes, the compiled
     function `(padded width, *args)` that covers all columns."""
-    on_8, on_16, on_32, on_48, on_56, on_64 = (inlined(make(lanes)) for lanes in TILES)
+    on_16, on_32, on_48, on_64 = (inlined(make(lanes)) for lanes in TILES)
 
     @inlined
     def cover(width: int, *args: Any) -> None:
         for r in range(0, width, 64):
             if width - r >= 64:
                 on_64(r, *args)
-            elif width - r == 56:
-                on_56(r, *args)
             elif width - r == 48:
                 on_48(r, *args)
             elif width - r == 32:
                 on_32(r, *args)
-            elif width - r == 16:
-                on_16(r, *args)
             else:
-                on_8(r, *args)
+                on_16(r, *args)
 
     return cover
 
 
-def aligned_zeros(num_rows: int, width: int, dtype: np.dtype) -> NDArray[Any]:
-    """A zero matrix that starts on a cache line, so that no load of lanes straddles two."""
-    raw = np.zeros(num_rows * width + _CACHE_LINE, dtype)
+def aligned(num_rows: int, width: int, dtype: np.dtype) -> NDArray[Any]:
+    """An empty matrix that starts on a cache line, so that no load of lanes straddles two."""
+    raw = np.empty(num_rows * width + _CACHE_LINE, dtype)
     start = _to_next_line(raw)
     return raw[start : start + num_rows * width].reshape(num_rows, width)
 
 
+def aligned_zeros(num_rows: int, width: int, dtype: np.dtype) -> NDArray[Any]:
+    """Written out: Linux breaks up the huge pages of `np.zeros` if they are read first."""
+    matrix = aligned(num_rows, width, dtype)
+    matrix.fill(0)
+    return matrix
+
+
+extending.register_jitable(aligned)
 extending.register_jitable(aligned_zeros)
 
 
@@ -80,23 +83,26 @@ class _Lanes(types.Type):
         super().__init__(f"lanes{count}x{dtype}")
 
 
+def _vector(entry: Any, count: int) -> Any:
+    """One piece of `count` lanes. LLVM takes a vector apart unless its length is a power of two."""
+    return ir.VectorType(entry, 8 if count % 16 else 16)
+
+
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
-    """Vectors of eight, because LLVM takes a vector apart unless its length is a power of two."""
-
     def __init__(self, manager: Any, kind: _Lanes) -> None:
-        eight = ir.VectorType(manager[kind.dtype].get_value_type(), 8)
-        super().__init__(manager, kind, ir.ArrayType(eight, kind.count // 8))
+        piece = _vector(manager[kind.dtype].get_value_type(), kind.count)
+        super().__init__(manager, kind, ir.ArrayType(piece, kind.count // piece.count))
 
 
 def _addresses(context: Any, builder: Any, signature: Any, args: Any, count: int) -> list[Any]:
     """Of `count` entries of the matrix `args[0]`, from row `args[1]` and column `args[2]` on."""
     matrix = context.make_array(signature.args[0])(context, builder, args[0])
-    width = builder.extract_value(matrix.shape, 1)
+    width = builder.extract_value(matrix.shape, signature.args[0].ndim - 1)
     element = builder.gep(matrix.data, [builder.add(builder.mul(args[1], width), args[2])])
-    entry = context.get_data_type(signature.args[0].dtype)
-    first = builder.bitcast(element, ir.VectorType(entry, 8).as_pointer())
-    return [builder.gep(first, [_INT(i)]) for i in range(count // 8)]
+    piece = _vector(context.get_data_type(signature.args[0].dtype), count)
+    first = builder.bitcast(element, piece.as_pointer())
+    return [builder.gep(first, [_INT(i)]) for i in range(count // piece.count)]
 
 
 def _shuffle(builder: Any, value: Any, order: Sequence[int]) -> Any:
@@ -138,8 +144,10 @@ add_into = _writer(adds=True)  # likewise +=
 
 
 def _spread_out(builder: Any, value: Any, count: int) -> Any:
-    first = builder.insert_element(ir.Constant(ir.VectorType(value.type, 8), None), value, _INT(0))
-    return cgutils.pack_array(builder, [_shuffle(builder, first, [0] * 8)] * (count // 8))
+    piece = _vector(value.type, count)
+    first = builder.insert_element(ir.Constant(piece, None), value, _INT(0))
+    filled = _shuffle(builder, first, [0] * piece.count)
+    return cgutils.pack_array(builder, [filled] * (count // piece.count))
 
 
 @intrinsic(prefer_literal=True)
@@ -167,7 +175,7 @@ def lane_sum(typing: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         add = functools.partial(_add, builder)
         total = functools.reduce(add, cgutils.unpack_tuple(builder, args[0]))
-        for half in (4, 2, 1):
+        while half := total.type.count // 2:
             total = add(*(_shuffle(builder, total, range(i, i + half)) for i in (0, half)))
         return builder.extract_element(total, _INT(0))
 
@@ -178,12 +186,12 @@ def _add(builder: Any, left: Any, right: Any) -> Any:
     return builder.fadd(left, right, flags=["contract"])
 
 
-def _define_operator(function: Any, on_eight: Callable[[Any, Any, Any], Any]) -> None:
+def _define_operator(function: Any, on_pieces: Callable[[Any, Any, Any], Any]) -> None:
     @intrinsic
     def apply(typing: Any, left: Any, right: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             pairs = zip(*(cgutils.unpack_tuple(builder, each) for each in args), strict=True)
-            return cgutils.pack_array(builder, [on_eight(builder, *pair) for pair in pairs])
+            return cgutils.pack_array(builder, [on_pieces(builder, *pair) for pair in pairs])
 
         return left(left, right), emit
 
@@ -203,7 +211,7 @@ _define_operator(  # 1 where it holds, else 0
 
 @intrinsic
 def _touch(typing: Any, matrix: Any, row: Any, column: Any) -> Any:
-    """Read an entry without fail. A prefetch instruction is only a hint, and was mostly ignored."""
+    """Read an entry without fail, even if nothing uses it."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         (address,) = _addresses(context, builder, signature, args, 8)
@@ -212,20 +220,24 @@ def _touch(typing: Any, matrix: Any, row: Any, column: Any) -> Any:
     return types.int32(matrix, types.intp, types.intp), emit
 
 
+@intrinsic(prefer_literal=True)
+def prefetch(typing: Any, matrix: Any, row: Any, column: Any, count: Any) -> Any:
+    """Ask for what `load` would read, and go on without waiting."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for at in _addresses(context, builder, signature, args, count.literal_value):
+            builder.call(function, [builder.bitcast(at, cgutils.voidptr_t), *map(_INT, (0, 3, 1))])
+
+    return types.void(matrix, types.intp, types.intp, count), emit
+
+
 @inlined
 def touch_row(matrix: Any, row: int) -> None:
     """Bring the start of a row of float32 into the cache; the processor follows with the rest."""
     for r in range(0, min(matrix.shape[1], 128), _CACHE_LINE // 4):
         _touch(matrix, row, r)
-
-
-@inlined
-def prefetch_rows(matrix: Any, rows: Any, offset: int) -> None:
-    """Ask for many rows of a matrix at once, rather than wait for each in its turn."""
-    if matrix.size > _CACHED_ENTRIES:
-        for r in range(0, matrix.shape[1], _CACHE_LINE // matrix.itemsize):
-            for row in rows:
-                _touch(matrix, row + offset, r)
 
 
 @inlined
