@@ -160,8 +160,8 @@ def _add_products(lanes: int) -> Any:
                 scratch.rates[c], c = scale * scales[row], c + ONE
                 if scratch.opens[c]:
                     break
-        for c in range(np.uint64(len(cells))):
-            scratch.sums[c] += scratch.terms[c]
+        for i in range(np.uint64(len(cells))):
+            scratch.sums[i] += scratch.terms[i]
 
     return tile
 
@@ -172,7 +172,7 @@ def block_rates(
 ) -> None:
     """Fill the scratch with the leads and rates of a block. Meanwhile its rows of the matrix
     `coming` are brought into the cache."""
-    sums, rates, size, num_lost = scratch.sums, scratch.rates, np.uint64(len(cells)), np.int64(0)
+    sums, rates, size, num_lost = scratch.sums, scratch.rates, np.uint64(len(cells)), 0
     for c in range(size):
         sums[c], scratch.opens[c] = 0.0, opens[c]
     scratch.opens[size] = True
