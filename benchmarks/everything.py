@@ -24,7 +24,7 @@ SCRIPTS = {
     "gdelt": ("{gdelt.mat}", "--only completion"),
     "rank": ("--num-samples 100", "--methods vb --only recovery"),
     "calibration": ("--data {}", "--repeats 20 --only calibration"),
-    "scale": ("", "--events 2e6 --seconds 10 --only online"),
+    "scale": ("{}", "--events 2e6 --only online"),
     "queries": ("--icews {icews14.csv.gz}", ""),
     "demo": ("", ""),
     "read_csv": ("--repeats 1", "--rows 1000000"),
