@@ -245,7 +245,9 @@ def bootstrap(world, fit, folder):
     means = means_by_draw(world, fit, widened.to_arviz(num_draws=100).posterior)[0]
     (low, high), true = np.quantile(means, [0.05, 0.95], axis=0), world.means[..., :FITTED]
     if fit.rank < 2:  # binary counts can hide a component, so the intervals must hold another fit
-        true = predictions(world.fit(world.tensor(counts=world.fresh), method="vb"))
+        fresh = world.tensor(counts=world.fresh)  # a run in four ends in a worse solution there
+        runs = world.fit(fresh, method="vb", num_restarts=4).runs
+        true = predictions(max(runs, key=lambda run: run.decomposition.elbo))
     is_covered = ((low <= true) & (true <= high))[world.is_seen[..., :FITTED]]
     assert is_covered.mean() > (0.5 if fit.likelihood == "bernoulli" else 0.7)
 

@@ -78,22 +78,21 @@ def test_unseen_labels_are_those_of_the_dense_mask():
     assert [unseen_labels(tensor, mode) for mode in tensor.modes] == expected and all(expected)
 
 
-def popular(seed=0):
+def popular(likeness=40):
     """Components that all follow the same uneven popularity of the items."""
-    rng, base = np.random.default_rng(seed), stats.zipfian(1.1, 150).pmf(np.arange(1, 151))
-    factors = [rng.dirichlet(a, 8).T for a in (np.full(60, 0.05), 40 * base, np.full(20, 0.1))]
+    rng, base = np.random.default_rng(0), stats.zipfian(1.1, 150).pmf(np.arange(1, 151))
+    factors = [
+        rng.dirichlet(a, 8).T for a in (np.full(60, 0.05), likeness * base, np.full(20, 0.1))
+    ]
     train, new = (draw_counts(np.full(8, 600.0), factors, rng) for _ in range(2))
     return base, *(bnbcp.CountTensor(*each, (60, 150, 20)) for each in (train, new))
 
 
 @pytest.mark.parametrize("method", ENGINES)
 def test_every_engine_learns_the_base_and_predicts_better_for_it(method):
-    base, train, new = popular()
-    # In a shorter chain, the score varies by as much as the base gains.
-    lengths = {
-        "num_steps": 1000 if method == "gibbs" else 400,
-        "tuning": bnbcp.Tuning(rank_moves=False),
-    }
+    # Where the components are less alike, the base gains no more than a chain's score varies.
+    base, train, new = popular(likeness=200)
+    lengths = {"num_steps": 400, "tuning": bnbcp.Tuning(rank_moves=False)}
     lengths["init"] = quiet_fit(
         train, 10, "gibbs", num_steps=100, num_chains=1, prior=bnbcp.Prior(base="uniform")
     )

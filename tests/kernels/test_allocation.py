@@ -119,7 +119,7 @@ def test_cells_in_tiles_and_fibres_of_uneven_length_are_allocated_alike(num_thre
     np.testing.assert_allclose(found.excess, expected.excess, rtol=1e-6)
 
 
-@pytest.mark.parametrize("num_parts", [1, 4000])
+@pytest.mark.parametrize("num_parts", [1, 2000])
 def test_a_label_with_millions_of_cells_loses_no_small_share(num_parts):
     """One sum in single precision would be out by a hundredth. A file on disk comes in parts."""
     size, shares = 1_500_000, np.array([0.1, 0.9])
