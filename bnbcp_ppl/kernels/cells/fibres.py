@@ -15,7 +15,6 @@ from scipy.special import gammaln
 from bnbcp_ppl.data.cells import Floats, Ints, cell_keys, sorted_sums
 from bnbcp_ppl.kernels.cells.rates import Rows
 from bnbcp_ppl.kernels.support.special import compiled
-from bnbcp_ppl.kernels.support.threads import slices
 
 _TABULATED = 1024  # counts below it share one evaluation of their factorial
 _NEIGHBOURS, _LONG = 2048, 64  # fibres that are ordered by length; cells from which all are alike
@@ -35,7 +34,7 @@ class Fibres(NamedTuple):
         """One of so many consecutive parts. The first has the factorials of all."""
         if num_parts == 1:
             return self
-        own = slices(len(self.rows), num_parts)[number]
+        own = slice(*(len(self.rows) * n // num_parts for n in (number, number + 1)))
         sums = (self.log_factorials * (number == 0), self.mean_count)
         return Fibres(
             self.rows[own], self.opens[own], self.counts[own], *sums, self.multipliers[own]
