@@ -17,7 +17,7 @@ from bnbcp_ppl.kernels.cells.rates import Rows
 from bnbcp_ppl.kernels.support.special import compiled
 
 _TABULATED = 1024  # counts below it share one evaluation of their factorial
-_NEIGHBOURS, _LONG = 2048, 64  # fibres that are ordered by length; cells from which all are alike
+_NEIGHBOURS, _LONG = 2048, 16  # fibres that are ordered by length; cells from which all are alike
 _SHORTEST_SIDE = 1024  # of a tile, in labels
 _REUSE = 4  # cells for each row of a tile. With fewer, a small tile only cuts the fibres short.
 
