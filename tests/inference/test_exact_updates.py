@@ -37,7 +37,8 @@ def rates_by_nuts(name):
         numpyro.deterministic("rates", rates)
         numpyro.sample("y", dist.Poisson(rates).mask(is_observed), obs=dense_counts(tensor))
 
-    mcmc = MCMC(NUTS(dense), num_warmup=300, num_samples=1500, progress_bar=False)
+    # A shorter chain misses the tails by more than its own standard errors allow.
+    mcmc = MCMC(NUTS(dense), num_warmup=300, num_samples=4500, progress_bar=False)
     mcmc.run(jax.random.key(0))
     return np.array(mcmc.get_samples()["rates"], float)
 

@@ -67,14 +67,14 @@ def by_events(draw, sites, updates, data, rng):
     return as_state(state)
 
 
-def largest_z_score(likelihood, missing, hide_missing=False, sweep=blocked):
+def largest_z_score(likelihood, missing, hide_missing=False, sweep=blocked, num_sweeps=SWEEPS):
     rng = np.random.default_rng(0)
     logit_p, parameters = from_prior(rng)
     updates, _ = read_bnbcp(
         bnbcp.bnbcp_model, bnbcp.CountTensor([], [], SHAPE), RANK, PRIOR, likelihood
     )
     chain = []
-    for _ in range(SWEEPS):
+    for _ in range(num_sweeps):
         tensor = draw_data(parameters, likelihood, missing, rng)
         if hide_missing:
             tensor = bnbcp.CountTensor(tensor.indices, tensor.counts, SHAPE)
@@ -101,7 +101,8 @@ def test_the_sampler_passes(likelihood, missing, sweep):
 
 def test_it_fails_if_the_collapsed_sweep_forgets_the_weights_prior(monkeypatch):
     monkeypatch.setattr(collapsed, "Priors", lambda a, masses, *_: Priors(a, masses, 0.1, 0.1, 0.1))
-    assert largest_z_score("poisson", False, sweep=by_events) > 6
+    # This wrong sampler also mixes slowly, which hides its bias in a short chain.
+    assert largest_z_score("poisson", False, sweep=by_events, num_sweeps=4 * SWEEPS) > 6
 
 
 def test_it_fails_if_the_exposure_update_takes_missing_cells_for_observed(monkeypatch):
