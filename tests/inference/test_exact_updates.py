@@ -21,6 +21,9 @@ pytestmark = pytest.mark.slow
 
 MODELS = EXACT | {name: model for name, (model, _) in NEAR_MISSES.items()}
 TENSOR = data(missing=True)
+LONG = (
+    6000  # draws. Short chains of either sampler disagree among themselves on the informed model.
+)
 
 
 @functools.cache
@@ -37,8 +40,9 @@ def rates_by_nuts(name):
         numpyro.deterministic("rates", rates)
         numpyro.sample("y", dist.Poisson(rates).mask(is_observed), obs=dense_counts(tensor))
 
-    # A shorter chain misses the tails by more than its own standard errors allow.
-    mcmc = MCMC(NUTS(dense), num_warmup=300, num_samples=4500, progress_bar=False)
+    accept, length = (0.95, LONG) if name == "informed" else (0.8, 1500)
+    kernel = NUTS(dense, target_accept_prob=accept)
+    mcmc = MCMC(kernel, num_warmup=300, num_samples=length, progress_bar=False)
     mcmc.run(jax.random.key(0))
     return np.array(mcmc.get_samples()["rates"], float)
 
@@ -51,7 +55,11 @@ def summaries(rates):
 
 
 def largest_z_score(name, model=None):
-    lengths = {"num_warmup": 100, "num_samples": 800, "num_chains": 1}
+    lengths = {
+        "num_warmup": 100,
+        "num_samples": LONG if name == "informed" else 800,
+        "num_chains": 1,
+    }
     with mock.patch.object(collapsed, "suits", return_value=False):
         fit = quiet_fit(TENSOR, RANK, "gibbs", model=model or MODELS[name], **lengths)
     draws = fit.decomposition.posterior.draws(0, None)
