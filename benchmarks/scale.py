@@ -135,11 +135,12 @@ def passes(args: argparse.Namespace) -> None:
 
 def trace(folder: Path, method: str) -> list[dict[str, float]]:
     """The clock starts after the scan, and includes the shuffle to disk."""
-    scanned = bnbcp.scan_parquet(folder / "parquet", MODES, "n")
-    return [
-        {"seconds": seconds, "steps": fit.num_steps, "rank": fit.rank, "score": score(fit, folder)}
-        for seconds, fit in snapshots(scanned, Settings(method, 50), growth=1.08)
-    ]
+    scanned, points = bnbcp.scan_parquet(folder / "parquet", MODES, "n"), []
+    for seconds, fit in snapshots(scanned, Settings(method, 50), growth=1.08):
+        point = {"seconds": seconds, "steps": fit.num_steps, "rank": fit.rank}
+        points.append(point | {"score": score(fit, folder)})
+        print(points[-1], file=sys.stderr, flush=True)  # a long run may be stopped early
+    return points
 
 
 def online(args: argparse.Namespace) -> None:
