@@ -9,7 +9,7 @@ from scipy import sparse
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.queries.export import optional_import
-from bnbcp_ppl.queries.mixtures import shares
+from bnbcp_ppl.queries.loadings import shares
 from bnbcp_ppl.queries.tools import CHUNK
 
 optional_import("sklearn", "bnbcp_ppl.sklearn", "scikit-learn")

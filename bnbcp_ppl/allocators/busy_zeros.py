@@ -8,6 +8,7 @@ import numpy as np
 from bnbcp_ppl.allocators.interface import Parameters, first_rows, mode_slices
 from bnbcp_ppl.allocators.memory import cell_rates
 from bnbcp_ppl.data.cells import Floats, Ints, find_cells
+from bnbcp_ppl.data.missing import is_observed
 from bnbcp_ppl.data.tensor import CountTensor
 
 _CHUNK = 2**21  # elements of a temporary array
@@ -23,23 +24,13 @@ def busiest_zeros(tensor: CountTensor, parameters: Parameters) -> Ints:
         return _zeros_among(np.argwhere(np.ones(tensor.shape, bool)), tensor)
     # A cell that an event falls in stands for `total / rate` cells of its rate.
     rng, weights = np.random.default_rng(0), np.exp(parameters.log_weights)
-    masses = weights * np.prod(
-        [np.exp(parameters.log_factors[x]).sum(axis=0) for x in mode_slices(tensor.shape)], axis=0
-    )
     factors = np.exp(parameters.log_factors)
+    by_mode = [factors[part] for part in mode_slices(tensor.shape)]
+    masses = weights * np.prod([factor.sum(axis=0) for factor in by_mode], axis=0)
     sizes = rng.multinomial(_SAMPLE, masses / masses.sum())
-    columns = [
-        np.concatenate(
-            [
-                rng.choice(len(p), n, p=p / p.sum())
-                for p, n in zip(factors[part].T, sizes, strict=True)
-            ]
-        )
-        for part in mode_slices(tensor.shape)
-    ]
-    rates = np.sort(cell_rates(parameters, np.column_stack(columns) + first_rows(tensor.shape)))[
-        ::-1
-    ]
+    pairs = (zip(factor.T, sizes, strict=True) for factor in by_mode)
+    columns = [np.hstack([rng.choice(len(p), n, p=p / p.sum()) for p, n in x]) for x in pairs]
+    rates = -np.sort(-cell_rates(parameters, np.column_stack(columns) + first_rows(tensor.shape)))
     num_above = np.cumsum(masses.sum() / rates / _SAMPLE)
     least = rates[min(int(np.searchsorted(num_above, most)), _SAMPLE - 1)]
     return busy_zeros(tensor, weights, factors, max(least, _NEGLIGIBLE))
@@ -56,9 +47,8 @@ def busy_zeros(tensor: CountTensor, weights: Floats, stacked: Floats, least: flo
 
 
 def _zeros_among(cells: np.ndarray, tensor: CountTensor) -> Ints:
-    for listed in (tensor.indices, tensor.missing):
-        cells = cells[find_cells(cells, listed, tensor.shape) < 0]
-    return cells[~tensor.pattern.covers(cells, tensor.shape)].astype(np.int64)
+    cells = cells[find_cells(cells, tensor.indices, tensor.shape) < 0]
+    return cells[is_observed(tensor, cells)].astype(np.int64)
 
 
 def _busy_cells(

@@ -4,24 +4,25 @@ A cell is seen with a weight: 0 if it is missing, and otherwise its exposure ove
 it lacks of 1 is unseen. A pass costs as much as the listed cells and the sides of the blocks.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from bnbcp_ppl.allocators.blocks import allocate_blocks, block_rates, stacked
 from bnbcp_ppl.allocators.interface import Allocation, Parameters, first_rows, mode_slices
 from bnbcp_ppl.allocators.memory import ThreadedAllocator
 from bnbcp_ppl.data.cells import Floats, Ints
-from bnbcp_ppl.data.missing import Block, MissingPattern, everything
+from bnbcp_ppl.data.missing import Block, MissingPattern, Side, everything
 from bnbcp_ppl.data.scanned import AnyTensor
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels.cells.fibres import sort_into_fibres
 from bnbcp_ppl.kernels.cells.latent import MISSING
 from bnbcp_ppl.kernels.cells.rates import Rows
 from bnbcp_ppl.kernels.collapsed import urns
+from bnbcp_ppl.kernels.factors.rows import add_scaled
 
 Divide = Callable[[int, Floats], Ints]  # shares a number of events out by some chances
 
@@ -145,3 +146,51 @@ def added(parts: Sequence[Allocation]) -> Allocation:
     for part in parts[1:]:
         parts[0].stats[:] += part.stats
     return Allocation(parts[0].stats, sum(part.excess for part in parts), 0.0)
+
+
+def stacked(blocks: Iterable[Block], shape: Sequence[int]) -> list[Block]:
+    """Those that are not empty, with rows of the stacked factors in place of positions."""
+    starts = first_rows(shape)
+    return [
+        tuple(side._replace(indices=side.indices + starts[list(side.modes)]) for side in block)
+        for block in blocks
+        if all(len(side.indices) for side in block)
+    ]
+
+
+def allocate_blocks(
+    blocks: Sequence[Block], parameters: Parameters, rng: Generator | None = None
+) -> Allocation:
+    """Impute each component's count in a block, then share it out along each side."""
+    stats, total_rate = np.zeros(parameters.log_factors.shape), 0.0
+    for block in blocks:
+        rates, shares = block_rates(block, parameters)
+        total_rate += rates.sum()
+        latent: Any = rates if rng is None else rng.poisson(rates)
+        for side, parts in zip(block, shares, strict=True):
+            if rng is None:
+                parts *= latent
+            elif latent.any():
+                parts[:] = rng.multinomial(latent, parts.T).T
+            for rows in side.indices.T if latent.any() else ():
+                add_scaled(stats, np.ascontiguousarray(rows), 1.0, parts)
+    return Allocation(stats, total_rate, 0.0)
+
+
+def block_rates(block: Block, parameters: Parameters) -> tuple[Floats, list[Floats]]:
+    """By component: the block's rate, and each entry's share of its side."""
+    sides = [_shares(parameters.log_factors, side) for side in block]
+    log_sums = sum(log_sums for _, log_sums in sides)
+    return np.exp(parameters.log_weights + log_sums), [shares for shares, _ in sides]
+
+
+def _shares(log_factors: Floats, side: Side) -> tuple[Floats, Floats]:
+    values = log_factors.take(side.indices[:, 0], axis=0)
+    for rows in side.indices.T[1:]:
+        values += log_factors[rows]
+    if side.weights is not None:
+        values += np.log(side.weights)[:, None]
+    values -= (largest := values.max(axis=0))
+    sums = np.exp(values, out=values).sum(axis=0)
+    values /= sums
+    return values, largest + np.log(sums)

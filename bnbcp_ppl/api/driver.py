@@ -6,23 +6,23 @@ import os
 import signal
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from tqdm.auto import tqdm
 
 from bnbcp_ppl.allocators.cluster import Client, cluster_threads
 from bnbcp_ppl.api.concerns import concerns
-from bnbcp_ppl.api.result import Fit, FitWarning, load
+from bnbcp_ppl.api.result import Fit, load
 from bnbcp_ppl.api.routing import described, read_if_possible
 from bnbcp_ppl.compiler.built_in import built_in
 from bnbcp_ppl.compiler.reading import STEPS, Reading, read_model
 from bnbcp_ppl.compiler.verification import verify
 from bnbcp_ppl.data.scanned import AnyTensor, ScannedTensor, in_memory
 from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.diagnostics.check import warn
 from bnbcp_ppl.diagnostics.convergence import is_just_short
 from bnbcp_ppl.inference.adapters.adam import SviRun
 from bnbcp_ppl.inference.adapters.nuts import NutsRun
@@ -36,13 +36,16 @@ from bnbcp_ppl.model.bnbcp import bnbcp_model
 from bnbcp_ppl.model.forward import bind, prior_of, rebind
 from bnbcp_ppl.model.prior import Prior
 from bnbcp_ppl.model.running import Model
-from bnbcp_ppl.posterior.decomposition import Decomposition, Outcome
+from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.posterior.derived import derive
 from bnbcp_ppl.readers.time_order import in_time_order
 from bnbcp_ppl.storage.schema import Progress
 from bnbcp_ppl.support.destination import PathLike, check_writable
 from bnbcp_ppl.support.limits import fit_bytes, require_memory
 from bnbcp_ppl.updates.listing import Updates
+
+# A fit in progress. It can `advance` until it has `stopped`, and its `progress` can resume it.
+Run = SearchRun | GibbsRun | SviRun | NutsRun
 
 _MORE_DRAWS, _MOST_DRAWS = 250, 2000
 _METHODS_THAT_USE = {
@@ -115,11 +118,10 @@ def fit(
         raise ValueError("The tensor has no nonzero count, so there is nothing to decompose.")
     time_mode = prior.dynamic if isinstance(prior, Prior) else None
     if time_mode and (ordered := in_time_order(tensor, time_mode)) is not tensor:
-        message = (
+        warn(
             f"The labels of {time_mode!r} were put in order of time. To name cells by "
             "position, take the positions from fit.labels."
         )
-        warnings.warn(message, FitWarning, stacklevel=2)
         tensor = ordered
     lengths = (num_steps, batch_size, num_warmup, num_samples, num_chains, num_restarts)
     settings = Settings(method or "vb", max_rank, seed, backend, *lengths, tuning or Tuning())
@@ -149,9 +151,7 @@ def fit(
         start = Sampling(start)
     for name, methods in _METHODS_THAT_USE.items():
         if getattr(settings, name) is not None and settings.method not in methods:
-            warnings.warn(
-                f"method={settings.method!r} does not use {name}.", FitWarning, stacklevel=2
-            )
+            warn(f"method={settings.method!r} does not use {name}.")
     handed = {"prior": prior and vars(prior), "likelihood": likelihood}
     options = handed | {"own_model": model not in (None, bnbcp_model), "has_init": init is not None}
     options |= {"updates": sites} if is_built_in else described(reading, start, settings)
@@ -195,8 +195,7 @@ def resume(
                 "This fit is of your own model, and its file holds no code. Pass model=..."
             )
         if updates.keeps_sites:
-            message = "The model's deterministic sites are left out. To keep them, pass model=..."
-            warnings.warn(message, FitWarning, stacklevel=2)
+            warn("The model's deterministic sites are left out. To keep them, pass model=...")
     elif options["own_model"] and updates is not None:
         reading = read_model(rebind(model, earlier.settings), earlier.tensor)
         if _stepped(reading.sites) != _stepped(options.get("updates", reading.sites)):
@@ -206,23 +205,6 @@ def resume(
             )
     job = _Job(earlier.tensor, settings, options, start, model, guide, client, reading)
     return job.drive(progress, checkpoint)
-
-
-class Run(Protocol):
-    """A fit in progress. `progress` is all that it needs to be taken up again."""
-
-    @property
-    def progress(self) -> Progress: ...
-
-    @property
-    def stopped(self) -> bool: ...
-
-    @property
-    def status(self) -> str: ...
-
-    def advance(self) -> None: ...
-
-    def outcome(self) -> Outcome: ...
 
 
 class _Job:
@@ -311,7 +293,7 @@ class _Job:
                 _save_or_warn(result, checkpoint)
         result.was_interrupted = not self.run.stopped
         for message in concerns(result):
-            warnings.warn(message, FitWarning, stacklevel=3)
+            warn(message)
         return result
 
 
@@ -350,7 +332,7 @@ def _save_or_warn(result: Fit, path: PathLike) -> None:
         result.save(path)
         result.was_saved = True
     except OSError as error:
-        warnings.warn(f"The checkpoint was not written: {error}", FitWarning, stacklevel=4)
+        warn(f"The checkpoint was not written: {error}")
 
 
 def _check_resources(tensor: AnyTensor, settings: Settings, checkpoint: PathLike | None) -> None:

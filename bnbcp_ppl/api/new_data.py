@@ -1,17 +1,17 @@
 """`update` and `fold_in`: what a fit makes of data that it has not seen."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Literal
 
 import pandas as pd
 
 from bnbcp_ppl.api.concerns import gaps_in_time
-from bnbcp_ppl.api.result import Fit, FitWarning
+from bnbcp_ppl.api.result import Fit
 from bnbcp_ppl.data.labels import mode_position
 from bnbcp_ppl.data.merging import numbered
 from bnbcp_ppl.data.merging.restriction import in_terms_of
 from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.diagnostics.check import warn
 from bnbcp_ppl.inference.mcmc.chains import last_conditional
 from bnbcp_ppl.inference.new_data.fold_in import new_loadings
 from bnbcp_ppl.inference.new_data.update import absorb
@@ -59,10 +59,9 @@ def update(
     if append is None:
         numbered.report_overlay(fit.labels, new_data)
     for message in gaps_in_time(result):
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn(message)
     if not result.converged:
-        message = f"The update had not converged after {num_steps:,} steps. Raise num_steps."
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn(f"The update had not converged after {num_steps:,} steps. Raise num_steps.")
     return result
 
 
@@ -101,12 +100,11 @@ def fold_in(
         if meanings.get(name) == "missing" and is_absent.any():
             tensor = tensor.with_missing(slices={name: fit.labels[name][is_absent]})
         elif meanings.get(name) is None and share > _NEGLIGIBLE_SHARE:
-            message = (
+            warn(
                 f"new_data lacks {is_absent.sum():,} of the fit's {len(is_absent):,} labels of "
                 f"{name!r}, which hold up to {share:.0%} of a component. They were taken for "
                 "zeros. Give absent='missing' if they were not measured, or else absent='zero'."
             )
-            warnings.warn(message, FitWarning, stacklevel=2)
     exposed = new_data if new_data.exposure else fit.tensor
     if bool(fit.tensor.exposure) != bool(exposed.exposure):
         raise ValueError("new_data has an exposure, and the fit has none. Leave it out.")
@@ -117,11 +115,10 @@ def fold_in(
     fitted = last_conditional(fit.decomposition, fit.progress)
     loadings, num_unsettled = new_loadings(fit.decomposition, fitted, tensor, axis)
     if num_unsettled:
-        message = (
+        warn(
             f"The loadings of {num_unsettled:,} labels had not settled. Check that most of their "
             "cells are observed."
         )
-        warnings.warn(message, FitWarning, stacklevel=2)
     components = pd.RangeIndex(fit.rank, name="component")
     return pd.DataFrame(loadings[:, : fit.rank], new_data.labels[mode], components)
 

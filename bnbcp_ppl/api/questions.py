@@ -6,21 +6,14 @@ from typing import Any
 
 import pandas as pd
 
+from bnbcp_ppl.data.alignment import for_cells
+from bnbcp_ppl.data.labels import select
 from bnbcp_ppl.inference.new_data.extension import extended, own_time_axis
 from bnbcp_ppl.model.running import Model
 from bnbcp_ppl.posterior.decomposition import Decomposition
-from bnbcp_ppl.queries import (
-    anndata,
-    bursts,
-    completions,
-    count_intervals,
-    export,
-    forecasts,
-    loadings,
-    mixtures,
-    surprises,
-)
-from bnbcp_ppl.queries.tools import with_names
+from bnbcp_ppl.posterior.predictive import moments, quantile
+from bnbcp_ppl.queries import anndata, bursts, completions, export, forecasts, loadings, surprises
+from bnbcp_ppl.queries.tools import cell_table, tail_of, with_names
 from bnbcp_ppl.readers.memory.frames import as_pandas
 from bnbcp_ppl.support.destination import PathLike
 
@@ -58,7 +51,7 @@ class Queries:
         stability. A loading is the label's share of the component's events, and its lift is that
         over its share of all events. The interval is that of the Beta with the loading's mean and
         variance, which for a stable component includes the variation between runs. VB's are too
-        narrow until `bootstrap`.
+        narrow, so fit by Gibbs for ones to publish.
 
         Args:
             by: "share", or "distinctiveness" to rank by `loading * log(lift)`, which passes over
@@ -86,11 +79,11 @@ class Queries:
 
         Columns: component, share, weight (the label's part of the component's weight).
         """
-        return with_names(self.decomposition, mixtures.mixture(self.decomposition, mode, label))
+        return with_names(self.decomposition, loadings.mixture(self.decomposition, mode, label))
 
     def mixtures(self, mode: str) -> pd.DataFrame:
         """The shares of `mixture` for all of a mode's labels: labels x components."""
-        return mixtures.mixtures(self.decomposition, mode)
+        return loadings.mixtures(self.decomposition, mode)
 
     def similar_labels(self, mode: str, label: object, *, top: int = 10) -> pd.DataFrame:
         """The other labels of the mode whose mixtures are most like this one's.
@@ -98,7 +91,7 @@ class Queries:
         Columns: label, similarity, weight. The similarity is the Bhattacharyya coefficient, from 0
         (no component in common) to 1. The mixture of a label of little weight is mostly prior.
         """
-        return mixtures.similar_labels(self.decomposition, mode, label, top)
+        return loadings.similar_labels(self.decomposition, mode, label, top)
 
     def predict_interval(
         self, cells: Any, *, prob: float = 0.9, exposure: Any = None
@@ -110,7 +103,12 @@ class Queries:
         extrapolation. It is that of the negative binomial with that mean and variance, or of the
         Bernoulli with that mean. `exposure` is as in `predict`.
         """
-        return count_intervals.predict_interval(self.decomposition, cells, prob, exposure)
+        fit, tail = self.decomposition, tail_of(prob)
+        found = select(cells, fit.labels)
+        exposure = for_cells(exposure, cells, found, fit.labels, "exposure")
+        means, excess = moments(fit, found, exposure)
+        low, high = (quantile(fit, means, excess, level) for level in (tail, 1 - tail))
+        return cell_table(found, fit.labels, {"expected": means, "low": low, "high": high})
 
     def completions(
         self, mode: str, given: Any, *, top: int = 10, exclude_seen: bool = False

@@ -1,7 +1,7 @@
 """A fitted model, whichever engine made it."""
 
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from html import escape
 from typing import Any
@@ -12,21 +12,24 @@ from numpy.typing import ArrayLike
 
 from bnbcp_ppl.allocators.interface import mode_slices
 from bnbcp_ppl.api.questions import Queries
-from bnbcp_ppl.api.runs import separate_runs
 from bnbcp_ppl.data.alignment import for_cells
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.data.labels import Labels, locate
 from bnbcp_ppl.data.split import HeldOut
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.diagnostics import comparison, scoring, stability
-from bnbcp_ppl.diagnostics.check import FitWarning
+from bnbcp_ppl.diagnostics import scoring, stability
+from bnbcp_ppl.diagnostics.check import warn
 from bnbcp_ppl.diagnostics.convergence import convergence_checks
 from bnbcp_ppl.diagnostics.diagnosis import Diagnosis, diagnose
 from bnbcp_ppl.diagnostics.loo import Loo, loo
 from bnbcp_ppl.diagnostics.scoring import Score
+from bnbcp_ppl.inference.search.restarts import Restarts, SearchRun
+from bnbcp_ppl.inference.settings import Settings
+from bnbcp_ppl.inference.sources.preparation import prepare
 from bnbcp_ppl.model.running import Model
 from bnbcp_ppl.posterior.decomposition import Decomposition
-from bnbcp_ppl.queries.tools import free_name
+from bnbcp_ppl.posterior.representations import SampledPosterior
+from bnbcp_ppl.queries.tools import check_top, free_name
 from bnbcp_ppl.storage import netcdf
 from bnbcp_ppl.storage.schema import Progress
 from bnbcp_ppl.support.destination import PathLike
@@ -84,8 +87,7 @@ class Fit(Queries):
         It warns if the chains or restarts disagree on the rank.
         """
         if doubt := stability.rank_doubt(self.decomposition):
-            message = f"{doubt} So these are not posterior probabilities."
-            warnings.warn(message, FitWarning, stacklevel=2)
+            warn(f"{doubt} So these are not posterior probabilities.")
         return stability.rank_probabilities(self.decomposition)
 
     @property
@@ -105,7 +107,7 @@ class Fit(Queries):
 
     @property
     def factor_sds(self) -> Mapping[str, pd.DataFrame]:
-        """Posterior standard deviations of the factors. VB's are too small until `bootstrap`."""
+        """Posterior standard deviations of the factors. VB's are too small; Gibbs's are not."""
         return self._by_mode(self.decomposition.posterior.factor_sds)
 
     @property
@@ -144,7 +146,7 @@ class Fit(Queries):
     @cached_property
     def runs(self) -> list["Fit"]:
         """Each restart or chain, as a fit of its own."""
-        return [Fit(*run, self.model) for run in separate_runs(self.decomposition, self.progress)]
+        return [Fit(*run, self.model) for run in _separate_runs(self.decomposition, self.progress)]
 
     def predict(self, cells: Any, *, exposure: Any = None, smooth: bool = False) -> Floats:
         """Expected counts of `cells`: an (n, K) index array, or a frame of labels.
@@ -183,8 +185,7 @@ class Fit(Queries):
         find the component too, and from 0.9 on it is `stable`: fit to be interpreted.
         Gibbs and NUTS add the `r_hat` and `ess` of its weight.
         """
-        if top < 1:
-            raise ValueError(f"top must be at least 1, not {top!r}.")
+        check_top(top)
         events = self.decomposition.events
         columns = [("weight", self.weights), ("share", events[: self.rank] / events.sum())]
         if names := self.names:
@@ -221,7 +222,7 @@ class Fit(Queries):
             factors: whether to include the factors. By default they are left out if their draws
                 were thinned to save memory. With them, or with any of the above, all is thinned.
             num_draws: of the prior, and of a VB, SVI or CDF posterior. The latter's vary too
-                little until `bootstrap`.
+                little, unless `bootstrap` has widened them.
             num_cells: beyond twice as many cells, a sample is taken that is blind to their counts
                 and the same for every fit. `az.loo` is then of that sample, and `loo` of all.
             model: the function that was fitted; only the prior of a loaded variant needs it.
@@ -263,11 +264,10 @@ class Fit(Queries):
 
     def _warn_of_optimism(self) -> None:
         if self.decomposition.posterior.approximate:
-            message = (
+            warn(
                 "Leave-one-out from a variational posterior is optimistic, and favours the larger "
                 f"model. Compare held-out cells, or fit with method={self.decomposition.sampler!r}."
             )
-            warnings.warn(message, FitWarning, stacklevel=3)
 
     def _by_mode(self, stacked: Floats) -> Mapping[str, pd.DataFrame]:
         components = pd.RangeIndex(self.rank, name="component")
@@ -324,14 +324,13 @@ def compare(
     if not groups or not all(g and all(isinstance(x, Fit) for x in g) for g in groups.values()):
         raise TypeError("fits must map names to fits, such as {'poisson': a, 'smooth': [b, c]}.")
     models = {name: [fit.decomposition for fit in group] for name, group in groups.items()}
-    table = comparison.compare(models, scoring.as_heldout(heldout))
+    table = scoring.compare(models, scoring.as_heldout(heldout))
     if len(table) > 1 and (single := table.index[table["runs"] == 1].tolist()):
-        message = (
+        warn(
             f"There is only one run of {', '.join(map(repr, single))}, so difference_se cannot "
             "measure how much the seed matters. Give a list of fits under several seeds, or set "
             "num_restarts or num_chains."
         )
-        warnings.warn(message, FitWarning, stacklevel=2)
     return table
 
 
@@ -343,3 +342,23 @@ def _row(tag: str, texts: list[str]) -> str:
 def _describe(loadings: pd.Series) -> str:
     shown = loadings[loadings >= min(0.005, loadings.iloc[0])]
     return ", ".join(f"{printable(label)} ({value:.0%})" for label, value in shown.items())
+
+
+def _separate_runs(
+    fit: Decomposition, progress: Progress | None
+) -> Iterator[tuple[Decomposition, Progress | None]]:
+    if len(fit.posterior.runs) == 1:
+        yield fit, progress
+    elif isinstance(fit.posterior, SampledPosterior):
+        for chain in fit.posterior.chains:
+            alone, record = replace(fit.posterior, chains=[chain]), fit.settings | {"num_chains": 1}
+            yield replace(fit, posterior=alone, settings=record, derived=None), None
+    elif isinstance(progress, Restarts):
+        record = fit.settings | {"num_restarts": None}
+        data = prepare(fit.tensor, progress.model, settings := Settings.from_record(record)[0])
+        for search in progress.searches:
+            own = replace(progress, searches=[search])
+            outcome = SearchRun(data, settings, own).outcome()
+            yield Decomposition(**vars(outcome), tensor=fit.tensor, settings=record), own
+    else:
+        raise ValueError("This fit's file holds only the means of its restarts. Fit it again.")

@@ -12,6 +12,7 @@ from bnbcp_ppl.support.wording import printable
 
 _COMMANDS = ("demo", "inspect", "fit", "summary", "report", "predict", "update")
 _INTERRUPTED = 130
+_ERRORS = (ValueError, TypeError, OSError, ImportError, MemoryError, FloatingPointError)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -28,14 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             return _INTERRUPTED
         except BrokenPipeError:  # as in `bnbcp summary fit.nc | head`
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        except (
-            ValueError,
-            TypeError,
-            OSError,
-            ImportError,
-            MemoryError,
-            FloatingPointError,
-        ) as error:
+        except _ERRORS as error:
             _say("error", str(error) or type(error).__name__)
             return 1
     return 0

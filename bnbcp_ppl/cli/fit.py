@@ -5,12 +5,14 @@ import contextlib
 import runpy
 import sys
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.cli import pending, source, summary
+from bnbcp_ppl.cli import source, summary
 from bnbcp_ppl.support.destination import check_writable
+from bnbcp_ppl.support.wording import optional_import
 
 if TYPE_CHECKING:
     from bnbcp_ppl.data.scanned import AnyTensor
@@ -66,7 +68,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--hold-out", type=float, nargs="?", const=0.1, metavar="SHARE", help=purpose
     )
-    purpose = "widen the intervals of vb, svi or cdf by this many refits (20 if none is given)"
+    purpose = "if gibbs is too slow: widen variational intervals by N refits (20 if none is given)"
     parser.add_argument("--bootstrap", type=int, nargs="?", const=20, metavar="N", help=purpose)
     parser.add_argument("--init", metavar="FIT", help="start from this saved fit")
     parser.add_argument("--quiet", action="store_true", help="show no progress bar")
@@ -95,10 +97,10 @@ def run(args: argparse.Namespace) -> None:
         **_read_model(args.model),
     }
     if args.resume:
-        pending.refuse_older(args.files[0])
+        _refuse_older(args.files[0])
     is_in_place = args.resume and Path(out).resolve() == Path(args.files[0]).resolve()
     with (
-        contextlib.nullcontext() if is_in_place else pending.superseding(out),
+        contextlib.nullcontext() if is_in_place else _superseding(out),
         _connect(args.scheduler) as client,
     ):
         if args.resume:
@@ -144,13 +146,7 @@ def _announce(path: str) -> "bnbcp.Fit":
 def _connect(address: str | None) -> Any:
     if address is None:
         return contextlib.nullcontext()
-    try:
-        from distributed import Client
-    except ImportError:
-        raise ImportError(
-            "--scheduler needs Dask. Install bnbcp-ppl with its extra `dask`."
-        ) from None
-    return Client(address)
+    return optional_import("distributed", "--scheduler").Client(address)
 
 
 def _read(args: argparse.Namespace, client: Any) -> "AnyTensor":
@@ -181,3 +177,50 @@ def _read_model(path: str | None) -> dict[str, Any]:
     if not callable(names.get("model")):
         raise ValueError(f"{path} must define a function model(tensor, max_rank).")
     return {name: names[name] for name in ("model", "guide") if name in names}
+
+
+@contextlib.contextmanager
+def _superseding(out: str) -> Iterator[None]:
+    """A note beside an existing `out`, which outlasts the block if it is killed or interrupted."""
+    note, was_noted = _note(out), _is_older(out)
+    if Path(out).exists():
+        note.write_text(_identity(out), encoding="utf-8")
+    try:
+        yield
+    except Exception:
+        if not was_noted:  # the error has said that there is no new fit
+            note.unlink(missing_ok=True)
+        raise
+    finally:
+        if not _is_older(out):
+            note.unlink(missing_ok=True)
+
+
+def _refuse_older(path: str) -> None:
+    if _is_older(path):
+        raise ValueError(
+            f"{path} is an older fit: the last `bnbcp fit` with that --out has written no "
+            "checkpoint, so there is nothing of it to resume. Run that command again, or delete "
+            f"{_note(path)} to continue the older fit."
+        )
+    with contextlib.suppress(OSError):
+        _note(path).unlink()
+
+
+def _note(path: str) -> Path:
+    target = Path(path).resolve()
+    return target.with_name(f"{target.name}.pending")
+
+
+def _identity(path: str) -> str:
+    status = Path(path).stat()
+    return (
+        f"A new fit is to replace the file of {status.st_size} bytes, time {status.st_mtime_ns}\n"
+    )
+
+
+def _is_older(path: str) -> bool:
+    try:
+        return _note(path).read_text(encoding="utf-8") == _identity(path)
+    except OSError:
+        return False

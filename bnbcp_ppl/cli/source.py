@@ -54,15 +54,8 @@ def read(args: argparse.Namespace) -> "bnbcp.CountTensor":
 
 
 def options(args: argparse.Namespace) -> dict[str, Any]:
-    names: tuple[str, ...] = (
-        "encoding",
-        "decimal",
-        "date_order",
-        "sheet",
-        "variable",
-        "index_base",
-    )
-    names += ("columns", "wide", "exclude", "drop_negative", "exposure")
+    names = ["encoding", "decimal", "date_order", "sheet", "variable", "index_base"]
+    names += ["columns", "wide", "exclude", "drop_negative", "exposure"]
     return {name: getattr(args, name) for name in names}
 
 

@@ -14,7 +14,6 @@ if TYPE_CHECKING:
 
 _TOP_IN_OVERVIEW, _TOP = 4, 10
 _LONGEST_MODE = 16
-_NARROW = "These intervals are too narrow. For wider ones, fit with {}."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -95,8 +94,8 @@ def show(fit: "bnbcp.Fit", limit: int | None = 10, top: int = _TOP_IN_OVERVIEW) 
     if rest := fit.rank - len(weights):
         print(f"\n... and {rest} lighter {'component' if rest == 1 else 'components'}.")
     if (found := fit.decomposition).has_narrow_intervals:
-        remedy = "--bootstrap" if found.suits_bootstrap else f"--method {found.sampler}"
-        print("\n" + textwrap.fill(_NARROW.format(remedy), width))
+        hint = f"Intervals are too narrow; for ones to publish, fit with --method {found.sampler}."
+        print("\n" + textwrap.fill(hint, width))
 
 
 def _lines(tops: "pd.DataFrame", width: int) -> list[str]:

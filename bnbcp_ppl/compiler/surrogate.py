@@ -24,8 +24,8 @@ from bnbcp_ppl.compiler.probe import (
 )
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.model.running import unvalidated
+from bnbcp_ppl.updates.given import OtherSites
 from bnbcp_ppl.updates.interface import TINY
-from bnbcp_ppl.updates.others import OtherSites
 
 _UNSEEN = 1e-9  # a share that is only rounding
 _ROUNDS = 6

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,6 +15,7 @@ from bnbcp_ppl.data.cells import Floats, Ints, cell_keys, find_cells
 from bnbcp_ppl.data.labels import Labels, named
 from bnbcp_ppl.data.missing import Block, Side, everything, joined
 from bnbcp_ppl.support.limits import require_memory
+from bnbcp_ppl.support.wording import tell
 
 COMBINATIONS = ("sum", "mean")
 
@@ -124,7 +124,7 @@ def combined(side: Side, spellings: Ints, labels: Labels, how: str | None, optio
         is_one_calendar = pd.Series(sizes).groupby(periods).nunique().max() == 1
         if not is_one_calendar or (values != values[firsts][groups]).any():
             raise ValueError(question)
-        warnings.warn(f"{question} It was taken once.", UserWarning, stacklevel=4)
+        tell(f"{question} It was taken once.")
     return Side(side.modes, cells, values)
 
 

@@ -119,6 +119,10 @@ def is_observed(tensor: Cells, cells: Ints) -> NDArray[np.bool_]:
     return ~is_listed & ~tensor.pattern.covers(cells, tensor.shape)
 
 
+def counts_at(tensor: Cells, cells: Ints) -> Ints:
+    return np.append(tensor.counts, 0)[find_cells(cells, tensor.indices, tensor.shape)]
+
+
 def count_missing(tensor: Cells, axes: tuple[int, ...]) -> np.ndarray:
     """For each joint label of some modes."""
     sizes = [tensor.shape[axis] for axis in axes]

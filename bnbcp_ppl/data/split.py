@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bnbcp_ppl.data.cells import Floats, Ints, distinct_cells, find_cells
-from bnbcp_ppl.data.missing import Cells, Side, is_observed
+from bnbcp_ppl.data.missing import Cells, Side, counts_at, is_observed
 
 _MAX_CELLS_TO_VISIT = 2**28
 _CHUNK = 2**22
@@ -92,7 +92,7 @@ def sample_cells(
 
 def _observed(tensor: Cells, cells: Ints, weights: Floats) -> HeldOut:
     cells = cells[observed := is_observed(tensor, cells)]
-    counts = np.append(tensor.counts, 0)[find_cells(cells, tensor.indices, tensor.shape)]
+    counts = counts_at(tensor, cells)
     return HeldOut(cells, counts, weights[observed], dict(tensor.labels))
 
 

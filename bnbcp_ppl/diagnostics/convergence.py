@@ -7,10 +7,11 @@ different solutions. More draws cure only the second.
 import math
 
 import numpy as np
+from numpyro.diagnostics import effective_sample_size, gelman_rubin
+from scipy.special import ndtri
 
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.diagnostics.check import Check, listed
-from bnbcp_ppl.diagnostics.mixing import MAX_RHAT, MIN_ESS, rhat_and_ess
 from bnbcp_ppl.posterior.consensus import STRAY_WEIGHT
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.posterior.representations import SampledPosterior
@@ -18,6 +19,7 @@ from bnbcp_ppl.posterior.representations import SampledPosterior
 _LOG_PROB = "the log-probability of the data"
 APART = 1.2  # an R-hat
 _FAR_SHORT, _STILL_CLIMBING = 0.02, 0.005  # shares of that log-probability
+_MAX_RHAT, _MIN_ESS = 1.05, 100
 
 
 def convergence_checks(fit: Decomposition) -> list[Check]:
@@ -52,7 +54,7 @@ def is_just_short(fit: Decomposition) -> bool:
     if fit.sampled is None or len(fit.sampled.consensus.agreeing) < len(fit.sampled.chains):
         return False
     has_mixed, _, ess = _mixing(*_quantities(fit, fit.sampled))
-    return not has_mixed and ess >= MIN_ESS / 5
+    return not has_mixed and ess >= _MIN_ESS / 5
 
 
 def _check_optimiser(fit: Decomposition) -> Check:
@@ -85,12 +87,12 @@ def _mixing(names: list[str], draws: Floats) -> tuple[bool, str, float]:
         f"R-hat is at most {rhat.max():.2f} ({names[rhat.argmax()]}); the least effective sample "
         f"size is {ess.min():.0f} ({names[ess.argmin()]})."
     )
-    return bool(rhat.max() < MAX_RHAT and ess.min() >= MIN_ESS), figures, ess.min()
+    return bool(rhat.max() < _MAX_RHAT and ess.min() >= _MIN_ESS), figures, ess.min()
 
 
 def _check_chains(fit: Decomposition, posterior: SampledPosterior) -> Check:
     log_probs = np.array([chain.stats["data_log_prob"] for chain in posterior.chains])
-    if log_probs.size < MIN_ESS or log_probs.shape[1] < 8:
+    if log_probs.size < _MIN_ESS or log_probs.shape[1] < 8:
         return Check("chains", False, f"There are too few draws to judge. {_more_draws(500)}")
     faults, means = [], log_probs.mean(axis=1)
     # On a small tensor, chance alone moves the log-probability by a large share of itself.
@@ -118,12 +120,9 @@ def _check_mixing(
         return Check("mixing", True, "Each chain mixes well where it is.")
     message = f"The chains move slowly: within them, {figures} "
     if has_modes:
-        return Check(
-            "mixing",
-            False,
-            message + "As they found different solutions, more draws will seldom help.",
-        )
-    longer = np.clip(3 * MIN_ESS / max(ess, 1), 4, 20) * num_draws
+        message += "As they found different solutions, more draws will seldom help."
+        return Check("mixing", False, message)
+    longer = np.clip(3 * _MIN_ESS / max(ess, 1), 4, 20) * num_draws
     return Check("mixing", False, message + _more_draws(longer))
 
 
@@ -151,3 +150,24 @@ def _check_modes(posterior: SampledPosterior, is_apart: bool) -> Check:
 
 def _more_draws(count: float) -> str:
     return f"Resume it with num_samples={100 * math.ceil(count / 100)}."
+
+
+def rhat_and_ess(draws: Floats) -> tuple[Floats, Floats]:
+    """Rank-normalised split R-hat and bulk ESS of (chain, draw, quantity), as ArviZ defines them,
+    without its import. Too few draws, or draws that never move, get infinity and 0."""
+    if (half := draws.shape[1] // 2) < 2:
+        return np.full(draws.shape[2], np.inf), np.zeros(draws.shape[2])
+    halves = np.concatenate([draws[:, :half], draws[:, -half:]])
+    bulk, tails = map(_normal_scores, (halves, np.abs(halves - np.median(halves, axis=(0, 1)))))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        rhat, ess = np.fmax(gelman_rubin(bulk), gelman_rubin(tails)), effective_sample_size(bulk)
+    moves, size = np.ptp(halves, axis=1).max(axis=0) > 0, half * len(halves)
+    most = size * np.log10(size)  # anticorrelated draws can make the estimate anything
+    return np.where(moves, rhat, np.inf), moves * np.where(ess > 0, np.minimum(ess, most), most)
+
+
+def _normal_scores(draws: Floats) -> Floats:
+    from scipy.stats import rankdata  # slow to import, and VB does not need it
+
+    ranks = rankdata(draws.reshape(-1, draws.shape[2]), axis=0)
+    return ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(draws.shape)

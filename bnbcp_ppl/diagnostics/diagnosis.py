@@ -10,12 +10,11 @@ from bnbcp_ppl.data.split import HeldOut
 from bnbcp_ppl.diagnostics import stability
 from bnbcp_ppl.diagnostics.check import Check, listed
 from bnbcp_ppl.diagnostics.convergence import APART, convergence_checks, largest_rhat
-from bnbcp_ppl.diagnostics.gaps import check_gaps
 from bnbcp_ppl.diagnostics.held_out import NOT_TESTED, tested
-from bnbcp_ppl.diagnostics.misfit import misfit_checks
+from bnbcp_ppl.diagnostics.misfit import check_gaps, misfit_checks
 from bnbcp_ppl.diagnostics.patterns import check_pattern, strongest_pattern
 from bnbcp_ppl.diagnostics.predictive_checks import predictive_table
-from bnbcp_ppl.diagnostics.recurring import recurrence_by_mode, recurring_groups
+from bnbcp_ppl.diagnostics.stability import recurrence_by_mode, recurring_groups
 from bnbcp_ppl.posterior.decomposition import Decomposition
 
 QUESTIONS = ("Can I use the predictions?", "Which components can I interpret?")
@@ -127,11 +126,8 @@ def _on_predictions(fit: Decomposition, sound: Check, checks: list[Check]) -> Ch
         # A fault in the data comes first, and then what the held-out cells show.
         first = min(failed, key=lambda check: (check.name != "gaps", check.name not in _OF_TEST))
         passed, message = False, f"No. {first.message}"
-        message += (
-            f" See also: {others}."
-            if (others := _named([c for c in failed if c is not first], False))
-            else ""
-        )
+        if others := _named([check for check in failed if check is not first], False):
+            message += f" See also: {others}."
     elif (rhat := largest_rhat(fit)) > APART:
         message = (
             f"Perhaps. The chains disagree (R-hat is {rhat:.2f}), so the predictions depend on the "
@@ -147,10 +143,9 @@ def _on_predictions(fit: Decomposition, sound: Check, checks: list[Check]) -> Ch
         passed, message = True, "Yes: they hold up on held-out cells."
     if NOT_TESTED in checks and "not tested" not in message:
         message += " They were not tested on held-out cells."
-    if fit.has_narrow_intervals and fit.suits_bootstrap:
-        message += " Intervals of loadings and rates are too narrow until you call bootstrap(fit)."
-    elif fit.has_narrow_intervals:
-        message += f" Intervals of all sites are too narrow; for those, use method={fit.sampler!r}."
+    if fit.has_narrow_intervals:
+        message += " The components' intervals are too narrow; for ones to publish, fit with "
+        message += f"method={fit.sampler!r}."
     if fit.is_too_thin:
         message += " With so few events for each loading, method='gibbs' predicts better."
     return Check("predictions", passed, message)

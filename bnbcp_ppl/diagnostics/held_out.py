@@ -10,9 +10,8 @@ from bnbcp_ppl.compiler.built_in import built_in
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.scanned import in_memory
 from bnbcp_ppl.data.split import HeldOut
-from bnbcp_ppl.diagnostics.check import Check
+from bnbcp_ppl.diagnostics.check import Check, more_runs, wider_likelihood
 from bnbcp_ppl.diagnostics.predictive_checks import band_name, band_of
-from bnbcp_ppl.diagnostics.remedies import more_runs, wider_likelihood
 from bnbcp_ppl.diagnostics.scoring import check_unseen, placed
 from bnbcp_ppl.inference.search.searcher import solve
 from bnbcp_ppl.inference.settings import Settings

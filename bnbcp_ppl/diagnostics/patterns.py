@@ -12,11 +12,10 @@ import pandas as pd
 
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.scanned import label_totals
-from bnbcp_ppl.diagnostics.check import Check
+from bnbcp_ppl.diagnostics.check import Check, more_runs, wider_likelihood
 from bnbcp_ppl.diagnostics.pointwise import blind_cells
-from bnbcp_ppl.diagnostics.remedies import more_runs, wider_likelihood
 from bnbcp_ppl.posterior.decomposition import Decomposition
-from bnbcp_ppl.readers.columns.timeline import timeline
+from bnbcp_ppl.readers.columns.timeline import time_order, timeline
 from bnbcp_ppl.support.wording import printable
 
 _NUM_CELLS, _NUM_REPLICATES = 200_000, 39
@@ -95,7 +94,7 @@ def _remedy(fit: Decomposition, along: str) -> str:
 
 def _stretches(labels: pd.Index) -> tuple[Ints, pd.Index]:
     """Each label's stretch of neighbours, in order of time if they have one; and their names."""
-    order = np.argsort(timeline(labels).periods)
+    order = time_order(labels)
     parts = np.array_split(order, min(_NUM_STRETCHES, len(order)))
     names = [" to ".join(map(str, labels[pd.unique(part[[0, -1]])])) for part in parts]
     stretches = np.repeat(np.arange(len(parts)), list(map(len, parts)))[np.argsort(order)]

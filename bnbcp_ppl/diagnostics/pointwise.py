@@ -10,8 +10,8 @@ from itertools import islice
 import numpy as np
 
 from bnbcp_ppl.allocators.interface import Theta
-from bnbcp_ppl.data.cells import Floats, find_cells
-from bnbcp_ppl.data.missing import is_observed
+from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.data.missing import counts_at, is_observed
 from bnbcp_ppl.data.scanned import ScannedTensor, in_memory, label_totals
 from bnbcp_ppl.data.split import HeldOut, sample_cells
 from bnbcp_ppl.data.tensor import CountTensor
@@ -65,7 +65,7 @@ def blind_cells(source: CountTensor | ScannedTensor, size: int) -> HeldOut:
     cells = cells[is_observed(tensor, cells)]
     busy = math.prod(margin[column] for margin, column in zip(margins, cells.T, strict=True))
     inclusion = -np.expm1(size * np.log1p(-busy_share * busy - (1 - busy_share) / num_all))
-    counts = np.append(tensor.counts, 0)[find_cells(cells, tensor.indices, tensor.shape)]
+    counts = counts_at(tensor, cells)
     return HeldOut(cells, counts, 1 / inclusion, dict(tensor.labels))
 
 

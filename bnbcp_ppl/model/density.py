@@ -16,7 +16,6 @@ from jax import Array
 from jax.nn import logsumexp
 from jax.scipy.special import gammaln
 
-from bnbcp_ppl.allocators.blocks import allocate_blocks
 from bnbcp_ppl.allocators.busy_zeros import busiest_zeros
 from bnbcp_ppl.allocators.interface import (
     Parameters,
@@ -28,7 +27,7 @@ from bnbcp_ppl.allocators.interface import (
 from bnbcp_ppl.allocators.jax_device import log_rates
 from bnbcp_ppl.allocators.memory import ThreadedAllocator
 from bnbcp_ppl.allocators.restraint import rank_one, restraint_of
-from bnbcp_ppl.allocators.unseen import Unseen
+from bnbcp_ppl.allocators.unseen import Unseen, allocate_blocks
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.missing import Block
 from bnbcp_ppl.data.tensor import CountTensor

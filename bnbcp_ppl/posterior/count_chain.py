@@ -45,14 +45,8 @@ class CountChain(Trace):
             events = counts[part][time.is_seen].sum(axis=0) + draw.model.weights.g
             outlook = time.outlook(rng.standard_gamma(events))
         for part, a in draw.model.nonconjugate_priors():  # which are kept as if they were counts
-            counts = vstack(
-                [
-                    counts[: part.start],
-                    csr_array(counts[part] + a, dtype=np.float32),
-                    counts[part.stop :],
-                ],
-                "csr",
-            )
+            own = csr_array(counts[part] + a, dtype=np.float32)
+            counts = vstack([counts[: part.start], own, counts[part.stop :]], "csr")
         sizes, order = np.diff(counts.indptr), self._order(counts, draw.totals)
         columns = np.argsort(order).astype(counts.indices.dtype)[counts.indices]
         counts = csr_array((counts.data, columns, counts.indptr), counts.shape)
@@ -75,11 +69,8 @@ class CountChain(Trace):
             self._thin(self.values, self.columns, self.starts)
         # The sweep's log-probability is at weights that equal the counts. A draw's is a bit lower.
         weights = np.exp(log_weights := draw.draw_weights(rng).logs)
-        shortfall = (
-            draw.totals @ log_weights
-            - weights.sum()
-            - (xlogy(draw.totals, draw.totals) - draw.totals).sum()
-        )
+        shortfall = draw.totals @ log_weights - weights.sum()
+        shortfall -= (xlogy(draw.totals, draw.totals) - draw.totals).sum()
         stats = stats | {"data_log_prob": stats["data_log_prob"] + shortfall}
         self._note(weights[order], draw.theta, stats)
         vars(self).pop("mean", None)

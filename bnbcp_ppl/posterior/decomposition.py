@@ -1,6 +1,5 @@
 """A fitted decomposition: the plain value that queries, diagnostics, storage and reports take."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from bnbcp_ppl.allocators.interface import Parameters, first_rows, mode_slices
 from bnbcp_ppl.allocators.memory import cell_rates
-from bnbcp_ppl.data.cells import Floats, Ints, as_integers, find_cells
+from bnbcp_ppl.allocators.unseen import Unseen
+from bnbcp_ppl.data.cells import Floats, Ints, as_integers
 from bnbcp_ppl.data.labels import Labels, mode_position, named
-from bnbcp_ppl.data.missing import Block, Side, everything, is_observed
+from bnbcp_ppl.data.missing import counts_at, is_observed
 from bnbcp_ppl.data.scanned import AnyTensor, in_memory
-from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels.cells.rates import SMALLEST_RATE
 from bnbcp_ppl.model.likelihoods import Likelihood
 from bnbcp_ppl.posterior.alignment import as_parameters, rank_of
@@ -82,10 +81,9 @@ class Decomposition(Outcome):
     def events(self) -> Floats:
         """Of every component, the events that it is expected to have in the observed cells."""
         (weights, factors), tensor = self.posterior.mean, self.tensor
-        if isinstance(tensor, CountTensor) and (tensor.exposure or tensor.num_missing):
-            weights = weights * _observed_shares(
-                tensor, [factors[x] for x in mode_slices(tensor.shape)]
-            )
+        if unseen := Unseen.of(tensor):
+            lost = unseen.masses(np.log(factors + 1e-300))[: tensor.shape[0]].sum(axis=0)
+            weights = weights * np.maximum(1 - lost, 0)
         return weights * self.likelihood.clump(self.posterior.theta)
 
     @property
@@ -114,14 +112,6 @@ class Decomposition(Outcome):
     def sampler(self) -> str:
         """The method that draws from its model's posterior."""
         return "gibbs" if isinstance(self.posterior, ConjugatePosterior) else "nuts"
-
-    @property
-    def suits_bootstrap(self) -> bool:
-        """Refits widen the loadings and weights, but no other site."""
-        if not isinstance(self.posterior, ConjugatePosterior):
-            return False
-        model = self.posterior.conditional.model
-        return not (model.others or model.hyperparameters) and isinstance(self.tensor, CountTensor)
 
     @property
     def is_too_thin(self) -> bool:
@@ -194,7 +184,7 @@ class Decomposition(Outcome):
         if not self.likelihood.sites:
             return self.predict(cells, exposure)
         tensor, expected = in_memory(self.tensor), np.empty(len(cells))
-        counts = np.append(tensor.counts, 0)[find_cells(cells, tensor.indices, tensor.shape)]
+        counts = counts_at(tensor, cells)
         is_seen = is_observed(tensor, cells)
         seen, counts = cells[is_seen], counts[is_seen]
 
@@ -217,24 +207,3 @@ class Decomposition(Outcome):
             )
         self.likelihood.check(values)
         return self.likelihood.log_prob(values, self.rates(cells, exposure), self.posterior.theta)
-
-
-def _observed_shares(tensor: CountTensor, factors: list[Floats]) -> Floats:
-    """Of each component's rate at the largest exposure, the share that the observed cells have."""
-
-    def mass(block: Block) -> Floats:
-        product = np.ones(factors[0].shape[1])
-        for side in tensor.exposure.times(block) if tensor.exposure else block:
-            weights = np.ones(len(side.indices)) if side.weights is None else side.weights
-            for r in range(len(product)):  # one at a time, since a side may list millions of cells
-                loadings = (
-                    factors[k][at, r] for k, at in zip(side.modes, side.indices.T, strict=True)
-                )
-                product[r] *= weights @ math.prod(loadings)
-        return product
-
-    listed = (Side(tuple(range(len(factors))), tensor.missing),)
-    lost = sum(
-        map(mass, [listed] * bool(len(tensor.missing)) + tensor.pattern.blocks(tensor.shape))
-    )
-    return np.maximum(mass(everything(tensor.shape)) - lost, 0)

@@ -9,8 +9,9 @@ from scipy.special import betainc
 from bnbcp_ppl.allocators.interface import Theta, first_rows
 from bnbcp_ppl.allocators.restraint import rank_one
 from bnbcp_ppl.allocators.unseen import Cells, Unseen
-from bnbcp_ppl.data.cells import Floats, Ints, find_cells
-from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.data.missing import is_observed
+from bnbcp_ppl.data.scanned import in_memory
 from bnbcp_ppl.posterior.alignment import Components, as_parameters
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.posterior.representations import ConjugatePosterior
@@ -43,18 +44,13 @@ def _extrapolation(fit: Decomposition, cells: Ints) -> Floats:
     that label's cells in general.
     """
     tensor, shares = fit.tensor, np.zeros(len(cells))
-    if (
-        not isinstance(tensor, CountTensor)
-        or not (unseen := Unseen.of(tensor))
-        or not unseen.missing
-    ):
+    if not (unseen := Unseen.of(tensor)) or not unseen.missing:
         return shares
-    weights, factors = fit.posterior.mean
+    tensor, (weights, factors) = in_memory(tensor), fit.posterior.mean
     seen = _seen_shares(unseen, factors + 1e-100)
     usual = _seen_shares(unseen, np.exp(rank_one(tensor, unseen).log_factors))
     doubts = np.clip(1 - seen / usual, 0, 1) ** 2 * unseen.is_seen[:, None]
-    is_missing = find_cells(cells, tensor.missing, tensor.shape) >= 0
-    missing = np.flatnonzero(is_missing | tensor.pattern.covers(cells, tensor.shape))
+    missing = np.flatnonzero(~is_observed(tensor, cells))
     for some in np.array_split(missing, 1 + len(missing) * len(weights) // _CHUNK):
         rows = cells[some] + first_rows(tensor.shape)
         terms = weights * factors[rows].prod(axis=1) + 1e-300

@@ -1,7 +1,6 @@
 """A fit written into an AnnData, where scanpy's tools put their results."""
 
 import itertools
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,9 @@ from bnbcp_ppl.data.cells import Ints
 from bnbcp_ppl.data.labels import find_positions, told_apart
 from bnbcp_ppl.data.merging.numbered import is_numbered
 from bnbcp_ppl.posterior.decomposition import Decomposition
-from bnbcp_ppl.queries.mixtures import shares
+from bnbcp_ppl.queries.loadings import shares
 from bnbcp_ppl.readers.text.annotated import is_anndata
+from bnbcp_ppl.support.wording import tell
 
 
 def annotate(fit: Decomposition, adata: Any, key: str) -> None:
@@ -24,12 +24,11 @@ def annotate(fit: Decomposition, adata: Any, key: str) -> None:
     _check_repeats(fit.labels[obs], adata.obs_names, rows)
     _check_repeats(fit.labels[var], adata.var_names, columns)
     if num_unknown := int((rows < 0).sum()):
-        message = (
+        tell(
             f"The fit lacks {num_unknown:,} of the {len(rows):,} observations, such as "
             f"{adata.obs_names[rows.argmin()]!r}, so their mixtures are NaN. To give them some, "
             "update the fit with them first."
         )
-        warnings.warn(message, UserWarning, stacklevel=3)
     mixtures = shares(fit.factor(obs), fit.weights)
     adata.obsm[f"X_{key}"] = np.where(rows[:, None] < 0, np.nan, mixtures[rows])
     adata.varm[f"{key}_loadings"] = np.where(columns[:, None] < 0, 0, fit.factor(var)[columns])

@@ -8,6 +8,7 @@ from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.data.labels import mode_position
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.queries.tools import cell_table, check_top, largest
+from bnbcp_ppl.readers.columns.timeline import time_order
 
 _LONGEST_SHARE = 0.25  # of the mode; a longer stretch is a season, not a burst
 _WIDTH_RATIO = 1.1  # between the widths that are tried, which thus include all up to 12
@@ -20,12 +21,6 @@ def time_modes(fit: Decomposition, also: str | None = None) -> list[str]:
     kinds = pd.PeriodIndex | pd.DatetimeIndex | pd.IntervalIndex
     dated = [m for m, index in fit.labels.items() if isinstance(index, kinds) and m != also]
     return dated if also is None else [also, *dated]
-
-
-def time_order(index: pd.Index) -> np.ndarray:
-    """Dates and numbers are put in order. Other labels are taken to be in order."""
-    is_ordered = isinstance(index, pd.PeriodIndex) or index.dtype.kind in "iufMm"
-    return index.argsort() if is_ordered else np.arange(len(index))
 
 
 def bursts(fit: Decomposition, mode: str | None, top: int) -> pd.DataFrame:

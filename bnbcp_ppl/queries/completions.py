@@ -1,6 +1,5 @@
 """The likeliest labels of one mode, given labels of some others."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,6 +14,7 @@ from bnbcp_ppl.data.scanned import in_memory
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.queries.tools import CHUNK, cell_table, check_top, largest
+from bnbcp_ppl.support.wording import tell
 
 _SPARE = 50  # further candidates, since an average over draws can reorder the posterior mean's
 
@@ -36,7 +36,7 @@ def completions(
     )
     if (exposure := fit.tensor.exposure) and np.isnan(exposure.values).any():
         message = "Some missing cells have no exposure, and add nothing to these expected counts."
-        warnings.warn(f"{message} Predict them with exposure=...", UserWarning, stacklevel=3)
+        tell(f"{message} Predict them with exposure=...")
     order = np.lexsort((-expected, owners))
     places = np.arange(len(owners)) - np.searchsorted(owners, owners)
     kept = order[places < top]

@@ -2,9 +2,7 @@
 
 import csv
 import re
-from importlib import import_module
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -13,22 +11,12 @@ import pandas as pd
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.queries.loadings import top_labels, weight_table
 from bnbcp_ppl.support.destination import PathLike, replacing
+from bnbcp_ppl.support.wording import optional_import
 
 FORMATS = ("csv", "parquet")
 # Spreadsheets also take the full-width forms of these signs as the start of a formula.
 _FORMULA = re.compile(r"[\t\r\n]|[\s\x00-\x1f\ufeff]*[=+\-@\uff1d\uff0b\uff0d\uff20]")
 _NEGATIVE_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?")
-
-
-def optional_import(name: str, purpose: str, package: str | None = None) -> ModuleType:
-    try:
-        return import_module(name)
-    except ImportError as error:
-        package = package or name.partition(".")[0]
-        raise ImportError(
-            f"{purpose} needs {package}, which could not be imported ({error}). "
-            f"Install it with `pip install {package}`."
-        ) from error
 
 
 def export(fit: Decomposition, folder: PathLike, format: str, top: int, prob: float) -> list[Path]:

@@ -113,12 +113,8 @@ def forecast(
             )
             rates = np.vstack([_rates(next(x), *u, rng) for x, u in zip(paths, own, strict=True)])
             counts = fit.likelihood.distribution(rates, theta_of_sums(asked[part], period))
-            answers[1:, part, period] = np.quantile(
-                counts.rvs(random_state=rng).reshape(rates.shape),
-                [tail, 1 - tail],
-                axis=0,
-                method="inverted_cdf",
-            )
+            drawn, levels = counts.rvs(random_state=rng).reshape(rates.shape), [tail, 1 - tail]
+            answers[1:, part, period] = np.quantile(drawn, levels, 0, method="inverted_cdf")
     cells = np.column_stack(
         [np.repeat(asked, num_periods, axis=0), np.tile(np.arange(num_periods), len(asked))]
     )

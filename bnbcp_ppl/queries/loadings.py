@@ -1,4 +1,4 @@
-"""What each component is made of: its weight and top labels, with credible intervals."""
+"""What each component is made of, and how each label divides among the components."""
 
 from collections.abc import Mapping, Sequence
 
@@ -15,12 +15,14 @@ from bnbcp_ppl.queries.tools import (
     check_top,
     chosen_components,
     largest,
+    position_of,
     tail_of,
     with_names,
 )
 
-UNGROUPED = "(no group)"
+_UNGROUPED = "(no group)"
 _LARGEST_BETA_TOTAL = 1e12  # beyond it an interval is narrower than anything that is shown
+_TINY = np.finfo(np.float64).tiny  # a sampled loading can underflow to zero
 
 
 def top_labels(
@@ -77,7 +79,7 @@ def loading_interval(means: Floats, sds: Floats, prob: float) -> tuple[Floats, F
     return low, high
 
 
-def weight_draws(fit: Decomposition) -> list[Floats]:
+def _weight_draws(fit: Decomposition) -> list[Floats]:
     """Of every component, from all runs that have a share in it."""
     draws, counts = fit.posterior.pooled_weights(), fit.posterior.consensus.shares > 0
     return [draws[runs, :, component].ravel() for component, runs in enumerate(counts.T)]
@@ -85,7 +87,7 @@ def weight_draws(fit: Decomposition) -> list[Floats]:
 
 def weight_table(fit: Decomposition, prob: float) -> pd.DataFrame:
     tail, weights = tail_of(prob), fit.weights
-    ends = [np.quantile(each, [tail, 1 - tail]) for each in weight_draws(fit)[: fit.rank]]
+    ends = [np.quantile(each, [tail, 1 - tail]) for each in _weight_draws(fit)[: fit.rank]]
     low, high = np.transpose(ends)
     table = {"component": np.arange(fit.rank), "weight": weights, "low": low, "high": high}
     table["share"] = fit.events[: fit.rank] / fit.events.sum()
@@ -132,4 +134,36 @@ def _group_of_each(labels: pd.Index, groups: Mapping | pd.Series) -> pd.Series:
             f"groups has no label of mode {labels.name!r}. Its keys must be labels, such as "
             f"{labels.tolist()[0]!r}."
         )
-    return found.astype(object).reindex(range(len(labels)), fill_value=UNGROUPED)
+    return found.astype(object).reindex(range(len(labels)), fill_value=_UNGROUPED)
+
+
+def shares(loadings: Floats, weights: Floats) -> Floats:
+    """Labels x components, each row summing to 1."""
+    events = np.maximum(loadings * weights, _TINY)
+    return events / events.sum(axis=1, keepdims=True)
+
+
+def mixtures(fit: Decomposition, mode: str) -> pd.DataFrame:
+    components = pd.RangeIndex(fit.rank, name="component")
+    return pd.DataFrame(shares(fit.factor(mode), fit.weights), fit.labels[mode], components)
+
+
+def mixture(fit: Decomposition, mode: str, label: object) -> pd.DataFrame:
+    loadings = fit.factor(mode)[position_of(fit.labels[mode], label)]
+    weights = np.maximum(loadings * fit.weights, _TINY)
+    order = largest(weights, len(weights))
+    return pd.DataFrame(
+        {"component": order, "share": weights[order] / weights.sum(), "weight": weights[order]}
+    )
+
+
+def similar_labels(fit: Decomposition, mode: str, label: object, top: int) -> pd.DataFrame:
+    check_top(top)
+    weights = np.maximum(fit.factor(mode) * fit.weights, _TINY)
+    position, totals = position_of(fit.labels[mode], label), weights.sum(axis=1)
+    roots = np.sqrt(weights / totals[:, None])
+    similarities = np.minimum(roots @ roots[position], 1)
+    order = largest(similarities, top + 1)
+    order = order[order != position][:top]
+    table = {"label": fit.labels[mode][order], "similarity": similarities[order]}
+    return pd.DataFrame(table | {"weight": totals[order]})

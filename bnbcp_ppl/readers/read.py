@@ -12,8 +12,8 @@ import pandas as pd
 from bnbcp_ppl.data.merging.numbered import with_labels
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.readers.columns.request import check_names_first, wanted_columns
+from bnbcp_ppl.readers.common.dropping import drop_rare
 from bnbcp_ppl.readers.common.options import Options, check_names
-from bnbcp_ppl.readers.common.rare import drop_rare
 from bnbcp_ppl.readers.common.table import Table, excluded, fold
 from bnbcp_ppl.readers.formats import Part, read_file
 from bnbcp_ppl.readers.memory.arrays import array_tensor, in_order, series_table

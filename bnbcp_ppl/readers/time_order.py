@@ -11,7 +11,7 @@ from bnbcp_ppl.data.merging.restriction import in_terms_of
 from bnbcp_ppl.data.relabel import relabelled
 from bnbcp_ppl.data.scanned import AnyTensor, ScannedTensor, label_totals
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.readers.columns.timeline import timeline
+from bnbcp_ppl.readers.columns.timeline import time_order, timeline
 from bnbcp_ppl.readers.common.messages import counted, shown
 
 Tensor = TypeVar("Tensor", bound=AnyTensor)
@@ -20,7 +20,7 @@ _MANY_EVENTS = 10  # beside periods with so many, an empty one is no accident
 
 def in_time_order(tensor: Tensor, mode: str) -> Tensor:
     axis = mode_position(tensor.modes, mode)
-    order = np.argsort(timeline(tensor.labels[mode]).periods)
+    order = time_order(tensor.labels[mode])
     if (np.diff(order) > 0).all():
         return tensor
     if isinstance(tensor, ScannedTensor):

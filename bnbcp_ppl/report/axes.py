@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bnbcp_ppl.queries.export import optional_import
 from bnbcp_ppl.report.text import shown
+from bnbcp_ppl.support.wording import optional_import
 
 COLOUR, ACCENT, INK = "#3b76af", "#c8552d", "#22303c"
 _LONGEST = 32  # characters; more would squeeze the axes away

@@ -15,8 +15,7 @@ from bnbcp_ppl.report.axes import (
     shortened,
     time_places,
 )
-from bnbcp_ppl.report.ordering import ordered_modes
-from bnbcp_ppl.report.series import Profile, profiles
+from bnbcp_ppl.report.series import Profile, ordered_modes, profiles
 from bnbcp_ppl.report.text import LEAST_SHOWN, number, stability_fact
 
 _MAX_POINTS = 2000

@@ -44,12 +44,8 @@ def plot_forecast(
     if np.isnan(past).any():
         ax.plot(before, expected_past, ":", color=COLOUR, linewidth=0.8, label="fitted")
     ax.fill_between(after, low, high, color=COLOUR, alpha=0.25, linewidth=0)
-    ax.plot(
-        after,
-        expected,
-        color=COLOUR,
-        label=f"forecast, with its {options.get('prob', 0.9):.0%} interval",
-    )
+    label = f"forecast, with its {options.get('prob', 0.9):.0%} interval"
+    ax.plot(after, expected, color=COLOUR, label=label)
     title = ", ".join(map(shortened, given.values()))
     ax.set_title(title, **literal(title))
     ax.set_xlabel(shortened(time), **literal(time))

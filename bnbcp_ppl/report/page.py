@@ -17,11 +17,9 @@ from bnbcp_ppl.queries.bursts import time_modes
 from bnbcp_ppl.queries.loadings import weight_table
 from bnbcp_ppl.queries.tools import check_top
 from bnbcp_ppl.report import svg
-from bnbcp_ppl.report.cards import PROB, SEARCHED, cards, search_index
-from bnbcp_ppl.report.ordering import ordered_modes
-from bnbcp_ppl.report.series import objective
+from bnbcp_ppl.report.cards import PROB, SEARCHED, cards, search_index, titles
+from bnbcp_ppl.report.series import objective, ordered_modes
 from bnbcp_ppl.report.text import markup, number, percent
-from bnbcp_ppl.report.titles import titles
 from bnbcp_ppl.support.destination import check_writable, replacing
 
 _MARKS = {True: ("good", "passed"), False: ("bad", "problem"), None: ("unknown", "not checked")}
@@ -66,11 +64,9 @@ def _page(fit: Fit, diagnosis: Diagnosis, title: str, top: int, time_mode: str |
     policy = f"default-src 'none'; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
     weights = weight_table(fit.decomposition, PROB)
     timed, ordered = (find(fit.decomposition, time_mode) for find in (time_modes, ordered_modes))
-    found = fit.decomposition
-    remedy = "bootstrap" if found.suits_bootstrap else f"method={found.sampler!r}"
-    narrow = (
-        f", which is too narrow until <code>{remedy}</code> is run" * found.has_narrow_intervals
-    )
+    narrow = ""
+    if fit.decomposition.has_narrow_intervals:
+        narrow = f", which is narrower than <code>method={fit.decomposition.sampler!r}</code> gives"
     names = titles(fit.decomposition, ordered)
     return f"""<!DOCTYPE html>
 <html lang="en">

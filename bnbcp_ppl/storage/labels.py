@@ -4,6 +4,7 @@ import contextlib
 import datetime
 import decimal
 import fractions
+import re
 import uuid
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -12,9 +13,10 @@ import numpy as np
 import pandas as pd
 
 from bnbcp_ppl.data.labels import told_apart
-from bnbcp_ppl.storage.zones import find_zone, zone_name
 
 Plain = Any  # dicts, lists, numbers, text and arrays
+_DATEUTIL = re.compile(r"tzfile\('(?:.*zoneinfo[/\\]+)?([\w+-]+(?:/[\w+-]+)*)'\)")
+_NAME = re.compile(r"[\w+:-]+(/[\w+-]+)*")
 
 
 class _Kind(NamedTuple):
@@ -34,7 +36,7 @@ def index_to_plain(index: pd.Index) -> dict[str, Plain]:
             return plain
         offsets = index.tz_localize(None) - index.tz_convert(None)
         seconds = offsets.total_seconds().fillna(0).to_numpy()
-        return plain | {"zone": zone_name(index.tz) or "", "offsets": seconds}
+        return plain | {"zone": _zone_name(index.tz) or "", "offsets": seconds}
     if isinstance(index, pd.TimedeltaIndex):
         return {"kind": "duration", "values": index.asi8, "unit": index.unit}
     if isinstance(index, pd.IntervalIndex):
@@ -72,7 +74,7 @@ def _times(plain: dict[str, Plain], as_shown: Callable[[], Sequence[str]]) -> pd
     times = pd.DatetimeIndex(plain["values"].astype(f"datetime64[{plain['unit']}]"))
     if plain["zone"] is None:
         return times
-    times, zone = times.tz_localize("UTC"), find_zone(plain["zone"])
+    times, zone = times.tz_localize("UTC"), _find_zone(plain["zone"])
     if "offsets" in plain:
         seconds = np.asarray(plain["offsets"])
     else:
@@ -105,12 +107,12 @@ def _offset(time: datetime.datetime) -> float | None:
 
 def _write_datetime(time: datetime.datetime) -> Plain:
     """The clock with its offset, and the name of the zone."""
-    return [time.isoformat(), time.tzinfo and zone_name(time.tzinfo)]
+    return [time.isoformat(), time.tzinfo and _zone_name(time.tzinfo)]
 
 
 def _in_zone(time: datetime.datetime, name: str | None) -> datetime.datetime:
     with contextlib.suppress(OverflowError):
-        if name and (zone := find_zone(name)):
+        if name and (zone := _find_zone(name)):
             return time.astimezone(zone)
     return time
 
@@ -178,3 +180,23 @@ def _label_from_plain(plain: Plain) -> Any:
         return plain
     ((name, value),) = plain.items()
     return _KINDS[name].read(value)
+
+
+def _zone_name(zone: datetime.tzinfo) -> str | None:
+    """A name that pandas takes. A fixed offset has none: its own may be that of another zone."""
+    if name := getattr(zone, "key", None) or getattr(zone, "zone", None):  # zoneinfo, pytz
+        return name
+    match = _DATEUTIL.fullmatch(str(zone))
+    return match and f"dateutil/{match[1]}"
+
+
+def _find_zone(name: str) -> datetime.tzinfo | None:
+    """The zone, if pandas can use it here. Early files name a zone by its `str`."""
+    if match := _DATEUTIL.fullmatch(name):
+        name = f"dateutil/{match[1]}"
+    if not _NAME.fullmatch(name):
+        return None
+    try:
+        return pd.Timestamp("2000-01-01", tz=name).tz
+    except (AttributeError, LookupError, OSError, TypeError, ValueError):
+        return None

@@ -17,9 +17,15 @@ import xarray as xr
 
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.posterior.labelled import coordinate, dimension_names
-from bnbcp_ppl.storage import version_1, version_2, version_3
-from bnbcp_ppl.storage.schema import VERSION, Progress, decode, encode
-from bnbcp_ppl.storage.tensors import tensor_from_plain, tensor_to_plain
+from bnbcp_ppl.storage.schema import (
+    VERSION,
+    Progress,
+    decode,
+    encode,
+    tensor_from_plain,
+    tensor_to_plain,
+)
+from bnbcp_ppl.storage.upgrades import upgraded
 from bnbcp_ppl.support.destination import PathLike, replacing
 
 FORMAT = "bnbcp-ppl fit"
@@ -54,14 +60,7 @@ def load(path: PathLike) -> tuple[Decomposition, Progress | None]:
         )
     with _reading(path) as file:
         record = _unpack(xr.load_dataset(file, group="record", **options))
-        trees = [record["outcome"], record["progress"]]
-        if attributes["format_version"] == 1:
-            record["settings"] = version_1.upgraded_settings(record["settings"], record["progress"])
-            trees = version_1.upgraded(trees)
-        if attributes["format_version"] <= 2:
-            trees = version_2.upgraded(trees)
-        if attributes["format_version"] <= 3:
-            trees = version_3.upgraded(trees)
+        settings, trees = upgraded(record, attributes["format_version"])
         outcome, progress = decode(trees)
         names = dimension_names(record["tensor"]["labels"])
 
@@ -70,7 +69,7 @@ def load(path: PathLike) -> tuple[Decomposition, Progress | None]:
                 return root[names[mode]].to_numpy().tolist()
 
         tensor = tensor_from_plain(record["tensor"], as_shown)
-        return Decomposition(**vars(outcome), tensor=tensor, settings=record["settings"]), progress
+        return Decomposition(**vars(outcome), tensor=tensor, settings=settings), progress
 
 
 @contextlib.contextmanager
@@ -111,13 +110,8 @@ class _Packer:
     def pack(self, record: dict[str, Any]) -> xr.Dataset:
         self._arrays["tree"] = np.frombuffer(json.dumps(self._strip(record)).encode(), np.uint8)
         variables: dict[str, tuple] = {
-            name: (
-                [f"{name}_{axis}" for axis in range(array.ndim)],
-                array,
-                {},
-                {"_FillValue": None},
-            )
-            for name, array in self._arrays.items()
+            name: ([f"{name}_{axis}" for axis in range(x.ndim)], x, {}, {"_FillValue": None})
+            for name, x in self._arrays.items()
         }
         return xr.Dataset(variables, attrs={"sha256": _digest(self._arrays)})
 

@@ -4,12 +4,19 @@ A record is a mapping with its kind under "record". Kinds and field names are th
 class changes, change how it maps to them here, and leave them as they are.
 """
 
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from bnbcp_ppl.allocators.interface import Parameters, Theta
+from bnbcp_ppl.data.exposure import Exposure
+from bnbcp_ppl.data.missing import MissingPattern, Side
+from bnbcp_ppl.data.scanned import AnyTensor, Margins, ScannedTensor, Source, label_totals
+from bnbcp_ppl.data.split import HeldOut
+from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.algorithms.collapsed import Events
 from bnbcp_ppl.inference.hamiltonian.density import Point
 from bnbcp_ppl.inference.hamiltonian.move import Mover
@@ -27,18 +34,17 @@ from bnbcp_ppl.posterior.chain import Chain
 from bnbcp_ppl.posterior.count_chain import CountChain
 from bnbcp_ppl.posterior.decomposition import Outcome
 from bnbcp_ppl.posterior.derived import Derived
-from bnbcp_ppl.posterior.refits import Refits
-from bnbcp_ppl.posterior.representations import ConjugatePosterior, SampledPosterior
+from bnbcp_ppl.posterior.representations import ConjugatePosterior, Refits, SampledPosterior
+from bnbcp_ppl.storage.labels import index_from_plain, index_to_plain
 from bnbcp_ppl.updates.anchored import Anchored
 from bnbcp_ppl.updates.beta_gamma import BetaGamma
 from bnbcp_ppl.updates.conditional import Conditional
 from bnbcp_ppl.updates.dirichlet import Dirichlet
 from bnbcp_ppl.updates.dynamic import Dynamic
 from bnbcp_ppl.updates.gamma_product import GammaProduct
-from bnbcp_ppl.updates.given import GivenConcentrations, GivenFactor, GivenWeights
-from bnbcp_ppl.updates.hyperprior import Hyperprior
+from bnbcp_ppl.updates.given import GivenConcentrations, GivenFactor, GivenWeights, OtherSites
 from bnbcp_ppl.updates.listing import Updates
-from bnbcp_ppl.updates.others import OtherSites
+from bnbcp_ppl.updates.scalars import Hyperprior
 from bnbcp_ppl.updates.season import Season
 from bnbcp_ppl.updates.tally import Tally
 
@@ -166,3 +172,47 @@ def decode(tree: Any) -> Any:
     record = RECORDS[values.pop(KIND)]
     values |= {field: read(values[field]) for field, read in _READERS.items() if field in values}
     return record.value_type(**{record.attributes()[key]: each for key, each in values.items()})
+
+
+def tensor_to_plain(tensor: AnyTensor) -> dict[str, Any]:
+    labels = {mode: index_to_plain(index) for mode, index in tensor.labels.items()}
+    if isinstance(tensor, ScannedTensor):
+        source = tensor.source and list(tensor.source)
+        totals = label_totals(tensor)
+        return {"labels": labels, "totals": totals, "nnz": tensor.nnz, "source": source}
+    slices, pairs = tensor.pattern.slices, tensor.pattern.pairs
+    smallest = np.min_scalar_type(max(tensor.shape))
+    return {
+        "labels": labels,
+        "indices": tensor.indices.astype(smallest),
+        "counts": tensor.counts.astype(np.min_scalar_type(tensor.counts.max(initial=0))),
+        "missing": tensor.missing.astype(smallest),
+        "missing_slices": slices,
+        "missing_pairs": pairs and [list(pairs.modes), pairs.indices],
+        "missing_sides": [[list(side.modes), side.indices] for side in tensor.pattern.sides],
+        "heldout": (held := tensor.heldout) and [held.indices, held.counts, held.weights],
+        "exposure": tensor.exposure and [list(tensor.exposure.modes), tensor.exposure.values],
+    }
+
+
+def tensor_from_plain(plain: dict[str, Any], as_shown: Callable[[str], Sequence[str]]) -> AnyTensor:
+    labels = {
+        mode: index_from_plain(index, functools.partial(as_shown, mode))
+        for mode, index in plain["labels"].items()
+    }
+    if "totals" in plain:
+        parts = zip(labels.items(), plain["totals"], strict=True)
+        totals = {mode: pd.Series(each, index.rename(mode)) for (mode, index), each in parts}
+        return ScannedTensor(
+            Margins(totals, plain["nnz"]), plain["source"] and Source(*plain["source"])
+        )
+    shape = [len(index) for index in labels.values()]
+    tensor = CountTensor(plain["indices"], plain["counts"], shape, plain["missing"], labels=labels)
+    pairs, exposure = plain["missing_pairs"], plain.get("exposure")
+    sides = tuple(Side(tuple(modes), indices) for modes, indices in plain.get("missing_sides", ()))
+    pairs = pairs and Side(tuple(pairs[0]), pairs[1])
+    tensor.pattern = MissingPattern(plain["missing_slices"], pairs, sides)
+    tensor.exposure = exposure and Exposure(tuple(exposure[0]), exposure[1])
+    if held := plain.get("heldout"):
+        tensor.heldout = HeldOut(held[0], held[1], held[2], dict(tensor.labels))
+    return tensor

@@ -1,7 +1,11 @@
-"""Users' names and labels in messages."""
+"""Messages: users' names and labels in them, and the line at which a warning points."""
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable, Mapping, Sized
+from importlib import import_module
+from types import ModuleType
 
 
 def suggest(wanted: object, choices: Iterable[object]) -> str:
@@ -26,3 +30,22 @@ def printable(label: object) -> str:
 
 def layout(labels: Mapping[str, Sized]) -> str:
     return " x ".join(f"{len(index):,} {printable(mode)}" for mode, index in labels.items())
+
+
+def tell(message: str | Warning, category: type[Warning] = UserWarning) -> None:
+    """Warn, pointing at the first caller outside this package."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith("bnbcp_ppl."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+def optional_import(name: str, purpose: str, package: str | None = None) -> ModuleType:
+    try:
+        return import_module(name)
+    except ImportError as error:
+        package = package or name.partition(".")[0]
+        raise ImportError(
+            f"{purpose} needs {package}, which could not be imported ({error}). "
+            f"Install it with `pip install {package}`."
+        ) from error

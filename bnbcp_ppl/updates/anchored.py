@@ -9,8 +9,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from bnbcp_ppl.data.cells import Floats, Ints
-from bnbcp_ppl.updates.columns import DirichletColumns
-from bnbcp_ppl.updates.dirichlet import Dirichlet
+from bnbcp_ppl.updates.dirichlet import Dirichlet, DirichletColumns
 from bnbcp_ppl.updates.interface import TINY, Draw, Statistics
 
 

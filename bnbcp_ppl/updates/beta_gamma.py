@@ -14,9 +14,8 @@ from scipy.special import betaln, digamma, gammaln, log_expit
 
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.kernels.factors.dirichlet import draw_log_gamma
-from bnbcp_ppl.updates.hyperprior import Hyperprior
 from bnbcp_ppl.updates.interface import Draw, Statistics, Weights
-from bnbcp_ppl.updates.scalars import mode_of
+from bnbcp_ppl.updates.scalars import Hyperprior, mode_of
 
 _LOG_G_RANGE = (-9.0, 7.0)
 

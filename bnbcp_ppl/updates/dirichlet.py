@@ -17,13 +17,58 @@ from scipy.special import digamma, gammaln
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.kernels.factors import dirichlet
 from bnbcp_ppl.model.prior import BASE_PRIOR
-from bnbcp_ppl.updates.columns import DirichletColumns, normaliser
-from bnbcp_ppl.updates.hyperprior import Hyperprior
-from bnbcp_ppl.updates.interface import Draw, Statistics
+from bnbcp_ppl.updates.interface import Draw, Factor, Statistics
+from bnbcp_ppl.updates.scalars import Hyperprior
 
-CONCENTRATION_RANGE = (1e-6, 1e3)
+_SLIGHT = 1e-100  # the kernels add a concentration by label, and need it positive
+_CONCENTRATION_RANGE = (1e-6, 1e3)
 _LEAP = 0.3  # in the log of a concentration
 _UNEVEN = 1.5  # the variance of the tables over their mean, from which labels really differ
+
+
+class DirichletColumns(Factor):
+    def expected_logs(self, stats: Statistics, out: Floats) -> Floats:
+        a, mass = self._prior_of(stats)
+        shift, slight = digamma(mass + stats.totals), np.full(len(a), _SLIGHT)
+        sums = dirichlet.digammas(a + stats.counts, slight, shift, out).gammaln
+        evidence = sums - dirichlet.column_sums(a, slight).gammaln - _normaliser(mass, stats.totals)
+        return evidence - np.einsum("jr,jr->r", stats.counts, out)
+
+    def moments(self, stats: Statistics) -> tuple[Floats, Floats]:
+        a, mass = self._prior_of(stats)
+        means = (stats.counts + a) / (mass + stats.totals)
+        return means, np.maximum(means * (1 - means), 0) / (mass + stats.totals + 1)
+
+    def draw(self, stats: Statistics, rng: Generator) -> Draw:
+        a, mass = self._prior_of(stats)
+        shapes = stats.counts + a
+        if len(shapes) < self.size:
+            # The labels that a minibatch lacks act as one, with the sum of their parameters.
+            rest = mass + stats.totals - shapes.sum(axis=0)
+            shapes = np.vstack([shapes, np.maximum(rest, a.min())])
+        return Draw(dirichlet.draw_log_dirichlet(shapes, rng)[: len(stats.counts)], {})
+
+    def log_prior(self, draw: Draw) -> Floats:
+        a = self.prior(draw.logs.shape[1])
+        return ((a - 1) * draw.logs).sum(axis=0) + gammaln(a.sum(axis=0)) - gammaln(a).sum(axis=0)
+
+    def evidence(self, stats: Statistics) -> Floats:
+        return dirichlet_multinomial(self.prior(len(stats.totals)), stats.dense().counts)
+
+    def _prior_of(self, stats: Statistics) -> tuple[Floats, Floats]:
+        a = self.prior(len(stats.totals))
+        return a[stats.labels], a.sum(axis=0)
+
+
+def dirichlet_multinomial(a: Floats, counts: Floats) -> Floats:
+    """The log-probability of each column's events, in the order in which they came."""
+    slight = np.full(len(a), _SLIGHT)
+    after, before = (dirichlet.column_sums(x, slight).gammaln for x in (a + counts, a))
+    return after - before - _normaliser(a.sum(axis=0), counts.sum(axis=0))
+
+
+def _normaliser(mass: Floats | float, totals: Floats) -> Floats:
+    return gammaln(mass + totals) - gammaln(mass)
 
 
 @dataclass(frozen=True)
@@ -66,7 +111,7 @@ class Dirichlet(DirichletColumns):
     def expected_logs(self, stats: Statistics, out: Floats) -> Floats:
         shift = digamma(self.mass + stats.totals)
         sums = dirichlet.digammas(stats.counts, self.a[stats.labels], shift, out)
-        evidence = sums.gammaln - normaliser(self.mass, stats.totals)
+        evidence = sums.gammaln - _normaliser(self.mass, stats.totals)
         return evidence - sums.weighted_digamma + stats.totals * shift
 
     def log_means(self, stats: Statistics, out: Floats) -> None:
@@ -77,12 +122,12 @@ class Dirichlet(DirichletColumns):
 
     def evidence(self, stats: Statistics) -> Floats:
         if not isinstance(counts := stats.counts, csr_array):
-            return dirichlet.column_sums(counts, self.a).gammaln - normaliser(
+            return dirichlet.column_sums(counts, self.a).gammaln - _normaliser(
                 self.mass, stats.totals
             )
         a = np.repeat(self.a, np.diff(counts.indptr))
         terms = gammaln(a + counts.data) - np.repeat(gammaln(self.a), np.diff(counts.indptr))
-        return np.bincount(counts.indices, terms, len(stats.totals)) - normaliser(
+        return np.bincount(counts.indices, terms, len(stats.totals)) - _normaliser(
             self.mass, stats.totals
         )
 
@@ -96,7 +141,7 @@ class Dirichlet(DirichletColumns):
         second = np.log(twice.concentration / once.concentration)
         ratio = np.clip(second / first, 0, 0.999)
         leap = np.clip(second * ratio / (1 - ratio), -_LEAP, _LEAP)
-        concentration = np.clip(twice.concentration * np.exp(leap), *CONCENTRATION_RANGE)
+        concentration = np.clip(twice.concentration * np.exp(leap), *_CONCENTRATION_RANGE)
         return replace(twice, concentration=float(concentration))
 
     def minka_step(self, runs: Sequence[Statistics]) -> Self:
@@ -118,7 +163,7 @@ class Dirichlet(DirichletColumns):
             if prior := self.concentration_prior:
                 concentration = prior.best(lambda a: gained * np.log(a) - cost * a)
             else:
-                concentration = float(np.clip(gained / cost, *CONCENTRATION_RANGE))
+                concentration = float(np.clip(gained / cost, *_CONCENTRATION_RANGE))
         if not self.is_base_learned:
             return replace(self, concentration=concentration)
         base = best_base(tables, concentration * spent)

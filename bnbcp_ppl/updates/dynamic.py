@@ -31,7 +31,7 @@ from bnbcp_ppl.model.time import (
     usual_drift,
     variance_after,
 )
-from bnbcp_ppl.updates.columns import DirichletColumns, dirichlet_multinomial
+from bnbcp_ppl.updates.dirichlet import DirichletColumns, dirichlet_multinomial
 from bnbcp_ppl.updates.interface import Draw, Statistics
 from bnbcp_ppl.updates.random_walk import Precision, Walk
 from bnbcp_ppl.updates.season import Season

@@ -1,4 +1,4 @@
-"""Entries whose values the model's other sites decide. Steps on those sites keep them up."""
+"""The sites that have no exact update, and the entries whose values they decide."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,8 +9,34 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from bnbcp_ppl.data.cells import Floats, Ints
-from bnbcp_ppl.updates.columns import DirichletColumns
+from bnbcp_ppl.updates.dirichlet import DirichletColumns
 from bnbcp_ppl.updates.interface import Draw, Factor, Statistics, Update, Weights
+
+
+@dataclass(frozen=True)
+class OtherSites:
+    centres: Floats  # for a sampler, the last draw
+    log_sds: Floats  # of VB's independent normals
+    is_random: NDArray[np.bool_]  # the others are NumPyro's parameters
+    entries: Ints  # (max_rank, n): each component's own part of the vector
+    site_axes: dict[str, int]  # that run over components
+    sites: dict[str, Floats] = field(default_factory=dict)  # draws first
+    objective: float = 0.0  # their part of the ELBO or, for a sampler, of the log-density
+
+    def sites_at(self, pick: int, width: int) -> dict[str, Floats]:
+        values = {name: draws[pick % len(draws)] for name, draws in self.sites.items()}
+        return {
+            name: x.take(np.arange(width), self.site_axes[name]) if name in self.site_axes else x
+            for name, x in values.items()
+        }
+
+    def reorder(self, order: Ints) -> Self:
+        sources = np.arange(len(self.centres))
+        sources[self.entries] = self.entries[order]
+        return replace(self, centres=self.centres[sources], log_sds=self.log_sds[sources])
+
+    def adopt(self, other: Self) -> Self:
+        return replace(self, centres=np.where(self.is_random, self.centres, other.centres))
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,8 @@ from bnbcp_ppl.updates.anchored import Anchored
 from bnbcp_ppl.updates.beta_gamma import BetaGamma
 from bnbcp_ppl.updates.dirichlet import Dirichlet
 from bnbcp_ppl.updates.dynamic import Dynamic
-from bnbcp_ppl.updates.given import GivenFactor
+from bnbcp_ppl.updates.given import GivenFactor, OtherSites
 from bnbcp_ppl.updates.interface import Draw, Factor, Weights
-from bnbcp_ppl.updates.others import OtherSites
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,20 @@
-"""The mode of a density of one number, and a draw from it."""
+"""Parameters that are one number, such as a hyperparameter or the dispersion: modes and draws."""
 
+import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.random import Generator
 
+from bnbcp_ppl.allocators.interface import Theta
+from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.kernels.support.special import DIVERGED
+from bnbcp_ppl.model.likelihoods import Likelihood
+
+LOGS = np.linspace(-20, 12, 6401)
+IMPOSSIBLE = -1e100
+_LEAST, _MOST = -12.0, 25.0
 
 
 def mode_of(log_density: Callable, low: float, high: float) -> float:
@@ -29,3 +38,51 @@ def slice_step(log_density: Callable, value: float, rng: Generator, width: float
         if log_density(candidate) >= level:
             return candidate
         low, high = (candidate, high) if candidate < value else (low, candidate)
+
+
+@dataclass(frozen=True)
+class Hyperprior:
+    site: str
+    table: Floats  # the log-density of the hyperparameter's log, at `LOGS`
+    unit: float = 1.0  # the hyperparameter, over the site's value
+
+    def log_density(self, logs: Floats | float) -> Floats:
+        return np.asarray(np.interp(logs, LOGS, self.table, IMPOSSIBLE, IMPOSSIBLE))
+
+    def best(self, log_likelihood: Callable) -> float:
+        """`log_likelihood` takes an array of values."""
+        low, high = LOGS[self.table > IMPOSSIBLE][[0, -1]]
+        return float(np.exp(mode_of(self._log_posterior(log_likelihood), low, high)))
+
+    def draw(self, log_likelihood: Callable, value: float, rng: Generator) -> float:
+        return float(np.exp(slice_step(self._log_posterior(log_likelihood), np.log(value), rng, 2)))
+
+    def _log_posterior(self, log_likelihood: Callable) -> Callable:
+        return lambda logs: self.log_density(logs) + log_likelihood(np.exp(logs))
+
+
+def best_theta(likelihood: Likelihood, total: float, latent: float, start: Theta) -> Theta:
+    """The root of the log posterior's slope, by Newton's steps from `start`. The prior is uniform
+    on the logistic scale."""
+
+    def slope(at: float) -> float:
+        return likelihood.theta_slope(Theta(at), total, latent) - math.tanh(at / 2)
+
+    theta = start.logit_pi
+    for _ in range(100):
+        here = slope(theta)
+        bend = max((here - slope(theta + 1e-5)) / 1e-5, abs(here), 1e-300)  # steps are at most 1
+        theta, before = min(max(theta + here / bend, _LEAST), _MOST), theta
+        if abs(theta - before) < 1e-9:
+            break
+    return start._replace(logit_pi=theta)
+
+
+def draw_theta(
+    likelihood: Likelihood, total: float, latent: float, theta: Theta, rng: Generator
+) -> Theta:
+    def log_density(logit_pi: float) -> float:
+        at = Theta(logit_pi)
+        return likelihood.theta_log_prior(at) + likelihood.theta_log_likelihood(at, total, latent)
+
+    return theta._replace(logit_pi=slice_step(log_density, theta.logit_pi, rng))

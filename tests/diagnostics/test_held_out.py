@@ -130,8 +130,8 @@ def test_the_bootstrap_covers_where_vb_does_not(tmp_path):
         covered.append(shares)
     narrow, widened = np.mean(covered, axis=0)
     assert narrow < 0.8 and 0.83 < widened < 0.95
-    assert "bootstrap" in fit.diagnose().predictions.message
-    assert "bootstrap" not in wide.diagnose().predictions.message
+    assert "too narrow" in fit.diagnose().predictions.message
+    assert "too narrow" not in wide.diagnose().predictions.message
 
 
 @pytest.mark.parametrize("likelihood", ["overdispersed", "bernoulli"])

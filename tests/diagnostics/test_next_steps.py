@@ -12,7 +12,7 @@ from scipy import stats
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl import report
 from bnbcp_ppl.cli import main
-from bnbcp_ppl.diagnostics.recurring import recurrence_by_mode, recurring_groups
+from bnbcp_ppl.diagnostics.stability import recurrence_by_mode, recurring_groups
 from bnbcp_ppl.posterior.alignment import Components
 
 from_array = bnbcp.CountTensor.from_array

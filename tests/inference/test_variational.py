@@ -32,8 +32,8 @@ from bnbcp_ppl.model.likelihoods import find_likelihood
 from bnbcp_ppl.updates.conditional import starting_point
 from bnbcp_ppl.updates.dirichlet import Dirichlet
 from bnbcp_ppl.updates.interface import Statistics
+from bnbcp_ppl.updates.scalars import best_theta
 from bnbcp_ppl.updates.tally import Tally
-from bnbcp_ppl.updates.theta import best_theta
 
 PRIOR = bnbcp.Prior(c=3.0, eps=0.3, g=0.7, concentration=0.6)
 MODEL = bnbcp.bnbcp_model

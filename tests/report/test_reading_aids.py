@@ -8,8 +8,8 @@ import pytest
 from oracles import quiet_fit
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.report.ordering import partial_ends
-from bnbcp_ppl.report.titles import titles
+from bnbcp_ppl.report.cards import titles
+from bnbcp_ppl.report.series import partial_ends
 
 
 def test_a_title_names_only_what_characterises_the_component():

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from oracles import quiet_fit
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.storage import tensors
+from bnbcp_ppl.storage import schema
 
 HOUR = datetime.timedelta(hours=1)
 OSLO = tz.gettz("Europe/Oslo")
@@ -102,21 +102,21 @@ def zoned(zones):
 @pytest.mark.parametrize("zones", [ZONES[:5], ZONES[5:]])
 @pytest.mark.parametrize("is_early", [False, True])
 def test_zones_come_back(fit_with, tmp_path, monkeypatch, zones, is_early):
-    def as_first_released(index, write=tensors.index_to_plain):
+    def as_first_released(index, write=schema.index_to_plain):
         plain = write(index)
         return plain if plain.pop("offsets", None) is None else plain | {"zone": str(index.tz)}
 
     if is_early:
-        monkeypatch.setattr(tensors, "index_to_plain", as_first_released)
+        monkeypatch.setattr(schema, "index_to_plain", as_first_released)
     assert_round_trip(fit_with(zoned(zones) | {"a\0": ["\0", "x\0y"]}), tmp_path / "fit.nc")
 
 
 def test_an_early_file_with_a_zone_from_dateutils_files_opens(fit_with, tmp_path, monkeypatch):
-    def named_so(index, write=tensors.index_to_plain):
+    def named_so(index, write=schema.index_to_plain):
         plain, name = write(index), "tzfile('/usr/share/zoneinfo/Europe/Oslo')"
         return plain if plain.pop("offsets", None) is None else plain | {"zone": name}
 
-    monkeypatch.setattr(tensors, "index_to_plain", named_so)
+    monkeypatch.setattr(schema, "index_to_plain", named_so)
     assert_round_trip(fit_with(zoned(["Europe/Oslo"])), tmp_path / "fit.nc")
 
 

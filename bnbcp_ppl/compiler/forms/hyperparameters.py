@@ -7,7 +7,7 @@ from numpyro.distributions import constraints
 
 from bnbcp_ppl.compiler.probe import Probe, concretely, constant, constraint_of
 from bnbcp_ppl.data.cells import Floats
-from bnbcp_ppl.updates.hyperprior import IMPOSSIBLE, LOGS, Hyperprior
+from bnbcp_ppl.updates.scalars import IMPOSSIBLE, LOGS, Hyperprior
 
 _UNBOUNDED = (constraints.positive, constraints.softplus_positive, constraints.real)
 

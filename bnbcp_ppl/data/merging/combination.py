@@ -1,7 +1,5 @@
 """The sum of a tensor and newly arrived counts, whose labels may be new."""
 
-import warnings
-
 import numpy as np
 
 from bnbcp_ppl.data.bins import is_binned, suspect_gap
@@ -13,6 +11,7 @@ from bnbcp_ppl.data.missing import Side
 from bnbcp_ppl.data.relabel import places, relabelled, united
 from bnbcp_ppl.data.scanned import AnyTensor, Margins, ScannedTensor, label_totals
 from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.support.wording import tell
 
 
 def combine(
@@ -26,16 +25,14 @@ def combine(
     labels = {mode: united(index, new.labels[mode]) for mode, index in old.labels.items()}
     for mode, index in labels.items():
         if finding := describe_lookalikes(index, len(old.labels[mode])):
-            message = f"With the new data, mode {mode!r} has {finding}"
-            warnings.warn(message, UserWarning, stacklevel=4)
+            tell(f"With the new data, mode {mode!r} has {finding}")
         if is_binned(index):
             parts = [places(part.labels[mode], index) for part in (old, new)]
             if gap := suspect_gap(np.concatenate(parts)):
-                message = (
+                tell(
                     f"With the new data, mode {mode!r} runs from {index[0]} to {index[-1]}, with "
                     f"{gap:,} empty labels in a row. Look for a stray date or value."
                 )
-                warnings.warn(message, UserWarning, stacklevel=4)
     shape = [len(index) for index in labels.values()]
     arrived = relabelled(new.indices, new.labels, labels)
     added = CountTensor(arrived, new.counts, shape, labels=labels)
@@ -68,11 +65,10 @@ def combine(
     if time:
         given = [places(part.labels[time], labels[time]) for part in (old, new)]
         if len(skipped := labels[time].delete(np.concatenate(given))):
-            message = (
+            tell(
                 f"The new data skip {len(skipped):,} periods of {time!r}, from {skipped[0]} on. "
                 "They were taken as unobserved. If they had no events, give each a count of 0."
             )
-            warnings.warn(message, UserWarning, stacklevel=4)
             total = total.with_missing(slices={time: skipped})
     return _with_exposures(total, old, new), added
 

@@ -1,13 +1,12 @@
 """Modes of new data that have positions for labels, which need not be an earlier tensor's."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
 from bnbcp_ppl.data.labels import Labels, mode_position
 from bnbcp_ppl.data.relabel import places
 from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.support.wording import tell
 
 
 def is_numbered(index: pd.Index) -> bool:
@@ -54,12 +53,11 @@ def check_positions(old: Labels, new: CountTensor, free: str | None) -> None:
                 f"CountTensor.from_array(x, modes, labels={{{mode!r}: ...}})."
             )
         if free is not None and len(index) != len(old[mode]):
-            message = (
+            tell(
                 f"Mode {mode!r} has no labels, and {len(index):,} positions where the fit has "
                 f"{len(old[mode]):,}. Each was taken for the fit's of the same number. If it is "
                 "not, give both labels, with from_array's labels=."
             )
-            warnings.warn(message, UserWarning, stacklevel=3)
 
 
 def report_overlay(old: Labels, new: CountTensor) -> None:
@@ -71,10 +69,9 @@ def report_overlay(old: Labels, new: CountTensor) -> None:
     is_old = [places(index, old[mode])[column] >= 0 for (mode, index), column in columns]
     if total := int(new.counts[np.logical_and.reduce(is_old)].sum()):
         mode = min(numbered, key=lambda mode: len(new.labels[mode]) == len(old[mode]))
-        message = (
+        tell(
             f"Mode {mode!r} has positions, not labels, so {total:,} new events were added onto the "
             f"fit's cells at the same positions. If its {len(new.labels[mode]):,} entries are new "
             f"ones, give append={mode!r} (--append {mode}). To confirm adding, give append=False "
             "(--no-append)."
         )
-        warnings.warn(message, UserWarning, stacklevel=3)

@@ -1,7 +1,5 @@
 """New data on the labels of an earlier tensor, in all modes but one."""
 
-import warnings
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -9,7 +7,7 @@ from bnbcp_ppl.data.cells import Ints
 from bnbcp_ppl.data.labels import Labels, find_positions
 from bnbcp_ppl.data.missing import MissingPattern, Side
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.support.wording import suggest
+from bnbcp_ppl.support.wording import suggest, tell
 
 
 def in_terms_of(
@@ -76,5 +74,4 @@ def _report_unknown(
             f"{finding} {suggest(label, old[mode])} Only {free!r} may have new labels. {remedy}"
         )
     lost = int(new.counts[~is_known].sum())
-    message = f"{finding} Left out the {lost:,} of {new.total:,} events that have such labels."
-    warnings.warn(message, UserWarning, stacklevel=4)
+    tell(f"{finding} Left out the {lost:,} of {new.total:,} events that have such labels.")

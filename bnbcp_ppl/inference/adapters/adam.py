@@ -140,14 +140,8 @@ class SviRun:
         history = self._saved["history"]
         posterior = SampledPosterior([chain], approximate=True)
         converged, elbo = self._saved["halvings"] > _HALVINGS, (history["elbo"] or [None])[-1]
-        return Outcome(
-            posterior,
-            self._recorder.likelihood,
-            converged,
-            self._saved["steps"],
-            history,
-            elbo=elbo,
-        )
+        ending = (converged, self._saved["steps"], history)
+        return Outcome(posterior, self._recorder.likelihood, *ending, elbo=elbo)
 
 
 def _normal_guide(model: Model, tensor: CountTensor, start: dict[str, Any]) -> Model:

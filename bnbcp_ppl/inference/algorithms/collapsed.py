@@ -27,8 +27,8 @@ from bnbcp_ppl.kernels.collapsed.urns import Labelling, Priors, Urns
 from bnbcp_ppl.kernels.support.simd import aligned_zeros
 from bnbcp_ppl.updates.conditional import Conditional
 from bnbcp_ppl.updates.listing import Updates
+from bnbcp_ppl.updates.scalars import draw_theta
 from bnbcp_ppl.updates.tally import Tally
-from bnbcp_ppl.updates.theta import draw_theta
 
 _COMPONENTS_PER_PAIR = 25  # so that a sweep's proposals visit about a twelfth of the events
 _FEW_EVENTS = 20_000  # so few that splits and merges are worth the slower sweep

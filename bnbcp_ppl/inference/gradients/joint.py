@@ -10,7 +10,7 @@ import numpy as np
 from numpy.random import Generator
 
 from bnbcp_ppl.data.cells import Floats, Ints
-from bnbcp_ppl.updates.others import OtherSites
+from bnbcp_ppl.updates.given import OtherSites
 
 Gradients = Callable[[Floats], tuple[Floats, Floats]]  # of the log-density, for each row
 Bend = Callable[[Floats], Floats]  # the curvature times a change

@@ -10,10 +10,9 @@ from bnbcp_ppl.compiler.surrogate import Counts, Surrogate, Values
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.inference.gradients.stepper import Stepper
 from bnbcp_ppl.updates.conditional import Conditional
-from bnbcp_ppl.updates.given import GivenConcentrations, GivenFactor, GivenWeights
+from bnbcp_ppl.updates.given import GivenConcentrations, GivenFactor, GivenWeights, OtherSites
 from bnbcp_ppl.updates.interface import TINY
 from bnbcp_ppl.updates.listing import Updates
-from bnbcp_ppl.updates.others import OtherSites
 from bnbcp_ppl.updates.tally import Seen
 
 _KEPT_DRAWS, _KEPT_ENTRIES = 300, 2**23  # of draws in a finished fit

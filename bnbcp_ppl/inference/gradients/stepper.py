@@ -15,7 +15,7 @@ import numpy as np
 from bnbcp_ppl.compiler.surrogate import Counts, Surrogate
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.inference.gradients.joint import joint_draws
-from bnbcp_ppl.updates.others import OtherSites
+from bnbcp_ppl.updates.given import OtherSites
 
 _ITERATIONS = 8
 _ENTROPY = (1 + np.log(2 * np.pi)) / 2  # of a standard normal

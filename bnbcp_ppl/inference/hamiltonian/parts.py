@@ -105,9 +105,8 @@ class Sites:
             [of_weights, *(by_row[x] for x in self._rows.values())]
         )
         slopes[0, self._width :] = -self._spare
-        return self._metric.backward(self._surrogate.pulled_back(self._at(position), slopes)[None])[
-            0
-        ]
+        of_sites = self._surrogate.pulled_back(self._at(position), slopes)
+        return self._metric.backward(of_sites[None])[0]
 
     def model_at(self, position: Floats, model: Updates) -> Updates:
         moved = replace(model, others=replace(self._sites, centres=self._at(position)))

@@ -8,6 +8,7 @@ those. From there on every sweep is exact.
 
 import functools
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -250,22 +251,11 @@ class GibbsRun:
         budget = self.settings.tuning.max_draw_bytes // self._num_chains
         axis, season = model.time_axis, model.time and model.time[0].season
         seasons = season.lengths if season else []
-        progress.chains = [
-            CountChain(
-                model.shape, budget, time_axis=axis, seasons=seasons, model=model.without_paths
-            )
-            if self._is_thin
-            else Chain(
-                model.shape,
-                budget,
-                model.site_axes,
-                num_anchored=model.num_anchored,
-                named=model.named,
-                time_axis=axis,
-                seasons=seasons,
-            )
-            for _ in progress.states
-        ]
+        kind: Any = functools.partial(Chain, site_axes=model.site_axes, named=model.named)
+        if self._is_thin:
+            kind = functools.partial(CountChain, model=model.without_paths)
+        alike = {"num_anchored": model.num_anchored, "time_axis": axis, "seasons": seasons}
+        progress.chains = [kind(model.shape, budget, **alike) for _ in progress.states]
 
     def outcome(self) -> Outcome:
         progress = self.progress

@@ -83,11 +83,8 @@ def by_events(
     """
     loadings = sum(state.model.shape) * state.model.max_rank
     is_due = number % int(np.clip(loadings // (data.total + _OVERHEAD), 1, _RAREST_REFRESH)) == 0
-    refreshes = (
-        number == 0
-        or move is not None
-        or (is_due and collapsed.needs_refreshing(state.model, data))
-    )
+    is_due &= collapsed.needs_refreshing(state.model, data)
+    refreshes = number == 0 or move is not None or is_due
     if refreshes or isinstance(chain, Chain):
         (model, draw, sites), chance = _drawn(dense := as_state(state), rng, move)
         if refreshes:
@@ -97,12 +94,8 @@ def by_events(
         if isinstance(chain, Chain):
             _record(chain, sample, model, as_state(state) if refreshes else dense, chance)
     if isinstance(state, Events):
-        duplicates = (
-            _duplicates(state)
-            if seeks_duplicates and (number + 1) % _DUPLICATES_EVERY == 0
-            else None
-        )
-        log_prob = collapsed.sweep(state, rng, duplicates)
+        seeks_duplicates &= (number + 1) % _DUPLICATES_EVERY == 0
+        log_prob = collapsed.sweep(state, rng, _duplicates(state) if seeks_duplicates else None)
     else:
         log_prob = data.log_prob(state.conditional().mean())
     if isinstance(chain, CountChain):

@@ -1,6 +1,5 @@
 """A user's own model of time, fitted again with the coming periods as missing ones."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +19,7 @@ from bnbcp_ppl.model.running import Model
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.readers.columns.timeline import timeline
 from bnbcp_ppl.support.limits import fit_bytes, require_memory
+from bnbcp_ppl.support.wording import tell
 
 _HOW = "Fit with prior=Prior(dynamic=MODE), or --dynamic MODE, by vb, gibbs, svi or cdf."
 
@@ -40,11 +40,10 @@ def extended(fit: Decomposition, model: Model | None, axis: int, ahead: pd.Index
     """By VB, from where the fit stands."""
     old, time = in_memory(fit.tensor), fit.modes[axis]
     if (np.diff(timeline(old.labels[time]).periods) != 1).any():
-        message = (
+        tell(
             f"The labels of {time!r} skip periods or are out of order, and your model may take "
             "them for consecutive. Give every period a label, in order; mark absent ones missing."
         )
-        warnings.warn(message, UserWarning, stacklevel=3)
     labels = dict(old.labels) | {time: old.labels[time].append(ahead)}
     shape = [len(index) for index in labels.values()]
     asked = Settings.from_record(fit.settings)[0]

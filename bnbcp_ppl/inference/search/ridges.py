@@ -56,10 +56,8 @@ def shears(state: State) -> list[Move]:
 
     def shear(number: int) -> Move:
         def edit(stats: Floats) -> None:
-            stats[:, takers[number]], stats[:, givers[number]] = (
-                taking[:, number],
-                giving[:, number],
-            )
+            stats[:, takers[number]] = taking[:, number]
+            stats[:, givers[number]] = giving[:, number]
 
         return Move((int(takers[number]), int(givers[number])), edit)
 

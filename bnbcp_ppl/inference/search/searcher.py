@@ -138,10 +138,8 @@ class Searcher:
             search.enter(Phase.POLISH)
 
     def _split(self, search: Search, best: State) -> None:
-        model, count = (
-            best.model.capped(_SHARP) if search.sharpens else best.model,
-            _num_splits(best),
-        )
+        model = best.model.capped(_SHARP) if search.sharpens else best.model
+        count = _num_splits(best)
         if model.is_nonconjugate and not model.others:  # halves start their paths in time anew
             model = replace(model.stand_in(self._smooth), stands_for=self.model.stands_for)
         rng = self.settings.rng(Stream.SPLIT, search.number, search.steps)
@@ -203,11 +201,8 @@ class Searcher:
         order = settings.rng(Stream.ORDER, search.number, epoch).permutation(size)
         batch, state = self.minibatches[order[position]], search.ascent.ahead or search.state
         # A rate near 1 would forget what a minibatch says nothing of.
-        t0 = (
-            size * min(state.tally.stored.size / self.tensor.nnz, 1)
-            if tuning.t0 is None
-            else tuning.t0
-        )
+        usual = size * min(state.tally.stored.size / self.tensor.nnz, 1)
+        t0 = usual if tuning.t0 is None else tuning.t0
         rate = (t0 + search.pace.phase_steps + 1) ** -tuning.kappa
         if not search.pace.steps:  # these steps write in place, and the best state may be this one
             state = replace(state, tally=replace(state.tally, stored=state.tally.stored.copy()))

@@ -139,17 +139,11 @@ def around(allocator: Allocator, tensor: AnyTensor, likelihood: Likelihood) -> B
         allocator = allocator.within(tensor)
     elif tensor.exposure is not None:  # under Poisson, it does not bear on the allocation
         constant = float(tensor.counts @ np.log(tensor.exposure.of(tensor.indices)))
-    if unseen and (restraint := restraint_of(tensor, unseen)):
+    restraint = restraint_of(tensor, unseen)
+    if unseen and restraint:
         unseen = replace(unseen, missing=replace(unseen.missing, share=1 - restraint.weight))
-    else:
-        restraint = None
-    own = {
-        "restraint": restraint,
-        "clump": likelihood.clump,
-        "constant": constant,
-        "tensor": tensor,
-    }
-    return Batch(allocator, tensor.total, unseen, **own)  # type: ignore[arg-type]
+    batch = Batch(allocator, tensor.total, unseen, constant=constant, tensor=tensor)
+    return replace(batch, restraint=restraint, clump=likelihood.clump)
 
 
 def of_data_alone(tensor: CountTensor, likelihood: Likelihood, at: Parameters) -> Batch:

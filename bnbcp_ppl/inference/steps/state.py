@@ -17,8 +17,8 @@ from bnbcp_ppl.kernels.factors.rows import add_scaled
 from bnbcp_ppl.kernels.support import threads
 from bnbcp_ppl.updates.conditional import Conditional
 from bnbcp_ppl.updates.listing import Updates
+from bnbcp_ppl.updates.scalars import best_theta, draw_theta
 from bnbcp_ppl.updates.tally import Tally
-from bnbcp_ppl.updates.theta import best_theta, draw_theta
 
 
 @dataclass(frozen=True)

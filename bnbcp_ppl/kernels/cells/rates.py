@@ -63,17 +63,9 @@ class Scratch(NamedTuple):
 def new_scratch(scaled: Products) -> Scratch:
     leads = simd.aligned_zeros(BLOCK, scaled.shape[1], scaled.dtype)
     shares = np.zeros((1, scaled.shape[1]), np.float32)
-    opens, by_cell = np.zeros(BLOCK + 1, np.bool_), np.zeros((4, BLOCK))
-    return Scratch(
-        leads,
-        shares,
-        opens,
-        np.zeros(BLOCK, scaled.dtype),
-        by_cell[0],
-        by_cell[1],
-        by_cell[2],
-        by_cell[3],
-    )
+    opens, terms = np.zeros(BLOCK + 1, np.bool_), np.zeros(BLOCK, scaled.dtype)
+    by_cell = np.zeros((4, BLOCK))
+    return Scratch(leads, shares, opens, terms, by_cell[0], by_cell[1], by_cell[2], by_cell[3])
 
 
 @compiled

@@ -57,12 +57,8 @@ def _propose(
         other = i + int(rng.random() * (size - i))
         while not is_split and i < 2 and sides[other] != i:
             other = i + int(rng.random() * (size - i))
-        events[i], events[other], sides[i], sides[other] = (
-            events[other],
-            events[i],
-            sides[other],
-            sides[i],
-        )
+        events[i], events[other] = events[other], events[i]
+        sides[i], sides[other] = sides[other], sides[i]
 
     # The odds of the split against the merge, over the chance of proposing it, are a product of
     # each event's odds on either side against its odds among all before it.

@@ -11,11 +11,11 @@ from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.readers.advice.description import ColumnSummary
 from bnbcp_ppl.readers.columns.counts import is_count_name
 from bnbcp_ppl.readers.columns.dates import is_date
-from bnbcp_ppl.readers.common.margins import is_margin_name
+from bnbcp_ppl.readers.common.dropping import is_margin_name
 from bnbcp_ppl.readers.common.messages import Doubt, NeedsOption
 from bnbcp_ppl.readers.common.options import Options
 from bnbcp_ppl.readers.common.table import Table, excluded, fold
-from bnbcp_ppl.readers.tabulation.annotations import is_annotation_name
+from bnbcp_ppl.readers.tabulation.wide import is_annotation_name
 
 Reader = Callable[[list[str], str | None, Options], CountTensor]
 

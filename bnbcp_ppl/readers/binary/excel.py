@@ -6,18 +6,18 @@ from typing import Any
 
 import pandas as pd
 
-from bnbcp_ppl.readers.columns.footers import above_footer
 from bnbcp_ppl.readers.columns.headers import (
     SEARCH_ROWS,
+    above_footer,
     choose_header,
     find_header,
     miscounted,
     usual_width,
 )
-from bnbcp_ppl.readers.common.messages import Guess, option, shown, tell
+from bnbcp_ppl.readers.common.messages import Guess, option, shown
 from bnbcp_ppl.readers.common.options import Options
 from bnbcp_ppl.readers.common.table import Table
-from bnbcp_ppl.support.wording import suggest
+from bnbcp_ppl.support.wording import suggest, tell
 
 
 def read_excel(content: bytes, source: str, wanted: Sequence[str], options: Options) -> Table:

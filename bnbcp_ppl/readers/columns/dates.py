@@ -14,9 +14,10 @@ from numpy.typing import NDArray
 
 from bnbcp_ppl.data.cells import Ints
 from bnbcp_ppl.readers.columns.counts import BLANK_WORDS
-from bnbcp_ppl.readers.common.messages import option, shown, tell
+from bnbcp_ppl.readers.common.messages import option, shown
 from bnbcp_ppl.readers.common.options import DATE_ORDERS, SERIAL_DATES
 from bnbcp_ppl.readers.common.table import Column
+from bnbcp_ppl.support.wording import tell
 
 Times = NDArray[np.datetime64]
 

@@ -1,4 +1,4 @@
-"""Which of the first rows of a text file or a sheet is its header, if any is."""
+"""Where the data of a text file or a sheet lie: below any header, and above any notes."""
 
 import itertools
 import re
@@ -7,15 +7,18 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from bnbcp_ppl.readers.columns.counts import BLANK_WORDS
-from bnbcp_ppl.readers.common.messages import counted, listed, option
+from bnbcp_ppl.readers.common.messages import counted, listed, option, shown
 from bnbcp_ppl.readers.common.options import Options
 from bnbcp_ppl.readers.common.table import fold
+from bnbcp_ppl.support.wording import tell
 
 Rows = Sequence[Sequence[str]]
 
 SEARCH_ROWS = 200
 _FIGURE = re.compile(r"[+-]?\.?\d[\d.,:/ TZ+-]*(e[+-]?\d+)?", re.I)  # a number, date or time
 _YEAR_OR_DATE = re.compile(r"(1[5-9]|2[01])\d\d([-/]\d\d?){0,2}|\d\d?[/.]\d\d?[/.]\d{2,4}")
+_HEADING = re.compile(r"\W*(data )?(sources?|(foot)?notes?)\s*(:|$)|[-=_*]{3,}$", re.I)
+_SENTENCE = re.compile(r"\S+ \S+ \S+ \S|.*: |[*†‡©(\[]")
 
 
 class Header(NamedTuple):
@@ -34,7 +37,7 @@ def choose_header(
     if options.columns is not None:
         names = list(options.columns)
         if options.wide and len(names) == (len(wanted) or len(names)):  # the leading ones alone
-            names += made_up_names(usual_width(rows))[len(names) :]
+            names += _made_up_names(usual_width(rows))[len(names) :]
         return _given(rows, names, place)
     found = find_header(rows, wanted)
     row = _first_full(rows) if found is None else found
@@ -53,7 +56,7 @@ def choose_header(
         note = f"{place(row)} looks like data, so there seems to be no header"
         guess = f"{note}. Each line was taken to start with its labels; confirm with {remedy}."
         doubt = guess if options.wide else None
-        return Header(made_up_names(len(names)), start, note, doubt, exists=False)
+        return Header(_made_up_names(len(names)), start, note, doubt, exists=False)
 
     above = itertools.takewhile(lambda other: _filled(other) >= _filled(names), rows[:row][::-1])
     doubt = None
@@ -105,7 +108,7 @@ def names_figures(rows: Rows) -> bool:
     return False
 
 
-def made_up_names(width: int) -> list[str]:
+def _made_up_names(width: int) -> list[str]:
     return [f"column_{number}" for number in range(1, width + 1)]
 
 
@@ -158,7 +161,7 @@ def _fits(row: Sequence[str], width: int) -> bool:
 
 
 def _filled(row: Sequence[str]) -> int:
-    return sum(map(bool, map(str.strip, row)))
+    return len(_texts(row))
 
 
 def _first_full(rows: Rows) -> int:
@@ -218,3 +221,36 @@ def _is_doubtful(rows: Rows, wanted: Sequence[str], is_found: bool, is_wide: boo
         return False
     recurs = _recurs(rows)
     return all(is_figure(name) or recurs.get(fold(name)) for name in wanted)
+
+
+def footer_start(rows: Rows, width: int) -> int:
+    """The first of the last rows that are notes, or the number of rows. Notes start with a heading,
+    with a sentence that does not fit the table, or with a lone value below an empty row."""
+    start = len(rows)
+    for number in reversed(range(1, len(rows))):
+        if not (filled := _texts(row := rows[number])) or filled[0].startswith(("# ", "% ")):
+            continue
+        is_heading = _HEADING.match(filled[0]) and not is_figure(row[-1])
+        is_sentence = _SENTENCE.match(filled[0]) and not any(map(is_figure, filled[1:2]))
+        is_apart = len(filled) == 1 and not _texts(rows[number - 1]) and not is_figure(filled[0])
+        has_figures = any(map(is_figure, filled))
+        if is_heading or is_apart or (is_sentence and len(row) != width and not has_figures):
+            start = number
+        elif len(row) >= width and len(filled) > 1 and (has_figures or not is_sentence):
+            break
+    return start
+
+
+def above_footer(rows: Rows, width: int, place: Callable[[int], str]) -> int:
+    """The number of rows above the notes, if there are any, which the user is told of."""
+    if (start := footer_start(rows, width)) < len(rows):
+        notes = [filled for row in rows[start:] if (filled := _texts(row))]
+        tell(
+            f"{place(start)}: {shown(notes[0][0])} starts a footer of notes. Left out "
+            f"{counted(len(notes), 'such line')}; complete any that is data."
+        )
+    return start
+
+
+def _texts(row: Sequence[str]) -> list[str]:
+    return [text for cell in row if (text := cell.strip())]

@@ -10,9 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bnbcp_ppl.data.bins import bins, suspect_gap
-from bnbcp_ppl.data.cells import Ints
+from bnbcp_ppl.data.cells import MAX_COUNT, Ints
 from bnbcp_ppl.data.lookalikes import describe_lookalikes
-from bnbcp_ppl.readers.columns.bins import parse_bins
+from bnbcp_ppl.readers.columns.counts import BLANK_WORDS, parse_numbers
 from bnbcp_ppl.readers.columns.dates import (
     FREQUENCIES,
     NO_PERIOD,
@@ -20,12 +20,12 @@ from bnbcp_ppl.readers.columns.dates import (
     is_date,
     parse_periods,
 )
-from bnbcp_ppl.readers.columns.timeline import timeline
-from bnbcp_ppl.readers.common.distinct import Codes
-from bnbcp_ppl.readers.common.messages import Guess, option, shown, tell
+from bnbcp_ppl.readers.columns.timeline import time_order
+from bnbcp_ppl.readers.common.messages import Guess, option, shown
 from bnbcp_ppl.readers.common.options import SERIAL_DATES, Options
-from bnbcp_ppl.readers.common.table import Column
+from bnbcp_ppl.readers.common.table import Codes, Column
 from bnbcp_ppl.support.limits import fit_bytes, require_memory
+from bnbcp_ppl.support.wording import tell
 
 
 class Mode(NamedTuple):
@@ -51,7 +51,7 @@ def find_mode(columns: Sequence[Column], unit: str | None, options: Options) -> 
 def find_ordinals(column: Column, unit: str, options: Options) -> Ints:
     if unit in FREQUENCIES:
         return parse_periods(column, unit, options.date_order)
-    return parse_bins(column, float(unit), options.decimal)
+    return _parse_bins(column, float(unit), options.decimal)
 
 
 def report_serial_dates(column: Column, unit: str, options: Options) -> None:
@@ -116,7 +116,7 @@ def _dates_in_order(mode: Mode, date_order: str | None) -> Mode:
     first = mode.labels[0] if len(mode.labels) else None
     if not isinstance(first, str) or re.match(r"\d{4}-\d|\d+$", first) or not is_date(first):
         return mode
-    order = np.argsort(timeline(mode.labels, date_order).periods)
+    order = time_order(mode.labels, date_order)
     return Mode(mode.labels[order], np.append(np.argsort(order), -1)[mode.positions])
 
 
@@ -155,3 +155,35 @@ def _natural_order(text: pa.Array) -> Ints:
 
 def _join(parts: list[Codes]) -> Codes:
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def _parse_bins(column: Column, width: float, decimal: str | None) -> Ints:
+    """The ordinal of each row's bin, or `NO_PERIOD`. Bin 0 starts at 0."""
+    if column.values.dtype.kind in "iuf":
+        numbers = column.values.to_numpy(np.float64)
+    else:
+        text = column.text()
+        is_blank = pc.is_in(pc.ascii_lower(text), pa.array(BLANK_WORDS, text.type))
+        numbers = _from_text(column, pc.if_else(is_blank, None, text), decimal)
+    if (is_far := abs(numbers) >= MAX_COUNT * min(width, 1)).any():
+        raise column.error(int(is_far.argmax()), "is too large to bin. Use larger units.")
+    # 0.3 / 0.1 falls just short of 3.
+    ordinals = numbers // width if width.is_integer() else np.floor(np.round(numbers / width, 9))
+    is_known = ~np.isnan(numbers)
+    whole = np.where(is_known, np.nan_to_num(ordinals).astype(np.int64), NO_PERIOD)
+    return column.by_row(whole, NO_PERIOD)
+
+
+def _from_text(column: Column, text: pa.Array, decimal: str | None) -> np.ndarray:
+    if (decimal or column.table.decimal) != ",":
+        try:
+            return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        except pa.ArrowInvalid:
+            pass
+    spelled = {code: each.lower() for code, each in enumerate(text.to_pylist()) if each is not None}
+    numbers = np.full(len(text), np.nan)
+    for code, number in parse_numbers(column, spelled, decimal).items():
+        if number is None:
+            raise column.error(code, "is not a number, so it has no bin. Dates take :day or :week.")
+        numbers[code] = number
+    return numbers

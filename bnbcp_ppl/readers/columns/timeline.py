@@ -50,6 +50,11 @@ def timeline(labels: pd.Index, date_order: str | None = None) -> Timeline:
         return one._replace(after=counted) if _irregularity(one) == _irregularity(other) else one
 
 
+def time_order(labels: pd.Index, date_order: str | None = None) -> Ints:
+    """The labels' positions from the earliest on; as they stand, if they say nothing of time."""
+    return np.argsort(timeline(labels, date_order).periods)
+
+
 def spelled_periods(texts: pd.Index, date_order: str | None = None) -> pd.PeriodIndex | None:
     """The periods that dates in words name: months for "Jan 2018", and seconds for times."""
     if not is_date(texts[0]) and not re.fullmatch(_QUARTER, texts[0]):

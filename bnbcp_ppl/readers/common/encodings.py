@@ -3,7 +3,8 @@
 import codecs
 import re
 
-from bnbcp_ppl.readers.common.messages import option, shown, tell
+from bnbcp_ppl.readers.common.messages import option, shown
+from bnbcp_ppl.support.wording import tell
 
 _MARKS = {  # the marks of UTF-32 come first, since one starts like that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",

@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bnbcp_ppl.data.cells import MAX_COUNT, Ints
-from bnbcp_ppl.readers.common.messages import option, tell
+from bnbcp_ppl.readers.common.messages import option
 from bnbcp_ppl.support.limits import check_shape, fit_bytes, require_memory
+from bnbcp_ppl.support.wording import tell
 
 _REMEDY = "Look for a stray index, or number the labels that occur from 1."
 _SUSPECT_GAP = 10_000  # a gap must also take up most of the mode to be reported

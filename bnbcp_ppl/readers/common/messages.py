@@ -1,10 +1,8 @@
 """Wording and warnings that the readers share."""
 
 import csv
-import inspect
 import io
 import shlex
-import warnings
 from collections.abc import Mapping, Sequence
 
 from bnbcp_ppl.support.wording import printable
@@ -67,11 +65,3 @@ def listed(values: Sequence[object]) -> str:
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-def tell(message: str | Warning, category: type[Warning] = UserWarning) -> None:
-    """Warn, pointing at the first caller outside this package."""
-    level, frame = 1, inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").startswith("bnbcp_ppl."):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)

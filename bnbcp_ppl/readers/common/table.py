@@ -10,11 +10,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from bnbcp_ppl.readers.common.distinct import Codes, encode, seldom_repeats
 from bnbcp_ppl.readers.common.messages import NeedsOption, shown
 from bnbcp_ppl.support.wording import suggest
 
 _PADDING = " \t\r\n\v\f\u00a0\u2007\u2009\u200b\u202f\u3000\ufeff"
+Codes = NDArray[np.integer]
+
+_SAMPLE = 10_000
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class Table:
             codes, values = series.cat.codes.to_numpy(), series.cat.categories
             return Column(self, name, codes, values, is_ordered=True)
         try:
-            if holds_dates and seldom_repeats(series):
+            if holds_dates and _seldom_repeats(series):
                 return Column(self, name, np.arange(len(series), dtype=np.int32), pd.Index(series))
             codes, values = encode(series)
         except (TypeError, pa.ArrowNotImplementedError):
@@ -132,3 +134,45 @@ def fold(name: object) -> str:
     """A column's name without a comment's marker, or differences of case, width and spacing."""
     text = unicodedata.normalize("NFKC", str(name).strip(_PADDING)).casefold()
     return " ".join((text.lstrip("#%") or text).replace("_", " ").split())
+
+
+def encode(series: pd.Series) -> tuple[Codes, pd.Index]:
+    if series.dtype == pd.ArrowDtype(pa.string()) and len(series):
+        text = pa.chunked_array(pa.array(series.array))
+        return _encode_digits(text) or _encode_text(text)
+    codes, values = pd.factorize(series)
+    if isinstance(values, pd.CategoricalIndex):
+        values = values.astype(values.categories.dtype)
+    return codes, values
+
+
+def _seldom_repeats(series: pd.Series) -> bool:
+    """Whether a long column has so many distinct values that finding them would save nothing."""
+    sample = series.iloc[:_SAMPLE]
+    return len(series) > _SAMPLE and sample.nunique() > _SAMPLE / 2 and not series.hasnans
+
+
+def _encode_text(text: pa.ChunkedArray) -> tuple[Codes, pd.Index]:
+    chunks = text.dictionary_encode().chunks
+    codes = np.concatenate([chunk.indices.fill_null(-1).to_numpy() for chunk in chunks])
+    return codes, pd.Index(pd.arrays.ArrowExtensionArray(chunks[-1].dictionary))
+
+
+def _encode_digits(text: pa.ChunkedArray) -> tuple[Codes, pd.Index] | None:
+    """Small numbers without leading zeros need no hashing: each is its own place in a table."""
+    if text.null_count or not all(pc.all(pc.ascii_is_decimal(c)).as_py() for c in text.chunks):
+        return None
+    try:
+        numbers = text.cast(pa.int32()).to_numpy()
+    except pa.ArrowInvalid:
+        return None
+    if numbers.max() > len(numbers):
+        return None
+    frequency = np.bincount(numbers)
+    present = np.flatnonzero(frequency)
+    values = pa.array(present).cast(pa.string())
+    num_digits = frequency[present] @ pc.binary_length(values).to_numpy()
+    if num_digits != pc.sum(pc.binary_length(text)).as_py():
+        return None
+    codes = np.cumsum(frequency > 0, dtype=np.int32) - 1
+    return codes.take(numbers), pd.Index(pd.arrays.ArrowExtensionArray(values))

@@ -14,12 +14,12 @@ from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.readers.columns.counts import NOT_A_COUNT
 from bnbcp_ppl.readers.columns.dates import FREQUENCIES
 from bnbcp_ppl.readers.columns.request import parse_mode
-from bnbcp_ppl.readers.common.margins import report_margins
-from bnbcp_ppl.readers.common.messages import counted, listed, option, shown, tell
+from bnbcp_ppl.readers.common.dropping import report_margins
+from bnbcp_ppl.readers.common.messages import counted, listed, option, shown
 from bnbcp_ppl.readers.common.table import fold
 from bnbcp_ppl.readers.memory.frames import as_pandas, is_frame
 from bnbcp_ppl.support.limits import require_memory
-from bnbcp_ppl.support.wording import suggest
+from bnbcp_ppl.support.wording import suggest, tell
 
 
 def array_tensor(array: Any, modes: Sequence[str] | None, source: str = "The array") -> CountTensor:

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from bnbcp_ppl.data.cells import cell_keys, check_total
 from bnbcp_ppl.data.scanned import Margins, ScannedTensor, Source
 from bnbcp_ppl.readers.columns.counts import NEGATIVE, parse_counts
-from bnbcp_ppl.readers.columns.dates import FREQUENCIES, NO_PERIOD
+from bnbcp_ppl.readers.columns.dates import FREQUENCIES, NO_PERIOD, date_forms
 from bnbcp_ppl.readers.columns.modes import (
     binned_mode,
     find_mode,
@@ -21,13 +22,13 @@ from bnbcp_ppl.readers.columns.modes import (
     report_serial_dates,
 )
 from bnbcp_ppl.readers.columns.request import ModeRequest
-from bnbcp_ppl.readers.columns.samples import Samples, take_samples
 from bnbcp_ppl.readers.common.options import Options, check_names
 from bnbcp_ppl.readers.common.table import Column, Table, fold
 from bnbcp_ppl.readers.parquet.row_groups import Batch, Piece, pieces
 from bnbcp_ppl.readers.tabulation.long import restrict, tell_negative, tell_unlabelled
 
 Result = TypeVar("Result")
+Samples = dict[str, tuple[str, str]]  # for each form, a value and its place
 
 
 class _Lost(NamedTuple):
@@ -165,7 +166,7 @@ def _sample(piece: Piece) -> dict[str, Samples]:
     found: dict[str, Samples] = {name: {} for name in units}
     for table in piece.tables(pa.schema(map(piece.schema.field, units))):
         for position, (name, unit) in enumerate(units.items()):
-            found[name] = take_samples(table.column(position), unit in FREQUENCIES) | found[name]
+            found[name] = _take_samples(table.column(position), unit in FREQUENCIES) | found[name]
     return found
 
 
@@ -229,3 +230,19 @@ def _mode_totals(
     mode = restrict(mode, is_kept)
     sums = np.bincount(mode.positions, totals[is_kept], len(mode.labels))
     return pd.Series(sums, mode.labels.rename(request.name))
+
+
+def _take_samples(column: Column, holds_dates: bool) -> Samples:
+    """One value of each form. The order of day and month, and the decimal mark, are judged by a
+    whole column, and a piece that is parsed beside these is judged as the whole would be."""
+    text = column.text()
+    if holds_dates:
+        forms = date_forms(text)
+    else:
+        forms = pc.replace_substring_regex(text, r"^[0-9]+$|^[1-9][0-9]{3,}|[1-9]", "1")
+    distinct = pc.unique(forms)
+    firsts = pc.index_in(distinct, pa.chunked_array([forms])).to_pylist()
+    return {
+        form: (text[code].as_py(), column.place(column.first_row(code)))
+        for form, code in zip(distinct.to_pylist(), firsts, strict=True)
+    }

@@ -15,10 +15,11 @@ from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.readers.columns.counts import is_blank_text, is_withheld_text, parse_numbers
 from bnbcp_ppl.readers.columns.modes import find_mode, label_mode
 from bnbcp_ppl.readers.columns.request import check_request
-from bnbcp_ppl.readers.common.messages import counted, option, tell
+from bnbcp_ppl.readers.common.messages import counted, option
 from bnbcp_ppl.readers.common.options import Options
 from bnbcp_ppl.readers.common.table import Column, Table
 from bnbcp_ppl.readers.tabulation.long import mode_columns
+from bnbcp_ppl.support.wording import tell
 
 
 def with_column(

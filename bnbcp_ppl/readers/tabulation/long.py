@@ -16,9 +16,10 @@ from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.readers.columns.counts import BLANK, NEGATIVE, parse_counts
 from bnbcp_ppl.readers.columns.modes import Mode, find_mode
 from bnbcp_ppl.readers.columns.request import ModeRequest, check_request
-from bnbcp_ppl.readers.common.messages import counted, tell
+from bnbcp_ppl.readers.common.messages import counted
 from bnbcp_ppl.readers.common.options import Options
 from bnbcp_ppl.readers.common.table import Column, Table, fold
+from bnbcp_ppl.support.wording import tell
 
 
 def tabulate(

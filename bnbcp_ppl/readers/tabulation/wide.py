@@ -1,5 +1,6 @@
 """From wide tables, which have a column of counts for each label of a mode, to a tensor."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,18 +10,25 @@ from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.readers.columns.counts import BLANK, NEGATIVE
 from bnbcp_ppl.readers.columns.modes import Mode, find_mode
 from bnbcp_ppl.readers.columns.request import parse_mode
-from bnbcp_ppl.readers.common.margins import without_margins
-from bnbcp_ppl.readers.common.messages import counted, shown, tell
+from bnbcp_ppl.readers.common.dropping import is_margin_name, without_margins
+from bnbcp_ppl.readers.common.messages import Doubt, counted, listed, option, shown
 from bnbcp_ppl.readers.common.options import Options
-from bnbcp_ppl.readers.common.table import Column, Table
-from bnbcp_ppl.readers.tabulation.annotations import report_annotations, report_counts_as_labels
+from bnbcp_ppl.readers.common.table import Column, Table, fold
 from bnbcp_ppl.readers.tabulation.long import (
     report_negative,
     report_unlabelled,
     restrict,
     sum_cells,
 )
-from bnbcp_ppl.readers.text.wide_rows import Spread
+from bnbcp_ppl.readers.text.wide_rows import Spread, among_dates
+from bnbcp_ppl.support.wording import tell
+
+_NAME = re.compile(
+    r"chr(om(osome)?)?|strand|(.* |chrom|tx)?(start|end|stop|length|len|pos(ition)?)|width"
+    r"|num ?(otu|asv)s|(.* )?(id|year)|entrez.*|taxid|pop(ulation)?|exposure"
+)
+_MOST = 8  # at either end of the table
+_DWARFS = 50  # times the largest total of the other columns
 
 
 def wide_tensor(spreads: Sequence[Spread], modes: Sequence[str], options: Options) -> CountTensor:
@@ -32,8 +40,8 @@ def wide_tensor(spreads: Sequence[Spread], modes: Sequence[str], options: Option
     if not (spreads := [spread for spread in spreads if len(spread.labels.frame)]):
         raise ValueError(f"{source} has no rows below its header.")
     for spread in spreads:
-        report_annotations(spread, options)
-        report_counts_as_labels(spread, requests[0].name)
+        _report_annotations(spread, options)
+        _report_counts_as_labels(spread, requests[0].name)
     leading = [[spread.labels.column(i) for spread in spreads] for i in range(len(modes) - 1)]
     found = [
         find_mode(parts, unit, options) for parts, (_, unit) in zip(leading, requests, strict=False)
@@ -110,3 +118,59 @@ def _column_mode(spreads: Sequence[Spread], name: str, unit: str | None, options
     if (mode.positions < 0).any():
         raise column.error(int(codes[mode.positions.argmin()]), f"cannot be binned by {unit}.")
     return mode
+
+
+def is_annotation_name(name: object) -> bool:
+    return _NAME.fullmatch(fold(name)) is not None
+
+
+def _report_counts_as_labels(spread: Spread, mode: str) -> None:
+    """The only column of labels, chosen by its place, has numbers that repeat or a name like the
+    next column's."""
+    (name, *others), values = spread.labels.names, spread.labels.frame.iloc[:, 0]
+    if others or fold(name) == fold(mode) or not values.astype(str).str.isdecimal().all():
+        return
+    stems = {re.sub(r"\d+", "0", str(each)) for each in (name, spread.names[0])}
+    if len(stems) == 1 or not values.is_unique:
+        tell(
+            f"{spread.labels.source}: column {shown(name)} was taken for the labels of "
+            f"{shown(mode)}, but it looks like counts. If it is, put a column of labels before it; "
+            "if not, give the mode its name."
+        )
+
+
+def _report_annotations(spread: Spread, options: Options) -> None:
+    """They stand at either end, have few zeros, and are named so, constant or very large."""
+    names, num_rows, is_filled = spread.names, len(spread.labels.frame), spread.counts > 0
+    columns, counts = spread.columns[is_filled], spread.counts[is_filled].astype(np.float64)
+    sizes, totals, squares = (
+        np.bincount(columns, each, len(names)) for each in (None, counts, counts**2)
+    )
+    is_full = 2 * sizes > num_rows
+    is_constant = np.isclose(squares * num_rows, totals**2, 1e-12, 0) & (totals > num_rows)
+    is_constant &= (totals == num_rows * (len(names) - 1)) | (num_rows > 4)
+    is_constant &= 2 * is_constant.sum() < len(names)
+    found, undated = set[int](), set(among_dates(list(names)))
+    for inwards in (np.arange(len(names)), np.arange(len(names))[::-1]):
+        for depth, column in enumerate(inwards[: min(_MOST, len(names) - 1)].tolist(), start=1):
+            if not is_full[column]:
+                break
+            outer, inner = (totals * (sizes == num_rows))[inwards[:depth]], totals[inwards[depth:]]
+            is_odd = is_annotation_name(names[column]) or is_constant[column]
+            if is_odd and found >= set(inwards[: depth - 1].tolist()):
+                found.add(column)
+            elif len(inner) > max(depth, 2) and outer.min() > _DWARFS * inner.max() > 0:
+                found.update(inwards[:depth].tolist())
+    found |= {at for at, name in enumerate(names) if str(name) in undated}
+    found = {column for column in found if not is_margin_name(names[column])}
+    if not 0 < len(found) < len(names):
+        return
+    suspects = [str(names[i]) for i in sorted(found)]
+    share = totals[list(found)].sum() / totals.sum()
+    exclude = [*(options.exclude or ()), *suspects]
+    message = (
+        f"{spread.labels.source}: {listed(suspects)} may hold positions, lengths or the like, not "
+        f"counts{', and dwarf the other columns' * bool(share > 0.9)}. They were counted, and make "
+        f"up {share:.1%} of the total. To leave them out, give {option('exclude', exclude)}."
+    )
+    tell(Doubt(message, {"exclude": exclude}))

@@ -13,10 +13,11 @@ from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.readers.binary.typed_files import reading
 from bnbcp_ppl.readers.common.compression import Packed
 from bnbcp_ppl.readers.common.encodings import to_utf8
-from bnbcp_ppl.readers.common.messages import counted, listed, option, shown, tell
+from bnbcp_ppl.readers.common.messages import counted, listed, option, shown
 from bnbcp_ppl.readers.common.options import Options
 from bnbcp_ppl.readers.memory.arrays import array_tensor, choose_variable
 from bnbcp_ppl.readers.text.coordinates import read_coordinates
+from bnbcp_ppl.support.wording import optional_import, tell
 
 _PACKING = r"(\.(gz|bz2|xz|zst|zip))?"
 _LABEL_FILES = {"feature": "features|genes|peaks", "barcode": "barcodes"}
@@ -51,10 +52,7 @@ def anndata_tensor(
 
 
 def read_h5ad(file: Packed, modes: Sequence[str] | None, layer: str | None) -> CountTensor:
-    try:
-        import anndata
-    except ImportError:
-        raise ImportError(f"{file.source} is an AnnData file: pip install anndata") from None
+    anndata = optional_import("anndata", f"Reading {file.source}")
     with reading(file.source, "AnnData"):
         data = anndata.read_h5ad(file.path if file.is_plain_file else io.BytesIO(file.read()))
     return anndata_tensor(data, modes, layer, file.source)

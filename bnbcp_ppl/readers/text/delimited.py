@@ -9,8 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from bnbcp_ppl.readers.columns.footers import above_footer
-from bnbcp_ppl.readers.columns.headers import SEARCH_ROWS
+from bnbcp_ppl.readers.columns.headers import SEARCH_ROWS, above_footer
 from bnbcp_ppl.readers.common.table import Table
 from bnbcp_ppl.readers.text.layout import Layout
 from bnbcp_ppl.readers.text.records import checked_rows, quoted_delimiter, stray_quote

@@ -14,7 +14,7 @@ from bnbcp_ppl.readers.columns.headers import columns_option, lacks_header
 from bnbcp_ppl.readers.columns.request import check_names_first, parse_mode, wanted_columns
 from bnbcp_ppl.readers.common.compression import Packed
 from bnbcp_ppl.readers.common.encodings import evident_encoding, to_utf8
-from bnbcp_ppl.readers.common.messages import Guess, listed, shown, tell
+from bnbcp_ppl.readers.common.messages import Guess, listed, shown
 from bnbcp_ppl.readers.common.options import Options
 from bnbcp_ppl.readers.common.table import Table, fold
 from bnbcp_ppl.readers.memory.frames import Columnar
@@ -25,6 +25,7 @@ from bnbcp_ppl.readers.text.item_lists import has_pairs, read_lda_c, refuse_bask
 from bnbcp_ppl.readers.text.layout import Layout, find_layout, take_head
 from bnbcp_ppl.readers.text.records import checked_rows
 from bnbcp_ppl.readers.text.wide_rows import Spread, spread_rows
+from bnbcp_ppl.support.wording import tell
 
 _FIRST_LINE_OF_NUMBERS = re.compile(
     rb"(?:#[^\r\n]*+|\s)*+((?:[0-9]+[ \t]+){2,}[0-9.e+]+) *([\r\n]|$)"

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from bnbcp_ppl.readers.columns import headers
-from bnbcp_ppl.readers.columns.footers import footer_start
-from bnbcp_ppl.readers.columns.headers import Header, Rows
-from bnbcp_ppl.readers.common.messages import Guess, listed, tell
+from bnbcp_ppl.readers.columns.headers import Header, Rows, footer_start
+from bnbcp_ppl.readers.common.messages import Guess, listed
 from bnbcp_ppl.readers.common.options import Options
+from bnbcp_ppl.support.wording import tell
 
 _SEPARATORS = {
     "\t": "tabs",

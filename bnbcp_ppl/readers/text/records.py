@@ -6,10 +6,10 @@ import itertools
 import re
 from collections.abc import Iterable, Iterator
 
-from bnbcp_ppl.readers.columns.footers import above_footer
-from bnbcp_ppl.readers.columns.headers import SEARCH_ROWS
-from bnbcp_ppl.readers.common.messages import counted, shown, tell
+from bnbcp_ppl.readers.columns.headers import SEARCH_ROWS, above_footer
+from bnbcp_ppl.readers.common.messages import counted, shown
 from bnbcp_ppl.readers.text.layout import Dialect, Layout
+from bnbcp_ppl.support.wording import tell
 
 Record = tuple[int, list[str]]  # the number of its first line, and its fields
 

@@ -13,13 +13,13 @@ from bnbcp_ppl.data.cells import Ints
 from bnbcp_ppl.readers.columns.counts import is_blank_text, parse_counts
 from bnbcp_ppl.readers.columns.dates import FREQUENCIES, is_date
 from bnbcp_ppl.readers.columns.request import parse_mode
-from bnbcp_ppl.readers.common.distinct import Codes
-from bnbcp_ppl.readers.common.messages import NeedsOption, counted, listed, option, shown, tell
+from bnbcp_ppl.readers.common.messages import NeedsOption, counted, listed, option, shown
 from bnbcp_ppl.readers.common.options import Options
-from bnbcp_ppl.readers.common.table import Column, Table, excluded, fold
+from bnbcp_ppl.readers.common.table import Codes, Column, Table, excluded, fold
 from bnbcp_ppl.readers.memory.frames import Columnar
 from bnbcp_ppl.readers.text.layout import Layout
 from bnbcp_ppl.readers.text.records import Record
+from bnbcp_ppl.support.wording import tell
 
 _ZERO = re.compile(r" *0+([.,]0*)?(e[+-]?0+)? *", re.I)
 _NUMBER = r"(?i)^[+-]?[.,]?\d[\d.,' \x{a0}\x{202f}]*(e[+-]?\d+)?$"

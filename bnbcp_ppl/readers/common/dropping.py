@@ -1,16 +1,18 @@
-"""Rows and columns of totals in a cross-table, which would count every event again."""
+"""Labels that are left out: the rare, and the totals of a cross-table, which would count twice."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from bnbcp_ppl.data.cells import cell_keys
+from bnbcp_ppl.data.bins import is_binned
+from bnbcp_ppl.data.cells import Ints, cell_keys
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.readers.common.messages import shown, tell
-from bnbcp_ppl.readers.common.rare import keep_labels
+from bnbcp_ppl.readers.common.messages import counted, option, shown
+from bnbcp_ppl.support.wording import tell
 
 _TOTAL = (
     r"((grand|row|col|column|sub)[ _.-]?)?(totals?|sums?)|totale|totaal|summe|gesamt(ergebnis)?"
@@ -36,7 +38,7 @@ def without_margins(tensor: CountTensor, source: str) -> CountTensor:
         is_sure = margin.is_named and margin.is_sum
         is_kept[margin.mode][margin.position] = not is_sure
         _report(tensor, margin, source, is_sure)
-    return keep_labels(tensor, is_kept)
+    return _keep_labels(tensor, is_kept)
 
 
 def report_margins(tensor: CountTensor, source: str) -> None:
@@ -77,3 +79,46 @@ def _is_sum(tensor: CountTensor, axis: int, position: int) -> bool:
     groups, _ = pd.factorize(cell_keys(others, np.delete(tensor.shape, axis).tolist()))
     signs = np.where(tensor.indices[:, axis] == position, -1, 1)
     return not np.bincount(groups, signs * tensor.counts).any()
+
+
+def drop_rare(tensor: CountTensor, min_count: int) -> CountTensor:
+    """Without the labels that have fewer events than `min_count` in `tensor`. Bins all stay."""
+    is_kept = {
+        mode: is_binned(index) | (np.bincount(column, tensor.counts, len(index)) >= min_count)
+        for (mode, index), column in zip(tensor.labels.items(), tensor.indices.T, strict=True)
+    }
+    if all(mask.all() for mask in is_kept.values()):
+        return tensor
+    pairs = zip(is_kept.values(), tensor.indices.T, strict=True)
+    if not np.logical_and.reduce([mask[column] for mask, column in pairs]).any():
+        raise ValueError(f"{option('min_count', min_count)} leaves no events; choose a lower one.")
+    rest = _keep_labels(tensor, is_kept)
+    dropped = ", ".join(
+        f"{(~mask).sum():,} of {len(mask):,} in {shown(mode)}"
+        for mode, mask in is_kept.items()
+        if not mask.all()
+    )
+    lost = tensor.total - rest.total
+    tell(
+        f"Dropped the labels with fewer than {counted(min_count, 'event')} ({dropped}), and with "
+        f"them {lost:,} of {counted(tensor.total, 'event')} ({100 * lost / tensor.total:.3g}%)."
+    )
+    return rest
+
+
+def _keep_labels(tensor: CountTensor, is_kept: Mapping[str, NDArray[np.bool_]]) -> CountTensor:
+    if all(mask.all() for mask in is_kept.values()):
+        return tensor
+    renumbered = [np.where(mask, np.cumsum(mask) - 1, -1) for mask in is_kept.values()]
+
+    def renumber(cells: Ints) -> Ints:
+        return np.column_stack([new[old] for new, old in zip(renumbered, cells.T, strict=True)])
+
+    cells, missing = renumber(tensor.indices), renumber(tensor.missing)
+    stays = (cells >= 0).all(axis=1)
+    labels = {mode: tensor.labels[mode][mask] for mode, mask in is_kept.items()}
+    shape = [len(index) for index in labels.values()]
+    missing = missing[(missing >= 0).all(axis=1)]
+    rest = CountTensor(cells[stays], tensor.counts[stays], shape, missing, labels=labels)
+    rest.origins = tensor.origins
+    return rest

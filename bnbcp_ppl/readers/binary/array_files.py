@@ -1,14 +1,18 @@
-"""MATLAB files with an array, a Tensor Toolbox tensor, or the layout of the BNBCP authors."""
+"""Arrays in the files of MATLAB, NumPy, SciPy and `sparse`. Pickles in them are never run."""
 
 import io
+import zipfile
 import zlib
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bnbcp_ppl.data.cells import as_integers
 from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.readers.binary.typed_files import reading
+from bnbcp_ppl.readers.common.compression import Packed
 from bnbcp_ppl.readers.common.indices import require_room, to_cells
 from bnbcp_ppl.readers.common.options import Options
 from bnbcp_ppl.readers.memory.arrays import (
@@ -17,8 +21,11 @@ from bnbcp_ppl.readers.memory.arrays import (
     entries_tensor,
     report_nan,
 )
+from bnbcp_ppl.readers.memory.frames import Columnar, frame_columns
 
+_FAULTS = (IndexError, OSError, TypeError, ValueError, zlib.error)
 _LAYOUT = "the counts in xi and a cell array id with one vector of indices a mode"
+_KIND = "a NumPy file of numbers"
 
 
 def read_matlab(
@@ -69,14 +76,7 @@ def _load(content: bytes, source: str) -> dict[str, Any]:
         variables = scipy.io.loadmat(io.BytesIO(content), spmatrix=False)
     except NotImplementedError:
         raise ValueError(f"{source} has MATLAB's format 7.3; save it again with -v7.") from None
-    except (
-        scipy.io.matlab.MatReadError,
-        IndexError,
-        OSError,
-        TypeError,
-        ValueError,
-        zlib.error,
-    ) as error:
+    except (scipy.io.matlab.MatReadError, *_FAULTS) as error:
         raise ValueError(f"{source} cannot be read as a MATLAB file: {error}.") from None
     return {name: value for name, value in variables.items() if not name.startswith("__")}
 
@@ -96,3 +96,48 @@ def _listed_tensor(
         lambda row, mode: f"{source}, id{{{mode + 1}}}({row + 1})",
     )
     return entries_tensor(cells, counts, shape, lambda row: f"{source}, xi({row + 1})", modes)
+
+
+def read_numpy(
+    file: Packed, modes: Sequence[str] | None, variable: str | None
+) -> CountTensor | Columnar:
+    source = file.source
+    if file.members:
+        try:
+            return report_nan(_read_archive(file, modes, variable), source)
+        except (zipfile.BadZipFile, zlib.error) as error:
+            raise ValueError(f"{source} cannot be unpacked: {error}.") from None
+    with reading(source, _KIND):
+        array = np.load(file.path, "r") if file.is_plain_file else np.load(io.BytesIO(file.read()))
+    if array.dtype.names and array.ndim == 1:
+        return frame_columns(pd.DataFrame(np.array(array)), source)
+    return report_nan(array_tensor(array, modes, source), source)
+
+
+def _read_archive(file: Packed, modes: Sequence[str] | None, variable: str | None) -> CountTensor:
+    import scipy.sparse
+
+    source, content = file.source, file.read()
+    with np.load(io.BytesIO(content)) as archive:
+        if {"format", "data", "shape"} <= set(archive):
+            with reading(source, "a SciPy sparse array"):
+                matrix = scipy.sparse.load_npz(io.BytesIO(content))
+                if hasattr(matrix, "check_format"):  # SciPy trusts the indices that it loads
+                    matrix.check_format()
+            return array_tensor(matrix, modes, source)
+        arrays = {}
+        for name in archive:
+            try:
+                arrays[name] = archive[name]
+            except ValueError:  # Python objects, as labels often are
+                arrays[name] = np.array(None)
+    if variable is None and {"coords", "data", "shape"} <= set(arrays):
+        if arrays.get("fill_value", 0) != 0:
+            raise ValueError(f"{source} has a fill value, but unlisted cells must be zeros.")
+        cells, shape = arrays["coords"].T, arrays["shape"].tolist()
+        return entries_tensor(
+            cells, arrays["data"], shape, lambda row: f"{source}, data[{row}]", modes
+        )
+    usable = [name for name, each in arrays.items() if each.ndim > 1 and each.dtype.kind in "biuf"]
+    name = choose_variable(list(arrays), usable, variable, source)
+    return array_tensor(arrays[name], modes, f"{source}, {name}")
