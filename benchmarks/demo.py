@@ -9,7 +9,7 @@ import time
 from common import show
 
 if __name__ == "__main__":
-    command, rows = [sys.executable, "-c", "from bnbcp_ppl.cli import main; main(['demo'])"], []
+    command, rows = [sys.executable, "-m", "bnbcp_ppl", "demo"], []
     with tempfile.TemporaryDirectory() as folder:
         environment = os.environ | {"NUMBA_CACHE_DIR": folder}
         for run in ("first", "second", "third"):

@@ -27,6 +27,14 @@ if __name__ == "__main__":
     folder, options = Path(sys.argv[1]), json.loads(sys.argv[2])
     options |= {"tuning": bnbcp.Tuning(**options.get("tuning", {})), "progress": False}
     bnbcp.fit(bnbcp.load_flights(), **options | {"max_rank": 8, "num_steps": 200})  # compiles
+    for rank in range(32, options["max_rank"] + 32, 16):  # each width has loops of its own
+        bnbcp.fit(
+            bnbcp.load_disruptions(),
+            rank,
+            num_steps=2,
+            tuning=bnbcp.Tuning(rank_moves=False),
+            progress=False,
+        )
     if (folder / "parquet").exists():
         tensor = bnbcp.scan_parquet(folder / "parquet", MODES, "n")
     else:

@@ -4,12 +4,12 @@ from .api.driver import resume as resume
 from .api.new_data import fold_in as fold_in
 from .api.new_data import update as update
 from .api.result import Fit as Fit
-from .api.result import FitWarning as FitWarning
 from .api.result import compare as compare
 from .api.result import load as load
 from .data.examples.loading import load_disruptions as load_disruptions
 from .data.examples.loading import load_flights as load_flights
 from .data.tensor import CountTensor as CountTensor
+from .diagnostics.check import FitWarning as FitWarning
 from .inference.adapters.gibbs_block import gibbs_block as gibbs_block
 from .inference.adapters.guide import ConjugateELBO as ConjugateELBO
 from .inference.adapters.guide import ConjugateGuide as ConjugateGuide

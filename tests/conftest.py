@@ -8,6 +8,12 @@ os.environ["NUMBA_NUM_THREADS"] = "1"
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 
+def pytest_configure(config):
+    """Workers, and later runs, share what JAX compiles."""
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(config.rootpath / ".pytest_cache" / "jax")
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+
+
 @pytest.fixture(autouse=True)
 def ctrl_c_is_heard():
     """A test run in the background inherits an ignored SIGINT, and some tests press Ctrl-C."""

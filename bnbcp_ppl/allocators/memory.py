@@ -144,4 +144,4 @@ def _pack(parameters: Parameters, dtype: np.dtype) -> Packed:
         pack_rows(log_factors[rows], scaled[1:][rows], scales[1:][rows])
 
     threads.over_rows(pack, num_rows, log_factors.size)
-    return Packed(scaled, scales, log_weights, log_factors)
+    return Packed(scaled, scales, log_weights, log_factors, fused.tiles(scaled.shape[1], dtype))

@@ -1,6 +1,7 @@
 """Decompose New York's late and cancelled flights of 2013, and write a report on them."""
 
 import argparse
+import gc
 import sys
 
 import bnbcp_ppl as bnbcp
@@ -18,6 +19,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    gc.disable()  # compiling makes so many objects that to collect them takes a quarter of the time
+    try:
+        _run(args)
+    finally:
+        gc.freeze()  # nor need they be collected at the exit
+        gc.enable()
+
+
+def _run(args: argparse.Namespace) -> None:
     from bnbcp_ppl.data.examples.loading import load_disruptions
 
     check_writable(args.out)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from numba import njit
 from scipy import special as reference
 from scipy import stats
 
@@ -7,17 +8,23 @@ from bnbcp_ppl.kernels.factors import dirichlet
 from bnbcp_ppl.kernels.support import special, threads
 
 
+def values_of(function, points, *rest):
+    """Only compiled code can call these functions."""
+    caller = njit(lambda *args: function(*args))
+    return np.array([caller(x, *rest) for x in points]).T
+
+
 def test_log_and_exp_match_numpy():
     points = np.geomspace(1e-300, 1e300, 500)
-    np.testing.assert_allclose([special.log(x) for x in points], np.log(points), rtol=1e-14)
+    np.testing.assert_allclose(values_of(special.log, points), np.log(points), rtol=1e-14)
     points = np.linspace(-699, 699, 500)
-    np.testing.assert_allclose([special.exp(x) for x in points], np.exp(points), rtol=1e-12)
-    assert special.exp(-1e30) == special.exp(-np.inf) == 0
+    np.testing.assert_allclose(values_of(special.exp, points), np.exp(points), rtol=1e-12)
+    assert values_of(special.exp, [-1e30, -np.inf]).tolist() == [0, 0]
 
 
 def test_digamma_and_gammaln_match_scipy():
     points = np.geomspace(1e-12, 1e16, 500)
-    found = np.array([special.digamma_gammaln(x) for x in points]).T
+    found = values_of(special.digamma_gammaln, points)
     expected = [reference.digamma(points), reference.gammaln(points)]
     np.testing.assert_allclose(found, expected, rtol=1e-13, atol=2e-11)
 
@@ -25,7 +32,7 @@ def test_digamma_and_gammaln_match_scipy():
 @pytest.mark.parametrize("n", [1.0, 2.0, 17.0, 1e10])
 def test_the_rising_factorial_matches_scipy(n):
     points = np.geomspace(1e-280, 1e5, 200)
-    found = np.array([special.rising(x, n) for x in points]).T
+    found = values_of(special.rising, points, n)
     logs = reference.gammaln(points + n) - reference.gammaln(points)
     slopes = 1 + points * (reference.digamma(points + n) - reference.digamma(points + 1))
     np.testing.assert_allclose(found, [logs, slopes], rtol=1e-9, atol=1e-9)

@@ -14,7 +14,7 @@ from bnbcp_ppl.kernels.cells.rates import (
     is_large,
     shares_from_logs,
 )
-from bnbcp_ppl.kernels.support.simd import add_into, load, prefetch, splat_like, store, tiled
+from bnbcp_ppl.kernels.support.simd import add_into, cover, load, prefetch, splat_like, store, tiled
 from bnbcp_ppl.kernels.support.special import compiled, inlined, uncounted
 
 
@@ -27,7 +27,7 @@ class Sums(NamedTuple):
 
 
 @tiled
-def _spread(lanes: int) -> Any:
+def spread(lanes: int) -> Any:
     def tile(
         r: int, scaled: Products, cells: Rows, next_cells: Rows, scratch: Scratch, recent: Products
     ) -> None:
@@ -65,7 +65,7 @@ def spread_block(
     for c in range(np.uint64(len(cells))):
         scratch.terms[c] = latent[c] / sums[c] if sums[c] > 0 else 0.0
         num_lost += sums[c] == 0
-    _spread(recent.shape[1], packed.scaled[1:], cells, next_cells, scratch, recent)
+    cover(packed.tiles[1], (packed.scaled[1:], cells, next_cells, scratch, recent))
     for c in range(len(cells) if num_lost else 0):
         if sums[c] == 0:
             shares_from_logs(packed, cells, c, scratch.shares)

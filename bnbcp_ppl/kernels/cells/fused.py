@@ -5,12 +5,12 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import from_dtype, njit, types
+from numba import njit, types
 from numpy.random import Generator
 
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.kernels.cells import rates
-from bnbcp_ppl.kernels.cells.expected import Sums, flush, spread_block
+from bnbcp_ppl.kernels.cells.expected import Sums, flush, spread, spread_block
 from bnbcp_ppl.kernels.cells.latent import DRAW, EXPECT, GENERATOR, VECTOR
 from bnbcp_ppl.kernels.cells.multinomial import new_urn, scatter_block
 from bnbcp_ppl.kernels.cells.rates import (
@@ -42,7 +42,7 @@ class Visit(NamedTuple):
     num_before: int  # cells that this thread has visited
 
 
-@njit(cache=CACHE, nogil=True, fastmath={"reassoc"}, **UNCOUNTED)
+@njit(fastmath={"reassoc"}, **UNCOUNTED)
 def _block_totals(
     packed: Packed, cells: Rows, counts: Floats, scratch: Scratch
 ) -> tuple[float, float]:
@@ -144,12 +144,19 @@ def pointer(function: Any, kind: Any) -> Any:
 
 
 @functools.cache
+def tiles(width: int, dtype: np.dtype) -> np.ndarray:
+    """What `Packed` holds of them."""
+    products, rows, packed, scratch = rates.kinds(dtype)
+    of_rates = rates.add_products(width, packed, rows, scratch, products)
+    return np.array([of_rates, spread(width, products, rows, rows, scratch, products)])
+
+
+@functools.cache
 def allocation_loop(sampled: bool, dtype: np.dtype) -> Any:
     """The loop over one thread's cells. Declaring the rule as a function pointer lets one cached
     compilation serve every likelihood."""
-    products, doubles = from_dtype(dtype)[:, ::1], types.float64[:, ::1]
-    packed = types.NamedTuple((products, VECTOR, VECTOR, doubles), Packed)
-    cells = (types.int32[:, ::1], types.boolean[::1], VECTOR, VECTOR)
+    (products, rows, packed, _), doubles = rates.kinds(dtype), types.float64[:, ::1]
+    cells = (rows, types.boolean[::1], VECTOR, VECTOR)
     visit = types.NamedTuple((*cells, types.float64, types.float64, types.int64), Visit)
     arguments = (EXPECT, packed, visit)
     if sampled:

@@ -5,7 +5,7 @@ which falls to the first component whose running sum of products exceeds it. Com
 in the order 0, 8, 16, ..., 1, 9, 17, ..., so that eight sums grow side by side.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.kernels.cells.rates import BLOCK, Packed, Rows, Scratch, Singles, shares_from_logs
-from bnbcp_ppl.kernels.support.simd import add_into, lane_sum, load, splat, store, tiled
+from bnbcp_ppl.kernels.support.simd import add_into, lane_sum, load, splat, store
 from bnbcp_ppl.kernels.support.special import compiled, inlined, uncounted
 
 _EVENTS_PER_BINOMIAL = 30.0  # a binomial variate costs about as much as placing this many events
@@ -97,22 +97,20 @@ def _component_at(point: float, work: Singles, width: int) -> int:
     return chosen
 
 
-@tiled
-def _count_below(lanes: int) -> Any:
-    def tile(r: int, points: Singles, total: float, work: Singles) -> None:
-        bounds, below = load(work, _BOUNDS, r, lanes), splat(0.0, lanes)
-        for i in range(np.uint64(len(points))):
-            below = below + (splat(points[i] * total, lanes) < bounds)
-        store(work, _BELOW, r + 8, below)
-
-    return tile
+@inlined
+def _count_below(points: Singles, total: float, work: Singles, r: int) -> None:
+    bounds, below = load(work, _BOUNDS, r, 16), splat(0.0, 16)
+    for i in range(np.uint64(len(points))):
+        below = below + (splat(points[i] * total, 16) < bounds)
+    store(work, _BELOW, r + 8, below)
 
 
 @inlined
 def _add_points(points: Singles, total: float, work: Singles, stats: Floats, row: int) -> None:
     """Count the points of every component, into a row of `stats` and into the fibre's tally."""
     width = stats.shape[1]
-    _count_below(width, points, total, work)
+    for r in range(0, width, 16):
+        _count_below(points, total, work, r)
     for lane in range(1, 8):
         work[_BELOW, lane] = work[_BELOW, np.uint64(width + lane - 1)]
     for r in range(0, width, 8):

@@ -6,10 +6,12 @@ registers allow. Products are float32 unless the counts are large; a cell whose 
 underflow is redone from logs.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import from_dtype, types
 from numpy.typing import NDArray
 
 from bnbcp_ppl.data.cells import Floats
@@ -42,6 +44,7 @@ class Packed(NamedTuple):
     scales: Floats  # (1 + rows,)
     log_weights: Floats
     log_factors: Floats
+    tiles: NDArray[np.intp]  # the addresses of `add_products` at this width, and then of `spread`
 
 
 class Scratch(NamedTuple):
@@ -57,6 +60,16 @@ class Scratch(NamedTuple):
     rates: Floats
     latent: Floats
     excess: Floats
+
+
+@functools.cache
+def kinds(dtype: np.dtype) -> tuple[Any, Any, Any, Any]:
+    """Numba's types of `Products`, `Rows`, `Packed` and `Scratch` at a precision."""
+    products, vector = from_dtype(dtype)[:, ::1], types.float64[::1]
+    packed = (products, vector, vector, types.float64[:, ::1], types.intp[:, ::1])
+    scratch = (products, types.float32[:, ::1], types.boolean[::1], from_dtype(dtype)[::1])
+    named = types.NamedTuple(packed, Packed), types.NamedTuple((*scratch, *[vector] * 4), Scratch)
+    return products, types.int32[:, ::1], *named
 
 
 @compiled
@@ -131,7 +144,7 @@ def is_large(matrix: Products) -> bool:
 
 
 @tiled
-def _add_products(lanes: int) -> Any:
+def add_products(lanes: int) -> Any:
     def tile(r: int, packed: Packed, cells: Rows, scratch: Scratch, coming: Products) -> None:
         scaled, scales, looks_ahead = packed.scaled, packed.scales, is_large(coming)
         last, fibre, c = np.uint64(cells.shape[1] - 1), np.uint64(0), np.uint64(0)
@@ -168,7 +181,7 @@ def block_rates(
     for c in range(size):
         sums[c], scratch.opens[c] = 0.0, opens[c]
     scratch.opens[size] = True
-    _add_products(packed.scaled.shape[1], packed, cells, scratch, coming)
+    simd.cover(packed.tiles[0], (packed, cells, scratch, coming))
     for c in range(size):
         rates[c] *= sums[c]
         is_lost = (sums[c] < _SMALLEST_SUM) | (rates[c] < SMALLEST_RATE)

@@ -12,6 +12,7 @@ so that one label's step does not wait for its last.
 from typing import Any
 
 import numpy as np
+from numba import types
 from numpy.typing import NDArray
 
 from bnbcp_ppl.data.cells import Floats
@@ -19,6 +20,7 @@ from bnbcp_ppl.kernels.cells.rates import Singles
 from bnbcp_ppl.kernels.support.simd import (
     add_into,
     aligned_zeros,
+    cover,
     load,
     padded_width,
     splat,
@@ -35,6 +37,12 @@ _SINGLE = np.dtype(np.float32)
 _SCALINGS, _SWEEPS = 3, 4
 _RIDGE, _DAMPING = 1.0, 1e-3  # added to the diagonal: in events, and as a share of them
 _LEAST, _MOST = -0.8, 4.0  # a loading's relative change
+_TILE_ARGUMENTS = (
+    *[types.float32[:, ::1]] * 2,
+    types.uint32[:, ::1],
+    types.float64[::1],
+    types.uint64,
+)
 
 
 @inlined
@@ -52,10 +60,8 @@ def _list_entries(group: Floats, entries: Entries) -> np.uint64:
 def gram(stats: Floats) -> Floats:
     """`sum_j s_j s_j' / sum(s_j)` over some labels, with padded columns."""
     rank, width = np.uint64(stats.shape[1]), padded_width(stats.shape[1])
-    sums, shares = (
-        aligned_zeros(stats.shape[1], width, _SINGLE),
-        aligned_zeros(_GROUP, width, _SINGLE),
-    )
+    sums = aligned_zeros(stats.shape[1], width, _SINGLE)
+    shares = aligned_zeros(_GROUP, width, _SINGLE)
     entries = np.empty((2, _GROUP * width), np.uint32)
     for first in range(0, len(stats), _GROUP):
         group = stats[first : first + _GROUP]
@@ -90,12 +96,19 @@ def overlaps_elsewhere(grams: Floats) -> Singles:
     return found
 
 
-@compiled
 def newton_rows(
     stats: Floats, before: Floats, overlap: Singles, strength: float, out: Floats
 ) -> Floats:
     """A VB step went from `before` to `stats`. Put in `out` the point that lies `strength` of the
     way from there to the end of Newton's step, and return its column sums."""
+    tiles = _set_products(overlap.shape[1], *_TILE_ARGUMENTS)
+    return _newton_rows(stats, before, overlap, strength, out, tiles)
+
+
+@compiled
+def _newton_rows(
+    stats: Floats, before: Floats, overlap: Singles, strength: float, out: Floats, tiles: Any
+) -> Floats:
     rank, width = np.uint64(stats.shape[1]), overlap.shape[1]
     entries, sums = np.empty((2, _GROUP * width), np.uint32), aligned_zeros(_GROUP, width, _SINGLE)
     events, slope, ridge, x, plain, step, reach = np.empty((7, _GROUP * width))
@@ -110,7 +123,7 @@ def newton_rows(
             x[i] = events[i] = group[labels[i], components[i]]
             slope[i] = events[i] - before[np.uint64(first + labels[i]), components[i]]
         for _ in range(_SCALINGS):
-            _set_products(width, sums, overlap, entries, x, size)
+            cover(tiles, (sums, overlap, entries, x, size))
             for i in range(size):
                 reach[i] = sums[labels[i], components[i]]
             for i in range(size):
@@ -119,7 +132,7 @@ def newton_rows(
             ridge[i] = _RIDGE + _DAMPING * events[i]
             plain[i] = step[i] = min(max(slope[i] / (events[i] + ridge[i]), _LEAST), _MOST)
             reach[i] = x[i] * step[i]
-        _set_products(width, sums, overlap, entries, reach, size)
+        cover(tiles, (sums, overlap, entries, reach, size))
         for i in range(size):
             reach[i] = 1 / (x[i] * x[i] + ridge[i])
         for _ in range(_SWEEPS):  # of coordinate descent on the quadratic

@@ -18,40 +18,59 @@ from numba.core import cgutils
 from numba.extending import models, overload, register_model
 from numpy.typing import NDArray
 
-from bnbcp_ppl.kernels.support.special import CACHE, inlined
+from bnbcp_ppl.kernels.support.special import CACHE, addressed, inlined
 
 intrinsic: Any = extending.intrinsic  # its type hints keep the first argument, which callers omit
 
-TILES = (16, 32, 48, 64)  # numbers of lanes; each is compiled
+_NARROWEST, _WIDEST = 16, 64  # lanes of a tile
 _INT = ir.IntType(32)
 _CACHE_LINE = 64
 
 
 def padded_width(rank: int) -> int:
-    return rank + -rank % TILES[0]
+    return rank + -rank % _NARROWEST
 
 
 extending.register_jitable(padded_width)
 
 
-def tiled(make: Callable[[int], Any]) -> Any:
-    """From `make(lanes)`, a function `tile(first column, *args)` on that many lanes, the compiled
-    function `(padded width, *args)` that covers all columns."""
-    on_16, on_32, on_48, on_64 = (inlined(make(lanes)) for lanes in TILES)
+def tiled(make: Callable[[int], Any]) -> Callable[..., NDArray[np.intp]]:
+    """From `make(lanes)`, a function `tile(first column, *args)` on that many lanes, a function
+    `(padded width, *types of args)` that gives the addresses of the tiles for `cover`.
 
-    @inlined
-    def cover(width: int, *args: Any) -> None:
-        for r in range(0, width, 64):
-            if width - r >= 64:
-                on_64(r, *args)
-            elif width - r == 48:
-                on_48(r, *args)
-            elif width - r == 32:
-                on_32(r, *args)
-            else:
-                on_16(r, *args)
+    Each tile is compiled when first needed. Linked into its callers, it would be compiled again
+    with each of them.
+    """
 
-    return cover
+    @functools.cache
+    def on(lanes: int, kinds: tuple) -> Any:
+        tile = make(lanes)
+        tile.__qualname__ += str(lanes)  # cached code is found by its name
+        return addressed(types.void(types.intp, *kinds))(tile)
+
+    @functools.cache
+    def addresses(width: int, *kinds: Any) -> NDArray[np.intp]:
+        return np.array(
+            [on(min(width - r, _WIDEST), kinds).address for r in range(0, width, _WIDEST)]
+        )
+
+    return addresses
+
+
+@intrinsic
+def cover(typing: Any, tiles: Any, arguments: Any) -> Any:
+    """Call each tile on its columns. The `arguments` must have the types that it was made for."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        addresses, values = context.make_array(tiles)(context, builder, args[0]), args[1]
+        with cgutils.for_range(builder, addresses.nitems) as loop:
+            first = builder.mul(loop.index, loop.index.type(_WIDEST))
+            given = [first, *cgutils.unpack_tuple(builder, values)]
+            kind = ir.FunctionType(cgutils.voidptr_t, [each.type for each in given])
+            address = builder.load(builder.gep(addresses.data, [loop.index]))
+            builder.call(builder.inttoptr(address, kind.as_pointer()), given)
+
+    return types.void(tiles, arguments), emit
 
 
 def aligned(num_rows: int, width: int, dtype: np.dtype) -> NDArray[Any]:

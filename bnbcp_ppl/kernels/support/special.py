@@ -1,5 +1,6 @@
 """Special functions without branches or library calls, so that loops over them vectorise."""
 
+import functools
 import math
 import warnings
 from typing import Any
@@ -37,14 +38,18 @@ DIVERGED = (
 )
 CACHE = _can_cache()
 # Full `fastmath` would assume away infinities.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
-compiled = njit(cache=CACHE, nogil=True, **_OPTIONS)
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "nogil": True}
+compiled = njit(cache=CACHE, fastmath={"contract"}, **_OPTIONS)
 # For loops that sum, which vectorise only if their terms may be added in any order.
-reordered = njit(cache=CACHE, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
-# For what is called once a block and allocates nothing: counting references would cost a twentieth.
-UNCOUNTED = _without_counting()
-uncounted = njit(cache=CACHE, nogil=True, **UNCOUNTED, **_OPTIONS)
-inlined = njit(forceinline=True, **UNCOUNTED, **_OPTIONS)
+reordered = njit(cache=CACHE, fastmath={"contract", "reassoc"}, **_OPTIONS)
+# For what only kernels call, and allocates nothing: counting references would cost a twentieth.
+UNCOUNTED = _OPTIONS | _without_counting() | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+uncounted = njit(fastmath={"contract"}, **UNCOUNTED)
+inlined = njit(forceinline=True, fastmath={"contract"}, **UNCOUNTED)
+# Likewise, for what they call by its address. It takes a signature.
+addressed = functools.partial(
+    numba.cfunc, cache=CACHE, error_model="numpy", fastmath={"contract"}, **_without_counting()
+)
 
 _LOG_2 = math.log(2)
 _ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
