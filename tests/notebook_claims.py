@@ -3,10 +3,13 @@
 CLAIMS = {
     "1-workflow": """
 assert totals["the paper's"].median() < 1
-assert totals["scaled"].quantile(0.05) < train.total < totals["scaled"].quantile(0.95)
-assert diagnosis.trustworthy and diagnosis.stable == [0, 1, 2, 3]
-assert abs(loo.elpd / num_cells - score.log_likelihood / score.num_cells) < 0.04
-assert found.predictions.passed and len(found.stable) >= 3
+assert totals["scaled"].quantile(0.05) < tensor.total < totals["scaled"].quantile(0.95)
+assert diagnosis.predictions.passed and fit.converged and plain.converged
+assert (summary["r_hat"] < 1.05).all() and len(fit.diagnose().stable) == fit.rank == 4
+zeros, spread, largest = tails.values()
+assert 0.05 < zeros < 0.95 and 0.05 < spread < 0.95 and largest > 0.95
+assert table.index[0] == "components"
+assert abs(table["elpd_diff"].iloc[1]) > 10 * table["dse"].iloc[1]
 """,
     "2-topics": """
 assert plain.predictions.passed is False and diagnosis.predictions.passed
@@ -27,8 +30,9 @@ assert len(films.diagnose().stable) < films.rank / 5
 """,
     "5-variants": """
 assert diagnosis.predictions.passed and "exact" in fit.updates["months"]
+assert posterior.converged and (summary["r_hat"] < 1.05).all()
 assert high[0] < -0.3 and abs(middle[1:]).max() < 0.5 * abs(middle[0])
 assert ((low < 0) & (high > 0))[1:].mean() >= 0.7
-assert -table["difference"].iloc[1] < 2 * table["difference_se"].iloc[1]
+assert -table.loc["BNBCP", "difference"] <= 2 * table.loc["BNBCP", "difference_se"]
 """,
 }

@@ -22,6 +22,7 @@ TENSOR = bnbcp.CountTensor([[0, 0], [1, 2], [2, 1]], [30, 9, 4], (3, 3))
 
 
 @pytest.mark.filterwarnings("ignore::bnbcp_ppl.FitWarning")
+@pytest.mark.slow
 def test_variants_are_fitted_in_threads_as_they_are_alone():
     def fit(name):
         def model(tensor, rank):

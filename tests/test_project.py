@@ -56,6 +56,7 @@ def test_the_manuals_code_runs(code, tmp_path, monkeypatch):
     assert len(names) > 2
 
 
+@pytest.mark.slow
 def test_arviz_may_be_imported_first():
     fit = "b.fit(b.CountTensor([[0, 1]], [3], (2, 2)), 2)"
     code = f"import arviz, numpyro.distributions, bnbcp_ppl as b; print({fit})"

@@ -91,6 +91,7 @@ def test_other_settings(options):
     )
 
 
+@pytest.mark.slow
 def test_scikit_learn_is_optional():
     code = "import sys; sys.modules['sklearn'] = None; from bnbcp_ppl import fit, sklearn"
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)

@@ -15,8 +15,10 @@ from bnbcp_ppl.diagnostics.check import Check, listed
 from bnbcp_ppl.posterior.consensus import STRAY_WEIGHT
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.posterior.representations import SampledPosterior
+from bnbcp_ppl.support.wording import printable
 
 _LOG_PROB = "the log-probability of the data"
+_MOST_ENTRIES = 100  # of a site, that are looked at
 APART = 1.2  # an R-hat
 _FAR_SHORT, _STILL_CLIMBING = 0.02, 0.005  # shares of that log-probability
 _MAX_RHAT, _MIN_ESS = 1.05, 100
@@ -71,11 +73,24 @@ def _quantities(fit: Decomposition, posterior: SampledPosterior) -> tuple[list[s
         "the total weight": draws.weights.sum(axis=-1),
         "the dispersion": draws.thetas[..., 0],
     }
-    for heavy in np.flatnonzero(shares > STRAY_WEIGHT):
-        optional[f"the weight of component {heavy}"] = weights[..., heavy]
+    for component in (heavy := np.flatnonzero(shares > STRAY_WEIGHT)):
+        optional[f"the weight of component {component}"] = weights[..., component]
+    for name, values in draws.sites.items() if fit.settings["model"]["own_model"] else ():
+        axis = draws.site_axes.get(name)
+        own = values if axis is None else values.take(heavy, axis + 2)
+        optional[f"the site {printable(name)}"] = _slow_entry(own.reshape(*own.shape[:2], -1))
     found = {_LOG_PROB: draws.stats["data_log_prob"]}
     found |= {name: each for name, each in optional.items() if np.ptp(each)}  # else it is fixed
     return list(found), np.stack(list(found.values()), axis=-1)
+
+
+def _slow_entry(entries: Floats) -> Floats:
+    """The slowest of a few, or the slowest but a twentieth: of many, some look slow by chance."""
+    moving = np.flatnonzero((entries != entries[:1, :1]).any(axis=(0, 1)))
+    if not len(moving):
+        return np.zeros(entries.shape[:2])
+    entries = entries[..., moving[:: -(-len(moving) // _MOST_ENTRIES)]].astype(float)
+    return entries[..., np.argsort(rhat_and_ess(entries)[1])[entries.shape[2] // 20]]
 
 
 def _mixing(names: list[str], draws: Floats) -> tuple[bool, str, float]:

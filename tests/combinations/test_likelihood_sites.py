@@ -41,10 +41,12 @@ def overdispersed(means, d, k):
     return stats.nbinom(means / odds, 1 / (1 + odds))
 
 
+@pytest.mark.slow
 def test_a_prior_on_the_dispersion_is_honoured():
     assert quiet_fit(TENSOR, 2, model=with_prior_on_d).dispersion == pytest.approx(21, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_fixed_k_is_honoured():
     assert quiet_fit(TENSOR, 2, model=with_fixed_k, num_steps=200).k == pytest.approx(np.exp(1.6))
 
@@ -79,6 +81,7 @@ def test_a_deterministic_site_gets_each_draws_k(method):
     np.testing.assert_allclose(posterior["twice"], 2 * posterior["k"], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_chain_is_scored_at_the_means_that_it_predicts():
     rng = np.random.default_rng(0)
     truth = overdispersed(50 * np.outer(rng.gamma(20, 1, 12), rng.gamma(20, 1, 10)), 1.5, 2000)
@@ -88,6 +91,7 @@ def test_a_chain_is_scored_at_the_means_that_it_predicts():
     assert fit.score(heldout).log_likelihood == pytest.approx(ours.logpmf(heldout.counts).sum())
 
 
+@pytest.mark.slow
 def test_arviz_has_a_k_for_every_draw_however_the_factors_are_thinned():
     rng = np.random.default_rng(0)
     truth = overdispersed(np.outer(rng.gamma(5, 2, 20), rng.gamma(5, 2, 20)), 2, 5)
@@ -117,6 +121,7 @@ def test_a_debugging_callback_changes_nothing():
     np.testing.assert_allclose(loud.factors["mode_0"], quiet.factors["mode_0"], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_site_can_be_blocked_by_name():
     model = handlers.block(handlers.seed(bnbcp.bnbcp_model, 0), lambda x: x["name"] == "logit_p")
     sites = handlers.trace(model).get_trace(TENSOR, 2)

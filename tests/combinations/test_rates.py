@@ -15,6 +15,7 @@ MODES, TIME = ["town", "week"], bnbcp.Prior(dynamic="week")
 
 @pytest.mark.parametrize("likelihood", ["poisson", "overdispersed"])
 @pytest.mark.parametrize("unevenness", ["exposure", "missing cells"])
+@pytest.mark.slow
 def test_a_model_of_time_is_no_worse_than_none_on_smooth_series(unevenness, likelihood):
     rng = np.random.default_rng(0)
     people = rng.lognormal(0, unevenness == "exposure", (18, 1))
@@ -32,6 +33,7 @@ def test_a_model_of_time_is_no_worse_than_none_on_smooth_series(unevenness, like
 
 
 @pytest.mark.parametrize("unevenness", ["exposure", "missing cells"])
+@pytest.mark.slow
 def test_a_stepped_concentration_has_its_exact_posterior(unevenness):
     def model(tensor, max_rank):
         c = numpyro.sample("c", dist.LogNormal(2, 2))

@@ -82,6 +82,7 @@ def test_cells_without_a_row_or_an_exposure_get_a_remedy_that_works():
     assert bnbcp.read_tensor(frame, modes, "n").with_exposure(people).num_missing == 1
 
 
+@pytest.mark.slow
 def test_the_command_fits_rates_and_tests_them(tmp_path, capsys):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(np.argwhere(np.ones((15, 8, 6))), columns=["town", "cause", "year"])

@@ -43,6 +43,19 @@ def two_chains():
     return copy.deepcopy(planted_fit("gibbs").decomposition.posterior.chains)
 
 
+def test_a_variants_own_site_that_drifts_is_named():
+    found, rng = planted_fit("gibbs").decomposition, np.random.default_rng(0)
+    own = {"model": found.settings["model"] | {"own_model": True}}
+    variant, chains = bnbcp.Fit(replace(found, settings=found.settings | own)), two_chains()
+    for chain in chains:
+        chain.sites["effects"] = list(rng.normal(size=(len(chain), 5)))
+    assert with_chains(variant, chains).converged
+    for step, effects in enumerate(chains[0].sites["effects"]):
+        effects[3] += step / 50
+    check = results(with_chains(variant, chains))["convergence"]
+    assert not check.passed and "the site effects" in check.message
+
+
 def test_rhat_and_ess_are_arvizs():
     rng, draws = np.random.default_rng(0), np.zeros((3, 301, 4))
     for step in range(1, 301):

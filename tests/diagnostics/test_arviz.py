@@ -50,6 +50,7 @@ def test_chains_agree_and_can_be_plotted():
         plt.close("all")
 
 
+@pytest.mark.slow
 def test_pointwise_log_likelihood_and_replicates_cover_zeros_too():
     fit = quiet_fit(planted().tensor.split(0.1)[0], 3)
     data = fit.to_arviz(log_likelihood=True, posterior_predictive=True, prior=True, num_draws=30)

@@ -109,6 +109,7 @@ def thin(likelihood="poisson"):
 
 
 @pytest.mark.parametrize("likelihood", ["poisson", "negative_binomial", "bernoulli"])
+@pytest.mark.slow
 def test_thin_data_are_sampled_from_a_random_start_and_resume_exactly(likelihood, tmp_path):
     truth, options = thin(likelihood), {"likelihood": likelihood, "num_warmup": 160}
     train = truth.tensor.with_missing([[0, 0, 0]], slices={"mode_2": [3]})
@@ -123,6 +124,7 @@ def test_thin_data_are_sampled_from_a_random_start_and_resume_exactly(likelihood
     np.testing.assert_array_equal(resumed.predict(train.indices), fit.predict(train.indices))
 
 
+@pytest.mark.slow
 def test_a_record_of_sparse_counts_has_the_moments_of_its_draws():
     fit = quiet_fit(thin().tensor, 10, "gibbs", num_chains=1, num_warmup=200, num_samples=300)
     draws = fit.decomposition.posterior.draws(0, None)

@@ -86,6 +86,7 @@ def test_the_walks_density_is_scipys_and_numpyros():
         assert found == pytest.approx(expected, abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_model_declares_the_levels_that_the_engines_use():
     """Also before the first observed period, and after the last."""
     ones = bnbcp.CountTensor.from_array(np.ones((2, 6), int), ["shop", "week"])

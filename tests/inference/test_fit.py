@@ -50,6 +50,7 @@ def test_every_engine_fits_presence_and_absence(method):
 
 
 @pytest.mark.parametrize("method", ENGINES)
+@pytest.mark.slow
 def test_missing_is_not_zero(method):
     train, heldout = planted().tensor.split(0.4, seed=1)
     options = SHORT_CHAINS if method == "gibbs" else {}
@@ -152,6 +153,7 @@ def test_warnings_and_the_progress_bar(capsys):
     assert capsys.readouterr().err == ""
 
 
+@pytest.mark.slow
 def test_a_fit_of_thin_data_says_that_gibbs_predicts_better_and_is_right():
     prior, weights = bnbcp.Prior(concentration=0.02), np.geomspace(300, 30, 20)
     truth = bnbcp.simulate((300, 300, 30), 20, weights=weights, prior=prior)
@@ -233,7 +235,9 @@ def assert_sound(fit):
 
 
 @pytest.mark.parametrize("method", ENGINES)
-@pytest.mark.parametrize("case", AWKWARD)
+@pytest.mark.parametrize(
+    "case", [pytest.param(x, marks=[pytest.mark.slow] * ("int64" in x)) for x in AWKWARD]
+)
 def test_awkward_shapes_fit_to_finite_numbers(case, method):
     fit = quiet_fit(*AWKWARD[case], method, **(SHORT_CHAINS if method == "gibbs" else {}))
     assert_sound(fit)

@@ -78,6 +78,7 @@ def test_the_gradient_is_the_densitys_and_a_point_comes_back(name, likelihood):
         assert rise / 2 == pytest.approx(slopes @ change, abs=2e-4, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_overlapping_components_mix_where_the_papers_sweep_does_not():
     rng = np.random.default_rng(0)
     profiles = rng.dirichlet(np.full(12, 2.0), 2)
@@ -99,6 +100,7 @@ def test_the_plain_sampler_refuses_what_has_no_sweep(options):
 
 
 @pytest.mark.parametrize("name", ["season", "stepped"])
+@pytest.mark.slow
 def test_overdispersed_chains_resume_exactly_from_a_file(name, tmp_path):
     options = {"likelihood": "overdispersed", "num_warmup": 12, "num_steps": 80} | MODELS[name]
     options["tuning"] = bnbcp.Tuning(num_threads=2)
@@ -131,6 +133,7 @@ def test_a_hyperprior_is_sampled_under_the_overdispersed_likelihood():
     assert "too narrow" in verdict and "method='gibbs'" in verdict
 
 
+@pytest.mark.slow
 def test_chains_that_each_mix_but_disagree_are_not_asked_for_more_draws():
     tensor = bnbcp.CountTensor.from_array(np.outer([10, 20, 30], [4, 5, 6, 7]))
     found = quiet_fit(tensor, 1, "gibbs", num_warmup=20, num_samples=300).decomposition

@@ -168,6 +168,7 @@ def with_summaries(tensor, rank):
 
 
 @pytest.mark.parametrize("method", ["vb", "svi", "cdf", "gibbs"])
+@pytest.mark.slow
 def test_deterministic_sites_go_with_the_draws_even_from_a_file(method, tmp_path):
     lengths = {"num_warmup": 20, "num_samples": 20} if method == "gibbs" else {}
     quiet_fit(planted().tensor, 5, method, model=with_summaries, **lengths).save(tmp_path / "f.nc")
@@ -289,6 +290,7 @@ def test_constant_weights_survive_an_early_interruption():
     np.testing.assert_allclose(resumed.weights, [40, 20], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_priors_draws_have_the_learned_base():
     fit = quiet_fit(poisson(np.outer([200, 20, 2, 2], np.ones(6))), 2)
     base = fit.decomposition.posterior.conditional.model.modes[0].base

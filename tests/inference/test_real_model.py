@@ -14,6 +14,7 @@ from_array = bnbcp.CountTensor.from_array
 
 
 @pytest.mark.parametrize("likelihood", ["poisson", "overdispersed"])
+@pytest.mark.slow
 def test_series_that_drift_apart_slowly(likelihood):
     means = 100 * np.exp(np.outer(np.linspace(-0.12, 0.12, 8), np.linspace(-1, 1, 780)))
     train, heldout = from_array(np.random.default_rng(0).poisson(means), ["age", "t"]).split(0.1)
@@ -32,6 +33,7 @@ def test_a_series_that_starts_or_stops_leaves_the_others_their_season():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_full_rank_goes_to_the_blocks_that_the_real_likelihood_prefers(seed):
     """Poisson would spend all three components on the noise of the busiest of three towns."""
     rng, means = np.random.default_rng(0), np.kron(np.diag([400, 6, 6]), np.ones((8, 8)))

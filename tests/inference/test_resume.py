@@ -51,6 +51,7 @@ def fit_in_pieces(path, *args, model=None, **kwargs):
 
 
 @pytest.mark.parametrize("method", ENGINES)
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_work_and_resuming_changes_nothing(method, monkeypatch, tmp_path):
     expected = quiet_fit(TENSOR, 6, method, **options(method))
     press_ctrl_c(monkeypatch, every=37 if method in ("vb", "gibbs") else 211)
@@ -87,6 +88,7 @@ def test_raising_the_cap_continues_and_leaves_the_original_alone(method):
     assert_same_fit(early, quiet_fit(TENSOR, 6, method, num_steps=15))
 
 
+@pytest.mark.slow
 def test_a_sampler_can_draw_more():
     early = quiet_fit(TENSOR, 6, "gibbs", num_warmup=20, num_samples=10)
     expected = quiet_fit(TENSOR, 6, "gibbs", num_warmup=20, num_samples=30)

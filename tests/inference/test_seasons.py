@@ -51,6 +51,7 @@ def test_the_shape_is_the_dense_gaussians():
 
 
 @pytest.mark.parametrize("method", ["vb", "cdf", "gibbs"])
+@pytest.mark.slow
 def test_the_forecast_has_the_season_of_the_component_that_has_one(method, tmp_path):
     tensor, rates = series()
     lengths = {"num_warmup": 40, "num_samples": 60} if method == "gibbs" else {}

@@ -24,6 +24,7 @@ CELLS = all_cells((30, 25, 12))
 
 @pytest.mark.parametrize("method", ENGINES)
 @pytest.mark.parametrize("listed", [False, True])
+@pytest.mark.slow
 def test_a_label_with_nothing_observed_gets_its_prior_share_and_a_wide_interval(method, listed):
     tensor, cells = planted().tensor, CELLS[CELLS[:, 2] == 4]
     train = tensor.with_missing(cells) if listed else tensor.with_missing(slices={"when": [4]})
@@ -89,6 +90,7 @@ def popular(likeness=40):
 
 
 @pytest.mark.parametrize("method", ENGINES)
+@pytest.mark.slow
 def test_every_engine_learns_the_base_and_predicts_better_for_it(method):
     # Where the components are less alike, the base gains no more than a chain's score varies.
     base, train, new = popular(likeness=200)

@@ -32,6 +32,7 @@ def similar_weights(tensor, rank):
 
 
 @pytest.mark.parametrize("model", [equal_weights, similar_weights])
+@pytest.mark.slow
 def test_components_whose_weights_cannot_vanish_are_all_fitted(model):
     fit = quiet_fit(TENSOR, 10, model=model)
     assert fit.rank == 10
@@ -45,6 +46,7 @@ def test_a_fit_that_leaves_such_components_out_says_so():
 
 
 @pytest.mark.parametrize("direction", [1, -1])
+@pytest.mark.slow
 def test_heavy_components_go_where_the_prior_expects_them(direction):
     def model(tensor, rank):
         log_weights = 9 + jnp.cumsum(jnp.log(sample("kept", dist.Beta(2, 2).expand([rank]))))
@@ -58,6 +60,7 @@ def shrunk(rank):
     return sample("size", bnbcp.LogGamma(0.1, odds))
 
 
+@pytest.mark.slow
 def test_no_start_leaves_a_known_row_starved_by_a_free_one():
     def model(tensor, rank):
         first, *others = dirichlets(rank, known=3)
@@ -68,6 +71,7 @@ def test_no_start_leaves_a_known_row_starved_by_a_free_one():
         np.testing.assert_allclose(fit.factors["mode_0"].T[2:], KNOWN[:2], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_known_rows_beside_stepped_ones_get_their_events(tmp_path):
     def model(tensor, rank):
         free = jax.nn.softmax(sample("logits", dist.Normal(0, 2).expand([rank - 3, SHAPE[0]])))

@@ -34,6 +34,7 @@ def tensor_of(frame, modes=MODES):
     ("method", "likelihood"), [*((m, "poisson") for m in ENGINES), ("vb", "negative_binomial")]
 )
 @pytest.mark.filterwarnings("ignore:The fit saw")
+@pytest.mark.slow
 def test_an_update_with_new_labels_comes_close_to_a_batch_fit(method, likelihood):
     frame = events(likelihood)
     is_old = (frame["when"] < "2024-02-10") & (frame["who"] < 24)

@@ -62,6 +62,7 @@ def test_the_elbo_never_falls(likelihood, missing):
     assert np.diff(elbo).min() > -1e-3  # the rates are float32
 
 
+@pytest.mark.slow
 def test_the_elbo_matches_monte_carlo_with_the_allocations_written_out():
     tensor, observed = small_problem()
     state, data = after_steps(tensor, 2)
@@ -104,6 +105,7 @@ def test_the_elbo_matches_monte_carlo_with_the_allocations_written_out():
 
 
 @pytest.mark.parametrize("likelihood", LIKELIHOODS)
+@pytest.mark.slow
 def test_numpyro_sees_the_same_elbo_and_no_gradient_where_vb_ends(likelihood):
     tensor, _ = small_problem(likelihood)
     state, data = after_steps(tensor, 600, likelihood)
@@ -120,6 +122,7 @@ def test_numpyro_sees_the_same_elbo_and_no_gradient_where_vb_ends(likelihood):
 
 
 @pytest.mark.parametrize("objective", [bnbcp.ConjugateELBO(), Trace_ELBO()])
+@pytest.mark.slow
 def test_subsampled_elbos_average_to_the_full_one(objective):
     cells = np.random.default_rng(0).permutation(np.argwhere(np.ones((4, 4, 3))))
     tensor = bnbcp.CountTensor(cells[:24], np.arange(1, 25), (4, 4, 3), missing=cells[24:36])

@@ -97,6 +97,7 @@ def test_latent_counts_less_weighted_rates_are_the_likelihoods_slope():
 
 
 @pytest.mark.parametrize("name", ["poisson", "negative_binomial"])
+@pytest.mark.slow
 def test_the_model_declares_the_prior_that_the_engines_use(name):
     tensor = planted().tensor.split(0.2)[0].with_missing({"who": [0, 1], "what": [2, 3]})
     likelihood, at = (
@@ -134,6 +135,7 @@ def test_an_extrapolation_gets_a_wide_interval():
 
 
 @pytest.mark.parametrize("method", ENGINES)
+@pytest.mark.slow
 def test_every_engine_finds_the_rates_behind_an_exposure(method):
     tensor, means, exposure = exposed()
     lengths = {"num_warmup": 30, "num_samples": 40} if method == "gibbs" else {}
@@ -174,6 +176,7 @@ def test_d_and_k_and_the_rank_come_back(method):
     assert 0.85 < np.mean((table["low"] <= new) & (new <= table["high"])) < 0.95
 
 
+@pytest.mark.slow
 def test_a_sparse_tensor_has_only_its_busy_zeros_listed(monkeypatch):
     monkeypatch.setattr(busy_zeros, "_FEW_CELLS", 0)
     options = {"weights": [9000, 4000], "prior": bnbcp.Prior(concentration=0.03), "seed": 1}
@@ -192,6 +195,7 @@ def test_poisson_data_lose_next_to_nothing():
 @pytest.mark.parametrize(
     "options", [{"num_steps": 30}, {"method": "gibbs", "num_warmup": 5, "num_samples": 4}]
 )
+@pytest.mark.slow
 def test_an_overdispersed_fit_resumes_from_its_file(options, tmp_path):
     tensor, longer = (
         exposed(3.0, 8.0)[0],

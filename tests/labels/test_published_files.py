@@ -132,6 +132,7 @@ def test_lazy_arrays_are_loaded_if_they_fit():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Only Linux enforces this limit.")
+@pytest.mark.slow
 def test_a_limit_on_address_space_counts_as_the_memory():
     program = """
 import resource, psutil, bnbcp_ppl as bnbcp

@@ -106,6 +106,7 @@ def test_shuffled_periods_keep_their_cells_exposures_and_gaps(tmp_path):
 
 
 @pytest.mark.parametrize("labels", [MONTHS, MONTHS.to_timestamp(), MONTHS.strftime("%B %Y")])
+@pytest.mark.slow
 def test_absent_months_do_not_shift_the_season(labels):
     with pytest.warns(bnbcp.FitWarning, match=r"skips 5 periods.*unobserved"):
         assert_forecasts_the_winter(fitted(monthly(labels, ~MONTHS.isin(ABSENT))))

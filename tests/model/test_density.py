@@ -101,6 +101,7 @@ def test_so_does_numpyros_own_in_float32():
 
 
 @pytest.mark.parametrize("likelihood", LIKELIHOODS)
+@pytest.mark.slow
 def test_predictive_replicates_the_nonzero_cells_given_that_they_are_nonzero(likelihood):
     tensor, _ = small_problem(likelihood)
     logs = random_parameters(tensor.shape, 2, np.random.default_rng(0))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pytest
 from hypothesis import HealthCheck, event, given, settings
 from hypothesis import strategies as st
 from numpyro import handlers, param, sample
@@ -150,6 +151,7 @@ def moved(reading, rng):
     st.sampled_from(list(SHAPES)),
     st.integers(1, 4),
 )
+@pytest.mark.slow
 def test_the_updates_density_is_numpyros_up_to_a_constant(parts, weights, g, rank):
     rng = np.random.default_rng(0)
     shape = [parts[0][0] if prior == "tie" else size for size, prior, _ in parts]

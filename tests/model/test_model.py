@@ -153,6 +153,7 @@ def test_draws_follow_those_conditionals(allocated):
     assert min(stats.kstest(each.ravel(), "uniform").pvalue for each in uniforms) > 1e-3
 
 
+@pytest.mark.slow
 def test_handlers_and_rendering_work():
     tensor, _ = small_problem()
     model = handlers.condition(bnbcp.bnbcp_model, {"log_weights": np.log([5.0, 7.0])})
@@ -169,6 +170,7 @@ def test_handlers_and_rendering_work():
         assert edge in source
 
 
+@pytest.mark.slow
 def test_the_prior_has_the_papers_distribution_even_where_float32_would_underflow():
     tensor, _ = small_problem()
     draws = Predictive(bnbcp.bnbcp_model, num_samples=20)(jax.random.key(0), tensor, 200)

@@ -96,6 +96,7 @@ def two_modes():
     )
 
 
+@pytest.mark.slow
 def test_stable_components_pool_all_chains_and_the_others_do_not(two_modes):
     table = weight_table(two_modes.decomposition, 0.9)
     assert (table.stability > 0.9).tolist() == [True, True, False, False]

@@ -44,7 +44,7 @@ def test_a_released_file_gives_its_answers_and_survives_saving(path, tmp_path):
     [
         ("vb-unfinished", {"num_steps": 5000}),
         ("gibbs", {"num_samples": 30}),
-        ("nuts", {"num_samples": 30}),
+        pytest.param("nuts", {"num_samples": 30}, marks=pytest.mark.slow),
         ("v1-svi", {"num_steps": 60}),
         ("v1-gibbs", {"num_samples": 30}),
         ("v2-vb-unfinished", {"num_steps": 5000}),
@@ -55,7 +55,7 @@ def test_a_released_file_gives_its_answers_and_survives_saving(path, tmp_path):
         ("v3-dynamic-unfinished", {"num_steps": 5000}),
         ("v3-overdispersed-gibbs", {"num_samples": 60}),
         ("v3-exposure-gibbs", {"num_samples": 60}),
-        ("v3-overdispersed-nuts", {"num_samples": 15}),
+        pytest.param("v3-overdispersed-nuts", {"num_samples": 15}, marks=pytest.mark.slow),
     ],
 )
 def test_a_released_checkpoint_resumes(name, more):
