@@ -118,7 +118,8 @@ def _check_chains(fit: Decomposition, posterior: SampledPosterior) -> Check:
         faults += [f"Chain {number} is stuck: it {how}." for number in np.flatnonzero(is_stuck)]
     if faults:
         faults.append("Fit again with another seed.")
-    earlier, later = (half.mean(axis=1) for half in np.array_split(log_probs, 2, axis=1))
+    first, _, *last = np.array_split(log_probs, 4, axis=1)  # a chain may find a component early on
+    earlier, later = first.mean(axis=1), np.hstack(last).mean(axis=1)
     if (later - earlier).max() > max(_STILL_CLIMBING * scale, chance):
         faults.append(f"The fit was still improving. Set num_warmup={2 * fit.num_steps}.")
     if divergences := sum(sum(chain.stats.get("diverging", ())) for chain in posterior.chains):
