@@ -9,9 +9,6 @@ os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 
 def pytest_configure(config):
-    """Workers, and later runs, share what JAX compiles."""
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(config.rootpath / ".pytest_cache" / "jax")
-    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     if config.option.markexpr == "not slow":  # these take longer to compile than to run
         os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 

@@ -118,6 +118,10 @@ def arrow_columns(
 
 def to_frame(table: pa.Table) -> pd.DataFrame:
     """By the columns' own types, whatever pandas has noted of the frame that they came from."""
+    for at, (name, kind) in enumerate(zip(table.schema.names, table.schema.types, strict=True)):
+        if pa.types.is_dictionary(kind):  # Polars's codes are unsigned, which older Arrows refuse
+            signed = pa.dictionary(pa.int32(), kind.value_type, kind.ordered)
+            table = table.set_column(at, name, table.column(at).cast(signed))
     return table.replace_schema_metadata().to_pandas(types_mapper=_exact_type)
 
 
