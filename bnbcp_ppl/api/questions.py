@@ -48,7 +48,8 @@ class Queries:
         """Each component's heaviest labels, in one mode or in all, with credible intervals.
 
         Columns: component, mode, label, loading, low, high, lift, and those that `summary` has on
-        stability. A loading is the label's share of the component's events, and its lift is that
+        stability (`r_hat` and `ess` are those of the component's weight).
+        A loading is the label's share of the component's events, and its lift is that
         over its share of all events. The interval is that of the Beta with the loading's mean and
         variance, which for a stable component includes the variation between runs. VB's are too
         narrow, so fit by Gibbs for ones to publish.

@@ -112,6 +112,7 @@ def run(args: argparse.Namespace) -> None:
 
                 tensor, heldout = in_memory(tensor).split(args.hold_out, seed=args.seed or 0)
                 tensor.heldout = heldout
+                print(f"Held out {len(heldout):,} cells, which the fit takes for missing.")
             print(tensor, flush=True)
             fit = bnbcp.fit(tensor, client=client, **given)
     if not fit.was_saved:
@@ -123,8 +124,10 @@ def run(args: argparse.Namespace) -> None:
         fit = bnbcp.bootstrap(fit, args.bootstrap, given["progress"])
         fit.save(out)
     summary.show(fit)
-    if fit.tensor.heldout is not None:
+    if fit.tensor.heldout is not None or fit.decomposition.sampled:
         print(f"\n{fit.diagnose()}")
+    else:
+        summary.show_next_step(fit, out)
     print(f"\nSaved to {out}.")
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
@@ -15,6 +16,8 @@ if TYPE_CHECKING:
     from bnbcp_ppl.readers.advice.description import ColumnSummary
     from bnbcp_ppl.readers.common.options import Options
     from bnbcp_ppl.readers.common.table import Table
+
+_SIZE = re.compile(r"pop(ulation)?|people|exposure|effort|person.?years", re.I)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -127,6 +130,9 @@ def _print_suggestions(
         counts = "a column of counts for each label" if chosen.wide else counts
         missing = f" Missing cells: {outcome.num_missing:,}." * bool(outcome.num_missing)
         _print_rows([[f"With {counts}, the total is {outcome.total:,}.{missing}"]])
+        sizes = [c.name for c in columns if c.holds_numbers and _SIZE.fullmatch(c.name)]
+        if sizes and not (chosen.wide or chosen.exposure or sizes[0] in (count, *modes)):
+            _print_rows([[f"For rates, add: {flag('exposure', sizes[0])}"]])
         _print_rows([[f"To see the tensor, try: {' '.join(flags)}"]])
 
 

@@ -54,6 +54,7 @@ def run(args: argparse.Namespace) -> None:
         tables.deliver(table, args.out)
     else:
         show(fit, None, _TOP_IN_OVERVIEW if args.top is None else args.top)
+        show_next_step(fit, args.fit)
 
 
 def _answer(fit: "bnbcp.Fit", args: argparse.Namespace, top: int) -> "pd.DataFrame | None":
@@ -93,9 +94,17 @@ def show(fit: "bnbcp.Fit", limit: int | None = 10, top: int = _TOP_IN_OVERVIEW) 
             print(heading + ("\n" + " " * indent).join(lines))
     if rest := fit.rank - len(weights):
         print(f"\n... and {rest} lighter {'component' if rest == 1 else 'components'}.")
+    if fit.tensor.exposure:
+        print("\nThe labels' percentages are shares of the rate, and not of the events.")
+
+
+def show_next_step(fit: "bnbcp.Fit", path: str) -> None:
+    hint = f"To check this fit, run: bnbcp summary {printable(path)} --diagnose"
     if (found := fit.decomposition).has_narrow_intervals:
-        hint = f"Intervals are too narrow; for ones to publish, fit with --method {found.sampler}."
-        print("\n" + textwrap.fill(hint, width))
+        hint += (
+            f"\nIntervals are too narrow; for ones to publish, fit with --method {found.sampler}."
+        )
+    print(f"\n{hint}")
 
 
 def _lines(tops: "pd.DataFrame", width: int) -> list[str]:

@@ -158,7 +158,8 @@ def _on_components(
         return Check("components", None, f"Unknown. {recurrence.message}")
     if not stable:
         return Check("components", False, f"None is known to be stable. {recurrence.message}")
-    message = f"All {fit.rank:,}."
+    is_alone = fit.rank == 1 < fit.settings["max_rank"]
+    message = "The only one: the modes look independent." if is_alone else f"All {fit.rank:,}."
     if len(stable) < fit.rank:
         message = f"The {len(stable):,} of {fit.rank:,} that are stable: {listed(stable)}."
     if failed := _named([sound, *of_model], False):

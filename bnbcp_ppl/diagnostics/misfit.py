@@ -70,7 +70,10 @@ def _check_dispersion(fit: Decomposition, table: pd.DataFrame) -> Check:
     message = f"{which} vary {row.observed:,.2f} times as much as the {name} likelihood allows."
     if not passed and row.observed > 1:
         message += " Intervals are too narrow, and the rank may be inflated."
-        message += wider_likelihood(fit)
+        message += wider_likelihood(fit) or (
+            " fit.surprises() lists the cells that vary most. If they have a known cause, such as "
+            "an outbreak, mark them with tensor.with_missing and fit again."
+        )
     elif not passed:
         message += " They are more regular than chance, so predictive intervals are too wide."
     return Check("dispersion", passed, message)

@@ -78,7 +78,7 @@ def check_recurrence(
     if consensus.num_worse:
         message += f" {consensus.num_worse} more fit clearly worse, and were left out."
     if table["stable"].any() and (fleeting := table.index[~table["stable"]].tolist()):
-        message += f" Read little into the others: {listed(fleeting)}."
+        message += f" Read little into the others, whose numbers are {listed(fleeting)}."
     if stuck := np.sum((table["stability"] >= STABLE) & ~table["stable"]):
         message += (
             f" The runs agree on {stuck:,} more, but their weights have an effective sample size "
@@ -88,7 +88,7 @@ def check_recurrence(
     likely = np.sum(is_unanimous & (table["stability"] < STABLE))
     if likely and len(fit.posterior.runs) < _MANY_RUNS:
         message += (
-            f" Another {likely:,} are in every run, but these runs are too few to rule out chance. "
+            f" Every run has {likely:,} more, but these runs are too few to rule out chance. "
             f"{more_runs(fit, _MANY_RUNS)}"
         )
     if share < _MIN_STABLE_WEIGHT:
@@ -105,7 +105,8 @@ def _what_recurs(by_mode: pd.DataFrame, groups: list[list[int]]) -> str:
     found = [f" These sums of components do recur: {'; '.join(sums)}."] * bool(groups)
     for mode, shares in by_mode.items():
         if components := shares.index[shares == 1].tolist():
-            found.append(f" The loadings of {printable(mode)} recur for {listed(components)}.")
+            which = f"component{'s' * (len(components) > 1)} {listed(components)}"
+            found.append(f" The loadings of {printable(mode)} alone recur for {which}.")
     return "".join(found)
 
 

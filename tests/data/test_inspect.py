@@ -36,6 +36,15 @@ def test_the_suggestion_can_be_followed(inputs, run, name):
         assert fact in output
 
 
+def test_a_population_is_offered_as_the_exposure(write, run):
+    rows = [
+        f"{t},{y},{3 + y % 4 + n},{900 + n}" for n, t in enumerate("abc") for y in range(2000, 2009)
+    ]
+    path = write("\n".join(["town,year,count,pop", *rows]))
+    assert "For rates, add: --exposure pop" in run(path)
+    assert "For rates" not in run(path, "--exposure", "pop")
+
+
 def test_ambiguous_dates_are_pointed_out(inputs, run):
     assert "--date-order dmy" in run(inputs / "ambiguous-dates.csv")
 

@@ -100,7 +100,7 @@ class GibbsRun:
         if not self.progress.states:
             return f"VB {self._starts.status}"
         phase = f"draw {self._num_drawn}/{self.num_samples}" if self._num_drawn else "warm-up"
-        return f"{phase}, {self._occupied} components"
+        return f"{phase}, {max(rank_of(state.totals) for state in self.progress.states)} components"
 
     @property
     def _occupied(self) -> int:
