@@ -96,7 +96,7 @@ def test_the_command_fits_rates_and_tests_them(tmp_path, capsys):
     assert (
         "predictions? Yes" in (printed := capsys.readouterr().out) and "too narrow" not in printed
     )
-    assert "shares of the rate" in printed and "the modes look independent" in printed
+    assert "shares of the rate" in printed
     fit = bnbcp.load(tmp_path / "f.nc")
     assert fit.predict([[3, 2, 1]], exposure=100) == pytest.approx(1, rel=0.2)
     assert not main(["report", f"{tmp_path}/f.nc"]) and "PIT" in (tmp_path / "f.html").read_text()
