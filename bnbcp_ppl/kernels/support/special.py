@@ -43,11 +43,13 @@ compiled = njit(cache=CACHE, fastmath={"contract"}, **_OPTIONS)
 # For loops that sum, which vectorise only if their terms may be added in any order.
 reordered = njit(cache=CACHE, fastmath={"contract", "reassoc"}, **_OPTIONS)
 # For what only kernels call, and allocates nothing: counting references would cost a twentieth.
-UNCOUNTED = _OPTIONS | _without_counting() | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+UNCOUNTED: dict[str, Any] = (
+    _OPTIONS | _without_counting() | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+)
 uncounted = njit(fastmath={"contract"}, **UNCOUNTED)
 inlined = njit(forceinline=True, fastmath={"contract"}, **UNCOUNTED)
 # Likewise, for what they call by its address. It takes a signature.
-addressed = functools.partial(
+addressed: Any = functools.partial(
     numba.cfunc, cache=CACHE, error_model="numpy", fastmath={"contract"}, **_without_counting()
 )
 
