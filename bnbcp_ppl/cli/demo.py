@@ -2,6 +2,7 @@
 
 import argparse
 import gc
+import subprocess
 import sys
 
 import bnbcp_ppl as bnbcp
@@ -20,8 +21,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     gc.disable()  # compiling makes so many objects that to collect them takes a quarter of the time
+    compiling = [sys.executable, "-P", "-m", "bnbcp_ppl.kernels"]
     try:
-        _run(args)
+        with subprocess.Popen(compiling, stderr=subprocess.DEVNULL):  # it only saves time
+            _run(args)
     finally:
         gc.freeze()  # nor need they be collected at the exit
         gc.enable()
