@@ -66,7 +66,7 @@ def test_the_gradient_is_the_densitys_and_a_point_comes_back(name, likelihood):
     point, noise = fit.progress.movers[0].reference, getattr(fit.progress.states[0], "noise", None)
     surrogate = read_model(rebind(fit.model, fit.settings), tensor).surrogate
     data = prepare(tensor, point.model, Settings("gibbs", 3), surrogate=surrogate).whole
-    density = Density(point, data, noise, geometry_at(point, data, noise), np.full(3, 0.5))
+    density = Density(point, data, noise, geometry_at(point, data, noise, True), np.full(3, 0.5))
     start = density.start(rng)
     for ours, given in zip(density.point_at(start).draw, point.draw, strict=True):
         np.testing.assert_allclose(ours, given, rtol=1e-6, atol=1e-6)
@@ -131,6 +131,23 @@ def test_a_hyperprior_is_sampled_under_the_overdispersed_likelihood():
     assert abs(draws.mean() - shape) < 0.4 and 0.3 < draws.std() < 0.8
     verdict = quiet_fit(tensor, 1, model=model).diagnose().predictions.message
     assert "too narrow" in verdict and "method='gibbs'" in verdict
+
+
+@pytest.mark.slow
+def test_warm_up_does_not_shrink_the_spread_of_a_hierarchy():
+    def model(tensor, max_rank):
+        spread = numpyro.sample("spread", dist.HalfNormal(1.0))
+        own = numpyro.sample("own", dist.Normal(0, spread).expand([300]))  # most bear on no count
+        weeks = numpyro.sample("weeks", dist.Dirichlet(np.ones((1, 8))))
+        weight = numpyro.sample("weight", dist.Gamma(1, 1e-5).expand([1]))
+        bnbcp.observe(tensor, [jax.nn.softmax(own[None, :60]), weeks], jax.numpy.log(weight))
+
+    rng = np.random.default_rng(0)
+    logs = rng.normal(0, 0.7, (60, 1))
+    tensor = bnbcp.CountTensor.from_array(rng.poisson(np.exp(logs), (60, 8)))
+    fit = quiet_fit(tensor, 1, "gibbs", model=model, num_warmup=200, num_samples=30)
+    by_chain = fit.to_arviz().posterior["spread"].mean("draw")
+    np.testing.assert_allclose(by_chain, logs.std(), atol=0.2)
 
 
 @pytest.mark.slow

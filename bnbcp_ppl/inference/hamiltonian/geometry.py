@@ -15,7 +15,9 @@ _NUDGE = 0.02  # in standard errors
 _LEAST_CURVATURE = 0.01  # the sites' ridges bend, so they are stretched tenfold at most
 
 
-def geometry_at(point: Point, data: Batch, noise: Noise | None) -> Geometry:
+def geometry_at(point: Point, data: Batch, noise: Noise | None, is_final: bool) -> Geometry:
+    """Only the final one follows the ridges of the stepped sites. Those run through the point, and
+    a metric that found them anew at each move would shrink the spread of a hierarchy."""
     (model, draw, _), rng = point, np.random.default_rng(0)
     weights, width = np.exp(draw.log_weights) + _SLIGHT, len(draw.log_weights)
     loadings = np.exp(draw.log_factors) + model.by_row(_SLIGHT / np.array(model.shape)[:, None])
@@ -54,7 +56,7 @@ def geometry_at(point: Point, data: Batch, noise: Noise | None) -> Geometry:
         curvatures = np.diag([bend(each, density.of_theta) for each in np.eye(len(units))])
         units = np.minimum(units / np.sqrt(np.clip(np.nan_to_num(curvatures), 0.04, 1e4)), 1)
         found = replace(found, theta_units=units)
-    if sites and metric:
+    if sites and metric and is_final:
         density = Density(point, data, noise, found, np.full(width, 0.5))
         slopes, refined = density.gradient(position := density.start(rng)), Metric(metric.sds)
         sds = np.exp(sites.log_sds)

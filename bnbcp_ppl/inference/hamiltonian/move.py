@@ -42,7 +42,7 @@ class Mover:
         components come and go, so the geometry follows the chain."""
         with np.errstate(all="ignore"):
             if self.reference is None or self.geometry is None:
-                self.geometry = geometry_at(self.reference or point, data, noise)
+                self.geometry = geometry_at(self.reference or point, data, noise, is_fixed)
             is_new = not self.num_tuned
             if is_fixed and self.reference is None:
                 self.reference, self.num_tuned = point, min(self.num_tuned, _FIRST_MOVES // 2)
