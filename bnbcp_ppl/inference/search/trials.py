@@ -37,7 +37,8 @@ class Round:
         self, kind: str, ascent: Ascent, data: Batch, margin: float, drift: float
     ) -> Ascent | None:
         """The most promising moves of a kind: more at once after a success, and fewer after a
-        failure. Staying put gains `drift` a step."""
+        failure. Staying put gains `drift` a step, and a move that keeps the rank must beat that
+        by `margin`."""
         failures, self.record = self.failures.get(kind, 0), max(self.record, ascent.elbo)
         untried = moves.disjoint(KINDS[kind](ascent.state)[failures:])
         chosen = list(itertools.islice(untried, self.at_once.get(kind, 1)))
@@ -47,7 +48,9 @@ class Round:
         proposal = ascent.at(
             nonconjugate.relearned(moves.drop_dead(moves.made(ascent.state, chosen)))
         )
-        moved = _on_trial(proposal, data, self.record + margin, drift)
+        # The margin grows with the data, and the cost of a surplus component hardly does.
+        is_smaller = len(proposal.state.totals) < len(ascent.state.totals)
+        moved = _on_trial(proposal, data, self.record + (0 if is_smaller else margin), drift)
         self.failures[kind] = failures + (moved is None and len(chosen) == 1)
         self.record = moved.elbo if moved else self.record
         growth = 1 / 4 if moved is None else 4 if moved.streak == 1 else 2  # 4 if it won at once
