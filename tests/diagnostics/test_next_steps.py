@@ -48,7 +48,6 @@ def test_the_plots_show_what_the_checks_found():
     assert np.nanmin(past) > 50 and np.isnan(past).sum() == np.sum(fit.tensor.missing[:, 0] == 0)
     zeros, _, dispersion, *_ = (x.get_color() for x in report.plot_predictive_checks(fit).lines)
     assert checks(fit)["zeros"].passed and (zeros == dispersion) == checks(fit)["dispersion"].passed
-    plt.close("all")
 
 
 def test_real_zeros_between_towns_are_no_gap_and_missed_visits_are():

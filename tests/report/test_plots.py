@@ -11,12 +11,6 @@ matplotlib.use("Agg")
 plt = pytest.importorskip("matplotlib.pyplot")
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 @pytest.mark.parametrize("kind", KINDS)
 def test_plots_draw_the_fits_numbers_on_the_given_axes(kind):
     fit, (figure, axes) = example(kind), plt.subplots(7)
