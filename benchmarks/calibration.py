@@ -13,7 +13,7 @@ from numpyro.infer import MCMC, NUTS, init_to_value
 from scipy import stats
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.model.forward import Simulation
+from bnbcp_ppl.model.simulation import Simulation
 from bnbcp_ppl.queries.loadings import loading_interval
 
 

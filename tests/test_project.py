@@ -1,5 +1,8 @@
 """The public names, and the code in today's manual and in those of the releases."""
 
+import ast
+import importlib
+import importlib.util
 import json
 import re
 import shutil
@@ -33,6 +36,21 @@ def test_every_public_name_exists_and_is_in_the_manual():
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_benchmarks_import_only_what_exists():
+    """They use private names, and no test runs them."""
+    wanted = {
+        (node.module, alias.name)
+        for path in (ROOT / "benchmarks").glob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("bnbcp_ppl")
+        for alias in node.names
+    }
+    assert wanted
+    for module, name in wanted:
+        has_it = hasattr(importlib.import_module(module), name)
+        assert has_it or importlib.util.find_spec(f"{module}.{name}")
 
 
 def programs():
