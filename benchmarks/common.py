@@ -15,7 +15,7 @@ import pandas as pd
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.allocators.interface import mode_slices
-from bnbcp_ppl.compiler.bnbcp_sites import read_bnbcp
+from bnbcp_ppl.compiler.built_in import built_in
 from bnbcp_ppl.inference.algorithms import vb
 from bnbcp_ppl.inference.mcmc.chains import GibbsRun, Sampling
 from bnbcp_ppl.inference.search.restarts import Restarts, SearchRun
@@ -72,7 +72,7 @@ def snapshots(
     This is the loop of `bnbcp.fit`. The clock stands while the caller looks at a snapshot.
     """
     started, due = time.perf_counter(), 0.0
-    model, _ = read_bnbcp(bnbcp.bnbcp_model, tensor, settings.max_rank)
+    model, _ = built_in(tensor, settings.max_rank, None, None)
     data, start = prepare(tensor, model, settings), Restarts(model, [])
     is_gibbs = settings.method == "gibbs"
     run = (
@@ -100,7 +100,7 @@ def warmed_state(
     tensor: bnbcp.CountTensor, rank: int, likelihood: str = "poisson", steps: int = 30
 ) -> tuple[State, batches.Batch]:
     """A state some VB steps into a fit, with all its components, for timing steps from."""
-    model, _ = read_bnbcp(bnbcp.bnbcp_model, tensor, rank, likelihood=likelihood)
+    model, _ = built_in(tensor, rank, None, likelihood)
     data = batches.whole(tensor, model.likelihood)
     state = State.at(starting_point(model, tensor, np.random.default_rng(0)))
     for _ in range(steps):

@@ -11,7 +11,7 @@ import pandas as pd
 from common import in_new_process, median_seconds, run_parts, show, snapshots, variant
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.compiler.bnbcp_sites import read_bnbcp
+from bnbcp_ppl.compiler.built_in import built_in
 from bnbcp_ppl.inference.algorithms import collapsed
 from bnbcp_ppl.inference.mcmc import transitions
 from bnbcp_ppl.inference.settings import Settings
@@ -109,7 +109,7 @@ def speeches(args: argparse.Namespace) -> None:
 
 
 def _sweep_ns(tensor: bnbcp.CountTensor) -> float:
-    (model, _), rng = read_bnbcp(bnbcp.bnbcp_model, tensor, 100), np.random.default_rng(0)
+    (model, _), rng = built_in(tensor, 100, None, None), np.random.default_rng(0)
     events = transitions.random_start(model, batches.whole(tensor, model.likelihood), rng)
     return 1e9 * median_seconds(lambda: collapsed.sweep(events, rng)) / tensor.total
 
