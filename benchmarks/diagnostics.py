@@ -135,11 +135,11 @@ def faults(args: argparse.Namespace) -> None:
         rows.append(
             {
                 "overdispersion": says(overdispersed, "dispersion", "overdispersed"),
-                "  taken for missing zeros": says(overdispersed, "zeros", "missing"),
+                "  taken for missing zeros": says(overdispersed, "zeros", "with_missing"),
                 "too low a rank": says(fit(tensor, len(truth.weights) - 1), "rank", "max_rank"),
                 "a stuck chain": says(with_stuck_chain(sampled, rng), "chains", "1 is stuck"),
                 "two modes": says(in_two_modes(seed), "modes", "different solutions"),
-                "missing zeros": says(fit(gappy, **vb), "zeros", "really missing"),
+                "missing zeros": says(fit(gappy, **vb), "zeros", "with_missing"),
             }
         )
     counts = pd.DataFrame(rows).sum().rename_axis("finding").reset_index(name="fits")
