@@ -146,6 +146,7 @@ def test_a_record_of_sparse_counts_has_the_moments_of_its_draws():
     assert fit.predict(cells).sum() == pytest.approx(rates.sum(), rel=0.02)
 
 
+@pytest.mark.slow
 def test_each_chain_has_the_same_draws_on_any_number_of_threads():
     fits = [
         quiet_fit(

@@ -125,6 +125,7 @@ def test_the_drift_and_the_scatter_are_told_apart(drift, concentration):
     assert 0.5 < found.concentration / concentration < 2.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["vb", "svi", "cdf", "gibbs"])
 def test_a_forecast_starts_from_the_last_level_and_widens(method):
     table = fitted(method).forecast(12, {"shop": list("abcdefgh")})

@@ -23,7 +23,9 @@ def short(method):
 
 
 @pytest.mark.parametrize("method", ENGINES)
-@pytest.mark.parametrize("likelihood", ["poisson", "negative_binomial"])
+@pytest.mark.parametrize(
+    "likelihood", ["poisson", pytest.param("negative_binomial", marks=pytest.mark.slow)]
+)
 def test_every_engine_recovers_a_planted_decomposition(method, likelihood):
     fit, truth = planted_fit(method, likelihood), planted(likelihood)
     assert (fit.rank, fit.method) == (3, method)

@@ -55,8 +55,8 @@ def table(likelihood):
     ("name", "likelihood"),
     [
         *(("plain", x) for x in ("poisson", "bernoulli", "negative_binomial", "overdispersed")),
-        *((name, "overdispersed") for name in list(MODELS)[1:]),
-        ("season", "poisson"),
+        *(pytest.param(x, "overdispersed", marks=pytest.mark.slow) for x in list(MODELS)[1:]),
+        pytest.param("season", "poisson", marks=pytest.mark.slow),
     ],
 )
 def test_the_gradient_is_the_densitys_and_a_point_comes_back(name, likelihood):

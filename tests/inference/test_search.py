@@ -94,6 +94,7 @@ def test_steps_do_not_overshoot_where_only_a_few_blocks_are_observed():
     np.testing.assert_allclose(fit.predict(tensor.indices), tensor.counts, rtol=0.3)
 
 
+@pytest.mark.slow
 def test_the_rank_and_the_score_ignore_the_cap():
     """At the highest cap there are fewer events than loadings."""
     train, heldout = planted("negative_binomial", scale=0.5).tensor.split(0.2)

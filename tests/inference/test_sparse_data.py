@@ -108,6 +108,7 @@ def test_every_engine_learns_the_base_and_predicts_better_for_it(method):
     assert fit.score(cells).log_likelihood > plain.score(cells).log_likelihood
 
 
+@pytest.mark.slow
 def test_the_engines_base_has_the_models_density():
     tensor, rng = small_problem()[0], np.random.default_rng(0)
     posterior = quiet_fit(

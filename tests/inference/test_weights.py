@@ -57,6 +57,7 @@ def error(fit, means):
     return np.abs(fit.predict(all_cells(means.shape)) - means.ravel()).sum() / means.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by", [(4, 1, 1), (1, 4, 3), SHAPE])
 @pytest.mark.parametrize("name", ["poisson", "negative_binomial", "overdispersed"])
 def test_the_kernels_and_the_model_have_the_dense_likelihood(name, by):

@@ -160,6 +160,7 @@ def test_years_from_a_file_take_a_coming_exposure_and_an_earlier_year(tmp_path):
         assert table["t"][0] == "2010" and table["expected"][0] == pytest.approx(100, rel=0.05)
 
 
+@pytest.mark.slow
 def test_requests_beyond_memory_are_refused():
     fit = fitted(monthly())
     for name, request in {

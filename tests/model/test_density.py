@@ -22,6 +22,7 @@ from bnbcp_ppl.model import density
 from bnbcp_ppl.model.likelihoods import find_likelihood
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("likelihood", LIKELIHOODS)
 def test_the_kernels_give_the_dense_value_and_its_gradient(likelihood, monkeypatch):
     monkeypatch.setattr(density, "_LITTLE_WORK", 0)

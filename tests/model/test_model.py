@@ -62,8 +62,8 @@ def scipy_density(logit_p, weights, factors, beta, shape, scale, concentrations)
     ("likelihood", "shape", "missing"),
     [
         *((name, (4, 4, 3), missing) for name in LIKELIHOODS for missing in (False, True)),
-        ("poisson", (5, 6), False),
-        ("poisson", (2, 3, 2, 2, 3), False),
+        pytest.param("poisson", (5, 6), False, marks=pytest.mark.slow),
+        pytest.param("poisson", (2, 3, 2, 2, 3), False, marks=pytest.mark.slow),
     ],
 )
 def test_log_density_equals_the_dense_oracle(likelihood, shape, missing):
@@ -211,6 +211,7 @@ def test_simulated_counts_follow_the_likelihood(likelihood, events):
     assert stats.kstest(uniforms.ravel(), "uniform").pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_simulation_needs_no_dense_tensor():
     truth = bnbcp.simulate((10**5,) * 5, 2, weights=[700, 300])
     assert 850 < truth.tensor.total < 1150

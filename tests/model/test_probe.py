@@ -105,6 +105,7 @@ def test_a_near_miss_gets_steps_on_the_models_own_density(name):
     assert {site for site, update in sites.items() if update == STEPS} == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in forms.EXACT if "gamma" not in name])
 def test_a_recognised_form_has_the_models_own_density(name):
     tensor, model = forms.data(missing=True), forms.EXACT[name]

@@ -73,6 +73,7 @@ def test_gibbs_predictions_average_over_draws():
     np.testing.assert_allclose(fit.predict(CELLS), rates.ravel(), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The fit saw")
 def test_a_sample_of_the_zeros_scores_like_all_of_them():
     tensor = bnbcp.simulate(

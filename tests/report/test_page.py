@@ -119,6 +119,7 @@ def test_the_reader_sorts_and_filters_by_stability_and_asks_for_distinctive_labe
     assert seen["distinctive"] == wanted.query("mode != 'week'").label.tolist()
 
 
+@pytest.mark.slow
 @needs_chromium
 def test_search_finds_its_cards_among_200(tmp_path):
     fit = large(2000, 200)
