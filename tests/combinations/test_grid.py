@@ -283,7 +283,7 @@ ACTIONS = [predict, score, fold_in, update, resume, save, bootstrap, arviz, fore
 
 
 def marked(case):
-    is_slow = case.engine in ("gibbs", "nuts") or case.prior != "plain"
+    is_slow = case.engine != "vb" or case.prior != "plain"
     return pytest.param(case, id="-".join(case), marks=[pytest.mark.slow] * is_slow)
 
 

@@ -246,6 +246,7 @@ def test_awkward_shapes_fit_to_finite_numbers(case, method):
     assert np.isfinite(fit.diagnose().predictive.to_numpy()).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("likelihood", LIKELIHOODS[1:])
 @pytest.mark.parametrize("method", ENGINES)
 def test_extreme_counts_under_the_other_likelihoods(likelihood, method):

@@ -250,6 +250,7 @@ def test_a_faint_component_is_listed_once(seed):
     assert quiet_fit(bnbcp.CountTensor.from_array(counts), 10, "gibbs").rank <= 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["svi", "cdf"])
 def test_minibatches_do_not_run_away_under_an_exposure(method):
     def model(tensor, rank, likelihood):

@@ -36,6 +36,7 @@ def test_a_label_with_nothing_observed_gets_its_prior_share_and_a_wide_interval(
     assert busiest.high > 1.8 * busiest.expected and busiest.low < 0.3 * busiest.expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["vb", "gibbs"])
 def test_the_busiest_pair_is_filled_in_from_the_others(method):
     tensor = planted(scale=3).tensor

@@ -91,6 +91,7 @@ def test_months_in_words_from_a_file(tmp_path):
     assert_forecasts_the_winter(fit)
 
 
+@pytest.mark.slow
 def test_shuffled_periods_keep_their_cells_exposures_and_gaps(tmp_path):
     effort = pd.Series(np.linspace(1, 1.2, 60), MONTHS.rename("t"))
     shuffled = monthly(columns=np.random.default_rng(0).permutation(60))
@@ -112,6 +113,7 @@ def test_absent_months_do_not_shift_the_season(labels):
         assert_forecasts_the_winter(fitted(monthly(labels, ~MONTHS.isin(ABSENT))))
 
 
+@pytest.mark.slow
 def test_months_without_a_row_are_queried_until_the_user_says_what_they_are():
     frame = monthly().to_frame()
     is_absent = frame["t"].isin(ABSENT)

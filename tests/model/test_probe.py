@@ -98,6 +98,7 @@ def test_a_changed_likelihood_is_left_to_numpyro(model):
         bnbcp.fit(TENSOR, 5, "vb", model=model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", forms.NEAR_MISSES)
 def test_a_near_miss_gets_steps_on_the_models_own_density(name):
     model, expected = forms.NEAR_MISSES[name]

@@ -32,6 +32,7 @@ def expected_by_draw(fit):
     return rates * ((fit.dispersion - 1) / np.log(fit.dispersion) if fit.dispersion else 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_intervals_match_the_mixture_over_draws(kind):
     fit = example(kind)
