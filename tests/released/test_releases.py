@@ -15,8 +15,8 @@ from oracles import all_cells, assert_same_fit
 import bnbcp_ppl as bnbcp
 
 pytestmark = pytest.mark.filterwarnings("ignore::bnbcp_ppl.FitWarning")
-RELEASES = FIRST, SECOND, THIRD = [
-    Path(__file__).parent / name for name in ("f5b167a", "4195018", "12ee9b8")
+RELEASES = FIRST, SECOND, THIRD, _ = [
+    Path(__file__).parent / name for name in ("f5b167a", "4195018", "12ee9b8", "dcc4aff")
 ]
 EXPECTED = {
     release / f"{name}.nc": answers
@@ -56,10 +56,16 @@ def test_a_released_file_gives_its_answers_and_survives_saving(path, tmp_path):
         ("v3-overdispersed-gibbs", {"num_samples": 60}),
         ("v3-exposure-gibbs", {"num_samples": 60}),
         pytest.param("v3-overdispersed-nuts", {"num_samples": 15}, marks=pytest.mark.slow),
+        ("v4-overdispersed-vb-unfinished", {"num_steps": 5000}),
+        ("v4-overdispersed-gibbs", {"num_samples": 60}),
+        ("v4-poisson-gibbs", {"num_samples": 60}),
+        ("v4-season-gibbs", {"num_samples": 60}),
+        ("v4-sparse-gibbs", {"num_samples": 30}),
     ],
 )
 def test_a_released_checkpoint_resumes(name, more):
-    earlier = bnbcp.load({"v2": SECOND, "v3": THIRD}.get(name[:2], FIRST) / f"{name}.nc")
+    (path,) = Path(__file__).parent.glob(f"*/{name}.nc")
+    earlier = bnbcp.load(path)
     fit = bnbcp.resume(earlier, progress=False, **more)
     assert fit.num_steps > earlier.num_steps
     before, after = (each.predict(fit.tensor.indices).sum() for each in (earlier, fit))
