@@ -1,6 +1,5 @@
 """What pandas, SciPy and AnnData hand over in the course of ordinary work."""
 
-import anndata
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -90,6 +89,7 @@ def test_faults_in_labels_are_named(labels, message):
 
 @pytest.mark.parametrize("form", [np.array, sparse.csr_matrix, sparse.csc_matrix, sparse.csr_array])
 def test_a_subset_of_an_anndata(cells, form):
+    anndata = pytest.importorskip("anndata")
     data = anndata.AnnData(form(COUNTS), layers={"counts": form(COUNTS)})
     view = data[:, np.array([True, False, True])]
     for tensor in (CountTensor.from_array(view), read_tensor(view, variable="counts")):

@@ -2,6 +2,7 @@
 
 import datetime
 import sys
+import zipfile
 from decimal import Decimal
 
 import numpy as np
@@ -116,6 +117,20 @@ def test_excel_cells_of_mixed_types(tmp_path, cells):
     book.save(tmp_path / "book.xlsx")
     tensor = read_tensor(tmp_path / "book.xlsx", *WEEKLY)
     assert cells(tensor) == {("Oslo", "12", pd.Period("2024-03-04", "W")): 5}
+
+
+def test_opendocument_is_read_though_it_gives_no_merged_cells(tmp_path, cells):
+    cell = '<table:table-cell office:value-type="string"><text:p>{}</text:p></table:table-cell>'
+    rows = "".join(
+        f"<table:table-row>{''.join(map(cell.format, row))}</table:table-row>"
+        for row in (["place", "item", "n"], ["Oslo", "milk", 2], ["Riga", "tea", 3])
+    )
+    with zipfile.ZipFile(tmp_path / "book.ods", "w") as book:
+        book.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        book.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        book.writestr("content.xml", f'<table:table table:name="March">{rows}</table:table>')
+    tensor = read_tensor(tmp_path / "book.ods", ["place", "item"], "n")
+    assert cells(tensor) == {("Oslo", "milk"): 2, ("Riga", "tea"): 3}
 
 
 def test_excel_names_its_extra(frame, tmp_path, monkeypatch):

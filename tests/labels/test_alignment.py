@@ -2,7 +2,6 @@
 
 import functools
 
-import anndata
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -60,7 +59,7 @@ def test_the_order_of_an_arguments_labels_changes_nothing(form, rows, columns):
 
 @few
 @shuffles
-def test_nor_does_that_of_new_data_groups_or_an_anndata(rows, columns):
+def test_nor_does_that_of_new_data_or_groups(rows, columns):
     shuffled = bnbcp.CountTensor.from_array(COUNTS.iloc[rows, columns].T, ["town", "t"])
     shuffled = shuffled.with_exposure(PEOPLE)
     ours, theirs = (bnbcp.fold_in(fit(), x, "town") for x in (shuffled, fit().tensor))
@@ -69,7 +68,12 @@ def test_nor_does_that_of_new_data_groups_or_an_anndata(rows, columns):
     pd.testing.assert_frame_equal(
         *(fit().top_groups("town", x) for x in (groups, groups.iloc[rows]))
     )
-    data = anndata.AnnData(COUNTS.rename(columns=str).iloc[rows, columns])
+
+
+@few
+@shuffles
+def test_nor_does_that_of_an_anndata(rows, columns):
+    data = pytest.importorskip("anndata").AnnData(COUNTS.rename(columns=str).iloc[rows, columns])
     fit().annotate(data)
     np.testing.assert_array_equal(data.varm["bnbcp_loadings"], fit().factors["t"].iloc[columns])
 
@@ -96,9 +100,9 @@ def test_an_exposure_that_cannot_be_matched_is_refused(exposure, message):
 
 
 @pytest.mark.filterwarnings("ignore:.*(not unique|repeats 3 labels)")
-def test_repeated_names_that_cannot_be_told_apart_are_refused():
+def test_repeated_names_of_an_anndata_that_cannot_be_told_apart_are_refused():
     counts = np.repeat([[50, 50, 0, 0], [0, 0, 50, 50]], 3, axis=0)
-    data = anndata.AnnData(counts, obs=pd.DataFrame(index=list("abcabc")))
+    data = pytest.importorskip("anndata").AnnData(counts, obs=pd.DataFrame(index=list("abcabc")))
     found = quiet_fit(bnbcp.read_tensor(data), 5)
     found.annotate(data)
     assert data.obsm["X_bnbcp"][0].argmax() != data.obsm["X_bnbcp"][3].argmax()

@@ -4,7 +4,6 @@ import shlex
 import subprocess
 import sys
 
-import anndata
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -122,11 +121,12 @@ def test_columns_of_dates_beside_several_of_labels(tmp_path):
         bnbcp.read_tensor(path, ["Country", "date"], wide=True)
 
 
-def test_lazy_arrays_are_loaded_if_they_fit():
-    assert (
-        bnbcp.read_tensor(anndata.AnnData(da.ones((4, 3)).map_blocks(sparse.csr_matrix))).total
-        == 12
-    )
+def test_a_lazy_anndata_is_loaded():
+    data = pytest.importorskip("anndata").AnnData(da.ones((4, 3)).map_blocks(sparse.csr_matrix))
+    assert bnbcp.read_tensor(data).total == 12
+
+
+def test_a_lazy_array_that_does_not_fit_is_refused():
     with pytest.raises(ValueError, match=r"lazy, needs about 9 TB.*compute\(\)"):
         bnbcp.read_tensor(da.ones((10**6, 10**6), chunks=10**5))
 

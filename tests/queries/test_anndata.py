@@ -1,4 +1,3 @@
-import anndata
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +6,8 @@ from oracles import quiet_fit
 from scipy import sparse
 
 import bnbcp_ppl as bnbcp
+
+anndata = pytest.importorskip("anndata")
 
 
 @pytest.fixture

@@ -77,18 +77,24 @@ def _load_sheets(content: bytes, source: str, only: str | None) -> dict[str, lis
         names = workbook.sheet_names
         if only is not None and only not in names:
             raise ValueError(f"{source} has no sheet {only!r}. {suggest(only, names)}")
-        sheets = {
-            name: workbook.get_sheet_by_name(name) for name in (names if only is None else [only])
-        }
-        return {name: _cells(sheet) for name, sheet in sheets.items() if sheet.height}
+        found = {}
+        for name in names if only is None else [only]:
+            try:
+                sheet = workbook.get_sheet_by_name(name, load_merged_cells=True)
+                merged = sheet.merged_cell_ranges
+            except calamine.MergedCellsNotSupported:  # OpenDocument, where such labels are blank
+                sheet, merged = workbook.get_sheet_by_name(name, load_merged_cells=False), []
+            if sheet.height:
+                found[name] = _cells(sheet, merged)
+        return found
     except calamine.CalamineError as error:
         raise ValueError(f"{source} cannot be read as a workbook: {error}.") from None
 
 
-def _cells(sheet: Any) -> list[list[Any]]:
+def _cells(sheet: Any, merged: list[Any]) -> list[list[Any]]:
     """The rows from the first, with a label that is merged downwards repeated in each."""
     rows = sheet.to_python(skip_empty_area=False)
-    for (top, left), (bottom, _) in sheet.merged_cell_ranges or []:
+    for (top, left), (bottom, _) in merged:
         for row in rows[top + 1 : bottom + 1]:
             # A merged number may be a count, which must not be added more than once.
             if left < len(row) and not isinstance(rows[top][left], int | float):
