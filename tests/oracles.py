@@ -1,21 +1,27 @@
 """Dense, slow and plain versions of the mathematics, and small problems to try them on."""
 
+import contextlib
 import functools
 import runpy
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
+import pytest
 from scipy import special, stats
 from scipy.optimize import linear_sum_assignment
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.allocators.interface import Parameters, Theta, mode_slices
+from bnbcp_ppl.allocators.unseen import Unseen
 from bnbcp_ppl.model.simulation import draw_counts
 
 ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 LIKELIHOODS = ["poisson", "negative_binomial", "bernoulli"]
 ENGINES = ["vb", "svi", "cdf", "gibbs"]
+SHORT_PATHS = bnbcp.Tuning(leapfrog_steps=8)  # for tests that are not of how well chains mix
 SHORT_CHAINS = {"num_warmup": 40, "num_samples": 40}
 
 
@@ -89,6 +95,24 @@ def planted(likelihood="poisson", seed=0, scale=1.0):
     )
 
 
+@contextlib.contextmanager
+def counts_like(template):
+    """A function from dense counts to a tensor with the template's missing cells and exposure.
+    What follows from those alone is worked out once, for tests that make thousands of tensors."""
+    shape = template.shape
+    is_seen = ~template.pattern.covers(all_cells(shape), shape).reshape(shape)
+    is_seen[tuple(template.missing.T)] = False
+
+    def as_tensor(counts):
+        is_kept = is_seen & (counts > 0)
+        tensor = bnbcp.CountTensor(np.argwhere(is_kept), counts[is_kept], shape, template.missing)
+        tensor.pattern, tensor.exposure = template.pattern, template.exposure
+        return tensor
+
+    with mock.patch.object(Unseen, "of", return_value=Unseen.of(template)):
+        yield as_tensor
+
+
 def drawn(shape, weights, concentration):
     """A Poisson tensor by NumPy alone, since `simulate` compiles anew for each shape."""
     rng = np.random.default_rng(0)
@@ -128,3 +152,15 @@ def assert_same_fit(first, second):
 
 def variant(name):
     return runpy.run_path(str(ROOT / "models" / f"{name}.py"))["model"]
+
+
+@contextlib.contextmanager
+def full_disk(most_bytes):
+    """The system refuses to write any file beyond that size."""
+    resource = pytest.importorskip("resource")
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (most_bytes, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)

@@ -18,8 +18,10 @@ from bnbcp_ppl.data.scanned import ScannedTensor
 from bnbcp_ppl.kernels.cells.fibres import Fibres, fibre_order
 from bnbcp_ppl.kernels.support import threads
 from bnbcp_ppl.readers.parquet.row_groups import changed_files, pieces, read_cells
+from bnbcp_ppl.support.destination import writing
 
 _MOST_READERS = 8  # each holds a million rows
+_ELSEWHERE = "set TMPDIR to another folder"
 
 
 class SpilledCells:
@@ -41,8 +43,8 @@ class SpilledCells:
                 tables, total = shuffle(cells, counts, num_buckets, salt), total + counts.sum()
                 with lock:
                     for path, table in zip(paths, tables, strict=True):
-                        with path.open("ab") as file:
-                            table.tofile(file)
+                        with writing(path, _ELSEWHERE), path.open("ab") as file:
+                            file.write(table.data)
             return total
 
         if sum(threads.run(spill, num_threads)) != tensor.total:
@@ -58,9 +60,9 @@ class SpilledCells:
         path, shape = self._paths[number], self._tensor.shape
         if path not in self._sorted:
             cells = bucket_fibres(self._table(path), shape, self._likelihood, self._modes)
-            with path.open("wb") as file:
+            with writing(path, _ELSEWHERE), path.open("wb") as file:
                 for array in cells[:3]:
-                    array.tofile(file)
+                    file.write(array.data)
             self._sorted[path] = (len(cells.counts), cells.log_factorials, cells.mean_count)
             return cells
         size, log_factorials, mean_count = self._sorted[path]

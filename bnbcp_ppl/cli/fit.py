@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.cli import source, summary
-from bnbcp_ppl.support.destination import check_writable
+from bnbcp_ppl.support.destination import DefaultPath, PathLike, check_writable, identity, writing
 from bnbcp_ppl.support.wording import optional_import
 
 if TYPE_CHECKING:
@@ -42,7 +42,8 @@ _ABOUT = {
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     source.add_arguments(parser)
-    parser.add_argument("--out", help="where the fit and its checkpoints go (default: fit.nc)")
+    purpose = "where the fit and its checkpoints go (default: fit.nc; an earlier one is renamed)"
+    parser.add_argument("--out", help=purpose)
     for name, choices in _CHOICES.items():
         purpose = f"{_ABOUT[name]} (default: {choices[0]})"
         parser.add_argument(f"--{name}", choices=choices, help=purpose)
@@ -75,12 +76,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    default = DefaultPath("fit.nc")
+    try:
+        _run(args, args.out or (args.files[0] if args.resume else default))
+        default.drop_copies()
+    finally:
+        for path in default.kept:
+            print(f"The earlier {default} is now {path.name}.")
+
+
+def _run(args: argparse.Namespace, out: PathLike) -> None:
     given = {
         name: value
         for name in (*_CHOICES, *_NUMBERS, *_PRIOR, "init", "hold_out")
         if (value := getattr(args, name)) is not None
     }
-    out = args.out or (args.files[0] if args.resume else "fit.nc")
     check_destination(out, [] if args.resume else args.files)
     if args.resume and (fixed := sorted(set(given) - {"num_steps", "num_samples"})):
         raise ValueError(
@@ -127,11 +137,11 @@ def run(args: argparse.Namespace) -> None:
     if fit.tensor.heldout is not None or fit.decomposition.sampled:
         print(f"\n{fit.diagnose()}")
     else:
-        summary.show_next_step(fit, out)
+        summary.show_next_step(fit, str(out))
     print(f"\nSaved to {out}.")
 
 
-def check_destination(out: str, sources: list[str]) -> None:
+def check_destination(out: PathLike, sources: list[str]) -> None:
     check_writable(out)
     if Path(out).exists() and any(
         Path(file).exists() and Path(out).samefile(file) for file in sources
@@ -183,12 +193,13 @@ def _read_model(path: str | None) -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def _superseding(out: str) -> Iterator[None]:
+def _superseding(out: PathLike) -> Iterator[None]:
     """A note beside an existing `out`, which outlasts the block if it is killed or interrupted."""
     note, was_noted = _note(out), _is_older(out)
-    if Path(out).exists():
-        note.write_text(_identity(out), encoding="utf-8")
     try:
+        if Path(out).exists():
+            with writing(note):
+                note.write_text(_notice(out), encoding="utf-8")
         yield
     except Exception:
         if not was_noted:  # the error has said that there is no new fit
@@ -210,20 +221,17 @@ def _refuse_older(path: str) -> None:
         _note(path).unlink()
 
 
-def _note(path: str) -> Path:
+def _note(path: PathLike) -> Path:
     target = Path(path).resolve()
     return target.with_name(f"{target.name}.pending")
 
 
-def _identity(path: str) -> str:
-    status = Path(path).stat()
-    return (
-        f"A new fit is to replace the file of {status.st_size} bytes, time {status.st_mtime_ns}\n"
-    )
+def _notice(path: PathLike) -> str:
+    return f"A new fit is to replace {identity(path)}\n"
 
 
-def _is_older(path: str) -> bool:
+def _is_older(path: PathLike) -> bool:
     try:
-        return _note(path).read_text(encoding="utf-8") == _identity(path)
+        return _note(path).read_text(encoding="utf-8") == _notice(path)
     except OSError:
         return False

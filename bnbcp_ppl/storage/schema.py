@@ -48,7 +48,7 @@ from bnbcp_ppl.updates.scalars import Hyperprior
 from bnbcp_ppl.updates.season import Season
 from bnbcp_ppl.updates.tally import Tally
 
-VERSION = 4
+VERSION = 5
 KIND = "record"
 Progress = Restarts | Sampling | dict[str, Any]  # the last is of NumPyro's SVI or NUTS
 

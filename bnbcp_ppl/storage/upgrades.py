@@ -1,11 +1,13 @@
 """The formats of earlier releases. Each is turned into the next."""
 
+import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from bnbcp_ppl.storage.packing import unpack
 from bnbcp_ppl.storage.schema import KIND, decode
 
 _KIND_BY_FIELD = {  # the first that a record has
@@ -23,13 +25,18 @@ _NAMED_BY_USERS = ("sites", "site_axes", "params")
 _DROPPED = {"noise": ("k", "multipliers"), "other_sites": ("step_size",)}
 
 
-def upgraded(record: dict[str, Any], version: int) -> tuple[dict[str, Any], list[Any]]:
-    """A file's settings, and its outcome and progress, as the current format has them."""
+def upgraded(variables: Mapping[str, np.ndarray], version: int) -> dict[str, Any]:
+    """The record that a file's variables hold, as the current format has it."""
+    if version <= 4:
+        record = _from_4(json.loads(variables["tree"].tobytes()), variables)
+    else:
+        record = unpack(variables)
     settings, trees = record["settings"], [record["outcome"], record["progress"]]
     if version == 1:
         settings, trees = _settings_from_1(settings, trees[1]), _leaves_first(_from_1, trees)
     trees = _leaves_first(_from_2, trees) if version <= 2 else trees
-    return settings, _from_3(trees) if version <= 3 else trees
+    outcome, progress = _from_3(trees) if version <= 3 else trees
+    return record | {"settings": settings, "outcome": outcome, "progress": progress}
 
 
 def _leaves_first(change: Callable[[dict[str, Any]], dict[str, Any]], tree: Any) -> Any:
@@ -140,3 +147,16 @@ def _with_tally(new: dict[str, Any]) -> dict[str, Any]:
             rates = (mass + totals) * np.exp(-tilts["log_factors"]) - mass
             tally["rates"] = rates / np.maximum(totals, 1)
     return new | {"tally": tally}
+
+
+def _from_4(node: Any, variables: Mapping[str, np.ndarray]) -> Any:
+    """Up to it, each array had a variable of its own, as had each list of arrays of one shape."""
+    if isinstance(node, list):
+        return [_from_4(each, variables) for each in node]
+    if not isinstance(node, dict):
+        return node
+    if "items" in node:
+        return {key: _from_4(each, variables) for key, each in node["items"]}
+    ((kind, (name, dtype)),) = node.items()
+    stack = variables[name].astype(dtype, copy=False)
+    return stack[0, ...] if kind == "__array__" else [stack[i, ...] for i in range(len(stack))]

@@ -8,6 +8,7 @@ from pathlib import Path
 MAX_MODES = 32
 MAX_LABELS = 2**31 - 1  # of all modes together: the kernels index their rows with int32
 MAX_RANK = 10_000
+_SURELY_AVAILABLE = 10**6  # bytes; to ask the system takes longer than to fill them
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
@@ -63,8 +64,7 @@ def _cgroup_limits() -> Iterator[Path]:
 
 
 def require_memory(needed: int, request: str, remedy: str) -> None:
-    available = machine_bytes()
-    if needed > available:
+    if needed > _SURELY_AVAILABLE and needed > (available := machine_bytes()):
         raise ValueError(
             f"{request} needs about {format_bytes(needed)} of memory, and this process may use "
             f"{format_bytes(available)}. {remedy}"

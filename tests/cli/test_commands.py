@@ -1,10 +1,11 @@
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
-from oracles import ROOT, assert_same_fit, planted
+from oracles import ROOT, assert_same_fit, full_disk, planted
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.cli import main
@@ -104,6 +105,45 @@ def test_an_older_fit_is_not_resumed_in_place_of_one_that_never_began(capsys, tm
     assert main(FIT) == 0 and not list(tmp_path.glob("*.pending"))
     assert main(["fit", "--resume", "fit.nc"]) == 0
     assert "Continuing <Fit of" in capsys.readouterr().out
+
+
+def saved_fits():
+    return {path.name: path.read_bytes() for path in Path().glob("*.nc")}
+
+
+@pytest.mark.parametrize(
+    "change", [["--seed", "1"], ["--modes", "who,what"], ["--bootstrap", "2"], ["--num-steps", "3"]]
+)
+def test_without_out_an_earlier_fit_is_kept_and_the_new_one_is_fit_nc(change, capsys):
+    assert main([*FIT, *change, "--out", "named.nc"]) == main(FIT) == 0
+    new, earlier = (saved_fits()[name] for name in ("named.nc", "fit.nc"))
+    Path("named.nc").rename("fit-1.nc")
+    assert main([*FIT, *change]) == 0
+    assert "The earlier fit.nc is now fit-2.nc." in capsys.readouterr().out
+    assert saved_fits() == {"fit.nc": new, "fit-1.nc": new, "fit-2.nc": earlier}
+
+
+def test_the_same_command_again_or_one_that_fails_or_names_its_file_leaves_no_copy(capsys):
+    assert main([*FIT, "--bootstrap", "2"]) == 0
+    first = saved_fits()
+    assert main([*FIT, "--bootstrap", "2"]) == 0 and main([*FIT, "--count", "absent"]) == 1
+    with full_disk(5000):
+        status = main([*FIT, "--seed", "1"])
+    assert status == 1 and saved_fits() == first
+    assert main([*FIT, "--seed", "1", "--out", "fit.nc"]) == 0 and list(saved_fits()) == ["fit.nc"]
+    assert "earlier" not in capsys.readouterr().out and not list(Path().glob("*.pending"))
+
+
+def test_a_fit_that_another_command_finished_meanwhile_is_kept(monkeypatch):
+    def another_command_first(tensor, **options):
+        monkeypatch.setattr(bnbcp, "fit", fit)
+        assert main([*FIT, "--seed", "1"]) == 0
+        return fit(tensor, **options)
+
+    fit = bnbcp.fit
+    monkeypatch.setattr(bnbcp, "fit", another_command_first)
+    assert main(FIT) == 0
+    assert [bnbcp.load(name).settings["seed"] for name in ("fit.nc", "fit-1.nc")] == [0, 1]
 
 
 def test_a_file_without_a_header_reaches_a_report_and_predictions(capsys, tmp_path):

@@ -1,8 +1,10 @@
 import datetime
+import errno
 import inspect
+import io
 import json
-from pathlib import Path
 
+import h5netcdf
 import h5py
 import numpy as np
 import pandas as pd
@@ -10,10 +12,11 @@ import pytest
 import xarray as xr
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from oracles import ENGINES, assert_same_fit, planted, planted_fit, quiet_fit
+from hypothesis.extra.numpy import array_shapes, arrays
+from oracles import ENGINES, ROOT, assert_same_fit, full_disk, planted, planted_fit, quiet_fit
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.storage import schema
+from bnbcp_ppl.storage import packing, schema
 
 
 def round_trip(fit, folder):
@@ -111,18 +114,58 @@ def test_unreadable_files_get_clear_messages(tmp_path):
         bnbcp.load(tmp_path / "absent.nc")
 
 
-def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
-    path = tmp_path / "fit.nc"
+@pytest.mark.parametrize("share", [0.001, 0.1, 0.5, 0.99])
+def test_a_full_disk_is_an_error_that_leaves_the_old_file_and_the_fit(share, tmp_path):
+    path, fit = tmp_path / "fit.nc", planted_fit("svi")
+    fit.save(path)
+    room = int(share * path.stat().st_size)
     planted_fit("vb").save(path)
-
-    def fail_half_way(_, target, **__):
-        Path(target).write_bytes(b"\x89HDF")
-        raise OSError("No space left on device")
-
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail_half_way)
-    with pytest.raises(OSError, match="No space"):
-        planted_fit("svi").save(path)
+    with (
+        pytest.raises(OSError, match=r"Cannot write .*fit\.nc.* Make room") as caught,
+        full_disk(room),
+    ):
+        fit.save(path)
+    assert caught.value.errno == errno.EFBIG
     assert bnbcp.load(path).method == "vb" and list(tmp_path.iterdir()) == [path]
+    assert_same_fit(round_trip(fit, tmp_path), fit)
+
+
+@pytest.mark.filterwarnings("ignore::bnbcp_ppl.FitWarning")
+def test_a_sparse_chain_of_many_variables_is_saved_in_a_few(tmp_path):
+    def num_variables(path):
+        with h5py.File(path) as file:
+            return len(file["record"])
+
+    path = ROOT / "tests" / "released" / "dcc4aff" / "v4-sparse-gibbs.nc"
+    earlier = bnbcp.load(path)
+    loaded = round_trip(earlier, tmp_path)
+    assert num_variables(tmp_path / "fit.nc") < 5 and num_variables(path) > 100
+    assert (
+        loaded.to_arviz()
+        .posterior["factor_word"]
+        .equals(earlier.to_arviz().posterior["factor_word"])
+    )
+    assert_same_fit(*(bnbcp.resume(x, num_samples=20, progress=False) for x in (loaded, earlier)))
+
+
+ARRAYS = arrays(
+    st.sampled_from(["?", "u1", "<u2", ">i4", "f4", "f8"]), array_shapes(min_dims=0, min_side=0)
+)
+
+
+@settings(derandomize=True, max_examples=30, deadline=None)
+@given(st.lists(ARRAYS, max_size=4), ARRAYS)
+def test_arrays_of_any_type_and_shape_come_back_aligned_and_writable(several, one):
+    record = {"several": several, "turned": one.T, "ragged": [one, one.ravel()[:1], one]}
+    with h5netcdf.File(io.BytesIO(), "w") as file:
+        packing.pack(record, file)
+        variables = {name: each[...] for name, each in file.variables.items()}
+        assert packing.checksum(variables) == file.attrs["sha256"]
+    found = packing.unpack(variables)
+    flat = ([*x["several"], x["turned"], *x["ragged"]] for x in (found, record))
+    for ours, right in zip(*flat, strict=True):
+        np.testing.assert_array_equal(ours, right, strict=True)
+        assert ours.flags.aligned and ours.flags.writeable
 
 
 @pytest.mark.parametrize("kind", schema.RECORDS)
