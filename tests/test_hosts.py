@@ -1,10 +1,11 @@
-"""Threads, pickles, containers and read-only installs."""
+"""Threads, pickles and containers."""
 
 import pickle
-import runpy
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import jax
 import jax.numpy as jnp
 import joblib
 import numba
@@ -12,11 +13,13 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from numba.core import caching
+import threadpoolctl
 from oracles import ROOT, assert_same_fit, quiet_fit
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.kernels.support import special, threads
+from bnbcp_ppl.allocators.memory import ThreadedAllocator
+from bnbcp_ppl.kernels.support import threads
+from bnbcp_ppl.model.callback import floats, on_host
 
 TENSOR = bnbcp.CountTensor([[0, 0], [1, 2], [2, 1]], [30, 9, 4], (3, 3))
 
@@ -52,27 +55,85 @@ def test_factors_and_labels_pickle():
     assert list(fit.to_arviz(num_draws=2).posterior["weight"].values) == ["heavy", "light"]
 
 
-def test_kernels_compile_where_no_cache_can_be_written(monkeypatch):
-    def refuse(_):
-        raise PermissionError("Read-only file system")
-
-    for locator in vars(caching).values():
-        if isinstance(locator, type) and "ensure_cache_path" in vars(locator):
-            monkeypatch.setattr(locator, "ensure_cache_path", refuse)
-    with pytest.warns(UserWarning, match="set NUMBA_CACHE_DIR"):
-        names = runpy.run_path(special.__file__)
-    assert names["compiled"](lambda x: x + 1)(1) == 2
-
-
-def test_every_kernel_obeys_that_switch():
-    sources = (ROOT / "bnbcp_ppl").rglob("*.py")
-    asking = [path.name for path in sources if "cache=True" in path.read_text(encoding="utf-8")]
-    assert asking == ["special.py"]
-
-
 def test_threads_respect_a_quota_unless_their_number_is_set(monkeypatch):
     monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 64)
     monkeypatch.setattr(joblib, "cpu_count", lambda: 3)
     assert threads._default_count() == 64
     monkeypatch.delenv("NUMBA_NUM_THREADS")
     assert threads._default_count() == 3
+
+
+def blas_threads():
+    pools = threadpoolctl.threadpool_info()
+    return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
+
+
+@pytest.fixture
+def blas_has_three_threads():
+    with threadpoolctl.threadpool_limits(3, "blas"):
+        if blas_threads() != {3}:
+            pytest.skip("This BLAS takes no number of threads.")
+        yield
+
+
+@pytest.mark.filterwarnings("ignore::bnbcp_ppl.FitWarning")
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda fit: quiet_fit(TENSOR, 2, num_steps=3, tuning=bnbcp.Tuning(num_threads=2)),
+        lambda fit: bnbcp.resume(quiet_fit_of_two_threads(2), num_steps=4, progress=False),
+        lambda fit: bnbcp.update(fit, TENSOR, append=False, num_steps=3),
+        lambda fit: bnbcp.bootstrap(fit, 2, progress=False),
+        lambda fit: bnbcp.fold_in(fit, TENSOR, "mode_0"),
+    ],
+    ids=["fit", "resume", "update", "bootstrap", "fold_in"],
+)
+def test_num_threads_holds_during_a_call_and_no_longer(call, blas_has_three_threads, monkeypatch):
+    fit, found, allocate = quiet_fit_of_two_threads(), set(), ThreadedAllocator.allocate
+
+    def noting(*args):
+        found.add((threads.available(), *blas_threads()))
+        return allocate(*args)
+
+    monkeypatch.setattr(ThreadedAllocator, "allocate", noting)
+    call(fit)
+    assert found == {(2, 1)}
+    assert (threads.available(), *blas_threads()) == (1, 3)
+
+
+def quiet_fit_of_two_threads(num_steps=None):
+    return quiet_fit(TENSOR, 2, num_steps=num_steps, tuning=bnbcp.Tuning(num_threads=2))
+
+
+def test_blas_is_held_while_a_model_is_read_and_let_go_after_an_error(blas_has_three_threads):
+    def model(tensor, max_rank):
+        raise ZeroDivisionError(f"BLAS has {blas_threads()}")
+
+    with pytest.raises(ZeroDivisionError, match=r"BLAS has \{1\}"):
+        quiet_fit(TENSOR, model=model)
+    assert blas_threads() == {3}
+
+
+def test_of_fits_that_overlap_the_last_to_end_gives_blas_its_threads_back(blas_has_three_threads):
+    has_begun, may_end = threading.Event(), threading.Event()
+
+    def later():
+        with threads.limit(1):
+            has_begun.set()
+            may_end.wait()
+
+    with ThreadPoolExecutor(1) as pool:
+        with threads.limit(1):
+            pool.submit(later)
+            has_begun.wait()
+        meanwhile = blas_threads()
+        may_end.set()
+    assert (meanwhile, blas_threads()) == ({1}, {3})
+
+
+def test_a_callback_from_jax_has_the_callers_number_of_threads():
+    with threads.limit(5):
+        count = jax.jit(lambda x: on_host(lambda _: threads.available(), floats(), x))
+        assert count(0.0) == 5
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(count, 0.0).result() == 5

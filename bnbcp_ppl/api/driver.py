@@ -131,6 +131,24 @@ def fit(
     settings = replace(settings, tuning=replace(settings.tuning, num_threads=num_threads))
     _check_resources(tensor, settings, checkpoint)
 
+    with threads.limit(num_threads):
+        options = (method, likelihood, prior, model, guide, init, client)
+        return _new_job(tensor, settings, *options).drive(progress, checkpoint)
+
+
+def _new_job(
+    tensor: AnyTensor,
+    settings: Settings,
+    method: str | None,
+    likelihood: str | None,
+    prior: Prior | None,
+    model: Model | None,
+    guide: Model | None,
+    init: Fit | PathLike | None,
+    client: Client | None,
+) -> "_Job":
+    """Reads the model, and chooses the engine that suits it."""
+    max_rank = settings.max_rank
     bound = bind(model or bnbcp_model, max_rank, prior, likelihood)
     given = None if init is None else matched_start(_as_fit(init).decomposition, tensor, max_rank)
     is_built_in = model in (None, bnbcp_model) and guide is None and method != "nuts"
@@ -155,8 +173,7 @@ def fit(
     handed = {"prior": prior and vars(prior), "likelihood": likelihood}
     options = handed | {"own_model": model not in (None, bnbcp_model), "has_init": init is not None}
     options |= {"updates": sites} if is_built_in else described(reading, start, settings)
-    job = _Job(tensor, settings, options, start, model, guide, client, reading)
-    return job.drive(progress, checkpoint)
+    return _Job(tensor, settings, options, start, model, guide, client, reading)
 
 
 def resume(
@@ -185,8 +202,20 @@ def resume(
     options = options | {"is_lengthened": False} if num_samples else options
     settings = replace(settings, **{name: n for name, n in longer.items() if n is not None})
     _check_resources(earlier.tensor, settings, checkpoint)
+    with threads.limit(settings.tuning.num_threads or 1):
+        job = _resumed_job(earlier, settings, options, model or earlier.model, guide, client)
+        return job.drive(progress, checkpoint)
+
+
+def _resumed_job(
+    earlier: Fit,
+    settings: Settings,
+    options: dict[str, Any],
+    model: Model | None,
+    guide: Model | None,
+    client: Client | None,
+) -> "_Job":
     start = copy.deepcopy(earlier.progress)
-    model = model or earlier.model
     reading = None
     updates = _updates_of(start)
     if options["own_model"] and model is None:
@@ -203,8 +232,7 @@ def resume(
                 "This is not the model that was fitted, or an earlier release misread it: its "
                 "sites differ. Fit it again, with init=this fit."
             )
-    job = _Job(earlier.tensor, settings, options, start, model, guide, client, reading)
-    return job.drive(progress, checkpoint)
+    return _Job(earlier.tensor, settings, options, start, model, guide, client, reading)
 
 
 class _Job:
@@ -225,19 +253,16 @@ class _Job:
         self._may_lengthen = is_default and not settings.num_steps
         self.run: Run
         surrogate = reading and reading.surrogate
-        with threads.limit(self.settings.tuning.num_threads or 1):
-            if isinstance(start, Restarts):
-                data = prepare(tensor, start.model, settings, client, surrogate)
-                self.run = SearchRun(data, settings, start)
-            elif isinstance(start, Sampling):
-                data = prepare(tensor, start.starts.model, settings, client, surrogate)
-                self.run = GibbsRun(data, settings, start)
-            elif client is not None:
-                raise ValueError(
-                    "NumPyro's SVI and NUTS do not run on a cluster; leave out client."
-                )
-            else:
-                self.run = self._general_run(start or {}, guide)
+        if isinstance(start, Restarts):
+            data = prepare(tensor, start.model, settings, client, surrogate)
+            self.run = SearchRun(data, settings, start)
+        elif isinstance(start, Sampling):
+            data = prepare(tensor, start.starts.model, settings, client, surrogate)
+            self.run = GibbsRun(data, settings, start)
+        elif client is not None:
+            raise ValueError("NumPyro's SVI and NUTS do not run on a cluster; leave out client.")
+        else:
+            self.run = self._general_run(start or {}, guide)
 
     def _general_run(self, progress: dict[str, Any], guide: Model | None) -> Run:
         settings, tensor = self.settings, in_memory(self.tensor)
@@ -274,11 +299,7 @@ class _Job:
         bar = tqdm(
             desc=settings.method, bar_format=layout, disable=not show_progress, mininterval=0.2
         )
-        with (
-            threads.limit(self.settings.tuning.num_threads or 1),
-            bar,
-            _deferred_interrupt() as is_interrupted,
-        ):
+        with bar, _deferred_interrupt() as is_interrupted:
             saved_at, interval = time.monotonic(), self.settings.tuning.checkpoint_seconds
             while not (is_interrupted() or (self.run.stopped and not self._lengthened())):
                 self.run.advance()
@@ -331,8 +352,8 @@ def _save_or_warn(result: Fit, path: PathLike) -> None:
     try:
         result.save(path)
         result.was_saved = True
-    except OSError as error:
-        warn(f"The checkpoint was not written: {error}")
+    except (OSError, MemoryError) as error:
+        warn(f"The checkpoint was not written. {str(error) or 'There is too little memory.'}")
 
 
 def _check_resources(tensor: AnyTensor, settings: Settings, checkpoint: PathLike | None) -> None:

@@ -112,8 +112,9 @@ def fold_in(
         if not new_data.exposure and axis in exposed.exposure.modes:
             raise ValueError(f"The fit's exposure varies by {mode!r}, so give new_data its own.")
         tensor = tensor.with_exposure(exposed.exposure.to_series(exposed.labels))
-    fitted = last_conditional(fit.decomposition, fit.progress)
-    loadings, num_unsettled = new_loadings(fit.decomposition, fitted, tensor, axis)
+    with threads.limit(fit.settings["tuning"]["num_threads"] or 1):
+        fitted = last_conditional(fit.decomposition, fit.progress)
+        loadings, num_unsettled = new_loadings(fit.decomposition, fitted, tensor, axis)
     if num_unsettled:
         warn(
             f"The loadings of {num_unsettled:,} labels had not settled. Check that most of their "

@@ -10,6 +10,8 @@ from jax import Array
 from jax.lax import bitcast_convert_type
 from numpy.random import Generator
 
+from bnbcp_ppl.kernels.support import threads
+
 Sites = dict[str, Any]
 
 
@@ -29,10 +31,14 @@ def on_host(function: Callable[[Any], Any], layout: Any, values: Any) -> Any:
         whole = np.array(array, like.dtype, order="C")
         return whole[..., None].view(np.uint32) if is_double(like) else whole
 
+    @threads.limit(threads.available())  # nor does that thread know the caller's limit
+    def call(words: Any) -> Any:
+        return jax.tree.map(sent, function(jax.tree.map(received, words, given)), layout)
+
     values = jax.tree.map(jnp.asarray, values)
     given = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), values)
     words = jax.pure_callback(
-        lambda words: jax.tree.map(sent, function(jax.tree.map(received, words, given)), layout),
+        call,
         jax.tree.map(
             lambda x: jax.ShapeDtypeStruct((*x.shape, 2), np.uint32) if is_double(x) else x, layout
         ),

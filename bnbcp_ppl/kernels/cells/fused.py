@@ -22,8 +22,9 @@ from bnbcp_ppl.kernels.cells.rates import (
     Rows,
     Scratch,
 )
+from bnbcp_ppl.kernels.support.cache import cached
 from bnbcp_ppl.kernels.support.simd import FLUSH_DENORMALS, prefetch, swap_float_mode, wait_for_turn
-from bnbcp_ppl.kernels.support.special import CACHE, UNCOUNTED, inlined
+from bnbcp_ppl.kernels.support.special import UNCOUNTED, inlined
 
 # One cell in so many has its rows flushed, so a row sums about as many terms in single precision.
 # It is a prime, since the cells of a dense tensor come round in periods.
@@ -158,8 +159,9 @@ def allocation_loop(sampled: bool, dtype: np.dtype) -> Any:
     (products, rows, packed, _), doubles = rates.kinds(dtype), types.float64[:, ::1]
     cells = (rows, types.boolean[::1], VECTOR, VECTOR)
     visit = types.NamedTuple((*cells, types.float64, types.float64, types.int64), Visit)
-    arguments = (EXPECT, packed, visit)
-    if sampled:
-        return njit((*arguments, doubles, DRAW, GENERATOR), cache=CACHE, nogil=True)(_sampled)
     sums = types.NamedTuple((products, doubles, types.int64[::1]), Sums)
-    return njit((*arguments, sums, types.float32[:, ::1]), cache=CACHE, nogil=True)(_expected)
+    own = (doubles, DRAW, GENERATOR) if sampled else (sums, types.float32[:, ::1])
+    loop = cached(nogil=True)(_sampled if sampled else _expected)
+    loop.compile((EXPECT, packed, visit, *own))
+    loop.disable_compile()
+    return loop

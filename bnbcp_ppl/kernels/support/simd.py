@@ -13,12 +13,13 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import extending, njit, types
+from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 from numpy.typing import NDArray
 
-from bnbcp_ppl.kernels.support.special import CACHE, addressed, inlined
+from bnbcp_ppl.kernels.support.cache import cached
+from bnbcp_ppl.kernels.support.special import addressed, inlined
 
 intrinsic: Any = extending.intrinsic  # its type hints keep the first argument, which callers omit
 
@@ -46,7 +47,7 @@ def tiled(make: Callable[[int], Any]) -> Callable[..., NDArray[np.intp]]:
     def on(lanes: int, kinds: tuple) -> Any:
         tile = make(lanes)
         tile.__qualname__ += str(lanes)  # cached code is found by its name
-        return addressed(types.void(types.intp, *kinds))(tile)
+        return addressed(tile, types.void(types.intp, *kinds))
 
     @functools.cache
     def addresses(width: int, *kinds: Any) -> NDArray[np.intp]:
@@ -91,7 +92,7 @@ extending.register_jitable(aligned)
 extending.register_jitable(aligned_zeros)
 
 
-@njit(cache=CACHE)  # in Python, asking for an address takes longer than making the array
+@cached()  # in Python, asking for an address takes longer than making the array
 def _to_next_line(array: NDArray[Any]) -> np.int64:
     return -np.int64(array.ctypes.data) % _CACHE_LINE // array.itemsize
 

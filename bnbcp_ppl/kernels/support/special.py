@@ -2,26 +2,13 @@
 
 import functools
 import math
-import warnings
 from typing import Any
 
 import numba
 import numpy as np
 from numba import njit
 
-
-def _can_cache() -> bool:
-    try:
-        njit(cache=True)(_can_cache)  # this looks for a folder to write to, and compiles nothing
-    except RuntimeError:
-        warnings.warn(
-            "Neither the package's folder nor the home folder can be written to, so the kernels "
-            "are compiled anew in each process. To keep them, set NUMBA_CACHE_DIR to a writable "
-            "folder.",
-            stacklevel=2,
-        )
-        return False
-    return True
+from bnbcp_ppl.kernels.support.cache import cached, cached_callback
 
 
 def _without_counting() -> dict[str, Any]:
@@ -36,21 +23,20 @@ DIVERGED = (
     "The fit diverged: some rates are not finite, or far beyond any count. Check the model's "
     "priors and multipliers, or try method='vb'."
 )
-CACHE = _can_cache()
 # Full `fastmath` would assume away infinities.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "nogil": True}
-compiled = njit(cache=CACHE, fastmath={"contract"}, **_OPTIONS)
+compiled = cached(fastmath={"contract"}, **_OPTIONS)
 # For loops that sum, which vectorise only if their terms may be added in any order.
-reordered = njit(cache=CACHE, fastmath={"contract", "reassoc"}, **_OPTIONS)
+reordered = cached(fastmath={"contract", "reassoc"}, **_OPTIONS)
 # For what only kernels call, and allocates nothing: counting references would cost a twentieth.
 UNCOUNTED: dict[str, Any] = (
     _OPTIONS | _without_counting() | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 )
 uncounted = njit(fastmath={"contract"}, **UNCOUNTED)
 inlined = njit(forceinline=True, fastmath={"contract"}, **UNCOUNTED)
-# Likewise, for what they call by its address. It takes a signature.
+# Likewise, for what they call by its address. It takes the function and its signature.
 addressed: Any = functools.partial(
-    numba.cfunc, cache=CACHE, error_model="numpy", fastmath={"contract"}, **_without_counting()
+    cached_callback, error_model="numpy", fastmath={"contract"}, **_without_counting()
 )
 
 _LOG_2 = math.log(2)

@@ -7,15 +7,18 @@ threads at once, which JAX callbacks do.
 import contextlib
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar, copy_context
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import joblib
 import numba
 import numpy as np
+import scipy.linalg  # noqa: F401  (it has a BLAS of its own, which must be loaded to be limited)
 from numpy.random import Generator
+from threadpoolctl import ThreadpoolController
 
 Result = TypeVar("Result")
 
@@ -38,15 +41,45 @@ _limit: ContextVar[int] = ContextVar("threads", default=_DEFAULT)
 turn: ContextVar[np.ndarray | None] = ContextVar("turn", default=None)
 
 
+class _OneBlasThread:
+    """BLAS's idle threads spin on the cores that ours need. Its setting is the whole process's, so
+    of fits that overlap, the first changes it and the last puts it back."""
+
+    def __init__(self) -> None:
+        self._lock, self._num_inside = threading.Lock(), 0
+        self._limiter: Any = None
+
+    @functools.cached_property
+    def _libraries(self) -> ThreadpoolController:
+        return ThreadpoolController().select(user_api="blas")
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._num_inside:
+                self._limiter = self._libraries.limit(limits=1)
+            self._num_inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._num_inside -= 1
+            if not self._num_inside:
+                self._limiter.restore_original_limits()
+
+
+_ONE_BLAS_THREAD = _OneBlasThread()
+
+
 def available() -> int:
     return _limit.get()
 
 
 @contextlib.contextmanager
 def limit(num_threads: int) -> Iterator[None]:
+    """Within it, the kernels take this many threads, and BLAS takes none of its own."""
     token = _limit.set(num_threads)
     try:
-        yield
+        with _ONE_BLAS_THREAD:
+            yield
     finally:
         _limit.reset(token)
 
