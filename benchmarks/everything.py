@@ -26,6 +26,7 @@ SCRIPTS = {
     "calibration": ("--data {}", "--repeats 20 --only calibration"),
     "scale": ("{}", "--events 2e6 --only online"),
     "queries": ("--icews {icews14.csv.gz}", ""),
+    "overheads": ("", "--only saving many_modes largest_rank"),
     "demo": ("", ""),
     "read_csv": ("--repeats 1", "--rows 1000000"),
     "read_wide": ("", "--sizes 7500x5000"),

@@ -4,8 +4,7 @@ The residuals of each such group of cells are added up, so that a slight misfit 
 out from the noise. The same is done to replicates of the cells.
 """
 
-import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -44,18 +43,22 @@ def strongest_pattern(fit: Decomposition) -> Pattern:
     replicates = fit.likelihood.distribution(rates, theta).rvs(
         (_NUM_REPLICATES, len(rates)), random_state=np.random.default_rng(0)
     )
-    terms, totals = (
-        np.vstack([means, variances, cells.counts, replicates]),
-        label_totals(fit.tensor),
-    )
+    # In a sparse tensor, the counts and their replicates are nearly all zeros.
+    terms: list[tuple[Any, Any]] = [(slice(None), means), (slice(None), variances)]
+    terms += [(at := np.flatnonzero(x), x[at]) for x in (cells.counts, *replicates)]
+    stretches = [_stretches(fit.labels[mode]) for mode in fit.modes]
+    columns = [places[x] for (places, _), x in zip(stretches, cells.indices.T, strict=True)]
     found = []
-    for one, other in itertools.permutations(range(len(fit.modes)), 2):
-        busiest = np.sort(np.argsort(-totals[one], kind="stable")[:_NUM_LABELS])
-        rows = pd.Index(busiest).get_indexer(cells.indices[:, one])
-        stretches, names = _stretches(fit.labels[fit.modes[other]])
-        groups = np.where(rows < 0, 0, 1 + rows * len(names) + stretches[cells.indices[:, other]])
-        sums = [np.bincount(groups, x, 1 + len(busiest) * len(names))[1:] for x in terms]
-        found.append(_pattern(np.array(sums), fit.labels[fit.modes[one]][busiest], names))
+    for one, totals in enumerate(label_totals(fit.tensor)):
+        busiest = np.sort(np.argsort(-totals, kind="stable")[:_NUM_LABELS])
+        rows = 1 + pd.Index(busiest).get_indexer(cells.indices[:, one])  # 0 holds all the others
+        for other, (_, names) in enumerate(stretches):
+            if other != one:
+                groups, size = rows * len(names) + columns[other], (1 + len(busiest)) * len(names)
+                sums = [np.bincount(groups[at], x, size)[len(names) :] for at, x in terms]
+                found.append(
+                    _pattern(np.array(sums, float), fit.labels[fit.modes[one]][busiest], names)
+                )
     return max(found, key=lambda pattern: (pattern.matters, pattern.strength))
 
 

@@ -111,23 +111,25 @@ def match(reference: Components, run: Components, shape: Sequence[int]) -> Match
     """One to one at first. A component that is then unlike its partner may take in a second one
     that has no like either, if the two together are the same as it."""
     first, second = best_order(reference, run, shape), np.full(len(reference.weights), -1)
-    across, own = products_of(reference, run, shape), _squares(reference, shape)
-    theirs, places = _squares(run, shape), np.arange(len(first))
+    own, theirs = (_paired_products(each, each, shape) for each in (reference, run))
+    paired = _paired_products(reference, _chosen(run, first), shape)
     similarity = (first >= 0) * similarity_of(
-        across[places, first], own * theirs[first], reference.weights, run.weights[first]
+        paired, own * theirs[first], reference.weights, run.weights[first]
     )
     is_free = ~np.isin(np.arange(len(run.weights)), first[similarity >= SAME])
     is_stray, is_spare = is_free.copy(), is_free & _matters(run.weights)
-    within = products_of(run, run, shape) if is_spare.any() else None
 
     is_open = _matters(reference.weights) & (similarity < SAME + _DOUBT) & (first >= 0)
     for place in np.flatnonzero(is_open):
         half = first[place]
-        if within is None or half in second:
+        if not is_spare.any() or half in second:
             continue
+        # One row at a time: a sampler may have thousands of empty components.
+        (across,) = products_of(_chosen(reference, [place]), run, shape)
+        (within,) = products_of(_chosen(run, [half]), run, shape)
         together = similarity_of(
-            across[place, half] + across[place],
-            own[place] * (theirs[half] + 2 * within[half] + theirs),
+            across[half] + across,
+            own[place] * (theirs[half] + 2 * within + theirs),
             reference.weights[place],
             run.weights[half] + run.weights,
         )
@@ -155,9 +157,17 @@ def products_of(left: Components, right: Components, shape: Sequence[int]) -> Fl
     return products
 
 
-def _squares(run: Components, shape: Sequence[int]) -> Floats:
-    sums = [np.square(run.factors[part]).sum(axis=0, dtype=float) for part in mode_slices(shape)]
-    return run.weights**2 * np.prod(sums, axis=0)
+def _paired_products(left: Components, right: Components, shape: Sequence[int]) -> Floats:
+    """The diagonal of `products_of`."""
+    sums = [
+        np.einsum("jr,jr->r", left.factors[part], right.factors[part], dtype=float)
+        for part in mode_slices(shape)
+    ]
+    return left.weights * right.weights * np.prod(sums, axis=0)
+
+
+def _chosen(run: Components, places: Ints | list[Any]) -> Components:
+    return Components(run.weights[places], run.factors[:, places])
 
 
 def _matters(weights: Floats) -> NDArray[np.bool_]:

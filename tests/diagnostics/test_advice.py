@@ -111,7 +111,10 @@ def test_too_few_draws_have_not_converged():
 
 def test_slow_chains_in_one_mode_are_run_longer():
     tensor = drawn((12, 10, 8), [2000, 1500], 0.6)
-    fit = quiet_fit(tensor, 4, "gibbs", num_warmup=60, num_samples=60)
+    # Under the default paths, 60 draws can be enough.
+    fit = quiet_fit(
+        tensor, 4, "gibbs", num_warmup=60, num_samples=60, tuning=bnbcp.Tuning(leapfrog_steps=6)
+    )
     checks = results(fit)
     assert checks["modes"].passed and checks["chains"].passed and not fit.converged
     assert bnbcp.resume(fit, progress=False, **advised(checks["mixing"])).converged

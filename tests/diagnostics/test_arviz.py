@@ -7,6 +7,7 @@ from oracles import ENGINES, SHORT_CHAINS, drawn, planted, planted_fit, quiet_fi
 from scipy import stats
 
 import bnbcp_ppl as bnbcp
+from bnbcp_ppl.diagnostics.arviz_compat import pointwise_loo
 
 matplotlib.use("Agg")
 pytestmark = pytest.mark.filterwarnings(
@@ -79,6 +80,24 @@ def test_loo_from_a_sample_of_cells_is_arvizs_for_all(likelihood):
     assert (sampled.se, sampled.p_loo) == pytest.approx((se, p_loo), rel=0.25)
     with pytest.raises(ValueError, match="Raise num_draws"):
         fit.loo(num_draws=5)
+
+
+def test_loo_takes_presences_that_every_draw_makes_certain():
+    rng = np.random.default_rng(0)
+    present = rng.poisson(np.outer(rng.gamma(0.3, size=40), rng.gamma(0.3, size=40)) * 60) > 0
+    fit = quiet_fit(bnbcp.CountTensor.from_array(present * 1), 3, likelihood="bernoulli")
+    values = fit.to_arviz(log_likelihood=True, num_draws=100).log_likelihood["counts"]
+    assert (values.std("draw") == 0).any()
+    loo = fit.loo(num_draws=100)
+    assert loo.elpd == pytest.approx(-np.log(np.exp(-values).mean("draw")).sum(), rel=0.01)
+    assert 0 < loo.p_loo < 160
+
+
+def test_importance_weights_without_a_tail_are_bad_only_if_a_few_outweigh_the_rest():
+    certain, stuck = np.full(100, -0.5), np.where(np.arange(100) < 20, -9.0, -1.0)
+    elpds, is_bad = pointwise_loo(np.column_stack([certain, stuck])[None])
+    assert elpds == pytest.approx([-0.5, -np.log(0.2 * np.exp(9) + 0.8 * np.e)])
+    assert is_bad.tolist() == [False, True]
 
 
 @pytest.mark.parametrize("shape", [(30, 25, 12), (100, 80, 40)])

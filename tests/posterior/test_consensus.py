@@ -1,5 +1,6 @@
 """Runs that are made by hand, so that what they share is known."""
 
+import tracemalloc
 from dataclasses import replace
 
 import arviz as az
@@ -143,3 +144,17 @@ def test_thousands_of_empty_components_pair_off_behind_those_that_matter():
     other = Components(weights[shuffle], factors[:, shuffle])
     order = best_order(Components(weights, factors), other, (5, 5))
     assert shuffle[order[:3]].tolist() == [0, 1, 2] and sorted(order) == list(range(2000))
+
+
+def test_thousands_of_empty_components_are_matched_without_a_table_of_all_pairs():
+    rng, weights = np.random.default_rng(0), np.r_[600, 400, np.full(9998, 1e-6)]
+    factors = np.vstack([rng.dirichlet(np.ones(size), len(weights)).T for size in SHAPE])
+    halved = np.r_[300, 400, 300, weights[3:]], factors[:, np.r_[0, 1, 0, 3 : len(weights)]]
+    tracemalloc.start()
+    try:
+        found = match(Components(weights, factors), Components(*halved), SHAPE)
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert {found.first[0], found.second[0]} == {0, 2} and found.first[1] == 1
+    assert peak < len(weights) ** 2  # in bytes
