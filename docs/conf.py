@@ -7,7 +7,8 @@ from latex2mathml.converter import convert
 
 project = html_title = "bnbcp-ppl"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-root_doc, include_patterns = "README", ["README.md", "docs/*.md", "docs/*.rst", "notebooks/*.ipynb"]
+root_doc = "README"
+include_patterns = ["README.md", "CHANGELOG.md", "docs/*.md", "docs/*.rst", "notebooks/*.ipynb"]
 html_theme, html_math_renderer = "furo", "mathml"
 html_show_copyright = html_copy_source = False
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
@@ -25,6 +26,7 @@ def add_contents(app, name, source):
     """Here and not in the README, which has to read well as plain Markdown."""
     if name == root_doc:
         pages = {title: [f"docs/{x}" for x in names.split()] for title, names in CONTENTS.items()}
+        pages["Background"].append("CHANGELOG")
         notebooks = sorted(Path(app.srcdir, "notebooks").glob("*.ipynb"))
         pages["Notebooks"] = [f"notebooks/{path.stem}" for path in notebooks]
         for title, listed in pages.items():

@@ -1,6 +1,9 @@
+import gc
 import os
 import signal
 import sys
+import tempfile
+from importlib.metadata import version
 
 import pytest
 
@@ -8,10 +11,31 @@ import pytest
 os.environ["NUMBA_NUM_THREADS"] = "1"
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
+# Most of the tests' JAX programs take longer to compile than to run.
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+if version("jaxlib").startswith("0.10."):  # later ones lack this quicker generator of code
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:  # workers, commands and notebooks inherit it
+    _COMPILED = tempfile.TemporaryDirectory(prefix="bnbcp-jax-")
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _COMPILED.name
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 
-def pytest_configure(config):
-    if config.option.markexpr == "not slow":  # these take longer to compile than to run
-        os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+# Compiling makes millions of objects, which Python would go through again and again.
+gc.set_threshold(100_000)
+
+
+def pytest_collection_finish():
+    gc.freeze()
+
+
+@pytest.fixture
+def optimised_jax():
+    """For a test that runs its JAX programs for longer than it compiles them."""
+    import jax
+
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(autouse=True)

@@ -4,6 +4,7 @@ import json
 import os
 import re
 
+import arviz as az
 import nbformat
 import pytest
 from nbclient import NotebookClient
@@ -41,3 +42,26 @@ def test_it_runs_and_its_text_holds(path, seed, tmp_path, monkeypatch):
     notebook.cells.append(nbformat.v4.new_code_cell(CLAIMS[path.stem]))
     NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
     assert sum(bool(cell.outputs) for cell in cells) >= sum(shown) - 1  # one may only have warned
+
+
+FEW_DRAWS = """
+import bnbcp_ppl
+
+def shortened(*args, fit=bnbcp_ppl.fit, **options):
+    lengths = {"num_warmup": 10, "num_samples": 60} if "gibbs" in args[2:] else {}
+    return fit(*args, **options | lengths)
+
+bnbcp_ppl.fit = shortened
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(az.__version__.startswith("0."), reason="the test above covers this generation")
+def test_it_runs_with_few_draws_under_the_second_generation_of_arviz(path, tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    notebook = nbformat.read(path, 4)
+    if "import arviz" not in code_cells(notebook)[0].source:
+        pytest.skip("It does not use ArviZ.")
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(FEW_DRAWS))
+    notebook.cells.append(nbformat.v4.new_code_cell("assert summary['r_hat'].notna().all()"))
+    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()

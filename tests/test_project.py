@@ -1,24 +1,16 @@
-"""The public names, and the code in today's manual and in those of the releases."""
+"""The public names, the manual's links and the benchmarks' imports."""
 
 import ast
 import importlib
 import importlib.util
-import json
 import re
-import shutil
 import subprocess
 import sys
 
 import pytest
-from oracles import ROOT
+from oracles import PAGES, ROOT
 
 import bnbcp_ppl as bnbcp
-
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def python_blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
 def test_every_public_name_exists_and_is_in_the_manual():
@@ -51,27 +43,6 @@ def test_the_benchmarks_import_only_what_exists():
     for module, name in wanted:
         has_it = hasattr(importlib.import_module(module), name)
         assert has_it or importlib.util.find_spec(f"{module}.{name}")
-
-
-def programs():
-    """Each page's code, once however many releases have it."""
-    found = {"\n".join(python_blocks(page)).strip(): page.name for page in PAGES}
-    for path in sorted((ROOT / "tests" / "released").glob("*/manual.json")):
-        for page, lines in json.loads(path.read_text(encoding="utf-8")).items():
-            found.setdefault("\n".join(lines), f"{path.parent.name}-{page}")
-    return [pytest.param(code, id=name) for code, name in found.items() if code]
-
-
-@pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("code", programs())
-@pytest.mark.slow
-def test_the_manuals_code_runs(code, tmp_path, monkeypatch):
-    shutil.copytree(ROOT / "models", tmp_path / "models")
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MPLBACKEND", "Agg")
-    names = {"__name__": "manual"}
-    exec(code, names)
-    assert len(names) > 2
 
 
 @pytest.mark.slow

@@ -148,7 +148,11 @@ class World:
         options |= {"prior": bnbcp.Prior(dynamic="month")} if prior == "time" else {}
         options |= {"model": variant("smooth_time")} if prior == "stepped" else {}
         if options["method"] in ("gibbs", "nuts"):
-            options |= {"num_warmup": 100, "num_samples": 60, "num_chains": 1}
+            options |= {
+                "num_warmup": 50 if engine == "nuts" else 100,
+                "num_samples": 60,
+                "num_chains": 1,
+            }
         return quiet_fit(tensor or self.tensor(), 2 if engine == "nuts" else 4, **options)
 
     def misfit(self, predicted, where):
@@ -240,16 +244,18 @@ def means_by_draw(world, fit, posterior):
 
 
 def bootstrap(world, fit, folder):
-    widened = bnbcp.bootstrap(fit, 8, progress=False)
+    true, is_seen = world.means[..., :FITTED], world.is_seen[..., :FITTED]
+    if fit.likelihood == "bernoulli" and fit.rank < 2:
+        # Binary counts can hide a component. Intervals cannot show that, so the truth goes without.
+        true = predictions(fit)
+        counts = np.random.default_rng(2).binomial(1, true)
+        fit = world.fit(world.tensor(counts=counts), init=fit)
+    widened = bnbcp.bootstrap(fit, progress=False)
     np.testing.assert_array_equal(predictions(widened), predictions(fit))
-    means = means_by_draw(world, fit, widened.to_arviz(num_draws=100).posterior)[0]
-    (low, high), true = np.quantile(means, [0.05, 0.95], axis=0), world.means[..., :FITTED]
-    if fit.rank < 2:  # binary counts can hide a component, so the intervals must hold another fit
-        fresh = world.tensor(counts=world.fresh)  # a run in four ends in a worse solution there
-        runs = world.fit(fresh, method="vb", num_restarts=4).runs
-        true = predictions(max(runs, key=lambda run: run.decomposition.elbo))
-    is_covered = ((low <= true) & (true <= high))[world.is_seen[..., :FITTED]]
-    assert is_covered.mean() > (0.5 if fit.likelihood == "bernoulli" else 0.7)
+    draws = (means_by_draw(world, fit, x.to_arviz(num_draws=200).posterior) for x in (fit, widened))
+    narrow, (low, high) = (np.quantile(means, [0.05, 0.95], axis=0) for means, *_ in draws)
+    assert 0.8 < ((low <= true) & (true <= high))[is_seen].mean() < 0.99
+    assert np.median(((high - low) / np.ptp(narrow, axis=0))[is_seen]) > 1.05
 
 
 def arviz(world, fit, folder):
@@ -288,7 +294,9 @@ def marked(case):
 
 
 @pytest.mark.parametrize("case", list(map(marked, cases())))
-def test_it_is_right_or_refused(case, tmp_path, subtests):
+def test_it_is_right_or_refused(case, tmp_path, subtests, request):
+    if case.engine == "nuts" or case[-2:] == ("stepped", "gibbs"):
+        request.getfixturevalue("optimised_jax")
     world = World(case)
     fit = world.fit()
     for action in ACTIONS:

@@ -8,7 +8,7 @@ import numpyro.distributions as dist
 import pytest
 from numpyro import handlers
 from numpyro.infer import Predictive
-from oracles import quiet_fit
+from oracles import SHORT_PATHS, quiet_fit
 from scipy import stats
 
 import bnbcp_ppl as bnbcp
@@ -86,7 +86,8 @@ def test_a_chain_is_scored_at_the_means_that_it_predicts():
     rng = np.random.default_rng(0)
     truth = overdispersed(50 * np.outer(rng.gamma(20, 1, 12), rng.gamma(20, 1, 10)), 1.5, 2000)
     train, heldout = bnbcp.CountTensor.from_array(truth.rvs(random_state=rng)).split(0.2)
-    fit = quiet_fit(train, 1, "gibbs", likelihood="overdispersed", num_warmup=100, num_samples=200)
+    lengths = {"num_warmup": 100, "num_samples": 200, "tuning": SHORT_PATHS}
+    fit = quiet_fit(train, 1, "gibbs", likelihood="overdispersed", **lengths)
     ours = overdispersed(fit.predict(heldout.indices), fit.dispersion, fit.k)
     assert fit.score(heldout).log_likelihood == pytest.approx(ours.logpmf(heldout.counts).sum())
 

@@ -3,15 +3,13 @@
 import functools
 from unittest import mock
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
 from forms import EXACT, NEAR_MISSES, RANK, SHAPE, data
-from numpyro.diagnostics import effective_sample_size
-from numpyro.infer import MCMC, NUTS
+from nuts_reference import by_nuts, largest_gap, means_and_errors
 from oracles import all_cells, dense_counts, quiet_fit
 
 from bnbcp_ppl.inference.algorithms import collapsed
@@ -27,7 +25,7 @@ LONG = (
 
 
 @functools.cache
-def rates_by_nuts(name):
+def reference(name):
     tensor, is_observed = TENSOR, np.ones(SHAPE, bool)
     is_observed[tuple(tensor.missing.T)] = False
     is_observed &= ~tensor.pattern.covers(all_cells(SHAPE), SHAPE).reshape(SHAPE)
@@ -40,18 +38,18 @@ def rates_by_nuts(name):
         numpyro.deterministic("rates", rates)
         numpyro.sample("y", dist.Poisson(rates).mask(is_observed), obs=dense_counts(tensor))
 
+    def summarise(draws):
+        return {"rates": draws["rates"].mean(axis=0), "totals": summaries(draws["rates"])}
+
     accept, length = (0.95, LONG) if name == "informed" else (0.8, 1500)
-    kernel = NUTS(dense, target_accept_prob=accept)
-    mcmc = MCMC(kernel, num_warmup=300, num_samples=length, progress_bar=False)
-    mcmc.run(jax.random.key(0))
-    return np.array(mcmc.get_samples()["rates"], float)
+    return by_nuts(f"update {name}", dense, summarise, 300, length, target_accept_prob=accept)
 
 
 def summaries(rates):
-    """The logs of each label's total, and their deviations."""
+    """Of the logs of each label's total, and of their deviations."""
     totals = np.hstack([rates.sum(axis=axes) for axes in ((2, 3), (1, 3), (1, 2))])
     logs = np.log(np.maximum(totals, 1e-38))  # an unseen label's draws may underflow float32
-    return np.hstack([logs, np.abs(logs - logs.mean(axis=0))])
+    return means_and_errors(np.hstack([logs, np.abs(logs - logs.mean(axis=0))]), len(logs))
 
 
 def largest_z_score(name, model=None):
@@ -65,15 +63,15 @@ def largest_z_score(name, model=None):
     draws = fit.decomposition.posterior.draws(0, None)
     factors = np.split(draws.factors[0], np.cumsum(SHAPE)[:-1], axis=1)
     ours = np.einsum("nr,nir,njr,nkr->nijk", draws.weights[0], *factors)
-    both = summaries(ours), summaries(rates_by_nuts(name))
-    errors = [x.var(axis=0) / np.clip(effective_sample_size(x[None]), 1, len(x)) for x in both]
-    return np.max(np.abs(both[0].mean(axis=0) - both[1].mean(axis=0)) / np.sqrt(sum(errors)))
+    return largest_gap(summaries(ours), reference(name)["totals"])
 
 
 @pytest.mark.parametrize("name", [*EXACT, "softmax", "unnormalised", "regression"])
-def test_gibbs_agrees_with_nuts_and_the_others_come_near(name):
+def test_gibbs_agrees_with_nuts_and_the_others_come_near(name, request):
+    if name not in EXACT:  # its sites take steps in JAX
+        request.getfixturevalue("optimised_jax")
     assert largest_z_score(name) < 4.5
-    rates = rates_by_nuts(name).mean(axis=0).ravel()
+    rates = reference(name)["rates"].ravel()
     for method in ("vb", "svi", "cdf") if name in EXACT else ("vb",):
         fit = quiet_fit(TENSOR, RANK, method, model=MODELS[name], num_restarts=2)
         assert np.abs(fit.predict(all_cells(SHAPE)) - rates).sum() < 0.3 * rates.sum()
@@ -87,6 +85,6 @@ def test_the_collapsed_sampler_takes_the_dynamic_model():
     """Its draws are of counts, so the means are what can be compared."""
     fit = quiet_fit(TENSOR, RANK, "gibbs", model=EXACT["dynamic"], num_warmup=100, num_samples=1000)
     assert fit.progress.is_collapsed
-    rates = rates_by_nuts("dynamic").mean(axis=0)
+    rates = reference("dynamic")["rates"]
     found = fit.predict(all_cells(SHAPE)).reshape(SHAPE)
     np.testing.assert_allclose(found.sum(axis=(0, 1)), rates.sum(axis=(0, 1)), rtol=0.2)

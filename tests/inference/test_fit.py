@@ -29,7 +29,7 @@ def short(method):
 def test_every_engine_recovers_a_planted_decomposition(method, likelihood):
     fit, truth = planted_fit(method, likelihood), planted(likelihood)
     assert (fit.rank, fit.method) == (3, method)
-    assert fit.converged or (method == "gibbs" and fit.dispersion)  # which needs more draws
+    assert fit.converged
     assert factor_match(truth, fit) > 0.97
     np.testing.assert_allclose(fit.weights, truth.weights, rtol=0.15)
     assert all(0.15 < a < 0.75 for a in fit.concentrations.values())  # the truth is 0.3

@@ -1,9 +1,11 @@
 """Alternating a sweep with a fresh draw of the data must leave the prior in place."""
 
+import functools
+
 import numpy as np
 import pytest
 from numpyro.diagnostics import effective_sample_size
-from oracles import LIKELIHOODS, component_rates, unstack
+from oracles import LIKELIHOODS, component_rates, counts_like, unstack
 from scipy import special
 
 import bnbcp_ppl as bnbcp
@@ -21,6 +23,7 @@ from bnbcp_ppl.updates.tally import Tally
 pytestmark = pytest.mark.slow
 
 SHAPE, RANK, SWEEPS = (3, 2, 2), 2, 2500
+LISTED = [[0, 0, 0], [1, 1, 0]]  # missing cells, beside a missing slice
 PRIOR = bnbcp.Prior(c=14.0, eps=0.6, g=1.5, concentration=0.8)
 
 
@@ -31,16 +34,12 @@ def from_prior(rng):
     return special.logit(p), Parameters(np.log(weights), np.log(factors), Theta(rng.logistic()))
 
 
-def draw_data(parameters, likelihood, missing, rng):
+def draw_counts(parameters, likelihood, rng):
     rates = component_rates(*unstack(parameters, SHAPE)).sum(axis=-1)
     if likelihood == "negative_binomial":
         q = np.logaddexp(0, parameters.theta.logit_pi)
         rates = rng.gamma(rates / q, np.exp(parameters.theta.logit_pi))
-    counts = np.minimum(rng.poisson(rates), 1 if likelihood == "bernoulli" else 10**9)
-    tensor = bnbcp.CountTensor(np.argwhere(counts), counts[counts > 0], SHAPE)
-    return (
-        tensor.with_missing([[0, 0, 0], [1, 1, 0]], slices={"mode_0": [2]}) if missing else tensor
-    )
+    return np.minimum(rng.poisson(rates), 1 if likelihood == "bernoulli" else 10**9)
 
 
 def statistics(logit_p, parameters, likelihood):
@@ -53,6 +52,12 @@ def statistics(logit_p, parameters, likelihood):
     ]
     values += [*log_factors[[0, 2, 3, 5]].mean(axis=1), np.exp(2 * log_factors).mean()]
     return values + ([theta, abs(theta)] if likelihood == "negative_binomial" else [])
+
+
+@functools.cache
+def under_the_prior(likelihood):
+    rng = np.random.default_rng(1)
+    return np.array([statistics(*from_prior(rng), likelihood) for _ in range(5000)])
 
 
 def blocked(draw, sites, updates, data, rng):
@@ -73,18 +78,20 @@ def largest_z_score(likelihood, missing, hide_missing=False, sweep=blocked, num_
     updates, _ = read_bnbcp(
         bnbcp.bnbcp_model, bnbcp.CountTensor([], [], SHAPE), RANK, PRIOR, likelihood
     )
-    chain = []
-    for _ in range(num_sweeps):
-        tensor = draw_data(parameters, likelihood, missing, rng)
-        if hide_missing:
-            tensor = bnbcp.CountTensor(tensor.indices, tensor.counts, SHAPE)
-        data = batches.whole(tensor, updates.likelihood)
-        state = sweep(parameters, {"logit_p": logit_p}, updates, data, rng)
-        parameters, sites = state.conditional().draw(rng)
-        logit_p = sites["logit_p"]
-        chain.append(statistics(logit_p, parameters, likelihood))
-    chain = np.array(chain)
-    prior = np.array([statistics(*from_prior(rng), likelihood) for _ in range(5000)])
+    template, chain = bnbcp.CountTensor([], [], SHAPE), []
+    if missing and not hide_missing:
+        template = template.with_missing(LISTED, slices={"mode_0": [2]})
+    with counts_like(template) as as_tensor:
+        for _ in range(num_sweeps):
+            counts = draw_counts(parameters, likelihood, rng)
+            if hide_missing:
+                counts[2] = counts[tuple(np.transpose(LISTED))] = 0
+            data = batches.whole(as_tensor(counts), updates.likelihood)
+            state = sweep(parameters, {"logit_p": logit_p}, updates, data, rng)
+            parameters, sites = state.conditional().draw(rng)
+            logit_p = sites["logit_p"]
+            chain.append(statistics(logit_p, parameters, likelihood))
+    chain, prior = np.array(chain), under_the_prior(likelihood)
     errors = np.sqrt(
         chain.var(axis=0) / effective_sample_size(chain[None]) + prior.var(axis=0) / len(prior)
     )

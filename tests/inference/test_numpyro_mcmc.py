@@ -1,12 +1,14 @@
+import functools
+
 import arviz as az
 import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS, Gibbs
 from numpyro.infer.util import log_density
+from nuts_reference import by_nuts, largest_gap, means_and_errors
 from oracles import planted, small_problem, variant
 
 import bnbcp_ppl as bnbcp
@@ -32,20 +34,27 @@ def cell_rates(samples):
     return np.log(rates.reshape(len(rates), -1))
 
 
+def summaries(samples):
+    """Of the cells' log rates, and of any concentration."""
+    draws = np.column_stack([cell_rates(samples), *([samples["a"]] if "a" in samples else [])])
+    return {"means": means_and_errors(draws), "sds": draws.std(axis=0)}
+
+
 def assert_same_posterior(first, second):
-    errors = np.sqrt(
-        sum(each.var(axis=0) / effective_sample_size(each[None]) for each in (first, second))
-    )
-    assert (np.abs(first.mean(axis=0) - second.mean(axis=0)) < 4.5 * errors).all()
-    assert np.median(errors / first.std(axis=0)) < 0.1  # the comparison has teeth
-    np.testing.assert_allclose(first.std(axis=0), second.std(axis=0), rtol=0.3)
+    errors = np.sqrt(first["means"][1] + second["means"][1])
+    assert largest_gap(first["means"], second["means"]) < 4.5
+    assert np.median(errors / first["sds"]) < 0.1  # the comparison has teeth
+    np.testing.assert_allclose(first["sds"], second["sds"], rtol=0.3)
 
 
-@pytest.mark.parametrize(("tensor", "longer"), [(TENSOR, 1), (WHOLE, 6)])  # which has a rare mode
-def test_gibbs_agrees_with_nuts(tensor, longer):
+@pytest.mark.parametrize(("name", "longer"), [("missing", 1), ("whole", 6)])  # it has a rare mode
+@pytest.mark.usefixtures("optimised_jax")
+def test_gibbs_agrees_with_nuts(name, longer):
+    tensor = {"missing": TENSOR, "whole": WHOLE}[name]
     gibbs = run(bnbcp.GibbsKernel(), tensor, 2, PRIOR, num_warmup=200, num_samples=8000 * longer)
-    nuts = run(NUTS(bnbcp.bnbcp_model), tensor, 2, PRIOR, num_warmup=500, num_samples=2500 * longer)
-    assert_same_posterior(cell_rates(gibbs.get_samples()), cell_rates(nuts.get_samples()))
+    model = functools.partial(bnbcp.bnbcp_model, tensor, 2, PRIOR)
+    nuts = by_nuts(f"kernel {name}", model, summaries, 500, 2500 * longer)
+    assert_same_posterior(summaries(gibbs.get_samples()), nuts)
 
 
 @pytest.mark.parametrize("likelihood", ["poisson", "negative_binomial"])
@@ -122,15 +131,16 @@ def hierarchical(tensor, max_rank, leak=False):
     bnbcp.observe(tensor, factors, log_weights)
 
 
+@pytest.mark.usefixtures("optimised_jax")
 def test_conjugate_blocks_beside_nuts_agree_with_nuts_alone():
     block = bnbcp.gibbs_block(hierarchical, TENSOR, 2)
     assert len(block[1]) == 5
     mixed = run(
         Gibbs([block, (NUTS(hierarchical), None)]), TENSOR, 2, num_warmup=200, num_samples=6000
     )
-    nuts = run(NUTS(hierarchical), TENSOR, 2, num_warmup=500, num_samples=2500)
-    samples = [mcmc.get_samples() for mcmc in (mixed, nuts)]
-    assert_same_posterior(*(np.column_stack([cell_rates(each), each["a"]]) for each in samples))
+    model = functools.partial(hierarchical, TENSOR, 2)
+    nuts = by_nuts("kernel hierarchical", model, summaries, 500, 2500)
+    assert_same_posterior(summaries(mixed.get_samples()), nuts)
 
 
 def test_a_block_leaves_out_sites_that_are_not_conjugate():

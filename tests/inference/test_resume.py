@@ -1,14 +1,14 @@
 import contextlib
-import os
 import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from numpyro import handlers
-from oracles import ENGINES, assert_same_fit, planted, quiet_fit, variant
+from oracles import ENGINES, SHORT_PATHS, assert_same_fit, full_disk, planted, quiet_fit, variant
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.api import driver
@@ -102,14 +102,14 @@ def test_an_unwritable_checkpoint_is_found_before_the_work(tmp_path, monkeypatch
             bnbcp.fit(TENSOR, checkpoint=path)
 
 
-def test_a_full_disk_does_not_lose_the_fit(tmp_path, monkeypatch):
-    def full(*_):
-        raise OSError("No space left on device")
-
-    monkeypatch.setattr(os, "fsync", full)
-    with pytest.warns(bnbcp.FitWarning, match="checkpoint was not written"):
-        fit = bnbcp.fit(TENSOR, 6, progress=False, checkpoint=tmp_path / "fit.nc")
-    assert fit.converged and not list(tmp_path.iterdir())
+@pytest.mark.parametrize("room", [2000, 50_000])
+def test_a_full_disk_loses_neither_the_fit_nor_the_last_checkpoint(room, tmp_path):
+    path = tmp_path / "fit.nc"
+    earlier = quiet_fit(TENSOR, 6, checkpoint=path)
+    with pytest.warns(bnbcp.FitWarning, match="checkpoint was not written"), full_disk(room):
+        fit = bnbcp.fit(TENSOR, 6, progress=False, checkpoint=path)
+    assert fit.converged and list(tmp_path.iterdir()) == [path]
+    assert_same_fit(bnbcp.load(path), earlier)
 
 
 CONTINUE = (
@@ -123,7 +123,7 @@ CONTINUE = (
 def test_a_killed_fit_leaves_a_checkpoint_that_resumes_to_the_same_result(method, tmp_path):
     path, rng = tmp_path / "fit.nc", np.random.default_rng(ENGINES.index(method))
     settings = options(method)
-    settings["tuning"] = bnbcp.Tuning(checkpoint_seconds=0)  # a save after every step
+    settings["tuning"] = replace(SHORT_PATHS, checkpoint_seconds=0)  # a save after every step
     with pytest.MonkeyPatch.context() as patch:
         press_ctrl_c(patch, every=3)
         quiet_fit(TENSOR, 6, method, num_steps=400, checkpoint=path, **settings)

@@ -36,8 +36,8 @@ def exact_table(total, shape=(12, 10, 8)):
     [("vb", 1e4), ("vb", 1e8), ("vb", 1e12), ("gibbs", 1e9), ("svi", 1e7), ("cdf", 1e7)],
 )
 def test_an_exact_table_gets_its_rank_at_any_total(method, total):
-    fit = quiet_fit(exact_table(total), 6, method, **(SHORT_CHAINS if method == "gibbs" else {}))
-    assert fit.rank == 2 and (fit.converged or method == "gibbs")
+    fit = quiet_fit(exact_table(total), 6, method)
+    assert fit.rank == 2 and fit.converged
     assert {check.name: check.passed for check in fit.diagnose().checks}["dispersion"]
     assert method != "vb" or np.diff(fit.history["elbo"]).min() > -0.05
 

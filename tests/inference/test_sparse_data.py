@@ -1,5 +1,7 @@
 """Missing labels, the learned base, and the average over restarts."""
 
+import functools
+
 import numpy as np
 import pytest
 from numpyro import handlers
@@ -90,15 +92,19 @@ def popular(likeness=40):
     return base, *(bnbcp.CountTensor(*each, (60, 150, 20)) for each in (train, new))
 
 
+@functools.cache
+def start_without_a_base():
+    train, prior = popular(likeness=200)[1], bnbcp.Prior(base="uniform")
+    return quiet_fit(train, 10, "gibbs", num_steps=100, num_chains=1, prior=prior)
+
+
 @pytest.mark.parametrize("method", ENGINES)
 @pytest.mark.slow
 def test_every_engine_learns_the_base_and_predicts_better_for_it(method):
     # Where the components are less alike, the base gains no more than a chain's score varies.
     base, train, new = popular(likeness=200)
     lengths = {"num_steps": 400, "tuning": bnbcp.Tuning(rank_moves=False)}
-    lengths["init"] = quiet_fit(
-        train, 10, "gibbs", num_steps=100, num_chains=1, prior=bnbcp.Prior(base="uniform")
-    )
+    lengths["init"] = start_without_a_base()
     fit, plain = (
         quiet_fit(train, 8, method, prior=bnbcp.Prior(base=each), **lengths)
         for each in (None, "uniform")

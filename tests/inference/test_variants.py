@@ -135,6 +135,7 @@ def test_a_users_guide_is_the_one_fitted():
         ("nuts", None, {"num_warmup": 20, "num_samples": 10, "num_chains": 1, "num_steps": 30}),
     ],
 )
+@pytest.mark.usefixtures("optimised_jax")
 def test_known_profiles_come_back_under_their_names(method, strength, lengths, tmp_path):
     truth = planted()
     profiles = pd.DataFrame({"absent": np.arange(25) == 0, "third": truth.factors["what"][:, 2]})

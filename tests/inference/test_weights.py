@@ -8,9 +8,8 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from numpyro.diagnostics import effective_sample_size
-from numpyro.infer import MCMC, NUTS
 from numpyro.infer.util import compute_log_probs
+from nuts_reference import by_nuts, largest_gap, means_and_errors
 from oracles import (
     ENGINES,
     all_cells,
@@ -277,18 +276,15 @@ def test_gibbs_agrees_with_nuts_on_a_dense_likelihood(name):
             cells = dist.NegativeBinomial2(means, means / odds)
         numpyro.sample("y", cells.mask(observed), obs=dense_counts(tensor))
 
+    def summarise(draws):
+        return {x: means_and_errors(np.log(draws[x])) for x in ("total", "k") if x in draws}
+
     with jax.enable_x64():
-        mcmc = MCMC(NUTS(dense), num_warmup=400, num_samples=1500, progress_bar=False)
-        mcmc.run(jax.random.key(0))
+        theirs = by_nuts(f"exposed {name}", dense, summarise, 400, 1500)
     lengths = {"num_warmup": 100, "num_samples": 1200, "num_chains": 1}
     ours = quiet_fit(tensor, 2, "gibbs", prior=prior, likelihood=name, **lengths).decomposition
     ours = ours.posterior.draws(0, None)
-    pairs = [(np.log(ours.weights[0].sum(axis=1)), np.log(mcmc.get_samples()["total"]))]
-    pairs += (
-        [(np.log(ours.thetas[0, :, 1]), np.log(mcmc.get_samples()["k"]))]
-        if name != "poisson"
-        else []
-    )
-    for pair in pairs:
-        variance = sum(x.var() / effective_sample_size(np.array(x)[None]) for x in pair)
-        assert abs(pair[0].mean() - pair[1].mean()) < 4 * np.sqrt(variance)
+    ours = {"total": ours.weights[0].sum(axis=1), "k": ours.thetas[0, :, 1]}
+    assert ("k" in theirs) == (name == "overdispersed")
+    for site, right in theirs.items():
+        assert largest_gap(means_and_errors(np.log(ours[site])), right) < 4

@@ -1,6 +1,7 @@
 """The chains that `fit` runs, by Geweke's test and against NUTS on a dense likelihood."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,8 @@ import numpyro.distributions as dist
 import pytest
 from numpyro import handlers
 from numpyro.diagnostics import effective_sample_size
-from numpyro.infer import MCMC, NUTS
-from oracles import component_rates, quiet_fit, unstack, variant
+from nuts_reference import by_nuts, largest_gap, means_and_errors
+from oracles import component_rates, counts_like, quiet_fit, unstack, variant
 from scipy import special
 
 import bnbcp_ppl as bnbcp
@@ -40,14 +41,13 @@ def from_prior(rng):
     return Parameters(np.log(rng.gamma(1.5, p / (1 - p))), np.log(factors), theta)
 
 
-def draw_data(draw, likelihood, is_even, rng):
+def draw_counts(draw, likelihood, is_even, rng):
     means = component_rates(*unstack(draw, SHAPE)).sum(axis=-1) * (1 if is_even else EXPOSURE)
     if likelihood in ("negative_binomial", "overdispersed"):
         means *= np.exp(draw.theta[0]) / np.logaddexp(0, draw.theta[0])
         odds = np.exp(draw.theta[0]) + means / draw.theta.k * (likelihood == "overdispersed")
         means = rng.gamma(means / odds, odds)
-    counts = np.minimum(rng.poisson(means), 1 if likelihood == "bernoulli" else 10**9)
-    return as_tensor(counts, is_even), counts
+    return np.minimum(rng.poisson(means), 1 if likelihood == "bernoulli" else 10**9)
 
 
 def as_tensor(counts, is_even):
@@ -65,6 +65,12 @@ def statistics(draw, likelihood):
     return values + shares[: {"negative_binomial": 1, "overdispersed": 2}.get(likelihood, 0)]
 
 
+@functools.cache
+def under_the_prior(likelihood):
+    rng = np.random.default_rng(1)
+    return np.array([statistics(from_prior(rng), likelihood) for _ in range(8000)])
+
+
 def largest_z_score(likelihood, is_even, num_sweeps=1500):
     """A fit warms its chain up. Then the data are drawn anew before each of its sweeps."""
     rng, prior = np.random.default_rng(0), bnbcp.Prior(c=14.0, eps=0.6, g=1.5, concentration=0.4)
@@ -76,24 +82,29 @@ def largest_z_score(likelihood, is_even, num_sweeps=1500):
     assert progress.is_collapsed == (is_even and likelihood != "overdispersed")
     draw, chain, drawn = from_prior(rng), [], []
     progress.chains[0].add = lambda each, *_: drawn.append(each)
-    for _ in range(num_sweeps):
-        tensor, counts = draw_data(draw, likelihood, is_even, rng)
-        data, state = prepare(tensor, progress.starts.model, settings), as_state(progress.states[0])
-        if likelihood == "overdispersed":
-            zeros = np.argwhere(counts[: 3 if is_even else 2] == 0).astype(np.int32)
-            state = dataclasses.replace(state, noise=Noise(zeros, draw))
-        else:
-            draw = draw._replace(theta=Theta(draw.theta[0]))
-            weights = np.exp(draw.log_weights)  # `p` given those, by resampling its prior
-            odds = rng.gamma(8.4, size=(400, RANK)) / rng.gamma(5.6, size=(400, RANK))
-            picks = (rng.gumbel(size=odds.shape) - 1.5 * np.log(odds) - weights / odds).argmax(0)
-            sites = {"logit_p": np.log(odds[picks, range(RANK)])}
-            state = gibbs.allocate_at(draw, sites, state, data.whole, rng)[0]
-        progress.states, progress.movers[0].geometry = [state], None
-        GibbsRun(data, settings, progress).advance()
-        chain.append(statistics(draw := drawn[-1], likelihood))
-    chain = np.array(chain)
-    prior = np.array([statistics(from_prior(rng), likelihood) for _ in range(8000)])
+    with counts_like(first) as like_first:
+        for _ in range(num_sweeps):
+            tensor = like_first(counts := draw_counts(draw, likelihood, is_even, rng))
+            data, state = (
+                prepare(tensor, progress.starts.model, settings),
+                as_state(progress.states[0]),
+            )
+            if likelihood == "overdispersed":
+                zeros = np.argwhere(counts[: 3 if is_even else 2] == 0).astype(np.int32)
+                state = dataclasses.replace(state, noise=Noise(zeros, draw))
+            else:
+                draw = draw._replace(theta=Theta(draw.theta[0]))
+                weights = np.exp(draw.log_weights)  # `p` given those, by resampling its prior
+                odds = rng.gamma(8.4, size=(400, RANK)) / rng.gamma(5.6, size=(400, RANK))
+                picks = (rng.gumbel(size=odds.shape) - 1.5 * np.log(odds) - weights / odds).argmax(
+                    0
+                )
+                sites = {"logit_p": np.log(odds[picks, range(RANK)])}
+                state = gibbs.allocate_at(draw, sites, state, data.whole, rng)[0]
+            progress.states, progress.movers[0].geometry = [state], None
+            GibbsRun(data, settings, progress).advance()
+            chain.append(statistics(draw := drawn[-1], likelihood))
+    chain, prior = np.array(chain), under_the_prior(likelihood)
     spreads = np.minimum(chain.var(axis=0), 4 * prior.var(axis=0))  # a wrong chain may run away
     errors = spreads / effective_sample_size(chain[None]) + prior.var(axis=0) / len(prior)
     return np.abs((chain.mean(axis=0) - prior.mean(axis=0)) / np.sqrt(errors)).max()
@@ -170,17 +181,26 @@ TIME = {
 }
 
 
+def summaries(draws, centres=None):
+    """Of the logs of the cells' means and of the likelihood's sites, and of their deviations."""
+    sites = [draws[name] for name in ("logit_pi", "log_k") if name in draws]
+    logs = np.column_stack([np.log(draws["means"]).reshape(len(draws["means"]), -1), *sites])
+    centres = np.median(logs, axis=0) if centres is None else centres
+    return {"centres": centres, "logs": means_and_errors(np.hstack([logs, abs(logs - centres)]))}
+
+
 @pytest.mark.parametrize(
-    ("likelihood", "rank", "options"),
+    ("name", "likelihood", "rank", "options"),
     [
-        *((each, 2, PLAIN) for each in LIKELIHOODS),
-        ("poisson", 2, TIME),
-        ("overdispersed", 2, TIME),
-        ("overdispersed", 2, {"model": conditioned}),
-        ("bernoulli", 1, {"model": variant("smooth_time")}),
+        *(("plain", each, 2, PLAIN) for each in LIKELIHOODS),
+        ("time", "poisson", 2, TIME),
+        ("time", "overdispersed", 2, TIME),
+        ("stepped", "overdispersed", 2, {"model": conditioned}),
+        ("stepped", "bernoulli", 1, {"model": variant("smooth_time")}),
     ],
 )
-def test_it_agrees_with_nuts_on_a_dense_likelihood(likelihood, rank, options):
+@pytest.mark.usefixtures("optimised_jax")
+def test_it_agrees_with_nuts_on_a_dense_likelihood(name, likelihood, rank, options):
     rng = np.random.default_rng(0)
     exposure, is_seen = rng.lognormal(0, 0.6, (6, 12)), np.ones((6, 12), bool)
     means = (
@@ -198,23 +218,16 @@ def test_it_agrees_with_nuts_on_a_dense_likelihood(likelihood, rank, options):
     reading = read_model(model, tensor)
     learned = shared_values(reading, fit.progress.states[0].model)
     model = handlers.substitute(model, {n: learned[n] for n in reading.probe.initial})
+    dense = functools.partial(dense_model, model, tensor, counts, exposure, is_seen)
     with jax.enable_x64():
-        mcmc = MCMC(NUTS(dense_model), num_warmup=500, num_samples=1500, progress_bar=False)
-        mcmc.run(jax.random.key(0), model, tensor, counts, exposure, is_seen)
-        theirs = {name: np.asarray(x) for name, x in mcmc.get_samples().items()}
+        theirs = by_nuts(f"{name} {likelihood}", dense, summaries, 500, 1500)
 
     ours = {name: x.values[0] for name, x in fit.to_arviz(factors=True).posterior.items()}
     draws = fit.decomposition.posterior.draws(0, rng)
     means = np.einsum("nr,nir,njr->nij", draws.weights[0], *np.split(draws.factors[0], [6], axis=1))
     d = ours.get("dispersion", np.ones(1))[:, None, None] + 1e-9
     means = means * exposure / exposure.max() * (d - 1) / np.log(d)
-    pairs = [[np.log(x.reshape(len(x), -1)) for x in (means, theirs["means"])]]
-    if "dispersion" in ours:
-        pairs.append([np.log(ours["dispersion"] - 1)[:, None], theirs["logit_pi"][:, None]])
-    if "k" in ours:
-        pairs.append([np.log(ours["k"])[:, None], theirs["log_k"][:, None]])
-    for pair in pairs:
-        centre = np.median(pair[1], axis=0)
-        for both in (pair, [np.abs(x - centre) for x in pair]):
-            variance = sum(x.var(axis=0) / effective_sample_size(x[None]) for x in both)
-            assert np.abs((both[0].mean(axis=0) - both[1].mean(axis=0)) / variance**0.5).max() < 4.5
+    sites = {"logit_pi": np.log(ours["dispersion"] - 1)} if "dispersion" in ours else {}
+    sites |= {"log_k": np.log(ours["k"])} if "k" in ours else {}
+    found = summaries({"means": means} | sites, theirs["centres"])
+    assert largest_gap(found["logs"], theirs["logs"]) < 4.5
