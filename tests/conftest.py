@@ -15,9 +15,12 @@ os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 if version("jaxlib").startswith("0.10."):  # later ones lack this quicker generator of code
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
-if "JAX_COMPILATION_CACHE_DIR" not in os.environ:  # workers, commands and notebooks inherit it
-    _COMPILED = tempfile.TemporaryDirectory(prefix="bnbcp-jax-")
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = _COMPILED.name
+
+# The workers, commands and notebooks of one run share a folder, for fits and compiled programs.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    _SHARED = tempfile.TemporaryDirectory(prefix="bnbcp-tests-")
+    os.environ["BNBCP_SHARED_FITS"] = _SHARED.name
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", f"{_SHARED.name}/jax")
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 
 # Compiling makes millions of objects, which Python would go through again and again.

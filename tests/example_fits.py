@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
-from oracles import quiet_fit
+from oracles import quiet_fit, shared
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl import CountTensor
@@ -47,7 +47,7 @@ AWKWARD = [
 ]
 
 
-@cache
+@shared
 def example(kind="vb"):
     likelihood = KINDS[kind].get("likelihood")
     drawn = bnbcp.simulate(

@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import os
+import pickle
 import runpy
 import warnings
 from pathlib import Path
@@ -16,6 +18,7 @@ import bnbcp_ppl as bnbcp
 from bnbcp_ppl.allocators.interface import Parameters, Theta, mode_slices
 from bnbcp_ppl.allocators.unseen import Unseen
 from bnbcp_ppl.model.simulation import draw_counts
+from bnbcp_ppl.support.destination import replacing
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -126,8 +129,27 @@ def quiet_fit(*args, **kwargs):
         return bnbcp.fit(*args, progress=False, **kwargs)
 
 
-@functools.cache
+def shared(make):
+    """Like `functools.cache`, and across the workers of one run. The arguments are words."""
+
+    @functools.cache
+    @functools.wraps(make)
+    def made(*words):
+        path = Path(os.environ["BNBCP_SHARED_FITS"], "-".join([make.__name__, *words]))
+        if not path.exists():
+            with replacing(path) as temporary:
+                temporary.write_bytes(pickle.dumps(make(*words)))
+        return pickle.loads(path.read_bytes())
+
+    return made
+
+
 def planted_fit(method, likelihood="poisson"):
+    return _planted_fit(method, likelihood)
+
+
+@shared
+def _planted_fit(method, likelihood):
     lengths = {"num_samples": 200} if method == "gibbs" else {}
     return quiet_fit(planted(likelihood).tensor, 8, method, likelihood=likelihood, **lengths)
 

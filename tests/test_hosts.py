@@ -18,6 +18,7 @@ from oracles import ROOT, assert_same_fit, quiet_fit
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.allocators.memory import ThreadedAllocator
+from bnbcp_ppl.inference.search.restarts import SearchRun
 from bnbcp_ppl.kernels.support import threads
 from bnbcp_ppl.model.callback import floats, on_host
 
@@ -114,21 +115,36 @@ def test_blas_is_held_while_a_model_is_read_and_let_go_after_an_error(blas_has_t
     assert blas_threads() == {3}
 
 
-def test_of_fits_that_overlap_the_last_to_end_gives_blas_its_threads_back(blas_has_three_threads):
-    has_begun, may_end = threading.Event(), threading.Event()
+def test_a_fit_that_outlasts_another_takes_over_its_hold_on_blas(monkeypatch):
+    has_begun, is_alone, found, advance = (
+        threading.Event(),
+        threading.Event(),
+        [],
+        SearchRun.advance,
+    )
 
-    def later():
-        with threads.limit(1):
-            has_begun.set()
-            may_end.wait()
+    def noting(run):
+        found.append(blas_threads())
+        has_begun.set()
+        is_alone.wait()
+        advance(run)
 
-    with ThreadPoolExecutor(1) as pool:
-        with threads.limit(1):
-            pool.submit(later)
-            has_begun.wait()
-        meanwhile = blas_threads()
-        may_end.set()
-    assert (meanwhile, blas_threads()) == ({1}, {3})
+    def set_blas_threads(count):
+        with ThreadPoolExecutor(1) as pool:  # threadpoolctl would let no other thread change it
+            pool.submit(threadpoolctl.threadpool_limits, count, "blas").result()
+
+    monkeypatch.setattr(SearchRun, "advance", noting)
+    set_blas_threads(3)
+    try:
+        before = blas_threads()
+        with ThreadPoolExecutor(1) as pool:
+            with threads.limit(1):
+                pool.submit(quiet_fit, TENSOR, 2, num_steps=3)
+                has_begun.wait(60)
+            is_alone.set()
+        assert len(found) > 2 and set().union(*found) == {1} and blas_threads() == before
+    finally:
+        set_blas_threads(1)
 
 
 def test_a_callback_from_jax_has_the_callers_number_of_threads():

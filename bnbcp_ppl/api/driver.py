@@ -302,7 +302,8 @@ class _Job:
         with bar, _deferred_interrupt() as is_interrupted:
             saved_at, interval = time.monotonic(), self.settings.tuning.checkpoint_seconds
             while not (is_interrupted() or (self.run.stopped and not self._lengthened())):
-                self.run.advance()
+                with threads.limit(threads.available()):  # a fit beside it may have let BLAS go
+                    self.run.advance()
                 if show_progress:
                     bar.set_postfix_str(self.run.status, refresh=False)
                     bar.update()

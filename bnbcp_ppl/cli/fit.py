@@ -79,7 +79,7 @@ def run(args: argparse.Namespace) -> None:
     default = DefaultPath("fit.nc")
     try:
         _run(args, args.out or (args.files[0] if args.resume else default))
-        default.drop_copies()
+        _delete_copies(default)
     finally:
         for path in default.kept:
             print(f"The earlier {default} is now {path.name}.")
@@ -139,6 +139,16 @@ def _run(args: argparse.Namespace, out: PathLike) -> None:
     else:
         summary.show_next_step(fit, str(out))
     print(f"\nSaved to {out}.")
+
+
+def _delete_copies(default: DefaultPath) -> None:
+    """An earlier fit need not be kept if the new one has turned out the very same."""
+    from bnbcp_ppl.storage.netcdf import stored_checksum
+
+    for path in default.kept.copy():
+        if (checksum := stored_checksum(path)) and checksum == stored_checksum(default):
+            path.unlink()
+            default.kept.remove(path)
 
 
 def check_destination(out: PathLike, sources: list[str]) -> None:

@@ -80,6 +80,17 @@ def load(path: PathLike) -> tuple[Decomposition, Progress | None]:
         return Decomposition(**vars(outcome), tensor=tensor, settings=record["settings"]), progress
 
 
+def stored_checksum(path: PathLike) -> str | None:
+    """Two files of one fit have the same, whenever they were saved. Another file has none."""
+    with (
+        contextlib.suppress(ValueError),
+        _reading(path) as content,
+        h5netcdf.File(content, "r") as file,
+    ):
+        return str(file["record"].attrs["sha256"])
+    return None
+
+
 @contextlib.contextmanager
 def _reading(path: PathLike) -> Iterator[BinaryIO]:
     """The open file, whose faults become one message. Given a path, HDF5 may keep it locked."""

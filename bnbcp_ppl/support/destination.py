@@ -1,7 +1,6 @@
 """Writing a file so that it is either whole or as it was."""
 
 import contextlib
-import filecmp
 import itertools
 import os
 import tempfile
@@ -32,13 +31,6 @@ class DefaultPath(os.PathLike[str]):
         if target.exists() and identity(target) != self._last_written:
             self.kept.append(target.replace(_reserved_name(target)))
         self._last_written = identity(new)
-
-    def drop_copies(self) -> None:
-        """Delete what was kept, where the new file has turned out the same to the byte."""
-        for path in self.kept.copy():
-            if filecmp.cmp(path, self, shallow=False):
-                path.unlink()
-                self.kept.remove(path)
 
 
 def identity(path: PathLike) -> str:

@@ -10,6 +10,7 @@ from oracles import ROOT, assert_same_fit, full_disk, planted
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.cli import main
 from bnbcp_ppl.inference.search.restarts import SearchRun
+from bnbcp_ppl.storage.netcdf import stored_checksum
 
 FIT = ["fit", "events.csv", "--modes", "who,what,when", "--count", "n", "--max-rank", "5"]
 
@@ -108,7 +109,7 @@ def test_an_older_fit_is_not_resumed_in_place_of_one_that_never_began(capsys, tm
 
 
 def saved_fits():
-    return {path.name: path.read_bytes() for path in Path().glob("*.nc")}
+    return {path.name: stored_checksum(path) for path in Path().glob("*.nc")}
 
 
 @pytest.mark.parametrize(
@@ -120,6 +121,7 @@ def test_without_out_an_earlier_fit_is_kept_and_the_new_one_is_fit_nc(change, ca
     Path("named.nc").rename("fit-1.nc")
     assert main([*FIT, *change]) == 0
     assert "The earlier fit.nc is now fit-2.nc." in capsys.readouterr().out
+    assert new != earlier
     assert saved_fits() == {"fit.nc": new, "fit-1.nc": new, "fit-2.nc": earlier}
 
 
@@ -132,6 +134,11 @@ def test_the_same_command_again_or_one_that_fails_or_names_its_file_leaves_no_co
     assert status == 1 and saved_fits() == first
     assert main([*FIT, "--seed", "1", "--out", "fit.nc"]) == 0 and list(saved_fits()) == ["fit.nc"]
     assert "earlier" not in capsys.readouterr().out and not list(Path().glob("*.pending"))
+
+
+def test_a_file_that_is_no_fit_is_kept_too():
+    Path("fit.nc").write_text("notes")
+    assert main(FIT) == 0 and Path("fit-1.nc").read_text() == "notes"
 
 
 def test_a_fit_that_another_command_finished_meanwhile_is_kept(monkeypatch):

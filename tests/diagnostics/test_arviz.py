@@ -89,7 +89,9 @@ def test_loo_takes_presences_that_every_draw_makes_certain():
     values = fit.to_arviz(log_likelihood=True, num_draws=100).log_likelihood["counts"]
     assert (values.std("draw") == 0).any()
     loo = fit.loo(num_draws=100)
-    assert loo.elpd == pytest.approx(-np.log(np.exp(-values).mean("draw")).sum(), rel=0.01)
+    assert loo.elpd == pytest.approx(
+        -np.log(np.exp(-values.values[0]).mean(axis=0)).sum(), rel=0.01
+    )
     assert 0 < loo.p_loo < 160
 
 

@@ -108,7 +108,7 @@ def test_the_seed_decides_the_result(method):
     tensor = bnbcp.simulate(
         (60, 50, 40), 3, weights=[3e4, 2e4, 1e4]
     ).tensor  # enough for two threads
-    options = short(method) | {"tuning": bnbcp.Tuning(num_threads=2)}
+    options = short(method) | {"tuning": bnbcp.Tuning(num_threads=2, leapfrog_steps=8)}
     first, again, other = (quiet_fit(tensor, 5, method, seed=seed, **options) for seed in (1, 1, 2))
     assert_same_fit(first, again)
     assert not np.array_equal(first.weights, other.weights)

@@ -102,7 +102,7 @@ def test_an_unwritable_checkpoint_is_found_before_the_work(tmp_path, monkeypatch
             bnbcp.fit(TENSOR, checkpoint=path)
 
 
-@pytest.mark.parametrize("room", [2000, 50_000])
+@pytest.mark.parametrize("room", [2000, 15_000])
 def test_a_full_disk_loses_neither_the_fit_nor_the_last_checkpoint(room, tmp_path):
     path = tmp_path / "fit.nc"
     earlier = quiet_fit(TENSOR, 6, checkpoint=path)

@@ -33,7 +33,10 @@ def exact_table(total, shape=(12, 10, 8)):
 
 @pytest.mark.parametrize(
     ("method", "total"),
-    [("vb", 1e4), ("vb", 1e8), ("vb", 1e12), ("gibbs", 1e9), ("svi", 1e7), ("cdf", 1e7)],
+    [
+        *[("vb", 1e4), ("vb", 1e8), ("vb", 1e12), ("svi", 1e7), ("cdf", 1e7)],
+        pytest.param("gibbs", 1e9, marks=pytest.mark.slow),
+    ],
 )
 def test_an_exact_table_gets_its_rank_at_any_total(method, total):
     fit = quiet_fit(exact_table(total), 6, method)

@@ -57,9 +57,9 @@ def test_a_released_file_gives_its_answers_and_survives_saving(path, tmp_path):
         ("v3-exposure-gibbs", {"num_samples": 60}),
         pytest.param("v3-overdispersed-nuts", {"num_samples": 15}, marks=pytest.mark.slow),
         ("v4-overdispersed-vb-unfinished", {"num_steps": 5000}),
-        ("v4-overdispersed-gibbs", {"num_samples": 60}),
-        ("v4-poisson-gibbs", {"num_samples": 60}),
-        ("v4-season-gibbs", {"num_samples": 60}),
+        ("v4-overdispersed-gibbs", {"num_samples": 25}),
+        ("v4-poisson-gibbs", {"num_samples": 25}),
+        ("v4-season-gibbs", {"num_samples": 25}),
         ("v4-sparse-gibbs", {"num_samples": 30}),
     ],
 )

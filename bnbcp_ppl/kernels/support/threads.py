@@ -11,7 +11,7 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar, copy_context
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import joblib
 import numba
@@ -37,36 +37,9 @@ def _default_count() -> int:
 
 _DEFAULT = _default_count()
 _limit: ContextVar[int] = ContextVar("threads", default=_DEFAULT)
+_holding_blas = threading.Lock()
 # Whether a thread of `each` is between two loops. See `simd.wait_for_turn`.
 turn: ContextVar[np.ndarray | None] = ContextVar("turn", default=None)
-
-
-class _OneBlasThread:
-    """BLAS's idle threads spin on the cores that ours need. Its setting is the whole process's, so
-    of fits that overlap, the first changes it and the last puts it back."""
-
-    def __init__(self) -> None:
-        self._lock, self._num_inside = threading.Lock(), 0
-        self._limiter: Any = None
-
-    @functools.cached_property
-    def _libraries(self) -> ThreadpoolController:
-        return ThreadpoolController().select(user_api="blas")
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._num_inside:
-                self._limiter = self._libraries.limit(limits=1)
-            self._num_inside += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._num_inside -= 1
-            if not self._num_inside:
-                self._limiter.restore_original_limits()
-
-
-_ONE_BLAS_THREAD = _OneBlasThread()
 
 
 def available() -> int:
@@ -78,10 +51,29 @@ def limit(num_threads: int) -> Iterator[None]:
     """Within it, the kernels take this many threads, and BLAS takes none of its own."""
     token = _limit.set(num_threads)
     try:
-        with _ONE_BLAS_THREAD:
+        with _one_blas_thread():
             yield
     finally:
         _limit.reset(token)
+
+
+@contextlib.contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """BLAS's idle threads spin on the cores that ours need. Its setting is the whole process's, so
+    only one caller at a time changes it, and that one puts it back."""
+    if not _holding_blas.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _blas_libraries().limit(limits=1):
+            yield
+    finally:
+        _holding_blas.release()
+
+
+@functools.cache
+def _blas_libraries() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
 def worth(work: float) -> int:
