@@ -41,9 +41,9 @@ def save(fit: Decomposition, progress: Progress | None, path: PathLike) -> None:
         "progress": encode(progress),
     }
     # HDF5 crashes the process after a write has failed, so it writes to memory.
-    content: Any = io.BytesIO()
-    _readable(fit).to_netcdf(content, engine="h5netcdf")
-    with h5netcdf.File(content, "a") as file:
+    with h5netcdf.File(content := io.BytesIO(), "w") as file:
+        # Beside a Dask client, `to_netcdf` would ask the scheduler to lock this buffer, and fail.
+        _readable(fit).dump_to_store(xr.backends.H5NetCDFStore(file, mode="w"))
         pack(record, file.create_group("record"))
     with replacing(path) as temporary:
         temporary.write_bytes(content.getbuffer())
