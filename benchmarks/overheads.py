@@ -32,7 +32,7 @@ FITS: dict[str, Callable[..., bnbcp.Fit]] = {
     "flights": lambda **options: bnbcp.fit(bnbcp.load_flights(), **options),
     "season": lambda **options: bnbcp.fit(hourly(30, 672), prior=SEASON, **options),
     "gibbs": lambda **options: bnbcp.fit(
-        bnbcp.load_disruptions(), 8, "gibbs", num_warmup=100, num_samples=200, **options
+        bnbcp.load_disruptions(), 8, "gibbs", num_warmup=40, num_samples=40, **options
     ),
     "stepped": lambda **options: bnbcp.fit(
         hourly(30, 672), 4, model=variant("smooth_time"), num_steps=300, **options
