@@ -33,6 +33,7 @@ def test_the_stored_outputs_are_of_one_clean_run(path):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", os.environ.get("BNBCP_SEEDS", "0").split(","))
 def test_it_runs_and_its_text_holds(path, seed, tmp_path, monkeypatch):
+    monkeypatch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS")  # their chains are long
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(path, 4)
     cells = code_cells(notebook)
