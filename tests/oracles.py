@@ -17,6 +17,7 @@ from scipy.optimize import linear_sum_assignment
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.allocators.interface import Parameters, Theta, mode_slices
 from bnbcp_ppl.allocators.unseen import Unseen
+from bnbcp_ppl.data.missing import is_observed
 from bnbcp_ppl.model.simulation import draw_counts
 from bnbcp_ppl.support.destination import replacing
 
@@ -103,8 +104,7 @@ def counts_like(template):
     """A function from dense counts to a tensor with the template's missing cells and exposure.
     What follows from those alone is worked out once, for tests that make thousands of tensors."""
     shape = template.shape
-    is_seen = ~template.pattern.covers(all_cells(shape), shape).reshape(shape)
-    is_seen[tuple(template.missing.T)] = False
+    is_seen = is_observed(template, all_cells(shape)).reshape(shape)
 
     def as_tensor(counts):
         is_kept = is_seen & (counts > 0)

@@ -25,7 +25,8 @@ def pointwise_loo(log_likelihoods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     pooled = log_likelihoods.reshape(-1, log_likelihoods.shape[-1])
     lowest = np.partition(pooled, _SHORTEST_TAIL - 1, axis=0)[:_SHORTEST_TAIL].copy()
     has_tail = np.ptp(lowest, axis=0) > _ROUNDING
-    elpds = np.log(len(pooled)) - logsumexp(-pooled, axis=0)
+    elpds = np.zeros(len(has_tail))
+    elpds[~has_tail] = np.log(len(pooled)) - logsumexp(-pooled[:, ~has_tail], axis=0)
     is_bad = elpds - lowest.min(axis=0) > np.log(2)
     if has_tail.any():
         values = xr.Dataset({"counts": (("chain", "draw", "cell"), log_likelihoods[..., has_tail])})

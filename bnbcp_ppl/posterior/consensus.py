@@ -120,13 +120,13 @@ def match(reference: Components, run: Components, shape: Sequence[int]) -> Match
     is_stray, is_spare = is_free.copy(), is_free & _matters(run.weights)
 
     is_open = _matters(reference.weights) & (similarity < SAME + _DOUBT) & (first >= 0)
-    for place in np.flatnonzero(is_open):
-        half = first[place]
-        if not is_spare.any() or half in second:
+    # Only these rows of the products: a sampler may have thousands of empty components.
+    places = np.flatnonzero(is_open & is_spare.any())
+    acrosses = products_of(_chosen(reference, places), run, shape)
+    withins = products_of(_chosen(run, first[places]), run, shape)
+    for place, across, within in zip(places, acrosses, withins, strict=True):
+        if (half := first[place]) in second:
             continue
-        # One row at a time: a sampler may have thousands of empty components.
-        (across,) = products_of(_chosen(reference, [place]), run, shape)
-        (within,) = products_of(_chosen(run, [half]), run, shape)
         together = similarity_of(
             across[half] + across,
             own[place] * (theirs[half] + 2 * within + theirs),
@@ -166,7 +166,7 @@ def _paired_products(left: Components, right: Components, shape: Sequence[int]) 
     return left.weights * right.weights * np.prod(sums, axis=0)
 
 
-def _chosen(run: Components, places: Ints | list[Any]) -> Components:
+def _chosen(run: Components, places: Ints) -> Components:
     return Components(run.weights[places], run.factors[:, places])
 
 

@@ -6,7 +6,7 @@ HDF5 spends milliseconds on each variable, and a chain may have thousands of arr
 import hashlib
 import json
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import h5netcdf
@@ -32,6 +32,18 @@ def pack(record: dict[str, Any], group: h5netcdf.Group) -> None:
 def unpack(variables: Mapping[str, np.ndarray]) -> dict[str, Any]:
     """The record, whose arrays are views of the variable."""
 
+    def arrays_at(kind: str, start: int, dtype: str, shapes: list[list[int]]) -> Any:
+        ends = np.cumsum([math.prod(shape) for shape in shapes])
+        entries = np.frombuffer(variables["arrays"], dtype, ends[-1], start)
+        arrays = list(map(np.reshape, np.split(entries, ends[:-1]), shapes))
+        return arrays[0] if kind == _ARRAY else arrays
+
+    return read_tree(variables["tree"], arrays_at)
+
+
+def read_tree(text: np.ndarray, arrays_at: Callable[..., Any]) -> dict[str, Any]:
+    """The record, with `arrays_at(kind, *place)` wherever its JSON gives the place of arrays."""
+
     def restored(node: Any) -> Any:
         if isinstance(node, list):
             return [restored(each) for each in node]
@@ -39,13 +51,10 @@ def unpack(variables: Mapping[str, np.ndarray]) -> dict[str, Any]:
             return node
         if "items" in node:
             return {key: restored(each) for key, each in node["items"]}
-        ((kind, (start, dtype, shapes)),) = node.items()
-        ends = np.cumsum([math.prod(shape) for shape in shapes])
-        entries = np.frombuffer(variables["arrays"], dtype, ends[-1], start)
-        arrays = list(map(np.reshape, np.split(entries, ends[:-1]), shapes))
-        return arrays[0] if kind == _ARRAY else arrays
+        ((kind, place),) = node.items()
+        return arrays_at(kind, *place)
 
-    return restored(json.loads(variables["tree"].tobytes()))
+    return restored(json.loads(text.tobytes()))
 
 
 def checksum(variables: Mapping[str, np.ndarray]) -> str:

@@ -1,13 +1,12 @@
 """The formats of earlier releases. Each is turned into the next."""
 
-import json
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from bnbcp_ppl.storage.packing import unpack
+from bnbcp_ppl.storage.packing import read_tree, unpack
 from bnbcp_ppl.storage.schema import KIND, decode
 
 _KIND_BY_FIELD = {  # the first that a record has
@@ -27,10 +26,7 @@ _DROPPED = {"noise": ("k", "multipliers"), "other_sites": ("step_size",)}
 
 def upgraded(variables: Mapping[str, np.ndarray], version: int) -> dict[str, Any]:
     """The record that a file's variables hold, as the current format has it."""
-    if version <= 4:
-        record = _from_4(json.loads(variables["tree"].tobytes()), variables)
-    else:
-        record = unpack(variables)
+    record = _from_4(variables) if version <= 4 else unpack(variables)
     settings, trees = record["settings"], [record["outcome"], record["progress"]]
     if version == 1:
         settings, trees = _settings_from_1(settings, trees[1]), _leaves_first(_from_1, trees)
@@ -149,14 +145,11 @@ def _with_tally(new: dict[str, Any]) -> dict[str, Any]:
     return new | {"tally": tally}
 
 
-def _from_4(node: Any, variables: Mapping[str, np.ndarray]) -> Any:
+def _from_4(variables: Mapping[str, np.ndarray]) -> dict[str, Any]:
     """Up to it, each array had a variable of its own, as had each list of arrays of one shape."""
-    if isinstance(node, list):
-        return [_from_4(each, variables) for each in node]
-    if not isinstance(node, dict):
-        return node
-    if "items" in node:
-        return {key: _from_4(each, variables) for key, each in node["items"]}
-    ((kind, (name, dtype)),) = node.items()
-    stack = variables[name].astype(dtype, copy=False)
-    return stack[0, ...] if kind == "__array__" else [stack[i, ...] for i in range(len(stack))]
+
+    def arrays_at(kind: str, name: str, dtype: str) -> Any:
+        stack = variables[name].astype(dtype, copy=False)
+        return stack[0, ...] if kind == "__array__" else [stack[i, ...] for i in range(len(stack))]
+
+    return read_tree(variables["tree"], arrays_at)
