@@ -46,7 +46,8 @@ def save(fit: Decomposition, progress: Progress | None, path: PathLike) -> None:
         _readable(fit).dump_to_store(xr.backends.H5NetCDFStore(file, mode="w"))
         pack(record, file.create_group("record"))
     with replacing(path) as temporary:
-        temporary.write_bytes(content.getbuffer())
+        # This makes no copy. A view by `getbuffer`, kept in a traceback, can crash Python.
+        temporary.write_bytes(content.getvalue())
 
 
 def load(path: PathLike) -> tuple[Decomposition, Progress | None]:

@@ -1,5 +1,6 @@
 import datetime
 import errno
+import gc
 import inspect
 import io
 import json
@@ -128,6 +129,21 @@ def test_a_full_disk_is_an_error_that_leaves_the_old_file_and_the_fit(share, tmp
     assert caught.value.errno == errno.EFBIG
     assert bnbcp.load(path).method == "vb" and list(tmp_path.iterdir()) == [path]
     assert_same_fit(round_trip(fit, tmp_path), fit)
+
+
+def test_the_error_of_a_full_disk_is_collected_without_a_fault(tmp_path, monkeypatch):
+    """A view of the file's bytes, kept in the traceback, crashes Python 3.12 and upsets 3.13."""
+
+    def fail_and_keep_the_error_in_a_cycle():
+        with pytest.raises(OSError, match="Make room") as caught, full_disk(100):
+            fit.save(tmp_path / "fit.nc")
+        assert caught.value.errno == errno.EFBIG
+
+    fit, faults = planted_fit("vb"), []
+    monkeypatch.setattr("sys.unraisablehook", faults.append)
+    fail_and_keep_the_error_in_a_cycle()
+    gc.collect()
+    assert not faults
 
 
 @pytest.mark.filterwarnings("ignore::bnbcp_ppl.FitWarning")
