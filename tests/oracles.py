@@ -183,6 +183,9 @@ def full_disk(most_bytes):
     before = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (most_bytes, before[1]))
     try:
-        yield
+        with pytest.MonkeyPatch.context() as patch:
+            # Python would keep half of a module's bytecode, and later imports of it would fail.
+            patch.setattr("sys.dont_write_bytecode", True)
+            yield
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, before)

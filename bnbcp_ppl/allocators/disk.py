@@ -21,7 +21,7 @@ from bnbcp_ppl.readers.parquet.row_groups import changed_files, pieces, read_cel
 from bnbcp_ppl.support.destination import writing
 
 _MOST_READERS = 8  # each holds a million rows
-_ELSEWHERE = "set TMPDIR to another folder"
+_ELSEWHERE = "start Python with TMPDIR set to another folder"  # it reads that variable once
 
 
 class SpilledCells:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
-from oracles import SHORT_CHAINS, assert_same_fit, factor_match, planted, quiet_fit
+from oracles import SHORT_CHAINS, assert_same_fit, factor_match, full_disk, planted, quiet_fit
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.allocators.cluster import ClusterAllocator
@@ -75,6 +75,16 @@ def test_minibatch_engines_stream_files_sorted_by_time(events, method, tmp_path,
     reference = quiet_fit(bnbcp.read_tensor(events, MODES), 6)
     assert fit.rank == 3 and factor_match(reference, fit) > 0.99
     assert not list(tmp_path.iterdir())
+
+
+def test_a_full_temporary_folder_is_the_one_that_tmpdir_names(events, tmp_path, monkeypatch):
+    scanned = bnbcp.scan_parquet(events, MODES)
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    monkeypatch.setattr(tempfile, "tempdir", None)  # as when Python starts
+    assert quiet_fit(scanned, 3, num_steps=2).tensor.total == scanned.total
+    with pytest.raises(OSError, match="start Python with TMPDIR") as caught, full_disk(100):
+        quiet_fit(scanned, 3, num_steps=2)
+    assert str(tmp_path) in str(caught.value)
 
 
 @pytest.mark.filterwarnings("ignore::bnbcp_ppl.FitWarning")
