@@ -59,8 +59,8 @@ def limit(num_threads: int) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _one_blas_thread() -> Iterator[None]:
-    """BLAS's idle threads spin on the cores that ours need. Its setting is the whole process's, so
-    only one caller at a time changes it, and that one puts it back."""
+    """BLAS's idle threads spin on the cores that ours need. Its setting is the whole process's,
+    and threadpoolctl lets only the thread that changed it put it back. So one caller holds it."""
     if not _holding_blas.acquire(blocking=False):
         yield
         return
