@@ -4,6 +4,7 @@ Every partition is the result of a task, so Dask rebuilds those of a worker that
 have their own random streams and a fixed place in the tree, so where they run changes nothing.
 """
 
+import copy
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -36,7 +37,7 @@ class ClusterAllocator:
         likelihood: CellLikelihood,
         num_partitions: int,
     ) -> None:
-        self._client, self._likelihood = client, likelihood
+        self._client, self.likelihood = client, likelihood
         starts = range(num_partitions)
         if isinstance(tensor, ScannedTensor):
             parts, labels = pieces(tensor.source), self._submit(dict, dict(tensor.labels))
@@ -55,11 +56,16 @@ class ClusterAllocator:
         if sum(totals) != tensor.total:
             raise changed_files()
 
+    def with_likelihood(self, likelihood: CellLikelihood) -> "ClusterAllocator":
+        other = copy.copy(self)
+        other.likelihood = likelihood
+        return other
+
     def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
         shared = self._submit(Parameters, *parameters)
         seeds = [None if rng is None else int(rng.integers(2**63)) for _ in self._partitions]
         level = [
-            self._submit(_allocate, partition, self._likelihood, shared, seed)
+            self._submit(_allocate, partition, self.likelihood, shared, seed)
             for partition, seed in zip(self._partitions, seeds, strict=True)
         ]
         while len(level) > 1:

@@ -1,5 +1,6 @@
 """Cells shuffled into minibatches on disk, and allocated a minibatch at a time."""
 
+import copy
 import shutil
 import tempfile
 import threading
@@ -31,10 +32,11 @@ class SpilledCells:
     def __init__(
         self, tensor: ScannedTensor, likelihood: CellLikelihood, num_buckets: int, salt: int
     ) -> None:
-        self.rule, self._likelihood, self._tensor = likelihood.rule, likelihood, tensor
+        self.likelihood, self._tensor = likelihood, tensor
         folder = Path(tempfile.mkdtemp(prefix="bnbcp-"))
-        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
         paths, lock = [folder / str(bucket) for bucket in range(num_buckets)], threading.Lock()
+        self._lock = lock  # copies share it, so the folder lasts as long as any of them
+        weakref.finalize(lock, shutil.rmtree, folder, ignore_errors=True)
         parts, num_threads = pieces(tensor.source), min(threads.available(), _MOST_READERS)
 
         def spill(thread: int) -> int:
@@ -59,7 +61,7 @@ class SpilledCells:
     def bucket(self, number: int) -> Fibres:
         path, shape = self._paths[number], self._tensor.shape
         if path not in self._sorted:
-            cells = bucket_fibres(self._table(path), shape, self._likelihood, self._modes)
+            cells = bucket_fibres(self._table(path), shape, self.likelihood, self._modes)
             with writing(path, _ELSEWHERE), path.open("wb") as file:
                 for array in cells[:3]:
                     file.write(array.data)
@@ -71,12 +73,17 @@ class SpilledCells:
             opens, counts = np.fromfile(file, bool, size), np.fromfile(file, float, size)
         return Fibres(rows, opens, counts, log_factorials, mean_count)
 
+    def with_likelihood(self, likelihood: CellLikelihood) -> "SpilledCells":
+        other = copy.copy(self)
+        other.likelihood = likelihood
+        return other
+
     def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
         def share(thread: int, num_threads: int) -> Iterator[Fibres]:
             return map(self.bucket, range(thread, len(self), num_threads))
 
-        nnz = self._tensor.nnz
-        return allocate_shares(self.rule, share, nnz, self._tensor.total / nnz, parameters, rng)
+        nnz, rule = self._tensor.nnz, self.likelihood.rule
+        return allocate_shares(rule, share, nnz, self._tensor.total / nnz, parameters, rng)
 
     def _table(self, path: Path) -> Ints:
         return np.fromfile(path, np.int64).reshape(-1, len(self._tensor.shape) + 1)

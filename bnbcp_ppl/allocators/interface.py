@@ -70,6 +70,9 @@ class Allocator(Protocol):
     def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
         """Sampled statistics if given a generator, otherwise expected ones."""
 
+    def with_likelihood(self, likelihood: CellLikelihood) -> "Allocator":
+        """The same cells, which are not sorted or moved again."""
+
 
 def log_column_sums(logs: Floats) -> Floats:
     """SciPy's `logsumexp` down the columns, without its overhead, which small sweeps feel."""

@@ -1,5 +1,6 @@
 """Rates and allocation in JAX, a chunk of cells at a time: for accelerators and gradients."""
 
+import copy
 import functools
 from typing import Any
 
@@ -67,14 +68,19 @@ class ChunkedAllocator:
 
     def __init__(self, rows: Ints, counts: Ints, likelihood: CellLikelihood) -> None:
         self._log_factorials = float(gammaln(counts + 1.0).sum())
-        self._likelihood, self._counts = likelihood, counts.astype(np.float64)
+        self.likelihood, self._counts = likelihood, counts.astype(np.float64)
         self._is_large = precision_for(counts.mean()) == np.float64
         with jax.enable_x64(self._is_large):
             self._cells = jnp.asarray(rows, jnp.int32), jnp.asarray(self._counts)
 
+    def with_likelihood(self, likelihood: CellLikelihood) -> "ChunkedAllocator":
+        other = copy.copy(self)
+        other.likelihood = likelihood
+        return other
+
     def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
         num_rows, rank = parameters.log_factors.shape
-        logs, theta, likelihood = _pad(parameters), parameters.theta, self._likelihood
+        logs, theta, likelihood = _pad(parameters), parameters.theta, self.likelihood
         if rng is None:
             with jax.enable_x64(self._is_large):
                 outputs = _expected(

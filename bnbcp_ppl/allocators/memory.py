@@ -51,6 +51,9 @@ class ThreadedAllocator(NamedTuple):
             )
         return self._replace(cells=cells)
 
+    def with_likelihood(self, likelihood: CellLikelihood) -> "ThreadedAllocator":
+        return self._replace(rule=likelihood.rule)
+
     def rates(self, parameters: Parameters) -> Floats:
         rates = cell_rates(parameters, self.cells.rows)
         return rates * self.cells.multipliers if len(self.cells.multipliers) else rates

@@ -16,8 +16,8 @@ from tqdm.auto import tqdm
 from bnbcp_ppl.allocators.cluster import Client, cluster_threads
 from bnbcp_ppl.api.concerns import concerns
 from bnbcp_ppl.api.result import Fit, load
-from bnbcp_ppl.api.routing import described, read_if_possible
-from bnbcp_ppl.compiler.built_in import built_in
+from bnbcp_ppl.api.routing import alternatives_for, described, learned_likelihood, read_if_possible
+from bnbcp_ppl.compiler.built_in import built_in, with_likelihood
 from bnbcp_ppl.compiler.reading import STEPS, Reading, read_model
 from bnbcp_ppl.compiler.verification import verify
 from bnbcp_ppl.data.scanned import AnyTensor, ScannedTensor, in_memory
@@ -27,13 +27,15 @@ from bnbcp_ppl.diagnostics.convergence import is_just_short
 from bnbcp_ppl.inference.adapters.adam import SviRun
 from bnbcp_ppl.inference.adapters.nuts import NutsRun
 from bnbcp_ppl.inference.mcmc.chains import GibbsRun, Sampling, last_conditional
+from bnbcp_ppl.inference.search.likelihood_choice import FIRST
 from bnbcp_ppl.inference.search.restarts import Restarts, SearchRun
 from bnbcp_ppl.inference.settings import Settings, Tuning
 from bnbcp_ppl.inference.sources.preparation import prepare
 from bnbcp_ppl.inference.steps.starts import matched_start
 from bnbcp_ppl.kernels.support import threads
 from bnbcp_ppl.model.bnbcp import bnbcp_model
-from bnbcp_ppl.model.forward import bind, prior_of, rebind
+from bnbcp_ppl.model.forward import bind, leaves_likelihood_open, prior_of, rebind
+from bnbcp_ppl.model.likelihoods import Likelihood
 from bnbcp_ppl.model.prior import Prior
 from bnbcp_ppl.model.running import Model
 from bnbcp_ppl.posterior.decomposition import Decomposition
@@ -89,8 +91,8 @@ def fit(
         method: "vb" (variational Bayes, the default), "gibbs" (Gibbs sampling), "svi" or "cdf"
             (stochastic variational inference and conditional density filtering, on minibatches),
             or "nuts" (the No-U-Turn sampler).
-        likelihood: "poisson" (the default), "overdispersed" (for most real tables),
-            "negative_binomial" or "bernoulli".
+        likelihood: "poisson", "negative_binomial", "overdispersed" or "bernoulli". By default the
+            narrowest of the first three that the data allow; `Fit.likelihood` says which.
         progress: whether to show a progress bar.
         num_steps: a cap on the steps. By default a fit stops when it has converged.
         batch_size: the nonzeros in a minibatch of SVI or CDF.
@@ -149,6 +151,9 @@ def _new_job(
 ) -> "_Job":
     """Reads the model, and chooses the engine that suits it."""
     max_rank = settings.max_rank
+    functions = (model or bnbcp_model, guide or bnbcp_model)
+    is_learned = likelihood is None and all(map(leaves_likelihood_open, functions))
+    likelihood = FIRST if is_learned else likelihood
     bound = bind(model or bnbcp_model, max_rank, prior, likelihood)
     given = None if init is None else matched_start(_as_fit(init).decomposition, tensor, max_rank)
     is_built_in = model in (None, bnbcp_model) and guide is None and method != "nuts"
@@ -165,12 +170,18 @@ def _new_job(
         if guide is not None and init is not None:
             raise ValueError("Your own guide says where it starts, so leave out init.")
         settings, start = replace(settings, method=method or "svi"), {"init": given}
-    elif method == "gibbs" and isinstance(start, Restarts):
-        start = Sampling(start)
+        if is_learned and (likelihood := learned_likelihood(tensor, settings)) != FIRST:
+            bound = bind(model or bnbcp_model, max_rank, prior, likelihood)
+            reading = read_if_possible(bound, tensor, method, guide)
+    elif isinstance(start, Restarts):
+        is_learned &= start.model.likelihood.name == FIRST  # or else the model passed it over
+        start.alternatives = alternatives_for(tensor, settings, client is None) * is_learned
+        start = Sampling(start) if method == "gibbs" else start
     for name, methods in _METHODS_THAT_USE.items():
         if getattr(settings, name) is not None and settings.method not in methods:
             warn(f"method={settings.method!r} does not use {name}.")
-    handed = {"prior": prior and vars(prior), "likelihood": likelihood}
+    handed: dict[str, Any] = {"prior": prior and vars(prior), "likelihood": likelihood}
+    handed |= {"is_likelihood_learned": is_learned}
     options = handed | {"own_model": model not in (None, bnbcp_model), "has_init": init is not None}
     options |= {"updates": sites} if is_built_in else described(reading, start, settings)
     return _Job(tensor, settings, options, start, model, guide, client, reading)
@@ -280,8 +291,17 @@ class _Job:
         )
 
     def snapshot(self) -> Fit:
-        found = Decomposition(**vars(self.run.outcome()), tensor=self.tensor, settings=self.record)
+        outcome = self.run.outcome()
+        if _updates_of(self.run.progress) and self.record["model"].get("is_likelihood_learned"):
+            self._record_likelihood(outcome.likelihood)
+        found = Decomposition(**vars(outcome), tensor=self.tensor, settings=self.record)
         return Fit(found, self.run.progress, self.model)
+
+    def _record_likelihood(self, chosen: Likelihood) -> None:
+        """From here on, the model is run as if this one had been named."""
+        if self.record["model"]["likelihood"] != chosen.name:
+            self.record["model"] = with_likelihood(self.record["model"], chosen)
+            self.reading = self.reading and read_model(rebind(self.model, self.record), self.tensor)
 
     def _lengthened(self) -> bool:
         """Chains of the default length go on if a few more draws would settle them."""
@@ -310,7 +330,8 @@ class _Job:
                 if checkpoint and time.monotonic() - saved_at >= interval:
                     _save_or_warn(self.snapshot(), checkpoint)
                     saved_at = time.monotonic()
-            result = completed(self.snapshot(), self.reading)
+            last = self.snapshot()
+            result = completed(last, self.reading)
             if checkpoint:
                 _save_or_warn(result, checkpoint)
         result.was_interrupted = not self.run.stopped

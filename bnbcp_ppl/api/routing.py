@@ -1,15 +1,38 @@
-"""Which kind of engine a model goes to, and the record of that."""
+"""Which kind of engine and likelihood a model gets, and the record of that."""
 
 from typing import Any
 
 import numpy as np
 
+from bnbcp_ppl.compiler.built_in import built_in
 from bnbcp_ppl.compiler.probe import NotConjugateError, Probe, site_coords
 from bnbcp_ppl.compiler.reading import Reading, read_model
-from bnbcp_ppl.data.scanned import AnyTensor
+from bnbcp_ppl.data.scanned import AnyTensor, in_memory
+from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.inference.search.likelihood_choice import FIRST, NARROWER, WIDER
+from bnbcp_ppl.inference.search.restarts import Restarts, SearchRun
 from bnbcp_ppl.inference.settings import Settings
+from bnbcp_ppl.inference.sources.preparation import prepare
 from bnbcp_ppl.model.running import Model
 from bnbcp_ppl.storage.schema import Progress
+
+
+def alternatives_for(tensor: AnyTensor, settings: Settings, is_local: bool = True) -> list[str]:
+    """The likelihoods, beside the one that a search starts with, that the engine can fit here."""
+    is_in_memory = isinstance(tensor, CountTensor) and settings.backend == "numba" and is_local
+    is_plain_sweep = settings.method == "gibbs" and settings.tuning.leapfrog_steps == 0
+    return [NARROWER, WIDER] if is_in_memory and not is_plain_sweep else [NARROWER]
+
+
+def learned_likelihood(tensor: AnyTensor, settings: Settings) -> str:
+    """The name of the one that VB chooses under BNBCP. NumPyro's engines cannot change theirs."""
+    tensor, settings = in_memory(tensor), Settings("vb", settings.max_rank, settings.seed)
+    model = built_in(tensor, settings.max_rank, None, FIRST)[0]
+    start = Restarts(model, [], None, alternatives_for(tensor, settings))
+    run = SearchRun(prepare(tensor, model, settings), settings, start)
+    while run.is_choosing:
+        run.advance()
+    return start.model.likelihood.name
 
 
 def read_if_possible(

@@ -38,7 +38,7 @@ def _run(args: argparse.Namespace) -> None:
     tensor = load_disruptions()
     print(tensor, end="\n\n", flush=True)
     (train, heldout), progress = tensor.split(0.1), sys.stderr.isatty()
-    fit = bnbcp.fit(train, 8, likelihood="overdispersed", num_restarts=2, progress=progress)
+    fit = bnbcp.fit(train, 8, num_restarts=2, progress=progress)
     if fit.was_interrupted:
         raise KeyboardInterrupt
     summary.show(fit)

@@ -35,7 +35,7 @@ _CHOICES = {
 }
 _ABOUT = {
     "method": "variational Bayes, Gibbs sampling, two engines for minibatches, or NUTS",
-    "likelihood": "how counts vary about their means; overdispersed suits most real tables",
+    "likelihood": "how counts vary about their means; by default the narrowest that they allow",
     "backend": "what runs the loops over the cells",
 }
 

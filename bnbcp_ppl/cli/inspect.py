@@ -159,8 +159,6 @@ def _print_tensor(tensor: "bnbcp.CountTensor", max_rank: int) -> None:
         "memory": memory,
     }
     _print_rows(list(facts.items()))
-    if tensor.counts.max(initial=0) > 1:
-        print("\nReal counts mostly vary more than Poisson's. Fit with --likelihood overdispersed.")
 
 
 def _print_rows(rows: Sequence[Sequence[str]]) -> None:

@@ -4,11 +4,12 @@ A test holds them equal to what `reading.py` makes of that model.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from bnbcp_ppl.data.scanned import AnyTensor, unseen_labels
-from bnbcp_ppl.model.likelihoods import find_likelihood
+from bnbcp_ppl.model.likelihoods import Likelihood, find_likelihood
 from bnbcp_ppl.model.prior import Prior, check_dynamic, smooth_start
 from bnbcp_ppl.model.time import USUAL_REVERSION, periods_of, usual_drift
 from bnbcp_ppl.updates.beta_gamma import BetaGamma
@@ -18,6 +19,8 @@ from bnbcp_ppl.updates.gamma_product import GammaProduct
 from bnbcp_ppl.updates.interface import Factor, Weights
 from bnbcp_ppl.updates.listing import Updates
 from bnbcp_ppl.updates.season import Season
+
+THETA_UPDATE = "drawn exactly, or set to its best value"
 
 
 def built_in(
@@ -51,10 +54,17 @@ def built_in(
         modes.append(Dirichlet(size, a, not fixed, has_base, None, unseen_labels(tensor, mode)))
     sites |= dict.fromkeys(["logit_p", "log_weights"], "beta-gamma, exact")
     sites |= {f"factor_{mode}": "Dirichlet, exact" for mode in tensor.modes}
-    sites |= dict.fromkeys(family.sites, "drawn exactly, or set to its best value")
+    sites |= dict.fromkeys(family.sites, THETA_UPDATE)
     eps = prior.eps_at(max_rank)
     beta = [prior.c * eps, prior.c * (1 - eps)]
     weights: Weights = BetaGamma(beta[0], beta[1], prior.g)
     if log_scale := prior.log_scale(tensor, max_rank):
         weights = GammaProduct(prior.g, [], log_scale, beta)
     return Updates(tensor.shape, max_rank, family, weights, tuple(modes)), sites
+
+
+def with_likelihood(options: dict[str, Any], chosen: Likelihood) -> dict[str, Any]:
+    """A fit's record of its model, as it would be had this likelihood been named."""
+    sites = {name: how for name, how in options["updates"].items() if how != THETA_UPDATE}
+    sites |= dict.fromkeys(chosen.sites, THETA_UPDATE)
+    return options | {"likelihood": chosen.name, "updates": sites}

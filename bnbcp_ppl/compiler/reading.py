@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bnbcp_ppl.compiler.built_in import THETA_UPDATE
 from bnbcp_ppl.compiler.dependence import Path, joined
 from bnbcp_ppl.compiler.forms.factors import FactorForm, read_factor
 from bnbcp_ppl.compiler.forms.weights import WeightsForm, read_weights
@@ -64,9 +65,7 @@ class Reading(NamedTuple):
     def sites(self) -> dict[str, str]:
         """The update that each site gets."""
         exact = self.forms.sites
-        exact |= dict.fromkeys(
-            self.updates.likelihood.sites, "drawn exactly, or set to its best value"
-        )
+        exact |= dict.fromkeys(self.updates.likelihood.sites, THETA_UPDATE)
         return {name: exact.get(name, STEPS) for name in self.probe.probed}
 
 

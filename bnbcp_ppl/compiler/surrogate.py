@@ -51,6 +51,24 @@ class Values(NamedTuple):
     latent: dict[str, Any]  # all, as the model takes them
 
 
+class Allocated(NamedTuple):
+    """How uncertain the latent counts of one mode are; see `updates/information.py`."""
+
+    log_loadings: Floats  # (max_rank, labels): where the counts were allocated
+    events: Floats  # likewise
+    scales: Floats  # likewise: `x`
+    root: Floats  # (max_rank, max_rank): of `K`
+
+    def log_gain(self, log_loadings: Array) -> Array:
+        """What other loadings gain if the counts may follow them. Changes are measured by the
+        signed root of the Poisson deviance, so it never exceeds what the fixed counts lose."""
+        change = jnp.clip(log_loadings - self.log_loadings, -30, 30)
+        safe = jnp.where(is_small := jnp.abs(change) < 1e-4, 1.0, change)
+        roots = jnp.where(is_small, change, jnp.sign(safe) * jnp.sqrt(2 * (jnp.expm1(safe) - safe)))
+        kept = self.root.T @ (self.scales * roots)
+        return ((self.events * roots**2).sum() - (kept**2).sum()) / 2
+
+
 class Counts(NamedTuple):
     """What the sites are fitted to, for all `max_rank` components."""
 
@@ -58,6 +76,7 @@ class Counts(NamedTuple):
     stats: dict[int, Floats]  # (max_rank, labels)
     seen: dict[int, Floats]  # likewise, the share of the other modes that is seen
     log_overlap: Floats  # the observed share, over the product of the modes' observed shares
+    allocated: dict[int, Allocated] | None = None  # None: the latent counts are taken for known
 
 
 @jax.jit
@@ -143,6 +162,8 @@ class Surrogate:
             total += (counts.stats[k] * jnp.log(factor)).sum()
             total -= counts.stats[k].sum(axis=1) @ jnp.log(observed)
             log_observed += jnp.log(observed) - jnp.log(factor.sum(axis=1))
+            if counts.allocated:
+                total += counts.allocated[k].log_gain(jnp.log(factor / observed[:, None]))
         for k, a in values.concentrations.items():
             total += _evidence(a, counts.stats[k], counts.seen[k])
         logs = values.log_weights + log_observed

@@ -1,5 +1,6 @@
 """A model with its options bound, and the parameters that values of its sites stand for."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -32,6 +33,14 @@ def bind(model: Model, max_rank: int, prior: Prior | None, likelihood: str | Non
         arguments = ", ".join(["tensor", "max_rank", *(f"{name}=..." for name in options)])
         raise TypeError(f"The model cannot be called as model({arguments}): {error}.") from None
     return lambda tensor: model(tensor, max_rank, **options)
+
+
+def leaves_likelihood_open(model: Model) -> bool:
+    """Whether it takes `likelihood`, and has chosen none but the paper's as a default."""
+    if isinstance(model, functools.partial) and "likelihood" in model.keywords:
+        return False
+    parameter = inspect.signature(model).parameters.get("likelihood") if callable(model) else None
+    return parameter is not None and parameter.default in ("poisson", None, parameter.empty)
 
 
 def rebind(model: Model | None, settings: dict[str, Any]) -> Model:

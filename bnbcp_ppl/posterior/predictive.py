@@ -68,15 +68,14 @@ def _seen_shares(unseen: Unseen, factors: Floats) -> Floats:
 def _relative_variance(fit: Decomposition, rows: Ints) -> Floats:
     """Within the best run, whose weights and loadings are taken as independent. Those of other
     runs and of refits make up for each other, so only the spread of their rates counts."""
-    posterior = fit.posterior.best_run
-    (weights, factors), sds = posterior.mean, posterior.factor_sds
-    weight_squares = weights**2 + posterior.pooled_weights().var(axis=(0, 1))
+    (weights, factors), own = fit.posterior.independent
+    weight_squares = weights**2 + own.weights
     relative, size = np.empty(len(rows)), max(_CHUNK // len(weights), 1)
     for start in range(0, len(rows), size):
         terms, squares = weights, weight_squares
         for column in rows[start : start + size].T:
             terms = terms * factors[column]
-            squares = squares * (factors[column] ** 2 + sds[column] ** 2)
+            squares = squares * (factors[column] ** 2 + own.factors[column])
         variances = np.maximum(squares - terms**2, 0).sum(axis=1)
         relative[start : start + size] = variances / np.maximum(terms.sum(axis=1) ** 2, 1e-200)
     return relative

@@ -17,6 +17,7 @@ from bnbcp_ppl.kernels.factors.dirichlet import draw_log_gamma
 from bnbcp_ppl.posterior.alignment import Components, as_parameters, rank_of, shown_first
 from bnbcp_ppl.posterior.chain import Chain
 from bnbcp_ppl.posterior.consensus import WORSE, Consensus, Match
+from bnbcp_ppl.posterior.correlation import Correlation
 from bnbcp_ppl.posterior.count_chain import CountChain
 from bnbcp_ppl.support.limits import require_memory
 from bnbcp_ppl.updates.conditional import Conditional
@@ -101,6 +102,7 @@ class ConjugatePosterior:
     shared_thetas: dict[int, Theta] = field(default_factory=dict)  # of those that predict too
     refits: Refits | None = None
     worse: list[int] = field(default_factory=list)  # runs whose ELBO is clearly lower
+    information: Singles | None = None  # as `Correlation` takes it
     approximate, predicts_by_draws = True, False
 
     @cached_property
@@ -125,8 +127,24 @@ class ConjugatePosterior:
         return [self.mean, *self.replicates]
 
     @cached_property
-    def best_run(self) -> "ConjugatePosterior":
-        return ConjugatePosterior(self.conditional, self.max_bytes)
+    def correlation(self) -> Correlation:
+        return Correlation(self.conditional, self.information)
+
+    @cached_property
+    def independent(self) -> tuple[Components, Components]:
+        """The best run's means, and the variances that its rates owe to each weight and loading."""
+        q, order = self.conditional, self._order
+        means, variances = q.model.weights.moments(q.of_weights)
+        of_weights = self.mean.weights**2 * (variances / np.maximum(means**2, 1e-300))[order]
+        return self.mean, Components(of_weights, q.factor_moments()[1][:, order])
+
+    @cached_property
+    def _variances(self) -> Components:
+        """Of the best run's weights and loadings themselves."""
+        (weights, _), own = self.independent
+        of_factors, of_log_weights = self.correlation.variances
+        of_weights = own.weights + weights**2 * np.diag(of_log_weights)[self._order]
+        return Components(of_weights, own.factors + of_factors[:, self._order])
 
     @cached_property
     def consensus(self) -> Consensus:
@@ -134,7 +152,7 @@ class ConjugatePosterior:
 
     @cached_property
     def factor_sds(self) -> Floats:
-        variances = self.conditional.factor_moments()[1][:, self._order]
+        variances = self._variances.factors
         variances = np.maximum(variances, self.refits.variances[1:]) if self.refits else variances
         return np.sqrt(variances + _between_runs(self))
 
@@ -171,38 +189,43 @@ class ConjugatePosterior:
         require_memory(64 * num_draws * len(order), f"Making {num_draws:,} draws", "Ask for fewer.")
         weights = np.empty((1, num_draws, len(order)))
         axes, sites = q.model.site_axes, dict[str, list]()
-        widened = self._widened(rng, with_factors)
         for number in range(num_draws):
             if factors is None:
                 log_weights, drawn = q.draw_weights(rng)
             else:
                 (log_weights, log_factors, _), drawn = q.draw(rng)
-                factors[0, number] = np.exp(log_factors)[:, order]
-            weights[0, number] = np.exp(log_weights[order])
-            if self.refits:
-                values = next(widened)
-                weights[0, number] = values[0]
-                if factors is not None:
-                    sums = q.model.sums_by_mode(values[1:]) + 1e-300
-                    factors[0, number] = values[1:] / q.model.by_row(sums)
+                factors[0, number] = np.exp(log_factors)
+            weights[0, number] = np.exp(log_weights)
             for name, value in (
                 drawn if q.model.keeps_sites or not q.model.is_bnbcp else {}
             ).items():
                 sites.setdefault(name, []).append(
                     value.take(order, axes[name]) if name in axes else value
                 )
+        self._widen(weights[0], None if factors is None else factors[0], rng)
         thetas, stats = np.tile(q.theta, (1, num_draws, 1)), {"rank": rank_of(weights)}
         return Draws(
             weights, thetas, factors, stats, {n: np.array([x]) for n, x in sites.items()}, axes
         )
 
-    def _widened(self, rng: Generator, with_factors: bool) -> Iterator[Floats]:
-        assert self.refits is not None
-        q, rows = self.conditional, slice(None if with_factors else 1)
-        means, variances = q.model.weights.moments(q.of_weights)
-        of_weights = self.mean.weights**2 * (variances / means**2)[self._order]
-        least = np.vstack([of_weights, q.factor_moments()[1][:, self._order]])
-        yield from self.refits.draws(np.vstack(self.mean)[rows], least[rows], rng)
+    def _widen(self, weights: Floats, factors: Singles | None, rng: Generator) -> None:
+        """In place, from VB's own draws in the engine's order to those of the result."""
+        model, rows = self.conditional.model, slice(1 if factors is None else None)
+        if self.refits:
+            means, least = np.vstack(self.mean)[rows], np.vstack(self._variances)[rows]
+            refitted = islice(self.refits.draws(means, least, rng), len(weights))
+            for number, values in enumerate(refitted):
+                weights[number] = values[0]
+                if factors is not None:
+                    sums = model.sums_by_mode(values[1:]) + 1e-300
+                    factors[number] = values[1:] / model.by_row(sums)
+            return
+        if factors is None:
+            self.correlation.widen_weights(weights, rng)
+        else:
+            self.correlation.widen(weights, factors, rng)
+        for draw in (weights, *(() if factors is None else factors)):
+            draw[:] = draw[:, self._order]
 
 
 @dataclass(frozen=True)
@@ -226,8 +249,10 @@ class SampledPosterior:
         return int(np.argmax(fits))
 
     @cached_property
-    def best_run(self) -> "SampledPosterior":
-        return replace(self, chains=[self.chains[self.best_chain]])
+    def independent(self) -> tuple[Components, Components]:
+        """The best chain's means and variances."""
+        best = replace(self, chains=[self.chains[self.best_chain]])
+        return best.mean, Components(best.pooled_weights().var(axis=(0, 1)), best.factor_sds**2)
 
     @property
     def runs(self) -> list[Components]:

@@ -167,7 +167,7 @@ def of_extended(fit: Decomposition, extended: Decomposition, axis: int) -> list[
     assert draws.factors is not None
     paths = np.concatenate(draws.factors[:, :, ahead] * draws.weights[:, :, None])
     paths = paths[np.arange(_NUM_PATHS) % len(paths)].swapaxes(0, 1)
-    (weights, factors), variances = extended.posterior.mean, extended.posterior.factor_sds**2
+    (weights, factors), (_, variances) = extended.posterior.independent
     others = (np.delete(each, ahead, axis=0) for each in (factors, variances))
     return [Future(factors[ahead] * weights, lambda: iter(paths), *others)]
 

@@ -67,7 +67,8 @@ RECORDS = {
     ),
     "derived": Record(Derived, "sites site_axes"),
     "distribution": Record(
-        ConjugatePosterior, "conditional max_bytes restarts=replicates shared_thetas refits worse"
+        ConjugatePosterior,
+        "conditional max_bytes restarts=replicates shared_thetas refits worse information",
     ),
     "refits": Record(Refits, "deviations variances"),
     "draws": Record(SampledPosterior, "chains approximate"),
@@ -107,7 +108,7 @@ RECORDS = {
     ),
     "state": Record(State, "model tally theta observed latent noise"),
     "noise": Record(Noise, "zeros draw"),
-    "restarts": Record(Restarts, "model searches init"),
+    "restarts": Record(Restarts, "model searches init alternatives"),
     "search": Record(
         Search, "number ascent phase pace steps sharpens round best best_elbo retries history"
     ),

@@ -3,7 +3,7 @@
 Gibbs draws from that posterior. For VB and SVI it is the variational one, at expected counts.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import cast
@@ -176,10 +176,19 @@ def learned(*runs: Conditional) -> Updates:
 def evened(model: Updates, *runs: Conditional) -> Updates:
     """Without the bases that were learned from noise. A sampler would fit spurious components to
     them."""
+    return _with_bases(Dirichlet.evened, model, runs)
+
+
+def discounted(*runs: Conditional) -> Updates:
+    """The runs' common model, with learned bases that are safe to hold fixed."""
+    return _with_bases(Dirichlet.discounted, runs[0].model, runs)
+
+
+def _with_bases(change: Callable, model: Updates, runs: Sequence[Conditional]) -> Updates:
     by_mode = zip(*(run.modes() for run in runs), strict=True)
     modes = tuple(
-        update.evened([stats for _, stats, _ in each]) if isinstance(update, Dirichlet) else update
-        for update, each in zip(model.modes, by_mode, strict=True)
+        change(mode, [stats for _, stats, _ in each]) if isinstance(mode, Dirichlet) else mode
+        for mode, each in zip(model.modes, by_mode, strict=True)
     )
     return replace(model, modes=modes)
 

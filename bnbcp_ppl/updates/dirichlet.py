@@ -17,12 +17,13 @@ from scipy.special import digamma, gammaln
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.kernels.factors import dirichlet
 from bnbcp_ppl.model.prior import BASE_PRIOR
-from bnbcp_ppl.updates.interface import Draw, Factor, Statistics
+from bnbcp_ppl.updates.interface import TINY, Draw, Factor, Statistics
 from bnbcp_ppl.updates.scalars import Hyperprior
 
 _SLIGHT = 1e-100  # the kernels add a concentration by label, and need it positive
 _CONCENTRATION_RANGE = (1e-6, 1e3)
 _LEAP = 0.3  # in the log of a concentration
+_UNIFORM_STEPS = 12
 _UNEVEN = 1.5  # the variance of the tables over their mean, from which labels really differ
 
 
@@ -181,6 +182,27 @@ class Dirichlet(DirichletColumns):
         tables = np.mean([dirichlet.expected_tables(run.counts, even.a) for run in runs], axis=0)
         tables = np.delete(tables, self.unseen)
         return self if tables.var() > _UNEVEN * tables.mean() else even
+
+    def discounted(self, runs: Sequence[Statistics]) -> Self:
+        """With a prior that does not count a component's own events a second time.
+
+        A learned base is a copy of the loadings if one component holds most events, and the
+        concentration then grows without bound. So the prior is mixed with the one that has a
+        uniform base, until the learned part gives no label more than half of the events that it
+        would have outside the heaviest component.
+        """
+        if self.base is None or not self.is_base_learned:
+            return self
+        events = np.mean([np.asarray(run.counts.sum(axis=1)) for run in runs], axis=0)
+        others = np.mean([1 - run.totals.max() / (run.totals.sum() + TINY) for run in runs])
+        kept = others / 2 * np.delete((events + 1) / self.a, self.unseen).min()
+        if kept >= 1:
+            return self
+        uniform = replace(self, base=None, is_base_learned=False).capped(1.0, True)
+        for _ in range(_UNIFORM_STEPS):
+            uniform = uniform.learn(runs)
+        a = kept * self.a + (1 - kept) * uniform.a
+        return replace(self, concentration=float(a.mean()), base=a / a.mean())
 
     def resample(self, log_likelihood: Callable[[Any], float], rng: Generator) -> Self:
         if not (prior := self.concentration_prior):

@@ -110,6 +110,10 @@ class Updates:
     def capped(self, ceiling: float, only_learned: bool = True) -> "Updates":
         return replace(self, modes=tuple(mode.capped(ceiling, only_learned) for mode in self.modes))
 
+    def with_likelihood(self, likelihood: Likelihood) -> "Updates":
+        real = self.stands_for and self.stands_for.with_likelihood(likelihood)
+        return replace(self, likelihood=likelihood, stands_for=real)
+
     def hyperprior(self, theta: Theta) -> float:
         of_modes = sum(mode.hyperprior for mode, _ in self.distinct_modes())
         of_others = self.others.objective if self.others else 0.0

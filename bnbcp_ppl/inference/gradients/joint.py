@@ -1,4 +1,4 @@
-"""The joint posterior of the stepped sites given the latent counts, by short Hamiltonian chains.
+"""The joint posterior of the stepped sites, by short Hamiltonian chains.
 
 Independent normals miss the long ridges of a regression, where effects and residuals make up for
 each other. Lanczos's method finds those ridges from gradients alone, and the metric stretches them.

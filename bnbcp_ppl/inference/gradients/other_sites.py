@@ -6,11 +6,13 @@ from typing import cast
 import numpy as np
 
 from bnbcp_ppl.allocators.interface import mode_slices
-from bnbcp_ppl.compiler.surrogate import Counts, Surrogate, Values
+from bnbcp_ppl.compiler.surrogate import Allocated, Counts, Surrogate, Values
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.inference.gradients.stepper import Stepper
+from bnbcp_ppl.kernels.cells.rates import Singles
 from bnbcp_ppl.updates.conditional import Conditional
 from bnbcp_ppl.updates.given import GivenConcentrations, GivenFactor, GivenWeights, OtherSites
+from bnbcp_ppl.updates.information import overlaps, scales
 from bnbcp_ppl.updates.interface import TINY
 from bnbcp_ppl.updates.listing import Updates
 from bnbcp_ppl.updates.tally import Seen
@@ -23,9 +25,12 @@ def optimised(
     seen: Seen | None,
     stepper: Stepper,
     max_rounds: int = 1,
-    is_last: bool = False,
+    information: Singles | float | None = None,
 ) -> Updates:
-    """VB's entries are of the observed part, as the exact ones are; the rates add the rest."""
+    """VB's entries are of the observed part, as the exact ones are; the rates add the rest.
+
+    Given the `information` of each latent event, they are draws of the sites' joint posterior.
+    """
     model, sites, counts = q.model, q.model.others, _counts(q, seen, stepper)
     assert sites is not None
     before = -np.inf
@@ -35,9 +40,11 @@ def optimised(
         if gain < 0.1 + 1e-7 * abs(before):
             break
     num_draws = int(np.clip(_KEPT_ENTRIES // max(stepper.surrogate.size, 1), 8, _KEPT_DRAWS))
-    draws = stepper.draws(sites)
-    vectors = stepper.joint_draws(sites, counts, num_draws) if is_last else draws
-    values = stepper.surrogate.values(vectors, len(draws))
+    values = stepper.surrogate.values(draws := stepper.draws(sites))
+    if information is not None:
+        uncertain = counts._replace(allocated=_allocated(q, counts, values, information) or None)
+        vectors = stepper.joint_draws(sites, uncertain, num_draws)
+        values = stepper.surrogate.values(vectors, len(draws))
     objective, log_weights, factors = sites.objective, values.log_weights + counts.log_overlap, {}
     for k, factor in values.factors.items():
         sums = factor.sum(axis=2)
@@ -75,6 +82,22 @@ def _counts(q: Conditional, seen: Seen | None, stepper: Stepper) -> Counts:
         for x, fill in ((q.stats, 0), (shares, 1))
     )
     return Counts(_padded(q.totals, model), stats, by_mode, overlap)
+
+
+def _allocated(
+    q: Conditional, counts: Counts, values: Values, information: Singles | float
+) -> dict[int, Allocated]:
+    model, found, by_mode = q.model, {}, overlaps(q)
+    width, information = len(q.totals), np.broadcast_to(information, q.stats.shape)
+    for k, factor in values.factors.items():
+        observed = np.maximum(np.einsum("drj,rj->dr", factor, counts.seen[k]), TINY)
+        loadings = (factor / observed[..., None]).mean(axis=0)
+        events = np.minimum(counts.totals[:, None] * loadings * counts.seen[k], counts.stats[k])
+        x = scales(events[:width].T * information[model.parts[k]] + 1e-30, by_mode[k])
+        lengths, axes = np.linalg.eigh(by_mode[k])
+        root = np.pad(axes * np.sqrt(np.maximum(lengths, 0)), (0, model.max_rank - width))
+        found[k] = Allocated(np.log(loadings), events, _padded(x.T, model), root)
+    return found
 
 
 def _padded(values: Floats, model: Updates, fill: float = 0.0) -> Floats:

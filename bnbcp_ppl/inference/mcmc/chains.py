@@ -35,7 +35,7 @@ from bnbcp_ppl.posterior.chain import Chain
 from bnbcp_ppl.posterior.count_chain import CountChain
 from bnbcp_ppl.posterior.decomposition import Outcome
 from bnbcp_ppl.posterior.representations import ConjugatePosterior, SampledPosterior
-from bnbcp_ppl.updates.conditional import Conditional, evened, is_thin, learned
+from bnbcp_ppl.updates.conditional import Conditional, discounted, evened, is_thin, learned
 from bnbcp_ppl.updates.listing import Updates
 
 SPARE_COMPONENTS = 5
@@ -60,23 +60,31 @@ class Sampling:
 
 class GibbsRun:
     def __init__(self, data: Data, settings: Settings, progress: Sampling) -> None:
-        self.progress, self.settings, self._data = progress, settings, data.whole
+        self.progress, self.settings = progress, settings
         self._num_chains = settings.num_chains or 2
         self._num_warmup, self.num_samples = chain_lengths(settings)
         self._starts = SearchRun(data, settings, progress.starts, self._num_chains)
-        model = progress.starts.model
-        is_thin_data = is_thin(data.tensor, settings.max_rank) and not model.keeps_sites
-        is_plain = model.is_bnbcp or (
-            is_thin_data and not model.others and model.without_paths.is_bnbcp
-        )
-        suits = is_plain and not model.num_anchored and collapsed.suits(data.tensor, data.whole)
-        self._source, self._needs_moves = data, needs_paths(model)
+        progress.movers = progress.movers or [Mover() for _ in range(self._num_chains)]
+        self._choose_sweep()
+
+    def _choose_sweep(self) -> None:
+        """It depends on the likelihood, which VB's first search may have to choose."""
+        progress, settings, data = self.progress, self.settings, self._starts.searcher.data
+        model, self._source, self._data = progress.starts.model, data, data.whole
+        self._needs_moves = needs_paths(model)
         if self._needs_moves and settings.tuning.leapfrog_steps == 0:
             raise ValueError(
                 "The paper's sweep cannot sample likelihood='overdispersed' or stepped sites. "
                 "Leave out Tuning(leapfrog_steps=0)."
             )
-        progress.movers = progress.movers or [Mover() for _ in range(self._num_chains)]
+        if self._starts.is_choosing:
+            return
+        progress.starts.alternatives = self._starts.searcher.alternatives = []
+        is_thin_data = is_thin(data.tensor, settings.max_rank) and not model.keeps_sites
+        is_plain = model.is_bnbcp or (
+            is_thin_data and not model.others and model.without_paths.is_bnbcp
+        )
+        suits = is_plain and not model.num_anchored and collapsed.suits(data.tensor, data.whole)
         if not progress.states:
             progress.is_collapsed = (
                 suits and not model.likelihood.has_k and not data.tensor.exposure
@@ -86,6 +94,7 @@ class GibbsRun:
         self._is_thin = progress.is_collapsed and is_thin_data
         if self._is_thin and not progress.states:
             progress.states = [self._thin_start(chain) for chain in range(self._num_chains)]
+            progress.starts.searches.clear()
 
     @property
     def _num_drawn(self) -> int:
@@ -109,10 +118,13 @@ class GibbsRun:
     def advance(self) -> None:
         progress = self.progress
         if not progress.states:
+            was_choosing = self._starts.is_choosing
             if self._starts.stopped and not self._wants_another_start():
                 self._begin()
             else:
                 self._starts.advance()
+                if was_choosing and not self._starts.is_choosing:
+                    self._choose_sweep()
             return
         is_ready = progress.num_warmup is None and self._has_adapted()
         if is_ready or progress.sweeps == 2 * _WINDOW:
@@ -151,7 +163,7 @@ class GibbsRun:
         progress = self.progress
         solutions = (taken_over(each.result, self._data) for each in self._best_starts())
         progress.states = [self._ready(state) for state in solutions]
-        self._share(progress.states[0].model)
+        self._share(discounted(progress.states[0].conditional()))
         progress.starts.searches.clear()
 
     def _ready(self, state: State) -> State:
@@ -223,9 +235,12 @@ class GibbsRun:
         if not (progress.is_collapsed or has_k):
             progress.states = [moves.drop_dead(transitions.as_state(x)) for x in progress.states]
         if progress.sweeps % (1 if has_k else transitions.LEARN_EVERY) == 0:
-            rng = self.settings.rng(Stream.LEARN, progress.sweeps)
-            runs = [transitions.counted(state, self._data, rng) for state in progress.states]
+            runs = self._counted()
             self._share(evened(learned(*runs), *runs))
+
+    def _counted(self) -> list[Conditional]:
+        rng = self.settings.rng(Stream.LEARN, self.progress.sweeps)
+        return [transitions.counted(state, self._data, rng) for state in self.progress.states]
 
     def _has_adapted(self) -> bool:
         sweeps, history = self.progress.sweeps, self.progress.history
@@ -237,6 +252,8 @@ class GibbsRun:
         return sweeps >= _MAX_ADAPTATION or bool(abs(later.mean() - earlier.mean()) < later.std())
 
     def _fix_model(self) -> None:
+        if self.progress.sweeps:
+            self._share(discounted(*self._counted()))
         progress, model = self.progress, self.progress.states[0].model
         if not (progress.is_collapsed or model.likelihood.has_k):
             width = min(

@@ -5,12 +5,13 @@ Scanned files are not read again, so there the old events keep their allocation,
 """
 
 from dataclasses import replace
+from typing import NoReturn
 
 import numpy as np
 from numpy.random import Generator
 
-from bnbcp_ppl.allocators.interface import Allocation, Parameters, Theta, first_rows
-from bnbcp_ppl.compiler.built_in import built_in
+from bnbcp_ppl.allocators.interface import Allocation, CellLikelihood, Parameters, Theta, first_rows
+from bnbcp_ppl.compiler.built_in import built_in, with_likelihood
 from bnbcp_ppl.data.merging.combination import combine
 from bnbcp_ppl.data.relabel import places
 from bnbcp_ppl.data.scanned import AnyTensor, unseen_labels
@@ -19,15 +20,18 @@ from bnbcp_ppl.inference.algorithms import vb
 from bnbcp_ppl.inference.mcmc.chains import Sampling, last_conditional
 from bnbcp_ppl.inference.search import moves
 from bnbcp_ppl.inference.search.ascent import Ascent
+from bnbcp_ppl.inference.search.likelihood_choice import FIRST, NARROWER, WIDER
 from bnbcp_ppl.inference.search.progress import Phase, Search
 from bnbcp_ppl.inference.search.restarts import Restarts
-from bnbcp_ppl.inference.search.searcher import Searcher
+from bnbcp_ppl.inference.search.searcher import Searcher, taken_over
 from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.sources import batches
 from bnbcp_ppl.inference.sources.preparation import Data
 from bnbcp_ppl.inference.steps.nonconjugate import finished
+from bnbcp_ppl.inference.steps.seen import information
 from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.model.forward import prior_of
+from bnbcp_ppl.model.likelihoods import find_likelihood
 from bnbcp_ppl.posterior.alignment import nearest
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.posterior.representations import ConjugatePosterior
@@ -49,6 +53,8 @@ def absorb(
     if time:
         total, added = in_time_order(total, time), in_time_order(added, time)
     model = _model(fit, progress.starts if isinstance(progress, Sampling) else progress, total)
+    if is_learned := bool(options.get("is_likelihood_learned")) and isinstance(total, CountTensor):
+        model = model.with_likelihood(find_likelihood(FIRST))
     starts = zip(fit.labels.items(), first_rows(total.shape), strict=True)
     rows = np.hstack([start + places(index, total.labels[m]) for (m, index), start in starts])
 
@@ -65,7 +71,9 @@ def absorb(
         model = replace(model, num_anchored=len(old.totals))
         data = batches.Batch(_WithPast(fit, old, added, total), total.total)
 
-    searcher = Searcher(Data(total, data), model, settings, may_split=data.tensor is total)
+    is_whole = data.tensor is total
+    alternatives = [NARROWER, WIDER] * is_learned
+    searcher = Searcher(Data(total, data), model, settings, is_whole, alternatives)
     state = replace(old.widened(model.max_rank), model=searcher.model)
     fresh = starting_point(model, added, settings.rng(total.total % 2**32))
     state = state.with_stats(state.stats + fresh.stats)
@@ -78,16 +86,19 @@ def absorb(
         state = moves.merge_duplicates(state) if settings.tuning.rank_moves else state
         search.ascent, search.best = Ascent(state), None
 
-    q, fitted = finished(search.result, data), search.result.model
-    posterior = ConjugatePosterior(q, settings.tuning.max_draw_bytes)
-    elbo = vb.step(search.result, data)[1] if data.tensor is total else None
-    ending = (search.done, search.steps, search.history, fitted.concentrations, elbo)
+    data, model = searcher.whole, model.with_likelihood(searcher.model.likelihood)
+    q = finished(state := taken_over(search.result, data), data)
+    told = information(state, data)
+    posterior = ConjugatePosterior(q, settings.tuning.max_draw_bytes, information=told)
+    elbo = vb.step(search.result, data)[1] if is_whole else None
+    ending = (search.done, search.steps, search.history, q.model.concentrations, elbo)
     before, after = fit.posterior.mean.factors[:, : fit.rank], posterior.mean.factors[rows]
     numbers, rank = nearest(before, after, fit.tensor.shape), posterior.arrangement[1]
     renumbering = [number if number < rank else None for number in numbers.tolist()]
+    options = with_likelihood(options, model.likelihood) if is_learned else options
     record = settings.to_record(options | {"renumbering": renumbering})
     found = Decomposition(posterior, model.likelihood, *ending, tensor=total, settings=record)
-    return found, Restarts(replace(model, num_anchored=0), [search])
+    return found, Restarts(replace(model, num_anchored=0), [search], None, searcher.alternatives)
 
 
 def _model(fit: Decomposition, searches: Restarts, total: AnyTensor) -> Updates:
@@ -128,10 +139,13 @@ class _WithPast:
             raise ValueError(
                 "Under the negative binomial, events among cells already seen need those cells' "
                 "old counts, which a fit to scanned files does not keep. Scan all the files, and "
-                "fit them with init=fit."
+                "fit them with init=fit. Or make the first fit with likelihood='poisson'."
             )
         self._fresh = batches.whole(added, fit.likelihood)
         self._old, self._old_total = old, fit.tensor.total
+
+    def with_likelihood(self, likelihood: CellLikelihood) -> NoReturn:
+        raise TypeError("The old events were allocated under the fit's own likelihood.")
 
     def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
         stats, excess, latent, _ = self._fresh.allocate(parameters, rng)

@@ -1,16 +1,17 @@
 """The run of VB, SVI or CDF: one search or several."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from bnbcp_ppl.allocators.interface import Parameters, Theta
 from bnbcp_ppl.inference.algorithms import vb
 from bnbcp_ppl.inference.search.progress import Search
-from bnbcp_ppl.inference.search.searcher import Searcher
+from bnbcp_ppl.inference.search.searcher import Searcher, taken_over
 from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.sources.preparation import Data
 from bnbcp_ppl.inference.steps.nonconjugate import finished
+from bnbcp_ppl.inference.steps.seen import information
 from bnbcp_ppl.posterior.alignment import Components
 from bnbcp_ppl.posterior.consensus import WORSE
 from bnbcp_ppl.posterior.decomposition import Outcome
@@ -25,6 +26,7 @@ class Restarts:
     model: Updates
     searches: list[Search]
     init: Parameters | None = None  # in place of a random start
+    alternatives: list[str] = field(default_factory=list)  # likelihoods for the first to try
 
 
 class SearchRun:
@@ -34,7 +36,8 @@ class SearchRun:
     def __init__(
         self, data: Data, settings: Settings, progress: Restarts, count: int | None = None
     ) -> None:
-        self.progress, self.searcher = progress, Searcher(data, progress.model, settings)
+        self.progress = progress
+        self.searcher = Searcher(data, progress.model, settings, True, progress.alternatives)
         self._count = count or settings.num_restarts or 1
         self._max_bytes = settings.tuning.max_draw_bytes
 
@@ -45,6 +48,12 @@ class SearchRun:
     @property
     def stopped(self) -> bool:
         return self._current is None and len(self.progress.searches) >= self._count
+
+    @property
+    def is_choosing(self) -> bool:
+        """Whether the likelihood may still change."""
+        first = self.progress.searches[:1]
+        return bool(self.progress.alternatives) and not any(map(self.searcher.stopped, first))
 
     @property
     def status(self) -> str:
@@ -59,22 +68,31 @@ class SearchRun:
             search = self.searcher.start(len(self.progress.searches), self.progress.init)
             self.progress.searches.append(search)
         self.searcher.advance(search)
+        progress, likelihood = self.progress, self.searcher.model.likelihood
+        progress.alternatives = self.searcher.alternatives
+        if likelihood is not progress.model.likelihood:
+            progress.model = progress.model.with_likelihood(likelihood)
+            del progress.searches[1:]  # which `num_steps` let begin under the other one
 
     def outcome(self) -> Outcome:
         searches = self.progress.searches or [self.searcher.start(0, self.progress.init)]
         whole = self.searcher.whole
-        elbos = [vb.step(search.result, whole)[1] for search in searches]
-        best, elbo = searches[int(np.argmax(elbos))], max(elbos)
+        results = [taken_over(search.result, whole) for search in searches]
+        elbos = [vb.step(result, whole)[1] for result in results]
+        best, elbo = searches[number := int(np.argmax(elbos))], max(elbos)
         others: list[Components] = []
         thetas, worse = dict[int, Theta](), list[int]()
-        for search, own in zip(searches, elbos, strict=True):
+        for search, result, own in zip(searches, results, elbos, strict=True):
             if search is not best and search.done >= best.done:
-                weights, factors, theta = finished(search.result, whole).mean()
+                weights, factors, theta = finished(result, whole).mean()
                 if elbo - own < _FAILED * abs(elbo):
                     thetas[len(others)] = theta
                 others.append(Components(np.exp(weights), np.exp(factors).astype(np.float32)))
                 worse += [len(others)] * (elbo - own > WORSE * abs(elbo))
-        conditional = finished(best.result, whole)
-        posterior = ConjugatePosterior(conditional, self._max_bytes, others, thetas, worse=worse)
-        model, ending = best.result.model, (best.done, best.steps, best.history)
+        conditional = finished(results[number], whole)
+        told = information(results[number], whole)
+        posterior = ConjugatePosterior(
+            conditional, self._max_bytes, others, thetas, worse=worse, information=told
+        )
+        model, ending = conditional.model, (best.done, best.steps, best.history)
         return Outcome(posterior, model.likelihood, *ending, model.concentrations, elbo)

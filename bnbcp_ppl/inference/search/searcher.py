@@ -9,7 +9,8 @@
 smooth  Steps from a random start, at a concentration of 1, where surplus components die readily.
 settle  Steps and moves, while the concentrations are learned. This ends a round.
 judge   Keeps the round's result if its ELBO is the best so far. Rounds go on while they pay: first
-        under a quicker model that stands in for the real one, and then under the real one.
+        under a quicker model that stands in for the real one, and then under the real one. If no
+        likelihood was named, the first search chooses it here, before the real model takes over.
 split   Halves components of the best state, to start another round.
 prune   Merges components until `max_rank` holds again, if the split went beyond it.
 sharp   Steps and moves at concentrations of at most 0.1. Smooth loadings and a high concentration
@@ -22,13 +23,14 @@ SVI and CDF begin each phase on minibatches, and go on to all cells once those n
 
 import math
 import operator
+from collections.abc import Sequence
 from dataclasses import replace
 
 from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.compiler.surrogate import Surrogate
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.algorithms import cdf, svi, vb
-from bnbcp_ppl.inference.search import moves
+from bnbcp_ppl.inference.search import likelihood_choice, moves
 from bnbcp_ppl.inference.search.ascent import Ascent, climb, differentiate
 from bnbcp_ppl.inference.search.progress import Pace, Phase, Search
 from bnbcp_ppl.inference.search.trials import Round
@@ -40,7 +42,7 @@ from bnbcp_ppl.inference.steps.starts import state_at
 from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.model.prior import START_RANK, smooth_start
 from bnbcp_ppl.updates.beta_gamma import BetaGamma
-from bnbcp_ppl.updates.conditional import learned, starting_point
+from bnbcp_ppl.updates.conditional import discounted, learned, starting_point
 from bnbcp_ppl.updates.listing import Updates
 
 _SHARP = 0.1  # a concentration
@@ -59,14 +61,24 @@ class Searcher:
     """The data and the rules by which searches advance."""
 
     def __init__(
-        self, data: Data, model: Updates, settings: Settings, may_split: bool = True
+        self,
+        data: Data,
+        model: Updates,
+        settings: Settings,
+        may_split: bool = True,
+        alternatives: Sequence[str] = (),
     ) -> None:
         self.tensor, self.whole, self.minibatches = data
+        self.alternatives = list(alternatives)  # likelihoods that may yet replace the model's
         self.settings, self._may_move = settings, settings.tuning.rank_moves
         self._may_split = may_split and self._may_move
         self._smooth = [smooth_start(self.tensor.total, model.max_rank, n) for n in model.shape]
         self.model = model.stand_in(self._smooth)
         self.max_steps = settings.num_steps or 20_000 * max(len(self.minibatches), 1)
+
+    @property
+    def data(self) -> Data:
+        return Data(self.tensor, self.whole, self.minibatches)
 
     def start(self, number: int, init: Parameters | None = None) -> Search:
         if init is not None:
@@ -90,9 +102,7 @@ class Searcher:
         """One step, one trial of a move, or the end of a phase."""
         pace = search.pace
         has_moves = self._may_move and search.phase in (Phase.SHARP, Phase.SETTLE)
-        if _is_standing_in(search.best or search.state) and 2 * search.steps >= self.max_steps:
-            self._take_over(search)
-        elif not pace.is_settled:
+        if not pace.is_settled:
             self._step(search)
         elif has_moves and (kind := search.round.next_kind):
             margin, drift = self._negligible(search), max(pace.gain, 0)
@@ -117,6 +127,14 @@ class Searcher:
                 search.enter(Phase.DONE)
 
     def _judge(self, search: Search) -> None:
+        is_choosing = bool(self.alternatives) and search.number == 0
+        is_best = is_choosing and search.ascent.elbo > search.best_elbo
+        # More components only lower `d`, so it can go after any round. Steps are then quicker.
+        if is_best and (plain := likelihood_choice.without_d(search.ascent, self.whole)):
+            self._choose(plain.state)
+            search.ascent, search.best, search.best_elbo = plain, None, -math.inf
+            search.enter(Phase.SETTLE)
+            return
         has_paid = search.keep_best(_WORTHWHILE * self._negligible(search))
         best = search.best or search.state
         # Halves in time part only if their random difference is near a real one, and a lone
@@ -131,11 +149,25 @@ class Searcher:
         search.sharpens &= goes_on and has_paid and is_smooth
         if goes_on and (_num_splits(best) or search.sharpens):
             self._split(search, best)
-        elif _is_standing_in(best):
-            self._take_over(search)
+            return
+        if is_choosing:
+            wider, elbo = likelihood_choice.WIDER, search.best_elbo
+            if wider in self.alternatives and likelihood_choice.needs_k(best, elbo, self.whole):
+                search.best = best = likelihood_choice.under(wider, best)
+            self._choose(best)
+        if _is_standing_in(best):
+            search.ascent = Ascent(taken_over(best, self.whole))
+            search.best, search.best_elbo = None, -math.inf
+            search.enter(Phase.SETTLE)
         else:
             search.ascent, search.best = search.ascent.at(best, search.best_elbo), None
             search.enter(Phase.POLISH)
+
+    def _choose(self, state: State) -> None:
+        """From here on, every search has this state's likelihood."""
+        likelihood, self.alternatives = state.model.likelihood, []
+        self.model = self.model.with_likelihood(likelihood)
+        _, self.whole, self.minibatches = self.data.with_likelihood(likelihood)
 
     def _split(self, search: Search, best: State) -> None:
         model = best.model.capped(_SHARP) if search.sharpens else best.model
@@ -162,11 +194,6 @@ class Searcher:
         return bool(self.minibatches) and not (
             search.state.model.is_nonconjugate or search.state.noise
         )
-
-    def _take_over(self, search: Search) -> None:
-        search.ascent = Ascent(taken_over(search.result, self.whole))
-        search.best, search.best_elbo = None, -math.inf
-        search.enter(Phase.SETTLE)
 
     def _step(self, search: Search) -> None:
         pace, epoch, before = search.pace, len(self.minibatches), search.ascent.elbo
@@ -238,7 +265,11 @@ class Searcher:
         """Another `d` and `k` make another ELBO, so they stay while rounds are being compared."""
         ascent, state = search.ascent, search.state
         if search.best is None and (renewed := noise.learned(state, self.whole)) is not state:
-            search.ascent, search.pace, search.round = ascent.at(renewed), Pace(), Round()
+            search.ascent, search.pace, search.round = (
+                ascent.at(_released(renewed)),
+                Pace(),
+                Round(),
+            )
         else:
             search.ascent, search.pace.is_settled = ascent.at(state, ascent.elbo), True
 
@@ -287,7 +318,12 @@ def taken_over(state: State, data: Batch) -> State:
     """Under the model and likelihood themselves. Simpler ones stand in while components are found:
     they are quicker, and a `k` that is learned too early swallows components."""
     state = nonconjugate.taken_over(state, data)
-    return noise.started(state, data) if noise.is_due(state) else state
+    return _released(noise.started(state, data)) if noise.is_due(state) else state
+
+
+def _released(state: State) -> State:
+    """A base that has copied the loadings would hold them where the last `d` and `k` put them."""
+    return replace(state, model=discounted(state.conditional()))
 
 
 def solve(
@@ -300,4 +336,5 @@ def solve(
 ) -> State:
     """The result of one search, for those who need only a place to start."""
     searcher = Searcher(prepare(tensor, model, settings, None, surrogate), model, settings)
-    return taken_over(searcher.complete(searcher.start(number, init)).result, searcher.whole)
+    state = taken_over(searcher.complete(searcher.start(number, init)).result, searcher.whole)
+    return replace(state, model=discounted(state.conditional()))

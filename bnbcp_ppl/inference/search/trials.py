@@ -50,7 +50,7 @@ class Round:
         )
         # The margin grows with the data, and the cost of a surplus component hardly does.
         is_smaller = len(proposal.state.totals) < len(ascent.state.totals)
-        moved = _on_trial(proposal, data, self.record + (0 if is_smaller else margin), drift)
+        moved = on_trial(proposal, data, self.record + (0 if is_smaller else margin), drift)
         self.failures[kind] = failures + (moved is None and len(chosen) == 1)
         self.record = moved.elbo if moved else self.record
         growth = 1 / 4 if moved is None else 4 if moved.streak == 1 else 2  # 4 if it won at once
@@ -58,7 +58,7 @@ class Round:
         return moved
 
 
-def _on_trial(ascent: Ascent, data: Batch, bar: float, drift: float) -> Ascent | None:
+def on_trial(ascent: Ascent, data: Batch, bar: float, drift: float = 0.0) -> Ascent | None:
     """The ascent, once its ELBO passes a rising bar; None as soon as its pace could not."""
     elbos = []
     for steps in range(1, _MAX_STEPS + 1):

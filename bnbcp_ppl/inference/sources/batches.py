@@ -73,6 +73,10 @@ class Batch:
             stats *= self.scale
         return Allocation(stats, excess * self.scale + self.constant, latent * self.scale, slopes)
 
+    def with_likelihood(self, likelihood: Likelihood) -> "Batch":
+        allocator = self.allocator.with_likelihood(likelihood)
+        return replace(self, allocator=allocator, clump=likelihood.clump)
+
     def log_prob(self, parameters: Parameters) -> float:
         """Of all observed cells, and any restraint."""
         excess = sum(cells.allocate(parameters).excess for cells in (self, self.unseen) if cells)

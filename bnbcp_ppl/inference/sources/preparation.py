@@ -27,6 +27,10 @@ class Data(NamedTuple):
     whole: Batch
     minibatches: Sequence[Batch] = ()  # for SVI and CDF
 
+    def with_likelihood(self, likelihood: Likelihood) -> "Data":
+        minibatches = _Mapped(self.minibatches, lambda batch: batch.with_likelihood(likelihood))
+        return Data(self.tensor, self.whole.with_likelihood(likelihood), minibatches)
+
 
 def prepare(
     tensor: AnyTensor,
@@ -81,7 +85,7 @@ def default_batch_size(tensor: AnyTensor) -> int:
 def _bucket(cells: SpilledCells, number: int) -> Batch:
     fibres = cells.bucket(number)
     rows, local = compact(fibres.rows)
-    allocator = ThreadedAllocator(cells.rule, fibres._replace(rows=local))
+    allocator = ThreadedAllocator(cells.likelihood.rule, fibres._replace(rows=local))
     return Batch(allocator, fibres.counts.sum(), scale=len(cells), rows=rows)
 
 

@@ -12,10 +12,10 @@ from bnbcp_ppl.allocators.interface import Parameters, log_column_sums
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.inference.gradients import other_sites
 from bnbcp_ppl.inference.sources.batches import Batch
-from bnbcp_ppl.inference.steps.seen import measure, remeasured, reweighted, shown
+from bnbcp_ppl.inference.steps.seen import information, measure, remeasured, reweighted, shown
 from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.kernels.factors.dirichlet import draw_log_dirichlet, draw_log_gamma
-from bnbcp_ppl.updates.conditional import Conditional, learned
+from bnbcp_ppl.updates.conditional import Conditional, discounted, learned
 from bnbcp_ppl.updates.dynamic import Dynamic
 from bnbcp_ppl.updates.given import GivenFactor
 from bnbcp_ppl.updates.interface import Statistics
@@ -32,7 +32,10 @@ def followed(state: State, data: Batch, max_rounds: int = 1, is_last: bool = Fal
         return state
     if data.stepper is not None:
         state, seen = measure(state, data)
-        model = other_sites.optimised(state.conditional(), seen, data.stepper, max_rounds, is_last)
+        told = None
+        if is_last:
+            told = 1.0 if (own := information(state, data)) is None else own
+        model = other_sites.optimised(state.conditional(), seen, data.stepper, max_rounds, told)
         return _rescaled(replace(state, model=model), seen)
     modes = tuple(
         update.follow(stats) if isinstance(update, Dynamic) else update
@@ -87,6 +90,7 @@ def _in_order_of(log_weights: Floats, state: State) -> State:
 def finished(state: State, data: Batch) -> Conditional:
     """As a result: of the model itself, and with its constants."""
     state = followed(taken_over(state, data), data, is_last=True)
+    state = replace(state, model=discounted(state.conditional()))
     return shown(measure(state, data)[0].conditional())
 
 

@@ -21,6 +21,7 @@ from bnbcp_ppl.allocators.unseen import Unseen, times_constants
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.inference.sources.batches import Batch
 from bnbcp_ppl.inference.steps.state import State
+from bnbcp_ppl.kernels.cells.rates import Singles
 from bnbcp_ppl.kernels.factors.dirichlet import draw_log_gamma
 from bnbcp_ppl.updates.conditional import Conditional
 from bnbcp_ppl.updates.interface import TINY, Statistics
@@ -28,6 +29,7 @@ from bnbcp_ppl.updates.listing import Updates
 from bnbcp_ppl.updates.tally import Seen, Tally
 
 _LEAST_SEEN = 1e-9  # of a component's mass
+_NUDGE, _LEAST_INFORMATION = 0.01, 0.01
 _LEAST_LOG = -230.0  # of a weight that is divided by
 
 
@@ -80,6 +82,23 @@ def remeasured(state: State, data: Batch) -> State:
     for _ in range(3):
         state = with_rates(*measure(state, data))
     return state
+
+
+def information(state: State, data: Batch) -> Singles | None:
+    """By label and component, the curvature of the log-likelihood for each latent event that is
+    seen. It is below 1 where the latent counts are uncertain; None if they are the counts."""
+    if state.model.likelihood.name == "poisson":
+        return None
+    data, means = data.under(state.noise), state.conditional().mean()
+
+    def counted_and_seen(shift: float) -> tuple[Floats, Floats]:
+        at = means._replace(log_weights=means.log_weights + shift)
+        lost = data.unseen.allocate(at).stats if data.unseen else 0.0
+        return data.allocate(at).stats, np.exp(at.log_weights + at.log_factors) - lost
+
+    (counted, seen), (more_counted, more_seen) = map(counted_and_seen, (0.0, _NUDGE))
+    curvature = (more_seen - seen - more_counted + counted) / np.expm1(_NUDGE)
+    return np.clip(curvature / np.maximum(seen, 1e-100), _LEAST_INFORMATION, 1).astype(np.float32)
 
 
 def completed(state: State) -> State:
