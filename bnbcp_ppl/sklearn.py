@@ -117,7 +117,7 @@ class BNBCP(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.Ba
 
     def _mixtures(self, counts: sparse.coo_array) -> Floats:
         loadings = bnbcp.fold_in(self.fit_, self._tensor(counts), _SAMPLE)
-        return shares(loadings.to_numpy(), self.fit_.weights)
+        return shares(loadings.to_numpy() * self.fit_.weights)
 
     def _keep(self, fit: "bnbcp.Fit") -> Self:
         self.fit_, self.components_ = fit, fit.factors[_FEATURE].to_numpy().T

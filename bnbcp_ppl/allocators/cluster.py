@@ -6,14 +6,14 @@ have their own random streams and a fixed place in the tree, so where they run c
 
 import copy
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
 from bnbcp_ppl.allocators.buckets import bucket_fibres, shuffle
-from bnbcp_ppl.allocators.interface import Allocation, CellLikelihood, Parameters
+from bnbcp_ppl.allocators.interface import Allocation, CellLikelihood, Parameters, shares_at
 from bnbcp_ppl.allocators.memory import ThreadedAllocator
 from bnbcp_ppl.data.cells import Ints
 from bnbcp_ppl.data.labels import Labels
@@ -21,7 +21,7 @@ from bnbcp_ppl.data.scanned import ScannedTensor
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels.cells.fibres import Fibres
 from bnbcp_ppl.kernels.support import threads
-from bnbcp_ppl.readers.parquet.row_groups import Piece, changed_files, pieces, read_cells
+from bnbcp_ppl.readers.parquet.row_groups import changed_files, pieces, read_cells
 
 Client = Any  # a dask.distributed.Client; Dask is optional
 _FAN_IN = 4
@@ -49,8 +49,9 @@ class ClusterAllocator:
         else:
             tables = shuffle(tensor.indices, tensor.counts, num_partitions, 0)
             buckets = [[[table]] for table in tables]
+        exposure = _Sealed(tensor.observed_exposure)
         self._partitions = [
-            self._submit(_partition, each, tensor.shape, likelihood) for each in buckets
+            self._submit(_partition, each, tensor.shape, likelihood, exposure) for each in buckets
         ]
         totals = client.gather([self._submit(_total, each) for each in self._partitions])
         if sum(totals) != tensor.total:
@@ -93,25 +94,31 @@ def cluster_threads(client: Client) -> int:
 class _Sealed:
     """An argument that Dask does not search for futures, and so does not take apart."""
 
-    def __init__(self, pieces: Iterable[Piece]) -> None:
-        self.pieces = pieces
+    def __init__(self, value: Any) -> None:
+        self.value = value
 
 
 def _read(sealed: _Sealed, labels: Labels, num_buckets: int) -> list[list[Ints]]:
     buckets: list[list[Ints]] = [[] for _ in range(num_buckets)]
-    for cells, counts in read_cells(sealed.pieces, labels):
+    for cells, counts in read_cells(sealed.value, labels):
         for bucket, table in zip(buckets, shuffle(cells, counts, num_buckets, 0), strict=True):
             bucket.append(table)
     return buckets
 
 
 def _partition(
-    tables: list[list[Ints]], shape: tuple[int, ...], likelihood: CellLikelihood
+    tables: list[list[Ints]], shape: tuple[int, ...], likelihood: CellLikelihood, exposure: _Sealed
 ) -> Fibres:
     table = np.concatenate(
         [np.zeros((0, len(shape) + 1), np.int64), *(part for each in tables for part in each)]
     )
-    return bucket_fibres(table, shape, likelihood)
+    cells = bucket_fibres(table, shape, likelihood)
+    if exposure.value is None:
+        return cells
+    mean_count = cells.mean_count / exposure.value.shares.mean()
+    return cells._replace(
+        multipliers=shares_at(exposure.value, cells.rows, shape), mean_count=mean_count
+    )
 
 
 def _total(partition: Fibres) -> int:
@@ -128,8 +135,9 @@ def _allocate(
 
 def _writable(cells: Fibres) -> Fibres:
     """Arrays that came over the network may be read-only, which the compiled loops do not take."""
-    arrays: list[Any] = [np.require(array, requirements=["C", "W"]) for array in cells[:3]]
-    return Fibres._make([*arrays, *cells[3:]])
+    return Fibres._make(
+        np.require(x, requirements=["C", "W"]) if isinstance(x, np.ndarray) else x for x in cells
+    )
 
 
 def _add(*parts: Allocation) -> Allocation:

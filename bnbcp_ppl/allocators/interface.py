@@ -11,8 +11,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.random import Generator
+from numpy.typing import NDArray
 
 from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.data.exposure import Exposure
 from bnbcp_ppl.kernels.cells.latent import Rule
 
 
@@ -78,6 +80,11 @@ def log_column_sums(logs: Floats) -> Floats:
     """SciPy's `logsumexp` down the columns, without its overhead, which small sweeps feel."""
     largest = logs.max(axis=0)
     return largest + np.log(np.exp(logs - largest).sum(axis=0))
+
+
+def shares_at(exposure: Exposure, rows: NDArray[np.integer], shape: Sequence[int]) -> Floats:
+    """Each cell's exposure over the largest. Its rows of the stack may come in any order."""
+    return exposure.shares_of(np.sort(rows, axis=1) - first_rows(shape))
 
 
 def first_rows(shape: Sequence[int]) -> Ints:

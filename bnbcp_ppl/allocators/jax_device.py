@@ -11,8 +11,9 @@ from jax import Array
 from numpy.random import Generator
 from scipy.special import gammaln
 
-from bnbcp_ppl.allocators.interface import Allocation, CellLikelihood, Parameters, Theta
+from bnbcp_ppl.allocators.interface import Allocation, CellLikelihood, Parameters, Theta, shares_at
 from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels.cells.latent import Rule
 from bnbcp_ppl.kernels.cells.rates import precision_for
 
@@ -72,6 +73,16 @@ class ChunkedAllocator:
         self._is_large = precision_for(counts.mean()) == np.float64
         with jax.enable_x64(self._is_large):
             self._cells = jnp.asarray(rows, jnp.int32), jnp.asarray(self._counts)
+            self._log_shares = jnp.zeros(len(counts))
+
+    def within(self, tensor: CountTensor, rows: Ints | None = None) -> "ChunkedAllocator":
+        """With this tensor's exposures. `rows` are those that the cells number."""
+        if (exposure := tensor.observed_exposure) is not None:
+            own = np.asarray(self._cells[0])
+            shares = shares_at(exposure, own if rows is None else rows[own], tensor.shape)
+            with jax.enable_x64(self._is_large):
+                self._log_shares = jnp.asarray(np.log(shares))
+        return self
 
     def with_likelihood(self, likelihood: CellLikelihood) -> "ChunkedAllocator":
         other = copy.copy(self)
@@ -84,10 +95,16 @@ class ChunkedAllocator:
         if rng is None:
             with jax.enable_x64(self._is_large):
                 outputs = _expected(
-                    *logs, *self._cells, jax.tree.map(np.float64, theta), likelihood
+                    *logs,
+                    *self._cells,
+                    self._log_shares,
+                    jax.tree.map(np.float64, theta),
+                    likelihood,
                 )
         else:
-            outputs = _sampled(logs, self._cells[0], self._counts, theta, likelihood.rule, rng)
+            outputs = _sampled(
+                logs, self._cells[0], self._counts, self._log_shares, theta, likelihood.rule, rng
+            )
         stats, excess, latent = (np.array(output, np.float64) for output in outputs)
         stats = np.ascontiguousarray(stats[:num_rows, :rank])
         return Allocation(stats, float(excess.sum() - self._log_factorials), float(latent.sum()))
@@ -116,24 +133,25 @@ def _expected(
     log_factors: Array,
     rows: Array,
     counts: Array,
+    log_shares: Array,
     theta: Theta,
     likelihood: CellLikelihood,
 ) -> tuple[Array, Array, Array]:
     shares_of = _Shares(log_weights, log_factors)
 
-    def one_chunk(stats: Array, chunk: tuple[Array, Array, Array]) -> tuple[Array, Any]:
-        cells, counts, is_real = chunk
+    def one_chunk(stats: Array, chunk: tuple[Array, ...]) -> tuple[Array, Any]:
+        cells, counts, log_shares, is_real = chunk
         shares, logs = shares_of(cells)
 
         def excess_at(logs: Array) -> Array:
-            return likelihood.excess(counts, logs, theta)
+            return likelihood.excess(counts, logs + log_shares, theta)
 
         # The mean latent count is the slope of the excess in the log rate.
         excess, latent = jax.jvp(excess_at, (logs,), (jnp.ones_like(logs),))
         excess, latent = excess * is_real, latent * is_real
         return _add_rows(stats, cells, shares * latent[:, None]), (excess.sum(), latent.sum())
 
-    chunks = (_chunks(rows), _chunks(counts), _chunks(jnp.ones_like(counts), "constant"))
+    chunks = (*map(_chunks, (rows, counts, log_shares)), _chunks(jnp.ones_like(counts), "constant"))
     stats, (excess, latent) = jax.lax.scan(one_chunk, jnp.zeros_like(log_factors), chunks)
     return stats, excess, latent
 
@@ -142,12 +160,13 @@ def _sampled(
     logs: tuple[Floats, Floats],
     rows: Array,
     counts: Floats,
+    log_shares: Array,
     theta: Theta,
     rule: Rule,
     rng: Generator,
 ) -> tuple[Any, Floats, Floats]:
     with jax.enable_x64():  # float32 cannot count beyond 2**24
-        rates = np.maximum(np.exp(_jitted_log_rates(*logs, rows)), 1e-280)
+        rates = np.maximum(np.exp(_jitted_log_rates(*logs, rows) + log_shares), 1e-280)
         latent, excess = np.empty((2, len(rates)))
         rule.expect(counts, rates, *theta.for_kernels, latent, excess)
         rule.draw(counts, rates, theta.logit_pi, latent, rng)

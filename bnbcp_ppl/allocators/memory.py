@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from bnbcp_ppl.allocators.interface import Allocation, CellLikelihood, Parameters, first_rows
+from bnbcp_ppl.allocators.interface import Allocation, CellLikelihood, Parameters, shares_at
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels.cells import fused
@@ -43,9 +43,10 @@ class ThreadedAllocator(NamedTuple):
     def within(self, tensor: CountTensor, rows: Ints | None = None) -> "ThreadedAllocator":
         """With this tensor's exposures and precision. `rows` are those that the cells number."""
         cells = self.cells._replace(mean_count=tensor.total / max(tensor.nnz, 1))
-        if (exposure := tensor.exposure) is not None:
-            stacked: Ints = np.sort(cells.rows if rows is None else rows[cells.rows], axis=1)
-            shares = exposure.shares_of(stacked - first_rows(tensor.shape))
+        if (exposure := tensor.observed_exposure) is not None:
+            shares = shares_at(
+                exposure, cells.rows if rows is None else rows[cells.rows], tensor.shape
+            )
             cells = cells._replace(
                 multipliers=shares, mean_count=cells.mean_count / exposure.shares.mean()
             )

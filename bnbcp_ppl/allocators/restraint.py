@@ -8,6 +8,9 @@ rank-one model expects. With `m` a cell's rate and `rho` the rank-one model's, i
 A cell has `w (1 + alpha) rho` pseudo-events, so it peaks at `m = rho`. The floor `alpha` bounds its
 pull on a rate near zero, or a component would be made just to serve it. It leaves out the labels
 that are wholly missing, whose intervals it would narrow.
+
+A count that is known to be at most `n` takes the same form, at full weight. Its log-probability
+is near `n log(1 + m / (0.6 n)) - m`: flat for small rates, and then falling as Poisson's does.
 """
 
 import weakref
@@ -16,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from bnbcp_ppl.allocators.interface import Allocation, Parameters, Theta, mode_slices
+from bnbcp_ppl.allocators.interface import Allocation, Parameters, Theta, first_rows, mode_slices
 from bnbcp_ppl.allocators.memory import ThreadedAllocator, cell_rates
 from bnbcp_ppl.allocators.unseen import Unseen, scattered
 from bnbcp_ppl.data.cells import Floats, Ints, sum_repeats
@@ -28,6 +31,7 @@ from bnbcp_ppl.kernels.cells.rates import Rows
 
 _WEIGHT = 0.02  # less where the missing cells would outweigh the others, or counts are large
 _MOST_IN_A_CELL = 5.0  # pseudo-events, on average
+_BOUND_FLOOR = 0.6
 _ROUNDS = 4  # of proportional fitting; a rough rank-one model will do
 
 
@@ -57,8 +61,28 @@ def restraint_of(tensor: CountTensor, unseen: Unseen | None = None) -> Restraint
     """None if it would come to less than one pseudo-event."""
     if tensor not in _known:
         unseen = unseen or Unseen.of(tensor)
-        _known[tensor] = _made(tensor, unseen) if unseen and unseen.missing and tensor.nnz else None
+        found = _made(tensor, unseen) if unseen and unseen.missing and tensor.nnz else None
+        _known[tensor] = _with_bounds(found, tensor, unseen.bounded.listed if unseen else None)
     return _known[tensor]
+
+
+def _with_bounds(
+    found: Restraint | None, tensor: CountTensor, bounded: ThreadedAllocator | None
+) -> Restraint | None:
+    if bounded is None or (bounds := tensor.partial.bounds) is None:
+        return found
+    own = bounded.cells
+    counts = bounds.weights_at(np.sort(own.rows, axis=1) - first_rows(tensor.shape), tensor.shape)
+    scales = (own.multipliers if len(own.multipliers) else 1) / (_BOUND_FLOOR * counts)
+    parts = [own._replace(counts=counts, multipliers=scales)] + (
+        [found.events.cells] if found else []
+    )
+    rows, counts, scales = (
+        np.concatenate([getattr(x, name) for x in parts])
+        for name in ("rows", "counts", "multipliers")
+    )
+    cells = own._replace(rows=rows, opens=fibre_starts(rows), counts=counts, multipliers=scales)
+    return Restraint(found.weight if found else 0.0, ThreadedAllocator(RESTRAINT, cells))
 
 
 def rank_one(tensor: CountTensor, unseen: Unseen | None) -> Parameters:

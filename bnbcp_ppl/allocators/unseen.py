@@ -1,7 +1,8 @@
 """The part of the decomposition's rate that the data do not see.
 
-A cell is seen with a weight: 0 if it is missing, and otherwise its exposure over the largest. What
-it lacks of 1 is unseen. A pass costs as much as the listed cells and the sides of the blocks.
+A cell is seen with a weight: 0 if it is missing, and otherwise its observed exposure over the
+largest. What it lacks of 1 is unseen. A pass costs as much as the listed cells and the sides
+of the blocks.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -36,7 +37,7 @@ class Cells:
     share: float = 1.0
 
     def __bool__(self) -> bool:
-        return bool(self.blocks or self.listed)
+        return bool(self.share and (self.blocks or self.listed))
 
     def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
         parameters = parameters._replace(log_weights=parameters.log_weights + np.log(self.share))
@@ -52,38 +53,51 @@ class Unseen:
     missing: Cells = Cells()  # the other missing cells
     log_constants: Floats | None = None  # by row: the model's, which multiply all of those
     relieved: Cells = Cells()  # observed cells, and what a noisy likelihood takes off their weight
+    bounded: Cells = Cells()  # missing cells whose counts are known to be small
 
     @classmethod
     def of(cls, tensor: AnyTensor) -> "Unseen | None":
-        if not isinstance(tensor, CountTensor) or not (tensor.num_missing or tensor.exposure):
+        if not isinstance(tensor, CountTensor):
+            return None
+        shape, exposure = tensor.shape, tensor.observed_exposure
+        if not (tensor.num_missing or exposure):
             return None
         is_seen = [tensor.observed(mode) for mode in tensor.modes]
-        shape, exposure = tensor.shape, tensor.exposure
         slices = {k: np.flatnonzero(~own) for k, own in enumerate(is_seen) if not own.all()}
         blocks, whole = replace(tensor.pattern, slices=slices).blocks(shape), MissingPattern(slices)
         hidden, missing = blocks[: (count := len(whole.blocks(shape)))], blocks[count:]
         if exposure is not None:
             hidden = [*map(exposure.times, hidden), exposure.lacking(shape)]
             missing = list(map(exposure.times, missing))
-        rows = tensor.missing[~whole.covers(tensor.missing, shape)] + first_rows(shape)
-        cells = sort_into_fibres(rows, np.zeros(len(rows), np.int64))
-        listed = ThreadedAllocator(MISSING, cells).within(tensor) if len(rows) else None
-        groups = Cells(stacked(hidden, shape)), Cells(stacked(missing, shape), listed)
-        return cls(shape, np.concatenate(is_seen), *groups)
+        cells, bounds = tensor.missing[~whole.covers(tensor.missing, shape)], tensor.partial.bounds
+        is_bounded = bounds.has(cells, shape) if bounds else np.zeros(len(cells), bool)
+        return cls(
+            shape,
+            np.concatenate(is_seen),
+            Cells(stacked(hidden, shape), _lacking(tensor)),
+            Cells(stacked(missing, shape), _listed(cells[~is_bounded], tensor)),
+            bounded=Cells((), _listed(cells[is_bounded], tensor)),
+        )
 
     def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
         """Their latent counts, and as the excess their total rate."""
         scaled = times_constants(parameters, self.log_constants)
-        groups = (self.hidden, self.missing, self.relieved)
+        groups = (self.hidden, self.missing, self.relieved, self.bounded)
         parts = [cells.allocate(scaled, rng) for cells in groups if cells]
         if self.log_constants is not None:
             parts.append(allocate_blocks(self._hidden_by(self.log_constants), parameters, rng))
         return added(parts or [allocate_blocks([], parameters)])
 
+    def restrained(self, weight: float) -> "Unseen":
+        """With the missing cells seen at this weight, and the bounded ones wholly."""
+        missing, bounded = replace(self.missing, share=1 - weight), replace(self.bounded, share=0)
+        return replace(self, missing=missing, bounded=bounded)
+
     @property
     def unrestrained(self) -> "Unseen":
-        """With the missing cells wholly unseen, as the likelihood has them."""
-        return replace(self, missing=replace(self.missing, share=1.0))
+        """With both wholly unseen, as the likelihood has them."""
+        missing, bounded = (replace(x, share=1.0) for x in (self.missing, self.bounded))
+        return replace(self, missing=missing, bounded=bounded)
 
     def masses(self, log_factors: Floats) -> Floats:
         """By label and component, the sum over its unseen cells of the product of the factors."""
@@ -100,7 +114,8 @@ class Unseen:
         has_constants = self.log_constants is not None and self.log_constants[part].any()
         shape = (part.stop - part.start, 1)
         is_whole = all(side.indices.shape == shape and side.weights is None for side in sides)
-        return is_whole and not (self.missing.listed or self.relieved or has_constants)
+        has_listed = self.hidden.listed or self.missing.listed or self.relieved or self.bounded
+        return is_whole and not (has_listed or has_constants)
 
     def _hidden_by(self, log_constants: Floats) -> list[Block]:
         """What the model's constants hide. An event is counted in the first mode to hide it."""
@@ -113,6 +128,22 @@ class Unseen:
         return stacked(blocks, self.shape)
 
 
+def _listed(cells: Ints, tensor: CountTensor) -> ThreadedAllocator | None:
+    if not len(cells):
+        return None
+    fibres = sort_into_fibres(cells + first_rows(tensor.shape), np.zeros(len(cells), np.int64))
+    return ThreadedAllocator(MISSING, fibres).within(tensor)
+
+
+def _lacking(tensor: CountTensor) -> ThreadedAllocator | None:
+    """The cells that were observed in part, each weighted by the rest."""
+    if not (partly := tensor.partial.cells) or not (listed := _listed(partly.indices, tensor)):
+        return None
+    cells = np.sort(listed.cells.rows, axis=1) - first_rows(tensor.shape)
+    rest = listed.cells.multipliers * (1 / partly.weights_at(cells, tensor.shape) - 1)
+    return listed._replace(cells=listed.cells._replace(multipliers=rest))
+
+
 def scattered(
     groups: Sequence[Cells], draw: Parameters, size: int, divide: Divide, rng: Generator
 ) -> list[tuple[Rows, urns.Labelling]]:
@@ -121,6 +152,8 @@ def scattered(
     listed = [(group.listed, group.share) for group in groups if group.listed]
     rates = [share * own for _, share, own, _ in blocks]
     rates += [share * cells.rates(draw) for cells, share in listed]
+    if not size:
+        return []
     chances, found = np.concatenate(rates) + 1e-300, []
     sizes = np.split(divide(size, chances / chances.sum()), np.cumsum([len(x) for x in rates]))
     for (block, _, _, shares), own in zip(blocks, sizes, strict=False):

@@ -18,7 +18,8 @@ from bnbcp_ppl.posterior.representations import ConjugatePosterior
 def bootstrap(fit: Fit, num_refits: int = 20, progress: bool = True) -> Fit:
     """The same fit, with intervals, standard deviations and ArviZ draws that come from refits.
 
-    VB, SVI and CDF take all loadings to be independent, so their own intervals are too narrow. Here
+    The intervals of VB, SVI and CDF allow for the correlation among one label's loadings, but not
+    for that between modes, which matters for the weights and on a matrix. Here
     the counts are drawn again, and the fit converges anew from where it stands. Its estimates stay
     as they are, and no interval becomes narrower. `fit` is left as it is.
 

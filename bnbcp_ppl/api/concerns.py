@@ -20,7 +20,7 @@ def concerns(result: Fit) -> Iterator[str]:
         summary, *causes = convergence_checks(result.decomposition)
         failed = {check.name: check.message for check in causes if check.passed is False}
         # A fault or a second solution also makes the chains look slow, so that is named last.
-        cause = failed.get("chains") or failed.get("modes") or failed.get("mixing")
+        cause = next(filter(None, map(failed.get, ("chains", "modes", "mixing", "thinned"))), None)
         yield (
             f"The fit had not converged after {result.num_steps:,} steps. "
             f"{cause or summary.message} See fit.diagnose()."

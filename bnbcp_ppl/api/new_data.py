@@ -29,16 +29,19 @@ def update(
 ) -> Fit:
     """A new fit of the old and the new events together. `fit` is left as it is.
 
-    The search goes on from where the fit stands, under the fit's own prior. A model of time takes
-    new periods, with their exposure. The result is variational, whichever engine made `fit`. Its
+    The search goes on from where the fit stands, under the fit's own prior; a likelihood that was
+    learned is learned again. A model of time takes new periods, with their exposure. What was
+    missing in either part stays so, unless the other part has it.
+
+    The result is variational, whichever engine made `fit`. Its
     tensor is the sum of the two, and its `renumbering` says what became of each old component.
 
     Args:
         new_data: has the fit's modes. Its labels are matched by value, and may be new.
         num_steps: a cap on the steps.
         append: a mode whose entries are all new, such as the rows of a matrix of new documents.
-            Without labels, they are numbered on from the fit's. False confirms that positions
-            mean the fit's own, so that the counts add up; by default that gets a warning.
+            Without labels, they are numbered on from the fit's. False says that positions
+            mean the fit's own, so that the counts add up. Such data need one or the other.
     """
     _check("update", fit, new_data)
     if not (append is None or append is False or isinstance(append, str)):
@@ -54,10 +57,10 @@ def update(
         new_data = numbered.appended(fit.labels, new_data, append)
     if append is not False:
         numbered.check_positions(fit.labels, new_data, append)
+    if append is None:
+        numbered.refuse_overlay(fit.labels, new_data)
     with threads.limit(fit.settings["tuning"]["num_threads"] or 1):
         result = Fit(*absorb(fit.decomposition, fit.progress, new_data, num_steps), fit.model)
-    if append is None:
-        numbered.report_overlay(fit.labels, new_data)
     for message in gaps_in_time(result):
         warn(message)
     if not result.converged:
@@ -76,7 +79,7 @@ def fold_in(
     """Loadings for the labels that `new_data` has in `mode`. The fit is left as it is.
 
     The result is labels x components, on the scale of `fit.factors[mode]`: times `fit.weights`, it
-    gives each label's expected events by component.
+    gives each label's expected events by component, at an exposure of one if there is any.
 
     Args:
         new_data: all counts of the new labels, with the fit's modes.

@@ -49,10 +49,10 @@ class Queries:
 
         Columns: component, mode, label, loading, low, high, lift, and those that `summary` has on
         stability (`r_hat` and `ess` are those of the component's weight).
-        A loading is the label's share of the component's events, and its lift is that
-        over its share of all events. The interval is that of the Beta with the loading's mean and
-        variance, which for a stable component includes the variation between runs. VB's are too
-        narrow, so fit by Gibbs for ones to publish.
+        A loading is the label's share of the component's weight, and its lift is that over its
+        share of all weight. The interval is that of the Beta with the loading's mean and variance,
+        which for a stable component includes the variation between runs. On a matrix VB's are too
+        narrow, so fit that by Gibbs for ones to publish.
 
         Args:
             by: "share", or "distinctiveness" to rank by `loading * log(lift)`, which passes over
@@ -78,7 +78,8 @@ class Queries:
     def mixture(self, mode: str, label: object) -> pd.DataFrame:
         """How a label's events divide among the components, largest share first.
 
-        Columns: component, share, weight (the label's part of the component's weight).
+        Columns: component, share, weight (the label's part of the component's weight), events (in
+        the label's observed cells). A label without events has the shares of those weights.
         """
         return with_names(self.decomposition, loadings.mixture(self.decomposition, mode, label))
 
@@ -106,6 +107,7 @@ class Queries:
         """
         fit, tail = self.decomposition, tail_of(prob)
         found = select(cells, fit.labels)
+        fit.check_exposure(exposure)
         exposure = for_cells(exposure, cells, found, fit.labels, "exposure")
         means, excess = moments(fit, found, exposure)
         low, high = (quantile(fit, means, excess, level) for level in (tail, 1 - tail))
@@ -174,7 +176,7 @@ class Queries:
         """The components whose events crowd most into one stretch of time.
 
         Columns: the component's top label in each other mode, component, start, peak, end, share
-        (of its events, from start to end), score (the divergence, in bits, of that share from the
+        (of its weight, from start to end), score (the divergence, in bits, of that share from the
         stretch's share of the time).
 
         Args:

@@ -77,7 +77,7 @@ class Fit(Queries):
     @property
     def rank(self) -> int:
         """The number of components that matter: those that hold a thousandth of the total weight
-        or, if that is less, 100 events. Predictions use the lighter ones too."""
+        or, if that is less, 100 latent counts. Predictions use the lighter ones too."""
         return self.decomposition.rank
 
     @property
@@ -92,11 +92,10 @@ class Fit(Queries):
 
     @property
     def weights(self) -> Floats:
-        """Each component's expected number of latent events, heaviest first.
+        """Each component's expected count over all cells, at an exposure of one; heaviest first.
 
-        Under the Poisson likelihood those are the counts. Under the negative binomial they are
-        clumps, each of `(dispersion - 1) / log(dispersion)` counts on average. With an exposure,
-        they are what all cells would have at the largest one.
+        So weights times loadings give a cell's expected count, or under the Bernoulli likelihood
+        its latent rate. For the events in the observed cells, see `summary`.
         """
         return self.decomposition.weights
 
@@ -107,7 +106,7 @@ class Fit(Queries):
 
     @property
     def factor_sds(self) -> Mapping[str, pd.DataFrame]:
-        """Posterior standard deviations of the factors. VB's are too small; Gibbs's are not."""
+        """Posterior standard deviations of the factors. On a matrix, VB's are too small."""
         return self._by_mode(self.decomposition.posterior.factor_sds)
 
     @property
@@ -151,6 +150,8 @@ class Fit(Queries):
     def predict(self, cells: Any, *, exposure: Any = None, smooth: bool = False) -> Floats:
         """Expected counts of `cells`: an (n, K) index array, or a frame of labels.
 
+        They are of whole cells, also where only a part was observed.
+
         Args:
             exposure: in place of the tensor's, so that 1 gives rates. It is one number, one a
                 cell, or a Series, frame or xarray that is labelled by some of the modes.
@@ -159,6 +160,7 @@ class Fit(Queries):
                 the prediction is the plain one.
         """
         found, fit = locate(cells, self.labels), self.decomposition
+        fit.check_exposure(exposure)
         exposure = for_cells(exposure, cells, found, self.labels, "exposure")
         return fit.smoothed(found, exposure) if smooth else fit.predict(found, exposure)
 
@@ -220,9 +222,9 @@ class Fit(Queries):
             posterior_predictive: add replicates of the observed cells.
             log_likelihood: add pointwise log-likelihoods, for `az.loo` and `az.compare`.
             factors: whether to include the factors. By default they are left out if their draws
-                were thinned to save memory. With them, or with any of the above, all is thinned.
-            num_draws: of the prior, and of a VB, SVI or CDF posterior. The latter's vary too
-                little, unless `bootstrap` has widened them.
+                were thinned to save memory, as are a variant's large sites. With them,
+                or with any of the above, all is thinned.
+            num_draws: of the prior, and of a VB, SVI or CDF posterior.
             num_cells: beyond twice as many cells, a sample is taken that is blind to their counts
                 and the same for every fit. `az.loo` is then of that sample, and `loo` of all.
             model: the function that was fitted; only the prior of a loaded variant needs it.
@@ -313,7 +315,8 @@ def compare(
 
     `difference` is a model's shortfall from the best, and `difference_se` its standard error.
     Within about two standard errors there is nothing to choose. The error covers the choice of
-    cells and the variation between `runs`, so it warns of a model that has only one.
+    cells and the variation between `runs`, so it warns of a model that has only one. It also warns
+    if the fits were made of different counts.
 
     Args:
         fits: by name, a fit with several chains or restarts, or a list of fits under other seeds,

@@ -102,7 +102,7 @@ def show_next_step(fit: "bnbcp.Fit", path: str) -> None:
     hint = f"To check this fit, run: bnbcp summary {printable(path)} --diagnose"
     if (found := fit.decomposition).has_narrow_intervals:
         hint += (
-            f"\nIntervals are too narrow; for ones to publish, fit with --method {found.sampler}."
+            f"\nIntervals are approximate; for ones to publish, fit with --method {found.sampler}."
         )
     print(f"\n{hint}")
 

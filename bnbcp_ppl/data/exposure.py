@@ -27,6 +27,7 @@ class Exposure:
 
     modes: tuple[int, ...]  # ascending
     values: Floats  # one axis for each of them; NaN where a missing cell has none
+    part_cells: Side | None = None  # cells that have only these fractions of their values
 
     @cached_property
     def unit(self) -> float:
@@ -42,11 +43,16 @@ class Exposure:
         return np.where(self.values > 0, self.values, self.known.mean()) / self.unit
 
     def of(self, cells: Ints) -> Floats:
-        """Over the largest."""
-        return self.values[tuple(cells[:, self.modes].T)] / self.unit
+        """Of whole cells, in the user's unit."""
+        return self.values[tuple(cells[:, self.modes].T)]
 
     def shares_of(self, cells: Ints) -> Floats:
-        return self.shares[tuple(cells[:, self.modes].T)]
+        """For fitting."""
+        shares = self.shares[tuple(cells[:, self.modes].T)]
+        if self.part_cells is None:
+            return shares
+        shape = np.vstack([cells, self.part_cells.indices]).max(axis=0) + 1
+        return shares * self.part_cells.weights_at(cells, shape)
 
     def to_series(self, labels: Labels) -> pd.Series:
         indexes = [list(labels.values())[mode] for mode in self.modes]

@@ -26,6 +26,24 @@ class Side(NamedTuple):
     def has(self, positions: Ints, shape: Sequence[int]) -> NDArray[np.bool_]:
         return find_cells(positions, self.indices, [shape[mode] for mode in self.modes]) >= 0
 
+    def weights_at(self, cells: Ints, shape: Sequence[int]) -> Floats:
+        """For cells of all modes; 1 where it has none."""
+        assert self.weights is not None
+        sizes = [shape[mode] for mode in self.modes]
+        return np.append(self.weights, 1.0)[find_cells(cells[:, self.modes], self.indices, sizes)]
+
+    def only(self, kept: NDArray[np.bool_]) -> "Side | None":
+        """None if no position is kept."""
+        weights = None if self.weights is None else self.weights[kept]
+        return Side(self.modes, self.indices[kept], weights) if kept.any() else None
+
+    def moved(self, places: Sequence[Ints], axes: Sequence[int]) -> "Side | None":
+        """In a tensor where mode `k` is `axes[k]`, and its labels stand at `places[k]`. Those at
+        -1 are left out."""
+        modes = sorted(self.modes, key=axes.__getitem__)
+        indices = np.column_stack([places[k][self.along([k])[:, 0]] for k in modes])
+        return Side(tuple(axes[k] for k in modes), indices, self.weights).only(indices.min(1) >= 0)
+
 
 Block = tuple[Side, ...]
 """The Cartesian product of sides that cover each mode once. A CP rate sums over it side by side."""

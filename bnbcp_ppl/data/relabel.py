@@ -9,7 +9,8 @@ from bnbcp_ppl.data.labels import Labels
 
 
 def united(first: pd.Index, second: pd.Index) -> pd.Index:
-    """The first labels, then the new ones. Periods and bins stay in order, with no gaps."""
+    """The first labels, then the new ones. Periods and bins stay in order, and gain no gaps
+    if they had none."""
     if isinstance(first, pd.PeriodIndex) or isinstance(second, pd.PeriodIndex):
         if first.dtype != second.dtype:
             raise ValueError(
@@ -17,6 +18,8 @@ def united(first: pd.Index, second: pd.Index) -> pd.Index:
                 f"{second.dtype} in another. Bin its dates in the same way in both."
             )
         ends = first.append(second)
+        if np.ptp(first.asi8) >= len(first):  # such as business days
+            return ends.unique().sort_values().rename(first.name)
         return pd.period_range(ends.min(), ends.max(), name=first.name)
     if width := bin_width(first):
         if bin_width(second) != width:

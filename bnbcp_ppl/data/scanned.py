@@ -54,7 +54,7 @@ class ScannedTensor:
     `nnz` counts a cell again for each piece of the files in which it occurs.
     """
 
-    num_missing, exposure, heldout = 0, None, None
+    num_missing, exposure, observed_exposure, heldout = 0, None, None, None
     indices = counts = missing = pattern = property(lambda self: in_memory(self))  # which refuses
 
     def __init__(self, tally: Margins, source: Source | None) -> None:

@@ -24,11 +24,12 @@ class HeldOut:
     weights: Floats
     labels: dict[str, pd.Index]
     exposures: Floats | None = None  # where they may differ from those of the fitted tensor
+    fractions: Floats | None = None  # of each cell, that were observed; None if all are whole
 
     def only(self, kept: NDArray[np.bool_]) -> "HeldOut":
-        exposures = None if self.exposures is None else self.exposures[kept]
+        own = (None if x is None else x[kept] for x in (self.exposures, self.fractions))
         parts = (self.indices[kept], self.counts[kept], self.weights[kept])
-        return HeldOut(*parts, self.labels, exposures)
+        return HeldOut(*parts, self.labels, *own)
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -72,10 +73,7 @@ def sample_cells(
 ) -> HeldOut:
     """Each observed cell with probability `fraction`; beyond `max_zeros`, a sample of the zeros."""
     num_cells = math.prod(tensor.shape)
-    num_zeros = (
-        num_cells - len(tensor.counts) - len(tensor.missing) - tensor.pattern.size(tensor.shape)
-    )
-    if fraction * num_zeros <= max_zeros and num_cells <= _MAX_CELLS_TO_VISIT:
+    if _lists_all(tensor, fraction, max_zeros):
         chosen = [
             start + np.flatnonzero(rng.random(min(_CHUNK, num_cells - start)) < fraction)
             for start in range(0, num_cells, _CHUNK)
@@ -88,6 +86,22 @@ def sample_cells(
         cells = np.concatenate([nonzeros, zeros])
         weights = np.concatenate([np.ones(len(nonzeros)), zero_weights])
     return _observed(tensor, cells, weights)
+
+
+def unlisted_share(tensor: Cells, fraction: float, max_zeros: int) -> float:
+    """Of the rate in the zeros that `sample_cells` leaves, the share in those that its sample
+    stands for. Rate lies in zeros where counts of 1 are found (Good and Turing)."""
+    ones = tensor.indices[tensor.counts == 1]
+    if _lists_all(tensor, fraction, max_zeros) or not len(ones):
+        return 0.0
+    listed = np.minimum(_inclusion(tensor, ones, max_zeros), fraction)
+    return float(np.mean((fraction - listed) / (1 - listed)))
+
+
+def _lists_all(tensor: Cells, fraction: float, max_zeros: int) -> bool:
+    num_cells, in_pattern = math.prod(tensor.shape), tensor.pattern.size(tensor.shape)
+    num_zeros = num_cells - len(tensor.counts) - len(tensor.missing) - in_pattern
+    return fraction * num_zeros <= max_zeros and num_cells <= _MAX_CELLS_TO_VISIT
 
 
 def _observed(tensor: Cells, cells: Ints, weights: Floats) -> HeldOut:
@@ -104,20 +118,28 @@ def _sample_zeros(
     No zero is taken with a probability above `fraction`, or the cells left for training would have
     too few zeros among busy labels.
     """
-    margins = [
-        (np.bincount(column, minlength=n) + 0.5) / (len(tensor.counts) + 0.5 * n)
-        for column, n in zip(tensor.indices.T, tensor.shape, strict=True)
-    ]
     is_uniform = rng.random(size) < _UNIFORM_SHARE
     columns = [
         np.where(is_uniform, rng.integers(len(p), size=size), rng.choice(len(p), size, p=p))
-        for p in margins
+        for p in _margins(tensor)
     ]
     cells = distinct_cells(np.column_stack(columns), tensor.shape)
     cells = cells[find_cells(cells, tensor.indices, tensor.shape) < 0]
 
-    busy = math.prod(margin[column] for margin, column in zip(margins, cells.T, strict=True))
-    per_draw = _UNIFORM_SHARE / math.prod(tensor.shape) + (1 - _UNIFORM_SHARE) * busy
-    inclusion = -np.expm1(size * np.log1p(-per_draw))
+    inclusion = _inclusion(tensor, cells, size)
     kept = rng.random(len(cells)) * inclusion < fraction
     return cells[kept], np.maximum(fraction / inclusion[kept], 1.0)
+
+
+def _inclusion(tensor: Cells, cells: Ints, size: int) -> Floats:
+    """Each cell's chance to be among `size` draws."""
+    busy = math.prod(p[column] for p, column in zip(_margins(tensor), cells.T, strict=True))
+    per_draw = _UNIFORM_SHARE / math.prod(tensor.shape) + (1 - _UNIFORM_SHARE) * busy
+    return -np.expm1(size * np.log1p(-per_draw))
+
+
+def _margins(tensor: Cells) -> list[Floats]:
+    return [
+        (np.bincount(column, minlength=n) + 0.5) / (len(tensor.counts) + 0.5 * n)
+        for column, n in zip(tensor.indices.T, tensor.shape, strict=True)
+    ]

@@ -4,6 +4,7 @@ import html
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,8 @@ from bnbcp_ppl.data.labels import (
     select,
 )
 from bnbcp_ppl.data.missing import MissingPattern, Side, count_missing
-from bnbcp_ppl.data.split import HeldOut, check_split, matching_cells, sample_cells
+from bnbcp_ppl.data.partial import PartlyObserved
+from bnbcp_ppl.data.split import HeldOut, check_split, matching_cells, sample_cells, unlisted_share
 from bnbcp_ppl.support.limits import check_shape, require_memory
 from bnbcp_ppl.support.read_only import ReadOnly
 from bnbcp_ppl.support.wording import layout, printable
@@ -74,6 +76,7 @@ class CountTensor:
         self.missing = _frozen(distinct_cells(listed, self.shape))
         self.pattern = MissingPattern()
         self.exposure: Exposure | None = None
+        self.partial = PartlyObserved()
         self.origins: dict[str, Origin] = {}
         self.heldout: HeldOut | None = None  # the command keeps its held-out cells with the fit
         both = self.missing[find_cells(self.missing, self.indices, self.shape) >= 0]
@@ -159,14 +162,22 @@ class CountTensor:
         """The number of missing cells: those in `missing`, in missing slices and in self-pairs."""
         return len(self.missing) + self.pattern.size(self.shape)
 
+    @cached_property
+    def observed_exposure(self) -> Exposure | None:
+        """What a fit multiplies the rates by: the exposure, times each cell's observed fraction."""
+        return self.partial.times(self.exposure, self.shape)
+
     def observed(self, mode: str) -> NDArray[np.bool_]:
         """For each label of a mode, whether any of its cells is observed."""
         return self.has_observed((mode_position(self.modes, mode),))
 
     def has_observed(self, axes: tuple[int, ...]) -> NDArray[np.bool_]:
-        """For each joint label of some modes, whether any of its cells is observed."""
+        """For each joint label of some modes, whether anything is known of its cells."""
         size = math.prod(self.shape) // math.prod(self.shape[axis] for axis in axes)
-        return count_missing(self, axes) != size
+        is_known = count_missing(self, axes) != size
+        if self.partial.bounds:
+            is_known[tuple(self.partial.bounds.along(axes).T)] = True
+        return is_known
 
     def to_frame(self, count: str = "count") -> pd.DataFrame:
         """The nonzeros, with one column of labels a mode and one of counts."""
@@ -235,6 +246,7 @@ class CountTensor:
             raise ValueError("Every exposure is zero, so nothing was observed.")
         tensor = self._without(Side(table.modes, np.argwhere(values == 0)), self.pattern)
         tensor.exposure = Exposure(table.modes, table.values)
+        tensor.partial = tensor.partial.beside(tensor.exposure)
         return tensor
 
     def _side_of(self, cells: Any) -> Side:
@@ -257,6 +269,9 @@ class CountTensor:
             self.indices[kept], self.counts[kept], self.shape, listed, labels=self.labels
         )
         tensor.pattern, tensor.exposure, tensor.origins = pattern, self.exposure, self.origins
+        tensor.partial = self.partial.without(
+            lambda x: pattern.covers(x, self.shape) | side.has(x[:, side.modes], self.shape)
+        )
         return tensor
 
     def split(
@@ -282,9 +297,11 @@ class CountTensor:
         if (fraction is None) == (cells is None) or (by is not None and cells is not None):
             raise ValueError("Give split either a fraction, perhaps with by=..., or cells=...")
         most, rng = check_split(self, fraction, max_zeros), np.random.default_rng(seed)
+        unlisted = self.partial.unlisted
         if fraction is not None and by is None:
             heldout = sample_cells(self, fraction, most, rng)
             side = Side(tuple(range(len(self.modes))), heldout.indices)
+            unlisted += (1 - unlisted) * unlisted_share(self, fraction, most)
         else:
             side = self._side_of(cells) if fraction is None else self._groups(by, fraction, rng)
             side = side._replace(
@@ -294,7 +311,10 @@ class CountTensor:
         if not len(heldout):
             remedy = "choose observed ones" if fraction is None else "choose a larger fraction"
             raise ValueError(f"This split held out no cell; {remedy}.")
-        return self._without(side, self.pattern), heldout
+        train = self._without(side, self.pattern)
+        train.partial = replace(train.partial, unlisted=unlisted)
+        fractions = self.partial.fractions(heldout.indices, self.shape)
+        return train, replace(heldout, fractions=fractions)
 
     def _groups(self, by: Any, fraction: float, rng: np.random.Generator) -> Side:
         """A random share of the joint labels that have an observed cell."""
@@ -325,12 +345,16 @@ class CountTensor:
 
     def __setstate__(self, state: dict[str, object]) -> None:
         """NumPy makes an array writable when it is copied or unpickled."""
-        vars(self).update({"origins": {}} | state)
+        vars(self).update({"origins": {}, "partial": PartlyObserved()} | state)
         for array in (self.indices, self.counts, self.missing):
             array.flags.writeable = False
 
     def __repr__(self) -> str:
         missing = f", {self.num_missing:,} missing" if self.num_missing else ""
+        partly = [printable(self.modes[side.modes[0]]) for side in self.partial.periods]
+        missing += f", part periods of {' and '.join(partly)}" * bool(partly)
+        if cells := self.partial.cells:
+            missing += f", {len(cells.indices):,} observed in part"
         if self.exposure is not None:
             by = " x ".join(printable(self.modes[axis]) for axis in self.exposure.modes)
             missing += f", exposure by {by}"

@@ -111,7 +111,8 @@ def _dataset(variables: dict[str, Any], draws: Draws, **coords: Any) -> xr.Datas
 
 
 def _parameters(fit: Decomposition, draws: Draws, kept: Ints, shows_factors: bool) -> xr.Dataset:
-    variables: dict[str, Any] = {"weights": ((*_SAMPLE, "component"), draws.weights[..., kept])}
+    weights = fit.in_counts(draws.weights[..., kept], draws.thetas)
+    variables: dict[str, Any] = {"weights": ((*_SAMPLE, "component"), weights)}
     coords, names = {"component": kept}, dimension_names(fit.labels)
     if fit.dispersion is not None:
         variables["dispersion"] = (_SAMPLE, 1 + np.exp(draws.thetas[..., 0]))

@@ -10,7 +10,7 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy.special import ndtri
 
-from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.diagnostics.check import Check, listed
 from bnbcp_ppl.posterior.consensus import STRAY_WEIGHT
 from bnbcp_ppl.posterior.decomposition import Decomposition
@@ -30,17 +30,20 @@ def convergence_checks(fit: Decomposition) -> list[Check]:
         return [_check_optimiser(fit)]
     names, draws = _quantities(fit, posterior)
     has_mixed, figures, _ = _mixing(names, draws)
+    thinned = _check_thinned(fit, posterior)
     # Of each chain about its own mean, so that their differences do not count.
     within = _mixing(names, draws - draws.mean(axis=1, keepdims=True))
-    modes = _check_modes(posterior, within[0] and rhat_and_ess(draws)[0].max() > APART)
+    modes = _check_modes(fit, posterior, within[0] and rhat_and_ess(draws)[0].max() > APART)
     mixing = _check_mixing(*within, draws.shape[1], has_mixed, modes.passed is False)
-    causes = [_check_chains(fit, posterior), mixing, modes]
+    causes = [_check_chains(fit, posterior), mixing, modes, *thinned]
     if failed := [check.name for check in causes if check.passed is False]:
         figures += f" For the cause, see: {listed(failed)}."
     elif not has_mixed:
         figures += f" The chains differ a little. {_more_draws(4 * draws.shape[1])}"
     elif not fit.converged:
         figures += " It stopped before its last draw. Resume it."
+    elif modes.passed is None:
+        figures += " That is of one solution; others were not looked for."
     return [Check("convergence", fit.converged and has_mixed and not failed, figures), *causes]
 
 
@@ -68,24 +71,48 @@ def _check_optimiser(fit: Decomposition) -> Check:
 def _quantities(fit: Decomposition, posterior: SampledPosterior) -> tuple[list[str], Floats]:
     """Names, and (chain, draw, quantity)."""
     draws = posterior.draws(0, np.random.default_rng(0), with_factors=False)
-    weights, shares = posterior.pooled_weights(), fit.weights / fit.weights.sum()
     optional = {
-        "the total weight": draws.weights.sum(axis=-1),
+        "the total weight": fit.in_counts(draws.weights, draws.thetas).sum(axis=-1),
         "the dispersion": draws.thetas[..., 0],
+        "k": 1 / draws.thetas[..., 1],
     }
-    for component in (heavy := np.flatnonzero(shares > STRAY_WEIGHT)):
-        optional[f"the weight of component {component}"] = weights[..., component]
+    for component in _heavy(fit):
+        optional[f"the weight of component {component}"] = fit.weight_draws[..., component]
     for name, values in draws.sites.items() if fit.settings["model"]["own_model"] else ():
-        axis = draws.site_axes.get(name)
-        own = values if axis is None else values.take(heavy, axis + 2)
-        optional[f"the site {printable(name)}"] = _slow_entry(own.reshape(*own.shape[:2], -1))
+        optional[f"the site {printable(name)}"] = _slow_entry(
+            fit, values, draws.site_axes.get(name)
+        )
     found = {_LOG_PROB: draws.stats["data_log_prob"]}
     found |= {name: each for name, each in optional.items() if np.ptp(each)}  # else it is fixed
     return list(found), np.stack(list(found.values()), axis=-1)
 
 
-def _slow_entry(entries: Floats) -> Floats:
-    """The slowest of a few, or the slowest but a twentieth: of many, some look slow by chance."""
+def _heavy(fit: Decomposition) -> Ints:
+    return np.flatnonzero(fit.weights / fit.weights.sum() > STRAY_WEIGHT)
+
+
+def _check_thinned(fit: Decomposition, posterior: SampledPosterior) -> list[Check]:
+    """One check of the sites that are so large that only some draws were kept, if there are any."""
+    first, slow = posterior.chains[0], {}
+    for name, kept in first.sites.items() if fit.settings["model"]["own_model"] else ():
+        if len(kept) < len(first):
+            values = posterior.site_draws(name, max(chain.stride for chain in posterior.chains))
+            entry = _slow_entry(fit, values, first.site_axes.get(name))
+            if np.ptp(entry) or values.shape[1] == 1:  # else it is fixed
+                slow[f"the site {printable(name)}"] = entry
+    if not slow:
+        return []
+    has_mixed, figures, _ = _mixing(list(slow), np.stack(list(slow.values()), axis=-1))
+    message = f"One draw in {first.stride:,} was kept of the large sites. Among those, {figures}"
+    remedy = " Fit again with a higher num_samples and Tuning(max_draw_bytes=...)."
+    return [Check("thinned", has_mixed, message + remedy * (not has_mixed))]
+
+
+def _slow_entry(fit: Decomposition, values: Floats, axis: int | None) -> Floats:
+    """Of a site's entries for the heavy components, the slowest of a few; or the slowest but a
+    twentieth, since of many some look slow by chance."""
+    own = values if axis is None else values.take(_heavy(fit), axis + 2)
+    entries = own.reshape(*own.shape[:2], -1)
     moving = np.flatnonzero((entries != entries[:1, :1]).any(axis=(0, 1)))
     if not len(moving):
         return np.zeros(entries.shape[:2])
@@ -142,7 +169,7 @@ def _check_mixing(
     return Check("mixing", False, message + _more_draws(longer))
 
 
-def _check_modes(posterior: SampledPosterior, is_apart: bool) -> Check:
+def _check_modes(fit: Decomposition, posterior: SampledPosterior, is_apart: bool) -> Check:
     """Chains are apart if each mixes well, and yet they disagree."""
     count, agreeing = len(posterior.chains), posterior.consensus.agreeing
     if count == 1:
@@ -153,6 +180,9 @@ def _check_modes(posterior: SampledPosterior, is_apart: bool) -> Check:
             "intervals depend on the seed. Predictions average them all."
         )
         return Check("modes", False, message)
+    if len(agreeing) == count and fit.settings["model"].get("has_init"):
+        message = "Chains from one start cannot show other solutions. Leave out init."
+        return Check("modes", None, message)
     if len(agreeing) == count:
         return Check("modes", True, f"All {count} chains found the same decomposition.")
     return Check(

@@ -144,7 +144,7 @@ def _on_predictions(fit: Decomposition, sound: Check, checks: list[Check]) -> Ch
     if NOT_TESTED in checks and "not tested" not in message:
         message += " They were not tested on held-out cells."
     if fit.has_narrow_intervals:
-        message += " The components' intervals are too narrow; for ones to publish, fit with "
+        message += " The intervals are approximate; for ones to publish, fit with "
         message += f"method={fit.sampler!r}."
     if fit.is_too_thin:
         message += " With so few events for each loading, method='gibbs' predicts better."

@@ -42,7 +42,7 @@ def tested(fit: Decomposition, heldout: HeldOut) -> Test:
     cells, heldout = placed(fit, heldout)
     check_unseen("This fit", fit, cells)
     counts, weights = heldout.counts, heldout.weights
-    own = fit.log_prob(cells, counts, heldout.exposures)
+    own = fit.log_prob(cells, counts, exposures := fit.heldout_exposures(cells, heldout))
     scores = pd.Series(
         {
             "fit": np.average(own, weights=weights),
@@ -50,7 +50,7 @@ def tested(fit: Decomposition, heldout: HeldOut) -> Test:
         },
         name="mean log-probability",
     )
-    means, excess = predictive.moments(fit, cells, heldout.exposures)
+    means, excess = predictive.moments(fit, cells, exposures)
     below, upto = (predictive.cdf(fit, means, excess, x) for x in (counts - 1, counts))
     is_covered = (upto >= (1 - PROB) / 2) & (below < (1 + PROB) / 2)
     coverage = pd.DataFrame(
@@ -68,7 +68,7 @@ def _rank_one(fit: Decomposition, cells: Ints, heldout: HeldOut) -> Floats:
     """The log-probabilities under the model in which the modes are independent."""
     tensor = in_memory(fit.tensor)
     state = solve(tensor, built_in(tensor, 1, None, fit.likelihood.name)[0], Settings("vb", 1))
-    rates = fit.rates_at(state.conditional().mean(), cells, heldout.exposures)
+    rates = fit.rates_at(state.conditional().mean(), cells, fit.heldout_exposures(cells, heldout))
     return fit.likelihood.log_prob(heldout.counts, rates, state.theta)
 
 

@@ -45,7 +45,7 @@ def loo(fit: Decomposition, num_draws: int, num_cells: int) -> Loo:
     values, weights = log_likelihoods(fit, draws, cells), cells.weights
     elpds, is_bad = pointwise_loo(values)
 
-    rates = fit.rates_at(mean, cells.indices)
+    rates = fit.fitted_rates(mean, cells.indices)
     gaps = elpds - fit.likelihood.log_prob(cells.counts, rates, mean.theta)
     elpd = batches.of_data_alone(tensor, fit.likelihood, mean).log_prob(mean) + weights @ gaps
     in_sample = logsumexp(values, axis=(0, 1)) - np.log(size)

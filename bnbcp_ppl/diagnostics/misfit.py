@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bnbcp_ppl.data.cells import cell_keys
-from bnbcp_ppl.data.scanned import in_memory
+from bnbcp_ppl.data.scanned import in_memory, label_totals
 from bnbcp_ppl.diagnostics.check import Check, wider_likelihood
 from bnbcp_ppl.diagnostics.predictive_checks import BAND, DISPERSION, EXTRA_ZEROS, MARGIN, NONZEROS
 from bnbcp_ppl.posterior.decomposition import Decomposition
@@ -82,16 +82,25 @@ def _check_dispersion(fit: Decomposition, table: pd.DataFrame) -> Check:
 def _check_margins(fit: Decomposition, table: pd.DataFrame) -> Check:
     rows = {mode: table.loc[MARGIN + mode] for mode in fit.modes}
     strays = [
-        f"{row.observed:.0%} of {printable(mode)}"
+        f"{round(row.observed * len(fit.labels[mode])):,} of {printable(mode)}, such as "
+        + _worst_total(fit, mode)
         for mode, row in rows.items()
         if row.observed > row.high
     ]
     if not strays:
         return Check("margins", True, "The labels' totals agree with the model in every mode.")
-    message = f"The model misses the totals of these labels: {', '.join(strays)}."
+    message = f"The model misses the totals of these labels: {'; '.join(strays)}."
     if (fit.settings["model"]["prior"] or {}).get("concentration") is not None:
         message += " The prior may be too strong: leave out its concentration."
     return Check("margins", False, message)
+
+
+def _worst_total(fit: Decomposition, mode: str) -> str:
+    observed = label_totals(fit.tensor)[fit.modes.index(mode)]
+    expected = fit.label_events[fit.rows_of(mode)].sum(axis=1)
+    at = np.argmax(np.abs(np.log((observed + 5) / (expected + 5))))
+    label = printable(fit.labels[mode][at])
+    return f"{label}, which has {observed[at]:,.0f} events where it expects {expected[at]:,.0f}"
 
 
 def check_gaps(fit: Decomposition, others_fail: bool) -> Check | None:

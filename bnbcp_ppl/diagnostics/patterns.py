@@ -38,7 +38,7 @@ class Pattern(NamedTuple):
 
 def strongest_pattern(fit: Decomposition) -> Pattern:
     cells, theta = blind_cells(fit.tensor, _NUM_CELLS), fit.posterior.theta
-    rates = fit.rates_at(fit.posterior_mean, cells.indices)
+    rates = fit.fitted_rates(fit.posterior_mean, cells.indices)
     means, variances = fit.likelihood.mean(rates, theta), fit.likelihood.variance(rates, theta)
     replicates = fit.likelihood.distribution(rates, theta).rvs(
         (_NUM_REPLICATES, len(rates)), random_state=np.random.default_rng(0)

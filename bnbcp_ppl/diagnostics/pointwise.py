@@ -73,8 +73,9 @@ def rates_by_draw(
     fit: Decomposition, draws: Draws, cells: HeldOut, every: int = 1
 ) -> Iterator[tuple[Floats, Theta]]:
     """The cells' rates and the likelihood's theta, chain after chain."""
+    exposures = fit.observed_exposures(cells.indices)
     for parameters in islice(draws.parameters(), 0, None, every):
-        yield fit.rates_at(parameters, cells.indices), parameters.theta
+        yield fit.rates_at(parameters, cells.indices, exposures), parameters.theta
 
 
 def log_likelihoods(fit: Decomposition, draws: Draws, cells: HeldOut) -> Floats:

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import gammaln, log_expit
+from numpy.typing import NDArray
+from scipy.special import chdtrc, gammaln, kl_div, log_expit
 
 from bnbcp_ppl.allocators.interface import mode_slices
 from bnbcp_ppl.data.cells import Floats, Ints
@@ -27,6 +28,10 @@ EXTRA_ZEROS = "share of extra zeros"
 COLUMNS = ["observed", "expected", "low", "high"]
 _NUM_CELLS, _NUM_DRAWS = 20_000, 20
 _STRAY_BY_CHANCE, _STRAY_TOLERATED = 0.003, 0.05  # shares of a mode's labels
+_FAR, _FAR_BY_CHANCE = (
+    0.25,
+    0.001,
+)  # a share of a total; and the chance that any label is so far off
 _BUSY, _MOST_BUSY_CELLS, _EXTRA_TOLERATED = 2.0, 5000, 0.05
 
 
@@ -55,9 +60,10 @@ def predictive_table(fit: Decomposition) -> pd.DataFrame:
         if (at := bands == band).sum() >= _FEW_CELLS:
             within = _compare(squares[at], expected_squares[at], cells.weights[at])
             rows[BAND + band_name(band)] = within / within[1]
-    for mode, stray in zip(fit.modes, _stray_shares(fit), strict=True):
-        most = max(_STRAY_TOLERATED, 1 / len(fit.labels[mode]))
-        rows[MARGIN + mode] = np.array([stray, _STRAY_BY_CHANCE, 0.0, most])
+    is_stray, is_far = _strays(fit)
+    for mode, part in zip(fit.modes, mode_slices(fit.tensor.shape), strict=True):
+        most = 0.0 if is_far[part].any() else max(_STRAY_TOLERATED, 1 / len(fit.labels[mode]))
+        rows[MARGIN + mode] = np.array([is_stray[part].mean(), _STRAY_BY_CHANCE, 0.0, most])
     table = pd.DataFrame(rows, index=COLUMNS).T
     return table.rename_axis("statistic")
 
@@ -106,16 +112,20 @@ def _extra_zeros(cells: HeldOut, means: Floats) -> Floats:
     return np.array([round(inflated.x[0], 6), 0, 0, np.clip(3 * error, _EXTRA_TOLERATED, 1)])
 
 
-def _stray_shares(fit: Decomposition) -> list[float]:
-    """By mode, the share of labels whose latent total is off by three standard errors and a tenth.
+def _strays(fit: Decomposition) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """By row, whether a label's latent total is off by three standard errors and a tenth; and
+    whether by so much that one such label is too many.
 
     A rare label's total cannot be estimated from a sample of cells, so this visits them all.
     """
     tensor, best = in_memory(fit.tensor), fit.posterior.runs[fit.posterior.consensus.best]
     mean = as_parameters(best, fit.posterior.theta)
     data = batches.of_data_alone(tensor, fit.likelihood, mean)
-    stats = sum(cells.allocate(mean).stats for cells in (data, data.unseen) if cells)
-    expected = best.factors @ best.weights
-    gaps = np.abs(np.sum(stats, axis=1) - expected)
+    counted, expected = data.allocate(mean).stats.sum(axis=1), best.factors @ best.weights
+    if data.unseen:
+        expected = np.maximum(expected - data.unseen.allocate(mean).stats.sum(axis=1), 0)
+    gaps = np.abs(counted - expected)
     is_stray = (gaps > 3 * np.sqrt(expected + 1)) & (gaps > 0.1 * expected)
-    return [float(is_stray[part].mean()) for part in mode_slices(tensor.shape)]
+    deviances = 2 * kl_div(counted, expected + 1e-9)
+    is_rare = chdtrc(1, deviances) * len(gaps) < _FAR_BY_CHANCE
+    return is_stray, is_stray & is_rare & (gaps > _FAR * np.maximum(counted, expected))

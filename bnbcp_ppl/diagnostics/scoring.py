@@ -11,6 +11,7 @@ import pandas as pd
 from bnbcp_ppl.data.cells import Floats, Ints, find_cells
 from bnbcp_ppl.data.labels import default_modes, find_positions, locate
 from bnbcp_ppl.data.missing import counts_at, is_observed
+from bnbcp_ppl.data.scanned import AnyTensor
 from bnbcp_ppl.data.split import HeldOut, check_split, sample_cells
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.diagnostics.check import warn
@@ -40,8 +41,9 @@ def score(fit: Decomposition, heldout: HeldOut) -> Score:
             f"The fit saw {num_seen:,} of these {len(cells):,} cells, with the same counts, so the "
             "score flatters it. Fit the first part of tensor.split, and score its second part."
         )
-    errors = np.abs(heldout.counts - fit.predict(cells, heldout.exposures))
-    return _summarise(heldout, fit.log_prob(cells, heldout.counts, heldout.exposures), errors)
+    exposures = fit.heldout_exposures(cells, heldout)
+    errors = np.abs(heldout.counts - fit.predict(cells, exposures))
+    return _summarise(heldout, fit.log_prob(cells, heldout.counts, exposures), errors)
 
 
 def as_heldout(given: HeldOut | CountTensor) -> HeldOut:
@@ -66,9 +68,9 @@ def _cells_of(tensor: CountTensor) -> HeldOut:
                 "Only this tensor's nonzeros are scored, which rewards a model that predicts too "
                 "much. To score the zeros too, use the second part of tensor.split."
             )
-    if (exposure := tensor.exposure) is None:
-        return cells
-    return replace(cells, exposures=exposure.unit * exposure.of(cells.indices))
+    exposures = None if tensor.exposure is None else tensor.exposure.of(cells.indices)
+    fractions = tensor.partial.fractions(cells.indices, tensor.shape)
+    return replace(cells, exposures=exposures, fractions=fractions)
 
 
 def placed(fit: Decomposition, heldout: HeldOut) -> tuple[Ints, HeldOut]:
@@ -141,6 +143,12 @@ def compare(models: Mapping[str, Sequence[Decomposition]], heldout: HeldOut) -> 
         for fit in group:
             cells = placed(fit, cells)[1]
     scores = {name: _over_seeds([_scored(name, f, cells) for f in g]) for name, g in models.items()}
+    (first_name, first), *others = ((name, fit) for name, g in models.items() for fit in g)
+    if names := [name for name, fit in others if _counts_differ(first.tensor, fit.tensor)]:
+        warn(
+            f"The fits {first_name!r} and {names[0]!r} were made of different counts, so this "
+            "compares their data as well as their models. To compare models, fit one tensor."
+        )
     ranked = sorted(scores.items(), key=lambda item: -item[1].terms.sum())
     best, rows = ranked[0][1], {}
     for name, own in ranked:
@@ -160,9 +168,26 @@ def compare(models: Mapping[str, Sequence[Decomposition]], heldout: HeldOut) -> 
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
+def _counts_differ(one: AnyTensor, other: AnyTensor) -> bool:
+    """In some cell that both have observed. Scanned files have only their totals to show."""
+    if not (isinstance(one, CountTensor) and isinstance(other, CountTensor)):
+        return one.total != other.total
+    if one is other or {*one.modes} != {*other.modes}:
+        return False
+    for ours, theirs in ((one, other), (other, one)):
+        columns = dict(zip(theirs.modes, theirs.indices.T, strict=True))
+        cells = np.column_stack(
+            [find_positions(x, theirs.labels[m])[columns[m]] for m, x in ours.labels.items()]
+        )
+        cells, counts = cells[is_known := cells.min(axis=1) >= 0], theirs.counts[is_known]
+        if ((counts_at(ours, cells) != counts) & is_observed(ours, cells)).any():
+            return True
+    return False
+
+
 def _scored(name: str, fit: Decomposition, heldout: HeldOut) -> _Scored:
     """A fit's predictions average its runs, so their variation is found by the jackknife."""
-    cells, exposures = placed(fit, heldout)[0], heldout.exposures
+    exposures = fit.heldout_exposures(cells := placed(fit, heldout)[0], heldout)
     check_unseen(f"The fit {name!r}", fit, cells)
     fit.likelihood.check(heldout.counts)
 

@@ -31,7 +31,7 @@ def stability_table(fit: Decomposition, components: Ints | None = None) -> pd.Da
         table["stability"] = stability[chosen]
         table["stable"] = table["stability"] >= STABLE
     if fit.sampled:
-        table["r_hat"], table["ess"] = rhat_and_ess(fit.sampled.pooled_weights()[..., chosen])
+        table["r_hat"], table["ess"] = rhat_and_ess(fit.weight_draws[..., chosen])
         if "stable" in table:  # chains that hardly move agree on whatever they started from
             table["stable"] &= table["ess"] >= _LEAST_ESS
     return table

@@ -55,10 +55,8 @@ def _redrawn(fit: Decomposition, state: State, rng: Generator) -> CountTensor:
     if likelihood.largest_count == 1:
         new = draw_tensor(fit.posterior_mean, likelihood, tensor, rng)
         cells = new.indices
-        rates = np.maximum(
-            fit.rates(new.indices, tensor.exposure and tensor.exposure.unit), SMALLEST_RATE
-        )
-        shares = tensor.exposure.shares_of(cells) if tensor.exposure else 1.0
+        rates = np.maximum(fit.rates(new.indices, fit.unit), SMALLEST_RATE)
+        shares = exposure.shares_of(cells) if (exposure := tensor.observed_exposure) else 1.0
         counts = rng.random(len(cells)) * np.expm1(-rates) > np.expm1(-rates * shares)
     else:
         rates = tensor.counts / likelihood.clump(state.theta)
@@ -66,7 +64,9 @@ def _redrawn(fit: Decomposition, state: State, rng: Generator) -> CountTensor:
         counts = likelihood.distribution(rates, state.theta).rvs(random_state=rng)
     new = CountTensor(cells, np.reshape(counts, -1), tensor.shape, labels=tensor.labels)
     new.pattern, new.exposure = tensor.pattern, tensor.exposure
-    return new.with_missing(tensor.missing) if tensor.num_missing else new
+    new = new.with_missing(tensor.missing) if tensor.num_missing else new
+    new.partial = tensor.partial
+    return new
 
 
 def _converged(state: State, data: Batch) -> Conditional:

@@ -27,7 +27,7 @@ from bnbcp_ppl.allocators.interface import (
 from bnbcp_ppl.allocators.jax_device import log_rates
 from bnbcp_ppl.allocators.memory import ThreadedAllocator
 from bnbcp_ppl.allocators.restraint import rank_one, restraint_of
-from bnbcp_ppl.allocators.unseen import Unseen, allocate_blocks
+from bnbcp_ppl.allocators.unseen import Unseen, added, allocate_blocks
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.missing import Block
 from bnbcp_ppl.data.tensor import CountTensor
@@ -51,6 +51,8 @@ class _Layout(NamedTuple):
     hidden: list[Block]
     missing: list[Block]
     is_seen: np.ndarray
+    part_cells: ThreadedAllocator | None  # each weighted by what it lacks
+    bounded: ThreadedAllocator | None
     zeros: dict[str, Ints]  # filled in when a noisy likelihood first needs them
 
 
@@ -60,9 +62,9 @@ _layouts: weakref.WeakKeyDictionary[CountTensor, _Layout] = weakref.WeakKeyDicti
 def _layout(tensor: CountTensor) -> _Layout:
     if tensor not in _layouts:
         unseen = Unseen.of(tensor) or Unseen(tensor.shape, np.ones(sum(tensor.shape), bool))
-        _layouts[tensor] = _Layout(
-            [*unseen.hidden.blocks], [*unseen.missing.blocks], unseen.is_seen, {}
-        )
+        blocks = [*unseen.hidden.blocks], [*unseen.missing.blocks]
+        listed = unseen.hidden.listed, unseen.bounded.listed
+        _layouts[tensor] = _Layout(*blocks, unseen.is_seen, *listed, {})
     return _layouts[tensor]
 
 
@@ -114,6 +116,7 @@ def log_prob(tensor: CountTensor | Minibatch, likelihood: Likelihood, logs: Para
 def unseen_mass(cells: Minibatch, log_weights: Any, log_factors: Any) -> Array:
     """The rate of the missing cells, and what exposures lack."""
     hidden = _block_mass(_layout(cells.tensor).hidden, log_weights, log_factors)
+    hidden += _listed_mass(_layout(cells.tensor).part_cells, log_weights, log_factors)
     return hidden + _missing_mass(cells, log_weights, log_factors)
 
 
@@ -122,9 +125,12 @@ def restraint(cells: Minibatch, likelihood: Likelihood, logs: Any) -> Array | No
     if (prior := restraint_of(cells.tensor)) is None:
         return None
     (log_weights, log_factors, theta), events = logs, prior.events.cells
-    clump = jnp.exp(theta[0]) / jax.nn.softplus(theta[0]) if likelihood.sites else 1.0
+    clump = likelihood.traced_clump(theta)
     ratios = log_rates(log_weights, log_factors, events.rows) + jnp.log(clump * events.multipliers)
     pull = events.counts @ (jax.nn.softplus(ratios) + np.log(RESTRAINT_PEAK)) / clump
+    pull -= (1 - prior.weight) * _listed_mass(
+        _layout(cells.tensor).bounded, log_weights, log_factors
+    )
     return pull - prior.weight * _missing_mass(cells, log_weights, log_factors)
 
 
@@ -140,6 +146,16 @@ def _missing_mass(cells: Minibatch, log_weights: Any, log_factors: Any) -> Array
     return cells.missing_scale * shares @ rates + _block_mass(
         layout.missing, log_weights, log_factors
     )
+
+
+def _listed_mass(listed: ThreadedAllocator | None, log_weights: Any, log_factors: Any) -> Any:
+    if listed is None:
+        return 0.0
+    rates, shares = (
+        jnp.exp(log_rates(log_weights, log_factors, listed.cells.rows)),
+        listed.cells.multipliers,
+    )
+    return rates @ shares if len(shares) else rates.sum()
 
 
 def _block_mass(blocks: list[Block], log_weights: Any, log_factors: Any) -> Array:
@@ -164,7 +180,8 @@ def _in_jax(likelihood: Likelihood, logs: Parameters, cells: Minibatch) -> Array
         if not known:
             known["busiest"] = busiest_zeros(tensor, rank_one(tensor, Unseen.of(tensor)))
         of_zeros = log_rates(log_weights, log_factors, known["busiest"] + first_rows(cells.shape))
-        of_zeros += np.log(tensor.exposure.of(known["busiest"])) if tensor.exposure else 0
+        if exposure := tensor.observed_exposure:
+            of_zeros += np.log(exposure.shares_of(known["busiest"]))
         excess += likelihood.relief(of_cells, theta)
         mass -= likelihood.relief(of_zeros, theta).sum()
     return cells.scale * excess.sum() - mass
@@ -193,6 +210,7 @@ def _pass(
             return -np.inf, jax.tree.map(np.zeros_like, logs)  # a diverging step
         stats, excess, latent, _ = allocators[0].allocate(logs)
     blocks = allocate_blocks([*(layout := _layout(cells.tensor)).hidden, *layout.missing], logs)
+    blocks = added([blocks, layout.part_cells.allocate(logs)]) if layout.part_cells else blocks
     stats, excess = cells.scale * stats + blocks.stats, cells.scale * excess + blocks.excess
     if allocators[1] is not None:
         missing = allocators[1].allocate(logs)

@@ -53,6 +53,10 @@ class Likelihood(ABC):
         """The mean count for each latent event."""
         return 1.0
 
+    def traced_clump(self, theta: Theta) -> Any:
+        """Likewise, in JAX."""
+        return jnp.exp(theta[0]) / jax.nn.softplus(theta[0]) if self.sites else 1.0
+
     def zero_cost(self, rates: Floats, theta: Theta) -> Floats:
         """`-log P(0)`."""
         return rates

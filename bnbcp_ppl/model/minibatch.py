@@ -37,7 +37,10 @@ class Minibatch:
     ) -> "Minibatch":
         starts = first_rows(tensor.shape)
         rows, counts = tensor.indices[nonzeros] + starts, tensor.counts[nonzeros].astype(float)
-        cells, exposure = (tensor.indices[nonzeros], tensor.missing[missing]), tensor.exposure
+        cells, exposure = (
+            (tensor.indices[nonzeros], tensor.missing[missing]),
+            tensor.observed_exposure,
+        )
         shares = (np.ones(len(x)) if exposure is None else exposure.shares_of(x) for x in cells)
         return cls(tensor, rows, counts, cells[1] + starts, *shares)
 

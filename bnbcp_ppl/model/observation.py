@@ -70,7 +70,7 @@ def observe(
 
     Only the nonzero and the missing cells are visited. A rate is multiplied by the cell's exposure
     over the largest, if the tensor has one. The deterministic site `weights` holds each
-    component's rate summed over all cells.
+    component's expected count at an exposure of one, summed over all cells.
 
     Args:
         tensor: the model's own argument, which may be a minibatch.
@@ -101,7 +101,9 @@ def _declare(observation: Observation) -> None:
     cells = tensor if isinstance(tensor, Minibatch) else Minibatch.of(tensor)
     likelihood.check(cells.tensor.counts)
     log_weights, log_factors = observation.normalised()
-    mass = numpyro.deterministic("weights", jnp.exp(log_weights)).sum()
+    mass, exposure = jnp.exp(log_weights).sum(), cells.tensor.observed_exposure
+    scale = likelihood.traced_clump(observation.theta) / (exposure.unit if exposure else 1)
+    numpyro.deterministic("weights", scale * jnp.exp(log_weights))
     if _ask("inspect")["mask"] is False:  # as under `Predictive`
         rates = jnp.exp(nonzero_log_rates(cells, log_weights, log_factors))
         mass -= unseen_mass(cells, log_weights, log_factors)

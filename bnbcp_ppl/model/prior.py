@@ -94,13 +94,15 @@ class Prior:
             days = (dates[-1].start_time - dates[0].start_time) / pd.Timedelta(days=1)
             days /= max(np.ptp(periods_of(labels)), 1)
             year = _DAYS_A_YEAR / days if 0 < days < 27.9 else year  # months do make up a year
+        if dates is not None and 1.25 < days < 1.5 and (dates.dayofweek < 5).all():
+            return [_in_business_days(n) for n in self._lengths]
         return [year if abs(n / year - 1) < 0.02 else float(n) for n in self._lengths]
 
     def log_scale(self, tensor: AnyTensor | Minibatch, max_rank: int) -> float:
         """What is added to the logs of the weights."""
         if self.scale is None:
             return 0.0
-        exposure = (tensor.tensor if isinstance(tensor, Minibatch) else tensor).exposure
+        exposure = (tensor.tensor if isinstance(tensor, Minibatch) else tensor).observed_exposure
         size = self.scale / (exposure.shares.mean() if exposure else 1)
         return math.log(size) - _log_median_total(self.c, self.eps_at(max_rank), self.g, max_rank)
 
@@ -131,6 +133,14 @@ class Prior:
             return len(tensor.labels[mode]) > 1 and self.base == "learned"
         # A learned base says nothing of an unseen label, and would make its interval too narrow.
         return not self.fixed_concentration(mode, tensor) and bool(tensor.observed(mode).all())
+
+
+def _in_business_days(length: float) -> float:
+    """A week is five of them, also if it was given as 7; and likewise a year."""
+    year = _DAYS_A_YEAR * 5 / 7
+    if min(abs(length / each - 1) for each in (year, _DAYS_A_YEAR)) < 0.02:
+        return year
+    return length * 5 / 7 if length % 7 == 0 and length % 5 else float(length)
 
 
 @functools.cache

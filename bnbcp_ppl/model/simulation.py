@@ -46,8 +46,8 @@ def simulate(
     """Draw a tensor from a model. No dense tensor is formed, so the shape may be of any size.
 
     Args:
-        weights: each component's expected number of latent events. By default they come from the
-            prior, under which nearly all are close to 0.
+        weights: each component's expected count, as `Fit.weights` has it. By default they come from
+            the prior, under which nearly all are close to 0.
         dispersion: variance / mean of negative binomial cells; by default, from the prior.
         k: with `dispersion` as `d`, an overdispersed cell has the variance `d mean + mean^2 / k`.
 
@@ -73,11 +73,12 @@ def simulate(
         given = np.asarray(weights, np.float64)
         if given.shape != log_weights.shape or not (given > 0).all():
             raise ValueError(f"weights must be {len(log_weights)} positive numbers, not {weights}.")
-        log_weights = np.log(given)
+        log_weights = np.log(given / family.clump(theta))
     parameters = Parameters(log_weights, log_factors, theta)
     tensor = draw_tensor(parameters, family, empty, np.random.default_rng(seed))
     factors = [np.exp(log_factors[part]) for part in mode_slices(tensor.shape)]
-    return Simulation(tensor, np.exp(log_weights), dict(zip(tensor.modes, factors, strict=True)))
+    expected = np.exp(log_weights) * family.clump(theta)
+    return Simulation(tensor, expected, dict(zip(tensor.modes, factors, strict=True)))
 
 
 def draw_tensor(

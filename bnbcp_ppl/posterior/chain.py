@@ -11,6 +11,7 @@ from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.kernels.cells.rates import Singles
 from bnbcp_ppl.posterior.alignment import Components, as_parameters, best_order, rank_of
 
+_SMALL_SITE = 2000  # entries; every draw of such a site is kept
 _ENOUGH_DRAWS = 100  # with fewer stored, their average predicts worse than the running means
 
 
@@ -32,7 +33,7 @@ class Trace:
     thetas: list[Theta] = field(default_factory=list)
     stats: dict[str, list] = field(default_factory=dict)
     stride: int = 1
-    sites: dict[str, list] = field(default_factory=dict)  # thinned
+    sites: dict[str, list] = field(default_factory=dict)  # the large ones are thinned
     num_anchored: int = 0  # the first components, which have priors of their own and stay in place
     named: list[int] | None = None  # those of them that a result shows, however light
     time_axis: int | None = None  # of a dynamic mode
@@ -90,14 +91,17 @@ class Chain(Trace):
             self.mean_weights = np.zeros(len(weights))
             self.mean_factors, self.factor_squares = np.zeros((2, *means.shape), np.float32)
 
-        if len(self) % self.stride == 0:
+        self.sites = {name: x for name, x in self.sites.items() if name in sites}
+        is_due, thinned = len(self) % self.stride == 0, []
+        for name, value in sites.items():
+            axis, kept = self.site_axes.get(name), self.sites.setdefault(name, [])
+            is_whole = np.size(value) <= _SMALL_SITE and len(kept) == len(self)
+            if is_whole or is_due:
+                kept.append(np.asarray(value if axis is None else np.take(value, order, axis)))
+            thinned += [] if is_whole else [kept]
+        if is_due:
             self.factors.append(np.exp(draw.log_factors).astype(np.float32).take(order, axis=1))
-            self.sites = {name: x for name, x in self.sites.items() if name in sites}
-            for name, value in sites.items():
-                axis = self.site_axes.get(name)
-                aligned = value if axis is None else np.take(value, order, axis)
-                self.sites.setdefault(name, []).append(np.asarray(aligned))
-            self._thin(self.factors, *self.sites.values())
+            self._thin(self.factors, *thinned)
         self._note(weights[order], draw.theta, stats)
         self.outlooks += [] if outlook is None else [outlook[:, order]]
 

@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bnbcp_ppl.allocators.interface import Parameters, first_rows, mode_slices
-from bnbcp_ppl.allocators.memory import cell_rates
+from bnbcp_ppl.allocators.interface import Parameters, Theta, first_rows, mode_slices
+from bnbcp_ppl.allocators.memory import ThreadedAllocator, cell_rates
 from bnbcp_ppl.allocators.unseen import Unseen
 from bnbcp_ppl.data.cells import Floats, Ints, as_integers
 from bnbcp_ppl.data.labels import Labels, mode_position, named
 from bnbcp_ppl.data.missing import counts_at, is_observed
 from bnbcp_ppl.data.scanned import AnyTensor, in_memory
+from bnbcp_ppl.data.split import HeldOut
+from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels.cells.rates import SMALLEST_RATE
-from bnbcp_ppl.model.likelihoods import Likelihood
+from bnbcp_ppl.model.likelihoods import Likelihood, find_likelihood
 from bnbcp_ppl.posterior.alignment import as_parameters, rank_of
 from bnbcp_ppl.posterior.derived import Derived
 from bnbcp_ppl.posterior.representations import ConjugatePosterior, Posterior, SampledPosterior
@@ -73,18 +75,72 @@ class Decomposition(Outcome):
             at: name or f"component {number} of the model" for at, (number, name) in own.items()
         }
 
+    @cached_property
+    def unit(self) -> float:
+        """The exposure at which the posterior's own weights stand."""
+        return self._observed_unit * self._listed_share
+
+    @property
+    def _observed_unit(self) -> float:
+        return exposure.unit if (exposure := self.tensor.observed_exposure) else 1.0
+
+    @cached_property
+    def _listed_share(self) -> float:
+        """Of the rate in the cells that the fit saw, the share in those that `split` did not hold
+        out. It took the others for zeros, so its rates are low by this factor."""
+        if not (isinstance(tensor := self.tensor, CountTensor) and tensor.partial.unlisted):
+            return 1.0
+        rates = cell_rates(self.posterior_mean, tensor.indices + first_rows(tensor.shape))
+        rates *= own.shares_of(tensor.indices) if (own := tensor.observed_exposure) else 1
+        in_zeros = max(1 - rates.sum() / self._seen_rates[: tensor.shape[0]].sum(), 0)
+        return float(1 - tensor.partial.unlisted * in_zeros)
+
+    def in_counts(self, weights: Floats, thetas: Floats) -> Floats:
+        """Draws of the posterior's own weights, as expected counts at an exposure of one."""
+        return weights * self.likelihood.clump(Theta(thetas[..., :1])) / self.unit
+
+    @cached_property
+    def weight_draws(self) -> Floats:
+        """(run, draw, component), on the scale of `weights`."""
+        return self.in_counts(self.posterior.pooled_weights(), self.posterior.thetas)
+
+    @cached_property
+    def _clump(self) -> float:
+        """The mean count for each latent event. A draw with larger clumps has lower weights."""
+        if not isinstance(self.posterior, SampledPosterior):
+            return self.likelihood.clump(self.posterior.theta)
+        totals = np.array([np.sum(chain.weights, axis=1) for chain in self.posterior.chains])
+        return (
+            totals * self.likelihood.clump(Theta(self.posterior.thetas[..., 0]))
+        ).sum() / totals.sum()
+
     @property
     def weights(self) -> Floats:
-        return self.posterior.mean.weights[: self.rank].copy()
+        """Times the loadings, they give the expected counts at an exposure of one."""
+        return self.posterior.mean.weights[: self.rank] * self._clump / self.unit
+
+    @cached_property
+    def _seen_rates(self) -> Floats:
+        (weights, factors), unseen = self.posterior.mean, Unseen.of(self.tensor)
+        if unseen is None:
+            return weights * factors
+        seen = np.maximum(factors - unseen.masses(np.log(factors + 1e-300)), 0)
+        return weights * seen * unseen.is_seen[:, None]
+
+    @cached_property
+    def label_events(self) -> Floats:
+        """(rows, every component): the events that are expected in the observed cells. Presences
+        do not add up as rates do, so there each one that was observed is shared out."""
+        if self.likelihood.largest_count > 1 or not isinstance(self.tensor, CountTensor):
+            return self._seen_rates * self._clump
+        rows = self.tensor.indices + first_rows(self.tensor.shape)
+        present = ThreadedAllocator.of(rows, self.tensor.counts, find_likelihood("poisson"))
+        return present.allocate(self.posterior_mean).stats
 
     @cached_property
     def events(self) -> Floats:
-        """Of every component, the events that it is expected to have in the observed cells."""
-        (weights, factors), tensor = self.posterior.mean, self.tensor
-        if unseen := Unseen.of(tensor):
-            lost = unseen.masses(np.log(factors + 1e-300))[: tensor.shape[0]].sum(axis=0)
-            weights = weights * np.maximum(1 - lost, 0)
-        return weights * self.likelihood.clump(self.posterior.theta)
+        """Those of every component."""
+        return self.label_events[: self.tensor.shape[0]].sum(axis=0)
 
     @property
     def posterior_mean(self) -> Parameters:
@@ -105,7 +161,8 @@ class Decomposition(Outcome):
 
     @property
     def has_narrow_intervals(self) -> bool:
-        """Whether they come from a variational posterior that `bootstrap` has not widened."""
+        """Whether they come from a variational posterior that `bootstrap` has not widened. They
+        then miss how components can turn into each other."""
         return self.posterior.approximate and not getattr(self.posterior, "refits", None)
 
     @property
@@ -128,7 +185,7 @@ class Decomposition(Outcome):
         return self.posterior.mean.factors[self.rows_of(mode), : self.rank]
 
     def exposures(self, cells: Ints, given: Any = None) -> Floats:
-        """Of these cells, or as `given` in the user's unit; over the tensor's largest."""
+        """Of these cells, or as `given` in the user's unit; over `unit`."""
         exposure = self.tensor.exposure
         if given is None:
             values = np.ones(len(cells)) if exposure is None else exposure.of(cells)
@@ -138,15 +195,33 @@ class Decomposition(Outcome):
                     f"The cell {where} is missing and has no exposure, so it has no expected "
                     "count. Give exposure=..., which is 1 for rates."
                 )
-            return values
-        if exposure is None:
-            raise ValueError(
-                "This fit has no exposure. Fit tensor.with_exposure(...) to get rates."
-            )
+            return values / self.unit
         values = np.asarray(given, float)
         if values.shape not in ((), (len(cells),)) or not ((values >= 0) & (values < np.inf)).all():
             raise ValueError("exposure must be one number or one a cell, finite and not negative.")
-        return np.broadcast_to(values / exposure.unit, len(cells))
+        return np.broadcast_to(values / self.unit, len(cells))
+
+    def check_exposure(self, given: Any) -> None:
+        if given is not None and self.tensor.exposure is None:
+            raise ValueError(
+                "This fit has no exposure. Fit tensor.with_exposure(...) to get rates."
+            )
+
+    def observed_exposures(self, cells: Ints) -> Floats:
+        """In the user's unit, those at which the fit's own cells are set beside their counts."""
+        exposure = self.tensor.observed_exposure
+        return self.unit * (exposure.shares_of(cells) if exposure else np.ones(len(cells)))
+
+    def heldout_exposures(self, cells: Ints, heldout: HeldOut) -> Floats | None:
+        """Likewise for held-out cells, which have these positions in the fit."""
+        self.check_exposure(heldout.exposures)
+        if heldout.fractions is None:
+            return heldout.exposures
+        return self.unit * self.exposures(cells, heldout.exposures) * heldout.fractions
+
+    def fitted_rates(self, parameters: Parameters, cells: Ints) -> Floats:
+        """Of the observed part of the fit's own cells."""
+        return self.rates_at(parameters, cells, self.observed_exposures(cells))
 
     def rates_at(self, parameters: Parameters, cells: Ints, exposure: Any = None) -> Floats:
         rates = cell_rates(parameters, cells + first_rows(self.tensor.shape))
@@ -157,9 +232,10 @@ class Decomposition(Outcome):
         shape, exposure = self.tensor.shape, self.tensor.exposure
         rows = cells + first_rows(shape)[axes]
         if exposure is None:  # factors sum to one, so to leave a mode out is to sum over it
-            return cell_rates(parameters, rows)
+            return cell_rates(parameters, rows) / self.unit
         factors = np.exp(parameters.log_factors)
         shares = exposure.averaged([factors[part] for part in mode_slices(shape)], axes, cells)
+        shares = shares * exposure.unit / self.unit
         return (factors[rows].prod(axis=1) * shares) @ np.exp(parameters.log_weights)
 
     def average(self, value: Callable[[Parameters], Floats]) -> Floats:
@@ -189,12 +265,12 @@ class Decomposition(Outcome):
         seen, counts = cells[is_seen], counts[is_seen]
 
         def given_count(at: Parameters) -> Floats:
-            means = self.likelihood.mean(self.rates_at(at, seen), at.theta)
+            means = self.likelihood.mean(self.fitted_rates(at, seen), at.theta)
             odds = np.exp(at.theta.logit_pi) + means / at.theta.k
             return (means + odds * counts) / (1 + odds)
 
-        wanted = self.exposures(cells, exposure)
-        expected[is_seen] = self.average(given_count) * wanted[is_seen] / self.exposures(seen)
+        wanted = self.unit * self.exposures(cells, exposure)[is_seen]
+        expected[is_seen] = self.average(given_count) * wanted / self.observed_exposures(seen)
         own = None if exposure is None else np.broadcast_to(exposure, len(cells))[~is_seen]
         expected[~is_seen] = self.predict(cells[~is_seen], own)
         return expected

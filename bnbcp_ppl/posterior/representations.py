@@ -171,6 +171,11 @@ class ConjugatePosterior:
     def theta(self) -> Theta:
         return self.conditional.theta
 
+    @property
+    def thetas(self) -> Floats:
+        """(run, draw, 2), to go with `pooled_weights`."""
+        return np.array([[self.theta]])
+
     def predictors(self) -> Iterator[Parameters]:
         """Parameters whose rates average to the posterior mean rate."""
         yield self.conditional.mean()
@@ -300,6 +305,11 @@ class SampledPosterior:
     def theta(self) -> Theta:
         return Theta.typical([theta for chain in self.chains for theta in chain.thetas])
 
+    @cached_property
+    def thetas(self) -> Floats:
+        """(chain, draw, 2)."""
+        return np.array([chain.thetas for chain in self.chains])
+
     @property
     def is_thinned(self) -> bool:
         return self.chains[0].draw_stride > 1
@@ -314,6 +324,15 @@ class SampledPosterior:
     def predicts_by_draws(self) -> bool:
         """Otherwise the predictors are means, and say nothing of the spread around them."""
         return self.chains[0].predicts_by_draws(len(self.chains))
+
+    def site_draws(self, name: str, stride: int) -> NDArray[Any]:
+        """(chain, draw, ...), aligned. `stride` is 1, or that of the factors."""
+        found, axis = [], self.chains[0].site_axes.get(name)
+        for chain, match in zip(self.chains, self.consensus.matches, strict=True):
+            own = chain.sites[name]
+            own = own[:: stride if len(own) == len(chain) else max(stride // chain.stride, 1)]
+            found.append(own if axis is None else np.take(own, match.first, axis + 1))
+        return np.array(found)
 
     def draws(self, num_draws: int, rng: Generator, with_factors: bool = True) -> Draws:
         """The chains' own draws, however many are asked for; thinned if the factors are wanted."""
@@ -330,16 +349,12 @@ class SampledPosterior:
             factors = np.array(
                 [[each[:, o] for each in x] for x, o in zip(drawn, orders, strict=True)]
             )
-        if with_factors or not self.is_thinned:
-            for name in first.sites:
-                axis = first.site_axes.get(name)
-                own = [(chain.sites[name], order) for chain, order in pairs]
-                sites[name] = np.array(
-                    [x if axis is None else np.take(x, o, axis + 1) for x, o in own]
-                )
+        for name, own in first.sites.items():
+            if with_factors or len(own) == len(first):
+                sites[name] = self.site_draws(name, stride if with_factors else 1)
         return Draws(
             np.array([np.array(chain.weights[kept])[:, order] for chain, order in pairs]),
-            np.array([chain.thetas[kept] for chain in self.chains]),
+            self.thetas[:, kept],
             factors,
             {name: np.array([c.stats[name][kept] for c in self.chains]) for name in first.stats},
             sites,

@@ -10,7 +10,7 @@ from bnbcp_ppl.data.cells import Ints
 from bnbcp_ppl.data.labels import find_positions, told_apart
 from bnbcp_ppl.data.merging.numbered import is_numbered
 from bnbcp_ppl.posterior.decomposition import Decomposition
-from bnbcp_ppl.queries.loadings import shares
+from bnbcp_ppl.queries.loadings import mixtures
 from bnbcp_ppl.readers.text.annotated import is_anndata
 from bnbcp_ppl.support.wording import tell
 
@@ -29,8 +29,8 @@ def annotate(fit: Decomposition, adata: Any, key: str) -> None:
             f"{adata.obs_names[rows.argmin()]!r}, so their mixtures are NaN. To give them some, "
             "update the fit with them first."
         )
-    mixtures = shares(fit.factor(obs), fit.weights)
-    adata.obsm[f"X_{key}"] = np.where(rows[:, None] < 0, np.nan, mixtures[rows])
+    shares = mixtures(fit, obs).to_numpy()
+    adata.obsm[f"X_{key}"] = np.where(rows[:, None] < 0, np.nan, shares[rows])
     adata.varm[f"{key}_loadings"] = np.where(columns[:, None] < 0, 0, fit.factor(var)[columns])
     params = {name: fit.settings[name] for name in ("method", "max_rank", "seed")}
     params |= {"likelihood": fit.likelihood.name, "obs_mode": obs, "var_mode": var}

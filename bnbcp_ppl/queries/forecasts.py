@@ -74,9 +74,9 @@ def forecast(
         varying = exposures.modes if exposures else ()
         sums = [x.sum(axis=0) for k, x in enumerate(by_mode) if k not in (*axes, axis, *varying)]
         scale = np.prod([np.ones(factors.shape[1]), *sums], axis=0)
-        if not (exposures and fit.tensor.exposure):
-            return scale
-        table = Exposure(varying, (exposures.known / fit.tensor.exposure.unit) ** power)
+        if not exposures:
+            return scale / fit.unit**power
+        table = Exposure(varying, (exposures.known / fit.unit) ** power)
         at = np.c_[cells, np.full(len(cells), period)]
         return scale * table.unit * table.averaged(by_mode, [*axes, axis], at)
 

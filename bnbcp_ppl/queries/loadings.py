@@ -59,7 +59,7 @@ def top_labels(
 
 
 def overall_shares(fit: Decomposition, mode: str) -> Floats:
-    """Each label's share of all components' events."""
+    """Each label's share of all components' weight."""
     weights, factors = fit.posterior.mean
     return np.maximum(factors[fit.rows_of(mode)] @ weights / weights.sum(), 1e-300)
 
@@ -81,7 +81,7 @@ def loading_interval(means: Floats, sds: Floats, prob: float) -> tuple[Floats, F
 
 def _weight_draws(fit: Decomposition) -> list[Floats]:
     """Of every component, from all runs that have a share in it."""
-    draws, counts = fit.posterior.pooled_weights(), fit.posterior.consensus.shares > 0
+    draws, counts = fit.weight_draws, fit.posterior.consensus.shares > 0
     return [draws[runs, :, component].ravel() for component, runs in enumerate(counts.T)]
 
 
@@ -137,31 +137,32 @@ def _group_of_each(labels: pd.Index, groups: Mapping | pd.Series) -> pd.Series:
     return found.astype(object).reindex(range(len(labels)), fill_value=_UNGROUPED)
 
 
-def shares(loadings: Floats, weights: Floats) -> Floats:
+def shares(events: Floats) -> Floats:
     """Labels x components, each row summing to 1."""
-    events = np.maximum(loadings * weights, _TINY)
+    events = np.maximum(events, _TINY)
     return events / events.sum(axis=1, keepdims=True)
 
 
 def mixtures(fit: Decomposition, mode: str) -> pd.DataFrame:
     components = pd.RangeIndex(fit.rank, name="component")
-    return pd.DataFrame(shares(fit.factor(mode), fit.weights), fit.labels[mode], components)
+    events = fit.label_events[fit.rows_of(mode), : fit.rank]
+    own = np.where(events.any(axis=1, keepdims=True), events, fit.factor(mode) * fit.weights)
+    return pd.DataFrame(shares(own), fit.labels[mode], components)
 
 
 def mixture(fit: Decomposition, mode: str, label: object) -> pd.DataFrame:
-    loadings = fit.factor(mode)[position_of(fit.labels[mode], label)]
-    weights = np.maximum(loadings * fit.weights, _TINY)
-    order = largest(weights, len(weights))
-    return pd.DataFrame(
-        {"component": order, "share": weights[order] / weights.sum(), "weight": weights[order]}
-    )
+    position = position_of(fit.labels[mode], label)
+    own = mixtures(fit, mode).to_numpy()[position]
+    table = {"component": np.arange(fit.rank), "share": own}
+    table["weight"] = fit.factor(mode)[position] * fit.weights
+    table["events"] = fit.label_events[fit.rows_of(mode), : fit.rank][position]
+    return pd.DataFrame(table).iloc[largest(own, fit.rank)].reset_index(drop=True)
 
 
 def similar_labels(fit: Decomposition, mode: str, label: object, top: int) -> pd.DataFrame:
     check_top(top)
-    weights = np.maximum(fit.factor(mode) * fit.weights, _TINY)
-    position, totals = position_of(fit.labels[mode], label), weights.sum(axis=1)
-    roots = np.sqrt(weights / totals[:, None])
+    position, totals = position_of(fit.labels[mode], label), fit.factor(mode) @ fit.weights
+    roots = np.sqrt(mixtures(fit, mode).to_numpy())
     similarities = np.minimum(roots @ roots[position], 1)
     order = largest(similarities, top + 1)
     order = order[order != position][:top]

@@ -17,16 +17,17 @@ _SMALLEST_TAIL = 1e-250
 def surprises(fit: Decomposition, top: int) -> pd.DataFrame:
     check_top(top)
     cells, counts = _shortlist(fit, top + _SPARE)
-    scores = _surprisals(fit, counts, fit.rates(cells))
+    exposures = fit.observed_exposures(cells)
+    scores = _surprisals(fit, counts, fit.rates(cells, exposures))
     kept = largest(scores, top)
-    columns = {"count": counts[kept], "expected": fit.predict(cells[kept])}
+    columns = {"count": counts[kept], "expected": fit.predict(cells[kept], exposures[kept])}
     return cell_table(cells[kept], fit.labels, columns | {"surprise": scores[kept] / np.log(10)})
 
 
 def _shortlist(fit: Decomposition, length: int) -> tuple[Ints, Ints]:
     """The most surprising cells at the posterior mean, with their counts."""
     tensor, theta = in_memory(fit.tensor), fit.posterior.theta
-    rates = fit.rates_at(mean := fit.posterior_mean, tensor.indices)
+    rates = fit.fitted_rates(mean := fit.posterior_mean, tensor.indices)
 
     # A tail holds at least its first count's probability, which is far cheaper to find.
     bounds = -fit.likelihood.log_prob(tensor.counts, rates, theta)
@@ -40,7 +41,7 @@ def _shortlist(fit: Decomposition, length: int) -> tuple[Ints, Ints]:
     # A zero's surprisal is at most its rate.
     least = max(scores[-1] if len(scores) == length else 0, _LEAST_RATE)
     zeros = busy_zeros(tensor, *fit.posterior.mean, least)
-    zeros = zeros[largest(fit.rates_at(mean, zeros), length)]
+    zeros = zeros[largest(fit.fitted_rates(mean, zeros), length)]
     cells = np.concatenate([tensor.indices[chosen], zeros])
     return cells, np.pad(tensor.counts[chosen], (0, len(zeros)))
 

@@ -55,8 +55,8 @@ def plot_forecast(
 
 
 def _past(fit: Fit, time: str, given: Mapping[str, Any]) -> tuple[Floats, Floats]:
-    """By period, the series's count, or NaN if more of its cells are missing than always are; and
-    its expected count."""
+    """By period, the series's count, or NaN if less of it was observed than always is; and its
+    expected count."""
     tensor, found = in_memory(fit.tensor), fit.decomposition
     size, names = len(tensor.labels[time]), [mode for mode in fit.modes if mode in given]
     asked = locate(given, {mode: tensor.labels[mode] for mode in names})[0] if given else []
@@ -66,6 +66,8 @@ def _past(fit: Fit, time: str, given: Mapping[str, Any]) -> tuple[Floats, Floats
     missing = count_missing(tensor, tuple(axes))[tuple(asked)]
     always = missing.min() * (not len(tensor.missing))  # such as self-pairs
     is_whole = (missing == always) & tensor.has_observed(tuple(axes))[tuple(asked)]
+    for modes, positions, _ in tensor.partial.periods:
+        is_whole[positions[:, 0] if modes == (axes[-1],) else []] = False
     cells = np.column_stack([np.tile(asked, (size, 1)), np.arange(size)]).astype(np.int64)
     rates = found.summed_rates(found.posterior_mean, axes, cells)
     return np.where(is_whole, counts, np.nan), found.likelihood.mean(rates, found.posterior.theta)

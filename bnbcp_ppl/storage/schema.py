@@ -14,6 +14,7 @@ import pandas as pd
 from bnbcp_ppl.allocators.interface import Parameters, Theta
 from bnbcp_ppl.data.exposure import Exposure
 from bnbcp_ppl.data.missing import MissingPattern, Side
+from bnbcp_ppl.data.partial import PartlyObserved
 from bnbcp_ppl.data.scanned import AnyTensor, Margins, ScannedTensor, Source, label_totals
 from bnbcp_ppl.data.split import HeldOut
 from bnbcp_ppl.data.tensor import CountTensor
@@ -65,6 +66,8 @@ RECORDS = {
     "outcome": Record(
         Outcome, "posterior likelihood converged num_steps history concentrations elbo derived"
     ),
+    "partial": Record(PartlyObserved, "periods cells bounds unlisted"),
+    "side": Record(Side, "modes indices weights"),
     "derived": Record(Derived, "sites site_axes"),
     "distribution": Record(
         ConjugatePosterior,
@@ -192,6 +195,8 @@ def tensor_to_plain(tensor: AnyTensor) -> dict[str, Any]:
         "missing_pairs": pairs and [list(pairs.modes), pairs.indices],
         "missing_sides": [[list(side.modes), side.indices] for side in tensor.pattern.sides],
         "heldout": (held := tensor.heldout) and [held.indices, held.counts, held.weights],
+        "heldout_fractions": held and held.fractions,
+        "partial": encode(tensor.partial),
         "exposure": tensor.exposure and [list(tensor.exposure.modes), tensor.exposure.values],
     }
 
@@ -215,5 +220,8 @@ def tensor_from_plain(plain: dict[str, Any], as_shown: Callable[[str], Sequence[
     tensor.pattern = MissingPattern(plain["missing_slices"], pairs, sides)
     tensor.exposure = exposure and Exposure(tuple(exposure[0]), exposure[1])
     if held := plain.get("heldout"):
-        tensor.heldout = HeldOut(held[0], held[1], held[2], dict(tensor.labels))
+        tensor.heldout = HeldOut(
+            held[0], held[1], held[2], dict(tensor.labels), None, plain.get("heldout_fractions")
+        )
+    tensor.partial = decode(plain.get("partial")) or tensor.partial
     return tensor

@@ -3,13 +3,12 @@
 import numpy as np
 
 from bnbcp_ppl.data.bins import is_binned, suspect_gap
-from bnbcp_ppl.data.cells import distinct_cells, find_cells
 from bnbcp_ppl.data.exposure import Exposure, tabulated
-from bnbcp_ppl.data.labels import Labels, label_frame, locate
 from bnbcp_ppl.data.lookalikes import describe_lookalikes
+from bnbcp_ppl.data.merging.unobserved import with_missing_of
 from bnbcp_ppl.data.missing import Side
 from bnbcp_ppl.data.relabel import places, relabelled, united
-from bnbcp_ppl.data.scanned import AnyTensor, Margins, ScannedTensor, label_totals
+from bnbcp_ppl.data.scanned import AnyTensor, Margins, ScannedTensor
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.support.wording import tell
 
@@ -17,10 +16,9 @@ from bnbcp_ppl.support.wording import tell
 def combine(
     old: AnyTensor, new: CountTensor, time: str | None = None
 ) -> tuple[AnyTensor, CountTensor]:
-    """The sum, and the new counts alone with the sum's labels and missing cells.
+    """The sum, and the new counts alone with the sum's labels.
 
-    A missing cell or slice for which new counts arrive is missing no longer. The periods of `time`
-    that lie between the two parts are missing.
+    The periods of `time` that lie between the two parts are missing.
     """
     labels = {mode: united(index, new.labels[mode]) for mode, index in old.labels.items()}
     for mode, index in labels.items():
@@ -44,19 +42,7 @@ def combine(
     cells = np.concatenate([relabelled(old.indices, old.labels, labels), added.indices])
     total = CountTensor(cells, np.concatenate([old.counts, new.counts]), shape, labels=labels)
     expected = total.total
-    for part in (old, new):
-        marks = _missing_marks(part, total, labels)
-        total, added = total.with_missing(**marks), added.with_missing(**marks)
-        for side in part.pattern.sides:
-            names = [part.modes[axis] for axis in side.modes]
-            groups = label_frame(side.indices, {name: part.labels[name] for name in names})
-            some = {name: labels[name] for name in names}
-            counted = total.indices[:, [total.modes.index(name) for name in names]]
-            sizes = [len(index) for index in some.values()]
-            groups = groups[
-                find_cells(locate(groups, some), distinct_cells(counted, sizes), sizes) < 0
-            ]
-            total, added = total.with_missing(groups), added.with_missing(groups)
+    total = with_missing_of(old, new, total)
     if total.total != expected:
         raise ValueError(
             "Self-pairs are missing in one part of the data and have counts in the other. "
@@ -104,18 +90,3 @@ def _laid_out(parts: list[CountTensor], names: set[str], total: CountTensor) -> 
     zeros = tuple(side.indices[given == 0].T)
     table.values[zeros] = np.nan_to_num(table.values[zeros])
     return table
-
-
-def _missing_marks(part: CountTensor, total: CountTensor, labels: Labels) -> dict:
-    listed = relabelled(part.missing, part.labels, labels)
-    totals, slices = dict(zip(total.modes, label_totals(total), strict=True)), {}
-    for axis, positions in part.pattern.slices.items():
-        mode = part.modes[axis]
-        moved = places(part.labels[mode], labels[mode])[positions]
-        slices[mode] = labels[mode][moved[totals[mode][moved] == 0]]
-    pairs = part.pattern.pairs
-    return {
-        "cells": listed[find_cells(listed, total.indices, total.shape) < 0],
-        "slices": slices,
-        "self_pairs": pairs and tuple(part.modes[axis] for axis in pairs.modes),
-    }

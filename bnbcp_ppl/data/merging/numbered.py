@@ -22,6 +22,7 @@ def with_labels(tensor: CountTensor, labels: Labels) -> CountTensor:
     parts = (tensor.indices, tensor.counts, tensor.shape, tensor.missing)
     result = CountTensor(*parts, modes=tensor.modes, labels={**tensor.labels, **labels})
     result.pattern, result.exposure = tensor.pattern, tensor.exposure
+    result.partial = tensor.partial
     return result
 
 
@@ -60,8 +61,8 @@ def check_positions(old: Labels, new: CountTensor, free: str | None) -> None:
             )
 
 
-def report_overlay(old: Labels, new: CountTensor) -> None:
-    """Warn if new counts fall on old cells for no better reason than their positions."""
+def refuse_overlay(old: Labels, new: CountTensor) -> None:
+    """If new counts would fall on old cells for no better reason than their positions."""
     numbered = [mode for mode, index in new.labels.items() if is_numbered(index)]
     if not numbered:
         return
@@ -69,9 +70,9 @@ def report_overlay(old: Labels, new: CountTensor) -> None:
     is_old = [places(index, old[mode])[column] >= 0 for (mode, index), column in columns]
     if total := int(new.counts[np.logical_and.reduce(is_old)].sum()):
         mode = min(numbered, key=lambda mode: len(new.labels[mode]) == len(old[mode]))
-        tell(
-            f"Mode {mode!r} has positions, not labels, so {total:,} new events were added onto the "
-            f"fit's cells at the same positions. If its {len(new.labels[mode]):,} entries are new "
-            f"ones, give append={mode!r} (--append {mode}). To confirm adding, give append=False "
-            "(--no-append)."
+        raise ValueError(
+            f"Mode {mode!r} has positions, not labels, so {total:,} new events would be added onto "
+            f"the fit's cells at the same positions. If its {len(new.labels[mode]):,} entries are "
+            f"new ones, give append={mode!r} (--append {mode}). If they are the fit's own, give "
+            "append=False (--no-append)."
         )

@@ -21,33 +21,25 @@ def in_terms_of(
     ]
     axes, pattern = [list(old).index(mode) for mode in new.modes], new.pattern
 
-    def moved(cells: Ints, theirs: tuple[int, ...]) -> tuple[Ints, NDArray[np.bool_]]:
+    def moved(cells: Ints) -> tuple[Ints, NDArray[np.bool_]]:
         """Those whose labels are all known, and which they are."""
-        cells = np.column_stack([places[a][x] for a, x in zip(theirs, cells.T, strict=True)])
+        cells = np.column_stack([own[x] for own, x in zip(places, cells.T, strict=True)])
         is_known = cells.min(axis=1) >= 0
         return cells[is_known], is_known
 
-    every, order = tuple(range(len(axes))), np.argsort(axes)
-    indices, is_known = moved(new.indices, every)
+    order = np.argsort(axes)
+    indices, is_known = moved(new.indices)
     if not is_known.all():
         _report_unknown(old, new, free, places, is_known, drop_unknown)
     labels = {**old, free: new.labels[free]}
     shape = [len(index) for index in labels.values()]
-    indices, missing = indices[:, order], moved(new.missing, every)[0][:, order]
+    indices, missing = indices[:, order], moved(new.missing)[0][:, order]
     tensor = CountTensor(indices, new.counts[is_known], shape, missing, labels=labels)
-    slices = {
-        axes[axis]: np.unique(moved(positions[:, None], (axis,))[0])
-        for axis, positions in pattern.slices.items()
-    }
-    pairs = pattern.pairs and Side(
-        tuple(axes[axis] for axis in pattern.pairs.modes),
-        moved(pattern.pairs.indices, pattern.pairs.modes)[0],
-    )
-    tensor.pattern = MissingPattern(slices, pairs)
-    for side in pattern.sides:
-        ours = [axes[axis] for axis in side.modes]
-        own = moved(side.indices, side.modes)[0][:, np.argsort(ours)]
-        tensor.pattern = tensor.pattern.adding(Side(tuple(sorted(ours)), own), shape)
+    slices = [Side((axis,), positions[:, None]) for axis, positions in pattern.slices.items()]
+    tensor.pattern = MissingPattern({}, pattern.pairs and pattern.pairs.moved(places, axes))
+    for side in filter(None, (side.moved(places, axes) for side in (*slices, *pattern.sides))):
+        tensor.pattern = tensor.pattern.adding(side, shape)
+    tensor.partial = new.partial.moved(places, axes)
     by_mode = zip(new.modes, places, strict=True)
     return tensor, {m: ~np.isin(np.arange(len(old[m])), at) for m, at in by_mode if m != free}
 

@@ -50,7 +50,9 @@ def starting_values(
     states = [solve(tensor, updates, settings, init, surrogate, number) for number in range(count)]
     learned = shared_values(reading, states[0].model) if reading else {}
     learned = {name: x for name, x in learned.items() if name in probe.initial}
-    states = [(completed(x) if x.noise or tensor.exposure else x).widened(rank) for x in states]
+    states = [
+        (completed(x) if x.noise or tensor.observed_exposure else x).widened(rank) for x in states
+    ]
     first = updates.num_anchored  # the others line up, since some parameters are by component
     free = [
         Components(x.totals[first:], x.stats[:, first:] / (x.totals[first:] + 1)) for x in states

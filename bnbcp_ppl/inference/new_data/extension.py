@@ -50,7 +50,7 @@ def extended(fit: Decomposition, model: Model | None, axis: int, ahead: pd.Index
     needed = fit_bytes(shape, old.nnz, asked.max_rank)
     require_memory(needed, f"A forecast of {len(ahead):,} periods", "Ask for fewer.")
     tensor = CountTensor(old.indices, old.counts, shape, old.missing, labels=labels)
-    tensor.pattern, tensor.exposure = old.pattern, old.exposure
+    tensor.pattern, tensor.exposure, tensor.partial = old.pattern, old.exposure, old.partial
     if old.exposure and axis in old.exposure.modes:
         widths = [(0, len(ahead) * (k == axis)) for k in old.exposure.modes]
         tensor.exposure = Exposure(old.exposure.modes, np.pad(old.exposure.values, widths))

@@ -44,8 +44,8 @@ def new_loadings(
     """
     (weights, stacked), theta = fit.posterior.mean, fit.posterior.theta
     a, mass, learns_base = _prior(fit, fitted, axis, tensor.labels[fit.modes[axis]])
-    if tensor.exposure and fit.tensor.exposure:  # rates are at the new data's largest exposure
-        weights = weights * tensor.exposure.unit / fit.tensor.exposure.unit
+    exposure = tensor.observed_exposure  # rates are at the new data's largest
+    weights = weights * (exposure.unit if exposure else 1) / fit.unit
     factors = [stacked[part] for part in mode_slices(fit.tensor.shape)]
     sizes = (label_totals(tensor)[axis] + 1) / (weights.sum() * fit.likelihood.clump(theta))
     factors[axis] = loadings = np.outer(sizes, np.ones(len(weights)))
@@ -84,7 +84,7 @@ def new_loadings(
         at.log_factors[free] = (log_of(a * bases + stats) - np.log(rates))[labels]
     if learns_base:  # whose prior pulls by about half an event, though the seen events are known
         events, seen = stats.sum(axis=1), ((rates - mass) * loadings).sum(axis=1)
-        whole = np.maximum(loadings @ fit.posterior.mean.weights, seen)
+        whole = np.maximum(loadings @ weights, seen)
         loadings = loadings * (1 + (events > 0) * (events - seen) / whole)[:, None]
     return loadings, int(is_moving.sum())
 

@@ -57,7 +57,6 @@ class Batch:
     stepper: Stepper | None = None  # the model's code, for sites that have no exact update
     restraint: Restraint | None = None
     clump: Callable[[Theta], float] = lambda _: 1.0  # the likelihood's, for the restraint
-    constant: float = 0.0  # of the log-likelihood
     tensor: CountTensor | None = None
     _listed: _Listed = field(default_factory=_Listed)
 
@@ -71,7 +70,7 @@ class Batch:
             excess += pseudo.excess
         if self.scale != 1:
             stats *= self.scale
-        return Allocation(stats, excess * self.scale + self.constant, latent * self.scale, slopes)
+        return Allocation(stats, excess * self.scale, latent * self.scale, slopes)
 
     def with_likelihood(self, likelihood: Likelihood) -> "Batch":
         allocator = self.allocator.with_likelihood(likelihood)
@@ -122,31 +121,23 @@ def whole(tensor: CountTensor, likelihood: Likelihood, backend: str = "numba") -
     if backend == "jax":
         require_jax()
     rows = tensor.indices + first_rows(tensor.shape)
-    return around(BACKENDS[backend](rows, tensor.counts, likelihood), tensor, likelihood)
+    return around(
+        BACKENDS[backend](rows, tensor.counts, likelihood).within(tensor), tensor, likelihood
+    )
 
 
 def around(allocator: Allocator, tensor: AnyTensor, likelihood: Likelihood) -> Batch:
     """A whole tensor whose nonzeros this allocator has."""
-    needs_rates = likelihood.has_k or (tensor.exposure is not None and likelihood.name != "poisson")
-    if needs_rates and not isinstance(allocator, ThreadedAllocator):
-        what, other = (
-            ("", "negative_binomial") if likelihood.has_k else (" with an exposure", "poisson")
-        )
+    if likelihood.has_k and not isinstance(allocator, ThreadedAllocator):
         raise ValueError(
-            f"likelihood={likelihood.name!r}{what} needs the cells in memory, on backend='numba' "
-            f"and without a client. Try likelihood={other!r}."
+            f"likelihood={likelihood.name!r} needs the cells in memory, on backend='numba' "
+            "and without a client. Try likelihood='negative_binomial'."
         )
     if not isinstance(tensor, CountTensor):
         return Batch(allocator, tensor.total)
-    unseen, constant = Unseen.of(tensor), 0.0
-    if isinstance(allocator, ThreadedAllocator):
-        allocator = allocator.within(tensor)
-    elif tensor.exposure is not None:  # under Poisson, it does not bear on the allocation
-        constant = float(tensor.counts @ np.log(tensor.exposure.of(tensor.indices)))
-    restraint = restraint_of(tensor, unseen)
-    if unseen and restraint:
-        unseen = replace(unseen, missing=replace(unseen.missing, share=1 - restraint.weight))
-    batch = Batch(allocator, tensor.total, unseen, constant=constant, tensor=tensor)
+    restraint = restraint_of(tensor, unseen := Unseen.of(tensor))
+    unseen = unseen.restrained(restraint.weight) if unseen and restraint else unseen
+    batch = Batch(allocator, tensor.total, unseen, tensor=tensor)
     return replace(batch, restraint=restraint, clump=likelihood.clump)
 
 
@@ -175,9 +166,7 @@ def deal(
         rows, cells = compact(np.concatenate([cells, pseudo]))
         cells, pseudo = np.split(cells, [len(chosen)])
         allocator = BACKENDS[backend](cells, counts := tensor.counts[chosen], likelihood)
-        if isinstance(allocator, ThreadedAllocator):
-            allocator = allocator.within(tensor, rows)
-        batch = Batch(allocator, float(counts.sum()), None, num_batches, rows)
+        batch = Batch(allocator.within(tensor, rows), float(counts.sum()), None, num_batches, rows)
         if restraint and len(pseudo):
             batch = replace(batch, restraint=restraint.part(own, pseudo), clump=likelihood.clump)
         batches.append(batch)

@@ -34,7 +34,9 @@ def matched_start(earlier: Decomposition, tensor: AnyTensor, max_rank: int) -> P
             )
         factor = np.where(rows[:, None] < 0, 1 / len(index), earlier.factor(mode)[rows, :max_rank])
         factors.append(factor / factor.sum(axis=0))
-    components = Components(earlier.weights[:max_rank], np.concatenate(factors))
+    components = Components(
+        earlier.posterior.mean.weights[: min(earlier.rank, max_rank)], np.concatenate(factors)
+    )
     return as_parameters(components, earlier.posterior.theta)
 
 

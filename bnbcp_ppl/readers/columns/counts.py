@@ -15,7 +15,7 @@ from bnbcp_ppl.data.cells import MAX_COUNT, Ints
 from bnbcp_ppl.readers.common.messages import option
 from bnbcp_ppl.readers.common.table import Column, fold
 
-BLANK, NEGATIVE = -1, -2
+BLANK, NEGATIVE = -1, -2  # a count that is given as at most `n` is `NEGATIVE - n`
 BLANK_WORDS = ("", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "\\n")
 NOT_A_COUNT = "is not a count: a whole number from 0 to 2**53. Correct or remove it."
 _WITHHELD = (  # as agencies write it. A dash may mean zero, so it is not among these.
@@ -23,6 +23,7 @@ _WITHHELD = (  # as agencies write it. A dash may mean zero, so it is not among 
     r"|not (applicable|available|reported|published|stated|provided)|n\.[ap]\.?|np|\*+|\.{2,3}|…|:"
     r"|[\[(][a-z]{1,2}[\])]|(<=?|≤) ?\d+)$"
 )
+_BOUND = r"^(<=?|≤) ?([0-9]{1,9})$"
 _COUNT_NAME = re.compile(r"(n|num|cnt|qty|freq)\b.*|.*(count|quantity|frequency|total|events)s?")
 
 
@@ -53,7 +54,8 @@ _PATTERNS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
 
 def parse_counts(column: Column, decimal: str | None, drop_negative: bool = False) -> Ints:
-    """The count in each row, or `BLANK`; or `NEGATIVE`, if such counts are to be dropped."""
+    """The count in each row, or `BLANK`; or `NEGATIVE`, if such counts are to be dropped; or
+    less, if only a bound is given."""
     if pd.api.types.is_numeric_dtype(column.values) and column.values.dtype.kind != "c":
         numbers = column.values.to_numpy(np.float64)
         is_valid = (numbers >= 0) & (numbers == np.floor(numbers))
@@ -81,7 +83,16 @@ def parse_counts(column: Column, decimal: str | None, drop_negative: bool = Fals
     decimal = decimal or _find_decimal(column, spelled, lambda x: usual is None or usual in x)
     for code, spelling in spelled.items():
         counts[code] = _whole(column, code, _parse_number(spelling, decimal), drop_negative)
+    for code in np.flatnonzero(pc.match_substring_regex(text, _BOUND)).tolist():
+        sign, number = re.findall(_BOUND, text[code].as_py())[0]
+        largest = int(number) - (sign == "<")
+        counts[code] = NEGATIVE - largest if largest > 0 else 0
     return column.by_row(counts, BLANK)
+
+
+def is_unknown(counts: Ints) -> NDArray[np.bool_]:
+    """Whether each is blank or only bounded."""
+    return (counts < 0) & (counts != NEGATIVE)
 
 
 def parse_numbers(

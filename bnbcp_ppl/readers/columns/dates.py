@@ -44,6 +44,11 @@ _ANY_ORDER = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d?)\.?")
 
 def parse_periods(column: Column, unit: str, date_order: str | None) -> Ints:
     """The ordinal of each row's period, or `NO_PERIOD`."""
+    return column.by_row(parse_dates(column, unit, date_order)[0], NO_PERIOD)
+
+
+def parse_dates(column: Column, unit: str, date_order: str | None) -> tuple[Ints, Ints]:
+    """For each distinct value, the ordinal of its period and its seconds since 1970."""
     values = column.values
     if isinstance(values.dtype, pd.ArrowDtype) and values.dtype.kind == "M":
         values = pd.Index(pa.array(values.array).to_pandas())
@@ -51,12 +56,12 @@ def parse_periods(column: Column, unit: str, date_order: str | None) -> Ints:
         first, last = (values.asfreq(FREQUENCIES[unit], how) for how in ("start", "end"))
         if (first != last).any():
             raise column.error(int(np.argmax(first != last)), f"does not lie within one {unit}.")
-        return column.by_row(first.asi8, NO_PERIOD)
+        return first.asi8, values.asfreq("s", "start").asi8
     if isinstance(values, pd.DatetimeIndex):
         times = values.tz_localize(None).to_numpy()
     else:
         times = _parse_text(column, unit, date_order)
-    return column.by_row(_ordinals(times, unit), NO_PERIOD)
+    return _ordinals(times, unit), times.astype("M8[s]").astype(np.int64)
 
 
 def is_date(value: object) -> bool:

@@ -18,6 +18,7 @@ from bnbcp_ppl.readers.columns.dates import (
     NO_PERIOD,
     has_serial_dates,
     is_date,
+    parse_dates,
     parse_periods,
 )
 from bnbcp_ppl.readers.columns.timeline import time_order
@@ -33,6 +34,7 @@ class Mode(NamedTuple):
     positions: Codes  # one a row; -1 where the label is blank
     is_declared: bool = False  # its labels stay, whichever rows have them
     rowless: Sequence[object] = ()  # periods or bins
+    seconds: Ints | None = None  # of each row since 1970, if the labels are periods
 
 
 def find_mode(columns: Sequence[Column], unit: str | None, options: Options) -> Mode:
@@ -42,10 +44,19 @@ def find_mode(columns: Sequence[Column], unit: str | None, options: Options) -> 
         if finding := describe_lookalikes(mode.labels):
             tell(f"Column {shown(columns[0].name)} has {finding}")
         return mode if mode.is_declared else _dates_in_order(mode, options.date_order)
-    ordinals = _join([find_ordinals(column, unit, options) for column in columns])
+    if unit not in FREQUENCIES:
+        ordinals = _join([find_ordinals(column, unit, options) for column in columns])
+        return binned_mode(ordinals, columns[0].name, unit)
+    by_column = [
+        [column.by_row(x, NO_PERIOD) for x in parse_dates(column, unit, options.date_order)]
+        for column in columns
+    ]
     for column in columns:
         report_serial_dates(column, unit, options)
-    return binned_mode(ordinals, columns[0].name, unit)
+    ordinals, seconds = (_join(list(parts)) for parts in zip(*by_column, strict=True))
+    return binned_mode(ordinals, columns[0].name, unit)._replace(
+        seconds=np.asarray(seconds, np.int64)
+    )
 
 
 def find_ordinals(column: Column, unit: str, options: Options) -> Ints:

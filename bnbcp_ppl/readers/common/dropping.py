@@ -120,5 +120,5 @@ def _keep_labels(tensor: CountTensor, is_kept: Mapping[str, NDArray[np.bool_]]) 
     shape = [len(index) for index in labels.values()]
     missing = missing[(missing >= 0).all(axis=1)]
     rest = CountTensor(cells[stays], tensor.counts[stays], shape, missing, labels=labels)
-    rest.origins = tensor.origins
+    rest.origins, rest.partial = tensor.origins, tensor.partial.moved(renumbered, range(len(shape)))
     return rest

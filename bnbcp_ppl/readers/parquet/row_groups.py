@@ -12,7 +12,7 @@ from bnbcp_ppl.data.bins import bin_width
 from bnbcp_ppl.data.cells import Ints, sum_repeats
 from bnbcp_ppl.data.labels import Labels
 from bnbcp_ppl.data.scanned import Source
-from bnbcp_ppl.readers.columns.counts import BLANK, NEGATIVE, parse_counts
+from bnbcp_ppl.readers.columns.counts import NEGATIVE, is_unknown, parse_counts
 from bnbcp_ppl.readers.columns.dates import NO_PERIOD
 from bnbcp_ppl.readers.columns.modes import find_ordinals, label_mode
 from bnbcp_ppl.readers.columns.request import ModeRequest, check_request, wanted_columns
@@ -76,7 +76,7 @@ class Piece(NamedTuple):
         counted = self._column(table, self.source.count_column)
         counts = parse_counts(counted, options.decimal, options.drop_negative)
         batch = Batch(columns, keys, counts, counted)
-        if (is_blank := batch.is_kept & (counts == BLANK)).any():
+        if (is_blank := batch.is_kept & is_unknown(counts)).any():
             raise ValueError(
                 f"{counted.place(int(is_blank.argmax()))}: the count is blank. Only read_tensor "
                 "takes blank counts, as missing cells."

@@ -1,5 +1,6 @@
 """A table's column of exposures. It is found out by which of the modes they vary."""
 
+import dataclasses
 import itertools
 import unicodedata
 import warnings
@@ -12,7 +13,13 @@ from bnbcp_ppl.data.cells import Floats, cell_keys
 from bnbcp_ppl.data.exposure import combined, tabulated
 from bnbcp_ppl.data.missing import Side
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.readers.columns.counts import is_blank_text, is_withheld_text, parse_numbers
+from bnbcp_ppl.readers.columns.counts import (
+    is_blank_text,
+    is_unknown,
+    is_withheld_text,
+    parse_counts,
+    parse_numbers,
+)
 from bnbcp_ppl.readers.columns.modes import find_mode, label_mode
 from bnbcp_ppl.readers.columns.request import check_request
 from bnbcp_ppl.readers.common.messages import counted, option
@@ -56,6 +63,13 @@ def with_column(
     is_kept = cells.min(axis=1) >= 0
     if count is None:  # the events of one date share its exposure
         is_kept &= ~rows.assign(value=values).duplicated().to_numpy()
+    elif options.combine == "sum" and (partly := tensor.partial.cells):
+        # The sum over the rows that have a count is the exposure that was observed.
+        with warnings.catch_warnings(action="ignore"):
+            given = [mode_columns(table, requests, count)[-1] for table in tables]
+        counts = np.concatenate([parse_counts(x, options.decimal, True) for x in given])
+        is_kept &= ~(is_unknown(counts) & partly.has(cells.clip(0), tensor.shape))
+        tensor.partial = dataclasses.replace(tensor.partial, cells=None)
     side, spellings = Side(every, cells[is_kept], values[is_kept]), rows.to_numpy()[is_kept]
     spelled = str(options.exposure).replace("{", "{{").replace("}", "}}")
     choice = option("exposure", f"{spelled}:HOW").replace("HOW", "{0}")

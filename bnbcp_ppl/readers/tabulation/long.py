@@ -12,13 +12,16 @@ from numpy.typing import NDArray
 from bnbcp_ppl.data.bins import is_binned
 from bnbcp_ppl.data.cells import Ints, distinct_cells, find_cells, sorted_sums
 from bnbcp_ppl.data.labels import Origin
+from bnbcp_ppl.data.missing import Side
+from bnbcp_ppl.data.partial import PartlyObserved
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.readers.columns.counts import BLANK, NEGATIVE, parse_counts
+from bnbcp_ppl.readers.columns.counts import BLANK, NEGATIVE, is_unknown, parse_counts
 from bnbcp_ppl.readers.columns.modes import Mode, find_mode
 from bnbcp_ppl.readers.columns.request import ModeRequest, check_request
 from bnbcp_ppl.readers.common.messages import counted
 from bnbcp_ppl.readers.common.options import Options
 from bnbcp_ppl.readers.common.table import Column, Table, fold
+from bnbcp_ppl.readers.tabulation.part_periods import part_periods
 from bnbcp_ppl.support.wording import tell
 
 
@@ -45,7 +48,7 @@ def tabulate(
     is_labelled = np.logical_and.reduce([mode.positions >= 0 for mode in found])
     is_negative = counts == NEGATIVE
     is_kept = is_labelled & ~is_negative
-    first_blank = int((is_kept & (counts == BLANK)).argmax())
+    first_blank = int((is_kept & is_unknown(counts)).argmax())
     if not is_kept.all():
         if is_negative.any() and not is_kept.any():
             raise ValueError(f"{tables[0].source} has no rows left without the negative ones.")
@@ -53,36 +56,77 @@ def tabulate(
         report_unlabelled(columns, found, counts, is_labelled | is_negative)
         found, counts = [restrict(mode, is_kept) for mode in found], counts[is_kept]
     named = {name: mode for (name, _), mode in zip(requests, found, strict=True)}
-    return sum_cells(named, counts, lambda: _place(columns[-1], first_blank))
+    periods = [part_periods(mode, axis, counts) for axis, mode in enumerate(found)]
+
+    def num_rows(cells: Ints) -> Ints:
+        return rows_in(cells, found)
+
+    return sum_cells(named, counts, periods, num_rows, lambda: _place(columns[-1], first_blank))
 
 
 def sum_cells(
-    modes: Mapping[str, Mode], counts: Ints, first_blank: Callable[[], str]
+    modes: Mapping[str, Mode],
+    counts: Ints,
+    periods: Sequence[Side | None],
+    num_rows: Callable[[Ints], Ints],
+    first_blank: Callable[[], str],
 ) -> CountTensor:
-    """The tensor of rows that all have labels. A blank count makes its cell missing."""
+    """The tensor of rows that all have labels. `num_rows` says how many rows some cells have.
+
+    A blank row is taken to be like its cell's others, and a bounded one to hold half its bound.
+    So a cell with either is observed in part, or else missing.
+    """
     shape = [len(mode.labels) for mode in modes.values()]
     positions = [mode.positions for mode in modes.values()]
-    blanks = np.flatnonzero(counts == BLANK)
-    place = first_blank() if len(blanks) else None
-    counts[blanks] = 0
+    rows = np.flatnonzero(is_unknown(counts))
+    place = first_blank() if len(rows) else None
+    codes, counts[rows] = counts[rows], 0
     cells, sums = sorted_sums(positions, counts, shape)
-    missing = distinct_cells(np.column_stack([column[blanks] for column in positions]), shape)
-    if len(missing):
-        is_kept = find_cells(cells, missing, shape) < 0
-        aside = int(sums[~is_kept].sum())
-        tell(
-            f"{place}: the count is blank or withheld. Such counts made "
-            f"{counted(len(missing), 'cell')} missing, not zero"
-            + (f", which set aside {counted(aside, 'event')} in other rows." if aside else ".")
-            + " If they are zeros, write 0. If they were withheld for being small, the fit will "
-            "predict too much for them."
+    own = np.column_stack([column[rows] for column in positions]).astype(np.int64)
+    doubtful = distinct_cells(own, shape)
+    partial, missing = PartlyObserved(tuple(filter(None, periods))), doubtful
+    if len(doubtful):
+        at, known = find_cells(own, doubtful, shape), sums[find_cells(doubtful, cells, shape)]
+        blanks, bounds = (np.bincount(at, x) for x in (codes == BLANK, (NEGATIVE - codes).clip(0)))
+        fractions = 1 - blanks / num_rows(doubtful)
+        fractions[bounds > 0] *= (known / (known + bounds / 2 + 1e-9))[bounds > 0]
+        side, missing = Side(tuple(range(len(shape))), doubtful), doubtful[fractions == 0]
+        partial = dataclasses.replace(
+            partial,
+            cells=side._replace(weights=fractions).only(fractions > 0),
+            bounds=side._replace(weights=bounds.astype(float)).only(
+                (fractions == 0) & (blanks == 0)
+            ),
         )
-        cells, sums = cells[is_kept], sums[is_kept]
+        tell(f"{place}: the count is blank or withheld. {_outcome(partial, len(missing))}")
     labels = {name: mode.labels for name, mode in modes.items()}
     cells.flags.writeable = sums.flags.writeable = False  # so that they need no copy
     tensor = CountTensor(cells, sums, shape, missing, labels=labels)
+    tensor.partial = partial
     tensor.origins = {name: Origin(not x.is_declared, x.rowless) for name, x in modes.items()}
     return tensor
+
+
+def rows_in(cells: Ints, modes: Sequence[Mode]) -> Ints:
+    """How many of the rows lie in each of these cells, which may repeat."""
+    shape, rows = [len(mode.labels) for mode in modes], [mode.positions for mode in modes]
+    distinct, sizes = sorted_sums(rows, np.ones(len(rows[0]), np.int64), shape)
+    return np.append(sizes, 0)[find_cells(cells, distinct, shape)]
+
+
+def _outcome(partial: PartlyObserved, num_missing: int) -> str:
+    num_partly, num_bounded = (len(x.indices) if x else 0 for x in (partial.cells, partial.bounds))
+    sentences = {
+        f"Such counts made {counted(num_missing, 'cell')} missing, not zero.": num_missing,
+        f"The fit takes {num_bounded:,} of them to be below their bounds.": num_bounded,
+        f"With counts in other rows, {counted(num_partly, 'cell')} became observed in part.": (
+            num_partly
+        ),
+        "If they are zeros, write 0; if they are small, write a bound, such as <5.": (
+            num_missing + num_partly > num_bounded
+        ),
+    }
+    return " ".join(sentence for sentence, applies in sentences.items() if applies)
 
 
 def report_negative(counts: Ints, place: Callable[[int], str], noun: str) -> None:
@@ -186,6 +230,7 @@ def report_unlabelled(
 def restrict(mode: Mode, is_kept: NDArray[np.bool_]) -> Mode:
     """The mode of some rows, without the labels that only other rows have."""
     positions = mode.positions[is_kept]
+    mode = mode._replace(seconds=None if mode.seconds is None else mode.seconds[is_kept])
     if mode.is_declared:
         return mode._replace(positions=positions)
     is_used = np.ones(len(mode.labels), bool)

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from bnbcp_ppl.data.cells import Ints
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.readers.columns.counts import BLANK, NEGATIVE
+from bnbcp_ppl.readers.columns.counts import BLANK, NEGATIVE, is_unknown
 from bnbcp_ppl.readers.columns.modes import Mode, find_mode
 from bnbcp_ppl.readers.columns.request import parse_mode
 from bnbcp_ppl.readers.common.dropping import is_margin_name, without_margins
@@ -18,8 +19,10 @@ from bnbcp_ppl.readers.tabulation.long import (
     report_negative,
     report_unlabelled,
     restrict,
+    rows_in,
     sum_cells,
 )
+from bnbcp_ppl.readers.tabulation.part_periods import part_periods
 from bnbcp_ppl.readers.text.wide_rows import Spread, among_dates
 from bnbcp_ppl.support.wording import tell
 
@@ -47,8 +50,9 @@ def wide_tensor(spreads: Sequence[Spread], modes: Sequence[str], options: Option
         find_mode(parts, unit, options) for parts, (_, unit) in zip(leading, requests, strict=False)
     ]
     across = _column_mode(spreads, requests[-1].name, requests[-1].unit, options)
-    rows = _stacked([s.rows for s in spreads], [len(s.labels.frame) for s in spreads])
-    columns = _stacked([s.columns for s in spreads], [len(s.names) for s in spreads])
+    heights, widths = [len(s.labels.frame) for s in spreads], [len(s.names) for s in spreads]
+    rows = _stacked([s.rows for s in spreads], heights)
+    columns = _stacked([s.columns for s in spreads], widths)
     counts = np.concatenate([spread.counts for spread in spreads])
 
     def place(cell: int) -> str:
@@ -74,11 +78,29 @@ def wide_tensor(spreads: Sequence[Spread], modes: Sequence[str], options: Option
         report_unlabelled(leading, found, events, is_labelled)
         found = [restrict(mode, is_labelled) for mode in found]
         counts[~is_labelled[rows]] = 0
+        heights = [int(x.sum()) for x in np.split(is_labelled, np.cumsum(heights)[:-1])]
         rows = np.maximum(np.cumsum(is_labelled) - 1, 0)[rows]
     by_cell = [mode._replace(positions=mode.positions[rows]) for mode in found]
     by_cell.append(across._replace(positions=across.positions[columns]))
     named = {name: mode for (name, _), mode in zip(requests, by_cell, strict=True)}
-    tensor = sum_cells(named, counts, lambda: place(int(np.argmax(counts == BLANK))))
+    periods = [
+        part_periods(mode, axis, np.bincount(at, counts.clip(0), len(mode.positions)).astype(int))
+        for axis, (mode, at) in enumerate([*((mode, rows) for mode in found), (across, columns)])
+    ]
+
+    def num_rows(cells: Ints) -> Ints:
+        """The zeros of a wide table are not listed."""
+        starts, ends = (np.cumsum([0, *x]) for x in (heights, widths))
+        sizes = np.zeros(len(cells), np.int64)
+        for number in range(len(spreads)):
+            own = [x._replace(positions=x.positions[slice(*starts[number:][:2])]) for x in found]
+            above = across._replace(positions=across.positions[slice(*ends[number:][:2])])
+            sizes += rows_in(cells[:, :-1], own) * rows_in(cells[:, -1:], [above])
+        return sizes
+
+    tensor = sum_cells(
+        named, counts, periods, num_rows, lambda: place(int(is_unknown(counts).argmax()))
+    )
     return without_margins(tensor, source)
 
 

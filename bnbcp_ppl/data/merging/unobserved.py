@@ -1,0 +1,115 @@
+"""What is missing, or observed in part, in the sum of two tensors."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bnbcp_ppl.data.cells import Ints, distinct_cells, find_cells
+from bnbcp_ppl.data.missing import MissingPattern, Side, joined
+from bnbcp_ppl.data.partial import PartlyObserved
+from bnbcp_ppl.data.relabel import places
+from bnbcp_ppl.data.tensor import CountTensor
+
+
+class _Part:
+    """One of the two, with the sum's positions."""
+
+    def __init__(self, own: CountTensor, total: CountTensor) -> None:
+        self._places = [places(index, total.labels[mode]) for mode, index in own.labels.items()]
+        self._axes, every = [*map(total.modes.index, own.modes)], tuple(range(len(own.modes)))
+        self.has = [
+            np.isin(np.arange(size), self._places[own.modes.index(mode)])
+            for mode, size in zip(total.modes, total.shape, strict=True)
+        ]
+        nonzeros = self._moved(Side(every, own.indices))
+        self.nonzeros = nonzeros.indices if nonzeros else own.indices
+        sides = [Side((axis,), x[:, None]) for axis, x in own.pattern.slices.items()]
+        sides += [*own.pattern.sides, Side(every, own.missing)]
+        self.missing = list(filter(None, map(self._moved, sides)))
+        self.partial = own.partial.moved(self._places, self._axes)
+
+    def _moved(self, side: Side) -> Side | None:
+        return side.moved(self._places, self._axes)
+
+    def holds(self, modes: tuple[int, ...], positions: Ints) -> NDArray[np.bool_]:
+        """Whether it has all the labels of each."""
+        return np.all([self.has[k][x] for k, x in zip(modes, positions.T, strict=True)], axis=0)
+
+
+def with_missing_of(old: CountTensor, new: CountTensor, total: CountTensor) -> CountTensor:
+    """`total`, in which a cell is missing if one part lacks it and the other does not supply it."""
+    parts = _Part(old, total), _Part(new, total)
+    pattern, listed = MissingPattern(), [total.missing]
+    for part, other in (parts, parts[::-1]):
+        for side in (x for own in part.missing for x in _left(own, part, other, total.shape)):
+            if len(side.modes) == len(total.shape):
+                listed.append(side.indices)
+            else:
+                pattern = pattern.adding(side, total.shape)
+    total.pattern = pattern
+    for own in (old, new):
+        pairs = own.pattern.pairs and tuple(own.modes[axis] for axis in own.pattern.pairs.modes)
+        total = total.with_missing(np.concatenate(listed), self_pairs=pairs)  # type: ignore[arg-type]
+    share = (old.partial.unlisted * old.total + new.partial.unlisted * new.total) / total.total
+    total.partial = _partial(*parts, total, share)
+    return total
+
+
+def _left(side: Side, part: _Part, other: _Part, shape: tuple[int, ...]) -> Iterator[Side]:
+    """What stays missing of one part's cells with these joint labels.
+
+    The other part supplies cells with labels that it has. Among those that both parts have, it does
+    so only for joint labels for which it brings a count.
+    """
+    every, sizes = tuple(range(len(shape))), [shape[k] for k in side.modes]
+    rest = [k for k in every if k not in side.modes]
+    brought = other.nonzeros[part.holds(every, other.nonzeros)][:, side.modes]
+    is_brought = find_cells(side.indices, distinct_cells(brought, sizes), sizes) >= 0
+    is_touched = other.holds(side.modes, side.indices)
+    is_touched &= is_brought | any((other.has[k] & ~part.has[k]).any() for k in rest)
+    yield from filter(None, [side.only(~is_touched)])
+    if touched := side.only(is_touched):
+        yield from filter(None, (_product(touched, {k: ~other.has[k]}) for k in rest))
+    if awaited := side.only(is_touched & ~is_brought):
+        both = {k: part.has[k] & other.has[k] for k in rest}
+        yield from filter(None, [_product(awaited, {k: x for k, x in both.items() if not x.all()})])
+
+
+def _product(side: Side, chosen: dict[int, NDArray[np.bool_]]) -> Side | None:
+    """With these labels of some other modes."""
+    if not all(x.any() for x in chosen.values()):
+        return None
+    block = (side, *(Side((k,), np.argwhere(x)) for k, x in chosen.items()))
+    modes = tuple(sorted([*side.modes, *chosen]))
+    return Side(modes, joined(block, modes)[0].along(modes))
+
+
+def _partial(old: _Part, new: _Part, total: CountTensor, unlisted: float) -> PartlyObserved:
+    periods, shape = [], total.shape
+    for axis in sorted({side.modes[0] for x in (old, new) for side in x.partial.periods}):
+        both = np.array([old.has[axis], new.has[axis]], float)
+        for row, part in zip(both, (old, new), strict=True):
+            for side in (side for side in part.partial.periods if side.modes == (axis,)):
+                row[side.indices[:, 0]] = side.weights
+        # Parts that share just one period follow each other. Otherwise they have the same dates.
+        fractions = both.sum(axis=0) if both.all(axis=0).sum() == 1 else both.max(axis=0)
+        side = Side((axis,), np.arange(shape[axis])[:, None], fractions)
+        periods.append(side.only((fractions > 0) & (fractions < 0.99)))
+
+    def united(of_old: Side | None, of_new: Side | None) -> Side | None:
+        """Without the cells to which the other part brings a count."""
+        pairs = ((of_old, new), (of_new, old))
+        kept = [x and x.only(find_cells(x.indices, y.nonzeros, shape) < 0) for x, y in pairs]
+        if not (sides := list(filter(None, kept))):
+            return None
+        indices, weights = (np.concatenate([side[n] for side in sides]) for n in (1, 2))
+        first = np.unique(indices, axis=0, return_index=True)[1]
+        return Side(sides[0].modes, indices[first], weights[first])
+
+    cells, bounds = (
+        united(old.partial.cells, new.partial.cells),
+        united(old.partial.bounds, new.partial.bounds),
+    )
+    partial = PartlyObserved(tuple(filter(None, periods)), cells, bounds, unlisted)
+    return partial.without(lambda x: total.pattern.covers(x, shape))
