@@ -17,6 +17,7 @@ from bnbcp_ppl.allocators.interface import Allocation, CellLikelihood, Parameter
 from bnbcp_ppl.allocators.memory import ThreadedAllocator
 from bnbcp_ppl.data.cells import Ints
 from bnbcp_ppl.data.labels import Labels
+from bnbcp_ppl.data.partial import observed_exposure
 from bnbcp_ppl.data.scanned import ScannedTensor
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels.cells.fibres import Fibres
@@ -49,7 +50,7 @@ class ClusterAllocator:
         else:
             tables = shuffle(tensor.indices, tensor.counts, num_partitions, 0)
             buckets = [[[table]] for table in tables]
-        exposure = _Sealed(tensor.observed_exposure)
+        exposure = _Sealed(observed_exposure(tensor))
         self._partitions = [
             self._submit(_partition, each, tensor.shape, likelihood, exposure) for each in buckets
         ]

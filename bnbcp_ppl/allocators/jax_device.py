@@ -13,6 +13,7 @@ from scipy.special import gammaln
 
 from bnbcp_ppl.allocators.interface import Allocation, CellLikelihood, Parameters, Theta, shares_at
 from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.data.partial import observed_exposure
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels.cells.latent import Rule
 from bnbcp_ppl.kernels.cells.rates import precision_for
@@ -77,7 +78,7 @@ class ChunkedAllocator:
 
     def within(self, tensor: CountTensor, rows: Ints | None = None) -> "ChunkedAllocator":
         """With this tensor's exposures. `rows` are those that the cells number."""
-        if (exposure := tensor.observed_exposure) is not None:
+        if (exposure := observed_exposure(tensor)) is not None:
             own = np.asarray(self._cells[0])
             shares = shares_at(exposure, own if rows is None else rows[own], tensor.shape)
             with jax.enable_x64(self._is_large):

@@ -8,6 +8,7 @@ from numpy.random import Generator
 
 from bnbcp_ppl.allocators.interface import Allocation, CellLikelihood, Parameters, shares_at
 from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.data.partial import observed_exposure
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels.cells import fused
 from bnbcp_ppl.kernels.cells.expected import Sums, add_up
@@ -43,7 +44,7 @@ class ThreadedAllocator(NamedTuple):
     def within(self, tensor: CountTensor, rows: Ints | None = None) -> "ThreadedAllocator":
         """With this tensor's exposures and precision. `rows` are those that the cells number."""
         cells = self.cells._replace(mean_count=tensor.total / max(tensor.nnz, 1))
-        if (exposure := tensor.observed_exposure) is not None:
+        if (exposure := observed_exposure(tensor)) is not None:
             shares = shares_at(
                 exposure, cells.rows if rows is None else rows[cells.rows], tensor.shape
             )

@@ -17,6 +17,7 @@ from bnbcp_ppl.allocators.interface import Allocation, Parameters, first_rows, m
 from bnbcp_ppl.allocators.memory import ThreadedAllocator
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.missing import Block, MissingPattern, Side, everything
+from bnbcp_ppl.data.partial import observed_exposure
 from bnbcp_ppl.data.scanned import AnyTensor
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels.cells.fibres import sort_into_fibres
@@ -59,7 +60,7 @@ class Unseen:
     def of(cls, tensor: AnyTensor) -> "Unseen | None":
         if not isinstance(tensor, CountTensor):
             return None
-        shape, exposure = tensor.shape, tensor.observed_exposure
+        shape, exposure = tensor.shape, observed_exposure(tensor)
         if not (tensor.num_missing or exposure):
             return None
         is_seen = [tensor.observed(mode) for mode in tensor.modes]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,24 +27,6 @@ class PartlyObserved:
         sides = [*self.periods, *filter(None, [self.cells])]
         by_side = [side.weights_at(cells, shape) for side in sides]
         return np.prod(by_side, axis=0) if sides else None
-
-    def times(self, exposure: Exposure | None, shape: Sequence[int]) -> Exposure | None:
-        """The exposure that was observed."""
-        if not (self.periods or self.cells):
-            return exposure
-        own = () if exposure is None else exposure.modes
-        modes = tuple(sorted({*own, *(side.modes[0] for side in self.periods)})) or (0,)
-        sizes = [shape[k] for k in modes]
-        remedy = "Give the exposure by those modes alone on which it depends."
-        require_memory(64 * np.prod(sizes, dtype=object), "This exposure in part periods", remedy)
-        values = np.ones(sizes)
-        if exposure is not None:
-            values *= exposure.values.reshape([shape[k] if k in own else 1 for k in modes])
-        for (axis,), positions, fractions in self.periods:
-            np.moveaxis(values, modes.index(axis), -1)[..., positions[:, 0]] *= np.asarray(
-                fractions
-            )
-        return Exposure(modes, values, self.cells)
 
     def beside(self, exposure: Exposure) -> "PartlyObserved":
         """Without the periods whose exposure is already that of their observed part, as a sum of
@@ -70,3 +53,29 @@ class PartlyObserved:
         periods = tuple(filter(None, (side.moved(places, axes) for side in self.periods)))
         cells, bounds = (x and x.moved(places, axes) for x in (self.cells, self.bounds))
         return PartlyObserved(periods, cells, bounds, self.unlisted)
+
+
+class _Tensor(Protocol):
+    shape: tuple[int, ...]
+    partial: PartlyObserved
+
+    @property
+    def exposure(self) -> Exposure | None: ...
+
+
+def observed_exposure(tensor: _Tensor) -> Exposure | None:
+    """What a fit multiplies the rates by: the exposure, times each cell's observed fraction."""
+    partial, exposure, shape = tensor.partial, tensor.exposure, tensor.shape
+    if not (partial.periods or partial.cells):
+        return exposure
+    own = () if exposure is None else exposure.modes
+    modes = tuple(sorted({*own, *(side.modes[0] for side in partial.periods)})) or (0,)
+    sizes = [shape[k] for k in modes]
+    remedy = "Give the exposure by those modes alone on which it depends."
+    require_memory(64 * np.prod(sizes, dtype=object), "This exposure in part periods", remedy)
+    values = np.ones(sizes)
+    if exposure is not None:
+        values *= exposure.values.reshape([shape[k] if k in own else 1 for k in modes])
+    for (axis,), positions, fractions in partial.periods:
+        np.moveaxis(values, modes.index(axis), -1)[..., positions[:, 0]] *= np.asarray(fractions)
+    return Exposure(modes, values, partial.cells)

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.data.labels import Labels, mode_position
+from bnbcp_ppl.data.partial import PartlyObserved
 from bnbcp_ppl.data.relabel import places, united
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.support.limits import check_shape
@@ -54,7 +55,7 @@ class ScannedTensor:
     `nnz` counts a cell again for each piece of the files in which it occurs.
     """
 
-    num_missing, exposure, observed_exposure, heldout = 0, None, None, None
+    num_missing, exposure, heldout, partial = 0, None, None, PartlyObserved()
     indices = counts = missing = pattern = property(lambda self: in_memory(self))  # which refuses
 
     def __init__(self, tally: Margins, source: Source | None) -> None:

@@ -4,7 +4,6 @@ import html
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -161,11 +160,6 @@ class CountTensor:
     def num_missing(self) -> int:
         """The number of missing cells: those in `missing`, in missing slices and in self-pairs."""
         return len(self.missing) + self.pattern.size(self.shape)
-
-    @cached_property
-    def observed_exposure(self) -> Exposure | None:
-        """What a fit multiplies the rates by: the exposure, times each cell's observed fraction."""
-        return self.partial.times(self.exposure, self.shape)
 
     def observed(self, mode: str) -> NDArray[np.bool_]:
         """For each label of a mode, whether any of its cells is observed."""

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import Generator
 
+from bnbcp_ppl.data.partial import observed_exposure
 from bnbcp_ppl.data.scanned import in_memory
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.search.ascent import Ascent, climb
@@ -56,7 +57,7 @@ def _redrawn(fit: Decomposition, state: State, rng: Generator) -> CountTensor:
         new = draw_tensor(fit.posterior_mean, likelihood, tensor, rng)
         cells = new.indices
         rates = np.maximum(fit.rates(new.indices, fit.unit), SMALLEST_RATE)
-        shares = exposure.shares_of(cells) if (exposure := tensor.observed_exposure) else 1.0
+        shares = exposure.shares_of(cells) if (exposure := observed_exposure(tensor)) else 1.0
         counts = rng.random(len(cells)) * np.expm1(-rates) > np.expm1(-rates * shares)
     else:
         rates = tensor.counts / likelihood.clump(state.theta)

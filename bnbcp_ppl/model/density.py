@@ -30,6 +30,7 @@ from bnbcp_ppl.allocators.restraint import rank_one, restraint_of
 from bnbcp_ppl.allocators.unseen import Unseen, added, allocate_blocks
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.missing import Block
+from bnbcp_ppl.data.partial import observed_exposure
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels.cells.fibres import sort_into_fibres
 from bnbcp_ppl.kernels.cells.latent import MISSING, RESTRAINT_PEAK
@@ -180,7 +181,7 @@ def _in_jax(likelihood: Likelihood, logs: Parameters, cells: Minibatch) -> Array
         if not known:
             known["busiest"] = busiest_zeros(tensor, rank_one(tensor, Unseen.of(tensor)))
         of_zeros = log_rates(log_weights, log_factors, known["busiest"] + first_rows(cells.shape))
-        if exposure := tensor.observed_exposure:
+        if exposure := observed_exposure(tensor):
             of_zeros += np.log(exposure.shares_of(known["busiest"]))
         excess += likelihood.relief(of_cells, theta)
         mass -= likelihood.relief(of_zeros, theta).sum()

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from bnbcp_ppl.allocators.interface import first_rows
 from bnbcp_ppl.data.cells import Ints
 from bnbcp_ppl.data.labels import Labels
+from bnbcp_ppl.data.partial import observed_exposure
 from bnbcp_ppl.data.tensor import CountTensor
 
 
@@ -39,7 +40,7 @@ class Minibatch:
         rows, counts = tensor.indices[nonzeros] + starts, tensor.counts[nonzeros].astype(float)
         cells, exposure = (
             (tensor.indices[nonzeros], tensor.missing[missing]),
-            tensor.observed_exposure,
+            observed_exposure(tensor),
         )
         shares = (np.ones(len(x)) if exposure is None else exposure.shares_of(x) for x in cells)
         return cls(tensor, rows, counts, cells[1] + starts, *shares)

@@ -16,6 +16,7 @@ from numpyro.primitives import apply_stack
 
 from bnbcp_ppl.allocators.interface import Parameters, Theta, mode_slices
 from bnbcp_ppl.data.cells import Ints
+from bnbcp_ppl.data.partial import observed_exposure
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.model.callback import draw_on_host, floats
 from bnbcp_ppl.model.density import log_prob, nonzero_log_rates, restraint, unseen_mass
@@ -101,7 +102,7 @@ def _declare(observation: Observation) -> None:
     cells = tensor if isinstance(tensor, Minibatch) else Minibatch.of(tensor)
     likelihood.check(cells.tensor.counts)
     log_weights, log_factors = observation.normalised()
-    mass, exposure = jnp.exp(log_weights).sum(), cells.tensor.observed_exposure
+    mass, exposure = jnp.exp(log_weights).sum(), observed_exposure(cells.tensor)
     scale = likelihood.traced_clump(observation.theta) / (exposure.unit if exposure else 1)
     numpyro.deterministic("weights", scale * jnp.exp(log_weights))
     if _ask("inspect")["mask"] is False:  # as under `Predictive`

@@ -15,6 +15,7 @@ from numpyro.distributions import constraints
 from scipy import special
 
 from bnbcp_ppl.data.labels import mode_position
+from bnbcp_ppl.data.partial import observed_exposure
 from bnbcp_ppl.data.scanned import AnyTensor
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.model.minibatch import Minibatch
@@ -102,7 +103,7 @@ class Prior:
         """What is added to the logs of the weights."""
         if self.scale is None:
             return 0.0
-        exposure = (tensor.tensor if isinstance(tensor, Minibatch) else tensor).observed_exposure
+        exposure = observed_exposure(tensor.tensor if isinstance(tensor, Minibatch) else tensor)
         size = self.scale / (exposure.shares.mean() if exposure else 1)
         return math.log(size) - _log_median_total(self.c, self.eps_at(max_rank), self.g, max_rank)
 

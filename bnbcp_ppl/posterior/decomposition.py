@@ -14,6 +14,7 @@ from bnbcp_ppl.allocators.unseen import Unseen
 from bnbcp_ppl.data.cells import Floats, Ints, as_integers
 from bnbcp_ppl.data.labels import Labels, mode_position, named
 from bnbcp_ppl.data.missing import counts_at, is_observed
+from bnbcp_ppl.data.partial import observed_exposure
 from bnbcp_ppl.data.scanned import AnyTensor, in_memory
 from bnbcp_ppl.data.split import HeldOut
 from bnbcp_ppl.data.tensor import CountTensor
@@ -82,7 +83,7 @@ class Decomposition(Outcome):
 
     @property
     def _observed_unit(self) -> float:
-        return exposure.unit if (exposure := self.tensor.observed_exposure) else 1.0
+        return exposure.unit if (exposure := observed_exposure(self.tensor)) else 1.0
 
     @cached_property
     def _listed_share(self) -> float:
@@ -91,7 +92,7 @@ class Decomposition(Outcome):
         if not (isinstance(tensor := self.tensor, CountTensor) and tensor.partial.unlisted):
             return 1.0
         rates = cell_rates(self.posterior_mean, tensor.indices + first_rows(tensor.shape))
-        rates *= own.shares_of(tensor.indices) if (own := tensor.observed_exposure) else 1
+        rates *= own.shares_of(tensor.indices) if (own := observed_exposure(tensor)) else 1
         in_zeros = max(1 - rates.sum() / self._seen_rates[: tensor.shape[0]].sum(), 0)
         return float(1 - tensor.partial.unlisted * in_zeros)
 
@@ -209,7 +210,7 @@ class Decomposition(Outcome):
 
     def observed_exposures(self, cells: Ints) -> Floats:
         """In the user's unit, those at which the fit's own cells are set beside their counts."""
-        exposure = self.tensor.observed_exposure
+        exposure = observed_exposure(self.tensor)
         return self.unit * (exposure.shares_of(cells) if exposure else np.ones(len(cells)))
 
     def heldout_exposures(self, cells: Ints, heldout: HeldOut) -> Floats | None:

@@ -151,8 +151,7 @@ def mixtures(fit: Decomposition, mode: str) -> pd.DataFrame:
 
 
 def mixture(fit: Decomposition, mode: str, label: object) -> pd.DataFrame:
-    position = position_of(fit.labels[mode], label)
-    own = mixtures(fit, mode).to_numpy()[position]
+    own = mixtures(fit, mode).to_numpy()[position := position_of(fit.labels[mode], label)]
     table = {"component": np.arange(fit.rank), "share": own}
     table["weight"] = fit.factor(mode)[position] * fit.weights
     table["events"] = fit.label_events[fit.rows_of(mode), : fit.rank][position]
@@ -161,7 +160,7 @@ def mixture(fit: Decomposition, mode: str, label: object) -> pd.DataFrame:
 
 def similar_labels(fit: Decomposition, mode: str, label: object, top: int) -> pd.DataFrame:
     check_top(top)
-    position, totals = position_of(fit.labels[mode], label), fit.factor(mode) @ fit.weights
+    totals, position = fit.factor(mode) @ fit.weights, position_of(fit.labels[mode], label)
     roots = np.sqrt(mixtures(fit, mode).to_numpy())
     similarities = np.minimum(roots @ roots[position], 1)
     order = largest(similarities, top + 1)

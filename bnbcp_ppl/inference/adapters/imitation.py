@@ -22,6 +22,7 @@ from bnbcp_ppl.compiler.probe import Probe, site_transform
 from bnbcp_ppl.compiler.reading import Reading
 from bnbcp_ppl.compiler.site_values import shared_values
 from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.data.partial import observed_exposure
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.search.searcher import solve
 from bnbcp_ppl.inference.settings import Settings
@@ -51,7 +52,7 @@ def starting_values(
     learned = shared_values(reading, states[0].model) if reading else {}
     learned = {name: x for name, x in learned.items() if name in probe.initial}
     states = [
-        (completed(x) if x.noise or tensor.observed_exposure else x).widened(rank) for x in states
+        (completed(x) if x.noise or observed_exposure(tensor) else x).widened(rank) for x in states
     ]
     first = updates.num_anchored  # the others line up, since some parameters are by component
     free = [

@@ -14,6 +14,7 @@ from numpy.random import Generator
 
 from bnbcp_ppl.allocators.memory import ThreadedAllocator
 from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.data.partial import observed_exposure
 from bnbcp_ppl.inference.sources.batches import Noise
 from bnbcp_ppl.inference.sources.preparation import Data
 from bnbcp_ppl.posterior.consensus import STRAY_WEIGHT
@@ -48,7 +49,7 @@ class Schedule:
         tensor, num_zeros = data.tensor, len(noise.zeros) if noise else 0
         num_cells = tensor.nnz + num_zeros + (len(tensor.missing) if tensor.num_missing else 0)
         by_cell = 6 + width / 5 + 5 * (model.likelihood.name != "poisson")
-        is_uneven = bool(tensor.observed_exposure or tensor.num_missing)
+        is_uneven = bool(observed_exposure(tensor) or tensor.num_missing)
         overhead = 1.3e5 * (1 + 6 * model.is_nonconjugate + 2 * is_uneven)
         if not isinstance(data.whole.allocator, ThreadedAllocator):
             overhead += _ROUND_TRIP

@@ -163,7 +163,7 @@ class GibbsRun:
         progress = self.progress
         solutions = (taken_over(each.result, self._data) for each in self._best_starts())
         progress.states = [self._ready(state) for state in solutions]
-        self._share(discounted(progress.states[0].conditional()))
+        self._share(progress.states[0].model)
         progress.starts.searches.clear()
 
     def _ready(self, state: State) -> State:

@@ -14,6 +14,7 @@ from bnbcp_ppl.allocators.interface import mode_slices
 from bnbcp_ppl.allocators.memory import ThreadedAllocator
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.data.merging.numbered import is_numbered
+from bnbcp_ppl.data.partial import observed_exposure
 from bnbcp_ppl.data.scanned import label_totals
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.sources.batches import of_data_alone
@@ -44,7 +45,7 @@ def new_loadings(
     """
     (weights, stacked), theta = fit.posterior.mean, fit.posterior.theta
     a, mass, learns_base = _prior(fit, fitted, axis, tensor.labels[fit.modes[axis]])
-    exposure = tensor.observed_exposure  # rates are at the new data's largest
+    exposure = observed_exposure(tensor)  # rates are at the new data's largest
     weights = weights * (exposure.unit if exposure else 1) / fit.unit
     factors = [stacked[part] for part in mode_slices(fit.tensor.shape)]
     sizes = (label_totals(tensor)[axis] + 1) / (weights.sum() * fit.likelihood.clump(theta))

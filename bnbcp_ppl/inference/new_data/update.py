@@ -90,7 +90,7 @@ def absorb(
     q = finished(state := taken_over(search.result, data), data)
     told = information(state, data)
     posterior = ConjugatePosterior(q, settings.tuning.max_draw_bytes, information=told)
-    elbo = vb.step(search.result, data)[1] if is_whole else None
+    elbo = max(vb.step(search.result, data)[1], search.ascent.elbo) if is_whole else None
     ending = (search.done, search.steps, search.history, q.model.concentrations, elbo)
     before, after = fit.posterior.mean.factors[:, : fit.rank], posterior.mean.factors[rows]
     numbers, rank = nearest(before, after, fit.tensor.shape), posterior.arrangement[1]

@@ -16,21 +16,38 @@ from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.model.likelihoods import find_likelihood
 
 FIRST, NARROWER, WIDER = "negative_binomial", "poisson", "overdispersed"
-_CLEAR_GAIN = 0.003  # of the ELBO
+_CLEAR_SHARE, _LEAST_GAIN = 0.003, 3.0  # of the ELBO, and in nats
 
 
-def without_d(ascent: Ascent, data: Batch) -> Ascent | None:
+def without_d(state: State, elbo: float, data: Batch) -> Ascent | None:
     """The same solution under the Poisson likelihood, or None if that is clearly worse."""
-    state = replace(under(NARROWER, ascent.state), theta=Theta())
-    bar = ascent.elbo - _CLEAR_GAIN * abs(ascent.elbo)
-    return on_trial(ascent.at(state), data.with_likelihood(state.model.likelihood), bar)
+    clump = state.model.likelihood.clump(state.theta)
+    plain = replace(under(NARROWER, state.with_stats(clump * state.stats)), theta=Theta())
+    return _tried(plain, state, elbo - _clear_gain(elbo), data)
 
 
 def needs_k(state: State, elbo: float, data: Batch) -> bool:
     """Whether this solution is clearly better under the overdispersed likelihood."""
-    noisy = Ascent(noise.started(under(WIDER, state), data))
-    return on_trial(noisy, data, elbo + _CLEAR_GAIN * abs(elbo)) is not None
+    noisy = noise.started(under(WIDER, state), data)
+    return _tried(noisy, state, elbo + _clear_gain(elbo), data) is not None
 
 
 def under(likelihood: str, state: State) -> State:
     return replace(state, model=state.model.with_likelihood(find_likelihood(likelihood)))
+
+
+def _clear_gain(elbo: float) -> float:
+    return max(_CLEAR_SHARE * abs(elbo), _LEAST_GAIN)
+
+
+def _tried(new: State, old: State, bar: float, data: Batch) -> Ascent | None:
+    """The prior on missing cells weakens as `d` grows, which says nothing of the data."""
+    own = data.with_likelihood(new.model.likelihood)
+    return on_trial(Ascent(new), own, bar + _missing_prior(new, own) - _missing_prior(old, data))
+
+
+def _missing_prior(state: State, data: Batch) -> float:
+    if data.restraint is None:
+        return 0.0
+    means = state.conditional().mean()
+    return data.log_prob(means) - data.unrestrained.log_prob(means)

@@ -78,7 +78,10 @@ class SearchRun:
         searches = self.progress.searches or [self.searcher.start(0, self.progress.init)]
         whole = self.searcher.whole
         results = [taken_over(search.result, whole) for search in searches]
-        elbos = [vb.step(result, whole)[1] for result in results]
+        elbos = [  # a search is judged by where it stood before it discounted its bases
+            max(vb.step(result, whole)[1], search.ascent.elbo if search.done else -np.inf)
+            for search, result in zip(searches, results, strict=True)
+        ]
         best, elbo = searches[number := int(np.argmax(elbos))], max(elbos)
         others: list[Components] = []
         thetas, worse = dict[int, Theta](), list[int]()

@@ -16,7 +16,7 @@ prune   Merges components until `max_rank` holds again, if the split went beyond
 sharp   Steps and moves at concentrations of at most 0.1. Smooth loadings and a high concentration
         hold each other up: halves melt together again, and ridges stay at their wrong end. Rounds
         have this phase until one of them fails.
-polish  Steps from the best state, to the full tolerance.
+polish  Steps from the best state, to the full tolerance. Then the learned bases are discounted.
 
 SVI and CDF begin each phase on minibatches, and go on to all cells once those no longer gain.
 """
@@ -124,13 +124,14 @@ class Searcher:
             case Phase.SHARP:
                 search.enter(Phase.SETTLE)
             case Phase.POLISH:
+                search.ascent = search.ascent.at(_discounted(search.state), search.ascent.elbo)
                 search.enter(Phase.DONE)
 
     def _judge(self, search: Search) -> None:
         is_choosing = bool(self.alternatives) and search.number == 0
-        is_best = is_choosing and search.ascent.elbo > search.best_elbo
+        is_best = is_choosing and (elbo := search.ascent.elbo) > search.best_elbo
         # More components only lower `d`, so it can go after any round. Steps are then quicker.
-        if is_best and (plain := likelihood_choice.without_d(search.ascent, self.whole)):
+        if is_best and (plain := likelihood_choice.without_d(search.state, elbo, self.whole)):
             self._choose(plain.state)
             search.ascent, search.best, search.best_elbo = plain, None, -math.inf
             search.enter(Phase.SETTLE)
@@ -266,7 +267,7 @@ class Searcher:
         ascent, state = search.ascent, search.state
         if search.best is None and (renewed := noise.learned(state, self.whole)) is not state:
             search.ascent, search.pace, search.round = (
-                ascent.at(_released(renewed)),
+                ascent.at(_discounted(renewed)),
                 Pace(),
                 Round(),
             )
@@ -318,11 +319,12 @@ def taken_over(state: State, data: Batch) -> State:
     """Under the model and likelihood themselves. Simpler ones stand in while components are found:
     they are quicker, and a `k` that is learned too early swallows components."""
     state = nonconjugate.taken_over(state, data)
-    return _released(noise.started(state, data)) if noise.is_due(state) else state
+    return _discounted(noise.started(state, data)) if noise.is_due(state) else state
 
 
-def _released(state: State) -> State:
-    """A base that has copied the loadings would hold them where the last `d` and `k` put them."""
+def _discounted(state: State) -> State:
+    """A base that has copied the loadings would make their intervals narrow, and would hold them
+    where an earlier `d` and `k` put them."""
     return replace(state, model=discounted(state.conditional()))
 
 
@@ -336,5 +338,4 @@ def solve(
 ) -> State:
     """The result of one search, for those who need only a place to start."""
     searcher = Searcher(prepare(tensor, model, settings, None, surrogate), model, settings)
-    state = taken_over(searcher.complete(searcher.start(number, init)).result, searcher.whole)
-    return replace(state, model=discounted(state.conditional()))
+    return taken_over(searcher.complete(searcher.start(number, init)).result, searcher.whole)

@@ -76,6 +76,10 @@ class Batch:
         allocator = self.allocator.with_likelihood(likelihood)
         return replace(self, allocator=allocator, clump=likelihood.clump)
 
+    @property
+    def unrestrained(self) -> "Batch":
+        return replace(self, restraint=None, unseen=self.unseen and self.unseen.unrestrained)
+
     def log_prob(self, parameters: Parameters) -> float:
         """Of all observed cells, and any restraint."""
         excess = sum(cells.allocate(parameters).excess for cells in (self, self.unseen) if cells)
@@ -143,10 +147,8 @@ def around(allocator: Allocator, tensor: AnyTensor, likelihood: Likelihood) -> B
 
 def of_data_alone(tensor: CountTensor, likelihood: Likelihood, at: Parameters) -> Batch:
     """Without that prior, for a fit's likelihood near these parameters."""
-    data = whole(tensor, likelihood)
-    unseen = data.unseen and data.unseen.unrestrained
     noise = Noise(busiest_zeros(tensor, at).astype(np.int32)) if likelihood.has_k else None
-    return replace(data, restraint=None, unseen=unseen).under(noise)
+    return whole(tensor, likelihood).unrestrained.under(noise)
 
 
 def deal(

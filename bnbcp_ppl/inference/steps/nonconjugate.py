@@ -15,7 +15,7 @@ from bnbcp_ppl.inference.sources.batches import Batch
 from bnbcp_ppl.inference.steps.seen import information, measure, remeasured, reweighted, shown
 from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.kernels.factors.dirichlet import draw_log_dirichlet, draw_log_gamma
-from bnbcp_ppl.updates.conditional import Conditional, discounted, learned
+from bnbcp_ppl.updates.conditional import Conditional, learned
 from bnbcp_ppl.updates.dynamic import Dynamic
 from bnbcp_ppl.updates.given import GivenFactor
 from bnbcp_ppl.updates.interface import Statistics
@@ -90,7 +90,6 @@ def _in_order_of(log_weights: Floats, state: State) -> State:
 def finished(state: State, data: Batch) -> Conditional:
     """As a result: of the model itself, and with its constants."""
     state = followed(taken_over(state, data), data, is_last=True)
-    state = replace(state, model=discounted(state.conditional()))
     return shown(measure(state, data)[0].conditional())
 
 
