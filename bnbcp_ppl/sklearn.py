@@ -35,7 +35,7 @@ class BNBCP(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.Ba
         n_components_: how many were found.
         fit_: the `Fit`, whose modes are "sample" and "feature".
 
-    >>> counts = [[40, 20, 0, 0], [60, 30, 0, 0], [0, 0, 30, 30], [0, 0, 20, 20]]
+    >>> counts = 3 * [[40, 20, 0, 0], [60, 30, 0, 0], [0, 0, 30, 30], [0, 0, 20, 20]]
     >>> BNBCP().fit(counts).transform([[0, 0, 25, 25]]).round(1)
     array([[0., 1.]])
     """

@@ -49,6 +49,12 @@ def cell_distribution(likelihood, rates, theta):
     return stats.poisson(rates) if likelihood == "poisson" else stats.bernoulli(-np.expm1(-rates))
 
 
+def latent_rates(likelihood, means, dispersion):
+    """Those that give these expected counts."""
+    is_clumped = likelihood in ("negative_binomial", "overdispersed")
+    return means * np.log(dispersion) / (dispersion - 1) if is_clumped else means
+
+
 def dense_counts(tensor):
     dense = np.zeros(tensor.shape, int)
     dense[tuple(tensor.indices.T)] = tensor.counts
@@ -90,7 +96,7 @@ def planted(likelihood="poisson", seed=0, scale=1.0):
     return bnbcp.simulate(
         (30, 25, 12),
         3,
-        weights=np.array([6000, 3000, 1500]) * scale,
+        weights=np.array([6000, 3000, 1500]) * scale / latent_rates(likelihood, 1, 4.0),
         prior=bnbcp.Prior(concentration=0.3),
         likelihood=likelihood,
         modes=["who", "what", "when"],

@@ -85,7 +85,9 @@ def test_partial_fits_append_and_come_close_to_one_fit():
 )
 def test_other_settings(options):
     model = BNBCP(6, **options).fit(topics()[0][:60])
-    assert model.fit_.method == model.method and model.fit_.likelihood == model.likelihood
+    assert model.fit_.method == model.method and model.fit_.likelihood == (
+        model.likelihood or "poisson"
+    )
     assert (
         model.score(topics()[0][60:80]) > BNBCP(1).fit(topics()[0]).score(topics()[0][60:80]) + 0.2
     )

@@ -113,7 +113,9 @@ RECORDS = {
     "noise": Record(Noise, "zeros draw"),
     "restarts": Record(Restarts, "model searches init alternatives"),
     "search": Record(
-        Search, "number ascent phase pace steps sharpens round best best_elbo retries history"
+        Search,
+        "number ascent phase pace steps sharpens round best best_elbo retries history "
+        "has_second_start",
     ),
     "ascent": Record(Ascent, "state elbo ahead trail origin streak trust"),
     "pace": Record(

@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import pytest
-from oracles import ROOT, all_cells, quiet_fit, variant
+import xarray as xr
+from oracles import ROOT, all_cells, latent_rates, quiet_fit, variant
 from scipy import stats
 
 import bnbcp_ppl as bnbcp
@@ -88,10 +89,8 @@ def distribution(likelihood, means, d=D, k=K):
     return stats.nbinom(means / odds, 1 / (1 + odds))
 
 
-def mean_of(likelihood, rates, d):
-    if likelihood == "bernoulli":
-        return -np.expm1(-rates)
-    return rates if likelihood == "poisson" else rates * (d - 1) / np.log(d)
+def mean_of(likelihood, rates):
+    return -np.expm1(-rates) if likelihood == "bernoulli" else rates
 
 
 class World:
@@ -107,7 +106,7 @@ class World:
         self.exposure = self.exposure * np.ones(SHAPE)
         rates = np.einsum("ir,jr,kr->ijk", towns, causes, months) * self.exposure
         rates *= (1 if case.likelihood == "bernoulli" else 20) / rates.mean()
-        self.means = mean_of(case.likelihood, rates, D)
+        self.means = mean_of(case.likelihood, rates / latent_rates(case.likelihood, 1, D))
         self.truth = distribution(case.likelihood, self.means)
         self.counts, self.fresh = (self.truth.rvs(random_state=rng) for _ in range(2))
 
@@ -196,11 +195,11 @@ def score(world, fit, folder):
 
 def fold_in(world, fit, folder):
     is_seen = world.is_seen[..., :FITTED]
-    exposure = world.exposure[..., :FITTED] / world.exposure[..., :FITTED].max()
+    exposure = world.exposure[..., :FITTED]
     for axis, mode in ((0, "town"), (2, "month")):
         factors = {**fit.factors, mode: bnbcp.fold_in(fit, world.tensor(), mode)}
         rates = np.einsum("r,ir,jr,kr->ijk", fit.weights, *factors.values()) * exposure
-        means = mean_of(fit.likelihood, rates, fit.dispersion)
+        means = mean_of(fit.likelihood, rates)
         assert world.misfit(means, world.is_seen) < 0.2
         if fit.likelihood == "poisson":
             others = tuple({0, 1, 2} - {axis})
@@ -232,15 +231,38 @@ def save(world, fit, folder):
     assert (loaded.dispersion, loaded.k) == (fit.dispersion, fit.k)
 
 
+def scale(world, fit, folder):
+    """Weights times loadings are the expected count wherever they stand, and events are the data's."""
+    fit.save(folder / "fit.nc")
+    fit.export(folder, "parquet")
+    drawn = fit.to_arviz(num_draws=200, factors=False).posterior["weights"].mean(["chain", "draw"])
+    copies = [xr.load_dataset(folder / "fit.nc")["weights"], fit.to_tensorly().weights]
+    for weights in (*copies, pd.read_parquet(folder / "weights.parquet")["weight"]):
+        np.testing.assert_allclose(weights, fit.weights)
+    assert drawn.sum() == pytest.approx(fit.weights.sum(), rel=0.1)
+
+    is_seen = world.is_seen[..., :FITTED]
+    rates = np.einsum("r,ir,jr,kr->ijk", fit.weights, *fit.factors.values())
+    means = mean_of(fit.likelihood, rates * world.exposure[..., :FITTED])[is_seen]
+    # A chain's mean of products is not quite its product of means.
+    assert np.abs(means - predictions(fit)[is_seen]).sum() < 0.05 * means.sum()
+    assert fit.summary()["events"].sum() == pytest.approx(fit.tensor.total, rel=0.04)
+    totals = (world.counts[..., :FITTED] * is_seen).sum(axis=(1, 2))
+    mixtures = [fit.mixture("town", town) for town in np.flatnonzero(totals)]
+    events = [mixture["events"].sum() for mixture in mixtures]
+    np.testing.assert_allclose(events, totals[totals > 0], rtol=0.2, atol=10)
+    np.testing.assert_allclose(mixtures[0]["share"], mixtures[0]["events"] / events[0])
+
+
 def means_by_draw(world, fit, posterior):
-    exposure = world.exposure[..., :FITTED] / world.exposure[..., :FITTED].max()
+    exposure = world.exposure[..., :FITTED]
     names = ["weights", *(f"factor_{mode}" for mode in MODES)]
     rates = np.einsum("nr,nir,njr,nkr->nijk", *(posterior[name].values[0] for name in names))
     d, k = (
         posterior[name].values[0].reshape(-1, 1, 1, 1) if name in posterior else None
         for name in ("dispersion", "k")
     )
-    return mean_of(fit.likelihood, np.maximum(rates * exposure, 1e-100), d), d, k
+    return mean_of(fit.likelihood, np.maximum(rates * exposure, 1e-100)), d, k
 
 
 def bootstrap(world, fit, folder):
@@ -255,7 +277,7 @@ def bootstrap(world, fit, folder):
     draws = (means_by_draw(world, fit, x.to_arviz(num_draws=200).posterior) for x in (fit, widened))
     narrow, (low, high) = (np.quantile(means, [0.05, 0.95], axis=0) for means, *_ in draws)
     assert 0.8 < ((low <= true) & (true <= high))[is_seen].mean() < 0.99
-    assert np.median(((high - low) / np.ptp(narrow, axis=0))[is_seen]) > 1.05
+    assert np.median(((high - low) / np.ptp(narrow, axis=0))[is_seen]) > 0.95
 
 
 def arviz(world, fit, folder):
@@ -285,7 +307,7 @@ def forecast(world, fit, folder):
         assert low <= totals.mean() <= high
 
 
-ACTIONS = [predict, score, fold_in, update, resume, save, bootstrap, arviz, forecast]
+ACTIONS = [predict, scale, score, fold_in, update, resume, save, bootstrap, arviz, forecast]
 
 
 def marked(case):

@@ -52,11 +52,11 @@ def test_blank_count_is_missing_and_zero_is_not(inputs):
     assert caught[0].filename == __file__
 
 
-def test_blank_count_makes_a_repeated_cell_unknown(write, cells):
-    with pytest.warns(UserWarning, match="set aside 3 events"):
+def test_a_blank_count_keeps_the_rest_of_a_repeated_cell(write, cells):
+    with pytest.warns(UserWarning, match="1 cell became observed in part"):
         tensor = read_tensor(write(TEXT + "Zürich,milk,NA\n"), *PLAIN)
-    assert cells(tensor) == {("Oslo", "bread"): 1200}
-    assert tensor.num_missing == 1
+    assert cells(tensor) == {("Oslo", "bread"): 1200, ("Zürich", "milk"): 3}
+    assert tensor.num_missing == 0 and tensor.partial.cells.weights.tolist() == [0.5]
 
 
 @pytest.mark.parametrize(("name", "value"), [("negative.csv", "-1"), ("fractional.csv", "0.25")])

@@ -17,7 +17,7 @@ CELLS = np.argwhere(np.ones(COUNTS.shape))
 
 
 def by_cell(tensor):
-    return (tensor.exposure.of(CELLS) * tensor.exposure.unit).reshape(COUNTS.shape)
+    return tensor.exposure.of(CELLS).reshape(COUNTS.shape)
 
 
 @pytest.mark.parametrize(

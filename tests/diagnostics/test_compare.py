@@ -15,7 +15,7 @@ TRAIN, HELDOUT = planted().tensor.split(0.3)
 @cache
 def short_fit(seed, max_rank=3, **options):
     """Stopped early, so that the seed matters."""
-    return quiet_fit(TRAIN, max_rank, seed=seed, num_steps=6, **options)
+    return quiet_fit(TRAIN, max_rank, likelihood="poisson", seed=seed, num_steps=6, **options)
 
 
 def terms(fit):

@@ -31,7 +31,7 @@ def test_only_held_out_cells_earn_a_yes():
         stats.poisson.logpmf(HELDOUT.counts, means).mean(), rel=1e-4
     )
     assert tested.scores["rank one"] == pytest.approx(
-        quiet_fit(TRAIN, 1).score(HELDOUT)[0] / len(HELDOUT), rel=1e-3
+        quiet_fit(TRAIN, 1, likelihood="poisson").score(HELDOUT)[0] / len(HELDOUT), rel=1e-3
     )
     table = fitted().predict_interval(HELDOUT.indices)
     covered = pd.Series(HELDOUT.counts).between(table["low"], table["high"])[

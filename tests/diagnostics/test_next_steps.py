@@ -55,7 +55,7 @@ def test_real_zeros_between_towns_are_no_gap_and_missed_visits_are():
     trips = rng.poisson(
         np.kron(np.eye(3), np.ones((6, 6)))[..., None] * rng.gamma(2, 9, (18, 18, 5))
     )
-    found = checks(quiet_fit(from_array(trips), 3))
+    found = checks(quiet_fit(from_array(trips), 3, likelihood="poisson"))
     assert found["dispersion"].passed is False and "gaps" not in found
     is_missed = rng.random((30, 8)) < 0.15
     visits = from_array(
@@ -152,7 +152,7 @@ def test_a_components_size_is_in_events_of_the_data():
     fit, _ = disease_map()
     observed = all_cells((40, 5))[1:]
     assert fit.summary()["events"].sum() == pytest.approx(fit.predict(observed).sum(), rel=1e-3)
-    assert fit.weights.sum() > 1.3 * fit.summary()["events"].sum()
+    assert fit.weights.sum() == pytest.approx(fit.predict(all_cells((40, 6)), exposure=1).sum())
 
 
 def test_a_smoothed_rate_is_its_posterior_mean_by_quadrature(tmp_path, capsys):

@@ -92,9 +92,9 @@ def test_an_event_whose_odds_underflow_is_drawn_by_them_all_the_same():
 
 def test_chains_split_their_way_to_the_rank_from_a_single_component():
     tensor = planted().tensor
-    start = quiet_fit(tensor, 1)
+    start, options = quiet_fit(tensor, 1), {"num_warmup": 200, "num_samples": 50}
     tuning = bnbcp.Tuning(rank_moves=False)  # so VB hands the chains one component
-    fit = quiet_fit(tensor, 8, "gibbs", init=start, tuning=tuning, num_warmup=200, num_samples=50)
+    fit = quiet_fit(tensor, 8, "gibbs", likelihood="poisson", init=start, tuning=tuning, **options)
     assert fit.progress.is_collapsed and fit.rank_probabilities.idxmax() == 3
     assert factor_match(planted(), fit) > 0.97
 

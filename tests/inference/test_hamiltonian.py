@@ -130,7 +130,7 @@ def test_a_hyperprior_is_sampled_under_the_overdispersed_likelihood():
     draws, shape = fit.to_arviz().posterior["c"], stats.gamma.fit(sizes, floc=0)[0]
     assert abs(draws.mean() - shape) < 0.4 and 0.3 < draws.std() < 0.8
     verdict = quiet_fit(tensor, 1, model=model).diagnose().predictions.message
-    assert "too narrow" in verdict and "method='gibbs'" in verdict
+    assert "approximate" in verdict and "method='gibbs'" in verdict
 
 
 @pytest.mark.slow

@@ -97,10 +97,14 @@ def test_what_cannot_be_absorbed_is_refused():
         bnbcp.update(fit, tensor_of(frame, ["who", "what", "when:month"]))
     with pytest.raises(ValueError, match="Self-pairs"):
         bnbcp.update(
-            quiet_fit(tensor.with_missing(self_pairs=("who", "what")), 3, num_steps=3), tensor
+            quiet_fit(tensor.with_missing(self_pairs=("who", "what")), 3, num_steps=3),
+            tensor,
+            append=False,
         )
     with pytest.raises(ValueError, match="cannot be updated"):
-        bnbcp.update(quiet_fit(tensor, 2, model=variant("bayes_ptf"), num_steps=1), tensor)
+        bnbcp.update(
+            quiet_fit(tensor, 2, model=variant("bayes_ptf"), num_steps=1), tensor, append=False
+        )
 
 
 def test_the_command_matches_numbers_in_a_csv_to_the_fits_labels(tmp_path, monkeypatch):
@@ -148,10 +152,10 @@ def test_the_rows_of_a_matrix_are_appended_on_request():
 def test_positions_are_never_added_unawares(size):
     counts, fit = topics()
     added = counts[: min(size, 300)].sum()
-    with pytest.warns(UserWarning, match=f"{added:,} new events were added.*append='doc'"):
-        warned = bnbcp.update(fit, documents(counts[:size]))
+    with pytest.raises(ValueError, match=f"{added:,} new events would be added.*append='doc'"):
+        bnbcp.update(fit, documents(counts[:size]))
     confirmed = bnbcp.update(fit, documents(counts[:size]), append=False)
-    assert warned.tensor.shape == confirmed.tensor.shape == (max(size, 300), 200)
+    assert confirmed.tensor.shape == (max(size, 300), 200)
 
 
 def test_what_cannot_be_appended_is_refused():
@@ -182,11 +186,13 @@ def test_the_command_appends(tmp_path, monkeypatch, capsys):
     counts = topics()[0]
     quiet_fit(bnbcp.CountTensor.from_array(counts[:50]), 6).save("old.nc")
     sparse.save_npz("new.npz", sparse.csr_array(counts[50:70]))
-    for flags, rows in ((["--append", "mode_0"], 70), (["--no-append"], 50), ([], 50)):
+    for flags, rows in ((["--append", "mode_0"], 70), (["--no-append"], 50)):
         assert main(["update", "old.nc", "new.npz", "--out", "new.nc", *flags]) == 0
         output = capsys.readouterr()
         assert bnbcp.load("new.nc").tensor.shape == (rows, 200)
-        assert "0 -> " in output.out and ("--append mode_0" in output.err) == (not flags)
+        assert "0 -> " in output.out
+    assert main(["update", "old.nc", "new.npz", "--out", "new.nc"]) == 1
+    assert "--append mode_0" in capsys.readouterr().err
 
 
 def test_a_placeholder_among_new_dates_is_pointed_out():

@@ -153,7 +153,7 @@ def test_questions_use_the_exposure_and_not_its_unit(tmp_path):
     tensor, means, exposure = exposed()
     quiet_fit(tensor, 4).save(tmp_path / "fit.nc")
     fit, in_thousands = bnbcp.load(tmp_path / "fit.nc"), tensor.with_exposure(exposure / 1024)
-    assert_same_fit(fit, quiet_fit(in_thousands, 4))
+    np.testing.assert_array_equal(1024 * fit.weights, quiet_fit(in_thousands, 4).weights)
     found = fit.completions("year", {"cause": [2]}, top=10).sort_values("year")["expected"]
     np.testing.assert_allclose(
         found, fit.predict(all_cells(means.shape)).reshape(means.shape)[:, 2].sum(axis=0), rtol=1e-5
@@ -225,11 +225,7 @@ def test_new_towns_are_updated_and_folded_in_with_their_exposure(noise):
     assert error(updated, means) < (0.15 if options else 0.03) and bool(updated.k) == bool(options)
     factors = [bnbcp.fold_in(fit, new, "town"), fit.factors["cause"], fit.factors["year"]]
     found = component_rates(fit.weights, [each.to_numpy() for each in factors]).sum(axis=-1)
-    found *= (
-        exposure[22:]
-        / exposure[:22].max()
-        * fit.decomposition.likelihood.clump(fit.decomposition.posterior.theta)
-    )
+    found *= exposure[22:]
     assert np.abs(found - means[22:]).sum() < (0.15 if options else 0.04) * means[22:].sum()
     with pytest.raises(ValueError, match="give new_data its own"):
         bnbcp.fold_in(

@@ -10,6 +10,7 @@ from oracles import (
     cell_distribution,
     component_rates,
     dense_counts,
+    latent_rates,
     random_parameters,
     small_problem,
     unstack,
@@ -203,7 +204,8 @@ def test_simulated_counts_follow_the_likelihood(likelihood, events):
     truth = bnbcp.simulate(
         (30, 20, 10), 2, weights=[events, events / 2], likelihood=likelihood, **options
     )
-    rates = component_rates(truth.weights, truth.factors.values()).sum(axis=-1)
+    means = component_rates(truth.weights, truth.factors.values()).sum(axis=-1)
+    rates = latent_rates(likelihood, means, 3.0)
     cells, counts = cell_distribution(likelihood, rates, np.log(2.0)), dense_counts(truth.tensor)
     uniforms = cells.cdf(counts - 1) + np.random.default_rng(0).random(counts.shape) * cells.pmf(
         counts

@@ -54,7 +54,7 @@ def test_engines_take_their_hyperparameters_from_the_model():
     assert (sites.logit_p, sites.log_weights, sites.plate) == ("odds", "size", "k")
     same = bnbcp.Prior(c=2.5, eps=0.2, g=0.25, concentration=0.4)
     assert quiet_fit(TENSOR, 5, model=changed()).elbo == pytest.approx(
-        quiet_fit(TENSOR, 5, prior=same).elbo
+        quiet_fit(TENSOR, 5, prior=same, likelihood="poisson").elbo
     )
 
 

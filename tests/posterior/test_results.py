@@ -7,6 +7,7 @@ from oracles import (
     all_cells,
     cell_distribution,
     component_rates,
+    latent_rates,
     planted,
     planted_fit,
     quiet_fit,
@@ -42,6 +43,7 @@ def test_predictions_and_scores_match_scipy(likelihood):
     rates = component_rates(fit.weights, [each.to_numpy() for each in fit.factors.values()]).sum(
         axis=-1
     )
+    rates = latent_rates(likelihood, rates, fit.dispersion)
     cells = cell_distribution(
         likelihood, rates[tuple(heldout.indices.T)], np.log((fit.dispersion or 2) - 1)
     )

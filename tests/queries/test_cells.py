@@ -54,7 +54,9 @@ def test_intervals_include_the_rates_uncertainty_at_any_scale():
 
 def test_a_restart_with_other_components_but_the_same_rates_widens_no_interval():
     rows, columns = np.array([[9, 1], [5, 5], [1, 9]]), np.array([[8, 1], [4, 4], [1, 8]])
-    one = quiet_fit(CountTensor.from_array(100 * rows @ columns.T), 2).decomposition
+    one = quiet_fit(
+        CountTensor.from_array(100 * rows @ columns.T), 2, likelihood="poisson"
+    ).decomposition
     truth = Components(np.full(2, 100.0 * 15 * 13), np.vstack([rows / 15, columns / 13]))
     shared = {"replicates": [truth], "shared_thetas": {0: one.posterior.theta}}
     both = replace(one, posterior=replace(one.posterior, **shared))

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from example_fits import KINDS, LABELS, awkward, example, large, relabelled
-from oracles import quiet_fit
+from oracles import dense_counts, quiet_fit
 from scipy import stats
 
 from bnbcp_ppl import CountTensor
@@ -33,11 +33,12 @@ def test_distinctive_labels_are_those_that_the_component_has_more_of():
         fit.top_labels(by="lift")
 
 
-def test_conjugate_intervals_are_the_dirichlets_marginals():
-    q = example().decomposition.posterior.conditional
+def test_a_lone_components_intervals_are_the_dirichlets_marginals():
+    fit = quiet_fit(example().tensor, 1, likelihood="poisson")
+    q = fit.decomposition.posterior.conditional
     shapes = q.stats[:14, q.totals.argmax()] + q.model.modes[0].a
     marginals = stats.beta(np.sort(shapes)[::-1], shapes.sum() - np.sort(shapes)[::-1])
-    table = example().top_labels("user", component=0, top=99, prob=0.8)
+    table = fit.top_labels("user", component=0, top=99, prob=0.8)
     np.testing.assert_allclose(
         [table.low, table.high], marginals.interval(0.8), rtol=1e-5, atol=1e-12
     )
@@ -75,7 +76,10 @@ def test_groups_count_the_top_labels():
 @pytest.mark.parametrize("kind", KINDS)
 def test_mixtures_and_similarities_match_the_dense_components(kind):
     fit = example(kind)
-    events = np.einsum("r,ir,jr,kr->ir", fit.weights, *fit.factors.values())
+    events = np.einsum("r,ir,jr,kr->ijkr", fit.weights, *fit.factors.values())
+    if kind == "bernoulli":  # a presence is one event, however high its rate
+        events *= (dense_counts(fit.tensor) / events.sum(axis=-1))[..., None]
+    events = events.sum(axis=(1, 2))
     shares = events / events.sum(axis=1, keepdims=True)
     mixture = fit.mixture("user", "user 3")
     np.testing.assert_allclose(mixture.share, shares[3, mixture.component], rtol=1e-5)

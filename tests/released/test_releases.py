@@ -25,12 +25,17 @@ EXPECTED = {
 }
 
 
+def latent_weights(fit):
+    return fit.decomposition.posterior.mean.weights[: fit.rank]
+
+
 @pytest.mark.parametrize("path", EXPECTED, ids=lambda path: path.stem)
 def test_a_released_file_gives_its_answers_and_survives_saving(path, tmp_path):
     fit, expected = bnbcp.load(path), EXPECTED[path]
     sizes = (fit.rank, fit.tensor.total, fit.tensor.num_missing)
     assert sizes == (expected["rank"], expected["total"], expected["num_missing"])
-    np.testing.assert_allclose(fit.weights, expected["weights"], rtol=1e-9)
+    # The release had the weights of latent events, at the largest exposure.
+    np.testing.assert_allclose(latent_weights(fit), expected["weights"], rtol=1e-9)
     np.testing.assert_allclose(fit.predict(expected["cells"]), expected["predict"], rtol=1e-5)
     for name in {"dispersion", "k"} & {*expected}:
         assert getattr(fit, name) == (expected[name] and pytest.approx(expected[name], rel=1e-9))
@@ -96,7 +101,7 @@ def test_a_search_that_was_stopped_in_any_phase_resumes_to_a_converged_fit(phase
 def test_released_labels_come_back(name):
     fit = bnbcp.load(FIRST / f"{name}.nc")
     with xr.open_dataset(FIRST / f"{name}.nc") as plain:
-        np.testing.assert_allclose(fit.weights, plain["weights"])
+        np.testing.assert_allclose(latent_weights(fit), plain["weights"])
         np.testing.assert_allclose(fit.factors["place"], plain["factor_place"])
     assert list(fit.labels["place"]) == ["NA", "Oslo", "Zürich"]
     assert fit.labels["date"].freqstr == "W-SUN"

@@ -45,6 +45,7 @@ class Search:
     best_elbo: float = -math.inf
     retries: int = 0  # that are left, of a split that failed
     history: dict[str, list] = field(default_factory=lambda: new_history("elbo"))
+    has_second_start: bool = False  # still to be tried
 
     @property
     def done(self) -> bool:

@@ -11,6 +11,7 @@ settle  Steps and moves, while the concentrations are learned. This ends a round
 judge   Keeps the round's result if its ELBO is the best so far. Rounds go on while they pay: first
         under a quicker model that stands in for the real one, and then under the real one. If no
         likelihood was named, the first search chooses it here, before the real model takes over.
+        One that has `d` gets a last round from a second start.
 split   Halves components of the best state, to start another round.
 prune   Merges components until `max_rank` holds again, if the split went beyond it.
 sharp   Steps and moves at concentrations of at most 0.1. Smooth loadings and a high concentration
@@ -30,7 +31,7 @@ from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.compiler.surrogate import Surrogate
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.algorithms import cdf, svi, vb
-from bnbcp_ppl.inference.search import likelihood_choice, moves
+from bnbcp_ppl.inference.search import likelihood_choice, moves, second_start
 from bnbcp_ppl.inference.search.ascent import Ascent, climb, differentiate
 from bnbcp_ppl.inference.search.progress import Pace, Phase, Search
 from bnbcp_ppl.inference.search.trials import Round
@@ -83,12 +84,18 @@ class Searcher:
     def start(self, number: int, init: Parameters | None = None) -> Search:
         if init is not None:
             return Search(number, Ascent(state_at(init, self.model, self.whole)))
+        ascent, pace = Ascent(self._random_start(number)), Pace(bool(self.minibatches))
+        search = Search(number, ascent, Phase.SMOOTH, pace, retries=_RETRIES)
+        search.has_second_start = self._may_split
+        return search
+
+    def _random_start(self, number: int) -> State:
         # The start does not grow with `max_rank`, which is only a bound on the splits.
         rank = self.model.num_anchored + START_RANK if self._may_split else self.model.max_rank
         rng = self.settings.rng(Stream.START, number)
-        start = starting_point(self.model, self.tensor, rng, min(rank, self.model.max_rank))
-        pace = Pace(bool(self.minibatches))
-        return Search(number, Ascent(State.at(start)), Phase.SMOOTH, pace, retries=_RETRIES)
+        return State.at(
+            starting_point(self.model, self.tensor, rng, min(rank, self.model.max_rank))
+        )
 
     def stopped(self, search: Search) -> bool:
         return search.done or search.steps >= self.max_steps
@@ -151,6 +158,8 @@ class Searcher:
         if goes_on and (_num_splits(best) or search.sharpens):
             self._split(search, best)
             return
+        if self._starts_again(search, best):
+            return
         if is_choosing:
             wider, elbo = likelihood_choice.WIDER, search.best_elbo
             if wider in self.alternatives and likelihood_choice.needs_k(best, elbo, self.whole):
@@ -163,6 +172,17 @@ class Searcher:
         else:
             search.ascent, search.best = search.ascent.at(best, search.best_elbo), None
             search.enter(Phase.POLISH)
+
+    def _starts_again(self, search: Search, best: State) -> bool:
+        """Once, if a second start does clearly better than all the rounds have."""
+        is_due, search.has_second_start = search.has_second_start, False
+        if not (is_due and best.model.likelihood.sites):
+            return False
+        bar = search.best_elbo + _WORTHWHILE * self._negligible(search)
+        if found := second_start.beating(bar, self._random_start(search.number), self.whole):
+            search.ascent = found
+            search.enter(Phase.SETTLE)
+        return found is not None
 
     def _choose(self, state: State) -> None:
         """From here on, every search has this state's likelihood."""

@@ -16,7 +16,7 @@ KINDS = {
     "adoption": moves.adoptions,
 }
 _PATIENCE = 2  # single moves of a kind that may fail
-_HORIZON = 10  # steps for which a trial is taken to keep its pace, beyond as many as it has had
+HORIZON = 10  # steps for which a trial is taken to keep its pace, beyond as many as it has had
 _MAX_STEPS = 1000
 
 
@@ -69,6 +69,6 @@ def on_trial(ascent: Ascent, data: Batch, bar: float, drift: float = 0.0) -> Asc
         if steps > 2 and ascent.streak > 1:
             window = max(steps // 4, 1)
             pace = (elbos[-1] - elbos[-1 - window]) / window - drift
-            if not pace * (_HORIZON + steps) >= shortfall:
+            if not pace * (HORIZON + steps) >= shortfall:
                 break
     return None
