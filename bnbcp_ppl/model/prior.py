@@ -95,7 +95,7 @@ class Prior:
             days = (dates[-1].start_time - dates[0].start_time) / pd.Timedelta(days=1)
             days /= max(np.ptp(periods_of(labels)), 1)
             year = _DAYS_A_YEAR / days if 0 < days < 27.9 else year  # months do make up a year
-        if dates is not None and 1.25 < days < 1.5 and (dates.dayofweek < 5).all():
+        if dates is not None and 1.25 < days < 1.5 and (dates.day_of_week < 5).all():
             return [_in_business_days(n) for n in self._lengths]
         return [year if abs(n / year - 1) < 0.02 else float(n) for n in self._lengths]
 

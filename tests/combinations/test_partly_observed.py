@@ -3,6 +3,7 @@
 import itertools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -70,13 +71,13 @@ def test_the_first_and_last_period_have_the_fraction_that_their_dates_cover(days
     assert ends(bnbcp.read_tensor(wide, ["shop", f"day:{unit}"], wide=True)) == ends(long)
 
 
-def test_a_log_of_events_that_covers_its_periods_is_whole():
-    for seed in range(10):
+def test_chance_seldom_makes_a_log_of_events_look_cut_short():
+    fractions = []
+    for seed in range(30):
         seconds = np.random.default_rng(seed).integers(70 * 86400, size=300)
-        frame = pd.DataFrame(
-            {"shop": "a", "day": pd.to_datetime(seconds, unit="s", origin="2024-01-01")}
-        )
-        assert ends(bnbcp.read_tensor(frame, ["shop", "day:week"])) == [1, 1]
+        times = pd.to_datetime(seconds, unit="s", origin="2024-01-01")
+        fractions += ends(read(pd.DataFrame({"shop": "a", "day": times, "n": 1})))
+    assert np.mean(np.equal(fractions, 1)) > 0.95
 
 
 @pytest.mark.parametrize("method", ["vb", "svi", "gibbs"])
@@ -109,7 +110,8 @@ def test_an_exposure_and_a_fraction_are_not_both_counted(how, rate):
     frame.loc[14:18, ["n", "hours"]] = np.nan
     tensor = read(frame, exposure=f"hours:{how}")
     fit = quiet_fit(tensor, 2)
-    np.testing.assert_allclose(fit.predict(all_cells(tensor.shape), exposure=1), rate, rtol=0.1)
+    # The last week has 600 events, and so a standard error of 4%.
+    np.testing.assert_allclose(fit.predict(all_cells(tensor.shape), exposure=1), rate, rtol=0.15)
 
 
 def withheld(rates):
@@ -161,7 +163,7 @@ def test_the_density_is_that_of_the_observed_parts(size):
     assert data.unrestrained.log_prob(at) == pytest.approx(logs.sum(), rel=1e-5)
     in_jax = density.log_prob(tensor, family, jax.tree.map(np.asarray, at))
     assert in_jax == pytest.approx(logs.sum(), rel=1e-3)
-    prior = density.restraint(Minibatch.of(tensor), family, at)
+    prior = density.restraint(Minibatch.of(tensor), family, jax.tree.map(jnp.asarray, at))
     assert prior == pytest.approx(data.log_prob(at) - logs.sum(), rel=1e-3)
 
 
@@ -202,8 +204,8 @@ def test_the_sum_keeps_what_either_part_lacks(new_labels):
 
 def test_a_late_report_ends_only_its_own_gap():
     labels = {"town": list("ABC"), "month": [1, 2, 3]}
-    old = from_array(np.ones((3, 3)), labels=labels).with_missing(slices={"month": [2]})
-    total = combine(old, from_array([[4]], labels={"town": ["B"], "month": [2]}))[0]
+    old = from_array(np.ones((3, 3)), [*labels], labels).with_missing(slices={"month": [2]})
+    total = combine(old, from_array([[4]], [*labels], {"town": ["B"], "month": [2]}))[0]
     assert total.missing.tolist() == [[0, 1], [2, 1]] and total.total == 10
 
 
@@ -219,7 +221,7 @@ def test_two_parts_of_a_week_make_it_whole():
 def test_business_days_stay_so_and_their_week_has_five(season):
     days = pd.bdate_range("2024-01-01", periods=65).to_period("D")
     counts = np.random.default_rng(0).poisson(
-        np.outer([10, 20, 30], np.where(days.dayofweek, 1, 5))
+        np.outer([10, 20, 30], np.where(days.day_of_week, 1, 5))
     )
     old, new = (
         from_array(counts[:, part], labels={"shop": list("abc"), "day": days[part]})

@@ -84,8 +84,16 @@ def test_loo_from_a_sample_of_cells_is_arvizs_for_all(likelihood):
 
 def test_loo_takes_presences_that_every_draw_makes_certain():
     rng = np.random.default_rng(0)
-    present = rng.poisson(np.outer(rng.gamma(0.3, size=40), rng.gamma(0.3, size=40)) * 600) > 0
-    fit = quiet_fit(bnbcp.CountTensor.from_array(present * 1), 3, likelihood="bernoulli")
+    present = rng.poisson(np.outer(rng.gamma(0.3, size=40), rng.gamma(0.3, size=40)) * 60) > 0
+    fit = quiet_fit(
+        bnbcp.CountTensor.from_array(present * 1),
+        3,
+        "gibbs",
+        likelihood="bernoulli",
+        num_warmup=30,
+        num_samples=100,
+        num_chains=1,
+    )
     values = fit.to_arviz(log_likelihood=True, num_draws=100).log_likelihood["counts"]
     assert (values.std("draw") == 0).any()
     loo = fit.loo(num_draws=100)

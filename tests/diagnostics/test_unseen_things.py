@@ -50,7 +50,7 @@ def test_compare_notices_fits_of_other_counts():
         tensor.indices, tensor.counts.clip(0, 1), tensor.shape, modes=tensor.modes
     )
     (train, _), (other, heldout) = tensor.split(0.2), presences.split(0.2)
-    options = {"num_steps": 10, "num_restarts": 2}
+    options = {"num_restarts": 2, "likelihood": "poisson"}
     fits = {"counts": quiet_fit(train, 3, **options), "presences": quiet_fit(other, 3, **options)}
     with pytest.warns(bnbcp.FitWarning, match="'counts' and 'presences' were made of different"):
         bnbcp.compare(fits, heldout)

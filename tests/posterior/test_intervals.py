@@ -75,7 +75,9 @@ def test_at_rank_one_the_learned_base_is_no_more_certain_than_the_counts(method)
     )
     shares = totals / tensor.total
     sds = np.sqrt(shares * (1 - shares) / tensor.total)
-    np.testing.assert_allclose(fit.factor_sds["mode_0"][0], sds, rtol=0.1)
+    np.testing.assert_allclose(
+        fit.factor_sds["mode_0"][0][totals > 20], sds[totals > 20], rtol=0.05
+    )
 
 
 def test_two_components_that_share_a_profile_cover_it():

@@ -52,7 +52,10 @@ def test_missing_cells_are_saved(tmp_path):
 def fit_with(labels):
     shape = [len(each) for each in labels.values()]
     return quiet_fit(
-        bnbcp.CountTensor([[0] * len(shape)], [3], shape, labels=labels), 1, num_steps=1
+        bnbcp.CountTensor([[0] * len(shape)], [3], shape, labels=labels),
+        1,
+        likelihood="poisson",
+        num_steps=1,
     )
 
 
