@@ -2,19 +2,16 @@
 
 import argparse
 import time
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from common import ENGINES, congruence, cp_rates, run_parts, show
+from common import ENGINES, cp_rates, run_parts, show
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS, init_to_value
 from scipy import stats
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.model.simulation import Simulation
-from bnbcp_ppl.queries.loadings import loading_interval
 
 
 def rate_draws(fit: bnbcp.Fit, cells: np.ndarray) -> np.ndarray:
@@ -41,7 +38,15 @@ def calibration(args: argparse.Namespace) -> None:
             continue
         tuning = bnbcp.Tuning(rank_moves=False, tolerance=1e-2)
         fit = bnbcp.fit(
-            train, 2, "gibbs", prior=prior, seed=seed, progress=False, tuning=tuning, **lengths
+            train,
+            2,
+            "gibbs",
+            likelihood="poisson",
+            prior=prior,
+            seed=seed,
+            progress=False,
+            tuning=tuning,
+            **lengths,
         )
         weights = fit.decomposition.posterior.draws(
             0, np.random.default_rng(0), with_factors=False
@@ -98,44 +103,6 @@ def coverage(args: argparse.Namespace) -> None:
     show("Coverage of 90% intervals for cell rates; five tensors of 60 x 50 x 40, rank 5", rows)
 
 
-def refits(args: argparse.Namespace) -> None:
-    """VB's intervals of rates and loadings, before and after `bootstrap`."""
-    truths, rows = {}, []
-    for seed, a in enumerate(np.geomspace(0.1, 1, 5)):
-        options = {"weights": np.geomspace(10_000, 1000, 5), "prior": bnbcp.Prior(concentration=a)}
-        truths[f"concentration {a:.2f}"] = bnbcp.simulate((60, 50, 40), 5, seed=seed, **options)
-    for name in ("five", "fifteen", "pancreas") if args.data else ():
-        with np.load(args.data / "signatures" / f"{name}.npz") as file:
-            left, right = (file[key].astype(float) for key in ("signatures", "exposures"))
-        tensor = bnbcp.CountTensor.from_array(np.random.default_rng(0).poisson(left @ right.T))
-        factors = {"mode_0": left / left.sum(axis=0), "mode_1": right / right.sum(axis=0)}
-        truths[name] = Simulation(tensor, left.sum(axis=0) * right.sum(axis=0), factors)
-    for name, truth in truths.items():
-        started = time.perf_counter()
-        fit = bnbcp.fit(truth.tensor, progress=False)
-        fitted = time.perf_counter()
-        wide = bnbcp.bootstrap(fit, progress=False)
-        row = {
-            "truth": name,
-            "rank missed by": fit.rank - len(truth.weights),
-            "fit, s": fitted - started,
-        }
-        row["bootstrap, s"] = time.perf_counter() - fitted
-        cells = np.random.default_rng(0).integers(truth.tensor.shape, size=(2000, len(fit.modes)))
-        true, found = (np.vstack(list(each.factors.values())) for each in (truth, fit))
-        partners = congruence(true, found, truth.tensor.shape).argmax(axis=1)
-        is_seen = true * truth.weights >= 1  # a loading of zero lies in no interval
-        for title, each in (("VB", fit), ("bootstrap", wide)):
-            low, high = np.quantile(rate_draws(each, cells), [0.05, 0.95], axis=0)
-            rates = true_rates(truth, cells)
-            row[f"rates, {title}"] = np.mean((low <= rates) & (rates <= high))
-            low, high = loading_interval(found, np.vstack(list(each.factor_sds.values())), 0.9)
-            is_covered = (low[:, partners] <= true) & (true <= high[:, partners])
-            row[f"loadings, {title}"] = is_covered[is_seen].mean()
-        rows.append(row)
-    show("Coverage of 90% intervals", rows)
-
-
 def missing_slice(args: argparse.Namespace) -> None:
     shares, prior = [], bnbcp.Prior(concentration=0.7)
     lengths = {"num_chains": 1, "num_warmup": 60, "num_samples": 200}
@@ -190,12 +157,8 @@ def samples_a_second(shape: tuple[int, ...], events: int) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, help="the folder that docs/benchmarks.md describes")
     parser.add_argument("--repeats", type=int, default=600)
     run_parts(
         parser,
-        {
-            part.__name__: part
-            for part in (calibration, coverage, refits, missing_slice, efficiency)
-        },
+        {part.__name__: part for part in (calibration, coverage, missing_slice, efficiency)},
     )

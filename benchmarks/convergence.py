@@ -34,7 +34,9 @@ def problem(folder: Path, name: str, seed: int) -> Problem:
             signatures, exposures = file["signatures"], file["exposures"][:200]
         counts = np.random.default_rng(seed).poisson(signatures @ exposures.T)
         return Problem(
-            bnbcp.CountTensor.from_array(counts), {}, signatures / signatures.sum(axis=0)
+            bnbcp.CountTensor.from_array(counts),
+            {"likelihood": "poisson"},
+            signatures / signatures.sum(axis=0),
         )
     options: dict[str, Any] = {"likelihood": "overdispersed"}
     if name == "disruptions":

@@ -105,7 +105,7 @@ def real(args: argparse.Namespace) -> None:
 def food(args: argparse.Namespace) -> None:
     tensor = scale.simulated(1).tensor
     _timed(tensor, 100, num_steps=2)  # loads the kernels
-    for seed in range(args.first_seed, args.seeds):
+    for seed in range(args.seeds):
         rows = []
         for likelihood in (None, "poisson"):
             fit, seconds = _timed(tensor, 100, likelihood=likelihood, seed=seed)
@@ -200,5 +200,4 @@ if __name__ == "__main__":
     parser.add_argument("--names", nargs="+", choices=tables, default=tables)
     parser.add_argument("--likelihoods", nargs="*", choices=NAMED, default=NAMED)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--first-seed", type=int, default=0, help="at the food tensor's size")
     run_parts(parser, {part.__name__: part for part in (choice, real, food, coverage, loo)})

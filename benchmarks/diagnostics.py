@@ -26,7 +26,7 @@ SHORT = {"num_warmup": 100, "num_samples": 60}
 
 
 def fit(*args: Any, **options: Any) -> bnbcp.Fit:
-    return bnbcp.fit(*args, progress=False, **options)
+    return bnbcp.fit(*args, progress=False, **{"likelihood": "poisson"} | options)
 
 
 def simulated(seed: int, **options: Any) -> Any:

@@ -9,6 +9,7 @@ from pathlib import Path
 # Each script's arguments, and what `--quick` adds. A word in braces is in the data's folder.
 SCRIPTS = {
     "panel": ("{}", "--max-ranks 50 --seeds 1"),
+    "defaults": ("{}", "--seeds 1 --names rodents five --only choice real"),
     "weights": ("{}", "--seeds 1 --methods vb --only births pairs"),
     "new_data": ("{}", "--names rodents"),
     "convergence": ("{}", "--seeds 0 --names norovirus five"),
@@ -23,7 +24,7 @@ SCRIPTS = {
     "peers": ("{gdelt.mat}", "--limit 10"),
     "gdelt": ("{gdelt.mat}", "--only completion"),
     "rank": ("--num-samples 100", "--methods vb --only recovery"),
-    "calibration": ("--data {}", "--repeats 20 --only calibration"),
+    "calibration": ("", "--repeats 20 --only calibration"),
     "scale": ("{}", "--events 2e6 --only online"),
     "queries": ("--icews {icews14.csv.gz}", ""),
     "overheads": ("", "--only saving many_modes largest_rank"),

@@ -74,7 +74,7 @@ def baselines(args: argparse.Namespace) -> None:
 
     train, heldout = split_nonzeros(bnbcp.read_tensor(args.path))
     started = time.perf_counter()
-    fit = bnbcp.fit(train, RANK, model=variant("bayes_ptf"), progress=False)
+    fit = bnbcp.fit(train, RANK, model=variant("bayes_ptf"), likelihood="poisson", progress=False)
     seconds, score = time.perf_counter() - started, fit.score(heldout)
     rows = [row("BayesPTF", "BayesPTF", last=score[0] / 1e6, MAE=score.mae, seconds=seconds)]
 
@@ -205,7 +205,7 @@ def reshaped(tensor: bnbcp.CountTensor) -> dict[str, bnbcp.CountTensor]:
 
 
 def fit_only(path: str) -> int:
-    return bnbcp.fit(bnbcp.read_tensor(path), RANK, progress=False).num_steps
+    return bnbcp.fit(bnbcp.read_tensor(path), RANK, likelihood="poisson", progress=False).num_steps
 
 
 def memory(args: argparse.Namespace) -> None:

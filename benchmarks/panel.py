@@ -93,7 +93,7 @@ def main() -> None:
     parser.add_argument("--max-ranks", nargs="+", type=int, default=[25, 50, 200])
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--split", type=int, default=0, help="the seed of the held-out cells")
-    parser.add_argument("--likelihood", default="overdispersed")
+    parser.add_argument("--likelihood", help="by default it is learned")
     parser.add_argument("--method", default="vb")
     parser.add_argument("--restarts", type=int)
     args = parser.parse_args()

@@ -27,7 +27,9 @@ def engine(method: str, train: bnbcp.CountTensor, cells: np.ndarray) -> Trace:
     """Gibbs starts from VB, so it gets 20 steps of that to be told apart from it."""
     lengths = {"num_chains": 1, "num_steps": 20, "num_warmup": 0, "num_samples": 100}
     settings = Settings(method, RANK, **(lengths if method == "gibbs" else {}))
-    bnbcp.fit(bnbcp.load_flights(), RANK, method, num_steps=2, progress=False)  # loads the kernels
+    bnbcp.fit(
+        bnbcp.load_flights(), RANK, method, likelihood="poisson", num_steps=2, progress=False
+    )  # loads the kernels
     for seconds, fit in snapshots(train, settings, growth=1.04):
         yield seconds, fit.predict(cells)
 
@@ -136,7 +138,7 @@ def times_to(target: float, points: list[tuple[float, float]]) -> dict[str, floa
 
 def first_fit_seconds(method: str) -> float:
     tensor, started = bnbcp.load_flights(), time.perf_counter()
-    bnbcp.fit(tensor, RANK, method, num_steps=2, progress=False)
+    bnbcp.fit(tensor, RANK, method, likelihood="poisson", num_steps=2, progress=False)
     return time.perf_counter() - started
 
 

@@ -21,7 +21,7 @@ from bnbcp_ppl.inference.sources import batches
 def fitted(
     task: outside.Task, max_rank: int, method: str, seed: int, **options: Any
 ) -> dict[str, Any]:
-    started = time.perf_counter()
+    started, options = time.perf_counter(), {"likelihood": "poisson"} | options
     fit = bnbcp.fit(task.train, max_rank, method, seed=seed, progress=False, **options)
     row = {"method": method, "max_rank": max_rank, "seed": seed, "rank": fit.rank}
     row |= {"restarts": options.get("num_restarts", 1), "seconds": time.perf_counter() - started}
@@ -53,7 +53,11 @@ def icews_monthly(args: argparse.Namespace) -> None:
         # A month brings the labels of all its events, so that its held-out ones can be scored.
         cells, labels = outside.numbered(month)
         tensor = outside.of_events(cells[~is_held[month.index]], labels)
-        fit = bnbcp.update(fit, tensor) if fit else bnbcp.fit(tensor, 100, progress=False)
+        fit = (
+            bnbcp.update(fit, tensor)
+            if fit
+            else bnbcp.fit(tensor, 100, likelihood="poisson", progress=False)
+        )
     shares = fit.predict(events[is_held]) / task.train.total
     show(
         "ICEWS by VB at max_rank=100, updated month by month",

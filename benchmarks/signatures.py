@@ -70,7 +70,7 @@ def catalogues(args: argparse.Namespace) -> None:
         for seed in range(args.seeds):
             started, options = (
                 time.perf_counter(),
-                {"likelihood": likelihood, "prior": bnbcp.Prior(base=args.base)},
+                {"prior": bnbcp.Prior(base=args.base)},
             )
             fit = bnbcp.fit(tensor, seed=seed, progress=False, **options)
             row = {"catalogue": name, "true": true.shape[1], "seed": seed, "rank": fit.rank}

@@ -25,6 +25,7 @@ def score(fit: bnbcp.Fit, folder: Path) -> float:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", bnbcp.FitWarning)
     folder, options = Path(sys.argv[1]), json.loads(sys.argv[2])
+    options.setdefault("likelihood", "poisson")
     options |= {"tuning": bnbcp.Tuning(**options.get("tuning", {})), "progress": False}
     bnbcp.fit(bnbcp.load_flights(), **options | {"max_rank": 8, "num_steps": 200})  # compiles
     for rank in range(32, options["max_rank"] + 32, 16):  # each width has loops of its own

@@ -54,7 +54,7 @@ def contest(title: str, train: Any, test: Any, max_rank: int, ranks: list[int]) 
     train.eliminate_zeros()
     test.eliminate_zeros()
     BNBCP(2, num_steps=2).fit_transform(train[:50])  # loads the kernels
-    rows = [measured("BNBCP", BNBCP(max_rank), train, test)]
+    rows = [measured("BNBCP", BNBCP(max_rank, likelihood="poisson"), train, test)]
     for rank in dict.fromkeys([rows[0]["rank"], *ranks]):
         rows += [measured(name, rival(rank), train, test) for name, rival in RIVALS.items()]
     show(title, rows)

@@ -16,7 +16,9 @@ import bnbcp_ppl as bnbcp
 
 def timed(*args: Any, **options: Any) -> tuple[bnbcp.Fit, float]:
     started = time.perf_counter()
-    return bnbcp.fit(*args, progress=False, **options), time.perf_counter() - started
+    return bnbcp.fit(
+        *args, progress=False, **{"likelihood": "poisson"} | options
+    ), time.perf_counter() - started
 
 
 def speed(args: argparse.Namespace) -> None:

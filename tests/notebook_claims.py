@@ -22,7 +22,7 @@ assert table.iloc[:4, :3].idxmin(axis=1).nunique() > 1
 assert table.loc["all"].iloc[:3].idxmin() != "model" and table.loc["all", "coverage"] > 0.85
 """,
     "4-shopping": """
-assert not dict((c.name, c.passed) for c in fit.diagnose().checks)["zeros"]
+assert fit.dispersion > 1
 assert precision.iloc[1] < min(1.3 * precision.iloc[0], 0.7 * precision.iloc[3])
 assert precision["smoothed"] > 0.98 * precision.iloc[3]
 assert 1.4 * hits["most popular"] < hits["the model"] < hits["EASE"]

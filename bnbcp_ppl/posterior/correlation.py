@@ -117,6 +117,7 @@ class Correlation:
 def _left_out(events: Floats, information: Floats, priors: Floats, overlap: Floats) -> Floats:
     """The inverse of each label's precision, less the inverse of VB's."""
     x, identity = scales(information, overlap), np.eye(events.shape[1])
+    priors = priors + 1e-9 * events  # or rounding would spoil the inverse of two equal components
     precisions = overlap * x[:, :, None] * x[:, None]
     precisions += identity * (priors + information - precisions.sum(axis=2))[:, None]
     return np.linalg.inv(precisions) - identity / (priors + events)[:, None]

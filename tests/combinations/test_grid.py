@@ -232,7 +232,7 @@ def save(world, fit, folder):
 
 
 def scale(world, fit, folder):
-    """Weights times loadings are the expected count wherever they stand, and events are the data's."""
+    """Weights times loadings are the expected count everywhere, and events are the data's."""
     fit.save(folder / "fit.nc")
     fit.export(folder, "parquet")
     drawn = fit.to_arviz(num_draws=200, factors=False).posterior["weights"].mean(["chain", "draw"])

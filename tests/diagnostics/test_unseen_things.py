@@ -13,7 +13,7 @@ from bnbcp_ppl.posterior.representations import SampledPosterior
 
 
 def thinned_fit(stuck):
-    """Independent draws of a small site and a large one, but for that in which the chains differ."""
+    """Independent draws of a small site and a large one. The chains differ in the stuck one."""
     rng, found, chains = np.random.default_rng(0), planted_fit("gibbs").decomposition, []
     at = found.posterior_mean
     for number in range(2):
