@@ -19,7 +19,8 @@ assert 2 <= len(diagnosis.stable) < fit.rank and (low < 0.1).all() and (high > -
 assert diagnosis.predictions.passed and diagnosis.stable
 assert str(bursts["peak"].iloc[0]) in ("2013-02-08", "2013-02-09")
 assert table.iloc[:4, :3].idxmin(axis=1).nunique() > 1
-assert table.loc["all"].iloc[:3].idxmin() != "model" and table.loc["all", "coverage"] > 0.85
+ours, *rules, coverage = table.loc["all"]
+assert abs(ours / min(rules) - 1) < 0.15 and coverage > 0.85
 """,
     "4-shopping": """
 assert fit.dispersion > 1

@@ -115,5 +115,7 @@ def released_programs():
 @pytest.mark.parametrize("code", released_programs())
 def test_a_released_program_runs(code, names, monkeypatch):
     shorten_chains(monkeypatch)
-    exec(code, names)
+    # The changelog's step, for a program that counts on the paper's likelihood.
+    named = '"poisson": bnbcp.fit(train, 5, likelihood="poisson")'
+    exec(code.replace('"poisson": bnbcp.fit(train, 5)', named), names)
     assert len(names) > 2

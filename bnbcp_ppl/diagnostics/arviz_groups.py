@@ -82,9 +82,12 @@ def to_arviz(fit: Decomposition, request: Request, model: Model | None, progress
 
 
 def _with_derived(posterior: Posterior, derived: Derived, num_draws: int, rng: Generator) -> Draws:
-    draws = posterior.draws(min(num_draws, *(x.shape[1] for x in derived.sites.values())), rng)
-    sites = {name: x[:, : draws.shape[1]] for name, x in derived.sites.items()}
-    return draws._replace(sites=draws.sites | sites, site_axes=draws.site_axes | derived.site_axes)
+    """They go with the same number of draws as they were worked out at."""
+    draws = posterior.draws(min(x.shape[1] for x in derived.sites.values()), rng)
+    size = draws.shape[1] if isinstance(posterior, SampledPosterior) else num_draws
+    *arrays, axes = draws._replace(sites=draws.sites | derived.sites)
+    weights, thetas, factors, stats, sites = jax.tree.map(lambda x: x[:, :size], arrays)
+    return Draws(weights, thetas, factors, stats, sites, axes | derived.site_axes)
 
 
 def _stable(fit: Decomposition) -> Ints:

@@ -127,7 +127,8 @@ def restraint(cells: Minibatch, likelihood: Likelihood, logs: Any) -> Array | No
         return None
     (log_weights, log_factors, theta), events = logs, prior.events.cells
     clump = likelihood.traced_clump(theta)
-    ratios = log_rates(log_weights, log_factors, events.rows) + jnp.log(clump * events.multipliers)
+    ratios = log_rates(log_weights, log_factors, events.rows) + np.log(events.multipliers)
+    ratios += jnp.log(clump)
     pull = events.counts @ (jax.nn.softplus(ratios) + np.log(RESTRAINT_PEAK)) / clump
     pull -= (1 - prior.weight) * _listed_mass(
         _layout(cells.tensor).bounded, log_weights, log_factors
@@ -152,11 +153,8 @@ def _missing_mass(cells: Minibatch, log_weights: Any, log_factors: Any) -> Array
 def _listed_mass(listed: ThreadedAllocator | None, log_weights: Any, log_factors: Any) -> Any:
     if listed is None:
         return 0.0
-    rates, shares = (
-        jnp.exp(log_rates(log_weights, log_factors, listed.cells.rows)),
-        listed.cells.multipliers,
-    )
-    return rates @ shares if len(shares) else rates.sum()
+    logs, shares = log_rates(log_weights, log_factors, listed.cells.rows), listed.cells.multipliers
+    return jnp.exp(logs + np.log(shares) if len(shares) else logs).sum()
 
 
 def _block_mass(blocks: list[Block], log_weights: Any, log_factors: Any) -> Array:

@@ -168,7 +168,7 @@ def test_overdispersion_is_mended_by_the_likelihood_that_is_named(shape):
     latent, rng = drawn(shape, [1e4, 4e3], 0.1), np.random.default_rng(0)
     counts = [rng.logseries(0.75, count).sum() for count in latent.counts]  # of dispersion 4
     tensor = bnbcp.CountTensor(latent.indices, counts, shape)
-    checks = results(quiet_fit(tensor, 3))
+    checks = results(quiet_fit(tensor, 3, likelihood="poisson"))
     assert advised(checks["zeros"]) == advised(checks["dispersion"])
     checks = results(quiet_fit(tensor, 3, **advised(checks["dispersion"])))
     assert checks["zeros"].passed and checks["dispersion"].passed

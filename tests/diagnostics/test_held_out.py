@@ -105,7 +105,7 @@ def test_rows_with_an_unknown_label_are_left_out_with_a_warning():
 
 
 @pytest.mark.slow
-def test_the_bootstrap_covers_where_vb_does_not(tmp_path):
+def test_vb_and_the_bootstrap_cover_the_rates(tmp_path):
     covered = []
     for seed in range(4):
         options = {
@@ -128,10 +128,10 @@ def test_the_bootstrap_covers_where_vb_does_not(tmp_path):
             low, high = np.quantile(drawn, [0.05, 0.95], axis=0)
             shares.append(np.mean((low <= rates) & (rates <= high)))
         covered.append(shares)
-    narrow, widened = np.mean(covered, axis=0)
-    assert narrow < 0.8 and 0.83 < widened < 0.95
-    assert "too narrow" in fit.diagnose().predictions.message
-    assert "too narrow" not in wide.diagnose().predictions.message
+    own, widened = np.mean(covered, axis=0)
+    assert 0.85 < own < 0.95 and 0.85 < widened < 0.95
+    assert "approximate" in fit.diagnose().predictions.message
+    assert "approximate" not in wide.diagnose().predictions.message
 
 
 @pytest.mark.parametrize("likelihood", ["overdispersed", "bernoulli"])

@@ -293,7 +293,8 @@ def test_constant_weights_survive_an_early_interruption():
 
 @pytest.mark.slow
 def test_the_priors_draws_have_the_learned_base():
-    fit = quiet_fit(poisson(np.outer([200, 20, 2, 2], np.ones(6))), 2)
+    blocks = np.kron(np.eye(3), np.ones((2, 2)))  # three components with one profile
+    fit = quiet_fit(poisson(np.multiply.outer([200, 20, 2, 2], blocks)), 4)
     base = fit.decomposition.posterior.conditional.model.modes[0].base
     drawn = fit.to_arviz(prior=True, num_draws=200).prior["factor_mode_0"]
     assert base.max() > 2

@@ -119,7 +119,7 @@ def test_every_engine_learns_the_base_and_predicts_better_for_it(method):
 def test_the_engines_base_has_the_models_density():
     tensor, rng = small_problem()[0], np.random.default_rng(0)
     posterior = quiet_fit(
-        tensor, 2, num_steps=60, init=quiet_fit(tensor, 1)
+        tensor, 2, likelihood="poisson", num_steps=60, init=quiet_fit(tensor, 1)
     ).decomposition.posterior
     (draw, other), model = posterior.conditional.draw(rng), posterior.conditional.model
     assert np.ptp(model.modes[0].base) > 0.01

@@ -14,7 +14,7 @@ from bnbcp_ppl.allocators.interface import Allocation, CellLikelihood, Parameter
 from bnbcp_ppl.compiler.built_in import built_in, with_likelihood
 from bnbcp_ppl.data.merging.combination import combine
 from bnbcp_ppl.data.relabel import places
-from bnbcp_ppl.data.scanned import AnyTensor, unseen_labels
+from bnbcp_ppl.data.scanned import AnyTensor, ScannedTensor, unseen_labels
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.algorithms import vb
 from bnbcp_ppl.inference.mcmc.chains import Sampling, last_conditional
@@ -53,15 +53,25 @@ def absorb(
     if time:
         total, added = in_time_order(total, time), in_time_order(added, time)
     model = _model(fit, progress.starts if isinstance(progress, Sampling) else progress, total)
-    if is_learned := bool(options.get("is_likelihood_learned")) and isinstance(total, CountTensor):
-        model = model.with_likelihood(find_likelihood(FIRST))
+    is_learned, alternatives, clump = options.get("is_likelihood_learned"), [], 1.0
+    if is_learned and isinstance(total, CountTensor):
+        model, alternatives = model.with_likelihood(find_likelihood(FIRST)), [NARROWER, WIDER]
+    elif isinstance(total, ScannedTensor) and fit.dispersion and _has_old_cells(fit, added):
+        if not is_learned:
+            raise ValueError(
+                "Under the negative binomial, events among cells already seen need those cells' "
+                "old counts, which a fit to scanned files does not keep. Scan all the files, and "
+                "fit them with init=fit."
+            )
+        model = model.with_likelihood(find_likelihood(NARROWER))  # the only one that can take them
+        clump = fit.likelihood.clump(fit.posterior.theta)
     starts = zip(fit.labels.items(), first_rows(total.shape), strict=True)
     rows = np.hstack([start + places(index, total.labels[m]) for (m, index), start in starts])
 
     q = last_conditional(fit, progress)
     assert q is not None
     counts = np.zeros((sum(total.shape), len(q.totals)))
-    counts[rows] = q.stats * (np.exp(q.offsets[0] + q.offsets[1]) if q.offsets else 1)
+    counts[rows] = clump * q.stats * (np.exp(q.offsets[0] + q.offsets[1]) if q.offsets else 1)
     old = moves.drop_dead(
         State(model.plain, Tally.of(counts, len(total.shape)), Theta(q.theta.logit_pi))
     )
@@ -69,10 +79,9 @@ def absorb(
         data = batches.whole(total, model.likelihood)
     else:
         model = replace(model, num_anchored=len(old.totals))
-        data = batches.Batch(_WithPast(fit, old, added, total), total.total)
+        data = batches.Batch(_WithPast(old, fit.tensor.total, added), total.total)
 
     is_whole = data.tensor is total
-    alternatives = [NARROWER, WIDER] * is_learned
     searcher = Searcher(Data(total, data), model, settings, is_whole, alternatives)
     state = replace(old.widened(model.max_rank), model=searcher.model)
     fresh = starting_point(model, added, settings.rng(total.total % 2**32))
@@ -125,24 +134,20 @@ def _model(fit: Decomposition, searches: Restarts, total: AnyTensor) -> Updates:
     return replace(model, shape=total.shape, modes=tuple(modes))
 
 
+def _has_old_cells(fit: Decomposition, added: CountTensor) -> bool:
+    known = (
+        np.isin(column, places(index, added.labels[mode]))
+        for (mode, index), column in zip(fit.labels.items(), added.indices.T, strict=True)
+    )
+    return bool(np.logical_and.reduce(list(known)).any())
+
+
 class _WithPast:
     """An allocator that adds the old events' fixed statistics, and their part of the ELBO."""
 
-    def __init__(
-        self, fit: Decomposition, old: State, added: CountTensor, total: AnyTensor
-    ) -> None:
-        known = (
-            np.isin(column, places(index, total.labels[mode]))
-            for (mode, index), column in zip(fit.labels.items(), added.indices.T, strict=True)
-        )
-        if fit.dispersion is not None and np.logical_and.reduce(list(known)).any():
-            raise ValueError(
-                "Under the negative binomial, events among cells already seen need those cells' "
-                "old counts, which a fit to scanned files does not keep. Scan all the files, and "
-                "fit them with init=fit. Or make the first fit with likelihood='poisson'."
-            )
-        self._fresh = batches.whole(added, fit.likelihood)
-        self._old, self._old_total = old, fit.tensor.total
+    def __init__(self, old: State, old_total: int, added: CountTensor) -> None:
+        self._fresh = batches.whole(added, old.model.likelihood)
+        self._old, self._old_total = old, old_total
 
     def with_likelihood(self, likelihood: CellLikelihood) -> NoReturn:
         raise TypeError("The old events were allocated under the fit's own likelihood.")
