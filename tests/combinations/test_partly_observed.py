@@ -229,3 +229,12 @@ def test_business_days_stay_so_and_their_week_has_five(season):
     )
     fit = bnbcp.update(quiet_fit(old, 2, prior=bnbcp.Prior(dynamic="day", season=season)), new)
     assert fit.labels["day"].equals(days) and 260 < fit.forecast(1)["expected"].iloc[0] < 340
+
+
+def test_the_collapsed_sampler_takes_part_periods_and_bounds():
+    frame = rows(pd.date_range("2024-01-01", periods=7 * 20 + 2), rate=5).astype({"n": str})
+    frame.loc[frame["shop"] == "c", "n"] = "<2"
+    fit = quiet_fit(read(frame), 3, "gibbs", likelihood="poisson", **SHORT_CHAINS)
+    expected = fit.predict(all_cells(fit.tensor.shape)).reshape(3, -1)
+    assert fit.progress.is_collapsed and expected[2].max() < 7
+    np.testing.assert_allclose(expected[:2], 35, rtol=0.2)

@@ -178,3 +178,11 @@ def test_a_killed_worker_changes_nothing(events, client, monkeypatch, method):
     assert_same_fit(quiet_fit(scanned, 4, method, **options), expected)
     client.wait_for_workers(2)
     assert client.run(os.getpid) != before
+
+
+@pytest.mark.slow
+def test_a_cluster_takes_an_exposure_under_the_negative_binomial(client):
+    tensor = planted("negative_binomial").tensor.with_exposure(np.geomspace(1, 5, 12)[None, None])
+    options = {"likelihood": "negative_binomial", "num_steps": 10}
+    fits = (quiet_fit(tensor, 2, client=each, **options) for each in (client, None))
+    np.testing.assert_allclose(*(fit.weights for fit in fits), rtol=1e-3)
