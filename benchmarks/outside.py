@@ -45,7 +45,7 @@ def icews(folder: Path) -> Task:
     is_held = held_out(len(cells), 0.1)
 
     def score(fit: bnbcp.Fit) -> dict[str, float]:
-        total = fit.decomposition.posterior.mean.weights.sum()
+        total = fit.decomposition.events.sum()
         return {"log share": np.log(fit.predict(cells[is_held]) / total).mean()}
 
     return Task(of_events(cells[~is_held], labels), score, cells[is_held])
@@ -80,7 +80,8 @@ def speeches() -> Task:
 
     def score(fit: bnbcp.Fit) -> dict[str, float]:
         passages = np.arange(len(labels["passage"]))[:, None]  # without a word: summed over all
-        totals = fit.decomposition.average(lambda at: cell_rates(at, passages))
+        mean = fit.decomposition.likelihood.mean
+        totals = fit.decomposition.average(lambda at: mean(cell_rates(at, passages), at.theta))
         return {"log p": np.log(fit.predict(cells[is_held]) / totals[cells[is_held, 0]]).mean()}
 
     return Task(of_events(cells[~is_held], labels), score, cells[is_held])

@@ -16,7 +16,7 @@ from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.model.likelihoods import find_likelihood
 
 FIRST, NARROWER, WIDER = "negative_binomial", "poisson", "overdispersed"
-_CLEAR_SHARE, _LEAST_GAIN = 0.003, 3.0  # of the ELBO, and in nats
+_CLEAR_SHARE, _LEAST_GAIN = 0.001, 3.0  # of the ELBO, and in nats
 
 
 def without_d(state: State, elbo: float, data: Batch) -> Ascent | None:
