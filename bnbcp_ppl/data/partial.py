@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.data.dates import Dates
 from bnbcp_ppl.data.exposure import Exposure
 from bnbcp_ppl.data.missing import Side
 from bnbcp_ppl.support.limits import require_memory
@@ -21,6 +22,7 @@ class PartlyObserved:
     cells: Side | None = None  # likewise, of all modes
     bounds: Side | None = None  # missing cells, with the largest count that each can have
     unlisted: float = 0.0  # the share of the zeros that `split` held out without listing them
+    dates: tuple[Dates, ...] = ()  # from which `periods` are worked out anew when data are added
 
     def fractions(self, cells: Ints, shape: Sequence[int]) -> Floats | None:
         """None if every cell of the tensor is whole."""
@@ -52,7 +54,8 @@ class PartlyObserved:
         """As `Side.moved`."""
         periods = tuple(filter(None, (side.moved(places, axes) for side in self.periods)))
         cells, bounds = (x and x.moved(places, axes) for x in (self.cells, self.bounds))
-        return PartlyObserved(periods, cells, bounds, self.unlisted)
+        dates = tuple(x._replace(axis=axes[x.axis]) for x in self.dates)
+        return PartlyObserved(periods, cells, bounds, self.unlisted, dates)
 
 
 class _Tensor(Protocol):

@@ -290,8 +290,9 @@ class CountTensor:
         """
         if (fraction is None) == (cells is None) or (by is not None and cells is not None):
             raise ValueError("Give split either a fraction, perhaps with by=..., or cells=...")
-        most, rng = check_split(self, fraction, max_zeros), np.random.default_rng(seed)
-        unlisted = self.partial.unlisted
+        most, unlisted = check_split(self, fraction, max_zeros), self.partial.unlisted
+        # A split of the cells that one left must not draw that one's cells again.
+        rng = np.random.default_rng([seed, len(self.missing)])
         if fraction is not None and by is None:
             heldout = sample_cells(self, fraction, most, rng)
             side = Side(tuple(range(len(self.modes))), heldout.indices)

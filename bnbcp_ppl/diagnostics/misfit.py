@@ -130,7 +130,10 @@ def _describe_empty(fit: Decomposition, axes: tuple[int, ...]) -> str | None:
     totals = np.bincount(keys, tensor.counts, math.prod(sizes)).reshape(sizes)
     if np.count_nonzero(totals == 0) < _TIMES_AS_MANY / 2:
         return None
-    low = np.argwhere((totals <= _SMALL_TOTAL) & tensor.has_observed(axes))
+    is_low = (totals <= _SMALL_TOTAL) & tensor.has_observed(axes)
+    if bounded := tensor.partial.bounds:  # such a count is no zero
+        is_low[tuple(bounded.along(axes).T)] = False
+    low = np.argwhere(is_low)
     size = math.prod(tensor.shape) // totals.size  # the cells of a group
     rates = np.maximum(fit.summed_rates(fit.posterior_mean, list(axes), low), 1e-100)
     num_empty = np.count_nonzero(totals[tuple(low.T)] == 0)

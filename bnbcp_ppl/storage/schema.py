@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bnbcp_ppl.allocators.interface import Parameters, Theta
+from bnbcp_ppl.data.dates import Dates
 from bnbcp_ppl.data.exposure import Exposure
 from bnbcp_ppl.data.missing import MissingPattern, Side
 from bnbcp_ppl.data.partial import PartlyObserved
@@ -66,7 +67,8 @@ RECORDS = {
     "outcome": Record(
         Outcome, "posterior likelihood converged num_steps history concentrations elbo derived"
     ),
-    "partial": Record(PartlyObserved, "periods cells bounds unlisted"),
+    "partial": Record(PartlyObserved, "periods cells bounds unlisted dates"),
+    "dates": Record(Dates, "axis times events spans"),
     "side": Record(Side, "modes indices weights"),
     "derived": Record(Derived, "sites site_axes"),
     "distribution": Record(

@@ -61,12 +61,22 @@ HOURS = pd.date_range("2024-01-01", "2024-01-20 12:00", freq="h")
         (pd.date_range("2020-01-01", "2023-06-01", freq="MS"), "year", [1, 1 / 2]),
         (pd.date_range("2020-01-31", "2021-02-28", freq="ME"), "month", [1, 1]),
         (pd.date_range("2020-01-01", "2021-01-01", freq="MS"), "month", [1, 1]),
+        (pd.date_range("2022-07-01", "2023-06-30"), "year", [184 / 365, 181 / 365]),
+        (pd.date_range("2023-01-20", "2023-02-10"), "month", [12 / 31, 10 / 28]),
+        (pd.date_range("2023-01-05", "2023-02-25"), "month", [27 / 31, 25 / 28]),
+        (pd.date_range("2024-01-05", "2024-01-09"), "week", [3 / 7, 2 / 7]),
+        (pd.date_range("2023-01-01", "2023-02-14"), "month", [1, 1 / 2]),
+        (pd.date_range("2023-01-03", "2023-04-30"), "month", [29 / 31, 1]),
+        (pd.bdate_range("2024-01-01", "2024-01-12"), "week", [1, 1]),
+        (pd.to_datetime(["2023-01-29", "2023-02-12", "2023-03-17", "2023-04-02"]), "month", [1, 1]),
+        (pd.to_datetime(["2023-01-29", "2023-02-02"]), "month", [1, 1]),
+        (HOURS[(HOURS.hour >= 9) & (HOURS.hour < 17)][:16], "day", [1, 1]),
         (HOURS[(HOURS.hour >= 9) & (HOURS.hour < 17)], "day", [1, 1 / 2]),
     ],
 )
 def test_the_first_and_last_period_have_the_fraction_that_their_dates_cover(days, unit, fractions):
     frame = rows(days)
-    np.testing.assert_allclose(ends(long := read(frame, unit)), fractions, atol=0.03)
+    np.testing.assert_allclose(ends(long := read(frame, unit)), fractions, atol=0.02)
     wide = frame.pivot(index="shop", columns="day", values="n").reset_index()
     assert ends(bnbcp.read_tensor(wide, ["shop", f"day:{unit}"], wide=True)) == ends(long)
 
@@ -78,6 +88,13 @@ def test_chance_seldom_makes_a_log_of_events_look_cut_short():
         times = pd.to_datetime(seconds, unit="s", origin="2024-01-01")
         fractions += ends(read(pd.DataFrame({"shop": "a", "day": times, "n": 1})))
     assert np.mean(np.equal(fractions, 1)) > 0.95
+
+
+def test_a_last_week_with_one_event_early_on_is_no_fall():
+    seconds = np.random.default_rng(0).integers(70 * 86400, size=400)
+    times = pd.to_datetime([*seconds, 70 * 86400 + 8 * 3600], unit="s", origin="2024-01-01")
+    last = ends(read(pd.DataFrame({"shop": "a", "day": times, "n": 1})))[1]
+    assert last == pytest.approx(8 / 168, abs=0.03)
 
 
 @pytest.mark.parametrize("method", ["vb", "svi", "gibbs"])
@@ -215,6 +232,62 @@ def test_two_parts_of_a_week_make_it_whole():
     total = combine(read(frame[is_old]), read(frame[~is_old]))[0]
     fractions = total.partial.fractions(all_cells(total.shape)[:11], total.shape)
     np.testing.assert_allclose(fractions, [1] * 10 + [3 / 7], atol=0.03)
+
+
+def test_a_day_at_a_time_gives_the_fractions_of_one_table(tmp_path):
+    days = pd.date_range("2024-01-01", periods=7 * 6 + 2)
+    frame = rows(days)
+    fit = quiet_fit(read(frame[frame["day"] < days[28]]), 2)
+    for day in days[28:]:
+        fit.save(tmp_path / "f.nc")
+        fit = bnbcp.update(bnbcp.load(tmp_path / "f.nc"), read(frame[frame["day"] == day]))
+        (ours,), (at_once,) = (
+            x.partial.periods or [None] for x in (fit.tensor, read(frame[frame["day"] <= day]))
+        )
+        np.testing.assert_equal(ours, at_once)
+        assert (ours is None) == (day.day_of_week == 6)
+    np.testing.assert_allclose(fit.predict(all_cells(fit.tensor.shape)), 700, rtol=0.1)
+
+
+def test_a_day_that_is_skipped_is_unobserved_and_one_that_comes_twice_is_observed_once():
+    days = pd.date_range("2024-01-01", periods=7 * 6 + 2)
+    frame = rows(days)
+    total = read(frame[frame["day"] < days[23]])
+    for part in (frame["day"] > days[23], frame["day"] == days[-1]):
+        total = combine(total, read(frame[part]))[0]
+    fractions = total.partial.fractions(all_cells(total.shape)[:7], total.shape)
+    np.testing.assert_allclose(fractions, [1, 1, 1, 6 / 7, 1, 1, 2 / 7], atol=0.03)
+
+
+@pytest.mark.parametrize(
+    ("days", "unit", "finer", "num_beyond"),
+    [
+        (pd.date_range("2024-01-01", "2024-03-05"), "week", "%A", 5),
+        (pd.date_range("2024-01-01 03:00", "2024-01-12 05:00", freq="h"), "day", "%H", 3 + 18),
+        (pd.date_range("2019-01-01", "2024-04-30"), "year", "%B", 8),
+    ],
+)
+def test_a_mode_that_divides_the_period_is_missing_beyond_the_dates(days, unit, finer, num_beyond):
+    frame = rows(days).assign(part=lambda x: x["day"].dt.strftime(finer))
+    tensor = bnbcp.read_tensor(frame, ["shop", "part", f"day:{unit}"], "n")
+    assert (tensor.total, tensor.num_missing) == (frame["n"].sum(), 3 * num_beyond)
+    fit = quiet_fit(tensor, 3)
+    assert fit.rank == 1
+    np.testing.assert_allclose(fit.predict(all_cells(tensor.shape)), tensor.counts.mean(), rtol=0.2)
+
+
+def test_labels_whose_counts_are_all_bounded_are_not_called_empty():
+    frame, _ = withheld(np.outer([1] * 3 + [20] * 27, np.ones(12)))
+    fit = quiet_fit(bnbcp.read_tensor(frame, ["town", "year"], "n"), 3)
+    assert "wholly empty" not in str(fit.diagnose())
+
+
+def test_a_second_split_with_the_same_seed_holds_out_its_own_share():
+    dense = from_array(np.ones((60, 50)))
+    assert len(dense.split(0.3)[0].split(0.3)[1]) == pytest.approx(0.21 * 3000, rel=0.1)
+    sparse = bnbcp.simulate((300, 200, 50), 2, weights=[6000, 3000]).tensor
+    fit = quiet_fit(sparse.split(0.3)[0].split(0.3)[0], 4)
+    assert fit.weights.sum() == pytest.approx(sparse.total, rel=0.03)
 
 
 @pytest.mark.parametrize("season", [5, 7])

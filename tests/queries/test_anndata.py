@@ -61,7 +61,7 @@ def test_repeated_names_keep_their_own_loadings(data):
 def test_cells_without_names_are_not_added_unawares():
     first, second = (bnbcp.read_tensor(anndata.AnnData(x)) for x in np.split(topics()[0][:60], 2))
     fit = quiet_fit(first, 6)
-    with pytest.warns(UserWarning, match="append='obs'"):
+    with pytest.raises(ValueError, match="append='obs'"):
         bnbcp.update(fit, second)
     labels = bnbcp.update(fit, second, append="obs").labels["obs"]
     assert list(labels) == list(map(str, range(60)))

@@ -1,5 +1,7 @@
 """Modes of new data that have positions for labels, which need not be an earlier tensor's."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -22,7 +24,9 @@ def with_labels(tensor: CountTensor, labels: Labels) -> CountTensor:
     parts = (tensor.indices, tensor.counts, tensor.shape, tensor.missing)
     result = CountTensor(*parts, modes=tensor.modes, labels={**tensor.labels, **labels})
     result.pattern, result.exposure = tensor.pattern, tensor.exposure
-    result.partial = tensor.partial
+    is_same = [index.equals(result.labels[mode]) for mode, index in tensor.labels.items()]
+    dates = [x for x in tensor.partial.dates if is_same[x.axis]]
+    result.partial = replace(tensor.partial, dates=tuple(dates))
     return result
 
 

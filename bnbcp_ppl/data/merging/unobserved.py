@@ -86,16 +86,14 @@ def _product(side: Side, chosen: dict[int, NDArray[np.bool_]]) -> Side | None:
 
 
 def _partial(old: _Part, new: _Part, total: CountTensor, unlisted: float) -> PartlyObserved:
-    periods, shape = [], total.shape
-    for axis in sorted({side.modes[0] for x in (old, new) for side in x.partial.periods}):
-        both = np.array([old.has[axis], new.has[axis]], float)
-        for row, part in zip(both, (old, new), strict=True):
-            for side in (side for side in part.partial.periods if side.modes == (axis,)):
-                row[side.indices[:, 0]] = side.weights
-        # Parts that share just one period follow each other. Otherwise they have the same dates.
-        fractions = both.sum(axis=0) if both.all(axis=0).sum() == 1 else both.max(axis=0)
-        side = Side((axis,), np.arange(shape[axis])[:, None], fractions)
-        periods.append(side.only((fractions > 0) & (fractions < 0.99)))
+    shape, later = total.shape, {x.axis: x for x in new.partial.dates}
+    dates = tuple(x.plus(later[x.axis]) for x in old.partial.dates if x.axis in later)
+    periods = [x.part_periods(total.labels[total.modes[x.axis]]) for x in dates]
+    # A part that has no dates covers its periods wholly.
+    for part, other in ((old, new), (new, old)):
+        for side in part.partial.periods:
+            if (axis := side.modes[0]) not in {x.axis for x in dates}:
+                periods.append(side.only(~other.holds((axis,), side.indices)))
 
     def united(of_old: Side | None, of_new: Side | None) -> Side | None:
         """Without the cells to which the other part brings a count."""
@@ -111,5 +109,5 @@ def _partial(old: _Part, new: _Part, total: CountTensor, unlisted: float) -> Par
         united(old.partial.cells, new.partial.cells),
         united(old.partial.bounds, new.partial.bounds),
     )
-    partial = PartlyObserved(tuple(filter(None, periods)), cells, bounds, unlisted)
+    partial = PartlyObserved(tuple(filter(None, periods)), cells, bounds, unlisted, dates)
     return partial.without(lambda x: total.pattern.covers(x, shape))

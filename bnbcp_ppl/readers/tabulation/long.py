@@ -21,7 +21,7 @@ from bnbcp_ppl.readers.columns.request import ModeRequest, check_request
 from bnbcp_ppl.readers.common.messages import counted
 from bnbcp_ppl.readers.common.options import Options
 from bnbcp_ppl.readers.common.table import Column, Table, fold
-from bnbcp_ppl.readers.tabulation.part_periods import part_periods
+from bnbcp_ppl.readers.tabulation.part_periods import with_part_periods
 from bnbcp_ppl.support.wording import tell
 
 
@@ -56,18 +56,17 @@ def tabulate(
         report_unlabelled(columns, found, counts, is_labelled | is_negative)
         found, counts = [restrict(mode, is_kept) for mode in found], counts[is_kept]
     named = {name: mode for (name, _), mode in zip(requests, found, strict=True)}
-    periods = [part_periods(mode, axis, counts) for axis, mode in enumerate(found)]
 
     def num_rows(cells: Ints) -> Ints:
         return rows_in(cells, found)
 
-    return sum_cells(named, counts, periods, num_rows, lambda: _place(columns[-1], first_blank))
+    tensor = sum_cells(named, counts, num_rows, lambda: _place(columns[-1], first_blank))
+    return with_part_periods(tensor, found, counts)
 
 
 def sum_cells(
     modes: Mapping[str, Mode],
     counts: Ints,
-    periods: Sequence[Side | None],
     num_rows: Callable[[Ints], Ints],
     first_blank: Callable[[], str],
 ) -> CountTensor:
@@ -84,7 +83,7 @@ def sum_cells(
     cells, sums = sorted_sums(positions, counts, shape)
     own = np.column_stack([column[rows] for column in positions]).astype(np.int64)
     doubtful = distinct_cells(own, shape)
-    partial, missing = PartlyObserved(tuple(filter(None, periods))), doubtful
+    partial, missing = PartlyObserved(), doubtful
     if len(doubtful):
         at, known = find_cells(own, doubtful, shape), sums[find_cells(doubtful, cells, shape)]
         blanks, bounds = (np.bincount(at, x) for x in (codes == BLANK, (NEGATIVE - codes).clip(0)))

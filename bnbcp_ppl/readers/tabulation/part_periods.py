@@ -1,36 +1,61 @@
-"""How much of the first and of the last period a column of binned dates covers.
+"""What a column of binned dates leaves unobserved of its first and of its last period."""
 
-The other periods say how much of a period's events the uncovered part would have held. So a week
-that ends on a Friday is whole if no week has a weekend, and a day may begin when the shop opens.
-"""
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from bnbcp_ppl.data.cells import Ints
-from bnbcp_ppl.data.missing import Side
+from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.data.dates import Dates, bounds
+from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.readers.columns.modes import Mode
 
-_LEAST_LACKING = 0.01  # of a period's events
-_BY_CHANCE = 0.01  # that so much of a whole period has no event
-_USUAL = 0.9  # the share of the other periods that must have events in that part
+_MINUTE, _HOUR, _DAY = 60, 3600, 86400
 
 
-def part_periods(mode: Mode, axis: int, counts: Ints) -> Side | None:
-    """Those of the two that are not whole, with their fractions. There is a count for each row."""
-    if mode.seconds is None or (last := len(mode.labels) - 1) < 1:
-        return None
-    positions, events = mode.positions, np.maximum(counts, 0)
-    since, until = (mode.seconds - mode.labels.asfreq("s", end).asi8[positions] for end in "SE")
-    totals, fractions = np.bincount(positions, events, last + 1), np.ones(2)
-    is_inner = np.r_[False, totals[1:-1] > 0, False]
-    for number, (period, sign) in enumerate([(0, 1), (last, -1)]):
-        rows = np.flatnonzero(positions == period)
-        edge = rows[np.argmin(sign * since[rows])]
-        # Months differ in length, so a time must lie further out as seen from both ends.
-        is_out = (sign * since < sign * since[edge]) & (sign * until < sign * until[edge])
-        others = np.flatnonzero(is_inner) if is_inner.any() else [last - period]
-        outside = np.bincount(positions[is_out], events[is_out], last + 1)[others]
-        lacking = outside.sum() / (totals[others].sum() + 1)
-        is_clear = (1 - lacking) ** totals[period] < _BY_CHANCE and np.mean(outside > 0) >= _USUAL
-        fractions[number] -= lacking * (is_clear and lacking >= _LEAST_LACKING)
-    return Side((axis,), np.array([[0], [last]]), fractions).only(fractions < 1)
+def with_part_periods(
+    tensor: CountTensor, modes: Sequence[Mode], counts: Ints, first_axis: int = 0
+) -> CountTensor:
+    """`modes` are the tensor's from `first_axis` on, and they and `counts` are by row.
+
+    If another mode divides the periods, as weekdays do weeks, its labels beyond the dates are
+    missing in those periods, and the rest are whole.
+    """
+    for axis, mode in enumerate(modes, first_axis):
+        if mode.seconds is None:
+            continue
+        starts, lengths = bounds(mode.labels)
+        tick = _HOUR if lengths[0] > _DAY else _MINUTE  # so that few times need to be kept
+        times = mode.seconds // tick * tick
+        dates = Dates.of(axis, times, counts.clip(0), np.array([[times.min(), times.max()]]))
+        periods, since = dates.part_periods(mode.labels), times - starts[mode.positions]
+        divisions = {
+            k: firsts
+            for k, other in enumerate(modes, first_axis)
+            if k != axis and (firsts := _first_times(other, since, lengths)) is not None
+        }
+        if not divisions:
+            found = (*tensor.partial.periods, *filter(None, [periods]))
+            kept = (*tensor.partial.dates, dates)
+            tensor.partial = replace(tensor.partial, periods=found, dates=kept)
+        for k, firsts in divisions.items():
+            finer = modes[k - first_axis]
+            for period in periods.indices[:, 0] if periods else ():
+                own = firsts[finer.positions[mode.positions == period]]
+                is_first = period == mode.positions.min()
+                beyond = finer.labels[firsts < own.min() if is_first else firsts > own.max()]
+                cells = {tensor.modes[k]: list(beyond), tensor.modes[axis]: mode.labels[period]}
+                tensor = tensor.with_missing(cells) if len(beyond) else tensor
+    return tensor
+
+
+def _first_times(mode: Mode, since: Ints, lengths: Ints) -> Floats | None:
+    """How far into a period each label begins, if its labels follow one another there."""
+    first, last = np.full((2, len(mode.labels)), [[since.max() + 1], [-1]])
+    np.minimum.at(first, mode.positions, since)
+    np.maximum.at(last, mode.positions, since)
+    order = np.argsort(first)[: np.count_nonzero(last >= 0)]
+    # A leap day shifts the months, so they may overlap by as much as the periods' lengths differ.
+    ends = np.maximum(last - np.ptp(lengths) - (np.ptp(lengths) > 0), first)
+    is_finer = min(len(order), len(lengths)) > 1 and (first[order[1:]] > ends[order[:-1]]).all()
+    return np.where(last >= 0, first, np.nan) if is_finer else None

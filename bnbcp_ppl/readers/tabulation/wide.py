@@ -22,7 +22,7 @@ from bnbcp_ppl.readers.tabulation.long import (
     rows_in,
     sum_cells,
 )
-from bnbcp_ppl.readers.tabulation.part_periods import part_periods
+from bnbcp_ppl.readers.tabulation.part_periods import with_part_periods
 from bnbcp_ppl.readers.text.wide_rows import Spread, among_dates
 from bnbcp_ppl.support.wording import tell
 
@@ -83,10 +83,6 @@ def wide_tensor(spreads: Sequence[Spread], modes: Sequence[str], options: Option
     by_cell = [mode._replace(positions=mode.positions[rows]) for mode in found]
     by_cell.append(across._replace(positions=across.positions[columns]))
     named = {name: mode for (name, _), mode in zip(requests, by_cell, strict=True)}
-    periods = [
-        part_periods(mode, axis, np.bincount(at, counts.clip(0), len(mode.positions)).astype(int))
-        for axis, (mode, at) in enumerate([*((mode, rows) for mode in found), (across, columns)])
-    ]
 
     def num_rows(cells: Ints) -> Ints:
         """The zeros of a wide table are not listed."""
@@ -98,9 +94,10 @@ def wide_tensor(spreads: Sequence[Spread], modes: Sequence[str], options: Option
             sizes += rows_in(cells[:, :-1], own) * rows_in(cells[:, -1:], [above])
         return sizes
 
-    tensor = sum_cells(
-        named, counts, periods, num_rows, lambda: place(int(is_unknown(counts).argmax()))
-    )
+    tensor = sum_cells(named, counts, num_rows, lambda: place(int(is_unknown(counts).argmax())))
+    for own, at, axis in ((found, rows, 0), ([across], columns, len(found))):
+        totals = np.bincount(at, counts.clip(0), len(own[0].positions)).astype(np.int64)
+        tensor = with_part_periods(tensor, own, totals, axis)
     return without_margins(tensor, source)
 
 
