@@ -38,12 +38,14 @@ class Dates(NamedTuple):
 
     def part_periods(self, labels: pd.PeriodIndex) -> Side | None:
         """The periods that are covered in part, with their fractions."""
-        at = np.unique(np.searchsorted(bounds(labels)[0], self.times, "right"))
-        if not 1 < len(at) < len(self.times):  # with one date in each, it stands for its period
+        starts, lengths = starts_and_lengths(labels)
+        at = np.searchsorted(starts, self.times, "right") - 1
+        # With one date in each, it stands for its period.
+        if not 1 < len(np.unique(at)) < len(self.times):
             return None
-        periods, fractions = _Periods(self, labels), np.ones(len(labels))
-        ends, starts = np.maximum.accumulate(self.spans[:, 1]), self.spans[:, 0]
-        for after, before in zip([-np.inf, *ends], [*starts, np.inf], strict=True):
+        periods, fractions = _Periods(self, starts, lengths), np.ones(len(labels))
+        lasts, firsts = np.maximum.accumulate(self.spans[:, 1]), self.spans[:, 0]
+        for after, before in zip([-np.inf, *lasts], [*firsts, np.inf], strict=True):
             if before - after > periods.step:
                 for period in np.intersect1d(periods.of([after, before]), periods.at):
                     fractions[period] -= periods.lacking(period, after, before)
@@ -51,23 +53,23 @@ class Dates(NamedTuple):
         return side.only((fractions > 0) & (fractions < 1))
 
 
-def bounds(labels: pd.PeriodIndex) -> tuple[Ints, Ints]:
-    """Each period's first second, and its length."""
+def starts_and_lengths(labels: pd.PeriodIndex) -> tuple[Ints, Ints]:
+    """Of each period, in seconds."""
     starts, ends = (labels.asfreq("s", how).asi8 for how in "SE")
     return starts, ends + 1 - starts
 
 
 class _Periods:
-    def __init__(self, dates: Dates, labels: pd.PeriodIndex) -> None:
-        self.starts, self.lengths = bounds(labels)
+    def __init__(self, dates: Dates, starts: Ints, lengths: Ints) -> None:
+        self.starts, self.lengths = starts, lengths
         self.step = np.diff(dates.times).min()  # the time that a date stands for
-        is_within = self.of(dates.times) >= 0  # a period may have been dropped
-        times, self.events = dates.times[is_within], dates.events[is_within]
-        self.at = self.of(times)
+        at = self.of(dates.times)
+        is_within = at >= 0  # a period may have been dropped
+        self.at, times, self.events = at[is_within], dates.times[is_within], dates.events[is_within]
         self.since = times - self.starts[self.at]
-        self.totals = np.bincount(self.at, self.events, len(labels))
+        self.totals = np.bincount(self.at, self.events, len(starts))
         by_period = pd.Series(times).groupby(self.at)
-        self.ranges = (by_period.max() - by_period.min()).reindex(range(len(labels))).to_numpy()
+        self.ranges = (by_period.max() - by_period.min()).reindex(range(len(starts))).to_numpy()
         covered = np.array([[dates.times[0]], [dates.times[-1] + self.step]])
         self.covered = np.clip(covered - self.starts, 0, self.lengths)
 

@@ -44,7 +44,7 @@ def positions(index: pd.Index) -> Floats:
 def partial_ends(fit: Decomposition, mode: str) -> tuple[bool, bool]:
     """Whether the data seem to cover the first and the last period only in part.
 
-    A table of counts does not say when counting began, so this goes by the period's total: it lies
+    Data that were binned beforehand have no dates, so this goes by the period's total: it lies
     further below its neighbours' than they lie apart, or is under half the least of them.
     """
     index = fit.labels[mode]

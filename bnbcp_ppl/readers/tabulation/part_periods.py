@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bnbcp_ppl.data.cells import Floats, Ints
-from bnbcp_ppl.data.dates import Dates, bounds
+from bnbcp_ppl.data.dates import Dates, starts_and_lengths
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.readers.columns.modes import Mode
 
@@ -24,7 +24,7 @@ def with_part_periods(
     for axis, mode in enumerate(modes, first_axis):
         if mode.seconds is None:
             continue
-        starts, lengths = bounds(mode.labels)
+        starts, lengths = starts_and_lengths(mode.labels)
         tick = _HOUR if lengths[0] > _DAY else _MINUTE  # so that few times need to be kept
         times = mode.seconds // tick * tick
         dates = Dates.of(axis, times, counts.clip(0), np.array([[times.min(), times.max()]]))
