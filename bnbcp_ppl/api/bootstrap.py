@@ -5,7 +5,7 @@ from numbers import Integral
 
 from tqdm.auto import tqdm
 
-from bnbcp_ppl.api.driver import completed
+from bnbcp_ppl.api.job import completed
 from bnbcp_ppl.api.result import Fit
 from bnbcp_ppl.compiler.reading import read_model
 from bnbcp_ppl.inference.bootstrap import refitted

@@ -63,7 +63,7 @@ class Fit(Queries):
         self.method: str = self.settings["method"]
         self.likelihood, self.elbo = decomposition.likelihood.name, decomposition.elbo
         self.num_steps = decomposition.num_steps
-        self.was_interrupted = self.was_saved = False  # set by the driver
+        self.was_interrupted = self.was_saved = False  # set by the job
 
     @cached_property
     def converged(self) -> bool:

@@ -25,7 +25,7 @@ def options(method):
 
 def press_ctrl_c(monkeypatch, every):
     """Send this process a real SIGINT from inside every `every`-th step."""
-    start = driver._Job.__init__
+    start = driver.Job.__init__
 
     def patched(job, *args):
         start(job, *args)
@@ -38,7 +38,7 @@ def press_ctrl_c(monkeypatch, every):
 
         job.run.advance = interrupted
 
-    monkeypatch.setattr(driver._Job, "__init__", patched)
+    monkeypatch.setattr(driver.Job, "__init__", patched)
 
 
 def fit_in_pieces(path, *args, model=None, **kwargs):
@@ -96,7 +96,7 @@ def test_a_sampler_can_draw_more():
 
 
 def test_an_unwritable_checkpoint_is_found_before_the_work(tmp_path, monkeypatch):
-    monkeypatch.setattr(driver, "_Job", None)
+    monkeypatch.setattr(driver, "Job", None)
     for path in (tmp_path / "absent" / "fit.nc", tmp_path):
         with pytest.raises(OSError, match="Cannot write"):
             bnbcp.fit(TENSOR, checkpoint=path)
