@@ -18,7 +18,7 @@ from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels.cells.latent import Rule
 from bnbcp_ppl.kernels.cells.rates import precision_for
 
-CHUNK = 2048
+_CACHED_CELLS, _PARALLEL_CELLS = 2**11, 2**18  # in a chunk: on the CPU, and on an accelerator
 _SMALLEST_SUM = 1e-15  # of scaled products; its square, which gradients divide by, is a float32
 _LOG_ZERO = -1e20
 
@@ -59,8 +59,12 @@ class _Shares:
         return jax.lax.cond((sums > _SMALLEST_SUM).all(), from_products, from_logs)
 
 
+def _is_on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
 def _chunks(array: Array, mode: str = "edge") -> Array:
-    size = min(CHUNK, len(array))
+    size = min(_CACHED_CELLS if _is_on_cpu() else _PARALLEL_CELLS, len(array))
     padding = [(0, -len(array) % size)] + [(0, 0)] * (array.ndim - 1)
     return jnp.pad(array, padding, mode).reshape(-1, size, *array.shape[1:])
 
@@ -71,8 +75,9 @@ class ChunkedAllocator:
     def __init__(self, rows: Ints, counts: Ints, likelihood: CellLikelihood) -> None:
         self._log_factorials = float(gammaln(counts + 1.0).sum())
         self.likelihood, self._counts = likelihood, counts.astype(np.float64)
-        self._is_large = precision_for(counts.mean()) == np.float64
-        with jax.enable_x64(self._is_large):
+        # An accelerator adds to a row one term at a time, in no fixed order, which blurs float32.
+        self._is_double = precision_for(counts.mean()) == np.float64 or not _is_on_cpu()
+        with jax.enable_x64(self._is_double):
             self._cells = jnp.asarray(rows, jnp.int32), jnp.asarray(self._counts)
             self._log_shares = jnp.zeros(len(counts))
 
@@ -81,7 +86,7 @@ class ChunkedAllocator:
         if (exposure := observed_exposure(tensor)) is not None:
             own = np.asarray(self._cells[0])
             shares = shares_at(exposure, own if rows is None else rows[own], tensor.shape)
-            with jax.enable_x64(self._is_large):
+            with jax.enable_x64(self._is_double):
                 self._log_shares = jnp.asarray(np.log(shares))
         return self
 
@@ -94,7 +99,7 @@ class ChunkedAllocator:
         num_rows, rank = parameters.log_factors.shape
         logs, theta, likelihood = _pad(parameters), parameters.theta, self.likelihood
         if rng is None:
-            with jax.enable_x64(self._is_large):
+            with jax.enable_x64(self._is_double):
                 outputs = _expected(
                     *logs,
                     *self._cells,
