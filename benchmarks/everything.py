@@ -22,6 +22,7 @@ SCRIPTS = {
     "diagnostics": ("{}", "--fits 2 --only faults"),
     "topics": ("{}", "--only speeches"),
     "peers": ("{gdelt.mat}", "--limit 10"),
+    "likelihoods": ("{}", "--seeds 1 --only zeros dispersions"),
     "device": ("{gdelt.mat}", "--only steps"),
     "gdelt": ("{gdelt.mat}", "--only completion"),
     "rank": ("--num-samples 100", "--methods vb --only recovery"),

@@ -11,7 +11,6 @@ from common import run_parts, show
 from scipy.optimize import linear_sum_assignment
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.allocators.interface import Theta
 from bnbcp_ppl.compiler.built_in import built_in
 from bnbcp_ppl.inference.algorithms import vb
 from bnbcp_ppl.inference.search.searcher import solve
@@ -51,7 +50,7 @@ def from_truth(
         exposures.sum(axis=0),
         [each / each.sum(axis=0) for each in (true, exposures)],
     )
-    start = as_parameters(Components(weights, np.vstack(factors) + 1e-12), Theta())
+    start = as_parameters(Components(weights, np.vstack(factors) + 1e-12), {})
     settings = Settings("vb", 50, tuning=bnbcp.Tuning(rank_moves=False))
     state = solve(tensor, model, settings, start)
     return vb.step(state, batches.whole(tensor, model.likelihood))[1]

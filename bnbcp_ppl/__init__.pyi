@@ -18,8 +18,10 @@ from .inference.settings import Tuning as Tuning
 from .model.bnbcp import bnbcp_model as bnbcp_model
 from .model.distributions import LogGamma as LogGamma
 from .model.distributions import LogitBeta as LogitBeta
+from .model.lookup import lookup as lookup
 from .model.minibatch import minibatches as minibatches
 from .model.observation import observe as observe
+from .model.overdispersed import Overdispersed as Overdispersed
 from .model.prior import Prior as Prior
 from .model.simulation import simulate as simulate
 from .readers.parquet.scan import scan_parquet as scan_parquet

@@ -45,7 +45,7 @@ class BNBCP(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.Ba
         max_rank: int = 50,
         *,
         method: str = "vb",
-        likelihood: str | None = None,
+        likelihood: Any = None,
         prior: "bnbcp.Prior | None" = None,
         num_steps: int | None = None,
         num_restarts: int | None = None,

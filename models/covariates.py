@@ -1,14 +1,12 @@
 """BNBCP in which covariates of one mode's labels inform their loadings.
 
-A label that is rarely seen borrows from labels like it. `covariates` is a frame of numbers indexed
-by the labels; the index's name says which mode they belong to.
+A label that is rarely seen borrows from labels like it. `covariates` is a frame indexed by the
+labels; the index's name says which mode they belong to. A column of text becomes indicators.
 
     bnbcp.fit(tensor, 10, model=functools.partial(model, covariates=items.set_index("item")))
 
 On the command line, put that table in `covariates.csv`, with the labels in its first column.
 """
-
-import functools
 
 import jax
 import numpy as np
@@ -16,17 +14,14 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 
-from bnbcp_ppl import LogGamma, LogitBeta, observe
+from bnbcp_ppl import LogGamma, LogitBeta, lookup, observe
 
 
 def model(tensor, max_rank, likelihood="poisson", covariates=None, concentration=0.3):
     covariates = read_covariates("covariates.csv") if covariates is None else covariates
     informed, eps = covariates.index.name, 1 / max(max_rank, 2)
-    if informed not in tensor.modes:
-        raise ValueError(f"Name the covariates' index after one of the modes {tensor.modes}.")
-    x = covariates.reindex(tensor.labels[informed]).to_numpy(float)
-    if not np.isfinite(x).all():
-        raise ValueError(f"The covariates need a number in every column for every {informed}.")
+    covariates = pd.get_dummies(lookup(covariates, tensor), drop_first=True)
+    x = covariates.to_numpy(float)
     x = (x - x.mean(axis=0)) / np.where(x.std(axis=0) > 0, x.std(axis=0), 1)
 
     # How far labels stray from what their covariates suggest.
@@ -52,7 +47,5 @@ def model(tensor, max_rank, likelihood="poisson", covariates=None, concentration
     observe(tensor, factors, log_weights, likelihood)
 
 
-@functools.cache
 def read_covariates(path):
-    table = pd.read_csv(path, dtype=str, keep_default_na=False)  # labels stay text
-    return table.set_index(table.columns[0]).astype(float)
+    return pd.read_csv(path, index_col=0, converters={0: str})  # labels stay text

@@ -14,18 +14,19 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 
-from bnbcp_ppl import LogGamma, LogitBeta, observe
+from bnbcp_ppl import LogGamma, LogitBeta, lookup, observe
 
 
 def model(tensor, max_rank, likelihood="poisson", exposure=None):
-    exposure = pd.read_csv("exposure.csv", index_col=0).iloc[:, 0] if exposure is None else exposure
+    if exposure is None:
+        exposure = pd.read_csv("exposure.csv", index_col=0, converters={0: str}).iloc[:, 0]
     exposed, eps = exposure.index.name, 1 / max(max_rank, 2)
 
     with numpyro.plate("component", max_rank):
         logit_p = numpyro.sample("logit_p", LogitBeta(eps, 1 - eps))
         log_weights = numpyro.sample("log_weights", LogGamma(0.1, log_scale=logit_p))
         factors = {mode: dirichlet(mode, len(labels)) for mode, labels in tensor.labels.items()}
-    by_label = exposure.rename(str).reindex(tensor.labels[exposed].map(str)).to_numpy(float)
+    by_label = lookup(exposure, tensor).to_numpy(float)
     factors[exposed] = factors[exposed] * (by_label / by_label.mean())
 
     observe(tensor, list(factors.values()), log_weights, likelihood)

@@ -15,7 +15,7 @@ from scipy import special, stats
 from scipy.optimize import linear_sum_assignment
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.allocators.interface import Parameters, Theta, mode_slices
+from bnbcp_ppl.allocators.interface import Parameters, mode_slices
 from bnbcp_ppl.allocators.unseen import Unseen
 from bnbcp_ppl.data.missing import is_observed
 from bnbcp_ppl.model.simulation import draw_counts
@@ -67,7 +67,9 @@ def all_cells(shape):
 
 def random_parameters(shape, rank, rng, scale=30.0):
     factors = [rng.dirichlet(np.ones(size), rank).T for size in shape]
-    return Parameters(np.log(rng.gamma(3, scale / 3, rank)), np.log(np.vstack(factors)), Theta(0.4))
+    return Parameters(
+        np.log(rng.gamma(3, scale / 3, rank)), np.log(np.vstack(factors)), {"logit_pi": 0.4}
+    )
 
 
 def small_problem(likelihood="poisson", shape=(4, 4, 3), missing=False, seed=0):
@@ -176,6 +178,10 @@ def assert_same_fit(first, second):
     assert (first.num_steps, first.converged) == (second.num_steps, second.converged)
     assert first.history.equals(second.history)
     assert first.dispersion == second.dispersion
+
+
+def example_likelihood(name):
+    return runpy.run_path(str(ROOT / "models" / f"{name}.py"))["likelihood"]
 
 
 def variant(name):

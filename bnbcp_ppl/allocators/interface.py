@@ -5,7 +5,6 @@ is the K rows that its labels have there.
 """
 
 import itertools
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -15,24 +14,7 @@ from numpy.typing import NDArray
 
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.exposure import Exposure
-from bnbcp_ppl.kernels.cells.latent import Rule
-
-
-class Theta(NamedTuple):
-    """The likelihood's own parameters. Each likelihood reads those that it has."""
-
-    logit_pi: Any = 0.0  # log(d - 1)
-    k: Any = math.inf
-
-    @classmethod
-    def typical(cls, draws: Sequence["Theta"]) -> "Theta":
-        """The draws of `k` may have no mean."""
-        logits, ks = np.transpose(draws)
-        return cls(float(logits.mean()), float(np.exp(np.median(np.log(ks)))))
-
-    @property
-    def for_kernels(self) -> tuple[float, float]:
-        return float(self.logit_pi), 1 / float(self.k)
+from bnbcp_ppl.kernels.cells.latent import Rule, Sites
 
 
 class Parameters(NamedTuple):
@@ -40,14 +22,14 @@ class Parameters(NamedTuple):
 
     log_weights: Floats  # (rank,)
     log_factors: Floats  # (rows, rank)
-    theta: Theta = Theta()
+    theta: Sites = {}  # noqa: RUF012  # the likelihood's own, which are never changed in place
 
 
 class Allocation(NamedTuple):
     stats: Floats  # (rows, rank): latent counts by label and component
     excess: float  # the sum over listed cells of log p(count | rate) + rate
     latent: float  # the sum of latent counts over the nonzeros
-    slopes: Any = 0.0  # of the excess in `log(d - 1)` and `-log(k)`, if `latent` does not tell them
+    slopes: Any = 0.0  # of the excess in the likelihood's parameters, if `latent` does not tell it
 
 
 class CellLikelihood(Protocol):
@@ -56,14 +38,11 @@ class CellLikelihood(Protocol):
     @property
     def rule(self) -> Rule: ...
 
-    def clump(self, theta: Theta) -> float:
+    def clump(self, theta: Sites) -> float:
         """The mean count for each latent event."""
 
     def check(self, counts: Ints) -> None:
         """Refuse counts that it cannot have."""
-
-    def excess(self, counts: Any, log_rates: Any, theta: Theta) -> Any:
-        """`log p(count | rate) + rate + log(count!)` of nonzero counts, in JAX."""
 
 
 class Allocator(Protocol):

@@ -11,11 +11,11 @@ from jax import Array
 from numpy.random import Generator
 from scipy.special import gammaln
 
-from bnbcp_ppl.allocators.interface import Allocation, CellLikelihood, Parameters, Theta, shares_at
+from bnbcp_ppl.allocators.interface import Allocation, CellLikelihood, Parameters, shares_at
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.partial import observed_exposure
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.kernels.cells.latent import Rule
+from bnbcp_ppl.kernels.cells.latent import Rule, Sites
 from bnbcp_ppl.kernels.cells.rates import precision_for
 
 _CACHED_CELLS, _PARALLEL_CELLS = 2**11, 2**18  # in a chunk: on the CPU, and on an accelerator
@@ -140,8 +140,8 @@ def _expected(
     rows: Array,
     counts: Array,
     log_shares: Array,
-    theta: Theta,
-    likelihood: CellLikelihood,
+    theta: Sites,
+    likelihood: Any,
 ) -> tuple[Array, Array, Array]:
     shares_of = _Shares(log_weights, log_factors)
 
@@ -167,15 +167,15 @@ def _sampled(
     rows: Array,
     counts: Floats,
     log_shares: Array,
-    theta: Theta,
+    theta: Sites,
     rule: Rule,
     rng: Generator,
 ) -> tuple[Any, Floats, Floats]:
     with jax.enable_x64():  # float32 cannot count beyond 2**24
         rates = np.maximum(np.exp(_jitted_log_rates(*logs, rows) + log_shares), 1e-280)
         latent, excess = np.empty((2, len(rates)))
-        rule.expect(counts, rates, *theta.for_kernels, latent, excess)
-        rule.draw(counts, rates, theta.logit_pi, latent, rng)
+        rule.expect(counts, rates, *rule.arguments(theta), latent, excess)
+        rule.draw(counts, rates, rule.arguments(theta)[0], latent, rng)
         key = jax.random.key(int(rng.integers(2**63)))
         return np.asarray(_scatter(*logs, rows, latent, key)), excess, latent
 

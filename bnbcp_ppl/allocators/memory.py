@@ -78,7 +78,8 @@ def allocate_shares(
     width, dtype = padded_width(rank), precision_for(mean_count)
     packed, loop = _pack(parameters, dtype), fused.allocation_loop(rng is not None, dtype)
     if rng is not None:
-        check_drawable(parameters)
+        check_drawable(parameters, rule)
+
     # A further thread sums into its own copy of the statistics, which must be worth adding up.
     copy_bytes = num_rows * width * (dtype.itemsize + 8 * (rng is not None))
     affordable = 1 + min(_THREAD_COPIES_BYTES // copy_bytes, num_cells // num_rows)
@@ -100,7 +101,7 @@ def allocate_shares(
             own.earlier[:], own.places[:] = 0, np.arange(num_rows + 1)
             rest = (own.earlier, fused.pointer(rule.draw, DRAW), stream)
         for cells in share(thread, num_threads):
-            theta, kappa = parameters.theta.for_kernels
+            theta, kappa = rule.arguments(parameters.theta)
             visit = fused.Visit(*cells[:3], cells.multipliers, theta, kappa, num_before)
             totals += loop(fused.pointer(rule.expect, EXPECT), packed, visit, *rest)
             totals[0] -= cells.log_factorials
@@ -113,17 +114,17 @@ def allocate_shares(
     return Allocation(stats, float(total[0]), float(total[1]), total[2:])
 
 
-def check_drawable(parameters: Parameters) -> None:
+def check_drawable(parameters: Parameters, rule: Rule) -> None:
     """The loops that draw counts need not end on a NaN or a huge rate."""
     log_weights, log_factors, theta = parameters
     is_sound = log_weights.max() < _LOG_MOST_EVENTS and log_factors.max() < np.inf
-    if not (is_sound and abs(theta.logit_pi) < 700):
+    if not (is_sound and abs(rule.arguments(theta)[0]) < 700):
         raise FloatingPointError(DIVERGED)
 
 
-def cell_rates(parameters: Parameters, rows: Ints | Rows) -> Floats:
-    """The rate of each cell, to float32's precision, and at least `SMALLEST_RATE`."""
-    packed, cells = _pack(parameters, _SINGLE), np.ascontiguousarray(rows, np.int32)
+def cell_rates(parameters: Parameters, rows: Ints | Rows, dtype: np.dtype = _SINGLE) -> Floats:
+    """The rate of each cell, to the precision of `dtype`, and at least `SMALLEST_RATE`."""
+    packed, cells = _pack(parameters, dtype), np.ascontiguousarray(rows, np.int32)
     opens, rates, width = fibre_starts(cells), np.empty(len(cells)), packed.scaled.shape[1]
 
     def fill(part: slice) -> None:

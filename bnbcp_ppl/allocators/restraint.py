@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from bnbcp_ppl.allocators.interface import Allocation, Parameters, Theta, first_rows, mode_slices
+from bnbcp_ppl.allocators.interface import Allocation, Parameters, first_rows, mode_slices
 from bnbcp_ppl.allocators.memory import ThreadedAllocator, cell_rates
 from bnbcp_ppl.allocators.unseen import Unseen, scattered
 from bnbcp_ppl.data.cells import Floats, Ints, sum_repeats
@@ -41,8 +41,16 @@ class Restraint(NamedTuple):
 
     def allocate(self, parameters: Parameters, clump: float, rng: Generator | None) -> Allocation:
         """A latent event stands for `clump` counts, so there are that many times fewer."""
-        shifted, share = parameters.log_weights + np.log(clump), Theta(1 / clump)
+        shifted, share = parameters.log_weights + np.log(clump), {"share": 1 / clump}
         return self.events.allocate(Parameters(shifted, parameters.log_factors, share), rng)
+
+    def scaled(self, of_events: float, of_rates: float) -> "Restraint":
+        """Returns it with so many times its pseudo-events, for rates that are so much too low."""
+        cells = self.events.cells
+        own = cells._replace(
+            counts=of_events * cells.counts, multipliers=of_rates * cells.multipliers
+        )
+        return self._replace(events=self.events._replace(cells=own))
 
     def part(self, chosen: slice, rows: Rows) -> "Restraint":
         """A minibatch's share of the pseudo-events, in its own numbering of the rows."""

@@ -37,6 +37,7 @@ def bootstrap(fit: Fit, num_refits: int = 20, progress: bool = True) -> Fit:
             "bootstrap is for fits by vb, svi or cdf. Those of Gibbs and of NumPyro's engines have "
             "draws of their own."
         )
+    found.likelihood.sparse("bootstrap", "For its intervals, fit it with method='gibbs'.")
     if not fit.converged:
         raise ValueError("The fit has not converged, so its refits would drift. Resume it first.")
     if searches.model.others:

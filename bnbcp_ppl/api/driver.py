@@ -10,6 +10,7 @@ from bnbcp_ppl.api.job import Job, updates_of
 from bnbcp_ppl.api.result import Fit, load
 from bnbcp_ppl.api.routing import alternatives_for, described, learned_likelihood, read_if_possible
 from bnbcp_ppl.compiler.built_in import built_in
+from bnbcp_ppl.compiler.probe import Probe
 from bnbcp_ppl.compiler.reading import STEPS, read_model
 from bnbcp_ppl.data.scanned import AnyTensor, ScannedTensor
 from bnbcp_ppl.data.tensor import CountTensor
@@ -22,6 +23,8 @@ from bnbcp_ppl.inference.steps.starts import matched_start
 from bnbcp_ppl.kernels.support import threads
 from bnbcp_ppl.model.bnbcp import bnbcp_model
 from bnbcp_ppl.model.forward import bind, leaves_likelihood_open, rebind
+from bnbcp_ppl.model.likelihoods import Choice, find_likelihood, restored
+from bnbcp_ppl.model.likelihoods.function import Function
 from bnbcp_ppl.model.prior import Prior
 from bnbcp_ppl.model.running import Model
 from bnbcp_ppl.readers.time_order import in_time_order
@@ -43,7 +46,7 @@ def fit(
     max_rank: int = 50,
     method: str | None = None,
     *,
-    likelihood: str | None = None,
+    likelihood: Choice | None = None,
     seed: int = 0,
     progress: bool = True,
     num_steps: int | None = None,
@@ -72,6 +75,7 @@ def fit(
             or "nuts" (the No-U-Turn sampler).
         likelihood: "poisson", "negative_binomial", "overdispersed" or "bernoulli". By default the
             narrowest of the first three that the data allow; `Fit.likelihood` says which.
+            Or a function `(mean, cells)` that returns a NumPyro distribution for those cells.
         progress: whether to show a progress bar.
         num_steps: a cap on the steps. By default a fit stops when it has converged.
         batch_size: the nonzeros in a minibatch of SVI or CDF.
@@ -121,7 +125,7 @@ def _new_job(
     tensor: AnyTensor,
     settings: Settings,
     method: str | None,
-    likelihood: str | None,
+    likelihood: Choice | None,
     prior: Prior | None,
     model: Model | None,
     guide: Model | None,
@@ -133,6 +137,7 @@ def _new_job(
     functions = (model or bnbcp_model, guide or bnbcp_model)
     is_learned = likelihood is None and all(map(leaves_likelihood_open, functions))
     likelihood = FIRST if is_learned else likelihood
+    likelihood = likelihood if likelihood is None else find_likelihood(likelihood, tensor).argument
     bound = bind(model or bnbcp_model, max_rank, prior, likelihood)
     given = None if init is None else matched_start(_as_fit(init).decomposition, tensor, max_rank)
     is_built_in = model in (None, bnbcp_model) and guide is None and method != "nuts"
@@ -159,11 +164,12 @@ def _new_job(
     for name, methods in _METHODS_THAT_USE.items():
         if getattr(settings, name) is not None and settings.method not in methods:
             warn(f"method={settings.method!r} does not use {name}.")
-    handed: dict[str, Any] = {"prior": prior and vars(prior), "likelihood": likelihood}
+    family = None if likelihood is None else find_likelihood(likelihood, tensor)
+    handed: dict[str, Any] = {"prior": prior and vars(prior), "likelihood": family and family.name}
     handed |= {"is_likelihood_learned": is_learned}
     options = handed | {"own_model": model not in (None, bnbcp_model), "has_init": init is not None}
     options |= {"updates": sites} if is_built_in else described(reading, start, settings)
-    return Job(tensor, settings, options, start, model, guide, client, reading)
+    return Job(tensor, settings, options, start, model, guide, client, reading, family)
 
 
 def resume(
@@ -175,6 +181,7 @@ def resume(
     checkpoint: PathLike | None = None,
     model: Model | None = None,
     guide: Model | None = None,
+    likelihood: Function | None = None,
     client: Client | None = None,
 ) -> Fit:
     """Continue a fit or a checkpoint, to exactly the result of an uninterrupted run.
@@ -183,8 +190,11 @@ def resume(
         source: a fit, which is left as it is, or its file.
         num_steps, num_samples: new totals, to go on beyond the original ones.
         model, guide: needed if some site had no exact update, since a file holds no code.
+        likelihood: likewise, the function that was fitted.
     """
-    earlier = _as_fit(source)
+    earlier = _as_fit(source, likelihood)
+    if model and likelihood is None and earlier.settings["model"]["likelihood"] is None:
+        earlier = _with_models_likelihood(earlier, model)
     if earlier.progress is None and earlier.decomposition.sampled:
         raise ValueError("One of a fit's chains cannot be resumed alone. Resume the whole fit.")
     settings, options = Settings.from_record(earlier.settings)
@@ -197,6 +207,14 @@ def resume(
         return job.drive(progress, checkpoint)
 
 
+def _with_models_likelihood(fit: Fit, model: Model) -> Fit:
+    """A model that hands `observe` its own function brings that code along."""
+    if not fit.decomposition.likelihood.record:
+        return fit
+    own = Probe(rebind(model, fit.settings), (fit.tensor,), {}).observation.likelihood.argument
+    return _as_fit(fit, own) if callable(own) else fit
+
+
 def _resumed_job(
     earlier: Fit,
     settings: Settings,
@@ -205,7 +223,7 @@ def _resumed_job(
     guide: Model | None,
     client: Client | None,
 ) -> Job:
-    start = copy.deepcopy(earlier.progress)
+    start, likelihood = copy.deepcopy(earlier.progress), earlier.decomposition.likelihood
     reading = None
     updates = updates_of(start)
     if options["own_model"] and model is None:
@@ -216,23 +234,29 @@ def _resumed_job(
         if updates.keeps_sites:
             warn("The model's deterministic sites are left out. To keep them, pass model=...")
     elif options["own_model"] and updates is not None:
-        reading = read_model(rebind(model, earlier.settings), earlier.tensor)
+        reading = read_model(rebind(model, earlier.settings, likelihood), earlier.tensor)
         if _stepped(reading.sites) != _stepped(options.get("updates", reading.sites)):
             raise ValueError(
                 "This is not the model that was fitted, or an earlier release misread it: its "
                 "sites differ. Fit it again, with init=this fit."
             )
-    return Job(earlier.tensor, settings, options, start, model, guide, client, reading)
+    return Job(earlier.tensor, settings, options, start, model, guide, client, reading, likelihood)
 
 
 def _stepped(updates: dict[str, str]) -> dict[str, bool]:
     return {site: how == STEPS for site, how in updates.items()}
 
 
-def _as_fit(source: Fit | PathLike) -> Fit:
+def _as_fit(source: Fit | PathLike, likelihood: Function | None = None) -> Fit:
     if not isinstance(source, Fit | str | os.PathLike):
         raise TypeError(f"Give a Fit or the path of a saved one, not {type(source).__name__}.")
-    return source if isinstance(source, Fit) else load(source)
+    if not isinstance(source, Fit):
+        return load(source, likelihood=likelihood)
+    if likelihood is None:
+        return source
+    own = restored(source.settings["model"], source.tensor, likelihood)
+    progress = copy.deepcopy(source.progress, {id(source.decomposition.likelihood): own})
+    return Fit(replace(source.decomposition, likelihood=own), progress, source.model)
 
 
 def _check_resources(tensor: AnyTensor, settings: Settings, checkpoint: PathLike | None) -> None:

@@ -53,7 +53,10 @@ class Job:
         guide: Model | None,
         client: Client | None,
         reading: Reading | None,
+        likelihood: Likelihood | None,
     ) -> None:
+        """`likelihood` is the one that the model is handed, if any."""
+        self._likelihood = likelihood
         self.tensor, self.settings, self.model, self.reading = tensor, settings, model, reading
         self.record = settings.to_record(options)
         is_default = options.get("is_lengthened") or not settings.num_samples
@@ -73,13 +76,13 @@ class Job:
 
     def _general_run(self, progress: dict[str, Any], guide: Model | None) -> Run:
         settings, tensor = self.settings, in_memory(self.tensor)
-        model = rebind(self.model, self.record)
+        model = rebind(self.model, self.record, self._likelihood)
         anchored = [number for number, _ in self.record["model"].get("anchored", ())]
         if settings.method == "nuts":
             reading, options = self.reading, self.record["model"]
             if reading and not options["own_model"]:  # whose model of time VB fits in its own way
-                prior = prior_of(self.record)
-                updates = built_in(tensor, settings.max_rank, prior, options["likelihood"])[0]
+                prior, likelihood = prior_of(self.record), reading.updates.likelihood.argument
+                updates = built_in(tensor, settings.max_rank, prior, likelihood)[0]
                 reading = reading._replace(updates=updates, surrogate=None)
             return NutsRun(tensor, settings, model, progress, anchored, reading)
         return SviRun(
@@ -90,6 +93,7 @@ class Job:
         outcome = self.run.outcome()
         if updates_of(self.run.progress) and self.record["model"].get("is_likelihood_learned"):
             self._record_likelihood(outcome.likelihood)
+        self.record["model"] |= outcome.likelihood.record
         found = Decomposition(**vars(outcome), tensor=self.tensor, settings=self.record)
         return Fit(found, self.run.progress, self.model)
 

@@ -46,6 +46,7 @@ def update(
     _check("update", fit, new_data)
     if not (append is None or append is False or isinstance(append, str)):
         raise TypeError(f"append must name one of the modes {list(fit.modes)}, not {append!r}.")
+    fit.decomposition.likelihood.sparse("update", "Fit it to all the data, with init=this fit.")
     if not new_data.nnz:
         raise ValueError("new_data has no nonzero count, so there is nothing to absorb.")
     if fit.progress is None or isinstance(fit.progress, dict):
@@ -91,6 +92,7 @@ def fold_in(
     """
     _check("fold_in", fit, new_data)
     axis = mode_position(fit.modes, mode)
+    fit.decomposition.likelihood.check_labels(mode, "fold_in")
     meanings = absent if isinstance(absent, Mapping) else dict.fromkeys(fit.modes, absent)
     for name, meaning in meanings.items():
         mode_position(fit.modes, name)

@@ -11,7 +11,7 @@ from bnbcp_ppl.data.labels import select
 from bnbcp_ppl.inference.new_data.extension import extended, own_time_axis
 from bnbcp_ppl.model.running import Model
 from bnbcp_ppl.posterior.decomposition import Decomposition
-from bnbcp_ppl.posterior.predictive import moments, quantile
+from bnbcp_ppl.posterior.predictive import predictive
 from bnbcp_ppl.queries import anndata, bursts, completions, export, forecasts, loadings, surprises
 from bnbcp_ppl.queries.tools import cell_table, tail_of, with_names
 from bnbcp_ppl.readers.memory.frames import as_pandas
@@ -103,14 +103,15 @@ class Queries:
         Columns: one a mode, expected, low, high. An interval holds the likelihood's noise, the
         rate's uncertainty and the spread between runs, and is wider where a missing cell is an
         extrapolation. It is that of the negative binomial with that mean and variance, or of the
-        Bernoulli with that mean. `exposure` is as in `predict`.
+        Bernoulli with that mean; under a likelihood function, that of 1,000 replicates.
+        `exposure` is as in `predict`.
         """
         fit, tail = self.decomposition, tail_of(prob)
         found = select(cells, fit.labels)
         fit.check_exposure(exposure)
         exposure = for_cells(exposure, cells, found, fit.labels, "exposure")
-        means, excess = moments(fit, found, exposure)
-        low, high = (quantile(fit, means, excess, level) for level in (tail, 1 - tail))
+        distribution = predictive(fit, found, exposure)
+        means, (low, high) = distribution.means, distribution.quantiles(tail, 1 - tail)
         return cell_table(found, fit.labels, {"expected": means, "low": low, "high": high})
 
     def completions(
@@ -156,9 +157,11 @@ class Queries:
         fit, model = self.decomposition, model or self.model
         forecasts.check_periods(fit, num_periods)
         if (axis := forecasts.time_axis(fit)) is not None and mode in (None, fit.modes[axis]):
+            fit.likelihood.check_labels(fit.modes[axis], "forecast")
             futures = forecasts.of_dynamic(fit, num_periods)
         else:
             axis = own_time_axis(fit, model, mode)
+            fit.likelihood.check_labels(fit.modes[axis], "forecast")
             ahead = forecasts.coming(fit.labels[fit.modes[axis]], num_periods)
             futures = forecasts.of_extended(fit, extended(fit, model, axis, ahead), axis)
         return forecasts.forecast(fit, axis, futures, as_pandas(given), prob, exposure)

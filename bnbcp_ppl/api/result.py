@@ -26,6 +26,7 @@ from bnbcp_ppl.diagnostics.scoring import Score
 from bnbcp_ppl.inference.search.restarts import Restarts, SearchRun
 from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.sources.preparation import prepare
+from bnbcp_ppl.model.likelihoods.function import Function
 from bnbcp_ppl.model.running import Model
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.posterior.representations import SampledPosterior
@@ -95,7 +96,8 @@ class Fit(Queries):
         """Each component's expected count over all cells, at an exposure of one; heaviest first.
 
         So weights times loadings give a cell's expected count, or under the Bernoulli likelihood
-        its latent rate. For the events in the observed cells, see `summary`.
+        its latent rate, or the `mean` that a likelihood function is given.
+        For the events in the observed cells, see `summary`.
         """
         return self.decomposition.weights
 
@@ -118,8 +120,7 @@ class Fit(Queries):
     @property
     def k(self) -> float | None:
         """Under the overdispersed likelihood, large counts vary by the share `1 / sqrt(k)`."""
-        found = self.decomposition
-        return found.posterior.theta.k if found.likelihood.has_k else None
+        return self.decomposition.likelihood.k(self.decomposition.theta)
 
     @property
     def concentrations(self) -> dict[str, float]:
@@ -303,9 +304,14 @@ class Fit(Queries):
         )
 
 
-def load(path: PathLike) -> Fit:
-    """Read a fit that `Fit.save` or a checkpoint wrote. Nothing in the file is run as code."""
-    return Fit(*netcdf.load(path))
+def load(path: PathLike, *, likelihood: Function | None = None) -> Fit:
+    """Read a fit that `Fit.save` or a checkpoint wrote. Nothing in the file is run as code.
+
+    Args:
+        likelihood: the function that was fitted, if one was. Without it the fit has its
+            components and draws, and refuses to predict.
+    """
+    return Fit(*netcdf.load(path, likelihood))
 
 
 def compare(

@@ -2,10 +2,8 @@
 
 from typing import Any
 
-import numpy as np
-
 from bnbcp_ppl.compiler.built_in import built_in
-from bnbcp_ppl.compiler.probe import NotConjugateError, Probe, site_coords
+from bnbcp_ppl.compiler.probe import NotConjugateError
 from bnbcp_ppl.compiler.reading import Reading, read_model
 from bnbcp_ppl.data.scanned import AnyTensor, in_memory
 from bnbcp_ppl.data.tensor import CountTensor
@@ -13,6 +11,7 @@ from bnbcp_ppl.inference.search.likelihood_choice import FIRST, NARROWER, WIDER
 from bnbcp_ppl.inference.search.restarts import Restarts, SearchRun
 from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.sources.preparation import prepare
+from bnbcp_ppl.model.dimensions import named_dimensions
 from bnbcp_ppl.model.running import Model
 from bnbcp_ppl.storage.schema import Progress
 
@@ -61,19 +60,5 @@ def described(
     given = dict(enumerate(reading.probe.observation.names))
     own = reading.order[: reading.updates.num_anchored].tolist()
     anchored = [[r, given.get(r)] for r in own]
-    return {"updates": updates, "anchored": anchored, "dimensions": _dimensions(reading.probe)}
-
-
-def _dimensions(probe: Probe) -> dict[str, list]:
-    """By site: each axis that has a name, that name, and any labels of the site's own."""
-    found: dict[str, list] = {}
-    for name, site in probe.sites.items():
-        coords = site_coords(site)
-        for axis, title in ({} if site["type"] == "plate" else probe.named_axes(name)).items():
-            if title in coords or title in probe.observation.tensor.modes:
-                is_mode = title in probe.observation.tensor.modes
-                labels = None if is_mode else list(map(str, coords[title]))
-                size = len(probe.observation.tensor.labels[title] if labels is None else labels)
-                if size == np.shape(site["value"])[axis]:
-                    found.setdefault(name, []).append([axis, title, labels])
-    return found
+    dimensions = named_dimensions(reading.probe.sites, reading.probe.observation.tensor.labels)
+    return {"updates": updates, "anchored": anchored, "dimensions": dimensions}

@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import runpy
 import sys
 import time
 from collections.abc import Iterator
@@ -10,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.cli import source, summary
+from bnbcp_ppl.cli import code, source, summary
 from bnbcp_ppl.support.destination import DefaultPath, PathLike, check_writable, identity, writing
 from bnbcp_ppl.support.wording import optional_import
 
@@ -30,12 +29,11 @@ _NUMBERS = {
 _PRIOR = ("base", "dynamic", "season")
 _CHOICES = {
     "method": ("vb", "gibbs", "svi", "cdf", "nuts"),
-    "likelihood": ("poisson", "overdispersed", "negative_binomial", "bernoulli"),
     "backend": ("numba", "jax"),
 }
+_LIKELIHOODS = ("poisson", "negative_binomial", "overdispersed", "bernoulli")
 _ABOUT = {
     "method": "variational Bayes, Gibbs sampling, two engines for minibatches, or NUTS",
-    "likelihood": "how counts vary about their means; by default the narrowest that they allow",
     "backend": "what runs the loops over the cells",
 }
 
@@ -47,6 +45,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for name, choices in _CHOICES.items():
         purpose = f"{_ABOUT[name]} (default: {choices[0]})"
         parser.add_argument(f"--{name}", choices=choices, help=purpose)
+    purpose = (
+        f"how counts vary about their means: {', '.join(_LIKELIHOODS)}, or FILE.py with a "
+        "function `likelihood` (default: the narrowest that the counts allow)"
+    )
+    parser.add_argument("--likelihood", type=_name_or_file, metavar="NAME", help=purpose)
     for name, purpose in _NUMBERS.items():
         parser.add_argument(f"--{name.replace('_', '-')}", type=int, metavar="N", help=purpose)
     purpose = "run this file and fit its `model`, with its `guide` if it has one"
@@ -75,6 +78,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--quiet", action="store_true", help="show no progress bar")
 
 
+def _name_or_file(text: str) -> str:
+    if text not in _LIKELIHOODS and not text.endswith(".py"):
+        raise argparse.ArgumentTypeError(
+            f"invalid choice {text!r}: give one of {', '.join(_LIKELIHOODS)}, or FILE.py"
+        )
+    return text
+
+
 def run(args: argparse.Namespace) -> None:
     default = DefaultPath("fit.nc")
     try:
@@ -88,9 +99,11 @@ def run(args: argparse.Namespace) -> None:
 def _run(args: argparse.Namespace, out: PathLike) -> None:
     given = {
         name: value
-        for name in (*_CHOICES, *_NUMBERS, *_PRIOR, "init", "hold_out")
+        for name in (*_CHOICES, *_NUMBERS, *_PRIOR, "likelihood", "init", "hold_out")
         if (value := getattr(args, name)) is not None
     }
+    is_file = given.get("likelihood", "").endswith(".py")
+    function = code.read(given.pop("likelihood") if is_file else None, "likelihood")
     check_destination(out, [] if args.resume else args.files)
     if args.resume and (fixed := sorted(set(given) - {"num_steps", "num_samples"})):
         raise ValueError(
@@ -104,7 +117,8 @@ def _run(args: argparse.Namespace, out: PathLike) -> None:
     given |= {
         "progress": not args.quiet and sys.stderr.isatty(),
         "checkpoint": out,
-        **_read_model(args.model),
+        **code.read(args.model, "model", "likelihood"),
+        **function,
     }
     if args.resume:
         _refuse_older(args.files[0])
@@ -137,7 +151,7 @@ def _run(args: argparse.Namespace, out: PathLike) -> None:
     if fit.tensor.heldout is not None or fit.decomposition.sampled:
         print(f"\n{fit.diagnose()}")
     else:
-        summary.show_next_step(fit, str(out))
+        summary.show_next_step(fit, str(out), args.likelihood if is_file else args.model)
     print(f"\nSaved to {out}.")
 
 
@@ -186,20 +200,6 @@ def _read(args: argparse.Namespace, client: Any) -> "AnyTensor":
             "--drop-negative."
         )
     return bnbcp.scan_parquet(args.files, args.modes, args.count, client=client, **taken)
-
-
-def _read_model(path: str | None) -> dict[str, Any]:
-    if path is None:
-        return {}
-    if not Path(path).is_file():
-        raise FileNotFoundError(f"There is no model file {path!r}.")
-    try:
-        names = runpy.run_path(path)
-    except Exception as error:
-        raise ValueError(f"{path} failed to run: {type(error).__name__}: {error}") from error
-    if not callable(names.get("model")):
-        raise ValueError(f"{path} must define a function model(tensor, max_rank).")
-    return {name: names[name] for name in ("model", "guide") if name in names}
 
 
 @contextlib.contextmanager

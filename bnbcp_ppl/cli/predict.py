@@ -4,14 +4,14 @@ import argparse
 from typing import TYPE_CHECKING
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.cli import tables
+from bnbcp_ppl.cli import code, tables
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("fit", help="a file that `bnbcp fit` wrote")
+    code.add_fit_arguments(parser)
     question = parser.add_mutually_exclusive_group(required=True)
     question.add_argument(
         "--cell",
@@ -60,7 +60,7 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError("--exposure goes with --cell, --cells or --forecast.")
     if args.smooth and not (args.cell or args.cells):
         raise ValueError("--smooth goes with --cell or --cells.")
-    fit = bnbcp.load(args.fit)
+    fit = code.load_fit(args)
     if args.surprises:
         table = fit.surprises(top=args.top)
     elif args.forecast is not None:

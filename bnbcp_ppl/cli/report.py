@@ -3,12 +3,12 @@
 import argparse
 from pathlib import Path
 
-import bnbcp_ppl as bnbcp
 from bnbcp_ppl import report
+from bnbcp_ppl.cli import code
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("fit", help="a file that `bnbcp fit` wrote")
+    code.add_fit_arguments(parser)
     parser.add_argument("--out", metavar="FILE", help="default: the fit's name, ending in .html")
     parser.add_argument("--title", help="default: the names of the modes")
     parser.add_argument(
@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    fit = bnbcp.load(args.fit)
+    fit = code.load_fit(args)
     out = Path(args.out or Path(args.fit).with_suffix(".html"))
     if out.exists() and out.samefile(args.fit):
         raise ValueError(f"The report would overwrite the fit {args.fit}. Give --out another name.")

@@ -5,7 +5,7 @@ import textwrap
 from typing import TYPE_CHECKING
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.cli import tables
+from bnbcp_ppl.cli import code, tables
 from bnbcp_ppl.support.wording import printable
 
 if TYPE_CHECKING:
@@ -17,7 +17,7 @@ _LONGEST_MODE = 16
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("fit", help="a file that `bnbcp fit` wrote")
+    code.add_fit_arguments(parser)
     question = parser.add_mutually_exclusive_group()
     purpose = "their top labels, with credible intervals"
     question.add_argument("--component", type=int, nargs="+", metavar="N", help=purpose)
@@ -44,7 +44,7 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError("--format goes with --export. A file for --out is written as it is named.")
     if args.out and (args.diagnose or args.export is not None):
         raise ValueError("--out does not go with --diagnose or --export. Leave it out.")
-    fit, top = bnbcp.load(args.fit), _TOP if args.top is None else args.top
+    fit, top = code.load_fit(args), _TOP if args.top is None else args.top
     if args.diagnose:
         print(fit.diagnose())
     elif args.export is not None:
@@ -54,7 +54,7 @@ def run(args: argparse.Namespace) -> None:
         tables.deliver(table, args.out)
     else:
         show(fit, None, _TOP_IN_OVERVIEW if args.top is None else args.top)
-        show_next_step(fit, args.fit)
+        show_next_step(fit, args.fit, args.likelihood)
 
 
 def _answer(fit: "bnbcp.Fit", args: argparse.Namespace, top: int) -> "pd.DataFrame | None":
@@ -98,8 +98,10 @@ def show(fit: "bnbcp.Fit", limit: int | None = 10, top: int = _TOP_IN_OVERVIEW) 
         print("\nThe labels' percentages are shares of the rate, and not of the events.")
 
 
-def show_next_step(fit: "bnbcp.Fit", path: str) -> None:
+def show_next_step(fit: "bnbcp.Fit", path: str, code_path: str | None) -> None:
     hint = f"To check this fit, run: bnbcp summary {printable(path)} --diagnose"
+    if fit.decomposition.likelihood.record:
+        hint += f" --likelihood {printable(code_path or 'FILE.py')}"
     if (found := fit.decomposition).has_narrow_intervals:
         hint += (
             f"\nIntervals are approximate; for ones to publish, fit with --method {found.sampler}."

@@ -49,8 +49,7 @@ def read_bnbcp(
         name, common = probe.factor_site(k), form and form.common
         if name and common and np.isclose(common.concentration.unit, 1):
             modes.append(FactorSites(name, common.concentration.site, common.base))
-    if updates.likelihood.has_k:
-        raise NotConjugateError("log_k", "is of likelihood='overdispersed'", "bnbcp_ppl.fit")
+    probe.check_latent_counts()
     own = list(forms.weights.sites) if forms.weights else []
     if (
         not updates.is_bnbcp

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bnbcp_ppl.data.scanned import AnyTensor, unseen_labels
-from bnbcp_ppl.model.likelihoods import Likelihood, find_likelihood
+from bnbcp_ppl.model.likelihoods import Choice, Likelihood, find_likelihood
 from bnbcp_ppl.model.prior import Prior, check_dynamic, smooth_start
 from bnbcp_ppl.model.time import USUAL_REVERSION, periods_of, usual_drift
 from bnbcp_ppl.updates.beta_gamma import BetaGamma
@@ -24,10 +24,10 @@ THETA_UPDATE = "drawn exactly, or set to its best value"
 
 
 def built_in(
-    tensor: AnyTensor, max_rank: int, prior: Prior | None, likelihood: str | None
+    tensor: AnyTensor, max_rank: int, prior: Prior | None, likelihood: Choice | None
 ) -> tuple[Updates, dict[str, str]]:
     """The updates, and what each site gets."""
-    prior, family = prior or Prior(), find_likelihood(likelihood or "poisson")
+    prior, family = prior or Prior(), find_likelihood(likelihood or "poisson", tensor)
     check_dynamic(prior, tensor)
     modes, sites = list[Factor](), dict[str, str]()
     for mode, size in zip(tensor.modes, tensor.shape, strict=True):

@@ -20,7 +20,6 @@ from scipy.special import softmax
 from bnbcp_ppl.compiler.dependence import Dependence, Path, dependence, joined
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.data.scanned import AnyTensor
-from bnbcp_ppl.model.likelihoods import THETA_PRIOR
 from bnbcp_ppl.model.minibatch import Minibatch
 from bnbcp_ppl.model.observation import LIKELIHOOD_SITE, OBSERVED_SITES, Observation
 from bnbcp_ppl.model.running import Model, exclusively, intercept, unvalidated
@@ -73,6 +72,12 @@ class Probe:
             ]
         self.sites, self.observation = self.runs[0]
         self.rank = len(self.observation.factors[0])
+        self._check_source_of_counts()
+        if any(run.observation.likelihood != self.observation.likelihood for run in self.runs):
+            raise ValueError(
+                f"The likelihood function {self.observation.likelihood.name!r} uses a site of the "
+                "model. Declare that site inside the function."
+            )
         self.deterministic = [
             n for n, site in self.sites.items() if site["type"] == "deterministic"
         ]
@@ -89,6 +94,15 @@ class Probe:
         )
         if used := [name for name in own if name in reached.sites]:
             raise NotConjugateError(used[0], "has a prior of its own, or other sites depend on it")
+
+    def check_latent_counts(self) -> None:
+        """NumPyro's drivers get only the conjugate updates."""
+        if not (likelihood := self.observation.likelihood).has_latent_counts:
+            site, reason = (
+                (LIKELIHOOD_SITE, *likelihood.sites)[-1],
+                f"is of likelihood={likelihood.name!r}",
+            )
+            raise NotConjugateError(site, reason, "bnbcp_ppl.fit")
 
     def trace(self, values: dict[str, Any] | Callable[[dict[str, Any]], Any]) -> Run:
         """A run at these values, or at those that a function gives each site."""
@@ -118,19 +132,6 @@ class Probe:
             for name in names
             if name in densities
         )
-
-    def named_axes(self, name: str) -> dict[int, str]:
-        """The axes of a site that its plates, or its `infer={"coords": ...}`, give a name."""
-        site = self.sites[name]
-        if isinstance(site["value"], dict | list | tuple):
-            return {}
-        shape, frames = np.shape(site["value"]), site["cond_indep_stack"]
-        axes = dict(zip(range(len(shape))[::-1], reversed(site_coords(site)), strict=False))
-        for skipped in [site["fn"].event_dim] if site["type"] == "sample" else range(len(shape)):
-            found = {len(shape) + frame.dim - skipped: frame for frame in frames}
-            if all(axis >= 0 and shape[axis] == frame.size for axis, frame in found.items()):
-                return {axis: frame.name for axis, frame in found.items()} | axes
-        return axes
 
     @functools.cached_property
     def _traced(self) -> Structure | None:
@@ -243,8 +244,22 @@ class Probe:
         for name in self.observation.likelihood.sites:
             if name not in self.probed:
                 raise NotConjugateError(name, "is fixed")
-            if self.sites[name]["fn"] is not THETA_PRIOR or self.sites[name]["scale"] is not None:
+            if not self.observation.likelihood.has_prior(self.sites[name]):
                 raise NotConjugateError(name, "has a prior of its own")
+
+    def _check_source_of_counts(self) -> None:
+        """A fit's scores and predictions come from the likelihood that `observe` is given."""
+        masks = [
+            getattr(x["fn"], "_mask", True) for x in self._observed if x["name"] == LIKELIHOOD_SITE
+        ]
+        names = (site["name"] for site in self._observed)
+        others = [name for name in names if name not in OBSERVED_SITES and "_prior_" not in name]
+        if others and not any(map(np.any, masks)):
+            raise ValueError(
+                f"This model masks or hides observe, and observes its own site {others[0]!r}. "
+                "Scores and predictions would not come from that. Write its distribution as a "
+                "function (mean, cells), and pass it to fit or observe as likelihood=..."
+            )
 
 
 def _run(model: Model) -> None:
@@ -303,11 +318,6 @@ def log_probs(sites: dict[str, Any]) -> dict[str, Any]:
         for name, site in sites.items()
         if site["type"] == "sample"
     }
-
-
-def site_coords(site: dict[str, Any]) -> dict[str, Any]:
-    """Labels for a site's last axes, by their names."""
-    return (site.get("infer") or {}).get("coords", {})
 
 
 def _arguments(fn: dist.Distribution) -> list[Any]:

@@ -14,7 +14,7 @@ from bnbcp_ppl.compiler.built_in import THETA_UPDATE
 from bnbcp_ppl.compiler.dependence import Path, joined
 from bnbcp_ppl.compiler.forms.factors import FactorForm, read_factor
 from bnbcp_ppl.compiler.forms.weights import WeightsForm, read_weights
-from bnbcp_ppl.compiler.probe import Probe, same
+from bnbcp_ppl.compiler.probe import NotConjugateError, Probe, same
 from bnbcp_ppl.compiler.surrogate import Roles, Surrogate
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.scanned import AnyTensor, label_totals
@@ -80,6 +80,7 @@ def read_model(model: Model, tensor: AnyTensor, *args: Any, **kwargs: Any) -> Re
                 f"The factor of {mode!r} must be finite and not negative. Check that any "
                 "profiles or constants cover all its labels."
             )
+    _check_rows_differ(probe)
     forms = read_forms(probe)
     names = probe.observation.names
     own = {r for form in forms.factors if form for r in (*form.informed, *form.fixed)}
@@ -107,6 +108,17 @@ def read_model(model: Model, tensor: AnyTensor, *args: Any, **kwargs: Any) -> Re
     num_anchored = len(own) if not has_profiles and surrogate.is_exchangeable(len(own)) else rank
     updates = replace(updates, others=surrogate.start(), num_anchored=num_anchored)
     return Reading(updates, forms, probe, order, surrogate)
+
+
+def _check_rows_differ(probe: Probe) -> None:
+    """The search finds components one by one, so it cannot fill a Tucker model's core."""
+    for k, mode in enumerate(probe.observation.tensor.modes):
+        with np.errstate(all="ignore"):
+            runs = probe.factor(k) / probe.factor(k).sum(axis=2, keepdims=True)
+        rows = [row for row in runs.swapaxes(0, 1) if not same(row, row[0])]
+        if 1 < len({row.tobytes() for row in rows}) < len(rows):
+            site = min(probe.structure.factors[k].sites, default=mode)
+            raise NotConjugateError(site, f"gives several components the same loadings of {mode!r}")
 
 
 def read_forms(probe: Probe) -> Forms:

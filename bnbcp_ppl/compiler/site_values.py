@@ -50,8 +50,9 @@ def drawn_values(reading: Reading, draw: Parameters, sites: dict[str, Any]) -> d
         scales = sites.get(model.weights.scale_site or "", draw.log_weights)
         values |= forms.weights.values(draw.log_weights[places], scales[places])
     values = {n: np.reshape(x, np.shape(probe.sites[n]["value"])) for n, x in values.items()}
-    own = np.array([draw.theta.logit_pi, np.log(draw.theta.k)])
-    return values | dict(zip(model.likelihood.sites, own, strict=False))
+    return values | {
+        name: draw.theta[name] for name in model.likelihood.sites if name in draw.theta
+    }
 
 
 def padded(draw: Parameters, sites: dict[str, Any], model: Updates) -> tuple[Parameters, Any]:

@@ -19,10 +19,10 @@ from bnbcp_ppl.compiler.probe import (
     Probe,
     base_distribution,
     log_probs,
-    site_coords,
     site_transform,
 )
 from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.model.dimensions import named_axes, site_coords
 from bnbcp_ppl.model.running import unvalidated
 from bnbcp_ppl.updates.given import OtherSites
 from bnbcp_ppl.updates.interface import TINY
@@ -266,7 +266,7 @@ class Surrogate:
 
     def _component_axis(self, name: str) -> int | None:
         """By its plate or, failing that, its length. `is_exchangeable` checks the guess."""
-        value, named = self._probe.sites[name]["value"], self._probe.named_axes(name)
+        value, named = self._probe.sites[name]["value"], named_axes(self._probe.sites[name])
         shape = () if isinstance(value, dict | list | tuple) else np.shape(value)
         taken = (*self._probe.observation.tensor.modes, *site_coords(self._probe.sites[name]))
         axes = [

@@ -134,3 +134,15 @@ def find_cells(cells: Ints, among: Ints, shape: Sequence[int]) -> Ints:
         return np.full(len(cells), -1)
     keys = cell_keys(np.concatenate([among, cells]), shape)
     return pd.Index(keys[: len(among)]).get_indexer(keys[len(among) :])
+
+
+def all_cells_of(some: Ints, axes: Sequence[int], shape: Sequence[int]) -> Ints:
+    """Returns, for each row of positions along `axes` in turn, every cell that has them.
+
+    >>> all_cells_of(np.array([[1]]), [1], (2, 3)).tolist()
+    [[0, 1], [1, 1]]
+    """
+    others = np.argwhere(np.ones([1 if k in axes else n for k, n in enumerate(shape)], bool))
+    cells = np.tile(others, (len(some), 1))
+    cells[:, axes] = np.repeat(some, len(others), axis=0)
+    return cells

@@ -137,6 +137,12 @@ def is_observed(tensor: Cells, cells: Ints) -> NDArray[np.bool_]:
     return ~is_listed & ~tensor.pattern.covers(cells, tensor.shape)
 
 
+def observed_cells(tensor: Cells) -> Ints:
+    """Returns all of them, zeros included."""
+    cells = np.argwhere(np.ones(tensor.shape, bool))
+    return cells[is_observed(tensor, cells)]
+
+
 def counts_at(tensor: Cells, cells: Ints) -> Ints:
     return np.append(tensor.counts, 0)[find_cells(cells, tensor.indices, tensor.shape)]
 

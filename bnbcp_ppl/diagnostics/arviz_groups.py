@@ -117,24 +117,23 @@ def _parameters(fit: Decomposition, draws: Draws, kept: Ints, shows_factors: boo
     weights = fit.in_counts(draws.weights[..., kept], draws.thetas)
     variables: dict[str, Any] = {"weights": ((*_SAMPLE, "component"), weights)}
     coords, names = {"component": kept}, dimension_names(fit.labels)
-    if fit.dispersion is not None:
-        variables["dispersion"] = (_SAMPLE, 1 + np.exp(draws.thetas[..., 0]))
-    if fit.likelihood.has_k:
-        variables["k_" if "k" in names.values() else "k"] = (_SAMPLE, draws.thetas[..., 1])
     if shows_factors and draws.factors is not None:
         for (mode, name), part in zip(names.items(), mode_slices(fit.tensor.shape), strict=True):
             values = draws.factors[:, :, part, kept]
             variables[f"factor_{name}"] = ((*_SAMPLE, name, "component"), values)
             coords[name] = coordinate(fit.labels[mode])
-    for name, values in draws.sites.items():
+    dimensions = fit.settings["model"].get("dimensions", {}) | fit.likelihood.dimensions
+    own_sites = fit.likelihood.reported(draws.thetas)
+    for name, values in (own_sites | draws.sites).items():
         dims = [f"{name}_dim_{axis}" for axis in range(values.ndim - 2)]
-        for axis, title, own in fit.settings["model"].get("dimensions", {}).get(name, ()):
+        for axis, title, own in dimensions.get(name, ()):
             if (dim := names.get(title, title)) not in dims:
                 dims[axis], coords[dim] = dim, own or coordinate(fit.labels[title])
         if (axis := draws.site_axes.get(name)) is not None:
             dims[axis], values = "component", values.take(kept, axis + 2)
-        is_taken = name in variables or name in coords
-        variables[f"site_{name}" if is_taken else name] = ((*_SAMPLE, *dims), values)
+        if name in variables or name in coords or name in names.values():
+            name = f"{name}_" if name in own_sites else f"site_{name}"
+        variables[name] = ((*_SAMPLE, *dims), values)
     return _dataset(variables, draws).assign_coords(coords)
 
 
@@ -150,9 +149,9 @@ def _over_cells(
 
 def _replicates(fit: Decomposition, draws: Draws, cells: HeldOut, rng: Generator) -> xr.Dataset:
     counts = np.empty((math.prod(draws.shape), len(cells)), np.int64)
+    own = fit.likelihood.at(cells.indices)
     for row, (rates, theta) in enumerate(rates_by_draw(fit, draws, cells)):
-        distribution = fit.likelihood.distribution(np.minimum(rates, _LARGEST_RATE), theta)
-        counts[row] = distribution.rvs(random_state=rng)
+        counts[row] = own.sample(np.minimum(rates, _LARGEST_RATE), theta, rng)
     return _over_cells(fit, cells, counts.reshape(*draws.shape, -1))
 
 
@@ -165,7 +164,7 @@ def _prior_draws(
         raise ValueError(
             "A saved fit holds no code. For its prior, pass the model: to_arviz(model=...)."
         )
-    bound, tensor, learned = rebind(model, fit.settings), in_memory(fit.tensor), {}
+    bound, tensor, learned = rebind(model, fit.settings, fit.likelihood), in_memory(fit.tensor), {}
     if (fitted := last_conditional(fit, progress)) is not None:
         reading = read_model(bound, tensor)
         values = shared_values(reading, fitted.model)
@@ -175,10 +174,7 @@ def _prior_draws(
     keys = jax.random.split(
         jax.random.key(fit.settings["seed"] % 2**31), max(1, min(num_draws, affordable))
     )
-    log_weights, log_factors, thetas = (
-        np.array([each]) for each in zip(*(read(learned, key)[0] for key in keys), strict=True)
-    )
-    weights = np.exp(log_weights, dtype=np.float64)
-    return Draws(
-        weights, thetas.astype(np.float64), np.exp(log_factors), {"rank": rank_of(weights)}, {}, {}
-    )
+    draws = [read(learned, key)[0] for key in keys]
+    log_weights, log_factors, thetas = jax.tree.map(lambda *each: np.array([each]), *draws)
+    weights, thetas = np.exp(log_weights, dtype=np.float64), jax.tree.map(np.float64, thetas)
+    return Draws(weights, thetas, np.exp(log_factors), {"rank": rank_of(weights)}, {}, {})

@@ -30,14 +30,14 @@ def listed(items: Sequence[object]) -> str:
 
 
 def wider_likelihood(fit: Decomposition) -> str:
-    if fit.likelihood.name not in ("poisson", "negative_binomial"):
+    if not (wider := fit.likelihood.wider):
         return ""
     where = " in your model's observe" * fit.settings["model"]["own_model"]
     if fit.settings["backend"] == "jax":
         where += ", with backend='numba'"
     if fit.settings["tuning"].get("leapfrog_steps") == 0:
         where += ", without leapfrog_steps"
-    return f" Try likelihood='overdispersed'{where}."
+    return f" Try likelihood={wider!r}{where}."
 
 
 def more_runs(fit: Decomposition, least: int) -> str:

@@ -73,9 +73,9 @@ def _quantities(fit: Decomposition, posterior: SampledPosterior) -> tuple[list[s
     draws = posterior.draws(0, np.random.default_rng(0), with_factors=False)
     optional = {
         "the total weight": fit.in_counts(draws.weights, draws.thetas).sum(axis=-1),
-        "the dispersion": draws.thetas[..., 0],
-        "k": 1 / draws.thetas[..., 1],
     }
+    for name, values in fit.likelihood.reported(draws.thetas).items():
+        optional[f"the likelihood's {printable(name)}"] = _slow_entry(fit, values, None)
     for component in _heavy(fit):
         optional[f"the weight of component {component}"] = fit.weight_draws[..., component]
     for name, values in draws.sites.items() if fit.settings["model"]["own_model"] else ():

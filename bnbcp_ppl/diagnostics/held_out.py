@@ -15,8 +15,8 @@ from bnbcp_ppl.diagnostics.predictive_checks import band_name, band_of
 from bnbcp_ppl.diagnostics.scoring import check_unseen, placed
 from bnbcp_ppl.inference.search.searcher import solve
 from bnbcp_ppl.inference.settings import Settings
-from bnbcp_ppl.posterior import predictive
 from bnbcp_ppl.posterior.decomposition import Decomposition
+from bnbcp_ppl.posterior.predictive import predictive
 
 PROB = 0.9
 _ENOUGH, _BY_CHANCE = 0.83, 0.02  # a coverage; and the chance of one so low, below which it fails
@@ -50,8 +50,8 @@ def tested(fit: Decomposition, heldout: HeldOut) -> Test:
         },
         name="mean log-probability",
     )
-    means, excess = predictive.moments(fit, cells, exposures)
-    below, upto = (predictive.cdf(fit, means, excess, x) for x in (counts - 1, counts))
+    distribution = predictive(fit, cells, exposures)
+    means, (below, upto) = distribution.means, distribution.cdf(counts - 1, counts)
     is_covered = (upto >= (1 - PROB) / 2) & (below < (1 + PROB) / 2)
     coverage = pd.DataFrame(
         [
@@ -67,9 +67,9 @@ def tested(fit: Decomposition, heldout: HeldOut) -> Test:
 def _rank_one(fit: Decomposition, cells: Ints, heldout: HeldOut) -> Floats:
     """The log-probabilities under the model in which the modes are independent."""
     tensor = in_memory(fit.tensor)
-    state = solve(tensor, built_in(tensor, 1, None, fit.likelihood.name)[0], Settings("vb", 1))
+    state = solve(tensor, built_in(tensor, 1, None, fit.likelihood.argument)[0], Settings("vb", 1))
     rates = fit.rates_at(state.conditional().mean(), cells, fit.heldout_exposures(cells, heldout))
-    return fit.likelihood.log_prob(heldout.counts, rates, state.theta)
+    return fit.likelihood.at(cells).log_prob(heldout.counts, rates, state.theta)
 
 
 def _check_score(fit: Decomposition, scores: pd.Series) -> Check:

@@ -46,7 +46,7 @@ def loo(fit: Decomposition, num_draws: int, num_cells: int) -> Loo:
     elpds, is_bad = pointwise_loo(values)
 
     rates = fit.fitted_rates(mean, cells.indices)
-    gaps = elpds - fit.likelihood.log_prob(cells.counts, rates, mean.theta)
+    gaps = elpds - fit.likelihood.at(cells.indices).log_prob(cells.counts, rates, mean.theta)
     elpd = batches.of_data_alone(tensor, fit.likelihood, mean).log_prob(mean) + weights @ gaps
     in_sample = logsumexp(values, axis=(0, 1)) - np.log(size)
     return Loo(

@@ -6,7 +6,8 @@ import math
 import numpy as np
 import pandas as pd
 
-from bnbcp_ppl.data.cells import cell_keys
+from bnbcp_ppl.data.cells import Floats, Ints, all_cells_of, cell_keys
+from bnbcp_ppl.data.missing import is_observed, observed_cells
 from bnbcp_ppl.data.scanned import in_memory, label_totals
 from bnbcp_ppl.diagnostics.check import Check, wider_likelihood
 from bnbcp_ppl.diagnostics.predictive_checks import BAND, DISPERSION, EXTRA_ZEROS, MARGIN, NONZEROS
@@ -61,13 +62,14 @@ def _check_zeros(fit: Decomposition, table: pd.DataFrame) -> Check:
 
 
 def _check_dispersion(fit: Decomposition, table: pd.DataFrame) -> Check:
-    row, name = table.loc[DISPERSION], fit.likelihood.name
+    row, name = table.loc[DISPERSION], printable(fit.likelihood.name)
+    name = name if name.endswith("likelihood") else f"{name} likelihood"
     passed = bool(passes(table)[DISPERSION])
     bands, which = table[table.index.str.startswith(BAND) & ~passes(table)], "Counts"
     if len(bands) and (passed or row.observed < 1):
         row, passed = bands.loc[bands["observed"].idxmax()], False
         which = f"Counts of about {str(row.name).removeprefix(BAND)}"
-    message = f"{which} vary {row.observed:,.2f} times as much as the {name} likelihood allows."
+    message = f"{which} vary {row.observed:,.2f} times as much as the {name} allows."
     if not passed and row.observed > 1:
         message += " Intervals are too narrow, and the rank may be inflated."
         message += wider_likelihood(fit) or (
@@ -98,6 +100,10 @@ def _check_margins(fit: Decomposition, table: pd.DataFrame) -> Check:
 def _worst_total(fit: Decomposition, mode: str) -> str:
     observed = label_totals(fit.tensor)[fit.modes.index(mode)]
     expected = fit.label_events[fit.rows_of(mode)].sum(axis=1)
+    if not fit.likelihood.is_sparse:  # whose events are the observed ones
+        cells = observed_cells(in_memory(fit.tensor))
+        means = fit.rates_and_means(cells, fit.observed_exposures(cells))(fit.posterior_mean)[1]
+        expected = np.bincount(cells[:, fit.modes.index(mode)], means, len(observed))
     at = np.argmax(np.abs(np.log((observed + 5) / (expected + 5))))
     label = printable(fit.labels[mode][at])
     return f"{label}, which has {observed[at]:,.0f} events where it expects {expected[at]:,.0f}"
@@ -134,10 +140,8 @@ def _describe_empty(fit: Decomposition, axes: tuple[int, ...]) -> str | None:
     if bounded := tensor.partial.bounds:  # such a count is no zero
         is_low[tuple(bounded.along(axes).T)] = False
     low = np.argwhere(is_low)
-    size = math.prod(tensor.shape) // totals.size  # the cells of a group
-    rates = np.maximum(fit.summed_rates(fit.posterior_mean, list(axes), low), 1e-100)
     num_empty = np.count_nonzero(totals[tuple(low.T)] == 0)
-    low = low[size * fit.likelihood.zero_cost(rates / size, fit.posterior.theta) > _UNEXPLAINED]
+    low = low[_zero_costs(fit, list(axes), low) > _UNEXPLAINED]
     empty = low[totals[tuple(low.T)] == 0]
     if len(empty) < _TIMES_AS_MANY * (len(low) - len(empty) + 0.5):
         return None
@@ -149,3 +153,16 @@ def _describe_empty(fit: Decomposition, axes: tuple[int, ...]) -> str | None:
         f"events in {len(empty):,} of them, such as ({example}). If they were never observed, mark "
         "them with tensor.with_missing. Never mark real zeros: the fit would fill them with events."
     )
+
+
+def _zero_costs(fit: Decomposition, axes: list[int], groups: Ints) -> Floats:
+    """Returns minus the log of each group's chance to be empty."""
+    size = math.prod(n for k, n in enumerate(fit.tensor.shape) if k not in axes)
+    if fit.likelihood.is_sparse:  # roughly, as if its cells were alike
+        rates = np.maximum(fit.summed_rates(fit.posterior_mean, axes, groups), 1e-100)
+        return size * fit.likelihood.at(groups).zero_cost(rates / size, fit.theta)
+    cells, costs = all_cells_of(groups, axes, fit.tensor.shape), np.zeros(len(groups) * size)
+    cells = cells[is_seen := is_observed(in_memory(fit.tensor), cells)]
+    rates = fit.fitted_rates(fit.posterior_mean, cells)
+    costs[is_seen] = fit.likelihood.at(cells).zero_cost(rates, fit.theta)
+    return costs.reshape(-1, size).sum(axis=1)

@@ -37,12 +37,11 @@ class Pattern(NamedTuple):
 
 
 def strongest_pattern(fit: Decomposition) -> Pattern:
-    cells, theta = blind_cells(fit.tensor, _NUM_CELLS), fit.posterior.theta
+    cells, theta = blind_cells(fit.tensor, _NUM_CELLS), fit.theta
     rates = fit.fitted_rates(fit.posterior_mean, cells.indices)
-    means, variances = fit.likelihood.mean(rates, theta), fit.likelihood.variance(rates, theta)
-    replicates = fit.likelihood.distribution(rates, theta).rvs(
-        (_NUM_REPLICATES, len(rates)), random_state=np.random.default_rng(0)
-    )
+    own, repeated = fit.likelihood.at(cells.indices), np.tile(rates, (_NUM_REPLICATES, 1))
+    means, variances = own.mean(rates, theta), own.variance(rates, theta)
+    replicates = own.sample(repeated, theta, np.random.default_rng(0))
     # In a sparse tensor, the counts and their replicates are nearly all zeros.
     terms: list[tuple[Any, Any]] = [(slice(None), means), (slice(None), variances)]
     terms += [(at := np.flatnonzero(x), x[at]) for x in (cells.counts, *replicates)]

@@ -9,12 +9,12 @@ from itertools import islice
 
 import numpy as np
 
-from bnbcp_ppl.allocators.interface import Theta
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.data.missing import counts_at, is_observed
 from bnbcp_ppl.data.scanned import ScannedTensor, in_memory, label_totals
 from bnbcp_ppl.data.split import HeldOut, sample_cells
 from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.kernels.cells.latent import Sites
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.posterior.representations import Draws
 
@@ -71,7 +71,7 @@ def blind_cells(source: CountTensor | ScannedTensor, size: int) -> HeldOut:
 
 def rates_by_draw(
     fit: Decomposition, draws: Draws, cells: HeldOut, every: int = 1
-) -> Iterator[tuple[Floats, Theta]]:
+) -> Iterator[tuple[Floats, Sites]]:
     """The cells' rates and the likelihood's theta, chain after chain."""
     exposures = fit.observed_exposures(cells.indices)
     for parameters in islice(draws.parameters(), 0, None, every):
@@ -81,6 +81,7 @@ def rates_by_draw(
 def log_likelihoods(fit: Decomposition, draws: Draws, cells: HeldOut) -> Floats:
     """(chain, draw, cell)."""
     values = np.empty((math.prod(draws.shape), len(cells)))
+    own = fit.likelihood.at(cells.indices)
     for row, (rates, theta) in zip(values, rates_by_draw(fit, draws, cells), strict=True):
-        row[:] = fit.likelihood.log_prob(cells.counts, rates, theta)
+        row[:] = own.log_prob(cells.counts, rates, theta)
     return values.reshape(*draws.shape, -1)

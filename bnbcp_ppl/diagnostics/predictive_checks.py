@@ -42,11 +42,12 @@ def predictive_table(fit: Decomposition) -> pd.DataFrame:
     cells = representative_cells(fit.tensor, _NUM_CELLS)
     draws = fit.posterior.draws(_NUM_DRAWS, np.random.default_rng(0))
     terms, every = [], max(math.prod(draws.shape) // _NUM_DRAWS, 1)
+    own = fit.likelihood.at(cells.indices)
     for rates, theta in rates_by_draw(fit, draws, cells, every):
-        mean, variance = fit.likelihood.mean(rates, theta), fit.likelihood.variance(rates, theta)
+        mean, variance = own.mean(rates, theta), own.variance(rates, theta)
         # The 1 keeps a single event in an unlikely cell from swamping the sum.
         squares = np.array([(cells.counts - mean) ** 2, variance]) / (variance + 1)
-        terms.append([mean, -np.expm1(-fit.likelihood.zero_cost(rates, theta)), *squares])
+        terms.append([mean, -np.expm1(-own.zero_cost(rates, theta)), *squares])
     means, present, squares, expected_squares = np.mean(terms, axis=0)
 
     rows = {NONZEROS: _compare(cells.counts > 0, present, cells.weights)}
@@ -119,7 +120,7 @@ def _strays(fit: Decomposition) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
     A rare label's total cannot be estimated from a sample of cells, so this visits them all.
     """
     tensor, best = in_memory(fit.tensor), fit.posterior.runs[fit.posterior.consensus.best]
-    mean = as_parameters(best, fit.posterior.theta)
+    mean = as_parameters(best, fit.theta)
     data = batches.of_data_alone(tensor, fit.likelihood, mean)
     counted, expected = data.allocate(mean).stats.sum(axis=1), best.factors @ best.weights
     if data.unseen:

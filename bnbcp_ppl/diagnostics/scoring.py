@@ -191,27 +191,26 @@ def _scored(name: str, fit: Decomposition, heldout: HeldOut) -> _Scored:
     check_unseen(f"The fit {name!r}", fit, cells)
     fit.likelihood.check(heldout.counts)
 
-    def terms(means: Floats) -> Floats:
-        rates = fit.likelihood.rates(means, fit.posterior.theta)
-        return heldout.weights * fit.likelihood.log_prob(heldout.counts, rates, fit.posterior.theta)
+    own, of_draw = fit.likelihood.at(cells), fit.rates_and_means(cells, exposures)
+
+    def terms(rates: Floats, means: Floats) -> Floats:
+        rates = own.rates(means, fit.theta, rates)
+        return heldout.weights * own.log_prob(heldout.counts, rates, fit.theta)
 
     by_run = []
     for predictors in fit.posterior.predictors_by_run():
-        total, count = np.zeros(len(cells)), 0
+        total, count = np.zeros((2, len(cells))), 0
         for parameters in predictors:
-            total += fit.likelihood.mean(
-                fit.rates_at(parameters, cells, exposures), parameters.theta
-            )
-            count += 1
+            total, count = total + of_draw(parameters), count + 1
         by_run.append(total / count)
     count = 1 if fit.settings["model"].get("has_init") else len(by_run)
     variance = 0.0
     if count > 1:
-        without = [terms(np.delete(by_run, i, axis=0).mean(axis=0)).sum() for i in range(count)]
+        without = [terms(*np.delete(by_run, i, axis=0).mean(axis=0)).sum() for i in range(count)]
         variance = (count - 1) * float(np.var(without))
-    means = np.mean(by_run, axis=0)
+    rates, means = np.mean(by_run, axis=0)
     mae = np.average(np.abs(heldout.counts - means), weights=heldout.weights)
-    return _Scored(terms(means), float(mae), count, variance)
+    return _Scored(terms(rates, means), float(mae), count, variance)
 
 
 def _over_seeds(fits: list[_Scored]) -> _Scored:

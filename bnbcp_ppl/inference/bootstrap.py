@@ -58,11 +58,11 @@ def _redrawn(fit: Decomposition, state: State, rng: Generator) -> CountTensor:
         cells = new.indices
         rates = np.maximum(fit.rates(new.indices, fit.unit), SMALLEST_RATE)
         shares = exposure.shares_of(cells) if (exposure := observed_exposure(tensor)) else 1.0
-        counts = rng.random(len(cells)) * np.expm1(-rates) > np.expm1(-rates * shares)
+        counts: np.ndarray = rng.random(len(cells)) * np.expm1(-rates) > np.expm1(-rates * shares)
     else:
         rates = tensor.counts / likelihood.clump(state.theta)
         cells = tensor.indices
-        counts = likelihood.distribution(rates, state.theta).rvs(random_state=rng)
+        counts = likelihood.at(cells).sample(rates, state.theta, rng)
     new = CountTensor(cells, np.reshape(counts, -1), tensor.shape, labels=tensor.labels)
     new.pattern, new.exposure = tensor.pattern, tensor.exposure
     new = new.with_missing(tensor.missing) if tensor.num_missing else new

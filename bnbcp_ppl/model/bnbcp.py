@@ -4,6 +4,7 @@ import numpyro
 
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.model.distributions import LogGamma, LogitBeta, dirichlet
+from bnbcp_ppl.model.likelihoods import Choice
 from bnbcp_ppl.model.minibatch import Minibatch
 from bnbcp_ppl.model.observation import observe
 from bnbcp_ppl.model.prior import Prior, check_dynamic, label_concentrations
@@ -13,7 +14,7 @@ def bnbcp_model(
     tensor: CountTensor | Minibatch,
     max_rank: int,
     prior: Prior | None = None,
-    likelihood: str = "poisson",
+    likelihood: Choice = "poisson",
 ) -> None:
     """The NumPyro model that every engine fits.
 

@@ -12,8 +12,6 @@ from numpy.random import Generator
 
 from bnbcp_ppl.kernels.support import threads
 
-Sites = dict[str, Any]
-
 
 def on_host(function: Callable[[Any], Any], layout: Any, values: Any) -> Any:
     """Call `function(values)` from JAX, in NumPy and float64. The result is like `layout`."""

@@ -19,7 +19,6 @@ from jax.scipy.special import gammaln
 from bnbcp_ppl.allocators.busy_zeros import busiest_zeros
 from bnbcp_ppl.allocators.interface import (
     Parameters,
-    Theta,
     first_rows,
     log_column_sums,
     mode_slices,
@@ -35,7 +34,7 @@ from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels.cells.fibres import sort_into_fibres
 from bnbcp_ppl.kernels.cells.latent import MISSING, RESTRAINT_PEAK
 from bnbcp_ppl.model.callback import floats, on_host
-from bnbcp_ppl.model.likelihoods import Likelihood, Overdispersed
+from bnbcp_ppl.model.likelihoods import Likelihood, SparseLikelihood
 from bnbcp_ppl.model.minibatch import Minibatch
 
 _LITTLE_WORK = 50_000  # cells x components; less is done sooner than a call out of JAX
@@ -69,12 +68,15 @@ def _layout(tensor: CountTensor) -> _Layout:
     return _layouts[tensor]
 
 
-def log_prob(tensor: CountTensor | Minibatch, likelihood: Likelihood, logs: Parameters) -> Array:
+def log_prob(
+    tensor: CountTensor | Minibatch, likelihood: SparseLikelihood, logs: Parameters
+) -> Array:
     """Of all observed cells, or a minibatch's estimate of that. Factors need not sum to one."""
     cells = tensor if isinstance(tensor, Minibatch) else Minibatch.of(tensor)
     is_precise = cells.total <= _FEW_EVENTS or floats().dtype == np.float64
     is_small = len(cells.rows) * logs.log_factors.shape[1] <= _LITTLE_WORK and is_precise
-    if jax.default_backend() != "cpu" or is_small or not len(cells.rows) or likelihood.has_k:
+    has_kernels = jax.default_backend() == "cpu" and likelihood.has_latent_counts
+    if not has_kernels or is_small or not len(cells.rows):
         return _in_jax(likelihood, logs, cells)
     listed = jax.tree.leaves(cells) if cells is tensor else None
 
@@ -168,25 +170,25 @@ def _block_mass(blocks: list[Block], log_weights: Any, log_factors: Any) -> Arra
     return mass
 
 
-def _in_jax(likelihood: Likelihood, logs: Parameters, cells: Minibatch) -> Array:
+def _in_jax(likelihood: SparseLikelihood, logs: Parameters, cells: Minibatch) -> Array:
     log_weights, log_factors, theta = jax.tree.map(lambda x: jnp.asarray(x, float), logs)
     sums = [logsumexp(log_factors[part], axis=0) for part in mode_slices(cells.shape)]
     of_cells = nonzero_log_rates(cells, log_weights, log_factors)
     excess = likelihood.excess(cells.counts, of_cells, theta) - gammaln(cells.counts + 1.0)
     mass = jnp.exp(log_weights + sum(sums)).sum() - unseen_mass(cells, log_weights, log_factors)
-    if isinstance(likelihood, Overdispersed):
+    if not likelihood.has_latent_counts:  # then a zero costs less than its rate
         tensor, known = cells.tensor, _layout(cells.tensor).zeros
         if not known:
             known["busiest"] = busiest_zeros(tensor, rank_one(tensor, Unseen.of(tensor)))
         of_zeros = log_rates(log_weights, log_factors, known["busiest"] + first_rows(cells.shape))
         if exposure := observed_exposure(tensor):
             of_zeros += np.log(exposure.shares_of(known["busiest"]))
-        excess += likelihood.relief(of_cells, theta)
-        mass -= likelihood.relief(of_zeros, theta).sum()
+        excess += likelihood.zero_excess(of_cells, theta)
+        mass -= likelihood.zero_excess(of_zeros, theta).sum()
     return cells.scale * excess.sum() - mass
 
 
-def _allocators(cells: Minibatch, likelihood: Likelihood) -> _Allocators:
+def _allocators(cells: Minibatch, likelihood: SparseLikelihood) -> _Allocators:
     nonzeros = ThreadedAllocator.of(cells.rows, np.rint(cells.counts).astype(np.int64), likelihood)
     rows = cells.missing[_layout(cells.tensor).is_seen[cells.missing].all(axis=1)]
     missing = ThreadedAllocator(MISSING, sort_into_fibres(rows, np.zeros(len(rows), np.int64)))
@@ -194,7 +196,7 @@ def _allocators(cells: Minibatch, likelihood: Likelihood) -> _Allocators:
 
 
 def _pass(
-    cells: Minibatch, allocators: _Allocators, likelihood: Likelihood, logs: Parameters
+    cells: Minibatch, allocators: _Allocators, likelihood: SparseLikelihood, logs: Parameters
 ) -> tuple[float, Parameters]:
     parts, theta = mode_slices(cells.shape), logs.theta
     with np.errstate(all="ignore"):
@@ -204,7 +206,9 @@ def _pass(
         )
         logs = Parameters(logs.log_weights + sum(sums), log_factors, theta)
         if not (
-            np.isfinite(log_factors).all() and logs.log_weights.max() < 80 and abs(theta[0]) < 200
+            np.isfinite(log_factors).all()
+            and logs.log_weights.max() < 80
+            and likelihood.is_valid(theta)
         ):
             return -np.inf, jax.tree.map(np.zeros_like, logs)  # a diverging step
         stats, excess, latent, _ = allocators[0].allocate(logs)
@@ -218,5 +222,5 @@ def _pass(
     slopes: Floats = stats - np.exp(logs.log_weights + log_factors)
     of_theta = cells.scale * likelihood.theta_slope(theta, float(cells.counts.sum()), latent)
     return excess - np.exp(logs.log_weights).sum(), Parameters(
-        slopes[parts[0]].sum(axis=0), slopes, Theta(of_theta, 0.0)
+        slopes[parts[0]].sum(axis=0), slopes, dict.fromkeys(theta, of_theta)
     )

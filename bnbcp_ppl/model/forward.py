@@ -12,13 +12,13 @@ from numpyro import handlers
 from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.model.bnbcp import bnbcp_model
-from bnbcp_ppl.model.likelihoods import find_likelihood
+from bnbcp_ppl.model.likelihoods import Choice, Likelihood, named
 from bnbcp_ppl.model.prior import Prior
 from bnbcp_ppl.model.running import Model, exclusively, intercept
 from bnbcp_ppl.support.forking import require_jax
 
 
-def bind(model: Model, max_rank: int, prior: Prior | None, likelihood: str | None) -> Model:
+def bind(model: Model, max_rank: int, prior: Prior | None, likelihood: Choice | None) -> Model:
     """`model` as a function of the tensor alone. Options that it cannot take are refused."""
     if not callable(model):
         raise TypeError(f"model must be a function model(tensor, max_rank), not {model!r}.")
@@ -26,7 +26,7 @@ def bind(model: Model, max_rank: int, prior: Prior | None, likelihood: str | Non
         raise TypeError(f"prior must be a bnbcp_ppl.Prior, not {prior!r}.")
     options: dict[str, Any] = {} if prior is None else {"prior": prior}
     if likelihood is not None:
-        options["likelihood"] = find_likelihood(likelihood).name
+        options["likelihood"] = likelihood if callable(likelihood) else named(likelihood).name
     try:
         inspect.signature(model).bind(None, max_rank, **options)
     except TypeError as error:
@@ -43,9 +43,11 @@ def leaves_likelihood_open(model: Model) -> bool:
     return parameter is not None and parameter.default in ("poisson", None, parameter.empty)
 
 
-def rebind(model: Model | None, settings: dict[str, Any]) -> Model:
-    """`bind`, with the options that a fit's settings hold."""
+def rebind(model: Model | None, settings: dict[str, Any], own: Likelihood | None = None) -> Model:
+    """`bind`, with the options that a fit's settings hold. They only name a likelihood function,
+    so that comes from the fit's `own` likelihood."""
     likelihood = settings["model"]["likelihood"]
+    likelihood = own.argument if likelihood and own else likelihood
     return bind(model or bnbcp_model, settings["max_rank"], prior_of(settings), likelihood)
 
 
@@ -63,13 +65,13 @@ def site_reader(model: Model, tensor: CountTensor) -> Callable[[dict[str, Any], 
         with exclusively(), handlers.trace() as sites, intercept() as interceptor:
             handlers.substitute(handlers.seed(model, key), values)(tensor)
         observation = interceptor.observation
-        named = {
+        found = {
             name: site["value"]
             for name, site in sites.items()
             if site["type"] == "deterministic"
             or (site["type"] == "sample" and not site["is_observed"])
         }
         log_weights, log_factors = observation.normalised()
-        return Parameters(log_weights, log_factors, observation.theta), named
+        return Parameters(log_weights, log_factors, observation.theta), found
 
     return jax.jit(read)

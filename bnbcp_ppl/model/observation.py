@@ -3,7 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,14 +14,20 @@ from numpy.random import Generator
 from numpyro.infer import log_likelihood
 from numpyro.primitives import apply_stack
 
-from bnbcp_ppl.allocators.interface import Parameters, Theta, mode_slices
+from bnbcp_ppl.allocators.interface import Parameters, first_rows, mode_slices
+from bnbcp_ppl.allocators.jax_device import log_rates
 from bnbcp_ppl.data.cells import Ints
+from bnbcp_ppl.data.missing import counts_at, observed_cells
 from bnbcp_ppl.data.partial import observed_exposure
 from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.kernels.cells.latent import Sites
 from bnbcp_ppl.model.callback import draw_on_host, floats
 from bnbcp_ppl.model.density import log_prob, nonzero_log_rates, restraint, unseen_mass
 from bnbcp_ppl.model.distributions import LargePoisson, Scored
-from bnbcp_ppl.model.likelihoods import THETA_PRIOR, Likelihood, find_likelihood
+from bnbcp_ppl.model.likelihoods import Choice, Likelihood, SparseLikelihood, find_likelihood
+from bnbcp_ppl.model.likelihoods.function import FunctionLikelihood
+from bnbcp_ppl.model.likelihoods.function_cells import LEAST_RATE
+from bnbcp_ppl.model.likelihoods.function_checks import Cells
 from bnbcp_ppl.model.minibatch import Minibatch
 from bnbcp_ppl.model.running import interceptor
 
@@ -37,7 +43,7 @@ class Observation(NamedTuple):
     factors: Sequence[Any]
     log_weights: Any
     likelihood: Likelihood
-    theta: Theta
+    theta: Sites
     names: Sequence[str | None] = ()
 
     def named(self, order: Ints) -> list[int] | None:
@@ -63,7 +69,7 @@ def observe(
     tensor: CountTensor | Minibatch,
     factors: Sequence[Any],
     log_weights: Any = 0.0,
-    likelihood: str = "poisson",
+    likelihood: Choice = "poisson",
     *,
     names: Sequence[str | None] = (),
 ) -> None:
@@ -77,16 +83,19 @@ def observe(
         tensor: the model's own argument, which may be a minibatch.
         factors: a non-negative (rank, size) array for each mode; rows need not sum to one.
         log_weights: (rank,).
-        likelihood: "poisson", "overdispersed", "negative_binomial" or "bernoulli".
+        likelihood: "poisson", "overdispersed", "negative_binomial" or "bernoulli"; or a function
+            `(mean, cells)` that returns a NumPyro distribution, and visits every observed cell.
         names: of the first components. A named one is always in the fit, however light.
     """
     _check_shapes(tensor.shape, factors, log_weights)
     names = _checked_names(names, len(factors[0]))
-    family = find_likelihood(likelihood)
-    own = [numpyro.sample(name, THETA_PRIOR) for name in family.sites]
-    theta = Theta(*own[:1], *map(jnp.exp, own[1:]))
-    observation = Observation(tensor, factors, log_weights, family, theta, names)
-    if (calls := interceptor.get()) is None:
+    family = find_likelihood(likelihood, tensor)
+    observation = Observation(tensor, factors, log_weights, family, {}, names)
+    if (calls := interceptor.get()) is None and not family.is_sparse:
+        _declare_every_cell(observation)
+        return
+    observation = observation._replace(theta=family.declare())
+    if calls is None:
         _declare(observation)
         return
     calls.append(observation)
@@ -98,7 +107,7 @@ def observe(
 def _declare(observation: Observation) -> None:
     """The sites `counts`, of the nonzero cells, under the Poisson likelihood `total`, and
     `missing_prior`, which keeps components from hiding weight in missing cells."""
-    tensor, likelihood = observation.tensor, observation.likelihood
+    tensor, likelihood = observation.tensor, cast(SparseLikelihood, observation.likelihood)
     cells = tensor if isinstance(tensor, Minibatch) else Minibatch.of(tensor)
     likelihood.check(cells.tensor.counts)
     log_weights, log_factors = observation.normalised()
@@ -116,10 +125,29 @@ def _declare(observation: Observation) -> None:
         of_all = log_prob(tensor, likelihood, observation.logs())
         if (prior := restraint(cells, likelihood, observation.logs())) is not None:
             numpyro.factor("missing_prior", prior)
-    if likelihood.name == "poisson":  # the two sites add up to that, whatever this one's rounding
+    if likelihood.observes_latent_counts:  # the two sites add up to that, despite any rounding
         numpyro.sample("total", of_total := LargePoisson(mass, validate_args=False), obs=total)
         of_all -= of_total.log_prob(total)
     numpyro.sample(LIKELIHOOD_SITE, Scored(of_all, np.shape(counts)), obs=counts)
+
+
+def _declare_every_cell(observation: Observation) -> None:
+    """The function's own sites, `counts` of all observed cells in C order, and `missing_prior`."""
+    tensor, likelihood = observation.tensor, cast(FunctionLikelihood, observation.likelihood)
+    if isinstance(tensor, Minibatch):
+        likelihood.sparse("A minibatch", "Hand the model the whole tensor.")
+    assert isinstance(tensor, CountTensor) and likelihood.layout  # which checks the function
+    cells, exposure = observed_cells(tensor), observed_exposure(tensor)
+    log_weights, log_factors = observation.normalised()
+    numpyro.deterministic("weights", jnp.exp(log_weights) / (exposure.unit if exposure else 1))
+    rates = jnp.exp(log_rates(log_weights, log_factors, cells + first_rows(tensor.shape)))
+    rates = jnp.maximum(rates * (exposure.shares_of(cells) if exposure else 1), LEAST_RATE)
+    counts = None if _ask("inspect")["mask"] is False else counts_at(tensor, cells)
+    numpyro.sample(LIKELIHOOD_SITE, likelihood(rates, Cells(cells, tensor.labels)), obs=counts)
+    as_counts = log_weights + jnp.log(max(tensor.total, 1) / rates.sum())
+    prior = restraint(Minibatch.of(tensor), likelihood, (as_counts, log_factors, {}))
+    if prior is not None and counts is not None:
+        numpyro.factor("missing_prior", likelihood.event_worth * prior)
 
 
 class _Question(dict[str, Any]):
@@ -138,12 +166,14 @@ def _ask(kind: str) -> dict[str, Any]:
     return apply_stack(asked)
 
 
-def _replicates(likelihood: Likelihood, mass: Array, rates: Array, theta: Theta) -> tuple[Any, Any]:
+def _replicates(
+    likelihood: SparseLikelihood, mass: Array, rates: Array, theta: Sites
+) -> tuple[Any, Any]:
     """A new total, and new counts of the nonzero cells given that they are nonzero."""
 
     def draw(rng: Generator, values: Any) -> tuple[Any, Any]:
         mass, rates = (np.nan_to_num(x).clip(1e-300, _LARGEST_RATE) for x in values[:2])
-        theta = Theta(np.clip(values[2].logit_pi, -30, 10), np.maximum(values[2].k, 1e-3))
+        theta = likelihood.drawable(values[2])
         counts = likelihood.draw_nonzero(rates, theta, rng) if len(rates) else rates
         return rng.poisson(mass), counts
 

@@ -28,6 +28,13 @@ def unvalidated() -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def apart() -> Iterator[None]:
+    """Likewise, and out of sight of any model that is running."""
+    with unvalidated(), numpyro.handlers.block():
+        yield
+
+
 class Interceptor(list[Any]):
     """A model's calls to `observe`. No handler stands between, so none can hide them."""
 

@@ -2,20 +2,22 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
+import jax
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 from numpyro import handlers
 
-from bnbcp_ppl.allocators.interface import Parameters, Theta, first_rows, mode_slices
+from bnbcp_ppl.allocators.interface import Parameters, first_rows, mode_slices
 from bnbcp_ppl.allocators.memory import cell_rates
 from bnbcp_ppl.data.cells import MAX_COUNT, Floats, Ints, sum_repeats
+from bnbcp_ppl.data.missing import observed_cells
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.model.bnbcp import bnbcp_model
 from bnbcp_ppl.model.forward import bind
-from bnbcp_ppl.model.likelihoods import Likelihood
+from bnbcp_ppl.model.likelihoods import Choice, Likelihood, SparseLikelihood
 from bnbcp_ppl.model.prior import Prior
 from bnbcp_ppl.model.running import Model, exclusively, intercept
 from bnbcp_ppl.support.forking import require_jax
@@ -37,13 +39,14 @@ def simulate(
     seed: int = 0,
     weights: ArrayLike | None = None,
     prior: Prior | None = None,
-    likelihood: str | None = None,
+    likelihood: Choice | None = None,
     dispersion: float | None = None,
     k: float | None = None,
     modes: Sequence[str] | None = None,
     model: Model = bnbcp_model,
 ) -> Simulation:
-    """Draw a tensor from a model. No dense tensor is formed, so the shape may be of any size.
+    """Draw a tensor from a model. The shape may be of any size, unless the likelihood is a
+    function: only then is a dense tensor formed.
 
     Args:
         weights: each component's expected count, as `Fit.weights` has it. By default they come from
@@ -61,14 +64,10 @@ def simulate(
         handlers.seed(bind(model, rank, prior, likelihood), seed)(empty)
     observation = interceptor.observation
     log_weights, log_factors = (np.asarray(logs, np.float64) for logs in observation.normalised())
-    theta, family = Theta(*map(float, observation.theta)), observation.likelihood
-    if dispersion is not None:
-        if not (family.sites and dispersion > 1):
-            raise ValueError("dispersion must be above 1, with likelihood='negative_binomial'.")
-        theta = theta._replace(logit_pi=np.log(dispersion - 1))
-    if k is not None and not (family.has_k and k > 0):
-        raise ValueError("k must be above 0, with likelihood='overdispersed'.")
-    theta = theta._replace(k=float(k or theta.k))
+    theta, family = jax.tree.map(np.float64, observation.theta), observation.likelihood
+    if dispersion is not None or k is not None:
+        sparse = family.sparse("dispersion= or k=", "Give the function the values that you want.")
+        theta = sparse.with_dispersions(theta, dispersion, k)
     if weights is not None:
         given = np.asarray(weights, np.float64)
         if given.shape != log_weights.shape or not (given > 0).all():
@@ -85,10 +84,15 @@ def draw_tensor(
     parameters: Parameters, likelihood: Likelihood, like: CountTensor, rng: Generator
 ) -> CountTensor:
     """Counts for every cell of a tensor with the shape and labels of `like`."""
+    if not likelihood.is_sparse:
+        rates = cell_rates(parameters, (cells := observed_cells(like)) + first_rows(like.shape))
+        counts = likelihood.at(cells).sample(rates, parameters.theta, rng)
+        return CountTensor(cells, counts, like.shape, labels=like.labels)
+    likelihood = cast(SparseLikelihood, likelihood)
     factors = [np.exp(parameters.log_factors[part]) for part in mode_slices(like.shape)]
     cells, latent = draw_counts(np.exp(parameters.log_weights), factors, rng)
     counts = likelihood.emit(latent, parameters.theta, rng) if len(latent) else latent
-    if likelihood.has_k and len(cells):  # fewer cells are nonzero, and their counts vary more
+    if len(cells) and not likelihood.has_latent_counts:  # fewer are nonzero, and they vary more
         rates = cell_rates(parameters, cells + first_rows(like.shape))
         chances = np.expm1(-likelihood.zero_cost(rates, parameters.theta)) / np.expm1(-rates)
         counts = likelihood.draw_nonzero(rates, parameters.theta, rng) * (

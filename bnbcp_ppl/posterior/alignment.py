@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bnbcp_ppl.allocators.interface import Parameters, Theta, mode_slices
+from bnbcp_ppl.allocators.interface import Parameters, mode_slices
 from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.kernels.cells.latent import Sites
 
 _FEWEST_ASSIGNED = 500  # of the heaviest components; those that are left pair off by weight
 
@@ -17,7 +18,7 @@ class Components(NamedTuple):
     factors: NDArray[Any]  # (rows, rank), stacked
 
 
-def as_parameters(components: Components, theta: Theta) -> Parameters:
+def as_parameters(components: Components, theta: Sites) -> Parameters:
     logs = (np.log(np.maximum(x, np.finfo(x.dtype).tiny), dtype=np.float64) for x in components)
     return Parameters._make([*logs, theta])
 

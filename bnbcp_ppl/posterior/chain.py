@@ -6,13 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from bnbcp_ppl.allocators.interface import Parameters, Theta
+from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.kernels.cells.latent import Sites
 from bnbcp_ppl.kernels.cells.rates import Singles
 from bnbcp_ppl.posterior.alignment import Components, as_parameters, best_order, rank_of
 
 _SMALL_SITE = 2000  # entries; every draw of such a site is kept
 _ENOUGH_DRAWS = 100  # with fewer stored, their average predicts worse than the running means
+
+
+def stacked(draws: list[Sites]) -> Sites:
+    """Returns by name an array of all draws. A chain of an older release may have spare names."""
+    names = [name for name in draws[0] if name in draws[-1]]
+    return {name: np.array([draw[name] for draw in draws]) for name in names}
 
 
 def no_rows() -> Singles:
@@ -30,7 +37,7 @@ class Trace:
     max_bytes: int
     site_axes: dict[str, int] = field(default_factory=dict)
     weights: list[Floats] = field(default_factory=list)
-    thetas: list[Theta] = field(default_factory=list)
+    thetas: list[Sites] = field(default_factory=list)
     stats: dict[str, list] = field(default_factory=dict)
     stride: int = 1
     sites: dict[str, list] = field(default_factory=dict)  # the large ones are thinned
@@ -43,9 +50,9 @@ class Trace:
     def __len__(self) -> int:
         return len(self.weights)
 
-    def _note(self, weights: Floats, theta: Theta, stats: dict[str, Any]) -> None:
+    def _note(self, weights: Floats, theta: Sites, stats: dict[str, Any]) -> None:
         self.weights.append(weights)
-        self.thetas.append(Theta(*map(float, theta)))
+        self.thetas.append(theta)
         for name, value in (stats | {"rank": rank_of(weights)}).items():
             if name not in self.stats:  # a chain of an older release may lack it so far
                 self.stats[name] = [np.nan] * (len(self) - 1)
@@ -129,7 +136,9 @@ class Chain(Trace):
     def predictors(self, num_chains: int) -> Iterator[Parameters]:
         """Its draws or, if thinning has left too few, its running means."""
         if not self.predicts_by_draws(num_chains):
-            yield as_parameters(self.mean, Theta.typical(self.thetas))
+            yield as_parameters(
+                self.mean, {name: x.mean(axis=0) for name, x in stacked(self.thetas).items()}
+            )
             return
         thinned = (self.weights[:: self.stride], self.factors, self.thetas[:: self.stride])
         for weights, factors, theta in zip(*thinned, strict=True):

@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bnbcp_ppl.allocators.interface import Parameters, Theta, first_rows, mode_slices
+from bnbcp_ppl.allocators.interface import Parameters, first_rows, mode_slices
 from bnbcp_ppl.allocators.memory import ThreadedAllocator, cell_rates
 from bnbcp_ppl.allocators.unseen import Unseen
-from bnbcp_ppl.data.cells import Floats, Ints, as_integers
+from bnbcp_ppl.data.cells import Floats, Ints, all_cells_of, as_integers
 from bnbcp_ppl.data.labels import Labels, mode_position, named
 from bnbcp_ppl.data.missing import counts_at, is_observed
 from bnbcp_ppl.data.partial import observed_exposure
 from bnbcp_ppl.data.scanned import AnyTensor, in_memory
 from bnbcp_ppl.data.split import HeldOut
 from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.kernels.cells.latent import Sites
 from bnbcp_ppl.kernels.cells.rates import SMALLEST_RATE
-from bnbcp_ppl.model.likelihoods import Likelihood, find_likelihood
+from bnbcp_ppl.model.likelihoods import LIKELIHOODS, Likelihood
 from bnbcp_ppl.posterior.alignment import as_parameters, rank_of
 from bnbcp_ppl.posterior.derived import Derived
 from bnbcp_ppl.posterior.representations import ConjugatePosterior, Posterior, SampledPosterior
@@ -96,9 +97,9 @@ class Decomposition(Outcome):
         in_zeros = max(1 - rates.sum() / self._seen_rates[: tensor.shape[0]].sum(), 0)
         return float(1 - tensor.partial.unlisted * in_zeros)
 
-    def in_counts(self, weights: Floats, thetas: Floats) -> Floats:
+    def in_counts(self, weights: Floats, thetas: Sites) -> Floats:
         """Draws of the posterior's own weights, as expected counts at an exposure of one."""
-        return weights * self.likelihood.clump(Theta(thetas[..., :1])) / self.unit
+        return weights * np.expand_dims(self.likelihood.clump(thetas), -1) / self.unit
 
     @cached_property
     def weight_draws(self) -> Floats:
@@ -109,11 +110,9 @@ class Decomposition(Outcome):
     def _clump(self) -> float:
         """The mean count for each latent event. A draw with larger clumps has lower weights."""
         if not isinstance(self.posterior, SampledPosterior):
-            return self.likelihood.clump(self.posterior.theta)
+            return self.likelihood.clump(self.theta)
         totals = np.array([np.sum(chain.weights, axis=1) for chain in self.posterior.chains])
-        return (
-            totals * self.likelihood.clump(Theta(self.posterior.thetas[..., 0]))
-        ).sum() / totals.sum()
+        return (totals * self.likelihood.clump(self.posterior.thetas)).sum() / totals.sum()
 
     @property
     def weights(self) -> Floats:
@@ -130,12 +129,13 @@ class Decomposition(Outcome):
 
     @cached_property
     def label_events(self) -> Floats:
-        """(rows, every component): the events that are expected in the observed cells. Presences
-        do not add up as rates do, so there each one that was observed is shared out."""
-        if self.likelihood.largest_count > 1 or not isinstance(self.tensor, CountTensor):
+        """(rows, every component): the events that are expected in the observed cells. Where
+        counts do not add up as rates do, those that were observed are shared out."""
+        is_additive = self.likelihood.is_sparse and self.likelihood.largest_count > 1
+        if is_additive or not isinstance(self.tensor, CountTensor):
             return self._seen_rates * self._clump
         rows = self.tensor.indices + first_rows(self.tensor.shape)
-        present = ThreadedAllocator.of(rows, self.tensor.counts, find_likelihood("poisson"))
+        present = ThreadedAllocator.of(rows, self.tensor.counts, LIKELIHOODS["poisson"])
         return present.allocate(self.posterior_mean).stats
 
     @cached_property
@@ -143,13 +143,18 @@ class Decomposition(Outcome):
         """Those of every component."""
         return self.label_events[: self.tensor.shape[0]].sum(axis=0)
 
+    @cached_property
+    def theta(self) -> Sites:
+        """A central value of the likelihood's own parameters."""
+        return self.likelihood.typical(self.posterior.thetas)
+
     @property
     def posterior_mean(self) -> Parameters:
-        return as_parameters(self.posterior.mean, self.posterior.theta)
+        return as_parameters(self.posterior.mean, self.theta)
 
     @property
     def dispersion(self) -> float | None:
-        return float(1 + np.exp(self.posterior.theta[0])) if self.likelihood.sites else None
+        return self.likelihood.dispersion(self.theta)
 
     @property
     def is_rank_limited(self) -> bool:
@@ -239,6 +244,16 @@ class Decomposition(Outcome):
         shares = shares * exposure.unit / self.unit
         return (factors[rows].prod(axis=1) * shares) @ np.exp(parameters.log_weights)
 
+    def predictive_draws(self, count: int) -> list[Parameters]:
+        """Returns so many of the predictors, spread evenly. VB's best gets draws of `theta`."""
+        draws = list(self.posterior.predictors())
+        chosen = np.arange(count) * len(draws) // count
+        if not (own := getattr(self.posterior, "theta_draws", None)):
+            return [draws[n] for n in chosen]
+        thetas = ({name: x[n % len(x)] for name, x in own.items()} for n in range(count))
+        pairs = zip(chosen, thetas, strict=True)
+        return [draws[n] if n else draws[0]._replace(theta=theta) for n, theta in pairs]
+
     def average(self, value: Callable[[Parameters], Floats]) -> Floats:
         """The posterior mean of something."""
         total: Any = 0.0
@@ -248,17 +263,33 @@ class Decomposition(Outcome):
 
     def rates(self, cells: Ints, exposure: Any = None) -> Floats:
         """Those at which the posterior's typical `theta` gives the expected counts."""
-        return self.likelihood.rates(self.predict(cells, exposure), self.posterior.theta)
+        rates, means = self.average(self.rates_and_means(cells, exposure))
+        return self.likelihood.at(cells).rates(means, self.theta, rates)
 
     def predict(self, cells: Ints, exposure: Any = None) -> Floats:
-        return self.average(
-            lambda at: self.likelihood.mean(self.rates_at(at, cells, exposure), at.theta)
-        )
+        return self.average(self.rates_and_means(cells, exposure))[1]
+
+    def rates_and_means(self, cells: Ints, exposure: Any) -> Callable[[Parameters], Floats]:
+        """Returns the function from a draw to these cells' rates and expected counts."""
+        own = self.likelihood.at(cells)
+        return lambda at: np.array([x := self.rates_at(at, cells, exposure), own.mean(x, at.theta)])
+
+    def summed_means(self, axes: list[int], cells: Ints) -> Callable[[Parameters], Floats]:
+        """Returns the function from a draw to the expected counts of joint labels of some modes,
+        summed over the others."""
+        if self.likelihood.is_sparse:
+            own = self.likelihood.at(cells)
+            return lambda at: own.mean(self.summed_rates(at, axes, cells), at.theta)
+        every = all_cells_of(cells, axes, self.tensor.shape)
+        exposures = np.nan_to_num(given.of(every)) if (given := self.tensor.exposure) else 1
+        means = self.rates_and_means(every, exposures)
+        return lambda at: (means(at)[1] * (exposures > 0)).reshape(len(cells), -1).sum(axis=1)
 
     def smoothed(self, cells: Ints, exposure: Any = None) -> Floats:
         """The posterior mean of each cell's own rate. Under the negative binomials that is Gamma
         about the low-rank mean, so an observed count moves it."""
-        if not self.likelihood.sites:
+        likelihood = self.likelihood.sparse("smooth=True", "Leave it out.")
+        if not likelihood.sites:
             return self.predict(cells, exposure)
         tensor, expected = in_memory(self.tensor), np.empty(len(cells))
         counts = counts_at(tensor, cells)
@@ -266,8 +297,8 @@ class Decomposition(Outcome):
         seen, counts = cells[is_seen], counts[is_seen]
 
         def given_count(at: Parameters) -> Floats:
-            means = self.likelihood.mean(self.fitted_rates(at, seen), at.theta)
-            odds = np.exp(at.theta.logit_pi) + means / at.theta.k
+            means = likelihood.mean(self.fitted_rates(at, seen), at.theta)
+            odds = likelihood.odds(means, at.theta)
             return (means + odds * counts) / (1 + odds)
 
         wanted = self.unit * self.exposures(cells, exposure)[is_seen]
@@ -283,4 +314,4 @@ class Decomposition(Outcome):
                 f"counts must have shape ({len(cells)},), one a cell, not {values.shape}."
             )
         self.likelihood.check(values)
-        return self.likelihood.log_prob(values, self.rates(cells, exposure), self.posterior.theta)
+        return self.likelihood.at(cells).log_prob(values, self.rates(cells, exposure), self.theta)

@@ -11,6 +11,7 @@ from bnbcp_ppl.allocators.interface import Parameters, log_column_sums
 from bnbcp_ppl.compiler.reading import Reading
 from bnbcp_ppl.compiler.site_values import drawn_values, padded, shared_values
 from bnbcp_ppl.data.cells import Ints
+from bnbcp_ppl.model.dimensions import named_axes
 from bnbcp_ppl.model.running import unvalidated
 from bnbcp_ppl.posterior.representations import Posterior, SampledPosterior
 from bnbcp_ppl.updates.listing import Updates
@@ -81,7 +82,7 @@ def _axes(at: Callable[[Ints], dict[str, Any]], places: Ints, reading: Reading) 
     moved = np.r_[:first, np.roll(np.arange(first, rank), 1)][places]
     before, after, axes = at(places), at(moved), {}
     for name, value in before.items():
-        named = {plate: axis for axis, plate in reading.probe.named_axes(name).items()}
+        named = {plate: axis for axis, plate in named_axes(reading.probe.sites[name]).items()}
         for axis in np.flatnonzero(np.equal(value.shape, rank))[::-1].tolist():
             pair = (
                 value.take(reading.order[places], axis),

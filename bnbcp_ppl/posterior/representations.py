@@ -10,12 +10,13 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from bnbcp_ppl.allocators.interface import Parameters, Theta, mode_slices
+from bnbcp_ppl.allocators.interface import Parameters, mode_slices
 from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.kernels.cells.latent import Sites
 from bnbcp_ppl.kernels.cells.rates import Singles
 from bnbcp_ppl.kernels.factors.dirichlet import draw_log_gamma
 from bnbcp_ppl.posterior.alignment import Components, as_parameters, rank_of, shown_first
-from bnbcp_ppl.posterior.chain import Chain
+from bnbcp_ppl.posterior.chain import Chain, stacked
 from bnbcp_ppl.posterior.consensus import WORSE, Consensus, Match
 from bnbcp_ppl.posterior.correlation import Correlation
 from bnbcp_ppl.posterior.count_chain import CountChain
@@ -75,7 +76,7 @@ class Draws(NamedTuple):
     """Aligned draws, heaviest component first. Every array starts with (chain, draw)."""
 
     weights: Floats
-    thetas: Floats  # the last axis is a `Theta`
+    thetas: Sites
     factors: NDArray[np.float32] | None
     stats: dict[str, NDArray[Any]]
     sites: dict[str, NDArray[Any]]
@@ -89,7 +90,7 @@ class Draws(NamedTuple):
         assert self.factors is not None
         for at in np.ndindex(self.shape):
             drawn = Components(self.weights[at], self.factors[at])
-            yield as_parameters(drawn, Theta(*self.thetas[at]))
+            yield as_parameters(drawn, {name: x[at] for name, x in self.thetas.items()})
 
 
 @dataclass(frozen=True)
@@ -99,10 +100,11 @@ class ConjugatePosterior:
     conditional: Conditional
     max_bytes: int
     replicates: list[Components] = field(default_factory=list)
-    shared_thetas: dict[int, Theta] = field(default_factory=dict)  # of those that predict too
+    shared_thetas: dict[int, Sites] = field(default_factory=dict)  # of those that predict too
     refits: Refits | None = None
     worse: list[int] = field(default_factory=list)  # runs whose ELBO is clearly lower
     information: Singles | None = None  # as `Correlation` takes it
+    theta_draws: Sites = field(default_factory=dict)  # unless `theta` is a point estimate
     approximate, predicts_by_draws = True, False
 
     @cached_property
@@ -168,13 +170,9 @@ class ConjugatePosterior:
         return drawn.weights / np.maximum(self.mean.weights, 1e-300)
 
     @property
-    def theta(self) -> Theta:
-        return self.conditional.theta
-
-    @property
-    def thetas(self) -> Floats:
-        """(run, draw, 2), to go with `pooled_weights`."""
-        return np.array([[self.theta]])
+    def thetas(self) -> Sites:
+        """Of one run and one draw, to go with `pooled_weights`."""
+        return {name: np.array([[x]]) for name, x in self.conditional.theta.items()}
 
     def predictors(self) -> Iterator[Parameters]:
         """Parameters whose rates average to the posterior mean rate."""
@@ -208,7 +206,9 @@ class ConjugatePosterior:
                     value.take(order, axes[name]) if name in axes else value
                 )
         self._widen(weights[0], None if factors is None else factors[0], rng)
-        thetas, stats = np.tile(q.theta, (1, num_draws, 1)), {"rank": rank_of(weights)}
+        own = self.theta_draws or {name: x[0] for name, x in self.thetas.items()}
+        thetas = {name: x[None, np.arange(num_draws) % len(x)] for name, x in own.items()}
+        stats = {"rank": rank_of(weights)}
         return Draws(
             weights, thetas, factors, stats, {n: np.array([x]) for n, x in sites.items()}, axes
         )
@@ -282,12 +282,12 @@ class SampledPosterior:
 
     @cached_property
     def mean(self) -> Components:
-        stacked = np.zeros(self.runs[0].factors.shape)
+        factors = np.zeros(self.runs[0].factors.shape)
         for match, shares, run in _parts(self):
-            stacked += shares * match.loadings(*run)
+            factors += shares * match.loadings(*run)
         for part in mode_slices(self.shape):
-            stacked[part] /= stacked[part].sum(axis=0)
-        return Components(_pooled(self.consensus, self.runs), stacked)
+            factors[part] /= factors[part].sum(axis=0)
+        return Components(_pooled(self.consensus, self.runs), factors)
 
     @cached_property
     def factor_sds(self) -> Floats:
@@ -302,13 +302,9 @@ class SampledPosterior:
         return np.array([match.weights(np.array(chain.weights)) for match, chain in pairs])
 
     @cached_property
-    def theta(self) -> Theta:
-        return Theta.typical([theta for chain in self.chains for theta in chain.thetas])
-
-    @cached_property
-    def thetas(self) -> Floats:
-        """(chain, draw, 2)."""
-        return np.array([chain.thetas for chain in self.chains])
+    def thetas(self) -> Sites:
+        """By name, (chain, draw, ...)."""
+        return stacked([stacked(chain.thetas) for chain in self.chains])
 
     @property
     def is_thinned(self) -> bool:
@@ -354,7 +350,7 @@ class SampledPosterior:
                 sites[name] = self.site_draws(name, stride if with_factors else 1)
         return Draws(
             np.array([np.array(chain.weights[kept])[:, order] for chain, order in pairs]),
-            self.thetas[:, kept],
+            {name: x[:, kept] for name, x in self.thetas.items()},
             factors,
             {name: np.array([c.stats[name][kept] for c in self.chains]) for name in first.stats},
             sites,

@@ -31,9 +31,7 @@ def completions(
 
     owners, positions = _shortlist(fit, axes, contexts, seen, top + _SPARE)
     cells = np.column_stack([contexts[owners], positions])
-    expected = fit.average(
-        lambda at: fit.likelihood.mean(fit.summed_rates(at, axes, cells), at.theta)
-    )
+    expected = fit.average(fit.summed_means(axes, cells))
     if (exposure := fit.tensor.exposure) and np.isnan(exposure.values).any():
         message = "Some missing cells have no exposure, and add nothing to these expected counts."
         tell(f"{message} Predict them with exposure=...")
@@ -75,14 +73,14 @@ def _shortlist(
     target, rows = factors[mode_slices(shape)[axes[-1]]], contexts + first_rows(shape)[axes[:-1]]
     size, lists = max(CHUNK // len(target), 32), [np.zeros(0, np.int64)]
     for start in range(0, len(rows), size):
-        if fit.tensor.exposure is None:
+        if fit.tensor.exposure is None and fit.likelihood.is_sparse:
             rates = (weights * factors[rows[start : start + size]].prod(axis=1)) @ target.T
         else:
             own, labels = contexts[start : start + size], np.arange(len(target))
             cells = np.column_stack(
                 [np.repeat(own, len(labels), axis=0), np.tile(labels, len(own))]
             )
-            rates = fit.summed_rates(fit.posterior_mean, axes, cells).reshape(len(own), -1)
+            rates = fit.summed_means(axes, cells)(fit.posterior_mean).reshape(len(own), -1)
         if seen is not None:
             rates[seen[start : start + size].nonzero()] = -1
         for row in rates:

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
-from bnbcp_ppl.allocators.interface import Theta, first_rows, mode_slices
-from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.allocators.interface import first_rows, mode_slices
+from bnbcp_ppl.data.cells import Floats, Ints, all_cells_of
 from bnbcp_ppl.data.exposure import Exposure, exposure_table
 from bnbcp_ppl.data.labels import named, select
+from bnbcp_ppl.kernels.cells.latent import Sites
 from bnbcp_ppl.model.time import variance_after, waves
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.posterior.representations import SampledPosterior
@@ -21,7 +22,7 @@ from bnbcp_ppl.readers.columns.timeline import timeline
 from bnbcp_ppl.support.limits import require_memory
 from bnbcp_ppl.updates.dynamic import Outlook
 
-_NUM_PATHS, _NUM_OUTLOOKS = 2000, 500
+_NUM_PATHS, _NUM_OUTLOOKS, _NUM_THETAS = 2000, 500, 100
 
 
 class Future(NamedTuple):
@@ -64,8 +65,13 @@ def forecast(
     ahead = coming(fit.labels[time], num_periods)
     asked = select(given, labels) if names else np.zeros((1, 0), np.int64)
     _require_memory(fit, num_periods, len(asked))
-    axes, theta = [fit.modes.index(name) for name in names], fit.posterior.theta
-    exposures = _coming_exposure(fit, axis, ahead, exposure)
+    axes, theta = [fit.modes.index(name) for name in names], fit.theta
+    exposures, likelihood = _coming_exposure(fit, axis, ahead, exposure), fit.likelihood
+    questions, group = asked, 1
+    if not likelihood.is_sparse:  # then a sum is forecast cell by cell
+        asked = all_cells_of(asked, axes, [1 if k == axis else n for k, n in enumerate(shape)])
+        axes, group = [k for k in range(len(shape)) if k != axis], len(asked) // len(questions)
+        asked = asked[:, axes]
 
     def exposure_of(factors: Floats, cells: Ints, period: int, power: int = 1) -> Floats:
         """By question and column, the sum over its cells of the summed modes' loadings, times a
@@ -88,9 +94,9 @@ def forecast(
         spread = np.maximum((means**2 + variances).prod(axis=1) - product**2, 0)
         return product * scale, spread * scale**2
 
-    def theta_of_sums(cells: Ints, period: int) -> Theta:
+    def theta_of_sums(cells: Ints, period: int) -> Sites:
         """The noise that grows with a cell's mean averages out over the cells of a sum."""
-        if not fit.likelihood.has_k or len(axes) + 1 == len(shape):
+        if (k := likelihood.k(theta)) is None or len(axes) + 1 == len(shape):
             return theta
         means, _, factors, _ = futures[0]
         terms = means[period] * factors[cells + first_rows(shape)[axes]].prod(axis=1) + 1e-100
@@ -100,24 +106,42 @@ def forecast(
             for r, own in enumerate(factors.T)
         )
         sums = (terms * exposure_of(factors, cells, period)).sum(axis=1)
-        return theta._replace(k=theta.k * np.maximum(sums**2 / (squares + 1e-300), 1))
+        return theta | {"log_k": np.log(k * np.maximum(sums**2 / (squares + 1e-300), 1))}
 
-    answers, size = np.empty((3, len(asked), num_periods)), max(CHUNK // _NUM_PATHS, 1)
-    for start in range(0, len(asked), size):
-        part, paths = slice(start, start + size), [future.draws() for future in futures]
+    # A function's sites are drawn too, each draw for several paths.
+    thetas = [] if likelihood.is_sparse else [x.theta for x in fit.predictive_draws(_NUM_THETAS)]
+
+    def counts_of(cells: Ints, period: int, paths: list[Floats]) -> tuple[Floats, Ints]:
+        """Returns these questions' expected counts, and (draws, questions) of their counts."""
+        own = [shares(future, cells, period) for future in futures]
+        terms = [u * future.means[period] for future, (u, _) in zip(futures, own, strict=True)]
+        means = np.mean([x.sum(axis=1) for x in terms], axis=0)
+        rates = np.vstack([_rates(x, *u, rng) for x, u in zip(paths, own, strict=True)])
+        at = likelihood.at(np.insert(cells, axis, 0, axis=1) if thetas else cells)
+        if not thetas:
+            return at.mean(means, theta), at.sample(rates, theta_of_sums(cells, period), rng)
+        pairs = zip(np.array_split(rates, len(thetas)), thetas, strict=True)
+        drawn = np.vstack([at.sample(*pair, rng) for pair in pairs])
+        return np.mean([at.mean(means, each) for each in thetas], axis=0), drawn
+
+    answers, size = np.empty((3, len(questions), num_periods)), max(CHUNK // _NUM_PATHS, 1)
+    for start in range(0, len(questions), max(size // group, 1)):
+        part, paths = slice(start, start + max(size // group, 1)), [x.draws() for x in futures]
+        cells = asked[part.start * group : part.stop * group]
         for period in range(num_periods):
-            own = [shares(future, asked[part], period) for future in futures]
-            terms = [u * future.means[period] for future, (u, _) in zip(futures, own, strict=True)]
-            answers[0, part, period] = fit.likelihood.mean(
-                np.mean([x.sum(axis=1) for x in terms], axis=0), theta
+            now, means, drawn = list(map(next, paths)), 0, 0
+            for some in np.array_split(cells, -(-len(cells) // size)):  # only one sum is ever cut
+                found = (
+                    x.reshape(*x.shape[:-1], len(cells) // group, -1).sum(axis=-1)
+                    for x in counts_of(some, period, now)
+                )
+                means, drawn = means + next(found), drawn + next(found)
+            answers[0, part, period] = means
+            answers[1:, part, period] = np.quantile(
+                drawn, [tail, 1 - tail], 0, method="inverted_cdf"
             )
-            rates = np.vstack([_rates(next(x), *u, rng) for x, u in zip(paths, own, strict=True)])
-            counts = fit.likelihood.distribution(rates, theta_of_sums(asked[part], period))
-            drawn, levels = counts.rvs(random_state=rng).reshape(rates.shape), [tail, 1 - tail]
-            answers[1:, part, period] = np.quantile(drawn, levels, 0, method="inverted_cdf")
-    cells = np.column_stack(
-        [np.repeat(asked, num_periods, axis=0), np.tile(np.arange(num_periods), len(asked))]
-    )
+    periods = np.tile(np.arange(num_periods), len(questions))
+    cells = np.column_stack([np.repeat(questions, num_periods, axis=0), periods])
     expected, low, high = answers.reshape(3, -1)
     columns = {"expected": expected, "low": low.astype(np.int64), "high": high.astype(np.int64)}
     return cell_table(cells, labels | {time: ahead}, columns)
@@ -142,7 +166,7 @@ def of_dynamic(fit: Decomposition, num_periods: int) -> list[Future]:
         for chain in posterior.chains:
             rows = Outlook.of(outlooks := np.array(chain.outlooks))
             clump = fit.likelihood.clump  # a draw with larger ones has lower rates
-            clumps = np.array([[clump(theta)] for theta in chain.thetas]) / clump(posterior.theta)
+            clumps = np.array([[clump(theta)] for theta in chain.thetas]) / clump(fit.theta)
             rows.level[:], rows.scale[:] = rows.level * clumps, rows.scale * clumps
             runs.append((outlooks, chain.mean.factors, chain.factor_variances()))
     else:

@@ -69,5 +69,4 @@ def _past(fit: Fit, time: str, given: Mapping[str, Any]) -> tuple[Floats, Floats
     for modes, positions, _ in tensor.partial.periods:
         is_whole[positions[:, 0] if modes == (axes[-1],) else []] = False
     cells = np.column_stack([np.tile(asked, (size, 1)), np.arange(size)]).astype(np.int64)
-    rates = found.summed_rates(found.posterior_mean, axes, cells)
-    return np.where(is_whole, counts, np.nan), found.likelihood.mean(rates, found.posterior.theta)
+    return np.where(is_whole, counts, np.nan), found.summed_means(axes, cells)(found.posterior_mean)

@@ -16,6 +16,8 @@ import h5netcdf
 import numpy as np
 import xarray as xr
 
+from bnbcp_ppl.model.likelihoods import restored
+from bnbcp_ppl.model.likelihoods.function import Function
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.posterior.labelled import coordinate, dimension_names
 from bnbcp_ppl.storage.packing import checksum, pack
@@ -50,7 +52,7 @@ def save(fit: Decomposition, progress: Progress | None, path: PathLike) -> None:
         temporary.write_bytes(content.getvalue())
 
 
-def load(path: PathLike) -> tuple[Decomposition, Progress | None]:
+def load(path: PathLike, function: Function | None = None) -> tuple[Decomposition, Progress | None]:
     if not Path(path).is_file():
         raise FileNotFoundError(f"There is no file {os.fspath(path)!r}.")
     with _reading(path) as file:
@@ -70,7 +72,6 @@ def load(path: PathLike) -> tuple[Decomposition, Progress | None]:
         if checksum(variables) != group.attrs["sha256"]:
             raise ValueError("The checksum does not match.")
         record = upgraded(variables, attributes["format_version"])
-        outcome, progress = decode([record["outcome"], record["progress"]])
         names = dimension_names(record["tensor"]["labels"])
 
         def as_shown(mode: str) -> list[str]:
@@ -78,6 +79,9 @@ def load(path: PathLike) -> tuple[Decomposition, Progress | None]:
                 return root[names[mode]].to_numpy().tolist()
 
         tensor = tensor_from_plain(record["tensor"], as_shown)
+    likelihood = restored(record["settings"]["model"], tensor, function)
+    with _reading(path):
+        outcome, progress = decode([record["outcome"], record["progress"]], likelihood)
         return Decomposition(**vars(outcome), tensor=tensor, settings=record["settings"]), progress
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bnbcp_ppl.allocators.interface import Parameters, Theta
+from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.data.dates import Dates
 from bnbcp_ppl.data.exposure import Exposure
 from bnbcp_ppl.data.missing import MissingPattern, Side
@@ -23,6 +23,7 @@ from bnbcp_ppl.inference.algorithms.collapsed import Events
 from bnbcp_ppl.inference.hamiltonian.density import Point
 from bnbcp_ppl.inference.hamiltonian.move import Mover
 from bnbcp_ppl.inference.hamiltonian.schedule import Schedule
+from bnbcp_ppl.inference.hamiltonian.step_size import StepSize
 from bnbcp_ppl.inference.mcmc.chains import Sampling
 from bnbcp_ppl.inference.search.ascent import Ascent
 from bnbcp_ppl.inference.search.progress import Pace, Phase, Search
@@ -30,7 +31,7 @@ from bnbcp_ppl.inference.search.restarts import Restarts
 from bnbcp_ppl.inference.search.trials import Round
 from bnbcp_ppl.inference.sources.batches import Noise
 from bnbcp_ppl.inference.steps.state import State
-from bnbcp_ppl.model.likelihoods import Likelihood, find_likelihood
+from bnbcp_ppl.model.likelihoods import Likelihood, named
 from bnbcp_ppl.posterior.alignment import Components
 from bnbcp_ppl.posterior.chain import Chain
 from bnbcp_ppl.posterior.count_chain import CountChain
@@ -50,7 +51,7 @@ from bnbcp_ppl.updates.scalars import Hyperprior
 from bnbcp_ppl.updates.season import Season
 from bnbcp_ppl.updates.tally import Tally
 
-VERSION = 5
+VERSION = 6
 KIND = "record"
 Progress = Restarts | Sampling | dict[str, Any]  # the last is of NumPyro's SVI or NUTS
 
@@ -73,7 +74,8 @@ RECORDS = {
     "derived": Record(Derived, "sites site_axes"),
     "distribution": Record(
         ConjugatePosterior,
-        "conditional max_bytes restarts=replicates shared_thetas refits worse information",
+        "conditional max_bytes restarts=replicates shared_thetas refits worse information "
+        "theta_draws",
     ),
     "refits": Record(Refits, "deviations variances"),
     "draws": Record(SampledPosterior, "chains approximate"),
@@ -112,12 +114,12 @@ RECORDS = {
         "concentration_prior",
     ),
     "state": Record(State, "model tally theta observed latent noise"),
-    "noise": Record(Noise, "zeros draw"),
+    "noise": Record(Noise, "zeros draw sds provisional=is_provisional"),
     "restarts": Record(Restarts, "model searches init alternatives"),
     "search": Record(
         Search,
         "number ascent phase pace steps sharpens round best best_elbo retries history "
-        "has_second_start",
+        "has_second_start num_refits",
     ),
     "ascent": Record(Ascent, "state elbo ahead trail origin streak trust"),
     "pace": Record(
@@ -130,7 +132,8 @@ RECORDS = {
         Sampling,
         "starts states chains sweeps num_warmup history collapsed=is_collapsed movers schedule",
     ),
-    "mover": Record(Mover, "step trial_step num_tuned reference"),
+    "mover": Record(Mover, "step_size reference"),
+    "step_size": Record(StepSize, "average trial num_tuned"),
     "point": Record(Point, "model draw sites"),
     "schedule": Record(Schedule, "wanted affordable recent"),
     "events": Record(Events, "model rows components theta"),
@@ -145,10 +148,6 @@ _READERS: dict[str, Callable[[Any], object]] = {
     "shape": tuple,
     "modes": tuple,
     "unseen": tuple,
-    "likelihood": find_likelihood,
-    "theta": Theta._make,
-    "thetas": lambda kept: list(map(Theta._make, kept)),
-    "shared_thetas": lambda kept: {run: Theta._make(theta) for run, theta in kept.items()},
     "phase": lambda name: Phase[name.upper()],
     # Plain random walks were kept without the two rows of their reversion, which is zero.
     "outlooks": lambda kept: [np.pad(x, [(0, max(5 - len(x), 0)), (0, 0)]) for x in kept],
@@ -161,7 +160,7 @@ def encode(value: object, kind: str | None = None) -> Any:
         fields = RECORDS[kind].attributes().items()
         return {KIND: kind} | {field: encode(getattr(value, name)) for field, name in fields}
     if isinstance(value, Likelihood | Phase):
-        return value.name.lower()
+        return value.name.lower()  # the settings have the rest of a function
     if isinstance(value, Mapping):
         return {key: encode(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
@@ -169,16 +168,19 @@ def encode(value: object, kind: str | None = None) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def decode(tree: Any) -> Any:
+def decode(tree: Any, function: Likelihood | None = None) -> Any:
+    """`function` is the fit's likelihood, if that is not built in."""
     if isinstance(tree, list):
-        return [decode(each) for each in tree]
+        return [decode(each, function) for each in tree]
     if not isinstance(tree, dict):
         return tree
-    values = {key: decode(each) for key, each in tree.items()}
+    values = {key: decode(each, function) for key, each in tree.items()}
     if not isinstance(values.get(KIND), str):  # a model may have a site of that name
         return values
     record = RECORDS[values.pop(KIND)]
     values |= {field: read(values[field]) for field, read in _READERS.items() if field in values}
+    if "likelihood" in values:
+        values["likelihood"] = function or named(values["likelihood"])
     return record.value_type(**{record.attributes()[key]: each for key, each in values.items()})
 
 

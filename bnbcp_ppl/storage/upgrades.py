@@ -31,7 +31,8 @@ def upgraded(variables: Mapping[str, np.ndarray], version: int) -> dict[str, Any
     if version == 1:
         settings, trees = _settings_from_1(settings, trees[1]), _leaves_first(_from_1, trees)
     trees = _leaves_first(_from_2, trees) if version <= 2 else trees
-    outcome, progress = _from_3(trees) if version <= 3 else trees
+    trees = _from_3(trees) if version <= 3 else trees
+    outcome, progress = _leaves_first(_from_5, trees) if version <= 5 else trees
     return record | {"settings": settings, "outcome": outcome, "progress": progress}
 
 
@@ -153,3 +154,23 @@ def _from_4(variables: Mapping[str, np.ndarray]) -> dict[str, Any]:
         return stack[0, ...] if kind == "__array__" else [stack[i, ...] for i in range(len(stack))]
 
     return read_tree(variables["tree"], arrays_at)
+
+
+def _from_5(new: dict[str, Any]) -> dict[str, Any]:
+    """Every likelihood had the two parameters `log(d - 1)` and `k`, without names."""
+
+    def by_name(theta: list[float]) -> dict[str, float]:
+        return {"logit_pi": theta[0]} | (
+            {"log_k": math.log(theta[1])} if theta[1] < math.inf else {}
+        )
+
+    if new.get(KIND) == "mover":
+        size = {"average": new.pop("step"), "trial": new.pop("trial_step")}
+        new["step_size"] = {KIND: "step_size", "num_tuned": new.pop("num_tuned")} | size
+    if KIND in new and "theta" in new:
+        new["theta"] = by_name(new["theta"])
+    if "thetas" in new:
+        new["thetas"] = list(map(by_name, new["thetas"]))
+    if "shared_thetas" in new:
+        new["shared_thetas"] = {run: by_name(x) for run, x in new["shared_thetas"].items()}
+    return new

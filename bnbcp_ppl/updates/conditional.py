@@ -4,16 +4,17 @@ Gibbs draws from that posterior. For VB and SVI it is the variational one, at ex
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import cast
 
 import numpy as np
 from numpy.random import Generator
 
-from bnbcp_ppl.allocators.interface import Parameters, Theta, log_column_sums, mode_slices
+from bnbcp_ppl.allocators.interface import Parameters, log_column_sums, mode_slices
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.scanned import AnyTensor, label_totals
+from bnbcp_ppl.kernels.cells.latent import Sites
 from bnbcp_ppl.updates.dirichlet import Dirichlet
 from bnbcp_ppl.updates.interface import Draw, Factor, Statistics, Weights
 from bnbcp_ppl.updates.listing import Updates
@@ -26,7 +27,7 @@ class Conditional:
 
     model: Updates
     tally: Tally
-    theta: Theta = Theta()
+    theta: Sites = field(default_factory=dict)
     rows: Ints | None = None  # ascending
     shown: Parameters | None = None  # the logs of what a result multiplies the parameters by
 

@@ -31,6 +31,7 @@ from bnbcp_ppl.model.time import (
     usual_drift,
     variance_after,
 )
+from bnbcp_ppl.support.hamiltonian import transition
 from bnbcp_ppl.updates.dirichlet import DirichletColumns, dirichlet_multinomial
 from bnbcp_ppl.updates.interface import Draw, Statistics
 from bnbcp_ppl.updates.random_walk import Precision, Walk
@@ -41,7 +42,7 @@ _HYPERPARAMETERS = ("concentrations", "drifts", "reversions")
 _LEAST_MASS, _MOST_CONCENTRATION, _DRIFTS = 0.25, 1e5, (1e-3, 3.0)
 _LEAST_CURVATURE = 1e-3  # in all; it holds the level of a component without events
 _WIDEST = 2.5  # a variance of `x`; beyond it, that of `exp(x)` tells of nothing but a far tail
-_LEAPS = 6
+_LEAPFROG_STEPS = 6
 _LOGITS = (-12.0, 2.0)  # of a reversion
 
 
@@ -216,28 +217,25 @@ class Dynamic(DirichletColumns):
             values["jumps"] = np.sqrt(np.r_[1, ratios])[:, None]
         return replace(self, **values)
 
-    def leap(self, stats: Statistics, rng: Generator) -> Self:
-        """A Hamiltonian step for each component. Its metric depends on the counts alone."""
+    def hamiltonian_step(self, stats: Statistics, rng: Generator) -> Self:
+        """Returns it with each component's path moved. The metric depends on the counts alone."""
         width, counts = len(stats.totals), stats.counts[self.is_seen]
         typical = np.log(stats.counts + 0.1 * stats.totals / self.size + 0.01)
         metric = Precision(self._slopes(typical, stats.counts)[1], self.walk(width))
 
-        def energy(paths: Floats, momenta: Floats) -> Floats:
+        def log_density(paths: Floats) -> Floats:
             fit = dirichlet_multinomial(self._while_seen(paths)[self.is_seen], counts)
-            kinetic = (momenta * metric.solve(momenta)).sum(axis=0) / 2
-            return kinetic - fit - self._log_density(paths)
+            return fit + self._log_density(paths)
 
-        def force(paths: Floats) -> Floats:
+        def gradient(paths: Floats) -> Floats:
             return self._slopes(paths, stats.counts)[0] + self.gradient(paths)
 
-        paths, momenta = self.paths[:, :width], metric.times(metric.noise(rng))
-        before, step = energy(paths, momenta), rng.uniform(0.1, 1, width) * self.size**-0.25
-        momenta = momenta + step / 2 * force(paths)
-        for leap in range(1, _LEAPS + 1):
-            paths = paths + step * metric.solve(momenta)
-            momenta = momenta + (step / 2 if leap == _LEAPS else step) * force(paths)
-        is_taken = energy(paths, momenta) - before < rng.standard_exponential(width)
-        return self.with_paths(paths - paths.mean(axis=0), is_taken)
+        start, momentum = self.paths[:, :width], metric.times(metric.noise(rng))
+        sizes = rng.uniform(0.1, 1, width) * self.size**-0.25
+        paths, info = transition(
+            log_density, gradient, start, momentum, sizes, _LEAPFROG_STEPS, rng, metric.solve
+        )
+        return self.with_paths(paths - paths.mean(axis=0), info.is_accepted)
 
     def with_paths(self, paths: Floats, is_taken: NDArray[np.bool_]) -> Self:
         new, width = self.paths.copy(), len(is_taken)

@@ -7,8 +7,9 @@ from typing import cast
 
 import numpy as np
 
-from bnbcp_ppl.allocators.interface import Parameters, Theta, mode_slices
+from bnbcp_ppl.allocators.interface import Parameters, mode_slices
 from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.kernels.cells.latent import Sites
 from bnbcp_ppl.model.likelihoods import Likelihood
 from bnbcp_ppl.updates.anchored import Anchored
 from bnbcp_ppl.updates.beta_gamma import BetaGamma
@@ -114,7 +115,7 @@ class Updates:
         real = self.stands_for and self.stands_for.with_likelihood(likelihood)
         return replace(self, likelihood=likelihood, stands_for=real)
 
-    def hyperprior(self, theta: Theta) -> float:
+    def hyperprior(self, theta: Sites) -> float:
         of_modes = sum(mode.hyperprior for mode, _ in self.distinct_modes())
         of_others = self.others.objective if self.others else 0.0
         return (

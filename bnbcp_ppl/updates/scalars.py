@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from bnbcp_ppl.allocators.interface import Theta
 from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.kernels.cells.latent import Sites
 from bnbcp_ppl.kernels.support.special import DIVERGED
-from bnbcp_ppl.model.likelihoods import Likelihood
+from bnbcp_ppl.model.likelihoods import SparseLikelihood
 
 LOGS = np.linspace(-20, 12, 6401)
 IMPOSSIBLE = -1e100
@@ -61,28 +61,28 @@ class Hyperprior:
         return lambda logs: self.log_density(logs) + log_likelihood(np.exp(logs))
 
 
-def best_theta(likelihood: Likelihood, total: float, latent: float, start: Theta) -> Theta:
+def best_theta(likelihood: SparseLikelihood, total: float, latent: float, start: Sites) -> Sites:
     """The root of the log posterior's slope, by Newton's steps from `start`. The prior is uniform
     on the logistic scale."""
 
     def slope(at: float) -> float:
-        return likelihood.theta_slope(Theta(at), total, latent) - math.tanh(at / 2)
+        return likelihood.theta_slope({"logit_pi": at}, total, latent) - math.tanh(at / 2)
 
-    theta = start.logit_pi
+    theta = likelihood.start(start)["logit_pi"]
     for _ in range(100):
         here = slope(theta)
         bend = max((here - slope(theta + 1e-5)) / 1e-5, abs(here), 1e-300)  # steps are at most 1
         theta, before = min(max(theta + here / bend, _LEAST), _MOST), theta
         if abs(theta - before) < 1e-9:
             break
-    return start._replace(logit_pi=theta)
+    return start | {"logit_pi": theta}
 
 
 def draw_theta(
-    likelihood: Likelihood, total: float, latent: float, theta: Theta, rng: Generator
-) -> Theta:
+    likelihood: SparseLikelihood, total: float, latent: float, theta: Sites, rng: Generator
+) -> Sites:
     def log_density(logit_pi: float) -> float:
-        at = Theta(logit_pi)
+        at = {"logit_pi": logit_pi}
         return likelihood.theta_log_prior(at) + likelihood.theta_log_likelihood(at, total, latent)
 
-    return theta._replace(logit_pi=slice_step(log_density, theta.logit_pi, rng))
+    return theta | {"logit_pi": slice_step(log_density, likelihood.start(theta)["logit_pi"], rng)}

@@ -7,7 +7,6 @@ from oracles import planted, quiet_fit
 from scipy import stats
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.allocators.interface import Theta
 
 TRAIN, HELDOUT = planted().tensor.split(0.3)
 
@@ -36,9 +35,7 @@ def test_the_error_adds_the_seeds_variance_to_the_cells():
 def test_the_restarts_of_one_fit_are_jackknifed():
     singles = [short_fit(seed) for seed in range(2)]
     first, second = (fit.decomposition for fit in singles)
-    pooled = replace(
-        first.posterior, replicates=[second.posterior.mean], shared_thetas={0: Theta()}
-    )
+    pooled = replace(first.posterior, replicates=[second.posterior.mean], shared_thetas={0: {}})
     both = bnbcp.Fit(replace(first, posterior=pooled))
     table = bnbcp.compare({"a": both, "b": both}, HELDOUT)
     assert table["log_likelihood"].tolist() == pytest.approx([terms(both).sum()] * 2, rel=1e-5)

@@ -9,14 +9,14 @@ from oracles import LIKELIHOODS, component_rates, counts_like, unstack
 from scipy import special
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.allocators.interface import Parameters, Theta
+from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.compiler.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.inference.algorithms import collapsed, gibbs
 from bnbcp_ppl.inference.mcmc.transitions import as_state
 from bnbcp_ppl.inference.sources import batches
 from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.kernels.collapsed.urns import Priors
-from bnbcp_ppl.model import likelihoods
+from bnbcp_ppl.model.likelihoods import built_in
 from bnbcp_ppl.updates.beta_gamma import BetaGamma
 from bnbcp_ppl.updates.tally import Tally
 
@@ -31,19 +31,21 @@ def from_prior(rng):
     p = rng.beta(14 * 0.6, 14 * 0.4, RANK)
     factors = np.vstack([rng.dirichlet(np.full(size, 0.8), RANK).T for size in SHAPE])
     weights = rng.gamma(1.5, p / (1 - p))
-    return special.logit(p), Parameters(np.log(weights), np.log(factors), Theta(rng.logistic()))
+    return special.logit(p), Parameters(
+        np.log(weights), np.log(factors), {"logit_pi": rng.logistic()}
+    )
 
 
 def draw_counts(parameters, likelihood, rng):
     rates = component_rates(*unstack(parameters, SHAPE)).sum(axis=-1)
     if likelihood == "negative_binomial":
-        q = np.logaddexp(0, parameters.theta.logit_pi)
-        rates = rng.gamma(rates / q, np.exp(parameters.theta.logit_pi))
+        q = np.logaddexp(0, parameters.theta["logit_pi"])
+        rates = rng.gamma(rates / q, np.exp(parameters.theta["logit_pi"]))
     return np.minimum(rng.poisson(rates), 1 if likelihood == "bernoulli" else 10**9)
 
 
 def statistics(logit_p, parameters, likelihood):
-    log_weights, log_factors, (theta, _) = parameters
+    log_weights, log_factors, theta = *parameters[:2], parameters.theta.get("logit_pi")
     values = [
         logit_p.mean(),
         log_weights.mean(),
@@ -128,6 +130,6 @@ def test_it_fails_if_missing_cells_count_as_zeros():
 
 def test_it_fails_if_the_dispersion_ignores_its_prior(monkeypatch):
     monkeypatch.setattr(
-        likelihoods.NegativeBinomial, "theta_log_prior", lambda _, theta: -(theta[0] ** 2)
+        built_in.NegativeBinomial, "theta_log_prior", lambda _, theta: -(theta["logit_pi"] ** 2)
     )
     assert largest_z_score("negative_binomial", False) > 6

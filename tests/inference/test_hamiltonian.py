@@ -68,7 +68,9 @@ def test_the_gradient_is_the_densitys_and_a_point_comes_back(name, likelihood):
     data = prepare(tensor, point.model, Settings("gibbs", 3), surrogate=surrogate).whole
     density = Density(point, data, noise, geometry_at(point, data, noise, True), np.full(3, 0.5))
     start = density.start(rng)
-    for ours, given in zip(density.point_at(start).draw, point.draw, strict=True):
+    for ours, given in zip(
+        *map(jax.tree.leaves, (density.point_at(start).draw, point.draw)), strict=True
+    ):
         np.testing.assert_allclose(ours, given, rtol=1e-6, atol=1e-6)
     position = start + 0.2 * density.projected(rng.normal(size=len(start)))
     slopes = density.gradient(position)

@@ -19,7 +19,6 @@ from oracles import (
 from scipy import optimize, special, stats
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.allocators.interface import Theta
 from bnbcp_ppl.compiler.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.compiler.reading import read_model
 from bnbcp_ppl.inference.adapters.guide import guide_params
@@ -145,11 +144,11 @@ def test_the_dispersion_goes_to_its_mode_from_anywhere(total, latent, start):
     likelihood = find_likelihood("negative_binomial")
 
     def loss(theta):
-        prior = likelihood.theta_log_prior(Theta(theta))
-        return -prior - likelihood.theta_log_likelihood(Theta(theta), total, latent)
+        prior = likelihood.theta_log_prior({"logit_pi": theta})
+        return -prior - likelihood.theta_log_likelihood({"logit_pi": theta}, total, latent)
 
     expected = optimize.minimize_scalar(loss, bounds=(-12, 25), options={"xatol": 1e-8}).x
-    assert best_theta(likelihood, total, latent, Theta(start))[0] == pytest.approx(
+    assert best_theta(likelihood, total, latent, {"logit_pi": start})["logit_pi"] == pytest.approx(
         expected, abs=1e-4
     )
 

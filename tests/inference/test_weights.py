@@ -65,7 +65,7 @@ def test_the_kernels_and_the_model_have_the_dense_likelihood(name, by):
     tensor = tensor.with_missing({"mode_1": [0, 3], "mode_2": [0, 2]}).with_exposure(exposure)
     observed[:, 0, 0] = observed[:, 3, 2] = False
     assert tensor.num_missing == (~observed).sum()
-    k, d = 3.0 if name == "overdispersed" else np.inf, 1 + np.exp(at.theta.logit_pi)
+    k, d = 3.0 if name == "overdispersed" else np.inf, 1 + np.exp(at.theta["logit_pi"])
     rates = component_rates(*unstack(at, SHAPE)).sum(axis=-1) * exposure / exposure.max()
     cells = (
         stats.poisson(rates)
@@ -73,13 +73,13 @@ def test_the_kernels_and_the_model_have_the_dense_likelihood(name, by):
         else counts_given(rates * (d - 1) / np.log(d), d, k)
     )
     right = cells.logpmf(dense_counts(tensor))[observed].sum()
-    at = at._replace(theta=at.theta._replace(k=k))
+    at = at._replace(theta=at.theta | ({"log_k": np.log(k)} if k < np.inf else {}))
     data = batches.of_data_alone(tensor, find_likelihood(name), at)
     assert data.log_prob(at) == pytest.approx(right, rel=1e-5)
 
     values = {f"factor_mode_{n}": x.T for n, x in enumerate(unstack(at, SHAPE)[1])}
     values |= {"log_weights": at.log_weights, "logit_p": np.zeros(2)}
-    values |= {"logit_pi": at.theta.logit_pi, "log_k": np.log(3.0)}
+    values |= {"logit_pi": at.theta["logit_pi"], "log_k": np.log(3.0)}
     with jax.enable_x64():
         sites = compute_log_probs(bnbcp.bnbcp_model, (tensor, 2, None, name), {}, values)[0]
         assert float(sites["counts"] + sites.get("total", 0)) == pytest.approx(right, rel=1e-6)
@@ -87,7 +87,7 @@ def test_the_kernels_and_the_model_have_the_dense_likelihood(name, by):
 
 def test_latent_counts_less_weighted_rates_are_the_likelihoods_slope():
     tensor, at = small_problem()[0], random_parameters(SHAPE, 2, np.random.default_rng(0), 300)
-    at = at._replace(theta=at.theta._replace(k=2.0))
+    at = at._replace(theta=at.theta | {"log_k": np.log(2.0)})
     data = batches.of_data_alone(tensor, find_likelihood("overdispersed"), at)
     slopes = data.allocate(at).stats + data.unseen.allocate(at).stats
     slopes = slopes[:4].sum(axis=0) - np.exp(at.log_weights)
@@ -107,7 +107,7 @@ def test_the_model_declares_the_prior_that_the_engines_use(name):
     ours = batches.whole(tensor, likelihood).log_prob(at)
     ours -= batches.of_data_alone(tensor, likelihood, at).log_prob(at)
     pairs = zip(tensor.modes, unstack(at, tensor.shape)[1], strict=True)
-    values = {f"factor_{mode}": x.T for mode, x in pairs} | {"logit_pi": at.theta.logit_pi}
+    values = {f"factor_{mode}": x.T for mode, x in pairs} | {"logit_pi": at.theta["logit_pi"]}
     values |= {"log_weights": at.log_weights, "logit_p": np.zeros(2)}
     with jax.enable_x64():
         sites = compute_log_probs(bnbcp.bnbcp_model, (tensor, 2, None, name), {}, values)[0]
@@ -280,7 +280,7 @@ def test_gibbs_agrees_with_nuts_on_a_dense_likelihood(name):
     lengths = {"num_warmup": 100, "num_samples": 1200, "num_chains": 1}
     ours = quiet_fit(tensor, 2, "gibbs", prior=prior, likelihood=name, **lengths).decomposition
     ours = ours.posterior.draws(0, None)
-    ours = {"total": ours.weights[0].sum(axis=1), "k": ours.thetas[0, :, 1]}
+    ours = {"total": ours.weights[0].sum(axis=1), "k": np.exp(ours.thetas["log_k"][0])}
     assert ("k" in theirs) == (name == "overdispersed")
     for site, right in theirs.items():
         assert largest_gap(means_and_errors(np.log(ours[site])), right) < 4

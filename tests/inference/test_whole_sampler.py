@@ -16,18 +16,21 @@ from oracles import component_rates, counts_like, quiet_fit, unstack, variant
 from scipy import special
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.allocators.interface import Parameters, Theta
+from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.compiler.reading import read_model
 from bnbcp_ppl.compiler.site_values import shared_values
 from bnbcp_ppl.inference.algorithms import gibbs
-from bnbcp_ppl.inference.hamiltonian import density, move
+from bnbcp_ppl.inference.hamiltonian import density
+from bnbcp_ppl.inference.hamiltonian.step_size import StepSize
 from bnbcp_ppl.inference.mcmc.chains import GibbsRun
 from bnbcp_ppl.inference.mcmc.transitions import as_state
 from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.sources.batches import Noise
 from bnbcp_ppl.inference.sources.preparation import prepare
 from bnbcp_ppl.model.forward import rebind
+from bnbcp_ppl.model.likelihoods import find_likelihood
 from bnbcp_ppl.model.running import intercept
+from bnbcp_ppl.support import hamiltonian
 
 pytestmark = pytest.mark.slow
 LIKELIHOODS = ["poisson", "negative_binomial", "overdispersed", "bernoulli"]
@@ -37,15 +40,17 @@ SHAPE, RANK, EXPOSURE = (3, 2, 2), 2, np.array([1, 0.4]).reshape(1, 2, 1)
 def from_prior(rng):
     p = rng.beta(14 * 0.6, 14 * 0.4, RANK)
     factors = np.vstack([rng.dirichlet(np.full(size, 0.4), RANK).T for size in SHAPE])
-    theta = Theta(rng.logistic(), np.exp(rng.logistic()))
+    theta = {"logit_pi": rng.logistic(), "log_k": rng.logistic()}
     return Parameters(np.log(rng.gamma(1.5, p / (1 - p))), np.log(factors), theta)
 
 
 def draw_counts(draw, likelihood, is_even, rng):
     means = component_rates(*unstack(draw, SHAPE)).sum(axis=-1) * (1 if is_even else EXPOSURE)
     if likelihood in ("negative_binomial", "overdispersed"):
-        means *= np.exp(draw.theta[0]) / np.logaddexp(0, draw.theta[0])
-        odds = np.exp(draw.theta[0]) + means / draw.theta.k * (likelihood == "overdispersed")
+        means *= np.exp(draw.theta["logit_pi"]) / np.logaddexp(0, draw.theta["logit_pi"])
+        odds = np.exp(draw.theta["logit_pi"]) + (
+            means / np.exp(draw.theta["log_k"]) if likelihood == "overdispersed" else 0
+        )
         means = rng.gamma(means / odds, odds)
     return np.minimum(rng.poisson(means), 1 if likelihood == "bernoulli" else 10**9)
 
@@ -61,8 +66,7 @@ def statistics(draw, likelihood):
     log_weights, loadings = draw.log_weights, np.exp(draw.log_factors)
     values = [log_weights.mean(), np.square(log_weights).mean(), np.square(loadings).mean()]
     values += [*np.maximum(draw.log_factors[[0, 2, 3]], -15).mean(axis=1)]
-    shares = [special.expit(draw.theta[0]), draw.theta.k / (1 + draw.theta.k)]
-    return values + shares[: {"negative_binomial": 1, "overdispersed": 2}.get(likelihood, 0)]
+    return values + [special.expit(draw.theta[name]) for name in find_likelihood(likelihood).sites]
 
 
 @functools.cache
@@ -93,7 +97,7 @@ def largest_z_score(likelihood, is_even, num_sweeps=1500):
                 zeros = np.argwhere(counts[: 3 if is_even else 2] == 0).astype(np.int32)
                 state = dataclasses.replace(state, noise=Noise(zeros, draw))
             else:
-                draw = draw._replace(theta=Theta(draw.theta[0]))
+                draw = draw._replace(theta=state.model.likelihood.start(draw.theta))
                 weights = np.exp(draw.log_weights)  # `p` given those, by resampling its prior
                 odds = rng.gamma(8.4, size=(400, RANK)) / rng.gamma(5.6, size=(400, RANK))
                 picks = (rng.gumbel(size=odds.shape) - 1.5 * np.log(odds) - weights / odds).argmax(
@@ -126,8 +130,8 @@ def test_a_wrong_gradient_fails_it_only_if_every_path_is_accepted(is_corrected, 
 
     monkeypatch.setattr(density.Density, "gradient", wrong)
     if not is_corrected:
-        monkeypatch.setattr(move, "acceptance", lambda gain: 1.0)
-        monkeypatch.setattr(move.Mover, "_tune", lambda self, chance: vars(self).update(step=0.4))
+        monkeypatch.setattr(hamiltonian, "acceptance_rate", lambda error: 1.0)
+        monkeypatch.setattr(StepSize, "tune", lambda self, rate: vars(self).update(average=0.4))
     score = largest_z_score("poisson", True, 1500)
     assert (score < 3.7) if is_corrected else (score > 6), score
 
@@ -153,9 +157,10 @@ def dense_model(model, tensor, counts, exposure, is_seen):
     """The model's own priors, and a likelihood that is written out cell by cell."""
     with intercept() as calls:
         model(tensor)
-    _, factors, log_weights, likelihood, (logit_pi, k), _ = calls.observation
+    _, factors, log_weights, likelihood, theta, _ = calls.observation
     means = jnp.einsum("r,ri,rj->ij", jnp.exp(log_weights), *factors) * exposure / exposure.max()
     if likelihood.sites:
+        logit_pi, k = theta["logit_pi"], jnp.exp(theta.get("log_k", jnp.inf))
         means *= jnp.exp(logit_pi) / jax.nn.softplus(logit_pi)
         cells = dist.NegativeBinomial2(means, means / (jnp.exp(logit_pi) + means / k))
     else:

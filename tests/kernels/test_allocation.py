@@ -52,11 +52,11 @@ def dense_allocation(tensor, observed, parameters, likelihood):
     rates, counts = parts.sum(axis=-1), dense_counts(tensor)
     latent = np.where(observed, 0.0, rates)
     for cell in map(tuple, tensor.indices):
-        pmf = latent_pmf(likelihood, counts[cell], rates[cell], parameters.theta.logit_pi)
+        pmf = latent_pmf(likelihood, counts[cell], rates[cell], parameters.theta["logit_pi"])
         latent[cell] = pmf @ np.arange(len(pmf))
     shares, axes = parts * (latent / rates)[..., None], range(len(tensor.shape))
     margins = [shares.sum(axis=tuple(other for other in axes if other != axis)) for axis in axes]
-    log_probs = cell_distribution(likelihood, rates, parameters.theta.logit_pi).logpmf(counts)
+    log_probs = cell_distribution(likelihood, rates, parameters.theta["logit_pi"]).logpmf(counts)
     return np.vstack(margins), log_probs[observed].sum() + rates.sum()
 
 

@@ -33,7 +33,7 @@ def test_the_kernels_give_the_dense_value_and_its_gradient(likelihood, monkeypat
     def dense(logs):
         rates = component_rates(*unstack(logs, tensor.shape)).sum(axis=-1)
         return (
-            cell_distribution(likelihood, rates, logs.theta.logit_pi)
+            cell_distribution(likelihood, rates, logs.theta["logit_pi"])
             .logpmf(dense_counts(tensor))[observed]
             .sum()
         )
@@ -111,9 +111,11 @@ def test_predictive_replicates_the_nonzero_cells_given_that_they_are_nonzero(lik
     def model():
         bnbcp.observe(tensor, [u.T for u in factors], logs.log_weights, likelihood)
 
-    draws = Predictive(model, {"logit_pi": np.full(1500, logs.theta.logit_pi)})(jax.random.key(0))
+    draws = Predictive(model, {"logit_pi": np.full(1500, logs.theta["logit_pi"])})(
+        jax.random.key(0)
+    )
     cells = cell_distribution(
-        likelihood, component_rates(weights, factors).sum(axis=-1), logs.theta.logit_pi
+        likelihood, component_rates(weights, factors).sum(axis=-1), logs.theta["logit_pi"]
     )
     expected = (cells.mean() / cells.sf(0))[tuple(tensor.indices.T)]
     np.testing.assert_allclose(draws["counts"].mean(axis=0), expected, rtol=0.1)

@@ -33,7 +33,7 @@ def site_values(tensor, parameters, logit_p):
     return values | {
         "logit_p": logit_p,
         "log_weights": parameters.log_weights,
-        "logit_pi": parameters.theta.logit_pi,
+        "logit_pi": parameters.theta["logit_pi"],
     }
 
 
@@ -76,9 +76,9 @@ def test_log_density_equals_the_dense_oracle(likelihood, shape, missing):
         logit_p, weights, factors, (0.9, 2.1), 0.7, lambda p: p / (1 - p), [0.6] * len(shape)
     )
     if likelihood == "negative_binomial":
-        prior += stats.logistic.logpdf(parameters.theta.logit_pi)
+        prior += stats.logistic.logpdf(parameters.theta["logit_pi"])
     cells = cell_distribution(
-        likelihood, component_rates(weights, factors).sum(axis=-1), parameters.theta.logit_pi
+        likelihood, component_rates(weights, factors).sum(axis=-1), parameters.theta["logit_pi"]
     )
     expected = prior + cells.logpmf(dense_counts(tensor))[observed].sum()
 

@@ -59,7 +59,7 @@ def test_a_restart_with_other_components_but_the_same_rates_widens_no_interval()
         CountTensor.from_array(100 * rows @ columns.T), 2, likelihood="poisson"
     ).decomposition
     truth = Components(np.full(2, 100.0 * 15 * 13), np.vstack([rows / 15, columns / 13]))
-    shared = {"replicates": [truth], "shared_thetas": {0: one.posterior.theta}}
+    shared = {"replicates": [truth], "shared_thetas": {0: one.theta}}
     both = replace(one, posterior=replace(one.posterior, **shared))
     assert both.posterior.factor_sds.max() > 3 * one.posterior.factor_sds.max()
     alone, pooled = (Fit(x).predict_interval(all_cells((3, 3))) for x in (one, both))

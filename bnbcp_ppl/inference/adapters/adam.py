@@ -46,6 +46,7 @@ class SviRun:
         self.tensor = tensor
         self.settings = settings
         self._recorder = Recorder(model, tensor, anchored)
+        self._recorder.likelihood.sparse("NumPyro's SVI", "Use method='nuts'.")
         self._batch_size = settings.batch_size or max(5000, tensor.nnz // 100)
         history: dict[str, list] = {"step": [], "elbo": []}
         fresh: dict[str, Any] = {"steps": 0, "halvings": 0, "losses": [], "history": history}

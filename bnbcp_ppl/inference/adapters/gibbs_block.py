@@ -8,12 +8,13 @@ from numpy.random import Generator
 from numpyro.infer import CustomGibbs
 
 from bnbcp_ppl.allocators.interface import Parameters, mode_slices
-from bnbcp_ppl.compiler.probe import NotConjugateError, Probe, base_distribution
+from bnbcp_ppl.compiler.probe import Probe, base_distribution
 from bnbcp_ppl.compiler.reading import read_forms
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.sources import batches
+from bnbcp_ppl.kernels.cells.latent import Sites
 from bnbcp_ppl.kernels.factors.dirichlet import draw_log_dirichlet
-from bnbcp_ppl.model.callback import Sites, as_simplex, draw_on_host, floats
+from bnbcp_ppl.model.callback import as_simplex, draw_on_host, floats
 from bnbcp_ppl.model.running import Model
 from bnbcp_ppl.updates.beta_gamma import BetaGamma
 from bnbcp_ppl.updates.interface import Statistics
@@ -41,8 +42,7 @@ class _Block:
         self.tensor = tensor
         self.probe = probe = Probe(model, (tensor,), {})
         probe.check_likelihood(tensor)
-        if probe.observation.likelihood.has_k:
-            raise NotConjugateError("log_k", "is of likelihood='overdispersed'", "bnbcp_ppl.fit")
+        probe.check_latent_counts()
         self.data, forms = batches.whole(tensor, probe.observation.likelihood), read_forms(probe)
         self.factors: dict[str, slice] = {}
         for k, (form, part) in enumerate(

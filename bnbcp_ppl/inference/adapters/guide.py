@@ -1,6 +1,6 @@
 """The variational posterior as a NumPyro guide, and its closed-form ELBO."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,12 @@ from jax.scipy.special import digamma, gammaln
 from numpyro import handlers
 from numpyro.infer import ELBO
 
-from bnbcp_ppl.allocators.interface import Theta, mode_slices
+from bnbcp_ppl.allocators.interface import mode_slices
 from bnbcp_ppl.compiler.bnbcp_sites import SiteNames, read_bnbcp
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.model.density import nonzero_log_rates, restraint, unseen_mass
 from bnbcp_ppl.model.distributions import LogGamma, LogitBeta
-from bnbcp_ppl.model.likelihoods import THETA_PRIOR
+from bnbcp_ppl.model.likelihoods.built_in import THETA_PRIOR, SparseLikelihood
 from bnbcp_ppl.model.minibatch import Minibatch
 from bnbcp_ppl.model.prior import BASE_PRIOR
 from bnbcp_ppl.model.running import Model
@@ -70,7 +70,9 @@ def guide_params(conditional: Conditional, modes: tuple[str, ...]) -> dict[str, 
     for mode, part, update in zip(modes, parts, conditional.model.bnbcp[1], strict=True):
         params[f"rho_{mode}"] = conditional.stats[part].T + update.a
     if conditional.model.likelihood.sites:
-        params["theta"] = np.float64(conditional.theta.logit_pi)
+        params["theta"] = np.float64(
+            conditional.model.likelihood.start(conditional.theta)["logit_pi"]
+        )
     return params
 
 
@@ -121,10 +123,14 @@ def _elbo(
 
     log_weights = digamma(shape) + log_p
     log_factors = jnp.concatenate([_expected_logs(rho).T for rho in rhos])
-    logs, theta = nonzero_log_rates(cells, log_weights, log_factors), Theta(q.get("theta", 0.0))
-    excess = updates.likelihood.excess(cells.counts, logs, theta) - gammaln(cells.counts + 1.0)
+    logs, theta = (
+        nonzero_log_rates(cells, log_weights, log_factors),
+        {"logit_pi": q.get("theta", 0.0)},
+    )
+    likelihood = cast(SparseLikelihood, updates.likelihood)
+    excess = likelihood.excess(cells.counts, logs, theta) - gammaln(cells.counts + 1.0)
     if updates.likelihood.sites:
-        elbo += THETA_PRIOR.log_prob(theta.logit_pi)
+        elbo += THETA_PRIOR.log_prob(theta["logit_pi"])
     prior_on_missing = restraint(cells, updates.likelihood, (log_weights, log_factors, theta))
     elbo += 0.0 if prior_on_missing is None else prior_on_missing
     return elbo + cells.scale * excess.sum() + unseen_mass(cells, log_weights, log_factors)

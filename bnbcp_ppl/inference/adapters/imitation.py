@@ -16,7 +16,7 @@ from numpyro import handlers
 from numpyro.infer.util import potential_energy
 from numpyro.optim import Adam
 
-from bnbcp_ppl.allocators.interface import Parameters, Theta
+from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.compiler.built_in import built_in
 from bnbcp_ppl.compiler.probe import Probe, site_transform
 from bnbcp_ppl.compiler.reading import Reading
@@ -27,6 +27,7 @@ from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.search.searcher import solve
 from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.steps.seen import completed
+from bnbcp_ppl.kernels.cells.latent import Sites
 from bnbcp_ppl.model.running import Model, exclusively, intercept
 from bnbcp_ppl.posterior.alignment import Components, best_order
 
@@ -45,7 +46,7 @@ def starting_values(
     the parameters. Given a `reading`, those are where VB's first search puts them."""
     probe = Probe(model, (tensor,), {})
     rank, likelihood = probe.rank, probe.observation.likelihood
-    updates = reading.updates if reading else built_in(tensor, rank, None, likelihood.name)[0]
+    updates = reading.updates if reading else built_in(tensor, rank, None, likelihood.argument)[0]
     places, surrogate = (np.argsort(reading.order), reading.surrogate) if reading else (..., None)
     settings = Settings("vb", rank, settings.seed)
     states = [solve(tensor, updates, settings, init, surrogate, number) for number in range(count)]
@@ -67,7 +68,7 @@ def starting_values(
 
 def _imitator(
     model: Model, tensor: CountTensor, probe: Probe, learned: dict[str, Any]
-) -> Callable[[Floats, Theta], dict[str, Any]]:
+) -> Callable[[Floats, Sites], dict[str, Any]]:
     """The unconstrained density has a mode even where a sparse Dirichlet's own has none."""
     transforms = {name: site_transform(site) for name, site in probe.probed.items()}
 
@@ -104,10 +105,9 @@ def _imitator(
         best = adam.get_params(jax.lax.fori_loop(0, _STEPS, improve, start))
         return {"sites": best["sites"] | held, "params": constrained(best["params"])}
 
-    def imitate(stats: Floats, theta: Theta) -> dict[str, Any]:
-        sites = probe.observation.likelihood.sites
-        own = zip(sites, np.array([theta.logit_pi, np.log(theta.k)]), strict=False)
-        held = {name: x for name, x in own if name in transforms and np.isfinite(x)}
+    def imitate(stats: Floats, theta: Sites) -> dict[str, Any]:
+        own = probe.observation.likelihood.unconstrained(theta)
+        held = {name: np.float64(x) for name, x in own.items() if name in transforms}
         return jax.tree.map(np.array, optimise(stats, held))
 
     return imitate

@@ -8,7 +8,7 @@ from jax import Array
 from numpy.random import Generator
 from numpyro.infer.mcmc import MCMCKernel
 
-from bnbcp_ppl.allocators.interface import Parameters, Theta
+from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.compiler.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.algorithms import collapsed, gibbs
@@ -17,8 +17,9 @@ from bnbcp_ppl.inference.search.searcher import solve
 from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.sources import batches
 from bnbcp_ppl.inference.steps.state import State
+from bnbcp_ppl.kernels.cells.latent import Sites
 from bnbcp_ppl.model.bnbcp import bnbcp_model
-from bnbcp_ppl.model.callback import Sites, as_simplex, draw_on_host, floats
+from bnbcp_ppl.model.callback import as_simplex, draw_on_host, floats
 from bnbcp_ppl.model.running import Model
 from bnbcp_ppl.posterior.alignment import rank_of
 from bnbcp_ppl.updates.tally import Tally
@@ -131,16 +132,16 @@ class _Sweeper:
             z[site] = floats(rank, size)
         stats = floats(2, sum(self.updates.shape), rank)  # in two parts, which float32 holds
         return {
-            "z": z | dict.fromkeys(self.updates.likelihood.sites, floats()),
+            "z": z | (theta := dict.fromkeys(self.updates.likelihood.sites, floats())),
             "log_density": floats(),
             "rank": jax.ShapeDtypeStruct((), np.int32),
-            "latent": {"stats": stats, "theta": floats()},
+            "latent": {"stats": stats, "theta": theta},
         }
 
     def _solve(self, seed: int) -> State:
         return solve(self.tensor, self._free, Settings("vb", self._free.max_rank, seed))
 
-    def _state(self, stats: np.ndarray, theta: Theta) -> State:
+    def _state(self, stats: np.ndarray, theta: Sites) -> State:
         return State(self.updates, Tally.of(stats, len(self.updates.shape)), theta)
 
     def _start(self, rng: Generator, values: Sites | None) -> Sites:
@@ -154,7 +155,7 @@ class _Sweeper:
         if {site: np.shape(values.get(site, ())) for site in expected} != expected:
             raise ValueError(f"init_params must hold a value for each of these sites: {expected}.")
         factors = np.concatenate([values[site].T for site in self.sites.factors])
-        theta = Theta(*(float(values[site]) for site in self.updates.likelihood.sites))
+        theta = {site: float(values[site]) for site in self.updates.likelihood.sites}
         given = Parameters(
             values[self.sites.log_weights], np.log(np.maximum(factors, 1e-300)), theta
         )
@@ -163,7 +164,9 @@ class _Sweeper:
         return gibbs.allocate_at(given, sites, state, self._data, rng)
 
     def _sweep(self, rng: Generator, latent: Sites) -> Sites:
-        state = self._state(latent["stats"].sum(axis=0), Theta(float(latent["theta"])))
+        state = self._state(
+            latent["stats"].sum(axis=0), {site: float(x) for site, x in latent["theta"].items()}
+        )
         return self._report(*self._step(state, rng))
 
     def _step(self, state: State, rng: Generator) -> tuple[State, gibbs.Sample]:
@@ -184,7 +187,7 @@ class _Sweeper:
         }
         for site, part in zip(self.sites.factors, self.updates.parts, strict=True):
             z[site] = as_simplex(log_factors[part])
-        z |= dict.fromkeys(self.updates.likelihood.sites, theta.logit_pi)
+        z |= theta
         leading = after.stats.astype(np.float32)
         return {
             "z": z,
@@ -192,6 +195,6 @@ class _Sweeper:
             "rank": rank_of(np.exp(log_weights)),
             "latent": {
                 "stats": np.stack([leading, after.stats - leading]),
-                "theta": after.theta[0],
+                "theta": after.theta,
             },
         }

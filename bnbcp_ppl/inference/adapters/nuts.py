@@ -37,7 +37,8 @@ class NutsRun:
         reading: Reading | None,
     ) -> None:
         self._recorder, num_chains = Recorder(model, tensor, anchored), settings.num_chains or 2
-        self._data = batches.whole(tensor, self._recorder.likelihood)
+        data = batches.whole(tensor, self._recorder.likelihood)
+        self._data = batches.Batch(data.dense, data.total) if data.function else data
         warmup, self._num_samples = chain_lengths(settings)
         fresh = {"steps": 0, "num_warmup": 500 if warmup is None else warmup}
         self._saved: dict[str, Any] = fresh | {"history": {"step": [], "lp": []}} | progress

@@ -10,10 +10,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from bnbcp_ppl.allocators.interface import Parameters, Theta
+from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.compiler.probe import Probe
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.settings import Settings
+from bnbcp_ppl.model.dimensions import named_axes
 from bnbcp_ppl.model.forward import site_reader
 from bnbcp_ppl.model.running import Model
 from bnbcp_ppl.posterior.chain import Chain
@@ -32,12 +33,12 @@ class Recorder:
         self._named = probe.observation.named(self._order)
         # The factors, weights and theta are recorded anyway, normalised.
         direct = [probe.factor_site(position) for position in range(len(tensor.shape))]
-        self._skipped = {*direct, "logit_pi", "log_weights"}
+        self._skipped = {*direct, *self.likelihood.sites, "log_weights"}
         self._axes = {
             name: axis
             for name, site in probe.sites.items()
             if site["type"] in ("sample", "deterministic")
-            for axis, plate in probe.named_axes(name).items()
+            for axis, plate in named_axes(site).items()
             if plate == "component"
         }
 
@@ -53,7 +54,8 @@ class Recorder:
         log_weights, log_factors = (
             np.array(x, float).take(self._order, -1) for x in (log_weights, log_factors)
         )
-        draw = Parameters(log_weights, log_factors, Theta(*map(float, theta)))
+        theta = self.likelihood.completed(jax.tree.map(np.float64, theta))
+        draw = Parameters(log_weights, log_factors, theta)
         if not (np.isfinite(draw.log_weights).all() and np.isfinite(draw.log_factors).all()):
             raise FloatingPointError(
                 "The model's weights or factors are not finite; rescale its priors."

@@ -5,14 +5,15 @@ A sweep costs events x components, and nothing for each label. What the events a
 parameters that are drawn for the purpose. Both kinds of step leave the same posterior in place.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from numpy.random import Generator
 from scipy.sparse import csr_array
 
-from bnbcp_ppl.allocators.interface import Parameters, Theta
+from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.allocators.memory import ThreadedAllocator, check_drawable
 from bnbcp_ppl.allocators.unseen import scattered
 from bnbcp_ppl.data.cells import Floats, Ints
@@ -20,11 +21,13 @@ from bnbcp_ppl.data.scanned import AnyTensor, label_totals
 from bnbcp_ppl.inference.algorithms import gibbs
 from bnbcp_ppl.inference.sources.batches import Batch
 from bnbcp_ppl.inference.steps.state import State
+from bnbcp_ppl.kernels.cells.latent import Sites
 from bnbcp_ppl.kernels.cells.rates import Rows
 from bnbcp_ppl.kernels.collapsed import urns
 from bnbcp_ppl.kernels.collapsed.split_merge import split_or_merge
 from bnbcp_ppl.kernels.collapsed.urns import Labelling, Priors, Urns
 from bnbcp_ppl.kernels.support.simd import aligned_zeros
+from bnbcp_ppl.model.likelihoods import SparseLikelihood
 from bnbcp_ppl.updates.conditional import Conditional
 from bnbcp_ppl.updates.listing import Updates
 from bnbcp_ppl.updates.scalars import draw_theta
@@ -50,7 +53,7 @@ class Events:
     model: Updates
     rows: Rows
     components: Labelling
-    theta: Theta = Theta()
+    theta: Sites = field(default_factory=dict)
 
     @cached_property
     def urns(self) -> Urns:
@@ -110,7 +113,8 @@ def sweep(events: Events, rng: Generator, pairs: Ints | None = None) -> float:
 
 
 def needs_refreshing(model: Updates, data: Batch) -> bool:
-    return model.likelihood.name != "poisson" or data.unseen is not None or model.is_nonconjugate
+    is_whole = model.likelihood.observes_latent_counts and data.unseen is None
+    return not is_whole or model.is_nonconjugate
 
 
 def refresh(
@@ -118,16 +122,18 @@ def refresh(
 ) -> tuple[Events | State, gibbs.Sample]:
     """The blocked sweep's allocation, event by event. Where the missing cells get too many events
     to list, the result is their statistics alone."""
-    check_drawable(draw)
     nonzeros, rule = _nonzeros(data), model.likelihood.rule
+    check_drawable(draw, rule)
     cells, rates = nonzeros.cells, nonzeros.rates(draw)
     latent, excess = np.empty((2, len(rates)))
-    rule.expect(cells.counts, rates, *draw.theta.for_kernels, latent, excess)
-    rule.draw(cells.counts, rates, draw.theta.logit_pi, latent, rng)
+    rule.expect(cells.counts, rates, *rule.arguments(draw.theta), latent, excess)
+    rule.draw(cells.counts, rates, rule.arguments(draw.theta)[0], latent, rng)
     of_data = excess.sum() - cells.log_factorials - np.exp(draw.log_weights).sum()
     theta, rows = draw.theta, cells.rows
     if model.likelihood.sites:
-        theta = draw_theta(model.likelihood, data.total, latent.sum(), theta, rng)
+        theta = draw_theta(
+            cast(SparseLikelihood, model.likelihood), data.total, latent.sum(), theta, rng
+        )
     if data.restraint:
         pseudo, clump = data.restraint.events, data.clump(draw.theta)
         taken = np.empty(len(pseudo.cells.rows))

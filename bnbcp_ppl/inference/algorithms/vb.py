@@ -17,9 +17,10 @@ _SLIGHT = 0.01  # a concentration
 
 def step(state: State, data: Batch) -> tuple[State, float]:
     """The next state, and the ELBO of the given one."""
-    state, seen = measure(nonconjugate.followed(state, data), data)
+    state = nonconjugate.followed(state, data)
+    state, seen = measure(state, data := state.weighted(data))
     zeta, terms_without_cells = state.conditional().geometric_mean()
-    shares = data.under(state.noise).allocate(zeta)
+    shares = data.allocate(zeta)
     new = with_rates(blend(state, shares, data), seen)
     elbo = shares.excess + terms_without_cells + (seen.excess if seen else 0.0)
     return update_theta(new), elbo
@@ -30,7 +31,8 @@ def em_step(state: State, batch: Batch, rate: float = 1.0) -> State:
     VB would smooth them back together, or starve them, before they differ."""
     model = state.model
     slight = model.stand_in([_SLIGHT] * len(model.shape)).capped(_SLIGHT, False)
-    state, seen = measure(replace(state, model=slight), batch)
-    shares = batch.under(state.noise).allocate(state.conditional(batch.rows).mean())
+    state = replace(state, model=slight)
+    state, seen = measure(state, batch := state.weighted(batch))
+    shares = batch.allocate(state.conditional(batch.rows).mean())
     new = with_rates(blend(state, shares, batch, rate), seen)
     return update_theta(replace(new, model=model))

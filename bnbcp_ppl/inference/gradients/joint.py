@@ -10,6 +10,7 @@ import numpy as np
 from numpy.random import Generator
 
 from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.support.hamiltonian import transition
 from bnbcp_ppl.updates.given import OtherSites
 
 Gradients = Callable[[Floats], tuple[Floats, Floats]]  # of the log-density, for each row
@@ -18,7 +19,7 @@ Bend = Callable[[Floats], Floats]  # the curvature times a change
 _DIRECTIONS, _BASIS_ENTRIES = 40, 2**23
 _NUDGE = 1e-4  # in standard deviations
 _WARM_UP, _ACCEPTANCE = 15, 0.75
-_PATH_LENGTH, _MOST_LEAPS = 2.0, 24
+_PATH_LENGTH, _MOST_STEPS = 2.0, 24
 
 
 class Metric:
@@ -73,26 +74,23 @@ def joint_draws(gradients: Gradients, sites: OtherSites, starts: Floats, num_dra
         return (slopes - gradients(starts + _NUDGE * change)[1]).mean(axis=0) / _NUDGE
 
     metric.refine(sites, bend, rng)
-    vectors, (densities, forces), step, kept = starts, gradients(starts), 0.25, []
+    vectors, step_size, kept = starts, 0.25, []
+
+    # A path's coordinates are standard ones about where it starts, with a column for each chain.
+    def log_density(position: Floats) -> Floats:
+        return gradients(vectors + metric.forward(position.T))[0]
+
+    def gradient(position: Floats) -> Floats:
+        return metric.backward(gradients(vectors + metric.forward(position.T))[1]).T
+
     for number in range(_WARM_UP + -(-num_draws // len(starts))):
-        momenta = rng.standard_normal(starts.shape) * sites.is_random
-        before = densities - (momenta**2).sum(axis=1) / 2
-        sizes = step * rng.uniform(0.5, 1, (len(starts), 1))
-        new, pull = vectors, metric.backward(forces)
-        for _ in range(min(int(_PATH_LENGTH / step) + 1, _MOST_LEAPS)):
-            momenta += sizes / 2 * pull
-            new = new + sizes * metric.forward(momenta)
-            reached, slopes = gradients(new)
-            momenta += sizes / 2 * (pull := metric.backward(slopes))
-        gains = np.nan_to_num(reached - (momenta**2).sum(axis=1) / 2 - before, nan=-np.inf)
-        chances = np.exp(np.minimum(gains, 0))
-        is_taken = rng.random(len(starts)) < chances
-        vectors, forces = (
-            np.where(is_taken[:, None], *x) for x in ((new, vectors), (slopes, forces))
-        )
-        densities = np.where(is_taken, reached, densities)
+        momentum = (rng.standard_normal(starts.shape) * sites.is_random).T
+        sizes = step_size * rng.uniform(0.5, 1, len(starts))
+        length = min(int(_PATH_LENGTH / step_size) + 1, _MOST_STEPS)
+        end, info = transition(log_density, gradient, 0 * momentum, momentum, sizes, length, rng)
+        vectors = vectors + metric.forward(end.T)
         if number < _WARM_UP:
-            step *= np.exp(1.5 * (chances.mean() - _ACCEPTANCE))
+            step_size *= np.exp(1.5 * (info.acceptance_rate.mean() - _ACCEPTANCE))
         else:
             kept.append(vectors)
     return np.concatenate(kept)

@@ -12,12 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import digamma, gammaln
 
-from bnbcp_ppl.allocators.interface import Parameters, Theta, first_rows, log_column_sums
+from bnbcp_ppl.allocators.interface import Parameters, first_rows, log_column_sums
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.inference.gradients.joint import Metric
-from bnbcp_ppl.inference.hamiltonian import dispersion
-from bnbcp_ppl.inference.hamiltonian.parts import Part, Paths, Sites
+from bnbcp_ppl.inference.hamiltonian.parts import Part, Paths, SteppedSites
 from bnbcp_ppl.inference.sources.batches import Batch, Noise
+from bnbcp_ppl.kernels.cells.latent import Sites
 from bnbcp_ppl.kernels.factors import roots
 from bnbcp_ppl.updates.dynamic import Dynamic
 from bnbcp_ppl.updates.listing import Updates
@@ -43,7 +43,7 @@ class Geometry:
     shears: Floats  # likewise: how far a loading follows its concentration, from 0 to 1
     curvature: Floats  # likewise: what the counts tell of the log of a concentration
     clump: float
-    theta_units: Floats  # about the standard errors of log(d) and log(1 + 1 / k)
+    theta_units: Floats  # about the standard errors of the likelihood's coordinates
     metric: Metric | None  # of the stepped sites
 
 
@@ -105,7 +105,9 @@ class Density:
         owners = [ties[0] for ties in model.ties]
         logs = (self._log_sizes + model.by_row(log_sums[owners])) * self._is_free
         position[self._of_roots] = roots.coordinates_of(np.vstack([self._log_events, logs])).ravel()
-        position[self.of_theta] = dispersion.coordinates_of(self._point.draw.theta, self._units)
+        position[self.of_theta] = model.likelihood.coordinates_of(
+            self._point.draw.theta, self._units
+        )
         return position
 
     def projected(self, vector: Floats) -> Floats:
@@ -127,10 +129,10 @@ class Density:
     def _evaluate(self, position: Floats, data: Batch) -> tuple[float, Floats | None]:
         slopes, layout = np.zeros(len(position)), self._layout
         theta, found, value = self._parameters(position)
-        if not (found[0].max() < 80 and abs(theta.logit_pi) < 200 and theta.k > 1e-20):
+        if not (found[0].max() < 80 and self._point.model.likelihood.is_valid(theta)):
             return -math.inf, None
         parameters = Parameters(found[0], found[1], theta)
-        stats, excess, latent, of_logs = data.allocate(parameters)
+        stats, excess = (allocation := data.allocate(parameters))[:2]
         if data.unseen is not None:
             unseen = data.unseen.allocate(parameters)
             stats, excess = stats + unseen.stats, excess + unseen.excess
@@ -146,20 +148,19 @@ class Density:
                 stats[rows] = layout.has_prior[k] * of_a + shears * stats[rows]
             slopes[own] = part.pulled_back(position[own], stats, of_weights)
         if (likelihood := self._point.model.likelihood).sites:
-            # This leaves out how the prior on missing cells depends on `d`, which only steers.
-            if not likelihood.has_k:
-                of_logs = np.array([likelihood.theta_slope(theta, data.total, latent)])
-            of_clump = 1 - likelihood.clump(theta) / (1 + math.exp(theta.logit_pi))
-            of_logs[0] -= of_weights.sum() * of_clump * self._is_exact
-            own = self.of_theta
-            log_prior, slopes[own] = dispersion.pulled_back(position[own], self._units, of_logs)
+            own, of_scale = self.of_theta, of_weights.sum() * self._is_exact
+            log_prior, slopes[own] = likelihood.pulled_back(
+                position[own], self._units, allocation, data.total, of_scale
+            )
             value += log_prior
         return value + of_priors + excess, self.projected(slopes)
 
     def point_at(self, position: Floats) -> Point:
         model, draw, sites = self._point
         theta, (log_weights, log_factors, *_), _ = self._parameters(position)
-        draw = Parameters(draw.log_weights.copy(), draw.log_factors.copy(), theta)
+        draw = Parameters(
+            draw.log_weights.copy(), draw.log_factors.copy(), model.likelihood.completed(theta)
+        )
         draw.log_weights[self.columns], draw.log_factors[:, self.columns] = log_weights, log_factors
         for part, own in zip(self._parts, self.of_parts, strict=True):
             model = part.model_at(position[own], model)
@@ -169,16 +170,16 @@ class Density:
     def _matrix(self, vector: Floats) -> Floats:
         return vector[self._of_roots].reshape(-1, len(self.columns))
 
-    def _offsets(self, theta: Theta, columns: Ints | slice) -> Floats:
+    def _offsets(self, theta: Sites, columns: Ints | slice) -> Floats:
         """Exact weights make up for the size of a clump, so that `d` moves no mean."""
         geometry, clump = self._geometry, self._point.model.likelihood.clump(theta)
         return math.log(geometry.clump / clump) - geometry.log_shares[columns]
 
-    def _parameters(self, position: Floats) -> tuple[Theta, tuple, float]:
+    def _parameters(self, position: Floats) -> tuple[Sites, tuple, float]:
         """Also the log prior of the paths and the stepped sites."""
         theta, value = self._point.draw.theta, 0.0
         if len(self._units):
-            theta = dispersion.theta_at(position[self.of_theta], self._units)
+            theta = self._point.model.likelihood.theta_at(position[self.of_theta], self._units)
         if self._is_exact:
             offsets = self._offsets(theta, self.columns)
         else:
@@ -206,6 +207,6 @@ def concentrations(model: Updates, width: int) -> Floats:
 def _parts(model: Updates, data: Batch, geometry: Geometry, columns: Ints) -> list[Part]:
     if geometry.metric is not None:
         assert data.stepper is not None
-        return [Sites(model, data.stepper.surrogate, geometry.metric, len(columns))]
+        return [SteppedSites(model, data.stepper.surrogate, geometry.metric, len(columns))]
     timed = [k for k, mode in enumerate(model.modes) if isinstance(mode, Dynamic)]
     return [Paths(model, k, geometry.curvature, columns) for k in timed]

@@ -23,8 +23,9 @@ def geometry_at(point: Point, data: Batch, noise: Noise | None, is_final: bool) 
     loadings = np.exp(draw.log_factors) + model.by_row(_SLIGHT / np.array(model.shape)[:, None])
     loadings /= model.by_row(model.sums_by_mode(loadings))
     events = weights * loadings
-    if (unseen := data.under(noise).unseen) is not None:
-        lost = unseen.allocate(Parameters(np.log(weights), np.log(loadings), draw.theta)).stats
+    at = Parameters(np.log(weights), np.log(loadings), draw.theta)
+    if (unseen := data.under(noise, lambda: at).unseen) is not None:
+        lost = unseen.allocate(at).stats
         events = model.pooled(np.maximum(events - lost, 1e-9 * events))
     a, totals = concentrations(model, width), events[model.parts[0]].sum(axis=0)
     scales, shares = model.by_row(model.sums_by_mode(a)) + events / loadings, totals / weights
@@ -33,7 +34,9 @@ def geometry_at(point: Point, data: Batch, noise: Noise | None, is_final: bool) 
     scales /= model.by_row(model.sums_by_mode(scales * loadings))
     follows = [[mode.is_nonconjugate and mode.is_free(1)[0]] for mode in model.modes]
     shears = model.by_row(np.array(follows)) * a / (a + events)
+    known = noise.sds if noise else None  # a function may have too many sites to measure here
     units = np.full(len(model.likelihood.sites), (1 + totals.sum()) ** -0.5)
+    units = units if known is None else known
     sites, clump = model.others, model.likelihood.clump(draw.theta)
     is_stepped = sites is not None and sites.is_random.any()
     metric = Metric(np.exp(sites.log_sds) * sites.is_random) if sites and is_stepped else None
@@ -48,7 +51,7 @@ def geometry_at(point: Point, data: Batch, noise: Noise | None, is_final: bool) 
         after = density.gradient(moved)
         return change if slopes is None or after is None else (slopes - after)[own] / _NUDGE
 
-    for _ in range(3 * bool(len(units))):
+    for _ in range(3 if known is None and len(units) else 0):
         density = Density(point, data, noise, found, np.full(width, 0.5))
         position = density.start(rng)
         position[density.of_theta] = np.maximum(position[density.of_theta], 2)  # out of the tail

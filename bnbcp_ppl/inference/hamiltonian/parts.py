@@ -79,7 +79,7 @@ class Paths:
         return walks, self._coefficients + self._sds * rows[size:]
 
 
-class Sites:
+class SteppedSites:
     """A variant's stepped sites. The components beyond `width` are taken to have no events."""
 
     def __init__(self, model: Updates, surrogate: Surrogate, metric: Metric, width: int) -> None:

@@ -22,6 +22,7 @@ from bnbcp_ppl.updates.listing import Updates
 
 _ALLOWANCE = 6e7  # in units of work, which are about a nanosecond of one core
 _ROUND_TRIP = 1e7  # of a pass on a cluster, a disk or a device
+_IN_JAX = 30  # for each cell of a likelihood function
 _WORTHWHILE, _FEWEST = 64, 8  # leaps; the latter where no sweep could do the path's work
 _WINDOW = 20  # sweeps
 _CORRELATION = 0.35
@@ -29,7 +30,8 @@ _CORRELATION = 0.35
 
 def needs_paths(model: Updates) -> bool:
     """Whether some of its parameters have no other step."""
-    return bool(model.likelihood.has_k or (model.others and model.others.is_random.any()))
+    is_stepped = bool(model.others and model.others.is_random.any())
+    return is_stepped or not model.likelihood.has_latent_counts
 
 
 @dataclass
@@ -48,7 +50,12 @@ class Schedule:
     def budget(self, model: Updates, data: Data, noise: Noise | None, width: int) -> None:
         tensor, num_zeros = data.tensor, len(noise.zeros) if noise else 0
         num_cells = tensor.nnz + num_zeros + (len(tensor.missing) if tensor.num_missing else 0)
-        by_cell = 6 + width / 5 + 5 * (model.likelihood.name != "poisson")
+        by_cell = 6 + width / 5 + 5 * (not model.likelihood.observes_latent_counts)
+        if function := data.whole.function:
+            num_cells, by_cell = (
+                num_cells + len(function.observed.counts) - tensor.nnz,
+                by_cell + _IN_JAX,
+            )
         is_uneven = bool(observed_exposure(tensor) or tensor.num_missing)
         overhead = 1.3e5 * (1 + 6 * model.is_nonconjugate + 2 * is_uneven)
         if not isinstance(data.whole.allocator, ThreadedAllocator):

@@ -16,7 +16,7 @@ from bnbcp_ppl.allocators.memory import ThreadedAllocator
 from bnbcp_ppl.inference.algorithms import collapsed
 from bnbcp_ppl.inference.algorithms.collapsed import Events
 from bnbcp_ppl.inference.gradients.other_sites import given_at_centres
-from bnbcp_ppl.inference.hamiltonian.move import Mover
+from bnbcp_ppl.inference.hamiltonian.move import Mover, Stage
 from bnbcp_ppl.inference.hamiltonian.schedule import Schedule, needs_paths
 from bnbcp_ppl.inference.mcmc import transitions
 from bnbcp_ppl.inference.search import moves
@@ -74,8 +74,8 @@ class GibbsRun:
         self._needs_moves = needs_paths(model)
         if self._needs_moves and settings.tuning.leapfrog_steps == 0:
             raise ValueError(
-                "The paper's sweep cannot sample likelihood='overdispersed' or stepped sites. "
-                "Leave out Tuning(leapfrog_steps=0)."
+                "The paper's sweep cannot sample likelihood='overdispersed', a likelihood function "
+                "or stepped sites. Leave out Tuning(leapfrog_steps=0)."
             )
         if self._starts.is_choosing:
             return
@@ -87,7 +87,7 @@ class GibbsRun:
         suits = is_plain and not model.num_anchored and collapsed.suits(data.tensor, data.whole)
         if not progress.states:
             progress.is_collapsed = (
-                suits and not model.likelihood.has_k and not data.tensor.exposure
+                suits and model.likelihood.has_latent_counts and not data.tensor.exposure
             )
         elif progress.is_collapsed and not suits:
             raise ValueError("These chains are collapsed, and run in memory. Leave out client.")
@@ -220,8 +220,9 @@ class GibbsRun:
         is_kept = progress.num_warmup is not None and sweeps >= progress.num_warmup
         chain = progress.chains[number] if is_kept else None
         where = (self._data, getattr(state, "noise", None), rng, num_leaps)
-        phase = (progress.num_warmup is not None, not is_kept)
-        move = (lambda at: progress.movers[number].moved(at, *where, *phase)) if num_leaps else None
+        stage = Stage.SAMPLING if is_kept else Stage.TUNING
+        stage = Stage.ADAPTING if progress.num_warmup is None else stage
+        move = (lambda at: progress.movers[number].moved(at, *where, stage)) if num_leaps else None
         if not progress.is_collapsed:
             assert isinstance(state, State) and not isinstance(chain, CountChain)
             return transitions.blocked(state, self._data, rng, chain, move)
@@ -231,10 +232,10 @@ class GibbsRun:
     def _adapt(self) -> None:
         progress = self.progress
         progress.schedule.learn([state.totals for state in progress.states])
-        has_k = progress.starts.model.likelihood.has_k
-        if not (progress.is_collapsed or has_k):
+        has_sweep = progress.starts.model.likelihood.has_latent_counts
+        if has_sweep and not progress.is_collapsed:
             progress.states = [moves.drop_dead(transitions.as_state(x)) for x in progress.states]
-        if progress.sweeps % (1 if has_k else transitions.LEARN_EVERY) == 0:
+        if progress.sweeps % (transitions.LEARN_EVERY if has_sweep else 1) == 0:
             runs = self._counted()
             self._share(evened(learned(*runs), *runs))
 
@@ -255,7 +256,7 @@ class GibbsRun:
         if self.progress.sweeps:
             self._share(discounted(*self._counted()))
         progress, model = self.progress, self.progress.states[0].model
-        if not (progress.is_collapsed or model.likelihood.has_k):
+        if model.likelihood.has_latent_counts and not progress.is_collapsed:
             width = min(
                 model.max_rank, max(len(s.totals) for s in progress.states) + SPARE_COMPONENTS
             )

@@ -6,15 +6,17 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import Generator
 
-from bnbcp_ppl.inference.algorithms import collapsed, gibbs, overdispersed
+from bnbcp_ppl.inference.algorithms import collapsed, gibbs, without_counts
 from bnbcp_ppl.inference.algorithms.collapsed import Events
 from bnbcp_ppl.inference.hamiltonian.density import Point
+from bnbcp_ppl.inference.hamiltonian.move import NO_MOVE
 from bnbcp_ppl.inference.search.overlap import neighbours
 from bnbcp_ppl.inference.sources.batches import Batch
 from bnbcp_ppl.inference.steps.seen import with_constants
 from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.posterior.chain import Chain
 from bnbcp_ppl.posterior.count_chain import CountChain
+from bnbcp_ppl.support.hamiltonian import Info
 from bnbcp_ppl.updates.conditional import Conditional
 from bnbcp_ppl.updates.listing import Updates
 from bnbcp_ppl.updates.tally import Tally
@@ -26,7 +28,7 @@ _SPARSE_START = 0.05  # a concentration under which random components soon come 
 _DUPLICATES = 0.3  # the overlap from which two components may be halves of one
 
 
-Move = Callable[[Point], tuple[Point, float]]  # it gives the chance of its acceptance too
+Move = Callable[[Point], tuple[Point, Info]]
 
 
 def blocked(
@@ -36,25 +38,25 @@ def blocked(
     if noise := state.noise:
         assert move is not None
         data, draw = data.at_once(noise), noise.draw or state.conditional().draw(rng)[0]
-        (model, draw, sites), chance = move(overdispersed.refreshed(state.model, draw, data, rng))
+        (model, draw, sites), info = move(without_counts.refreshed(state.model, draw, data, rng))
         tally = Tally.of(np.exp(draw.log_weights + draw.log_factors), len(model.shape))
         after = State(model, tally, draw.theta, noise=replace(noise, draw=draw))
         sample = gibbs.scored(draw, sites, model, data.log_prob(draw))
     else:
-        (model, draw, sites), chance = _drawn(state, rng, move)
+        (model, draw, sites), info = _drawn(state, rng, move)
         after, sample = gibbs.allocate_at(draw, sites, replace(state, model=model), data, rng)
     if chain is not None:
-        _record(chain, sample, model, None if noise else after, chance)
+        _record(chain, sample, model, None if noise else after, info)
     return after, sample.stats["data_log_prob"]
 
 
-def _drawn(state: State, rng: Generator, move: Move | None) -> tuple[Point, float]:
+def _drawn(state: State, rng: Generator, move: Move | None) -> tuple[Point, Info]:
     point = Point(state.model, *state.conditional().draw(rng))
-    return move(point) if move else (point, np.nan)
+    return move(point) if move else (point, NO_MOVE)
 
 
 def _record(
-    chain: Chain, sample: gibbs.Sample, model: Updates, after: State | None, chance: float
+    chain: Chain, sample: gibbs.Sample, model: Updates, after: State | None, info: Info
 ) -> None:
     """`after` has the counts as the draw allocated them."""
     is_plain = after is not None and model.log_constants is None
@@ -64,7 +66,13 @@ def _record(
         time, part = model.time
         events = np.exp(draw.log_weights + draw.log_factors[part][time.is_seen]).sum(axis=0)
         outlook = time.outlook(events)
-    chain.add(draw, sample.stats | {"acceptance_rate": chance}, sample.sites, moments, outlook)
+    chain.add(
+        draw,
+        sample.stats | {"acceptance_rate": info.acceptance_rate},
+        sample.sites,
+        moments,
+        outlook,
+    )
 
 
 def by_events(
@@ -86,13 +94,13 @@ def by_events(
     is_due &= collapsed.needs_refreshing(state.model, data)
     refreshes = number == 0 or move is not None or is_due
     if refreshes or isinstance(chain, Chain):
-        (model, draw, sites), chance = _drawn(dense := as_state(state), rng, move)
+        (model, draw, sites), info = _drawn(dense := as_state(state), rng, move)
         if refreshes:
             state, sample = collapsed.refresh(draw, sites, model, data, rng)
         else:
             sample = gibbs.scored(draw, sites, model, data.log_prob(draw))
         if isinstance(chain, Chain):
-            _record(chain, sample, model, as_state(state) if refreshes else dense, chance)
+            _record(chain, sample, model, as_state(state) if refreshes else dense, info)
     if isinstance(state, Events):
         seeks_duplicates &= (number + 1) % _DUPLICATES_EVERY == 0
         log_prob = collapsed.sweep(state, rng, _duplicates(state) if seeks_duplicates else None)
@@ -107,7 +115,7 @@ def by_events(
 def counted(state: Events | State, data: Batch, rng: Generator) -> Conditional:
     """What warm-up learns the concentrations from."""
     is_noisy = isinstance(state, State) and state.noise
-    return overdispersed.counted(as_state(state), data, rng) if is_noisy else state.conditional()
+    return without_counts.counted(as_state(state), data, rng) if is_noisy else state.conditional()
 
 
 def random_start(model: Updates, data: Batch, rng: Generator) -> Events:

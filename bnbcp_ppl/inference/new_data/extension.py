@@ -29,7 +29,11 @@ def own_time_axis(fit: Decomposition, model: Model | None, mode: str | None) -> 
     if model is None and fit.settings["model"]["own_model"]:
         raise ValueError("A saved fit holds no code. To forecast by your model, pass model=...")
     is_plain = model is None and not (fit.settings["model"]["prior"] or {}).get("dynamic")
-    modes = () if is_plain else read_model(rebind(model, fit.settings), fit.tensor).updates.modes
+    modes = (
+        ()
+        if is_plain
+        else read_model(rebind(model, fit.settings, fit.likelihood), fit.tensor).updates.modes
+    )
     axes = [k for k, update in enumerate(modes) if update.is_nonconjugate]
     if not axes or (mode is not None and mode_position(fit.modes, mode) not in axes):
         raise ValueError(f"This fit has no model of time{f' along {mode!r}' * bool(mode)}. {_HOW}")
@@ -59,7 +63,7 @@ def extended(fit: Decomposition, model: Model | None, axis: int, ahead: pd.Index
     settings = Settings(
         "vb", asked.max_rank, asked.seed, tuning=replace(asked.tuning, rank_moves=False)
     )
-    reading = read_model(rebind(model, fit.settings), tensor)
+    reading = read_model(rebind(model, fit.settings, fit.likelihood), tensor)
     data = prepare(tensor, reading.updates, settings, surrogate=reading.surrogate)
     start = matched_start(fit, tensor, settings.max_rank)
     run = SearchRun(data, settings, Restarts(reading.updates, [], start))

@@ -4,7 +4,7 @@ It is VB's step on those labels' rows alone: a loading is `(a + s) / (A + rate)`
 `steps/seen.py`. Where the fit learned each label's base, a new label's is learned in the same way.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -17,8 +17,9 @@ from bnbcp_ppl.data.merging.numbered import is_numbered
 from bnbcp_ppl.data.partial import observed_exposure
 from bnbcp_ppl.data.scanned import label_totals
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.inference.sources.batches import of_data_alone
+from bnbcp_ppl.inference.sources.batches import whole
 from bnbcp_ppl.kernels.cells.fibres import compact
+from bnbcp_ppl.model.likelihoods import find_likelihood
 from bnbcp_ppl.posterior.alignment import Components, as_parameters, nearest
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.updates.conditional import Conditional
@@ -43,7 +44,7 @@ def new_loadings(
 
     `tensor` has the fit's order of modes and, except along `axis`, its labels.
     """
-    (weights, stacked), theta = fit.posterior.mean, fit.posterior.theta
+    (weights, stacked), theta = fit.posterior.mean, fit.theta
     a, mass, learns_base = _prior(fit, fitted, axis, tensor.labels[fit.modes[axis]])
     exposure = observed_exposure(tensor)  # rates are at the new data's largest
     weights = weights * (exposure.unit if exposure else 1) / fit.unit
@@ -51,20 +52,24 @@ def new_loadings(
     sizes = (label_totals(tensor)[axis] + 1) / (weights.sum() * fit.likelihood.clump(theta))
     factors[axis] = loadings = np.outer(sizes, np.ones(len(weights)))
     means = as_parameters(Components(weights, np.concatenate(factors)), theta)
-    data, part = of_data_alone(tensor, fit.likelihood, means), mode_slices(tensor.shape)[axis]
+    source = whole(tensor, find_likelihood(fit.likelihood.argument, tensor)).unrestrained
+    noise = None if fit.likelihood.has_latent_counts else source.noise_at(means)
+    data, part = source.under(noise, lambda: means), mode_slices(tensor.shape)[axis]
 
     # A pass takes only the rows that have events.
     assert isinstance(data.allocator, ThreadedAllocator)
     rows, cells = compact(data.allocator.cells.rows.astype(np.int64))
-    allocator = data.allocator._replace(cells=data.allocator.cells._replace(rows=cells))
     free = slice(*np.searchsorted(rows, [part.start, part.stop]))
     at, labels = means._replace(log_factors=means.log_factors[rows]), rows[free] - part.start
 
     stats, bases, is_moving = np.zeros(a.shape), np.ones((len(a), 1)), np.ones((len(a), 1), bool)
     of_mass = digamma(mass + weights) - digamma(mass) - np.log(mass + weights)
     for step in range(_MAX_STEPS):
-        if not step or fit.likelihood.has_k:  # then what is seen of a cell depends on its rate
+        if not step or noise:  # then what is seen of a cell depends on its rate
             means.log_factors[part] = np.log(loadings)
+            data = source.under(noise, lambda: means)
+            counted = cast(ThreadedAllocator, data.allocator)
+            allocator = counted._replace(cells=counted.cells._replace(rows=cells))
             lost = data.unseen.allocate(means).stats[part] / loadings if data.unseen else 0.0
             rates = mass + np.maximum(weights - lost, 0)
             tables_at_one = (a * np.maximum(of_mass + np.log(rates), 0)).sum(axis=1, keepdims=True)
@@ -85,8 +90,8 @@ def new_loadings(
         at.log_factors[free] = (log_of(a * bases + stats) - np.log(rates))[labels]
     if learns_base:  # whose prior pulls by about half an event, though the seen events are known
         events, seen = stats.sum(axis=1), ((rates - mass) * loadings).sum(axis=1)
-        whole = np.maximum(loadings @ weights, seen)
-        loadings = loadings * (1 + (events > 0) * (events - seen) / whole)[:, None]
+        size = np.maximum(loadings @ weights, seen)
+        loadings = loadings * (1 + (events > 0) * (events - seen) / size)[:, None]
     return loadings, int(is_moving.sum())
 
 

@@ -10,7 +10,7 @@ from typing import NoReturn
 import numpy as np
 from numpy.random import Generator
 
-from bnbcp_ppl.allocators.interface import Allocation, CellLikelihood, Parameters, Theta, first_rows
+from bnbcp_ppl.allocators.interface import Allocation, CellLikelihood, Parameters, first_rows
 from bnbcp_ppl.compiler.built_in import built_in, with_likelihood
 from bnbcp_ppl.data.merging.combination import combine
 from bnbcp_ppl.data.relabel import places
@@ -31,7 +31,7 @@ from bnbcp_ppl.inference.steps.nonconjugate import finished
 from bnbcp_ppl.inference.steps.seen import information
 from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.model.forward import prior_of
-from bnbcp_ppl.model.likelihoods import find_likelihood
+from bnbcp_ppl.model.likelihoods import named
 from bnbcp_ppl.posterior.alignment import nearest
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.posterior.representations import ConjugatePosterior
@@ -55,7 +55,7 @@ def absorb(
     model = _model(fit, progress.starts if isinstance(progress, Sampling) else progress, total)
     is_learned, alternatives, clump = options.get("is_likelihood_learned"), [], 1.0
     if is_learned and isinstance(total, CountTensor):
-        model, alternatives = model.with_likelihood(find_likelihood(FIRST)), [NARROWER, WIDER]
+        model, alternatives = model.with_likelihood(named(FIRST)), [NARROWER, WIDER]
     elif isinstance(total, ScannedTensor) and fit.dispersion and _has_old_cells(fit, added):
         if not is_learned:
             raise ValueError(
@@ -63,8 +63,8 @@ def absorb(
                 "old counts, which a fit to scanned files does not keep. Scan all the files, and "
                 "fit them with init=fit."
             )
-        model = model.with_likelihood(find_likelihood(NARROWER))  # the only one that can take them
-        clump = fit.likelihood.clump(fit.posterior.theta)
+        model = model.with_likelihood(named(NARROWER))  # the only one that can take them
+        clump = fit.likelihood.clump(fit.theta)
     starts = zip(fit.labels.items(), first_rows(total.shape), strict=True)
     rows = np.hstack([start + places(index, total.labels[m]) for (m, index), start in starts])
 
@@ -73,7 +73,7 @@ def absorb(
     counts = np.zeros((sum(total.shape), len(q.totals)))
     counts[rows] = clump * q.stats * (np.exp(q.offsets[0] + q.offsets[1]) if q.offsets else 1)
     old = moves.drop_dead(
-        State(model.plain, Tally.of(counts, len(total.shape)), Theta(q.theta.logit_pi))
+        State(model.plain, Tally.of(counts, len(total.shape)), model.likelihood.start(q.theta))
     )
     if isinstance(total, CountTensor):
         data = batches.whole(total, model.likelihood)
@@ -158,7 +158,7 @@ class _WithPast:
         own = slice(len(old.totals))  # the old components, which are anchored in front
         excess += float(np.vdot(old.stats, log_factors[:, own]) + old.totals @ log_weights[own])
         stats[:, own] += old.stats
-        excess += old.model.likelihood.theta_log_likelihood(
+        excess += named(old.model.likelihood.name).theta_log_likelihood(
             theta, self._old_total, old.totals.sum()
         )
         return Allocation(stats, excess, latent + old.totals.sum())

@@ -120,8 +120,11 @@ def _beyond(state: State, earlier: State, reach: float) -> State:
     totals, out = _extrapolated(state.totals, earlier.totals, reach), np.empty_like(new)
     totals *= _extrapolated(state.totals.sum(), earlier.totals.sum(), reach) / totals.sum()
     sums = _by_mode(state, lambda _, rows: extrapolate(new[rows], old[rows], reach, out[rows]))
-    change = min(max(state.theta.logit_pi - earlier.theta.logit_pi, -0.5), 0.5) * (not state.noise)
-    theta = state.theta._replace(logit_pi=state.theta.logit_pi + reach * change)
+    theta = {} if state.noise else state.model.likelihood.start(state.theta)
+    before = state.model.likelihood.start(earlier.theta)
+    theta = state.theta | {
+        name: x + reach * min(max(x - before[name], -0.5), 0.5) for name, x in theta.items()
+    }
     if changes := _rate_changes(tally, earlier.tally):
         of_rates, of_weights = (reach * np.clip(x, -0.5, 0.5) for x in changes)
         rates, log_seen = tally.rates * np.exp(of_rates), tally.log_seen + of_weights  # type: ignore[operator]

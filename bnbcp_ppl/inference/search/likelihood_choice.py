@@ -7,13 +7,12 @@ the same solution, since separate searches differ by more through luck alone.
 
 from dataclasses import replace
 
-from bnbcp_ppl.allocators.interface import Theta
 from bnbcp_ppl.inference.search.ascent import Ascent
 from bnbcp_ppl.inference.search.trials import on_trial
 from bnbcp_ppl.inference.sources.batches import Batch
-from bnbcp_ppl.inference.steps import noise
+from bnbcp_ppl.inference.steps import likelihood_sites
 from bnbcp_ppl.inference.steps.state import State
-from bnbcp_ppl.model.likelihoods import find_likelihood
+from bnbcp_ppl.model.likelihoods import named
 
 FIRST, NARROWER, WIDER = "negative_binomial", "poisson", "overdispersed"
 _CLEAR_SHARE, _LEAST_GAIN = 0.001, 3.0  # of the ELBO, and in nats
@@ -22,18 +21,18 @@ _CLEAR_SHARE, _LEAST_GAIN = 0.001, 3.0  # of the ELBO, and in nats
 def without_d(state: State, elbo: float, data: Batch) -> Ascent | None:
     """The same solution under the Poisson likelihood, or None if that is clearly worse."""
     clump = state.model.likelihood.clump(state.theta)
-    plain = replace(under(NARROWER, state.with_stats(clump * state.stats)), theta=Theta())
+    plain = replace(under(NARROWER, state.with_stats(clump * state.stats)), theta={})
     return _tried(plain, state, elbo - _clear_gain(elbo), data)
 
 
 def needs_k(state: State, elbo: float, data: Batch) -> bool:
     """Whether this solution is clearly better under the overdispersed likelihood."""
-    noisy = noise.started(under(WIDER, state), data)
+    noisy = likelihood_sites.started(under(WIDER, state), data)
     return _tried(noisy, state, elbo + _clear_gain(elbo), data) is not None
 
 
 def under(likelihood: str, state: State) -> State:
-    return replace(state, model=state.model.with_likelihood(find_likelihood(likelihood)))
+    return replace(state, model=state.model.with_likelihood(named(likelihood)))
 
 
 def _clear_gain(elbo: float) -> float:

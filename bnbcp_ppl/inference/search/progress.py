@@ -46,6 +46,7 @@ class Search:
     retries: int = 0  # that are left, of a split that failed
     history: dict[str, list] = field(default_factory=lambda: new_history("elbo"))
     has_second_start: bool = False  # still to be tried
+    num_refits: int = 0  # of the likelihood's sites
 
     @property
     def done(self) -> bool:

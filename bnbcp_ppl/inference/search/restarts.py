@@ -4,14 +4,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bnbcp_ppl.allocators.interface import Parameters, Theta
+from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.inference.algorithms import vb
 from bnbcp_ppl.inference.search.progress import Search
 from bnbcp_ppl.inference.search.searcher import Searcher, taken_over
 from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.sources.preparation import Data
+from bnbcp_ppl.inference.steps.function_draws import theta_draws
 from bnbcp_ppl.inference.steps.nonconjugate import finished
 from bnbcp_ppl.inference.steps.seen import information
+from bnbcp_ppl.kernels.cells.latent import Sites
 from bnbcp_ppl.posterior.alignment import Components
 from bnbcp_ppl.posterior.consensus import WORSE
 from bnbcp_ppl.posterior.decomposition import Outcome
@@ -84,7 +86,7 @@ class SearchRun:
         ]
         best, elbo = searches[number := int(np.argmax(elbos))], max(elbos)
         others: list[Components] = []
-        thetas, worse = dict[int, Theta](), list[int]()
+        thetas, worse = dict[int, Sites](), list[int]()
         for search, result, own in zip(searches, results, elbos, strict=True):
             if search is not best and search.done >= best.done:
                 weights, factors, theta = finished(result, whole).mean()
@@ -95,7 +97,13 @@ class SearchRun:
         conditional = finished(results[number], whole)
         told = information(results[number], whole)
         posterior = ConjugatePosterior(
-            conditional, self._max_bytes, others, thetas, worse=worse, information=told
+            conditional,
+            self._max_bytes,
+            others,
+            thetas,
+            worse=worse,
+            information=told,
+            theta_draws=theta_draws(results[number], whole),
         )
         model, ending = conditional.model, (best.done, best.steps, best.history)
         return Outcome(posterior, model.likelihood, *ending, model.concentrations, elbo)

@@ -38,7 +38,7 @@ from bnbcp_ppl.inference.search.trials import Round
 from bnbcp_ppl.inference.settings import Settings, Stream, negligible_gain
 from bnbcp_ppl.inference.sources.batches import Batch
 from bnbcp_ppl.inference.sources.preparation import Data, prepare
-from bnbcp_ppl.inference.steps import noise, nonconjugate, seen
+from bnbcp_ppl.inference.steps import likelihood_sites, nonconjugate, seen
 from bnbcp_ppl.inference.steps.starts import state_at
 from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.model.prior import START_RANK, smooth_start
@@ -54,6 +54,8 @@ _STALE = 1.2
 _ROUGH = 10  # times the tolerance, at which every phase but the last has settled
 _WORTHWHILE = 300  # likewise, the gain of a split that found no new component, to try another
 _RETRIES = 4
+_SITES_SETTLED = 0.005  # nats; an effect's interval is narrow, however large the ELBO
+_MOST_REFITS = 60  # of the likelihood's sites, which need not raise the ELBO, and so could cycle
 _LEAST_SPLITS = 8  # in a round, even if `max_rank` has no room for them
 _LENGTHS = {Phase.SPLIT: moves.SPLIT_LENGTH, Phase.PRUNE: moves.PRUNE_LENGTH}  # in plain steps
 
@@ -83,7 +85,7 @@ class Searcher:
 
     def start(self, number: int, init: Parameters | None = None) -> Search:
         if init is not None:
-            return Search(number, Ascent(state_at(init, self.model, self.whole)))
+            return Search(number, Ascent(self._weighted(state_at(init, self.model, self.whole))))
         ascent, pace = Ascent(self._random_start(number)), Pace(bool(self.minibatches))
         search = Search(number, ascent, Phase.SMOOTH, pace, retries=_RETRIES)
         search.has_second_start = self._may_split
@@ -93,9 +95,13 @@ class Searcher:
         # The start does not grow with `max_rank`, which is only a bound on the splits.
         rank = self.model.num_anchored + START_RANK if self._may_split else self.model.max_rank
         rng = self.settings.rng(Stream.START, number)
-        return State.at(
-            starting_point(self.model, self.tensor, rng, min(rank, self.model.max_rank))
-        )
+        start = starting_point(self.model, self.tensor, rng, min(rank, self.model.max_rank))
+        return self._weighted(State.at(start))
+
+    def _weighted(self, start: State) -> State:
+        """Nothing can stand in for a likelihood function, so it steers from the start."""
+        is_sparse = start.model.likelihood.is_sparse
+        return start if is_sparse else likelihood_sites.started(start, self.whole, True)
 
     def stopped(self, search: Search) -> bool:
         return search.done or search.steps >= self.max_steps
@@ -143,7 +149,12 @@ class Searcher:
             search.ascent, search.best, search.best_elbo = plain, None, -math.inf
             search.enter(Phase.SETTLE)
             return
+        was_contest = search.best is not None
         has_paid = search.keep_best(_WORTHWHILE * self._negligible(search))
+        # A function has no stand-in, and its sites were fitted to fewer components.
+        if has_paid and was_contest and self.whole.function and self._refits(search):
+            search.best, search.best_elbo = None, -math.inf
+            return
         best = search.best or search.state
         # Halves in time part only if their random difference is near a real one, and a lone
         # component has just one such chance a round.
@@ -171,6 +182,7 @@ class Searcher:
             search.enter(Phase.SETTLE)
         else:
             search.ascent, search.best = search.ascent.at(best, search.best_elbo), None
+            search.num_refits = 0
             search.enter(Phase.POLISH)
 
     def _starts_again(self, search: Search, best: State) -> bool:
@@ -283,16 +295,26 @@ class Searcher:
             self._learn(search)
 
     def _settle(self, search: Search) -> None:
-        """Another `d` and `k` make another ELBO, so they stay while rounds are being compared."""
-        ascent, state = search.ascent, search.state
-        if search.best is None and (renewed := noise.learned(state, self.whole)) is not state:
-            search.ascent, search.pace, search.round = (
-                ascent.at(_discounted(renewed)),
-                Pace(),
-                Round(),
-            )
-        else:
-            search.ascent, search.pace.is_settled = ascent.at(state, ascent.elbo), True
+        """Other sites of the likelihood make another ELBO, so they stay while rounds are being
+        compared."""
+        if search.best is not None or not self._refits(search):
+            search.ascent = search.ascent.at(search.state, search.ascent.elbo)
+            search.pace.is_settled = True
+
+    def _refits(self, search: Search) -> bool:
+        """Returns whether the likelihood's sites have moved. Then the phase begins again."""
+        if search.num_refits >= _MOST_REFITS:
+            return False
+        negligible = _SITES_SETTLED if search.phase == Phase.POLISH else self._negligible(search)
+        renewed = likelihood_sites.learned(search.state, self.whole, negligible)
+        if renewed is search.state:
+            return False
+        search.ascent, search.num_refits = (
+            search.ascent.at(_discounted(renewed)),
+            search.num_refits + 1,
+        )
+        search.pace, search.round = Pace(), Round()
+        return True
 
     def _learn(self, search: Search) -> None:
         """The hyperparameters, and the merges that need no trial."""
@@ -332,14 +354,15 @@ def _num_splits(state: State) -> int:
 
 
 def _is_standing_in(state: State) -> bool:
-    return state.model.stands_for is not None or noise.is_due(state)
+    return state.model.stands_for is not None or likelihood_sites.is_due(state)
 
 
 def taken_over(state: State, data: Batch) -> State:
     """Under the model and likelihood themselves. Simpler ones stand in while components are found:
     they are quicker, and a `k` that is learned too early swallows components."""
     state = nonconjugate.taken_over(state, data)
-    return _discounted(noise.started(state, data)) if noise.is_due(state) else state
+    is_due = likelihood_sites.is_due(state)
+    return _discounted(likelihood_sites.started(state, data)) if is_due else state
 
 
 def _discounted(state: State) -> State:

@@ -3,12 +3,14 @@
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
 from bnbcp_ppl.allocators.busy_zeros import busiest_zeros
-from bnbcp_ppl.allocators.interface import Allocation, Allocator, Parameters, Theta, first_rows
+from bnbcp_ppl.allocators.dense import DenseAllocator
+from bnbcp_ppl.allocators.interface import Allocation, Allocator, Parameters, first_rows
 from bnbcp_ppl.allocators.jax_device import ChunkedAllocator
 from bnbcp_ppl.allocators.memory import ThreadedAllocator
 from bnbcp_ppl.allocators.restraint import Restraint, restraint_of
@@ -18,9 +20,10 @@ from bnbcp_ppl.data.scanned import AnyTensor
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.gradients.stepper import Stepper
 from bnbcp_ppl.kernels.cells.fibres import compact, sort_into_fibres
-from bnbcp_ppl.kernels.cells.latent import AT_ONCE, OVERDISPERSED, RELIEF, Rule
+from bnbcp_ppl.kernels.cells.latent import AT_ONCE, OVERDISPERSED, RELIEF, Sites
 from bnbcp_ppl.kernels.cells.rates import Rows
 from bnbcp_ppl.model.likelihoods import Likelihood
+from bnbcp_ppl.model.likelihoods.function import FunctionLikelihood
 from bnbcp_ppl.support.forking import require_jax
 
 _ROUGHER = 1e4  # single precision serves a gradient up to counts this many times as large
@@ -29,10 +32,12 @@ BACKENDS: dict[str, Callable] = {"numba": ThreadedAllocator.of, "jax": ChunkedAl
 
 @dataclass(frozen=True)
 class Noise:
-    """What the overdispersed likelihood adds to a state."""
+    """What a likelihood without latent counts adds to a state."""
 
     zeros: Rows  # the cells that are visited beside the nonzeros; the others have the weight 1
     draw: Parameters | None = None  # where a chain stands, since it has no latent counts
+    sds: Floats | None = None  # VB's, of a likelihood function's unconstrained sites
+    is_provisional: bool = False  # whether those are fitted to the plain residuals
 
 
 class _Listed(dict[int, ThreadedAllocator]):
@@ -50,14 +55,16 @@ class Batch:
 
     allocator: Allocator
     total: float  # of their counts
-    unseen: Unseen | None = None  # a minibatch has none
+    unseen: Any = None  # an `Unseen`, or what stands for one; a minibatch has none
     scale: float = 1.0
     rows: Ints | None = None
     log_constants: Floats | None = None  # of those rows: the model's
     stepper: Stepper | None = None  # the model's code, for sites that have no exact update
     restraint: Restraint | None = None
-    clump: Callable[[Theta], float] = lambda _: 1.0  # the likelihood's, for the restraint
+    clump: Callable[[Sites], float] = lambda _: 1.0  # the likelihood's, for the restraint
     tensor: CountTensor | None = None
+    function: FunctionLikelihood | None = None  # the likelihood, if it visits every cell
+    is_reweighted: bool = False
     _listed: _Listed = field(default_factory=_Listed)
 
     def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
@@ -85,6 +92,27 @@ class Batch:
         excess = sum(cells.allocate(parameters).excess for cells in (self, self.unseen) if cells)
         return excess - float(np.exp(parameters.log_weights).sum())
 
+    @property
+    def dense(self) -> DenseAllocator:
+        assert self.function is not None
+        groups = (self.unseen.missing, self.unseen.bounded) if self.restraint else ()
+        restrained = [own for cells in groups if (own := replace(cells, share=1 - cells.share))]
+        worth = self.function.event_worth if self.restraint else 1.0
+        return DenseAllocator(
+            self.function.observed,
+            self.total,
+            self.log_constants,
+            self.restraint,
+            restrained,
+            worth,
+        )
+
+    def noise_at(self, parameters: Parameters) -> Noise:
+        """Returns one that lists the zeros whose rates are high here, unless all are visited."""
+        assert self.tensor is not None
+        zeros = self.tensor.indices[:0] if self.function else busiest_zeros(self.tensor, parameters)
+        return Noise(zeros.astype(np.int32))
+
     def listed(self, noise: Noise) -> ThreadedAllocator:
         """The nonzeros and the zeros that a noisy likelihood visits."""
         assert self.tensor is not None
@@ -95,10 +123,15 @@ class Batch:
             self._listed[key] = ThreadedAllocator(RELIEF, cells).within(self.tensor)
         return self._listed[key]
 
-    def under(self, noise: Noise | None) -> "Batch":
-        """With each cell weighted by how little the noise that grows with its mean obscures it."""
-        if noise is None:
+    def under(self, noise: Noise | None, at: Callable[[], Parameters]) -> "Batch":
+        """Returns it as weighted Poisson cells, which have the likelihood's gradient at the
+        parameters that `at` gives."""
+        if noise is None or self.is_reweighted:
             return self
+        if self.function:
+            own = self.dense.reweighted(at())
+            weighted = replace(self, allocator=own.counted, unseen=own.unweighted)
+            return replace(weighted, restraint=own.restraint, is_reweighted=True)
         assert isinstance(self.allocator, ThreadedAllocator)
         assert self.tensor is not None
         shape, listed = self.tensor.shape, self.listed(noise)
@@ -109,14 +142,20 @@ class Batch:
 
     def at_once(self, noise: Noise | None) -> "Batch":
         """The same likelihood in one pass, for those who need only its value."""
+        if noise and self.function:
+            return Batch(self.dense, self.total)
         return replace(self, allocator=self.listed(noise)._replace(rule=AT_ONCE)) if noise else self
 
     def steering(self) -> "Batch":
         """For those who need only its gradient, and to a few digits."""
+        if isinstance(self.allocator, DenseAllocator):
+            return replace(self, allocator=replace(self.allocator, has_value=False))
         if not (isinstance(own := self.allocator, ThreadedAllocator) and own.rule.steer):
             return self
         cells = own.cells._replace(mean_count=own.cells.mean_count / _ROUGHER)
-        return replace(self, allocator=ThreadedAllocator(Rule(own.rule.steer, None), cells))
+        return replace(
+            self, allocator=ThreadedAllocator(own.rule._replace(expect=own.rule.steer), cells)
+        )
 
 
 def whole(tensor: CountTensor, likelihood: Likelihood, backend: str = "numba") -> Batch:
@@ -132,7 +171,7 @@ def whole(tensor: CountTensor, likelihood: Likelihood, backend: str = "numba") -
 
 def around(allocator: Allocator, tensor: AnyTensor, likelihood: Likelihood) -> Batch:
     """A whole tensor whose nonzeros this allocator has."""
-    if likelihood.has_k and not isinstance(allocator, ThreadedAllocator):
+    if not (likelihood.has_latent_counts or isinstance(allocator, ThreadedAllocator)):
         raise ValueError(
             f"likelihood={likelihood.name!r} needs the cells in memory, on backend='numba' "
             "and without a client. Try likelihood='negative_binomial'."
@@ -142,13 +181,15 @@ def around(allocator: Allocator, tensor: AnyTensor, likelihood: Likelihood) -> B
     restraint = restraint_of(tensor, unseen := Unseen.of(tensor))
     unseen = unseen.restrained(restraint.weight) if unseen and restraint else unseen
     batch = Batch(allocator, tensor.total, unseen, tensor=tensor)
+    if isinstance(likelihood, FunctionLikelihood):
+        batch = replace(batch, function=likelihood)
     return replace(batch, restraint=restraint, clump=likelihood.clump)
 
 
 def of_data_alone(tensor: CountTensor, likelihood: Likelihood, at: Parameters) -> Batch:
     """Without that prior, for a fit's likelihood near these parameters."""
-    noise = Noise(busiest_zeros(tensor, at).astype(np.int32)) if likelihood.has_k else None
-    return whole(tensor, likelihood).unrestrained.under(noise)
+    data = whole(tensor, likelihood).unrestrained
+    return data.under(None if likelihood.has_latent_counts else data.noise_at(at), lambda: at)
 
 
 def deal(

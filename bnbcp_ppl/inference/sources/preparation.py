@@ -55,6 +55,11 @@ def _cells(
     tensor: AnyTensor, likelihood: Likelihood, settings: Settings, client: Client | None
 ) -> Data:
     is_online, is_scanned = settings.method in ("svi", "cdf"), isinstance(tensor, ScannedTensor)
+    if is_online:
+        likelihood.sparse(f"method={settings.method!r}", "Use method='vb' or 'gibbs'.")
+    if client is not None or settings.backend != "numba":
+        feature = "backend='jax'" if client is None else "A cluster"
+        likelihood.sparse(feature, "Leave it out.")
     if settings.backend != "numba" and (is_scanned or client is not None):
         raise ValueError("Scanned files and clusters are allocated by backend='numba' only.")
     if client is not None:

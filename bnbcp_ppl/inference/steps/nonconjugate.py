@@ -125,7 +125,7 @@ def _path_walked(
     rng: Generator,
 ) -> tuple[Dynamic, Parameters]:
     """A new path and loadings, exact but for the weight's prior, which then decides."""
-    moved, is_seen = update.leap(stats, rng), update.is_seen
+    moved, is_seen = update.hamiltonian_step(stats, rng), update.is_seen
     a = moved.prior(len(stats.totals))
     logs = draw_log_gamma(a, rng) - draw_log_gamma(a[is_seen].sum(axis=0), rng)
     logs[is_seen] = draw_log_dirichlet((a + stats.counts)[is_seen], rng)

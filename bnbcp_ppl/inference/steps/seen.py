@@ -39,7 +39,7 @@ def measure(state: State, data: Batch) -> tuple[State, Seen | None]:
     Where the shares depend on the weights, as under a noisy likelihood, making up for them at once
     would overshoot. There the weights stay until the step.
     """
-    if (unseen := data.under(state.noise).unseen) is None:
+    if (unseen := state.weighted(data).unseen) is None:
         return state, None
     model, q = state.model, state.conditional()
     means = q.mean()
@@ -87,14 +87,15 @@ def remeasured(state: State, data: Batch) -> State:
 def information(state: State, data: Batch) -> Singles | None:
     """By label and component, the curvature of the log-likelihood for each latent event that is
     seen. It is below 1 where the latent counts are uncertain; None if they are the counts."""
-    if state.model.likelihood.name == "poisson":
+    if state.model.likelihood.observes_latent_counts:
         return None
-    data, means = data.under(state.noise), state.conditional().mean()
+    means = state.conditional().mean()
 
     def counted_and_seen(shift: float) -> tuple[Floats, Floats]:
         at = means._replace(log_weights=means.log_weights + shift)
-        lost = data.unseen.allocate(at).stats if data.unseen else 0.0
-        return data.allocate(at).stats, np.exp(at.log_weights + at.log_factors) - lost
+        own = data.under(state.noise, lambda: at)
+        lost = own.unseen.allocate(at).stats if own.unseen else 0.0
+        return own.allocate(at).stats, np.exp(at.log_weights + at.log_factors) - lost
 
     (counted, seen), (more_counted, more_seen) = map(counted_and_seen, (0.0, _NUDGE))
     curvature = (more_seen - seen - more_counted + counted) / np.expm1(_NUDGE)

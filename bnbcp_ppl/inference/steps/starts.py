@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bnbcp_ppl.allocators.interface import Parameters, Theta
+from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.data.relabel import places
 from bnbcp_ppl.data.scanned import AnyTensor
 from bnbcp_ppl.inference.sources.batches import Batch
@@ -37,12 +37,12 @@ def matched_start(earlier: Decomposition, tensor: AnyTensor, max_rank: int) -> P
     components = Components(
         earlier.posterior.mean.weights[: min(earlier.rank, max_rank)], np.concatenate(factors)
     )
-    return as_parameters(components, earlier.posterior.theta)
+    return as_parameters(components, earlier.likelihood.start(earlier.theta))
 
 
 def state_at(parameters: Parameters, model: Updates, data: Batch) -> State:
     """The counts as these parameters allocate them, with hyperparameters to match."""
-    theta = Theta(parameters.theta.logit_pi if model.likelihood.sites else 0.0)
+    theta = model.likelihood.start(parameters.theta)
     empty = State(model, Tally.of(np.zeros_like(parameters.log_factors), len(model.shape)), theta)
     state = update_theta(blend(empty, data.allocate(parameters._replace(theta=theta)), data))
     if model.num_anchored:

@@ -5,16 +5,18 @@ sampled allocation   gibbs.py        cdf.py
 expected allocation  vb.py           svi.py
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.random import Generator
 
-from bnbcp_ppl.allocators.interface import Allocation, Theta
+from bnbcp_ppl.allocators.interface import Allocation
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.inference.sources.batches import Batch, Noise
+from bnbcp_ppl.kernels.cells.latent import Sites
 from bnbcp_ppl.kernels.factors.rows import add_scaled
 from bnbcp_ppl.kernels.support import threads
+from bnbcp_ppl.model.likelihoods import SparseLikelihood
 from bnbcp_ppl.updates.conditional import Conditional
 from bnbcp_ppl.updates.listing import Updates
 from bnbcp_ppl.updates.scalars import best_theta, draw_theta
@@ -27,7 +29,7 @@ class State:
 
     model: Updates
     tally: Tally
-    theta: Theta = Theta()
+    theta: Sites = field(default_factory=dict)
     observed: float = 0.0  # the sum of the nonzeros' counts, blended as the statistics are
     latent: float = 0.0  # likewise, of their latent counts
     noise: Noise | None = None
@@ -51,6 +53,10 @@ class State:
         return Conditional(
             self.model, tally if rows is None else tally.rows(rows), self.theta, rows
         )
+
+    def weighted(self, data: Batch) -> Batch:
+        """Returns the cells, with the weights that the likelihood gives them at its means."""
+        return data.under(self.noise, lambda: self.conditional().mean())
 
     def with_stats(self, stats: Floats) -> "State":
         """The rates stay only if the components and labels do."""
@@ -100,7 +106,8 @@ def blend(state: State, allocation: Allocation, batch: Batch, rate: float = 1.0)
 
 def update_theta(state: State, rng: Generator | None = None) -> State:
     """The negative binomial's dispersion: drawn if given a generator, otherwise at its mode."""
-    if not state.model.likelihood.sites or state.noise:  # with `k`, see noise.py
-        return state
-    sums = (state.model.likelihood, state.observed, state.latent, state.theta)
+    likelihood = state.model.likelihood
+    if state.noise or not (likelihood.sites and isinstance(likelihood, SparseLikelihood)):
+        return state  # see likelihood_sites.py
+    sums = (likelihood, state.observed, state.latent, state.theta)
     return replace(state, theta=draw_theta(*sums, rng) if rng else best_theta(*sums))

@@ -10,6 +10,7 @@ parameters, `log(d - 1)` and `1 / k`.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ from bnbcp_ppl.kernels.cells.overdispersed import (
 )
 from bnbcp_ppl.kernels.support.special import compiled, log, rising
 
+Sites = dict[str, Any]  # values by name
 VECTOR = types.float64[::1]
 GENERATOR = typeof(np.random.default_rng(0))
 EXPECT = types.FunctionType(
@@ -41,6 +43,11 @@ class Rule(NamedTuple):
     expect: Any
     draw: Any
     steer: Any = None  # a quicker `expect` that gives no excess
+    arguments: Callable[[Sites], tuple[float, float]] = lambda _: (0.0, 0.0)  # `theta`, `kappa`
+
+
+def _dispersions(sites: Sites) -> tuple[float, float]:
+    return float(sites.get("logit_pi", 0.0)), math.exp(-sites.get("log_k", math.inf))
 
 
 @compiled
@@ -175,10 +182,14 @@ def _draw_rounded(
         latent[i] = np.floor(latent[i] + rng.random())
 
 
-RESTRAINT = Rule(_expect_restraint, _draw_restraint)
-OVERDISPERSED, RELIEF = Rule(expect_count, _draw_rounded), Rule(expect_relief, None)
-AT_ONCE = Rule(expect_all, None, expect_slopes)
+RESTRAINT = Rule(_expect_restraint, _draw_restraint, arguments=lambda own: (own["share"], 0.0))
+OVERDISPERSED = Rule(expect_count, _draw_rounded, arguments=_dispersions)
+RELIEF = Rule(expect_relief, None, arguments=_dispersions)
+AT_ONCE = Rule(expect_all, None, expect_slopes, _dispersions)
 POISSON = Rule(_expect_poisson, _draw_poisson, _steer_poisson)
+FRACTIONAL = Rule(_expect_poisson, _draw_rounded)  # Poisson, with counts that need not be whole
 MISSING = Rule(_expect_missing, _draw_missing)
 BERNOULLI = Rule(_expect_bernoulli, _draw_bernoulli)
-NEGATIVE_BINOMIAL = Rule(_expect_negative_binomial, _draw_negative_binomial, expect_slopes)
+NEGATIVE_BINOMIAL = Rule(
+    _expect_negative_binomial, _draw_negative_binomial, expect_slopes, _dispersions
+)

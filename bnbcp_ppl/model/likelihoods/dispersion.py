@@ -8,20 +8,22 @@ import math
 
 import numpy as np
 
-from bnbcp_ppl.allocators.interface import Theta
 from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.kernels.cells.latent import Sites
 
 
-def coordinates_of(theta: Theta, units: Floats) -> Floats:
-    sizes = np.logaddexp(0, [theta.logit_pi, -np.log(theta.k)][: len(units)]) / units
+def coordinates_of(theta: Sites, units: Floats) -> Floats:
+    sizes = (
+        np.logaddexp(0, [theta.get("logit_pi", 0), -theta.get("log_k", 0)][: len(units)]) / units
+    )
     return sizes + np.log(-np.expm1(-sizes))
 
 
-def theta_at(position: Floats, units: Floats) -> Theta:
+def theta_at(position: Floats, units: Floats) -> Sites:
     pairs = zip(position.tolist(), units.tolist(), strict=True)
     sizes = (max(unit * _softplus(t), 1e-80) for t, unit in pairs)
     logit_pi, *others = (size + math.log(-math.expm1(-size)) for size in sizes)
-    return Theta(min(logit_pi, 200), *(math.exp(-x) for x in others))
+    return {"logit_pi": min(logit_pi, 200)} | ({"log_k": -others[0]} if others else {})
 
 
 def pulled_back(position: Floats, units: Floats, of_logs: Floats) -> tuple[float, list[float]]:

@@ -1,4 +1,4 @@
-"""What takes the sweep's place under the overdispersed likelihood, which has no latent counts.
+"""What takes the sweep's place under a likelihood that has no latent counts.
 
 The Hamiltonian move does most of the work. These steps do what it cannot: they redraw the
 components and the loadings that hold no events, and the parameters of the priors.
@@ -51,8 +51,9 @@ def refreshed(model: Updates, draw: Parameters, data: Batch, rng: Generator) -> 
 def counted(state: State, data: Batch, rng: Generator) -> Conditional:
     """For warm-up to learn the concentrations from: what each cell's count is worth, allocated at
     random. VB's own allocation makes loadings too sparse, and so its concentrations too low."""
-    assert state.noise is not None and state.noise.draw is not None
-    shares = data.under(state.noise).allocate(state.noise.draw, rng)
+    draw = state.noise.draw if state.noise else None
+    assert draw is not None
+    shares = (data := data.under(state.noise, lambda: draw)).allocate(draw, rng)
     state, seen = measure(state, data)
     return with_rates(blend(state, shares, data), seen).conditional()
 

@@ -1,0 +1,81 @@
+"""Hamiltonian Monte Carlo for any log-density (Neal 2011, "MCMC using Hamiltonian dynamics").
+
+A position is a vector, or a matrix whose columns are independent chains.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+Position = NDArray[np.float64]
+_MAX_ENERGY_ERROR = 1000.0  # Stan's
+_RUNAWAY = 5e3  # a kinetic energy, from which a path does not come back
+
+
+class Info(NamedTuple):
+    """Of one transition. Each field has a value for each chain."""
+
+    acceptance_rate: Any
+    is_accepted: Any
+    is_divergent: Any
+    energy: Any  # where the transition ended
+
+
+def transition(
+    log_density: Callable[[Position], Any],
+    gradient: Callable[[Position], Position | None],
+    start: Position,
+    momentum: Position,
+    step_size: Any,
+    num_steps: int,
+    rng: Generator,
+    velocity: Callable[[Position], Position] = lambda momentum: momentum,
+) -> tuple[Position, Info]:
+    """Returns the end of a leapfrog path if it is accepted, and otherwise its start.
+
+    The gradient only steers, so it may be rough. It is None where the density is zero.
+    `velocity` multiplies by the inverse of the mass matrix, which by default is the identity.
+    """
+    before = _kinetic(momentum, velocity(momentum)) - log_density(start)
+    if (end := _leapfrog(gradient, velocity, start, momentum, step_size, num_steps)) is None:
+        never = np.zeros(np.shape(before), bool)
+        return start, Info(0.0 * never, never, ~never, before)
+    after = _kinetic(end[1], velocity(end[1])) - log_density(end[0])
+    error = np.where(np.isfinite(after - before), after - before, np.inf)
+    rate = acceptance_rate(error)
+    is_accepted = rng.random(np.shape(error)) < rate
+    energy = np.where(is_accepted, after, before)
+    info = Info(rate, is_accepted, error > _MAX_ENERGY_ERROR, energy)
+    return np.where(is_accepted, end[0], start), info
+
+
+def acceptance_rate(energy_error: Any) -> Any:
+    return np.exp(-np.maximum(energy_error, 0))
+
+
+def _leapfrog(
+    gradient: Callable[[Position], Position | None],
+    velocity: Callable[[Position], Position],
+    position: Position,
+    momentum: Position,
+    step_size: Any,
+    num_steps: int,
+) -> tuple[Position, Position] | None:
+    """Returns the last position and momentum, or None as soon as every chain has diverged."""
+    position, momentum, limit = position.copy(), momentum.copy(), _RUNAWAY
+    limit += 4 * _kinetic(momentum, velocity(momentum))
+    for step in range(num_steps + 1):
+        if (force := gradient(position)) is None:
+            return None
+        momentum += force * (step_size / 2 if step in (0, num_steps) else step_size)
+        if not (_kinetic(momentum, change := velocity(momentum)) < limit).any():
+            return None
+        position += change * (step_size * (step < num_steps))
+    return position, momentum
+
+
+def _kinetic(momentum: Position, velocity: Position) -> Any:
+    return np.vecdot(momentum.T, velocity.T) / 2
