@@ -1,8 +1,7 @@
 """BNBCP in which the first components have known profiles in one mode, and keep their names.
 
 `profiles` has a column for each, and is indexed by the labels; the index's name says of which mode.
-They are fixed or, given a `strength`, count as that many events seen beforehand. A label that the
-profiles have and the tensor lacks had no events. If it was not measured, drop its row.
+They are fixed or, given a `strength`, count as that many events seen beforehand.
     fit = bnbcp.fit(tensor, 30, model=functools.partial(model, profiles=signatures))
     fit.factors["type"].rename(columns=fit.names)
 
@@ -25,7 +24,12 @@ def model(tensor, max_rank, likelihood="poisson", profiles=None, strength=None):
         raise ValueError(f"There are {count} profiles, so set max_rank to {count} or more.")
     known_mode, eps = profiles.index.name, 1 / max(max_rank, 2)
     known = lookup(profiles, tensor).to_numpy(float).T
-    elsewhere = profiles.sum().to_numpy() / known.sum(axis=1) - 1
+    if (absent := 1 - known.sum(axis=1) / profiles.sum()).max() > 0.01:
+        raise ValueError(
+            f"{absent.max():.0%} of the profile {absent.idxmax()!r} is on labels that the tensor "
+            "lacks. If those had no events, give them rows with a count of 0. If they were not "
+            "measured, drop them from the profiles."
+        )
     known = known / known.sum(axis=1, keepdims=True)
     if strength is not None:
         known = numpyro.sample(
@@ -36,8 +40,6 @@ def model(tensor, max_rank, likelihood="poisson", profiles=None, strength=None):
         logit_p = numpyro.sample("logit_p", LogitBeta(eps, 1 - eps))
         log_weights = numpyro.sample("log_weights", LogGamma(0.1, log_scale=logit_p))
         factors = {mode: dirichlet(mode, len(labels)) for mode, labels in tensor.labels.items()}
-    if len(profiles) > known.shape[1]:  # no event had any of the other labels
-        numpyro.factor("absent_labels", -jnp.exp(log_weights[:count]) @ elsewhere)
     factors[known_mode] = jnp.concatenate([known, factors[known_mode][len(known) :]])
 
     observe(tensor, list(factors.values()), log_weights, likelihood, names=list(profiles.columns))

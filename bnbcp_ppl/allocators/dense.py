@@ -53,7 +53,9 @@ class ObservedCells(NamedTuple):
     def weights(self, rates: Floats, theta: Sites) -> tuple[Floats, Floats, Floats]:
         """Returns by cell the log-probability, the Poisson count, and `w` times the rate."""
         values, first, second = self.function.derivatives(self.counts, rates, theta)
-        weighted = np.maximum(-np.minimum(first, second), 0)
+        # Where a rate is far too high, a count of zero would take it to zero in one step.
+        pull = np.maximum(-first, 0)
+        weighted = np.maximum(-second, pull + np.minimum(pull, self.counts > 0))
         return values, first + weighted, weighted
 
 

@@ -85,9 +85,8 @@ class Job:
                 updates = built_in(tensor, settings.max_rank, prior, likelihood)[0]
                 reading = reading._replace(updates=updates, surrogate=None)
             return NutsRun(tensor, settings, model, progress, anchored, reading)
-        return SviRun(
-            tensor, settings, model, guide and rebind(guide, self.record), progress, anchored
-        )
+        guide = guide and rebind(guide, self.record, self._likelihood)
+        return SviRun(tensor, settings, model, guide, progress, anchored)
 
     def snapshot(self) -> Fit:
         outcome = self.run.outcome()

@@ -5,6 +5,7 @@ A range is three standard errors on either side, and allows for sampling a large
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,10 @@ def predictive_table(fit: Decomposition) -> pd.DataFrame:
     rows[NONZEROS] += fit.tensor.nnz - rows[NONZEROS][0]  # the sample's error is common to all four
     if (means >= _BUSY).any():
         rows[EXTRA_ZEROS] = _extra_zeros(cells, means)
+        if not fit.likelihood.is_sparse:  # it may have extra zeros of its own
+            replicate = replace(cells, counts=own.sample(rates, theta, np.random.default_rng(0)))
+            expected, *_, error = _extra_zeros(replicate, means)
+            rows[EXTRA_ZEROS][1:] = expected, 0, expected + np.hypot(error, rows[EXTRA_ZEROS][3])
     dispersion = _compare(squares, expected_squares, cells.weights)
     rows[DISPERSION] = dispersion / max(dispersion[1], 1e-300)
     bands = band_of(means)

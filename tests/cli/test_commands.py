@@ -51,7 +51,7 @@ def test_fit_saves_what_python_would_fit(capsys):
 @pytest.mark.parametrize("path", sorted((ROOT / "models").glob("*.py")), ids=lambda path: path.stem)
 @pytest.mark.slow
 def test_every_variant_runs_from_the_command_line(path, tmp_path):
-    for name in ("covariates", "exposure", "profiles"):
+    for name in ("covariates", "cell_covariates", "exposure", "profiles"):
         rows = "".join(f"{i},{1 + i % 7}\n" for i in range(30))
         (tmp_path / f"{name}.csv").write_text(f"who,age\n{rows}")
     if path.stem == "symmetric_network":
@@ -59,6 +59,23 @@ def test_every_variant_runs_from_the_command_line(path, tmp_path):
         events.assign(what=events["who"]).to_csv("events.csv", index=False)
     assert main([*FIT, "--model", str(path), "--num-steps", "40"]) == 0
     assert bnbcp.load("fit.nc").weights.sum() == pytest.approx(planted().tensor.total, rel=0.2)
+
+
+def test_a_likelihood_comes_from_a_file_and_each_command_asks_for_it(capsys):
+    own = ["--likelihood", str(ROOT / "models" / "zero_inflated.py")]
+    assert main([*FIT, *own, "--num-steps", "10"]) == 0
+    assert " ".join(own) in capsys.readouterr().out
+    for command in (
+        ["fit", "--resume", "fit.nc", "--num-steps", "2000"],
+        ["predict", "fit.nc", "--surprises"],
+        ["summary", "fit.nc", "--diagnose"],
+        ["report", "fit.nc"],
+    ):
+        assert main(command) == 1 and "--likelihood FILE.py" in capsys.readouterr().err
+        assert main([*command, *own]) == 0
+    assert main(["summary", "fit.nc"]) == 0 and bnbcp.load("fit.nc").converged
+    assert main([*FIT, "--likelihood", str(ROOT / "models" / "bnbcp.py")]) == 1
+    assert "likelihood(mean, cells)" in capsys.readouterr().err
 
 
 def test_ctrl_c_saves_and_resume_finishes(capsys):

@@ -11,6 +11,8 @@ import re
 from typing import NamedTuple
 
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import xarray as xr
@@ -45,12 +47,15 @@ TERMS = {
     '`method="nuts"`': "nuts",
     "a fit with no model of time": "plain",
     "a variant with stepped sites": "stepped",
+    "a likelihood function": "function",
+    '`method="svi"`': "svi",
+    '`method="cdf"`': "cdf",
     "`update`": "update",
     "`bootstrap`": "bootstrap",
     "`forecast`": "forecast",
 }
 REFUSALS = {
-    "update": "cannot be updated|can be updated",
+    "update": "cannot be updated|can be updated|^update does not",
     "bootstrap": "^bootstrap ",
     "forecast": "no model of time",
 }
@@ -69,12 +74,14 @@ def is_refused(*values):
     return any(each <= {*values} for each in forbidden())
 
 
-def cases():
-    every = list(itertools.starmap(Case, itertools.product(*VALUES)))
+def cases(values):
+    every = list(itertools.starmap(Case, itertools.product(*values)))
     every = [every[n] for n in np.random.default_rng(0).permutation(len(every))]
     if asked := os.environ.get("BNBCP_GRID"):
         return every[:: 1 if asked == "all" else int(asked)]
     pairs = {case: {*itertools.combinations(case, 2)} for case in every}
+    if len(values.likelihood) == 1:  # it meets each other value in a fit that is not refused
+        pairs = {case: {case.engine} if is_refused(*case) else {*case} for case in every}
     chosen, unmet = [], set().union(*pairs.values())
     while unmet:
         chosen.append(max(pairs, key=lambda case: len(pairs[case] & unmet)))
@@ -82,10 +89,16 @@ def cases():
     return chosen
 
 
+def function(mean, cells):
+    """The overdispersed likelihood again."""
+    d = numpyro.deterministic("dispersion", 1 + numpyro.sample("excess", dist.LogNormal(0, 2)))
+    return bnbcp.Overdispersed(mean, d, numpyro.sample("k", dist.LogNormal(2, 2)))
+
+
 def distribution(likelihood, means, d=D, k=K):
     if likelihood in ("poisson", "bernoulli"):
         return getattr(stats, likelihood)(means)
-    odds = d - 1 + means / (k if likelihood == "overdispersed" else np.inf)
+    odds = d - 1 + means / (np.inf if likelihood == "negative_binomial" else k)
     return stats.nbinom(means / odds, 1 / (1 + odds))
 
 
@@ -143,6 +156,7 @@ class World:
 
     def fit(self, tensor=None, **options):
         likelihood, _, _, prior, engine = self.case
+        likelihood = function if likelihood == "function" else likelihood
         options = {"method": engine, "likelihood": likelihood} | options
         options |= {"prior": bnbcp.Prior(dynamic="month")} if prior == "time" else {}
         options |= {"model": variant("smooth_time")} if prior == "stepped" else {}
@@ -187,7 +201,10 @@ def predict(world, fit, folder):
 def score(world, fit, folder):
     heldout = world.tensor(counts=world.fresh).split(0.5)[1]
     at = tuple(heldout.indices.T)
-    ours = distribution(fit.likelihood, predictions(fit)[at], fit.dispersion, fit.k)
+    d, k = fit.dispersion, fit.k
+    if fit.likelihood == "function":
+        d, k = np.exp(fit.decomposition.theta["(unconstrained)"]) + np.array([1, 0])
+    ours = distribution(fit.likelihood, predictions(fit)[at], d, k)
     found = fit.score(heldout).log_likelihood
     assert found == pytest.approx(ours.logpmf(heldout.counts).sum(), rel=1e-4)
     assert found > world.truth.logpmf(world.fresh)[at].sum() - 0.1 * len(heldout)
@@ -215,18 +232,24 @@ def update(world, fit, folder):
     assert updated.elbo > min(refits) - 0.005 * abs(min(refits))
 
 
+def code_of(fit):
+    return {"likelihood": function} if fit.likelihood == "function" else {}
+
+
 def resume(world, fit, folder):
     is_chain = fit.method in ("gibbs", "nuts")
     (fit if is_chain else world.fit(num_steps=fit.num_steps * 2 // 3)).save(folder / "short.nc")
     more = {"num_samples": 70} if is_chain else {"num_steps": 50_000}
-    resumed = bnbcp.resume(folder / "short.nc", model=fit.model, progress=False, **more)
+    resumed = bnbcp.resume(
+        folder / "short.nc", model=fit.model, **code_of(fit), progress=False, **more
+    )
     assert resumed.num_steps == fit.num_steps + 10 if is_chain else resumed.converged
     world.check(resumed)
 
 
 def save(world, fit, folder):
     fit.save(folder / "fit.nc")
-    loaded, cells = bnbcp.load(folder / "fit.nc"), all_cells(fit.tensor.shape)
+    loaded, cells = bnbcp.load(folder / "fit.nc", **code_of(fit)), all_cells(fit.tensor.shape)
     assert loaded.predict_interval(cells).equals(fit.predict_interval(cells))
     assert (loaded.dispersion, loaded.k) == (fit.dispersion, fit.k)
 
@@ -286,8 +309,10 @@ def arviz(world, fit, folder):
     at = (slice(None), *(data.log_likelihood[f"cell_{mode}"].values for mode in MODES))
     assert len(at[1]) == world.is_seen[..., :FITTED].sum()
     right = distribution(fit.likelihood, means, d, k).logpmf(world.counts[..., :FITTED])[at]
-    # The groups leave out the components that are too light to show.
-    assert np.median(np.abs(data.log_likelihood["counts"].values[0] - right)) < 0.002
+    # The groups leave out the components that are too light to show, and VB widens the draws of a
+    # function's sites.
+    slack = 0.02 if (fit.likelihood, fit.method) == ("function", "vb") else 0.002
+    assert np.median(np.abs(data.log_likelihood["counts"].values[0] - right)) < slack
     replicated = data.posterior_predictive["counts"].values.mean()
     assert replicated == pytest.approx(world.counts[at[1:]].mean(), rel=0.05)
 
@@ -311,15 +336,22 @@ ACTIONS = [predict, scale, score, fold_in, update, resume, save, bootstrap, arvi
 
 
 def marked(case):
-    is_slow = case.engine != "vb" or case.prior != "plain"
+    is_slow = case.engine != "vb" or case.prior != "plain" or case.likelihood == "function"
     return pytest.param(case, id="-".join(case), marks=[pytest.mark.slow] * is_slow)
 
 
-@pytest.mark.parametrize("case", list(map(marked, cases())))
+CASES = cases(VALUES) + cases(VALUES._replace(likelihood=["function"]))
+
+
+@pytest.mark.parametrize("case", list(map(marked, CASES)))
 def test_it_is_right_or_refused(case, tmp_path, subtests, request):
     if case.engine == "nuts" or case[-2:] == ("stepped", "gibbs"):
         request.getfixturevalue("optimised_jax")
     world = World(case)
+    if is_refused(*case):
+        with pytest.raises(ValueError, match=f"method='{case.engine}' does not work"):
+            world.fit()
+        return
     fit = world.fit()
     for action in ACTIONS:
         with subtests.test(action.__name__):

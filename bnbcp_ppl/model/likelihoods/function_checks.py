@@ -1,5 +1,6 @@
 """What a likelihood function is given, what it declares, and whether it keeps the rules."""
 
+import inspect
 import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -75,6 +76,7 @@ def some_cells(tensor: CountTensor) -> Ints:
 def read_function(function: Callable[..., Any], name: str, tensor: Any) -> Layout:
     """Returns its layout, or refuses it with the rule that it breaks."""
     _check_tensor(tensor)
+    _check_signature(function, name)
     require_jax()
     cells, means = some_cells(tensor), np.linspace(0.5, 3, _NUM_TRIED)
     counts = tensor.counts[_spread(tensor.nnz)] if tensor.nnz else np.zeros(len(cells), np.int64)
@@ -146,6 +148,20 @@ def _check_tensor(tensor: Any) -> None:
         )
 
 
+def _check_signature(function: Callable[..., Any], name: str) -> None:
+    try:
+        inspect.signature(function).bind("mean", "cells")
+        is_function = not isinstance(function, type | dist.Distribution)
+    except TypeError:
+        is_function = False
+    if not is_function:
+        raise TypeError(
+            f"The likelihood {name!r} must be a function that can be called as f(mean, cells), "
+            "such as lambda mean, cells: dist.Poisson(mean). Give it any other argument with "
+            "functools.partial."
+        )
+
+
 def _run(function: Callable[..., Any], name: str, cells: Cells, means: Any) -> _Run:
     """With each site at a fixed point that is not special."""
     shapes: dict[str, list[int]] = {}
@@ -168,8 +184,16 @@ def _run(function: Callable[..., Any], name: str, cells: Cells, means: Any) -> _
         shapes[site["name"]] = list(shape)
         return transform(0.3 * np.cos(np.arange(math.prod(shape)) + len(shapes)).reshape(shape))
 
-    with handlers.trace() as sites:
-        found = handlers.substitute(function, substitute_fn=value_of)(means, cells)
+    try:
+        with handlers.trace() as sites:
+            found = handlers.substitute(function, substitute_fn=value_of)(means, cells)
+    except (TypeError, ValueError) as error:
+        if "broadcast" not in str(error):
+            raise
+        raise ValueError(
+            f"In the likelihood function {name!r}, given {len(means)} cells: {error} Index a site "
+            "or an array of labels by cells[mode], so that it has an entry for each cell."
+        ) from error
     if not isinstance(found, dist.Distribution):
         raise TypeError(
             f"The likelihood function {name!r} must return a NumPyro distribution, such as "

@@ -1,0 +1,45 @@
+"""The Hamiltonian kernel, on densities that are known."""
+
+import numpy as np
+import pytest
+
+from bnbcp_ppl.support.hamiltonian import transition
+
+SDS = np.array([[1.0], [3.0]])
+
+
+def log_density(position):
+    return -((position / SDS) ** 2).sum(axis=0) / 2
+
+
+def gradient(position):
+    return -position / SDS**2
+
+
+@pytest.mark.parametrize("inverse_mass", [np.ones((2, 1)), SDS**2])
+def test_a_column_is_a_chain_that_keeps_its_normal(inverse_mass):
+    rng = np.random.default_rng(0)
+    position = SDS * rng.standard_normal((2, 20_000))
+    for _ in range(5):
+        momentum = rng.standard_normal(position.shape) / np.sqrt(inverse_mass)
+        start, sizes = position, rng.uniform(1, 1.7, 20_000)
+        position, info = transition(
+            log_density, gradient, start, momentum, sizes, 3, rng, lambda x: inverse_mass * x
+        )
+    assert 0.4 < info.is_accepted.mean() < 0.9 and not info.is_divergent.any()
+    np.testing.assert_array_equal((position != start).any(axis=0), info.is_accepted)
+    np.testing.assert_allclose(position.std(axis=1), SDS[:, 0], rtol=0.02)
+    assert info.energy.mean() == pytest.approx(2, rel=0.03)  # a half for each of four normals
+
+
+def test_only_the_chain_whose_step_is_too_long_diverges():
+    rng, start = np.random.default_rng(0), np.ones((2, 2))
+    end, info = transition(log_density, gradient, start, start, np.array([0.1, 5]), 9, rng)
+    assert info.is_divergent.tolist() == [False, True] and info.acceptance_rate[1] == 0
+    assert (end[:, 1] == 1).all() and info.energy[1] == pytest.approx(1 + (1 + 1 / 9) / 2)
+
+
+def test_a_path_that_leaves_the_support_diverges():
+    rng, start = np.random.default_rng(0), np.ones(2)
+    end, info = transition(lambda _: 0.0, lambda _: None, start, start, 0.1, 3, rng)
+    assert info.is_divergent and not info.is_accepted and end is start
