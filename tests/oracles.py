@@ -16,7 +16,7 @@ from scipy.optimize import linear_sum_assignment
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.allocators.interface import Parameters, mode_slices
-from bnbcp_ppl.allocators.unseen import Unseen
+from bnbcp_ppl.allocators.unobserved import Unobserved
 from bnbcp_ppl.data.missing import is_observed
 from bnbcp_ppl.model.simulation import draw_counts
 from bnbcp_ppl.support.destination import replacing
@@ -120,7 +120,7 @@ def counts_like(template):
         tensor.pattern, tensor.exposure = template.pattern, template.exposure
         return tensor
 
-    with mock.patch.object(Unseen, "of", return_value=Unseen.of(template)):
+    with mock.patch.object(Unobserved, "of", return_value=Unobserved.of(template)):
         yield as_tensor
 
 

@@ -14,8 +14,8 @@ import numpy as np
 
 from bnbcp_ppl.allocators.interface import Allocation, Parameters, first_rows
 from bnbcp_ppl.allocators.memory import ThreadedAllocator, cell_rates
-from bnbcp_ppl.allocators.restraint import Restraint
-from bnbcp_ppl.allocators.unseen import Cells, added, times_constants
+from bnbcp_ppl.allocators.pseudo_counts import PseudoCountPrior
+from bnbcp_ppl.allocators.unobserved import Cells, added, times_constants
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.missing import counts_at, observed_cells
 from bnbcp_ppl.data.tensor import CountTensor
@@ -60,7 +60,7 @@ class ObservedCells(NamedTuple):
 
 
 class Unweighted(NamedTuple):
-    """The part of the whole rate that weighted cells do not pay for. It stands for `Unseen`."""
+    """The part of the whole rate that weighted cells do not pay for. It stands for `Unobserved`."""
 
     paid: list[Cells]
     log_constants: Floats | None
@@ -78,7 +78,7 @@ class Reweighted(NamedTuple):
 
     counted: ThreadedAllocator
     unweighted: Unweighted
-    restraint: Restraint | None
+    missing_prior: PseudoCountPrior | None
 
 
 @dataclass(frozen=True)
@@ -89,8 +89,8 @@ class DenseAllocator:
     cells: ObservedCells
     total: float
     log_constants: Floats | None
-    restraint: Restraint | None
-    restrained: list[Cells]  # at the shares at which that prior pays for them
+    missing_prior: PseudoCountPrior | None
+    penalised: list[Cells]  # at the shares at which that prior pays for them
     event_worth: float  # by which it is weakened
     has_value: bool = True  # or else it gives only the gradient
 
@@ -103,12 +103,12 @@ class DenseAllocator:
         constant = float(counts @ np.log(rates) - weighted.sum() - values.sum())
         counted = fibres._replace(counts=counts, log_factorials=constant)
         paid = fibres._replace(multipliers=fibres.multipliers * weighted / rates)
-        restraint, restrained = self._prior_at(rates)
-        unweighted = [Cells((), ThreadedAllocator(MISSING, paid)), *restrained]
+        missing_prior, penalised = self._prior_at(rates)
+        unweighted = [Cells((), ThreadedAllocator(MISSING, paid)), *penalised]
         return Reweighted(
             ThreadedAllocator(FRACTIONAL, counted),
             Unweighted(unweighted, self.log_constants),
-            restraint,
+            missing_prior,
         )
 
     def allocate(self, parameters: Parameters, rng: Any = None) -> Allocation:
@@ -119,10 +119,10 @@ class DenseAllocator:
         scaled = times_constants(parameters, self.log_constants)
         weights = np.exp(parameters.log_weights)
         stats, value = weights * np.exp(parameters.log_factors), float(value + weights.sum())
-        restraint, restrained = self._prior_at(rates)
-        if restraint is not None:
-            pseudo = restraint.allocate(scaled, 1.0, None)
-            paid = added([cells.allocate(scaled) for cells in restrained])
+        missing_prior, penalised = self._prior_at(rates)
+        if missing_prior is not None:
+            pseudo = missing_prior.allocate(scaled, 1.0, None)
+            paid = added([cells.allocate(scaled) for cells in penalised])
             stats, value = stats + pseudo.stats - paid.stats, value + pseudo.excess - paid.excess
             of_cells = of_cells - (pseudo.latent - paid.excess) * rates / rates.sum()
         stats += self.cells.shared_out(of_cells, scaled)
@@ -131,10 +131,10 @@ class DenseAllocator:
     def with_likelihood(self, likelihood: Any) -> NoReturn:
         raise TypeError("These cells are bound to their likelihood.")
 
-    def _prior_at(self, rates: Floats) -> tuple[Restraint | None, list[Cells]]:
-        if self.restraint is None:
+    def _prior_at(self, rates: Floats) -> tuple[PseudoCountPrior | None, list[Cells]]:
+        if self.missing_prior is None:
             return None, []
         factor = self.total / rates.sum()
         scale = factor * self.event_worth
-        restrained = [replace(cells, share=scale * cells.share) for cells in self.restrained]
-        return self.restraint.scaled(self.event_worth, factor), restrained
+        penalised = [replace(cells, share=scale * cells.share) for cells in self.penalised]
+        return self.missing_prior.scaled(self.event_worth, factor), penalised

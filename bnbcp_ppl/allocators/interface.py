@@ -29,7 +29,9 @@ class Allocation(NamedTuple):
     stats: Floats  # (rows, rank): latent counts by label and component
     excess: float  # the sum over listed cells of log p(count | rate) + rate
     latent: float  # the sum of latent counts over the nonzeros
-    slopes: Any = 0.0  # of the excess in the likelihood's parameters, if `latent` does not tell it
+    gradient: Any = (
+        0.0  # of the excess in the likelihood's parameters, if `latent` does not tell it
+    )
 
 
 class CellLikelihood(Protocol):

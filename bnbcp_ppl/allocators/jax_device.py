@@ -152,7 +152,7 @@ def _expected(
         def excess_at(logs: Array) -> Array:
             return likelihood.excess(counts, logs + log_shares, theta)
 
-        # The mean latent count is the slope of the excess in the log rate.
+        # The mean latent count is the derivative of the excess in the log rate.
         excess, latent = jax.jvp(excess_at, (logs,), (jnp.ones_like(logs),))
         excess, latent = excess * is_real, latent * is_real
         return _add_rows(stats, cells, shares * latent[:, None]), (excess.sum(), latent.sum())

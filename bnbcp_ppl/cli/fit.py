@@ -38,6 +38,11 @@ _ABOUT = {
 }
 
 
+class _NamesOrFile(tuple[str, ...]):
+    def __contains__(self, text: object) -> bool:
+        return super().__contains__(text) or str(text).endswith(".py")
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     source.add_arguments(parser)
     purpose = "where the fit and its checkpoints go (default: fit.nc; an earlier one is renamed)"
@@ -49,7 +54,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         f"how counts vary about their means: {', '.join(_LIKELIHOODS)}, or FILE.py with a "
         "function `likelihood` (default: the narrowest that the counts allow)"
     )
-    parser.add_argument("--likelihood", type=_name_or_file, metavar="NAME", help=purpose)
+    parser.add_argument(
+        "--likelihood", choices=_NamesOrFile(_LIKELIHOODS), metavar="NAME", help=purpose
+    )
     for name, purpose in _NUMBERS.items():
         parser.add_argument(f"--{name.replace('_', '-')}", type=int, metavar="N", help=purpose)
     purpose = "run this file and fit its `model`, with its `guide` if it has one"
@@ -76,14 +83,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--bootstrap", type=int, nargs="?", const=20, metavar="N", help=purpose)
     parser.add_argument("--init", metavar="FIT", help="start from this saved fit")
     parser.add_argument("--quiet", action="store_true", help="show no progress bar")
-
-
-def _name_or_file(text: str) -> str:
-    if text not in _LIKELIHOODS and not text.endswith(".py"):
-        raise argparse.ArgumentTypeError(
-            f"invalid choice {text!r}: give one of {', '.join(_LIKELIHOODS)}, or FILE.py"
-        )
-    return text
 
 
 def run(args: argparse.Namespace) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bnbcp_ppl.data.scanned import AnyTensor, unseen_labels
+from bnbcp_ppl.data.scanned import AnyTensor, unobserved_labels
 from bnbcp_ppl.model.likelihoods import Choice, Likelihood, find_likelihood
 from bnbcp_ppl.model.prior import Prior, check_dynamic, smooth_start
 from bnbcp_ppl.model.time import USUAL_REVERSION, periods_of, usual_drift
@@ -38,10 +38,10 @@ def built_in(
         if mode == prior.dynamic:
             of_walk = ["drift", "reversion", "jumps"]
             learned = of_walk if fixed else ["concentration", *of_walk]
-            is_seen, lengths = tensor.observed(mode), prior.seasons(tensor.labels[mode])
+            has_data, lengths = tensor.observed(mode), prior.seasons(tensor.labels[mode])
             periods = periods_of(tensor.labels[mode])
             season = Season.flat(lengths, periods, max_rank) if lengths else None
-            start = (a, usual_drift(is_seen), learned, is_seen, np.zeros((size, max_rank)))
+            start = (a, usual_drift(has_data), learned, has_data, np.zeros((size, max_rank)))
             own = Dynamic(*start, is_pooled=False, season=season, reversions=USUAL_REVERSION)
             modes.append(replace(own, spans=np.r_[1, np.diff(periods)][:, None]))
             sites |= {f"{name}_{mode}": f"{name}, learned" for name in of_walk}
@@ -51,7 +51,7 @@ def built_in(
             continue
         if has_base := prior.learns_base(mode, tensor):
             sites[f"base_{mode}"] = "base, learned"
-        modes.append(Dirichlet(size, a, not fixed, has_base, None, unseen_labels(tensor, mode)))
+        modes.append(Dirichlet(size, a, not fixed, has_base, None, unobserved_labels(tensor, mode)))
     sites |= dict.fromkeys(["logit_p", "log_weights"], "beta-gamma, exact")
     sites |= {f"factor_{mode}": "Dirichlet, exact" for mode in tensor.modes}
     sites |= dict.fromkeys(family.sites, THETA_UPDATE)

@@ -27,7 +27,7 @@ from bnbcp_ppl.model.running import unvalidated
 from bnbcp_ppl.updates.given import OtherSites
 from bnbcp_ppl.updates.interface import TINY
 
-_UNSEEN = 1e-9  # a share that is only rounding
+_UNOBSERVED = 1e-9  # a share that is only rounding
 _ROUNDS = 6
 
 
@@ -74,29 +74,29 @@ class Counts(NamedTuple):
 
     totals: Floats
     stats: dict[int, Floats]  # (max_rank, labels)
-    seen: dict[int, Floats]  # likewise, the share of the other modes that is seen
+    observed: dict[int, Floats]  # likewise, the share of the other modes that is observed
     log_overlap: Floats  # the observed share, over the product of the modes' observed shares
     allocated: dict[int, Allocated] | None = None  # None: the latent counts are taken for known
 
 
 @jax.jit
-def _evidence(a: Array, counts: Array, seen: Array) -> Array:
+def _evidence(a: Array, counts: Array, observed: Array) -> Array:
     """The log-probability of each row's counts given their sum, with its loadings integrated out.
 
-    The counts are negative binomial with the odds `t * seen`. It is exact if the labels are each
-    unseen or seen alike; what uneven shares add is taken at the best `t`.
+    The counts are negative binomial with the odds `t * observed`. It is exact if the labels are
+    each unobserved or observed alike; what uneven shares add is taken at the best `t`.
     """
-    seen = seen / seen.max(axis=1, keepdims=True)
-    a = jnp.where(seen > _UNSEEN, a, 0) + 1e-90
+    observed = observed / observed.max(axis=1, keepdims=True)
+    a = jnp.where(observed > _UNOBSERVED, a, 0) + 1e-90
     mass, totals, shapes = a.sum(axis=1), counts.sum(axis=1), a + counts
     even = (gammaln(shapes) - gammaln(a)).sum(axis=1) - gammaln(mass + totals) + gammaln(mass)
     events, ratio = totals + 1e-90, jnp.ones_like(mass)  # `t`, over that of even shares
     for _ in range(_ROUNDS):
-        odds = (ratio * events / mass)[:, None] * seen
+        odds = (ratio * events / mass)[:, None] * observed
         spent, left = ((shapes * x / (1 + odds)).sum(axis=1) for x in (odds, 1))
         ratio = jax.lax.stop_gradient(ratio * events * left / (mass * spent + TINY))
     odds = (events / mass)[:, None]
-    uneven = shapes * (jnp.log1p(odds) - jnp.log1p(ratio[:, None] * odds * seen))
+    uneven = shapes * (jnp.log1p(odds) - jnp.log1p(ratio[:, None] * odds * observed))
     return (even + totals * jnp.log(ratio) + uneven.sum(axis=1)).sum()
 
 
@@ -158,14 +158,14 @@ class Surrogate:
         counts = jax.tree.map(lambda x: x[places], counts)
         total, log_observed = values.log_prior, counts.log_overlap
         for k, factor in values.factors.items():
-            observed = jnp.maximum((factor * counts.seen[k]).sum(axis=1), TINY)
+            observed = jnp.maximum((factor * counts.observed[k]).sum(axis=1), TINY)
             total += (counts.stats[k] * jnp.log(factor)).sum()
             total -= counts.stats[k].sum(axis=1) @ jnp.log(observed)
             log_observed += jnp.log(observed) - jnp.log(factor.sum(axis=1))
             if counts.allocated:
                 total += counts.allocated[k].log_gain(jnp.log(factor / observed[:, None]))
         for k, a in values.concentrations.items():
-            total += _evidence(a, counts.stats[k], counts.seen[k])
+            total += _evidence(a, counts.stats[k], counts.observed[k])
         logs = values.log_weights + log_observed
         return (
             total + (counts.totals * logs - jnp.exp(logs)).sum()
@@ -180,15 +180,15 @@ class Surrogate:
             log_prior, logs = self._with_pullback[0](vector)
         return float(log_prior), np.asarray(logs)
 
-    def pulled_back(self, vector: Floats, slopes: Floats) -> Floats:
-        """The gradient of the log prior, and of a function that has these slopes in those logs."""
+    def pulled_back(self, vector: Floats, gradient: Floats) -> Floats:
+        """The gradient of the log prior, and of a function with this gradient in those logs."""
         with jax.enable_x64():
-            return np.asarray(self._with_pullback[1](vector, slopes))
+            return np.asarray(self._with_pullback[1](vector, gradient))
 
-    def evidence(self, a: Floats, counts: Floats, seen: Floats) -> float:
+    def evidence(self, a: Floats, counts: Floats, observed: Floats) -> float:
         """A Dirichlet site's part of that."""
         with jax.enable_x64():
-            return float(_evidence(a, counts, seen))
+            return float(_evidence(a, counts, observed))
 
     @functools.cached_property
     def _compiled(self) -> Any:
@@ -209,7 +209,7 @@ class Surrogate:
             stacked = jnp.hstack([values.log_weights[:, None], *by_label])
             return values.log_prior, stacked[self._order].T
 
-        return jax.jit(logs), jax.jit(lambda x, slopes: jax.vjp(logs, x)[1]((1.0, slopes))[0])
+        return jax.jit(logs), jax.jit(lambda x, gradient: jax.vjp(logs, x)[1]((1.0, gradient))[0])
 
     def _evaluate(self, vector: Array) -> Values:
         probe, roles = self._probe, self.roles

@@ -95,6 +95,6 @@ def label_totals(tensor: AnyTensor) -> list[Floats]:
     return [np.bincount(column, tensor.counts, size).astype(np.float64) for column, size in columns]
 
 
-def unseen_labels(tensor: AnyTensor, mode: str) -> tuple[int, ...]:
+def unobserved_labels(tensor: AnyTensor, mode: str) -> tuple[int, ...]:
     """The positions of the labels whose every cell is missing."""
     return tuple(np.flatnonzero(~tensor.observed(mode)).tolist())

@@ -162,7 +162,7 @@ def _zero_costs(fit: Decomposition, axes: list[int], groups: Ints) -> Floats:
         rates = np.maximum(fit.summed_rates(fit.posterior_mean, axes, groups), 1e-100)
         return size * fit.likelihood.at(groups).zero_cost(rates / size, fit.theta)
     cells, costs = all_cells_of(groups, axes, fit.tensor.shape), np.zeros(len(groups) * size)
-    cells = cells[is_seen := is_observed(in_memory(fit.tensor), cells)]
+    cells = cells[has_data := is_observed(in_memory(fit.tensor), cells)]
     rates = fit.fitted_rates(fit.posterior_mean, cells)
-    costs[is_seen] = fit.likelihood.at(cells).zero_cost(rates, fit.theta)
+    costs[has_data] = fit.likelihood.at(cells).zero_cost(rates, fit.theta)
     return costs.reshape(-1, size).sum(axis=1)

@@ -128,8 +128,8 @@ def _strays(fit: Decomposition) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
     mean = as_parameters(best, fit.theta)
     data = batches.of_data_alone(tensor, fit.likelihood, mean)
     counted, expected = data.allocate(mean).stats.sum(axis=1), best.factors @ best.weights
-    if data.unseen:
-        expected = np.maximum(expected - data.unseen.allocate(mean).stats.sum(axis=1), 0)
+    if data.unobserved:
+        expected = np.maximum(expected - data.unobserved.allocate(mean).stats.sum(axis=1), 0)
     gaps = np.abs(counted - expected)
     is_stray = (gaps > 3 * np.sqrt(expected + 1)) & (gaps > 0.1 * expected)
     deviances = 2 * kl_div(counted, expected + 1e-9)

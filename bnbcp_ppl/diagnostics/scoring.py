@@ -104,9 +104,9 @@ def _num_seen(fit: Decomposition, cells: Ints, counts: Ints) -> int:
     """None were if some of their counts differ, as do those of the same cells in another month."""
     if not isinstance(tensor := fit.tensor, CountTensor):
         return 0
-    is_seen = is_observed(tensor, cells)
+    has_data = is_observed(tensor, cells)
     fitted = counts_at(tensor, cells)
-    return int(is_seen.sum()) if (fitted == counts)[is_seen].all() else 0
+    return int(has_data.sum()) if (fitted == counts)[has_data].all() else 0
 
 
 def check_unseen(name: str, fit: Decomposition, cells: Ints) -> None:

@@ -20,6 +20,6 @@ if __name__ == "__main__":
     rows.extrapolate(matrix, matrix, 1.0, matrix.copy())
     dirichlet.expected_tables(matrix, vector)
     overdispersed.scores(vector, vector, 0.0, 1.0)
-    for expect in (overdispersed.expect_relief, overdispersed.expect_count):
+    for expect in (overdispersed.expect_downweighted, overdispersed.expect_count):
         expect(vector, vector, 0.0, 1.0, vector.copy(), vector.copy())
     dirichlet.draw_log_dirichlet(matrix, rng)

@@ -16,7 +16,7 @@ from jax import Array
 from jax.nn import logsumexp
 from jax.scipy.special import gammaln
 
-from bnbcp_ppl.allocators.busy_zeros import busiest_zeros
+from bnbcp_ppl.allocators.high_rate_zeros import highest_rate_zeros
 from bnbcp_ppl.allocators.interface import (
     Parameters,
     first_rows,
@@ -25,14 +25,14 @@ from bnbcp_ppl.allocators.interface import (
 )
 from bnbcp_ppl.allocators.jax_device import log_rates
 from bnbcp_ppl.allocators.memory import ThreadedAllocator
-from bnbcp_ppl.allocators.restraint import rank_one, restraint_of
-from bnbcp_ppl.allocators.unseen import Unseen, added, allocate_blocks
+from bnbcp_ppl.allocators.pseudo_counts import pseudo_count_prior, rank_one
+from bnbcp_ppl.allocators.unobserved import Unobserved, added, allocate_blocks
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.missing import Block
 from bnbcp_ppl.data.partial import observed_exposure
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels.cells.fibres import sort_into_fibres
-from bnbcp_ppl.kernels.cells.latent import MISSING, RESTRAINT_PEAK
+from bnbcp_ppl.kernels.cells.latent import MISSING, PSEUDO_COUNT_PEAK
 from bnbcp_ppl.model.callback import floats, on_host
 from bnbcp_ppl.model.likelihoods import Likelihood, SparseLikelihood
 from bnbcp_ppl.model.minibatch import Minibatch
@@ -50,7 +50,7 @@ class _Layout(NamedTuple):
 
     hidden: list[Block]
     missing: list[Block]
-    is_seen: np.ndarray
+    has_data: np.ndarray
     part_cells: ThreadedAllocator | None  # each weighted by what it lacks
     bounded: ThreadedAllocator | None
     zeros: dict[str, Ints]  # filled in when a noisy likelihood first needs them
@@ -61,10 +61,12 @@ _layouts: weakref.WeakKeyDictionary[CountTensor, _Layout] = weakref.WeakKeyDicti
 
 def _layout(tensor: CountTensor) -> _Layout:
     if tensor not in _layouts:
-        unseen = Unseen.of(tensor) or Unseen(tensor.shape, np.ones(sum(tensor.shape), bool))
-        blocks = [*unseen.hidden.blocks], [*unseen.missing.blocks]
-        listed = unseen.hidden.listed, unseen.bounded.listed
-        _layouts[tensor] = _Layout(*blocks, unseen.is_seen, *listed, {})
+        unobserved = Unobserved.of(tensor) or Unobserved(
+            tensor.shape, np.ones(sum(tensor.shape), bool)
+        )
+        blocks = [*unobserved.hidden.blocks], [*unobserved.missing.blocks]
+        listed = unobserved.hidden.listed, unobserved.bounded.listed
+        _layouts[tensor] = _Layout(*blocks, unobserved.has_data, *listed, {})
     return _layouts[tensor]
 
 
@@ -116,22 +118,22 @@ def log_prob(
     return value(jax.tree.map(lambda x: jnp.asarray(x, float), logs), listed)
 
 
-def unseen_mass(cells: Minibatch, log_weights: Any, log_factors: Any) -> Array:
+def unobserved_mass(cells: Minibatch, log_weights: Any, log_factors: Any) -> Array:
     """The rate of the missing cells, and what exposures lack."""
     hidden = _block_mass(_layout(cells.tensor).hidden, log_weights, log_factors)
     hidden += _listed_mass(_layout(cells.tensor).part_cells, log_weights, log_factors)
     return hidden + _missing_mass(cells, log_weights, log_factors)
 
 
-def restraint(cells: Minibatch, likelihood: Likelihood, logs: Any) -> Array | None:
-    """The log prior on the missing cells, as `allocators/restraint.py` describes it."""
-    if (prior := restraint_of(cells.tensor)) is None:
+def missing_prior(cells: Minibatch, likelihood: Likelihood, logs: Any) -> Array | None:
+    """The log prior on the missing cells, as `allocators/pseudo_counts.py` describes it."""
+    if (prior := pseudo_count_prior(cells.tensor)) is None:
         return None
     (log_weights, log_factors, theta), events = logs, prior.events.cells
     clump = likelihood.traced_clump(theta)
     ratios = log_rates(log_weights, log_factors, events.rows) + np.log(events.multipliers)
     ratios += jnp.log(clump)
-    pull = events.counts @ (jax.nn.softplus(ratios) + np.log(RESTRAINT_PEAK)) / clump
+    pull = events.counts @ (jax.nn.softplus(ratios) + np.log(PSEUDO_COUNT_PEAK)) / clump
     pull -= (1 - prior.weight) * _listed_mass(
         _layout(cells.tensor).bounded, log_weights, log_factors
     )
@@ -143,10 +145,10 @@ def nonzero_log_rates(cells: Minibatch, log_weights: Any, log_factors: Any) -> A
 
 
 def _missing_mass(cells: Minibatch, log_weights: Any, log_factors: Any) -> Array:
-    """Of those whose labels are all seen. The others are in the hidden blocks."""
+    """Of those whose labels are all observed. The others are in the hidden blocks."""
     layout = _layout(cells.tensor)
     rates = jnp.exp(log_rates(log_weights, log_factors, cells.missing))
-    shares = cells.missing_exposures * jnp.asarray(layout.is_seen)[cells.missing].all(axis=1)
+    shares = cells.missing_exposures * jnp.asarray(layout.has_data)[cells.missing].all(axis=1)
     return cells.missing_scale * shares @ rates + _block_mass(
         layout.missing, log_weights, log_factors
     )
@@ -175,11 +177,11 @@ def _in_jax(likelihood: SparseLikelihood, logs: Parameters, cells: Minibatch) ->
     sums = [logsumexp(log_factors[part], axis=0) for part in mode_slices(cells.shape)]
     of_cells = nonzero_log_rates(cells, log_weights, log_factors)
     excess = likelihood.excess(cells.counts, of_cells, theta) - gammaln(cells.counts + 1.0)
-    mass = jnp.exp(log_weights + sum(sums)).sum() - unseen_mass(cells, log_weights, log_factors)
+    mass = jnp.exp(log_weights + sum(sums)).sum() - unobserved_mass(cells, log_weights, log_factors)
     if not likelihood.has_latent_counts:  # then a zero costs less than its rate
         tensor, known = cells.tensor, _layout(cells.tensor).zeros
         if not known:
-            known["busiest"] = busiest_zeros(tensor, rank_one(tensor, Unseen.of(tensor)))
+            known["busiest"] = highest_rate_zeros(tensor, rank_one(tensor, Unobserved.of(tensor)))
         of_zeros = log_rates(log_weights, log_factors, known["busiest"] + first_rows(cells.shape))
         if exposure := observed_exposure(tensor):
             of_zeros += np.log(exposure.shares_of(known["busiest"]))
@@ -190,7 +192,7 @@ def _in_jax(likelihood: SparseLikelihood, logs: Parameters, cells: Minibatch) ->
 
 def _allocators(cells: Minibatch, likelihood: SparseLikelihood) -> _Allocators:
     nonzeros = ThreadedAllocator.of(cells.rows, np.rint(cells.counts).astype(np.int64), likelihood)
-    rows = cells.missing[_layout(cells.tensor).is_seen[cells.missing].all(axis=1)]
+    rows = cells.missing[_layout(cells.tensor).has_data[cells.missing].all(axis=1)]
     missing = ThreadedAllocator(MISSING, sort_into_fibres(rows, np.zeros(len(rows), np.int64)))
     return nonzeros.within(cells.tensor), missing.within(cells.tensor) if len(rows) else None
 
@@ -219,8 +221,8 @@ def _pass(
         missing = allocators[1].allocate(logs)
         stats = stats + cells.missing_scale * missing.stats
         excess = excess + cells.missing_scale * missing.excess
-    slopes: Floats = stats - np.exp(logs.log_weights + log_factors)
-    of_theta = cells.scale * likelihood.theta_slope(theta, float(cells.counts.sum()), latent)
+    gradient: Floats = stats - np.exp(logs.log_weights + log_factors)
+    of_theta = cells.scale * likelihood.theta_gradient(theta, float(cells.counts.sum()), latent)
     return excess - np.exp(logs.log_weights).sum(), Parameters(
-        slopes[parts[0]].sum(axis=0), slopes, dict.fromkeys(theta, of_theta)
+        gradient[parts[0]].sum(axis=0), gradient, dict.fromkeys(theta, of_theta)
     )

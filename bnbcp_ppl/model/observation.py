@@ -22,7 +22,7 @@ from bnbcp_ppl.data.partial import observed_exposure
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels.cells.latent import Sites
 from bnbcp_ppl.model.callback import draw_on_host, floats
-from bnbcp_ppl.model.density import log_prob, nonzero_log_rates, restraint, unseen_mass
+from bnbcp_ppl.model.density import log_prob, missing_prior, nonzero_log_rates, unobserved_mass
 from bnbcp_ppl.model.distributions import LargePoisson, Scored
 from bnbcp_ppl.model.likelihoods import Choice, Likelihood, SparseLikelihood, find_likelihood
 from bnbcp_ppl.model.likelihoods.function import FunctionLikelihood
@@ -116,14 +116,14 @@ def _declare(observation: Observation) -> None:
     numpyro.deterministic("weights", scale * jnp.exp(log_weights))
     if _ask("inspect")["mask"] is False:  # as under `Predictive`
         rates = jnp.exp(nonzero_log_rates(cells, log_weights, log_factors))
-        mass -= unseen_mass(cells, log_weights, log_factors)
+        mass -= unobserved_mass(cells, log_weights, log_factors)
         total, counts = _replicates(likelihood, mass, rates, observation.theta)
         of_all = jnp.zeros(())
     else:
         _warn_of_pointwise_use()
         total, counts = float(cells.total), cells.counts
         of_all = log_prob(tensor, likelihood, observation.logs())
-        if (prior := restraint(cells, likelihood, observation.logs())) is not None:
+        if (prior := missing_prior(cells, likelihood, observation.logs())) is not None:
             numpyro.factor("missing_prior", prior)
     if likelihood.observes_latent_counts:  # the two sites add up to that, despite any rounding
         numpyro.sample("total", of_total := LargePoisson(mass, validate_args=False), obs=total)
@@ -145,7 +145,7 @@ def _declare_every_cell(observation: Observation) -> None:
     counts = None if _ask("inspect")["mask"] is False else counts_at(tensor, cells)
     numpyro.sample(LIKELIHOOD_SITE, likelihood(rates, Cells(cells, tensor.labels)), obs=counts)
     as_counts = log_weights + jnp.log(max(tensor.total, 1) / rates.sum())
-    prior = restraint(Minibatch.of(tensor), likelihood, (as_counts, log_factors, {}))
+    prior = missing_prior(Minibatch.of(tensor), likelihood, (as_counts, log_factors, {}))
     if prior is not None and counts is not None:
         numpyro.factor("missing_prior", likelihood.event_worth * prior)
 

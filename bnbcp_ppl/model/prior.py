@@ -132,7 +132,7 @@ class Prior:
     def learns_base(self, mode: str, tensor: AnyTensor | Minibatch) -> bool:
         if len(tensor.labels[mode]) == 1 or self.base is not None:
             return len(tensor.labels[mode]) > 1 and self.base == "learned"
-        # A learned base says nothing of an unseen label, and would make its interval too narrow.
+        # A learned base says nothing of an unobserved label, and would narrow its interval.
         return not self.fixed_concentration(mode, tensor) and bool(tensor.observed(mode).all())
 
 

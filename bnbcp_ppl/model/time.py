@@ -38,9 +38,9 @@ def periods_of(labels: pd.Index) -> Ints:
 
 def levels(mode: str, tensor: CountTensor | Minibatch, max_rank: int, lengths: list[float]) -> Any:
     """The exponentials of random walks plus seasons, with a mean of 1 over the observed periods."""
-    size, is_seen, positive = len(tensor.labels[mode]), tensor.observed(mode), constraints.positive
+    size, has_data, positive = len(tensor.labels[mode]), tensor.observed(mode), constraints.positive
     periods = periods_of(tensor.labels[mode])
-    walk = _walk(mode, is_seen, np.diff(periods), max_rank)
+    walk = _walk(mode, has_data, np.diff(periods), max_rank)
     with numpyro.plate("component", max_rank):
         path: Any = numpyro.sample(f"path_{mode}", walk)
     season: Any = np.zeros((max_rank, size))
@@ -52,21 +52,21 @@ def levels(mode: str, tensor: CountTensor | Minibatch, max_rank: int, lengths: l
         with numpyro.plate("component", max_rank):
             shape = numpyro.sample(f"season_{mode}", Normal(0, sds[:, octaves]).to_event(1))
         season = shape @ waves(lengths, periods).T
-    total = logsumexp((path + season)[:, is_seen], axis=1, keepdims=True)
+    total = logsumexp((path + season)[:, has_data], axis=1, keepdims=True)
 
     # Beyond the observed periods, a level's mean goes from the last one to the average one.
-    average = total - logsumexp(season[:, is_seen], axis=1, keepdims=True)
-    beyond, edge = periods_beyond(is_seen), path[:, nearest_seen(is_seen)]
+    average = total - logsumexp(season[:, has_data], axis=1, keepdims=True)
+    beyond, edge = periods_beyond(has_data), path[:, nearest_observed(has_data)]
     drift, reversion = walk.drift[:, None], walk.reversion[:, None]
     kept = (1 - reversion) ** beyond
     shocks = path - kept * edge - variance_after(beyond, drift, reversion) / 2
     means = kept * jnp.exp(edge + season - total) + (1 - kept) * jnp.exp(average + season - total)
-    return is_seen.sum() * means * jnp.exp(shocks)
+    return has_data.sum() * means * jnp.exp(shocks)
 
 
-def _walk(mode: str, is_seen: Any, spans: Ints, max_rank: int) -> RevertingWalk:
+def _walk(mode: str, has_data: Any, spans: Ints, max_rank: int) -> RevertingWalk:
     """With its learned parameters, and their priors. A step may span several periods."""
-    usual, positive = usual_drift(is_seen), constraints.positive
+    usual, positive = usual_drift(has_data), constraints.positive
     drift: Any = numpyro.param(f"drift_{mode}", np.full(max_rank, usual), constraint=positive)
     numpyro.factor(f"drift_prior_{mode}", Normal(np.log(usual)).log_prob(jnp.log(drift)).sum())
 
@@ -75,24 +75,24 @@ def _walk(mode: str, is_seen: Any, spans: Ints, max_rank: int) -> RevertingWalk:
     of_logit = Normal(special.logit(first), REVERSION_SD)
     numpyro.factor(f"reversion_prior_{mode}", of_logit.log_prob(logit(reversion)).sum())
 
-    jumps: Any = numpyro.param(f"jumps_{mode}", np.ones(len(is_seen) - 1), constraint=positive)
+    jumps: Any = numpyro.param(f"jumps_{mode}", np.ones(len(has_data) - 1), constraint=positive)
     of_precision = Gamma(JUMP_DEGREES / 2 + 1, JUMP_DEGREES / 2)
     numpyro.factor(f"jumps_prior_{mode}", of_precision.log_prob(jumps**-2).sum())
     return RevertingWalk(drift, reversion, jumps * np.sqrt(spans))
 
 
-def nearest_seen(is_seen: NDArray[np.bool_]) -> Ints:
-    """Each period itself, unless it lies before the first seen one or after the last."""
-    return np.clip(np.arange(len(is_seen)), *np.flatnonzero(is_seen)[[0, -1]])
+def nearest_observed(has_data: NDArray[np.bool_]) -> Ints:
+    """Each period itself, unless it lies before the first observed one or after the last."""
+    return np.clip(np.arange(len(has_data)), *np.flatnonzero(has_data)[[0, -1]])
 
 
-def periods_beyond(is_seen: NDArray[np.bool_]) -> Ints:
-    return np.abs(np.arange(len(is_seen)) - nearest_seen(is_seen))
+def periods_beyond(has_data: NDArray[np.bool_]) -> Ints:
+    return np.abs(np.arange(len(has_data)) - nearest_observed(has_data))
 
 
-def usual_drift(is_seen: NDArray[np.bool_]) -> float:
+def usual_drift(has_data: NDArray[np.bool_]) -> float:
     """The median of a drift's log-normal prior. It decides where the counts cannot tell."""
-    return float(_USUAL_RANGE / np.sqrt(is_seen.sum()))
+    return float(_USUAL_RANGE / np.sqrt(has_data.sum()))
 
 
 def variance_after(steps: Any, drift: Any, reversion: Any) -> Any:

@@ -42,7 +42,7 @@ class CountChain(Trace):
         counts, outlook = csr_array(draw.stats), None
         if draw.model.time is not None:
             time, part = draw.model.time
-            events = counts[part][time.is_seen].sum(axis=0) + draw.model.weights.g
+            events = counts[part][time.has_data].sum(axis=0) + draw.model.weights.g
             outlook = time.outlook(rng.standard_gamma(events))
         for part, a in draw.model.nonconjugate_priors():  # which are kept as if they were counts
             own = csr_array(counts[part] + a, dtype=np.float32)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from bnbcp_ppl.allocators.interface import Parameters, first_rows, mode_slices
 from bnbcp_ppl.allocators.memory import ThreadedAllocator, cell_rates
-from bnbcp_ppl.allocators.unseen import Unseen
+from bnbcp_ppl.allocators.unobserved import Unobserved
 from bnbcp_ppl.data.cells import Floats, Ints, all_cells_of, as_integers
 from bnbcp_ppl.data.labels import Labels, mode_position, named
 from bnbcp_ppl.data.missing import counts_at, is_observed
@@ -94,7 +94,7 @@ class Decomposition(Outcome):
             return 1.0
         rates = cell_rates(self.posterior_mean, tensor.indices + first_rows(tensor.shape))
         rates *= own.shares_of(tensor.indices) if (own := observed_exposure(tensor)) else 1
-        in_zeros = max(1 - rates.sum() / self._seen_rates[: tensor.shape[0]].sum(), 0)
+        in_zeros = max(1 - rates.sum() / self._observed_rates[: tensor.shape[0]].sum(), 0)
         return float(1 - tensor.partial.unlisted * in_zeros)
 
     def in_counts(self, weights: Floats, thetas: Sites) -> Floats:
@@ -120,12 +120,12 @@ class Decomposition(Outcome):
         return self.posterior.mean.weights[: self.rank] * self._clump / self.unit
 
     @cached_property
-    def _seen_rates(self) -> Floats:
-        (weights, factors), unseen = self.posterior.mean, Unseen.of(self.tensor)
-        if unseen is None:
+    def _observed_rates(self) -> Floats:
+        (weights, factors), unobserved = self.posterior.mean, Unobserved.of(self.tensor)
+        if unobserved is None:
             return weights * factors
-        seen = np.maximum(factors - unseen.masses(np.log(factors + 1e-300)), 0)
-        return weights * seen * unseen.is_seen[:, None]
+        observed = np.maximum(factors - unobserved.masses(np.log(factors + 1e-300)), 0)
+        return weights * observed * unobserved.has_data[:, None]
 
     @cached_property
     def label_events(self) -> Floats:
@@ -133,7 +133,7 @@ class Decomposition(Outcome):
         counts do not add up as rates do, those that were observed are shared out."""
         is_additive = self.likelihood.is_sparse and self.likelihood.largest_count > 1
         if is_additive or not isinstance(self.tensor, CountTensor):
-            return self._seen_rates * self._clump
+            return self._observed_rates * self._clump
         rows = self.tensor.indices + first_rows(self.tensor.shape)
         present = ThreadedAllocator.of(rows, self.tensor.counts, LIKELIHOODS["poisson"])
         return present.allocate(self.posterior_mean).stats
@@ -281,9 +281,10 @@ class Decomposition(Outcome):
             own = self.likelihood.at(cells)
             return lambda at: own.mean(self.summed_rates(at, axes, cells), at.theta)
         every = all_cells_of(cells, axes, self.tensor.shape)
-        exposures = np.nan_to_num(given.of(every)) if (given := self.tensor.exposure) else 1
-        means = self.rates_and_means(every, exposures)
-        return lambda at: (means(at)[1] * (exposures > 0)).reshape(len(cells), -1).sum(axis=1)
+        exposures = given.of(every) if (given := self.tensor.exposure) else np.ones(len(every))
+        owners = np.flatnonzero(exposures > 0) // (len(every) // max(len(cells), 1))
+        means = self.rates_and_means(every[exposures > 0], exposures[exposures > 0])
+        return lambda at: np.bincount(owners, means(at)[1], len(cells))
 
     def smoothed(self, cells: Ints, exposure: Any = None) -> Floats:
         """The posterior mean of each cell's own rate. Under the negative binomials that is Gamma
@@ -293,18 +294,18 @@ class Decomposition(Outcome):
             return self.predict(cells, exposure)
         tensor, expected = in_memory(self.tensor), np.empty(len(cells))
         counts = counts_at(tensor, cells)
-        is_seen = is_observed(tensor, cells)
-        seen, counts = cells[is_seen], counts[is_seen]
+        has_data = is_observed(tensor, cells)
+        observed, counts = cells[has_data], counts[has_data]
 
         def given_count(at: Parameters) -> Floats:
-            means = likelihood.mean(self.fitted_rates(at, seen), at.theta)
+            means = likelihood.mean(self.fitted_rates(at, observed), at.theta)
             odds = likelihood.odds(means, at.theta)
             return (means + odds * counts) / (1 + odds)
 
-        wanted = self.unit * self.exposures(cells, exposure)[is_seen]
-        expected[is_seen] = self.average(given_count) * wanted / self.observed_exposures(seen)
-        own = None if exposure is None else np.broadcast_to(exposure, len(cells))[~is_seen]
-        expected[~is_seen] = self.predict(cells[~is_seen], own)
+        wanted = self.unit * self.exposures(cells, exposure)[has_data]
+        expected[has_data] = self.average(given_count) * wanted / self.observed_exposures(observed)
+        own = None if exposure is None else np.broadcast_to(exposure, len(cells))[~has_data]
+        expected[~has_data] = self.predict(cells[~has_data], own)
         return expected
 
     def log_prob(self, cells: Ints, counts: ArrayLike, exposure: Any = None) -> Floats:

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.special import betainc
 
 from bnbcp_ppl.allocators.interface import first_rows
-from bnbcp_ppl.allocators.restraint import rank_one
-from bnbcp_ppl.allocators.unseen import Cells, Unseen
+from bnbcp_ppl.allocators.pseudo_counts import rank_one
+from bnbcp_ppl.allocators.unobserved import Cells, Unobserved
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.missing import is_observed
 from bnbcp_ppl.data.scanned import in_memory
@@ -110,12 +110,12 @@ def _extrapolation(fit: Decomposition, cells: Ints) -> Floats:
     that label's cells in general.
     """
     tensor, shares = fit.tensor, np.zeros(len(cells))
-    if not (unseen := Unseen.of(tensor)) or not unseen.missing:
+    if not (unobserved := Unobserved.of(tensor)) or not unobserved.missing:
         return shares
     tensor, (weights, factors) = in_memory(tensor), fit.posterior.mean
-    seen = _seen_shares(unseen, factors + 1e-100)
-    usual = _seen_shares(unseen, np.exp(rank_one(tensor, unseen).log_factors))
-    doubts = np.clip(1 - seen / usual, 0, 1) ** 2 * unseen.is_seen[:, None]
+    observed = _observed_fractions(unobserved, factors + 1e-100)
+    usual = _observed_fractions(unobserved, np.exp(rank_one(tensor, unobserved).log_factors))
+    doubts = np.clip(1 - observed / usual, 0, 1) ** 2 * unobserved.has_data[:, None]
     missing = np.flatnonzero(~is_observed(tensor, cells))
     for some in np.array_split(missing, 1 + len(missing) * len(weights) // _CHUNK):
         rows = cells[some] + first_rows(tensor.shape)
@@ -124,11 +124,13 @@ def _extrapolation(fit: Decomposition, cells: Ints) -> Floats:
     return shares
 
 
-def _seen_shares(unseen: Unseen, factors: Floats) -> Floats:
-    """By label and component, of what would be seen if no cell of a seen label were missing."""
-    lost = (each.masses(np.log(factors)) for each in (unseen, replace(unseen, missing=Cells())))
-    seen, possible = (np.maximum(1 - masses / factors, 1e-9) for masses in lost)
-    return seen / possible
+def _observed_fractions(unobserved: Unobserved, factors: Floats) -> Floats:
+    """By label and component, of what would be observed if only whole labels were missing."""
+    lost = (
+        each.masses(np.log(factors)) for each in (unobserved, replace(unobserved, missing=Cells()))
+    )
+    observed, possible = (np.maximum(1 - masses / factors, 1e-9) for masses in lost)
+    return observed / possible
 
 
 def _relative_variance(fit: Decomposition, rows: Ints) -> Floats:

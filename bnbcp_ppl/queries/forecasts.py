@@ -173,7 +173,7 @@ def of_dynamic(fit: Decomposition, num_periods: int) -> list[Future]:
         q = posterior.conditional
         assert q.model.time is not None
         (time, part), (means, variances), size = q.model.time, q.factor_moments(), _NUM_PATHS
-        events = np.exp(q.mean().log_weights) * means[part][time.is_seen].sum(axis=0)
+        events = np.exp(q.mean().log_weights) * means[part][time.has_data].sum(axis=0)
         runs = [(time.outlooks(events, q.totals, _NUM_OUTLOOKS, rng), means, variances)]
         lengths = time.season.lengths if time.season else []
     basis = waves(lengths, periods) if lengths else np.zeros((len(periods), 0))

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bnbcp_ppl.allocators.busy_zeros import busy_zeros
+from bnbcp_ppl.allocators.high_rate_zeros import high_rate_zeros
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.missing import counts_at, observed_cells
 from bnbcp_ppl.data.scanned import in_memory
@@ -40,7 +40,7 @@ def _shortlist(fit: Decomposition, length: int) -> tuple[Ints, Ints]:
     chosen, scores, zeros = chosen[best], scores[best], cells[:0]
     if is_sparse:  # then a zero's surprisal is at most its rate
         least = max(scores[-1] if len(scores) == length else 0, _LEAST_RATE)
-        zeros = busy_zeros(tensor, *fit.posterior.mean, least)
+        zeros = high_rate_zeros(tensor, *fit.posterior.mean, least)
         zeros = zeros[largest(fit.fitted_rates(mean, zeros), length)]
     return np.concatenate([cells[chosen], zeros]), np.pad(counts[chosen], (0, len(zeros)))
 

@@ -86,7 +86,7 @@ RECORDS = {
         "mean_factors factor_squares num_anchored named time_axis outlooks seasons",
     ),
     "conditional": Record(Conditional, "model tally theta shown"),
-    "tally": Record(Tally, "stored totals rates log_seen decay"),
+    "tally": Record(Tally, "stored totals rates log_seen=log_observed decay"),
     "model": Record(
         Updates,
         "shape max_rank likelihood weights modes num_anchored shared log_constants others "
@@ -98,7 +98,7 @@ RECORDS = {
     "anchored": Record(Anchored, "common informed concentrations fixed profiles"),
     "dynamic": Record(
         Dynamic,
-        "concentration=concentrations drift=drifts learned seen=is_seen paths curvature "
+        "concentration=concentrations drift=drifts learned seen=has_data paths curvature "
         "pooled=is_pooled season reversions jumps spans",
     ),
     "season": Record(Season, "lengths sds coefficients variances costs periods"),
@@ -110,7 +110,7 @@ RECORDS = {
     ),
     "dirichlet": Record(
         Dirichlet,
-        "size concentration learned=is_learned base_learned=is_base_learned base unseen "
+        "size concentration learned=is_learned base_learned=is_base_learned base unseen=unobserved "
         "concentration_prior",
     ),
     "state": Record(State, "model tally theta observed latent noise"),

@@ -140,9 +140,12 @@ class Conditional:
     def _rated(self) -> tuple[Parameters, Floats] | None:
         """What the rates add to the logs of the parameters, and to their expected log prior. The
         weight takes up the sums of the factors."""
-        if self.tally.log_seen is None:
+        if self.tally.log_observed is None:
             return None
-        logs, width = Parameters(-self.tally.log_seen, np.zeros(self.stats.shape)), len(self.totals)
+        logs, width = (
+            Parameters(-self.tally.log_observed, np.zeros(self.stats.shape)),
+            len(self.totals),
+        )
         terms = np.zeros(width)
         for (update, stats, part), ties in zip(self.modes(), self.model.ties, strict=True):
             offsets, log_sums = stats.offsets(a := update.prior(width))

@@ -79,7 +79,9 @@ class Dirichlet(DirichletColumns):
     is_learned: bool = False
     is_base_learned: bool = False
     base: Floats | None = None  # None: uniform
-    unseen: tuple[int, ...] = ()  # labels with no observed cell, of which nothing can be learned
+    unobserved: tuple[
+        int, ...
+    ] = ()  # labels with no observed cell, of which nothing can be learned
     concentration_prior: Hyperprior | None = None
 
     @property
@@ -146,20 +148,22 @@ class Dirichlet(DirichletColumns):
         return replace(twice, concentration=float(concentration))
 
     def minka_step(self, runs: Sequence[Statistics]) -> Self:
-        """A step that never lowers the evidence. Labels that were not seen keep a base of 1."""
-        unseen, is_seen = list(self.unseen), np.ones(self.size, bool)
-        is_seen[unseen] = False
-        if not (self.is_learned or self.is_base_learned) or is_seen.sum() < 2:
+        """A step that never lowers the evidence. Labels that were not observed keep a base of 1."""
+        unobserved, has_data = list(self.unobserved), np.ones(self.size, bool)
+        has_data[unobserved] = False
+        if not (self.is_learned or self.is_base_learned) or has_data.sum() < 2:
             return self
         tables = np.mean([dirichlet.expected_tables(run.counts, self.a) for run in runs], axis=0)
-        mass = self.a[is_seen].sum()
-        totals = np.array([x for run in runs for x in run.totals - run.counts[unseen].sum(axis=0)])
+        mass = self.a[has_data].sum()
+        totals = np.array(
+            [x for run in runs for x in run.totals - run.counts[unobserved].sum(axis=0)]
+        )
         spent = (digamma(mass + np.maximum(totals, 0)) - digamma(mass)).sum() / len(runs)
         for run in (run for run in runs if run.rates is not None):
-            spent = spent - run.offsets_among(self.a[:, None], is_seen).sum(axis=1) / len(runs)
+            spent = spent - run.offsets_among(self.a[:, None], has_data).sum(axis=1) / len(runs)
         spent = np.maximum(spent, np.zeros(self.size))
         concentration, base = self.concentration, self.a / self.concentration
-        gained, cost = tables[is_seen].sum(), (base * spent)[is_seen].sum()
+        gained, cost = tables[has_data].sum(), (base * spent)[has_data].sum()
         if self.is_learned and cost > 0:
             if prior := self.concentration_prior:
                 concentration = prior.best(lambda a: gained * np.log(a) - cost * a)
@@ -168,7 +172,7 @@ class Dirichlet(DirichletColumns):
         if not self.is_base_learned:
             return replace(self, concentration=concentration)
         base = best_base(tables, concentration * spent)
-        base = np.where(is_seen, base / base[is_seen].mean(), 1)
+        base = np.where(has_data, base / base[has_data].mean(), 1)
         return replace(self, concentration=concentration, base=base)
 
     def evened(self, runs: Sequence[Statistics]) -> Self:
@@ -180,7 +184,7 @@ class Dirichlet(DirichletColumns):
             return self
         even = replace(self, base=None)
         tables = np.mean([dirichlet.expected_tables(run.counts, even.a) for run in runs], axis=0)
-        tables = np.delete(tables, self.unseen)
+        tables = np.delete(tables, self.unobserved)
         return self if tables.var() > _UNEVEN * tables.mean() else even
 
     def discounted(self, runs: Sequence[Statistics]) -> Self:
@@ -195,7 +199,7 @@ class Dirichlet(DirichletColumns):
             return self
         events = np.mean([np.asarray(run.counts.sum(axis=1)) for run in runs], axis=0)
         others = np.mean([1 - run.totals.max() / (run.totals.sum() + TINY) for run in runs])
-        kept = others / 2 * np.delete((events + 1) / self.a, self.unseen).min()
+        kept = others / 2 * np.delete((events + 1) / self.a, self.unobserved).min()
         if kept >= 1:
             return self
         uniform = replace(self, base=None, is_base_learned=False).capped(1.0, True)

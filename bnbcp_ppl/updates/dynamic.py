@@ -2,8 +2,8 @@
 
     z ~ Walk(drift, reversion, jumps)     x = z + season     a = c exp(x)     u ~ Dirichlet(a)
 
-The mean of `a` over the seen periods is the concentration. Beyond them, the level's mean goes from
-the last one to the average one as the walk forgets.
+The mean of `a` over the observed periods is the concentration. Beyond them, the level's mean goes
+from the last one to the average one as the walk forgets.
 
 Given `a` the update is the Dirichlet's. `x` is fitted to the counts with `u` integrated out: in VB
 as a Gaussian, by Newton's steps, and in Gibbs by Hamiltonian steps.
@@ -26,7 +26,7 @@ from bnbcp_ppl.model.time import (
     JUMP_DEGREES,
     REVERSION_SD,
     USUAL_REVERSION,
-    nearest_seen,
+    nearest_observed,
     periods_beyond,
     usual_drift,
     variance_after,
@@ -68,7 +68,7 @@ class Dynamic(DirichletColumns):
     concentrations: Any  # (max_rank,); one number stands for all
     drifts: Any  # likewise
     learned: list[str]  # which of "concentration", "drift", "reversion" and "jumps" are
-    is_seen: NDArray[np.bool_]
+    has_data: NDArray[np.bool_]
     paths: Floats  # (size, max_rank): a draw of `x`; for VB, the log of the mean of `exp(x)`
     curvature: Floats | None = None  # for VB: what the counts add to the precision of `x`
     is_pooled: bool = True  # whether all components share one of each, and the drift has no prior
@@ -85,7 +85,7 @@ class Dynamic(DirichletColumns):
 
     @property
     def size(self) -> int:  # type: ignore[override]
-        return len(self.is_seen)
+        return len(self.has_data)
 
     @property
     def concentration(self) -> float:  # type: ignore[override]
@@ -95,9 +95,9 @@ class Dynamic(DirichletColumns):
         return Walk(self.drifts[:width], self.reversions[:width], self.jumps * self.spans**0.5)
 
     def outlook(self, events: Floats) -> Floats:
-        """The rows of an `Outlook`, given each component's rate in the seen periods."""
+        """The rows of an `Outlook`, given each component's rate in the observed periods."""
         a, width = self.prior(len(events)), len(events)
-        scales, (drifts, reversions, _) = events / a[self.is_seen].sum(axis=0), self.walk(width)
+        scales, (drifts, reversions, _) = events / a[self.has_data].sum(axis=0), self.walk(width)
         departures, average = self._departures(self.paths[:, :width])
         drifts, departure = drifts * np.sqrt(np.mean(self.jumps**2)), departures[-1] - average
         season = self.season.coefficients[:, :width] if self.season else np.zeros((0, width))
@@ -143,9 +143,9 @@ class Dynamic(DirichletColumns):
         logs = draw_log_gamma(
             self.concentrations_at(self.paths[:, :width] + noise) + stats.counts, rng
         )
-        # The rates were measured at the mean, so the seen periods keep their share of that.
-        share = super().moments(stats)[0][self.is_seen].sum(axis=0)
-        return Draw(logs + np.log(share) - log_column_sums(logs[self.is_seen]), {})
+        # The rates were measured at the mean, so the observed periods keep their share of that.
+        share = super().moments(stats)[0][self.has_data].sum(axis=0)
+        return Draw(logs + np.log(share) - log_column_sums(logs[self.has_data]), {})
 
     def log_prior(self, draw: Draw) -> Floats:
         width = draw.logs.shape[1]
@@ -166,17 +166,17 @@ class Dynamic(DirichletColumns):
         """Newton's steps towards the best Gaussian. The season's are dear, and seldom needed."""
         width, paths, new = len(stats.totals), self.paths.copy(), self
         live, walk, whole = paths[:, :width], self.walk(width), np.ones_like(paths)
-        offsets = stats.offsets_among(self.prior(width), self.is_seen)
+        offsets = stats.offsets_among(self.prior(width), self.has_data)
         for step in range(num_steps):
-            slopes, whole[:, :width] = self._slopes(live, stats.counts, offsets)
+            gradient, whole[:, :width] = self._derivatives(live, stats.counts, offsets)
             precision = Precision(curvature := whole[:, :width], walk)
             shift = np.maximum(precision.variances - 1 / curvature.sum(axis=0), 0) / 2
             shift = shift + (new.season.variances[:, :width] / 2 if new.season else 0)
             if with_season and new.season and not step:
-                pull = curvature * (live - shift) + slopes
+                pull = curvature * (live - shift) + gradient
                 new = replace(new, season=new.season.fitted(curvature, pull, walk))
-            change = precision.solve(slopes + new.gradient(live - shift))
-            live += change / np.maximum(np.abs(change[self.is_seen]).max(axis=0) / 2, 1)
+            change = precision.solve(gradient + new.gradient(live - shift))
+            live += change / np.maximum(np.abs(change[self.has_data]).max(axis=0) / 2, 1)
         return replace(new, paths=paths, curvature=whole)
 
     def learn(self, runs: Sequence[Statistics]) -> Self:
@@ -192,17 +192,17 @@ class Dynamic(DirichletColumns):
         values = {name: getattr(self, name)[:width] for name in _HYPERPARAMETERS}
         walk, walks = self.walk(width), self._walks(self.paths[:, :width] - variances / 2)
         if "concentration" in self.learned:
-            slopes, information = map(
-                total, self._concentration_slopes(stats, curvature * variances)
+            gradient, information = map(
+                total, self._concentration_derivatives(stats, curvature * variances)
             )
-            moved = values["concentrations"] * np.exp(np.clip(slopes / (information + 1), -1, 1))
+            moved = values["concentrations"] * np.exp(np.clip(gradient / (information + 1), -1, 1))
             values["concentrations"] = moved.clip(
-                _LEAST_MASS / self.is_seen.sum(), _MOST_CONCENTRATION
+                _LEAST_MASS / self.has_data.sum(), _MOST_CONCENTRATION
             )
         if "drift" in self.learned:  # MacKay's fixed point
             drifts, squares = walk.drift, total(walk.squares(walks))
             told = total((curvature * self._walk_variances[:, :width]).sum(axis=0))
-            pull = (not self.is_pooled) * np.log(usual_drift(self.is_seen) / drifts)
+            pull = (not self.is_pooled) * np.log(usual_drift(self.has_data) / drifts)
             ratios = (squares + np.maximum(pull, 0) + 1) / (told + np.maximum(-pull, 0) + 1)
             values["drifts"] = np.clip(drifts * np.sqrt(ratios.clip(0.25, 4)), *_DRIFTS)
         if "reversion" in self.learned:
@@ -219,16 +219,16 @@ class Dynamic(DirichletColumns):
 
     def hamiltonian_step(self, stats: Statistics, rng: Generator) -> Self:
         """Returns it with each component's path moved. The metric depends on the counts alone."""
-        width, counts = len(stats.totals), stats.counts[self.is_seen]
+        width, counts = len(stats.totals), stats.counts[self.has_data]
         typical = np.log(stats.counts + 0.1 * stats.totals / self.size + 0.01)
-        metric = Precision(self._slopes(typical, stats.counts)[1], self.walk(width))
+        metric = Precision(self._derivatives(typical, stats.counts)[1], self.walk(width))
 
         def log_density(paths: Floats) -> Floats:
-            fit = dirichlet_multinomial(self._while_seen(paths)[self.is_seen], counts)
+            fit = dirichlet_multinomial(self._while_observed(paths)[self.has_data], counts)
             return fit + self._log_density(paths)
 
         def gradient(paths: Floats) -> Floats:
-            return self._slopes(paths, stats.counts)[0] + self.gradient(paths)
+            return self._derivatives(paths, stats.counts)[0] + self.gradient(paths)
 
         start, momentum = self.paths[:, :width], metric.times(metric.noise(rng))
         sizes = rng.uniform(0.1, 1, width) * self.size**-0.25
@@ -255,7 +255,7 @@ class Dynamic(DirichletColumns):
         departures = self.walk(paths.shape[1]).departures(
             self._walks(paths) if walks is None else walks
         )
-        whole, steady = (log_column_sums(x[self.is_seen]) for x in (paths, paths - departures))
+        whole, steady = (log_column_sums(x[self.has_data]) for x in (paths, paths - departures))
         return departures, whole - steady
 
     def _log_density(self, paths: Floats) -> Floats:
@@ -264,41 +264,47 @@ class Dynamic(DirichletColumns):
     def gradient(self, paths: Floats) -> Floats:
         return self.walk(paths.shape[1]).gradient(self._walks(paths))
 
-    def _concentration_slopes(self, stats: Statistics, leverages: Floats) -> tuple[Floats, Floats]:
-        """By component, the slope in the log of the concentration, and about its information."""
+    def _concentration_derivatives(
+        self, stats: Statistics, leverages: Floats
+    ) -> tuple[Floats, Floats]:
+        """By component, the derivative in the log concentration, and about its information."""
         whole = np.maximum(self.prior(len(stats.totals)), 1e-90)
-        a, offsets = whole[self.is_seen], stats.offsets_among(whole, self.is_seen)[self.is_seen]
-        counts, mass = stats.counts[self.is_seen], a.sum(axis=0)
+        a, offsets = whole[self.has_data], stats.offsets_among(whole, self.has_data)[self.has_data]
+        counts, mass = stats.counts[self.has_data], a.sum(axis=0)
         shapes = mass + counts.sum(axis=0)
         gains = digamma(a + counts) - digamma(a) - digamma(shapes) + digamma(mass) + offsets
         told = counts / (a + counts + 1e-90)
-        slopes = a * gains - told * leverages[self.is_seen] / 2
-        return slopes.sum(axis=0), (np.minimum(counts, 1) * told**2).sum(axis=0) * 0.7
+        gradient = a * gains - told * leverages[self.has_data] / 2
+        return gradient.sum(axis=0), (np.minimum(counts, 1) * told**2).sum(axis=0) * 0.7
 
     def concentrations_at(self, paths: Floats, walks: Floats | None = None) -> Floats:
         """`walks` are the paths without their season, by default this one's own."""
-        if not (beyond := periods_beyond(self.is_seen)[:, None]).any():
-            return self._while_seen(paths)
+        if not (beyond := periods_beyond(self.has_data)[:, None]).any():
+            return self._while_observed(paths)
         drifts, reversions, _ = self.walk(paths.shape[1])
         (departures, average), kept = self._departures(paths, walks), (1 - reversions) ** beyond
-        edge = departures[nearest_seen(self.is_seen)]
+        edge = departures[nearest_observed(self.has_data)]
         returns = np.log(kept * np.exp(edge) + (1 - kept) * np.exp(average)) - kept * edge
-        return self._while_seen(paths + returns - variance_after(beyond, drifts, reversions) / 2)
+        return self._while_observed(
+            paths + returns - variance_after(beyond, drifts, reversions) / 2
+        )
 
-    def _while_seen(self, paths: Floats) -> Floats:
-        """The concentrations from the first seen period to the last."""
-        levels = np.exp(np.clip(paths - log_column_sums(paths[self.is_seen]), -200, 30))
-        return self.concentrations[: paths.shape[1]] * self.is_seen.sum() * levels
+    def _while_observed(self, paths: Floats) -> Floats:
+        """The concentrations from the first observed period to the last."""
+        levels = np.exp(np.clip(paths - log_column_sums(paths[self.has_data]), -200, 30))
+        return self.concentrations[: paths.shape[1]] * self.has_data.sum() * levels
 
-    def _slopes(self, paths: Floats, counts: Floats, offsets: Any = 0.0) -> tuple[Floats, Floats]:
-        """The gradient of the seen counts' log-probability in `x`, and nearly its curvature."""
-        a = self._while_seen(paths) * self.is_seen[:, None]
+    def _derivatives(
+        self, paths: Floats, counts: Floats, offsets: Any = 0.0
+    ) -> tuple[Floats, Floats]:
+        """The gradient of the observed counts' log-probability in `x`, and nearly its curvature."""
+        a = self._while_observed(paths) * self.has_data[:, None]
         safe = np.maximum(a, 1e-90)
         gains = digamma(safe + counts) - digamma(safe) + offsets
-        slopes = a * (gains - (a * gains).sum(axis=0) / a.sum(axis=0))
+        gradient = a * (gains - (a * gains).sum(axis=0) / a.sum(axis=0))
         trigammas = 1 / safe**2 - 1 / (safe + counts) ** 2 + 1 / (safe + 0.5)
         trigammas -= 1 / (safe + counts + 0.5)
-        return slopes, a**2 * trigammas + np.maximum(-slopes, 0) + _LEAST_CURVATURE / self.size
+        return gradient, a**2 * trigammas + np.maximum(-gradient, 0) + _LEAST_CURVATURE / self.size
 
     def _cost_of_paths(self, width: int) -> Floats | float:
         """What the Gaussian adds to the ELBO. Nothing pins a path's level, so that is left out."""
@@ -306,7 +312,7 @@ class Dynamic(DirichletColumns):
             return 0.0
         of_mean = self._log_density(self.paths - self._variances / 2)
         of_mean += self.season.costs if self.season else 0
-        of_mean -= (not self.is_pooled) * np.log(self.drifts / usual_drift(self.is_seen)) ** 2 / 2
+        of_mean -= (not self.is_pooled) * np.log(self.drifts / usual_drift(self.has_data)) ** 2 / 2
         if "reversion" in self.learned:
             of_mean += _reversion_prior(logit(self.reversions))
         of_mean -= JUMP_DEGREES * (self.jumps**-2 / 2 - 0.5 + np.log(self.jumps)).sum() / width

@@ -47,7 +47,7 @@ class GammaProduct(Weights):
 
     def draw(self, stats: Statistics, rng: Generator) -> Draw:
         y = self._drawn(self._posterior(stats)[1], rng)
-        logs = draw_log_gamma(self.g + stats.totals, rng) + log_expit(y + _log_seen(stats))
+        logs = draw_log_gamma(self.g + stats.totals, rng) + log_expit(y + _log_observed(stats))
         return Draw(logs, {self.scale_site: y})
 
     def draw_scales(self, log_weights: Floats, rng: Generator) -> Floats:
@@ -72,7 +72,7 @@ class GammaProduct(Weights):
     def _posterior(self, stats: Statistics) -> tuple[Floats, Floats, Floats]:
         """By node and component, the log of the weight's scale and its chance; and the evidence."""
         nodes, masses = self._grid
-        y = nodes[:, None] + _log_seen(stats)
+        y = nodes[:, None] + _log_observed(stats)
         log_scales = log_expit(y)
         logs = masses[:, None] + stats.totals * log_scales + self.g * (log_scales - y)
         sums = log_column_sums(logs)
@@ -118,6 +118,6 @@ def _log_gamma_density(shape: float, logs: Floats) -> Floats:
     return shape * logs - np.exp(np.minimum(logs, 60)) - gammaln(shape)
 
 
-def _log_seen(stats: Statistics) -> Floats | float:
+def _log_observed(stats: Statistics) -> Floats | float:
     """Where cells are missing, the statistics are of the weight's observed part."""
     return 0.0 if stats.rates is None else np.log(stats.rates)

@@ -25,7 +25,9 @@ class Statistics(NamedTuple):
     counts: Floats  # a mode's, by label: of all or a minibatch's. For the weights, the totals.
     totals: Floats
     labels: Ints | slice = slice(None)  # those that the counts are of
-    rates: Floats | None = None  # likewise, as a `Tally` has them; for the weights, the seen shares
+    rates: Floats | None = (
+        None  # likewise, as a `Tally` has them; for the weights, the observed fractions
+    )
     pick: int = 0  # which draw to give, for updates that share a joint posterior
 
     def dense(self) -> "Statistics":
@@ -42,13 +44,13 @@ class Statistics(NamedTuple):
         ratios, sums = rate_ratios(a, masses, self.dense().counts, self.totals, self.rates)
         return np.log(ratios, out=ratios), np.log(sums)
 
-    def offsets_among(self, a: Floats, is_seen: NDArray[np.bool_]) -> Floats:
-        """By label: those of the seen labels, as if there were no others."""
+    def offsets_among(self, a: Floats, has_data: NDArray[np.bool_]) -> Floats:
+        """By label: those of the observed labels, as if there were no others."""
         offsets = np.zeros(self.counts.shape)
         if self.rates is not None:
-            rates = self.rates[is_seen] * (a[is_seen].sum(axis=0) / a.sum(axis=0))
-            own = Statistics(self.counts[is_seen], self.totals, rates=rates)
-            offsets[is_seen] = own.offsets(a[is_seen])[0]
+            rates = self.rates[has_data] * (a[has_data].sum(axis=0) / a.sum(axis=0))
+            own = Statistics(self.counts[has_data], self.totals, rates=rates)
+            offsets[has_data] = own.offsets(a[has_data])[0]
         return offsets
 
 

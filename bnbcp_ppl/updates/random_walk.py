@@ -103,8 +103,8 @@ class Precision:
         values[1:] -= self._links * (values / self._filtered)[:-1]
         return self._given_mean(values)
 
-    def root_transposed(self, slopes: Floats) -> Floats:
-        values = self._given_mean(slopes)
+    def root_transposed(self, gradient: Floats) -> Floats:
+        values = self._given_mean(gradient)
         values[:-1] -= self._links * values[1:] / self._filtered[:-1]
         return values * np.sqrt(self._filtered)
 

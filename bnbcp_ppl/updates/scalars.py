@@ -62,16 +62,18 @@ class Hyperprior:
 
 
 def best_theta(likelihood: SparseLikelihood, total: float, latent: float, start: Sites) -> Sites:
-    """The root of the log posterior's slope, by Newton's steps from `start`. The prior is uniform
-    on the logistic scale."""
+    """The root of the log posterior's derivative, by Newton's steps from `start`. The prior is
+    uniform on the logistic scale."""
 
-    def slope(at: float) -> float:
-        return likelihood.theta_slope({"logit_pi": at}, total, latent) - math.tanh(at / 2)
+    def derivative(at: float) -> float:
+        return likelihood.theta_gradient({"logit_pi": at}, total, latent) - math.tanh(at / 2)
 
     theta = likelihood.start(start)["logit_pi"]
     for _ in range(100):
-        here = slope(theta)
-        bend = max((here - slope(theta + 1e-5)) / 1e-5, abs(here), 1e-300)  # steps are at most 1
+        here = derivative(theta)
+        bend = max(
+            (here - derivative(theta + 1e-5)) / 1e-5, abs(here), 1e-300
+        )  # steps are at most 1
         theta, before = min(max(theta + here / bend, _LEAST), _MOST), theta
         if abs(theta - before) < 1e-9:
             break

@@ -1,4 +1,4 @@
-"""All that the cells tell of the parameters: each one's latent count, and what it was seen in.
+"""All that the cells tell of the parameters: each one's latent count, and what it was observed in.
 
 A loading's posterior is like a Gamma's. Its shape is the prior's concentration plus its count. Its
 rate is the prior's mass plus the events that it would have had at a loading of 1. Neither part of
@@ -14,7 +14,7 @@ from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.kernels.factors.rows import take_scaled
 
 
-class Seen(NamedTuple):
+class ObservedFractions(NamedTuple):
     """The shares of the components that the cells see, from which a tally gets its rates."""
 
     by_label: Floats  # (rows, rank): of its mass in the other modes
@@ -24,12 +24,12 @@ class Seen(NamedTuple):
 
 @dataclass(frozen=True)
 class Tally:
-    """Where all cells are seen alike, or a sampler has imputed the others, it has counts alone."""
+    """Where all cells are observed alike, or a sampler imputes the others, it has counts alone."""
 
     stored: Floats  # (rows, rank). The counts are `decay` times these, so a minibatch step
     totals: Floats  # (rank,)      can shrink them all while it writes only its own rows.
     rates: Floats | None = None  # (rows, rank): for each of the component's events, so about 1
-    log_seen: Floats | None = None  # (rank,): of the share of each weight that the cells see
+    log_observed: Floats | None = None  # (rank,): of the share of each weight that the cells see
     decay: float = 1.0
 
     @classmethod
@@ -46,10 +46,10 @@ class Tally:
         return replace(self, stored=counts, totals=totals, decay=1.0)
 
     def columns(self, chosen: Ints) -> "Tally":
-        parts = (self.counts, self.totals, self.rates, self.log_seen)
+        parts = (self.counts, self.totals, self.rates, self.log_observed)
         return Tally(*(x if x is None else x.take(chosen, axis=-1) for x in parts))  # type: ignore[arg-type]
 
     def rows(self, chosen: Ints) -> "Tally":
         rates = None if self.rates is None else self.rates[chosen]
         counts = take_scaled(self.stored, chosen, self.decay)
-        return Tally(counts, self.totals, rates, self.log_seen)
+        return Tally(counts, self.totals, rates, self.log_observed)

@@ -123,17 +123,17 @@ class World:
         self.truth = distribution(case.likelihood, self.means)
         self.counts, self.fresh = (self.truth.rvs(random_state=rng) for _ in range(2))
 
-        self.is_seen = np.ones(SHAPE, bool)
+        self.has_data = np.ones(SHAPE, bool)
         if case.missing == "cells":
-            self.is_seen = rng.random(SHAPE) > np.linspace(0.7, 0, 12)[:, None, None]
+            self.has_data = rng.random(SHAPE) > np.linspace(0.7, 0, 12)[:, None, None]
         elif case.missing == "patterns":
-            self.is_seen[:5, :, 4:16] = False
+            self.has_data[:5, :, 4:16] = False
         elif case.missing == "labels":
-            self.is_seen[3] = self.is_seen[:, :, 9:11] = False
+            self.has_data[3] = self.has_data[:, :, 9:11] = False
 
     def tensor(self, months=slice(FITTED), counts=None):
         labels = dict(zip(MODES, map(np.arange, SHAPE), strict=True))
-        labels["month"], is_seen = labels["month"][months], self.is_seen[..., months]
+        labels["month"], is_seen = labels["month"][months], self.has_data[..., months]
         counts = (self.counts if counts is None else counts)[..., months]
         tensor = bnbcp.CountTensor.from_array(counts, labels=labels)
         if self.case.missing == "cells":
@@ -177,9 +177,9 @@ class World:
 
     def check(self, fit):
         predicted = predictions(fit)
-        assert self.misfit(predicted, self.is_seen) < 0.15
+        assert self.misfit(predicted, self.has_data) < 0.15
         if self.case.missing in ("cells", "patterns"):
-            assert self.misfit(predicted, ~self.is_seen) < 0.5
+            assert self.misfit(predicted, ~self.has_data) < 0.5
         elif self.case.missing == "labels":  # a missing month is like the others, or its neighbours
             ratio = (
                 np.delete(predicted[..., 9], 3, 0).sum() / np.delete(self.means[..., 9], 3, 0).sum()
@@ -193,7 +193,7 @@ def predictions(fit):
 
 def predict(world, fit, folder):
     world.check(fit)
-    table = fit.predict_interval(cells := np.argwhere(world.is_seen[..., :FITTED]))
+    table = fit.predict_interval(cells := np.argwhere(world.has_data[..., :FITTED]))
     counts = world.fresh[tuple(cells.T)]
     assert np.mean((table["low"] <= counts) & (counts <= table["high"])) > 0.86
 
@@ -211,13 +211,13 @@ def score(world, fit, folder):
 
 
 def fold_in(world, fit, folder):
-    is_seen = world.is_seen[..., :FITTED]
+    is_seen = world.has_data[..., :FITTED]
     exposure = world.exposure[..., :FITTED]
     for axis, mode in ((0, "town"), (2, "month")):
         factors = {**fit.factors, mode: bnbcp.fold_in(fit, world.tensor(), mode)}
         rates = np.einsum("r,ir,jr,kr->ijk", fit.weights, *factors.values()) * exposure
         means = mean_of(fit.likelihood, rates)
-        assert world.misfit(means, world.is_seen) < 0.2
+        assert world.misfit(means, world.has_data) < 0.2
         if fit.likelihood == "poisson":
             others = tuple({0, 1, 2} - {axis})
             events = [(x * is_seen).sum(axis=others) for x in (means, world.counts[..., :FITTED])]
@@ -264,7 +264,7 @@ def scale(world, fit, folder):
         np.testing.assert_allclose(weights, fit.weights)
     assert drawn.sum() == pytest.approx(fit.weights.sum(), rel=0.1)
 
-    is_seen = world.is_seen[..., :FITTED]
+    is_seen = world.has_data[..., :FITTED]
     rates = np.einsum("r,ir,jr,kr->ijk", fit.weights, *fit.factors.values())
     means = mean_of(fit.likelihood, rates * world.exposure[..., :FITTED])[is_seen]
     # A chain's mean of products is not quite its product of means.
@@ -289,7 +289,7 @@ def means_by_draw(world, fit, posterior):
 
 
 def bootstrap(world, fit, folder):
-    true, is_seen = world.means[..., :FITTED], world.is_seen[..., :FITTED]
+    true, is_seen = world.means[..., :FITTED], world.has_data[..., :FITTED]
     if fit.likelihood == "bernoulli" and fit.rank < 2:
         # Binary counts can hide a component. Intervals cannot show that, so the truth goes without.
         true = predictions(fit)
@@ -307,7 +307,7 @@ def arviz(world, fit, folder):
     data = fit.to_arviz(log_likelihood=True, posterior_predictive=True, num_draws=40)
     means, d, k = means_by_draw(world, fit, data.posterior)
     at = (slice(None), *(data.log_likelihood[f"cell_{mode}"].values for mode in MODES))
-    assert len(at[1]) == world.is_seen[..., :FITTED].sum()
+    assert len(at[1]) == world.has_data[..., :FITTED].sum()
     right = distribution(fit.likelihood, means, d, k).logpmf(world.counts[..., :FITTED])[at]
     # The groups leave out the components that are too light to show, and VB widens the draws of a
     # function's sites.
@@ -319,7 +319,7 @@ def arviz(world, fit, folder):
 
 def forecast(world, fit, folder):
     exposure = world.given_exposure(slice(FITTED, None))
-    towns = np.flatnonzero(world.is_seen.any(axis=(1, 2)))
+    towns = np.flatnonzero(world.has_data.any(axis=(1, 2)))
     given = pd.MultiIndex.from_product([towns, range(6)], names=MODES[:2]).to_frame(index=False)
     table, at = fit.forecast(1, given, exposure=exposure), (given["town"], given["cause"], FITTED)
     assert table["expected"].sum() == pytest.approx(world.means[at].sum(), rel=0.25)

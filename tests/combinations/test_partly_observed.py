@@ -177,10 +177,10 @@ def test_the_density_is_that_of_the_observed_parts(size):
     rates *= tensor.partial.fractions(cells, tensor.shape)
     logs = stats.poisson.logpmf(dense_counts(tensor).ravel(), rates)[is_observed(tensor, cells)]
     data = batches.whole(tensor, family)
-    assert data.unrestrained.log_prob(at) == pytest.approx(logs.sum(), rel=1e-5)
+    assert data.without_missing_prior.log_prob(at) == pytest.approx(logs.sum(), rel=1e-5)
     in_jax = density.log_prob(tensor, family, jax.tree.map(np.asarray, at))
     assert in_jax == pytest.approx(logs.sum(), rel=1e-3)
-    prior = density.restraint(Minibatch.of(tensor), family, jax.tree.map(jnp.asarray, at))
+    prior = density.missing_prior(Minibatch.of(tensor), family, jax.tree.map(jnp.asarray, at))
     assert prior == pytest.approx(data.log_prob(at) - logs.sum(), rel=1e-3)
 
 

@@ -66,7 +66,9 @@ def test_missing_is_not_zero(method):
 
 
 def test_missing_blocks_give_the_fit_of_their_listed_cells(monkeypatch):
-    monkeypatch.setattr("bnbcp_ppl.allocators.restraint._WEIGHT", 0)  # its events fall differently
+    monkeypatch.setattr(
+        "bnbcp_ppl.allocators.pseudo_counts._WEIGHT", 0
+    )  # its events fall differently
     tensor, cells = planted().tensor, all_cells(planted().tensor.shape)
     in_blocks = tensor.with_missing(slices={"when": [2, 5]}, self_pairs=("who", "what"))
     listed = tensor.with_missing(cells[np.isin(cells[:, 2], [2, 5]) | (cells[:, 0] == cells[:, 1])])

@@ -115,7 +115,7 @@ def test_it_fails_if_the_collapsed_sweep_forgets_the_weights_prior(monkeypatch):
 
 
 def test_it_fails_if_the_exposure_update_takes_missing_cells_for_observed(monkeypatch):
-    monkeypatch.setattr(batches.Unseen, "masses", lambda _, logs: np.zeros_like(logs))
+    monkeypatch.setattr(batches.Unobserved, "masses", lambda _, logs: np.zeros_like(logs))
     assert largest_z_score("poisson", True) > 6
 
 

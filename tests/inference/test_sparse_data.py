@@ -12,11 +12,11 @@ from scipy import stats
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.compiler.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.compiler.reading import STEPS, read_model
-from bnbcp_ppl.data.scanned import unseen_labels
+from bnbcp_ppl.data.scanned import unobserved_labels
 from bnbcp_ppl.inference.algorithms import gibbs
 from bnbcp_ppl.inference.search import restarts
 from bnbcp_ppl.inference.sources import batches
-from bnbcp_ppl.inference.steps import seen
+from bnbcp_ppl.inference.steps import observed
 from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.model.simulation import draw_counts
 from bnbcp_ppl.updates.conditional import starting_point
@@ -54,9 +54,9 @@ def test_the_busiest_pair_is_filled_in_from_the_others(method):
 def test_gibbs_draws_an_unseen_labels_loading_from_its_exact_posterior(is_broken, monkeypatch):
     """That is its prior, but for the weight's prior, whose tail goes as lambda ** -(1 + p_b)."""
     if is_broken:  # without the auxiliary variable
-        right = seen.draw_log_gamma
+        right = observed.draw_log_gamma
         monkeypatch.setattr(
-            seen, "draw_log_gamma", lambda x, rng: right(x, rng) - 50 * (x.ndim == 1)
+            observed, "draw_log_gamma", lambda x, rng: right(x, rng) - 50 * (x.ndim == 1)
         )
     tensor = bnbcp.CountTensor.from_array(np.full((4, 3), 1000)).with_missing(
         slices={"mode_0": [0]}
@@ -79,7 +79,7 @@ def test_unseen_labels_are_those_of_the_dense_mask():
     expected = [
         tuple(np.flatnonzero(~np.moveaxis(observed, k, 0).any(axis=(1, 2)))) for k in range(3)
     ]
-    assert [unseen_labels(tensor, mode) for mode in tensor.modes] == expected and all(expected)
+    assert [unobserved_labels(tensor, mode) for mode in tensor.modes] == expected and all(expected)
 
 
 def popular(likeness=40):

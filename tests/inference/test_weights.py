@@ -26,8 +26,8 @@ from oracles import (
 from scipy import stats
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.allocators import busy_zeros
-from bnbcp_ppl.allocators.restraint import restraint_of
+from bnbcp_ppl.allocators import high_rate_zeros
+from bnbcp_ppl.allocators.pseudo_counts import pseudo_count_prior
 from bnbcp_ppl.inference.sources import batches
 from bnbcp_ppl.model.likelihoods import find_likelihood
 
@@ -89,7 +89,7 @@ def test_latent_counts_less_weighted_rates_are_the_likelihoods_slope():
     tensor, at = small_problem()[0], random_parameters(SHAPE, 2, np.random.default_rng(0), 300)
     at = at._replace(theta=at.theta | {"log_k": np.log(2.0)})
     data = batches.of_data_alone(tensor, find_likelihood("overdispersed"), at)
-    slopes = data.allocate(at).stats + data.unseen.allocate(at).stats
+    slopes = data.allocate(at).stats + data.unobserved.allocate(at).stats
     slopes = slopes[:4].sum(axis=0) - np.exp(at.log_weights)
     for r, step in enumerate(0.01 * np.eye(2)):
         up, down = (data.log_prob(at._replace(log_weights=at[0] + x)) for x in (step, -step))
@@ -112,7 +112,7 @@ def test_the_model_declares_the_prior_that_the_engines_use(name):
     with jax.enable_x64():
         sites = compute_log_probs(bnbcp.bnbcp_model, (tensor, 2, None, name), {}, values)[0]
     assert ours < -5 and float(sites["missing_prior"]) == pytest.approx(ours, rel=1e-3)
-    assert restraint_of(planted().tensor.with_missing(slices={"when": [3]})) is None
+    assert pseudo_count_prior(planted().tensor.with_missing(slices={"when": [3]})) is None
 
 
 def test_no_component_is_made_to_serve_that_prior():
@@ -178,7 +178,7 @@ def test_d_and_k_and_the_rank_come_back(method):
 
 @pytest.mark.slow
 def test_a_sparse_tensor_has_only_its_busy_zeros_listed(monkeypatch):
-    monkeypatch.setattr(busy_zeros, "_FEW_CELLS", 0)
+    monkeypatch.setattr(high_rate_zeros, "_FEW_CELLS", 0)
     options = {"weights": [9000, 4000], "prior": bnbcp.Prior(concentration=0.03), "seed": 1}
     tensor = bnbcp.simulate((200, 150, 100), 2, dispersion=2, k=2, **options, **NOISY).tensor
     fit = quiet_fit(tensor, 6, **NOISY)

@@ -42,8 +42,12 @@ def latent_pmf(likelihood, count, rate, theta):
 
 def allocate_all(data, parameters, rng=None):
     """The nonzeros and the missing cells together, without the prior on the missing ones."""
-    data = replace(data, restraint=None, unseen=data.unseen and data.unseen.unrestrained)
-    parts = [cells.allocate(parameters, rng) for cells in (data, data.unseen) if cells]
+    data = replace(
+        data,
+        missing_prior=None,
+        unobserved=data.unobserved and data.unobserved.without_missing_prior,
+    )
+    parts = [cells.allocate(parameters, rng) for cells in (data, data.unobserved) if cells]
     return Allocation(*map(sum, zip(*parts, strict=True)))
 
 

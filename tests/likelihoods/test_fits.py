@@ -181,14 +181,14 @@ def test_the_dense_pass_has_numpyros_density_and_its_gradient():
     with jax.enable_x64():
         value, (of_factors, of_sites) = jax.jit(jax.value_and_grad(theirs, (0, 1)))(factors, vector)
     found, whole = data.dense.allocate(at), np.exp(at.log_weights + factors)
-    assert data.restraint is not None
+    assert data.missing_prior is not None
     assert found.excess - np.exp(at.log_weights).sum() == pytest.approx(float(value), abs=0.02)
     np.testing.assert_allclose(found.stats - whole, of_factors, rtol=1e-4, atol=0.02)
-    np.testing.assert_allclose(found.slopes, of_sites, rtol=1e-4)
+    np.testing.assert_allclose(found.gradient, of_sites, rtol=1e-4)
     plain = batches.of_data_alone(tensor, likelihood, at)  # as weighted Poisson cells
-    exact = data.unrestrained.dense.allocate(at)
+    exact = data.without_missing_prior.dense.allocate(at)
     assert plain.log_prob(at) == pytest.approx(exact.excess - whole[:14].sum(), abs=0.02)
-    stats = plain.allocate(at).stats + plain.unseen.allocate(at).stats
+    stats = plain.allocate(at).stats + plain.unobserved.allocate(at).stats
     np.testing.assert_allclose(stats, exact.stats, rtol=1e-4, atol=0.02)
 
 

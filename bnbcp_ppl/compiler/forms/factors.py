@@ -47,7 +47,7 @@ class Concentrations(NamedTuple):
 
 def _read_common(probe: Probe, a: Floats, mode: str, banned: set[str]) -> Concentrations | None:
     """`a` is (runs, size): a hyperparameter times a base, which is constant or learned."""
-    means, is_seen = a.mean(axis=1), probe.observation.tensor.observed(mode)
+    means, has_data = a.mean(axis=1), probe.observation.tensor.observed(mode)
     concentration, bases = read_hyperparameter(probe, means, banned), a / means[:, None]
     if concentration is None:
         return None
@@ -59,17 +59,23 @@ def _read_common(probe: Probe, a: Floats, mode: str, banned: set[str]) -> Concen
         sites |= dict.fromkeys([name, prior], "base, learned")
     elif constant(bases[0]) is None:
         base = bases[0]
-    unseen, is_learned = tuple(np.flatnonzero(~is_seen).tolist()), bool(concentration.site)
+    unobserved, is_learned = tuple(np.flatnonzero(~has_data).tolist()), bool(concentration.site)
     update = Dirichlet(
-        len(is_seen), concentration.value, is_learned, bool(name), base, unseen, concentration.prior
+        len(has_data),
+        concentration.value,
+        is_learned,
+        bool(name),
+        base,
+        unobserved,
+        concentration.prior,
     )
     return Concentrations(update, sites, concentration, name)
 
 
 def _read_dynamic(probe: Probe, a: Floats, mode: str, banned: set[str]) -> Concentrations | None:
     """`a` is (runs, rank, size)."""
-    is_seen = probe.observation.tensor.observed(mode)
-    means = a[:, 0, is_seen].mean(axis=1)
+    has_data = probe.observation.tensor.observed(mode)
+    means = a[:, 0, has_data].mean(axis=1)
     for name in probe.probed:
         if name in banned or not probe.is_plain(name, dist.GaussianRandomWalk):
             continue
@@ -78,18 +84,18 @@ def _read_dynamic(probe: Probe, a: Floats, mode: str, banned: set[str]) -> Conce
         paths = probe.value(name)
         if paths.shape != a.shape:
             continue
-        logs = paths - logsumexp(paths[..., is_seen], axis=-1, keepdims=True)
-        logs -= drifts[:, None, None] ** 2 / 2 * periods_beyond(is_seen)
+        logs = paths - logsumexp(paths[..., has_data], axis=-1, keepdims=True)
+        logs -= drifts[:, None, None] ** 2 / 2 * periods_beyond(has_data)
         concentration, drift = (read_hyperparameter(probe, x, banned) for x in (means, drifts))
         if not (concentration and drift) or concentration.prior or drift.prior:
             continue
         is_one = concentration.site and concentration.site == drift.site
-        if not is_one and same(a, means[:, None, None] * is_seen.sum() * np.exp(logs)):
+        if not is_one and same(a, means[:, None, None] * has_data.sum() * np.exp(logs)):
             both = {"concentration": concentration, "drift": drift}
             learned, paths = [k for k, each in both.items() if each.site], np.zeros(a[0].T.shape)
             sites = {name: PATH_UPDATE}
             sites |= concentration.update("concentration") | drift.update("drift")
-            update = Dynamic(concentration.value, drift.value, learned, is_seen, paths)
+            update = Dynamic(concentration.value, drift.value, learned, has_data, paths)
             return Concentrations(update, sites, concentration, None, name, drift)
     return None
 

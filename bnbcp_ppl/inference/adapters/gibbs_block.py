@@ -76,8 +76,8 @@ class _Block:
         log_weights, log_factors, theta, concentrations = values
         parameters = Parameters(log_weights, log_factors, theta)
         stats = self.data.allocate(parameters, rng).stats
-        if self.data.unseen:
-            stats += self.data.unseen.allocate(parameters, rng).stats
+        if self.data.unobserved:
+            stats += self.data.unobserved.allocate(parameters, rng).stats
         drawn = {
             name: as_simplex(draw_log_dirichlet((stats[part].T + concentrations[name]).T, rng))
             for name, part in self.factors.items()

@@ -15,7 +15,7 @@ from numpyro.infer import ELBO
 from bnbcp_ppl.allocators.interface import mode_slices
 from bnbcp_ppl.compiler.bnbcp_sites import SiteNames, read_bnbcp
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.model.density import nonzero_log_rates, restraint, unseen_mass
+from bnbcp_ppl.model.density import missing_prior, nonzero_log_rates, unobserved_mass
 from bnbcp_ppl.model.distributions import LogGamma, LogitBeta
 from bnbcp_ppl.model.likelihoods.built_in import THETA_PRIOR, SparseLikelihood
 from bnbcp_ppl.model.minibatch import Minibatch
@@ -131,9 +131,9 @@ def _elbo(
     excess = likelihood.excess(cells.counts, logs, theta) - gammaln(cells.counts + 1.0)
     if updates.likelihood.sites:
         elbo += THETA_PRIOR.log_prob(theta["logit_pi"])
-    prior_on_missing = restraint(cells, updates.likelihood, (log_weights, log_factors, theta))
+    prior_on_missing = missing_prior(cells, updates.likelihood, (log_weights, log_factors, theta))
     elbo += 0.0 if prior_on_missing is None else prior_on_missing
-    return elbo + cells.scale * excess.sum() + unseen_mass(cells, log_weights, log_factors)
+    return elbo + cells.scale * excess.sum() + unobserved_mass(cells, log_weights, log_factors)
 
 
 def _expected_logs(concentration: Array) -> Array:

@@ -26,7 +26,7 @@ from bnbcp_ppl.data.partial import observed_exposure
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.search.searcher import solve
 from bnbcp_ppl.inference.settings import Settings
-from bnbcp_ppl.inference.steps.seen import completed
+from bnbcp_ppl.inference.steps.observed import completed
 from bnbcp_ppl.kernels.cells.latent import Sites
 from bnbcp_ppl.model.running import Model, exclusively, intercept
 from bnbcp_ppl.posterior.alignment import Components, best_order

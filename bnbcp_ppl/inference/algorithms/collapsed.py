@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 
 from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.allocators.memory import ThreadedAllocator, check_drawable
-from bnbcp_ppl.allocators.unseen import scattered
+from bnbcp_ppl.allocators.unobserved import scattered
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.scanned import AnyTensor, label_totals
 from bnbcp_ppl.inference.algorithms import gibbs
@@ -113,7 +113,7 @@ def sweep(events: Events, rng: Generator, pairs: Ints | None = None) -> float:
 
 
 def needs_refreshing(model: Updates, data: Batch) -> bool:
-    is_whole = model.likelihood.observes_latent_counts and data.unseen is None
+    is_whole = model.likelihood.observes_latent_counts and data.unobserved is None
     return not is_whole or model.is_nonconjugate
 
 
@@ -134,26 +134,26 @@ def refresh(
         theta = draw_theta(
             cast(SparseLikelihood, model.likelihood), data.total, latent.sum(), theta, rng
         )
-    if data.restraint:
-        pseudo, clump = data.restraint.events, data.clump(draw.theta)
+    if data.missing_prior:
+        pseudo, clump = data.missing_prior.events, data.clump(draw.theta)
         taken = np.empty(len(pseudo.cells.rows))
         pseudo.rule.draw(pseudo.cells.counts, clump * pseudo.rates(draw), 1 / clump, taken, rng)
         rows, latent = np.concatenate([rows, pseudo.cells.rows]), np.r_[latent, taken]
     placed = urns.scatter(draw.log_weights, draw.log_factors, rows, latent, rng)
-    seen = Events(model, placed[0], placed[1], theta)
-    if data.unseen is None and not model.is_nonconjugate:
-        return seen, gibbs.scored(draw, sites, model, of_data)
+    observed = Events(model, placed[0], placed[1], theta)
+    if data.unobserved is None and not model.is_nonconjugate:
+        return observed, gibbs.scored(draw, sites, model, of_data)
 
-    state, fresh, rate = gibbs.before_imputing(draw, sites, seen.as_state(), data, rng)
-    sample, seen.model = gibbs.scored(draw, sites, model, of_data + rate), state.model
-    if data.unseen is None:
-        return seen, sample
-    imputed = data.unseen.allocate(fresh, rng).stats
+    state, fresh, rate = gibbs.before_imputing(draw, sites, observed.as_state(), data, rng)
+    sample, observed.model = gibbs.scored(draw, sites, model, of_data + rate), state.model
+    if data.unobserved is None:
+        return observed, sample
+    imputed = data.unobserved.allocate(fresh, rng).stats
     if (size := round(imputed.sum() / len(model.shape))) > _MOST_IMPUTED * (data.total + 100):
         return state.with_stats(state.stats + imputed), sample
-    groups = (data.unseen.hidden, data.unseen.missing)
+    groups = (data.unobserved.hidden, data.unobserved.missing)
     events = scattered(groups, fresh, size, rng.multinomial, rng)
-    together = map(np.concatenate, zip((seen.rows, seen.components), *events, strict=True))
+    together = map(np.concatenate, zip((observed.rows, observed.components), *events, strict=True))
     return Events(state.model, next(together), next(together), theta), sample
 
 

@@ -13,7 +13,7 @@ from numpy.random import Generator
 from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.inference.sources.batches import Batch
-from bnbcp_ppl.inference.steps import nonconjugate, seen
+from bnbcp_ppl.inference.steps import nonconjugate, observed
 from bnbcp_ppl.inference.steps.state import State, blend, update_theta
 from bnbcp_ppl.updates.conditional import resampled
 from bnbcp_ppl.updates.listing import Updates
@@ -35,8 +35,8 @@ def allocate_at(
     """The sweep's second half. Missing cells and paths in time follow the counts."""
     state, latent = replace(state, theta=draw.theta), data.allocate(draw, rng)
     after, fresh, rate = before_imputing(draw, sites, blend(state, latent, data), data, rng)
-    if data.unseen is not None:
-        after = after.with_stats(after.stats + data.unseen.allocate(fresh, rng).stats)
+    if data.unobserved is not None:
+        after = after.with_stats(after.stats + data.unobserved.allocate(fresh, rng).stats)
     after = update_theta(after, rng)
     if state.model.hyperparameters:
         q = after.conditional()
@@ -58,8 +58,8 @@ def before_imputing(
     """The steps that take the observed cells' counts alone. Also returns the parameters to impute
     the missing cells from, and those cells' rate at `draw`."""
     scales, rate = sites.get(state.model.weights.scale_site or ""), 0.0
-    if data.unseen is not None:
-        draw, rate = seen.redraw(draw, scales, state.stats, state.model, data.unseen, rng)
+    if data.unobserved is not None:
+        draw, rate = observed.redraw(draw, scales, state.stats, state.model, data.unobserved, rng)
     if state.model.is_nonconjugate:
         model, draw = nonconjugate.walked(state, draw, scales, data, rng)
         state = replace(state, model=model)

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from bnbcp_ppl.inference.sources.batches import Batch
 from bnbcp_ppl.inference.steps import nonconjugate
-from bnbcp_ppl.inference.steps.seen import measure, with_rates
+from bnbcp_ppl.inference.steps.observed import measure, with_rates
 from bnbcp_ppl.inference.steps.state import State, blend, update_theta
 
 _SLIGHT = 0.01  # a concentration
@@ -18,11 +18,11 @@ _SLIGHT = 0.01  # a concentration
 def step(state: State, data: Batch) -> tuple[State, float]:
     """The next state, and the ELBO of the given one."""
     state = nonconjugate.followed(state, data)
-    state, seen = measure(state, data := state.weighted(data))
+    state, observed = measure(state, data := state.weighted(data))
     zeta, terms_without_cells = state.conditional().geometric_mean()
     shares = data.allocate(zeta)
-    new = with_rates(blend(state, shares, data), seen)
-    elbo = shares.excess + terms_without_cells + (seen.excess if seen else 0.0)
+    new = with_rates(blend(state, shares, data), observed)
+    elbo = shares.excess + terms_without_cells + (observed.excess if observed else 0.0)
     return update_theta(new), elbo
 
 
@@ -32,7 +32,7 @@ def em_step(state: State, batch: Batch, rate: float = 1.0) -> State:
     model = state.model
     slight = model.stand_in([_SLIGHT] * len(model.shape)).capped(_SLIGHT, False)
     state = replace(state, model=slight)
-    state, seen = measure(state, batch := state.weighted(batch))
+    state, observed = measure(state, batch := state.weighted(batch))
     shares = batch.allocate(state.conditional(batch.rows).mean())
-    new = with_rates(blend(state, shares, batch, rate), seen)
+    new = with_rates(blend(state, shares, batch, rate), observed)
     return update_theta(replace(new, model=model))

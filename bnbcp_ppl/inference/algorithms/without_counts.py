@@ -10,7 +10,7 @@ from numpy.random import Generator
 from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.inference.hamiltonian.density import Point, concentrations
 from bnbcp_ppl.inference.sources.batches import Batch
-from bnbcp_ppl.inference.steps.seen import measure, with_rates
+from bnbcp_ppl.inference.steps.observed import measure, with_rates
 from bnbcp_ppl.inference.steps.state import State, blend
 from bnbcp_ppl.updates.beta_gamma import BetaGamma
 from bnbcp_ppl.updates.conditional import Conditional, resampled
@@ -54,8 +54,8 @@ def counted(state: State, data: Batch, rng: Generator) -> Conditional:
     draw = state.noise.draw if state.noise else None
     assert draw is not None
     shares = (data := data.under(state.noise, lambda: draw)).allocate(draw, rng)
-    state, seen = measure(state, data)
-    return with_rates(blend(state, shares, data), seen).conditional()
+    state, observed = measure(state, data)
+    return with_rates(blend(state, shares, data), observed).conditional()
 
 
 def _with_light_components(

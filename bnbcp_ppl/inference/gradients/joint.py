@@ -31,8 +31,8 @@ class Metric:
     def forward(self, standard: Floats) -> Floats:
         return self.sds * _stretched(standard, self._stretches[::-1])
 
-    def backward(self, slopes: Floats) -> Floats:
-        return _stretched(self.sds * slopes, self._stretches)
+    def backward(self, gradient: Floats) -> Floats:
+        return _stretched(self.sds * gradient, self._stretches)
 
     def refine(self, sites: OtherSites, bend: Bend, rng: Generator, least: float = 1e-8) -> None:
         """Even out the curvature: in each component's own entries at once, and then along the

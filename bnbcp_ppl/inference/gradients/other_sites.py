@@ -15,14 +15,14 @@ from bnbcp_ppl.updates.given import GivenConcentrations, GivenFactor, GivenWeigh
 from bnbcp_ppl.updates.information import overlaps, scales
 from bnbcp_ppl.updates.interface import TINY
 from bnbcp_ppl.updates.listing import Updates
-from bnbcp_ppl.updates.tally import Seen
+from bnbcp_ppl.updates.tally import ObservedFractions
 
 _KEPT_DRAWS, _KEPT_ENTRIES = 300, 2**23  # of draws in a finished fit
 
 
 def optimised(
     q: Conditional,
-    seen: Seen | None,
+    seen: ObservedFractions | None,
     stepper: Stepper,
     max_rounds: int = 1,
     information: Singles | float | None = None,
@@ -48,13 +48,15 @@ def optimised(
     objective, log_weights, factors = sites.objective, values.log_weights + counts.log_overlap, {}
     for k, factor in values.factors.items():
         sums = factor.sum(axis=2)
-        observed = np.maximum(np.einsum("drj,rj->dr", factor, counts.seen[k]), TINY)
+        observed = np.maximum(np.einsum("drj,rj->dr", factor, counts.observed[k]), TINY)
         log_weights = log_weights + np.log(observed) - np.log(sums)
         objective -= np.vdot(counts.stats[k], np.log(factor).mean(axis=0))
         objective += counts.stats[k].sum(axis=1) @ np.log(observed).mean(axis=0)
         factors[k] = factor / (observed * (sums / observed).mean(axis=0))[..., None]
     for k, drawn in values.concentrations.items():  # whose entries add their own terms
-        objective -= stepper.surrogate.evidence(drawn.mean(axis=0), counts.stats[k], counts.seen[k])
+        objective -= stepper.surrogate.evidence(
+            drawn.mean(axis=0), counts.stats[k], counts.observed[k]
+        )
     if stepper.surrogate.roles.has_weights:
         objective -= counts.totals @ log_weights.mean(axis=0)
     values = values._replace(log_weights=log_weights, factors=factors)
@@ -72,11 +74,13 @@ def given_at_centres(model: Updates, surrogate: Surrogate) -> Updates:
     return _with_values(model, sites, values._replace(factors=factors), surrogate)
 
 
-def _counts(q: Conditional, seen: Seen | None, stepper: Stepper) -> Counts:
+def _counts(q: Conditional, observed: ObservedFractions | None, stepper: Stepper) -> Counts:
     roles, model, parts = stepper.surrogate.roles, q.model, mode_slices(q.model.shape)
     nothing = np.zeros(model.max_rank)
-    overlap = (1 - len(roles.factors)) * _padded(seen.log_shares, model) if seen else nothing
-    shares = np.maximum(seen.by_label, TINY) if seen else np.ones_like(q.stats)
+    overlap = (
+        (1 - len(roles.factors)) * _padded(observed.log_shares, model) if observed else nothing
+    )
+    shares = np.maximum(observed.by_label, TINY) if observed else np.ones_like(q.stats)
     stats, by_mode = (
         {k: _padded(x[parts[k]].T, model, fill) for k in (*roles.factors, *roles.conditioned)}
         for x, fill in ((q.stats, 0), (shares, 1))
@@ -90,9 +94,9 @@ def _allocated(
     model, found, by_mode = q.model, {}, overlaps(q)
     width, information = len(q.totals), np.broadcast_to(information, q.stats.shape)
     for k, factor in values.factors.items():
-        observed = np.maximum(np.einsum("drj,rj->dr", factor, counts.seen[k]), TINY)
+        observed = np.maximum(np.einsum("drj,rj->dr", factor, counts.observed[k]), TINY)
         loadings = (factor / observed[..., None]).mean(axis=0)
-        events = np.minimum(counts.totals[:, None] * loadings * counts.seen[k], counts.stats[k])
+        events = np.minimum(counts.totals[:, None] * loadings * counts.observed[k], counts.stats[k])
         x = scales(events[:width].T * information[model.parts[k]] + 1e-30, by_mode[k])
         lengths, axes = np.linalg.eigh(by_mode[k])
         root = np.pad(axes * np.sqrt(np.maximum(lengths, 0)), (0, model.max_rank - width))

@@ -24,8 +24,8 @@ _DRAWN_ENTRIES = 2**14  # more draws cost little while there are no more numbers
 
 class _Elbo(NamedTuple):
     value: float
-    slopes: Floats  # in the centres
-    widenings: Floats  # the slopes in the logs of the standard deviations
+    gradient: Floats  # in the centres
+    widenings: Floats  # the derivatives in the logs of the standard deviations
 
 
 class Stepper:
@@ -59,12 +59,12 @@ class Stepper:
 
             def loss(x: Floats) -> tuple[float, Floats]:
                 centres, log_sds = sites.centres + sds * x[:size], sites.log_sds + x[size:] / 1.4
-                value, slopes, widenings = elbo(centres, log_sds) if x.any() else at_start
-                if not np.isfinite(value + slopes.sum() + widenings.sum()):
+                value, gradient, widenings = elbo(centres, log_sds) if x.any() else at_start
+                if not np.isfinite(value + gradient.sum() + widenings.sum()):
                     return 1e3 + abs(sites.objective), np.zeros_like(x)
                 if value > best[0].objective:
                     best[0] = replace(sites, centres=centres, log_sds=log_sds, objective=value)
-                return sites.objective - value, -np.r_[slopes * sds, widenings / 1.4]
+                return sites.objective - value, -np.r_[gradient * sds, widenings / 1.4]
 
             options = {"maxiter": _ITERATIONS, "maxcor": _ITERATIONS, "ftol": 0, "gtol": 1e-3}
             minimize(loss, np.zeros(2 * size), jac=True, method="L-BFGS-B", options=options)
@@ -72,14 +72,14 @@ class Stepper:
 
     def _with_better_sds(self, sites: OtherSites, elbo: Any) -> tuple[OtherSites, _Elbo]:
         """At the optimum a variance is the inverse of the curvature, which the gradient shows."""
-        value, slopes, widenings = before = elbo(sites.centres, sites.log_sds)
+        value, gradient, widenings = before = elbo(sites.centres, sites.log_sds)
         if not np.isfinite(value):
             raise FloatingPointError("The model's density is not finite. Check its priors.")
         curvatures = 1 - widenings
         if not self._is_random.all():  # a parameter's standard deviation only scales its steps
-            signs = np.random.default_rng(0).choice([-1e-2, 1e-2], len(slopes)) * ~self._is_random
+            signs = np.random.default_rng(0).choice([-1e-2, 1e-2], len(gradient)) * ~self._is_random
             sds = np.exp(sites.log_sds)
-            bends = (elbo(sites.centres + signs * sds, sites.log_sds)[1] - slopes) * sds * 1e2
+            bends = (elbo(sites.centres + signs * sds, sites.log_sds)[1] - gradient) * sds * 1e2
             curvatures = np.where(
                 self._is_random, curvatures, np.abs(np.nan_to_num(bends)) + sds**2
             )
@@ -92,17 +92,17 @@ class Stepper:
     def _evaluate(self, counts: Counts, centres: Floats, log_sds: Floats) -> _Elbo:
         with np.errstate(all="ignore"):
             changes = np.exp(log_sds) * self._normals
-            densities, slopes = self._gradients(counts, centres + changes)
+            densities, gradient = self._gradients(counts, centres + changes)
             value = densities.mean() + (log_sds + _ENTROPY) @ self._is_random
             return _Elbo(
                 float(value),
-                slopes.mean(axis=0),
-                (slopes * changes).mean(axis=0) + self._is_random,
+                gradient.mean(axis=0),
+                (gradient * changes).mean(axis=0) + self._is_random,
             )
 
     def _gradients(self, counts: Counts, vectors: Floats) -> tuple[Floats, Floats]:
-        densities, slopes = self._gradient(vectors, counts)
-        return np.asarray(densities), np.asarray(slopes)
+        densities, gradient = self._gradient(vectors, counts)
+        return np.asarray(densities), np.asarray(gradient)
 
     def _balanced_normals(self, num_pairs: int) -> Floats:
         """With a mean of exactly 0 and a variance of exactly 1 in every entry."""

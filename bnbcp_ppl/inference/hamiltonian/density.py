@@ -57,8 +57,8 @@ class Density:
         (model, draw, sites), self._point, self._geometry = point, point, geometry
         self._data, self._is_exact = data.at_once(noise), not model.weights.is_nonconjugate
         self._steering, self._units = self._data.steering(), geometry.theta_units
-        log_seen = draw.log_factors + geometry.log_scales
-        log_sums = np.array([log_column_sums(log_seen[part]) for part in model.parts])
+        log_observed = draw.log_factors + geometry.log_scales
+        log_sums = np.array([log_column_sums(log_observed[part]) for part in model.parts])
         offsets = self._offsets(draw.theta, slice(None))
         log_events = draw.log_weights + log_sums.sum(axis=0) - offsets
         if not self._is_exact:  # then the sites decide the weights, and these only set a scale
@@ -87,9 +87,9 @@ class Density:
         )
         self._log_events, self._is_free = own(log_events), model.by_row(is_free)
         self._shears, self._log_a = own(geometry.shears), np.log(own(geometry.a))
-        self._shifts = np.where(self._is_free, 0, own(log_seen))
+        self._shifts = np.where(self._is_free, 0, own(log_observed))
         self._shifts += self._shears * (np.log(self._a) - self._log_a)
-        self._log_sizes = own(log_seen) - self._shifts
+        self._log_sizes = own(log_observed) - self._shifts
         self._parts = _parts(model, data, geometry, columns)
         sizes = [self._a.size + len(columns), len(geometry.theta_units)]
         ends = np.cumsum([0, *sizes, *(part.size for part in self._parts)])
@@ -127,17 +127,17 @@ class Density:
         return self._evaluate(position, self._steering)[1]
 
     def _evaluate(self, position: Floats, data: Batch) -> tuple[float, Floats | None]:
-        slopes, layout = np.zeros(len(position)), self._layout
+        gradient, layout = np.zeros(len(position)), self._layout
         theta, found, value = self._parameters(position)
         if not (found[0].max() < 80 and self._point.model.likelihood.is_valid(theta)):
             return -math.inf, None
         parameters = Parameters(found[0], found[1], theta)
         stats, excess = (allocation := data.allocate(parameters))[:2]
-        if data.unseen is not None:
-            unseen = data.unseen.allocate(parameters)
-            stats, excess = stats + unseen.stats, excess + unseen.excess
+        if data.unobserved is not None:
+            unobserved = data.unobserved.allocate(parameters)
+            stats, excess = stats + unobserved.stats, excess + unobserved.excess
         of_priors, of_weights = roots.pulled_back(
-            self._matrix(position), found, stats, self._a, layout, self._matrix(slopes)
+            self._matrix(position), found, stats, self._a, layout, self._matrix(gradient)
         )
         for part, own in zip(self._parts, self.of_parts, strict=True):
             for k, rows in part.conditioned.items():
@@ -146,14 +146,14 @@ class Density:
                 value += gammaln(masses).sum() - gammaln(a).sum() if data is self._data else 0
                 of_a = a * (found[1][rows] - digamma(a) + digamma(masses))
                 stats[rows] = layout.has_prior[k] * of_a + shears * stats[rows]
-            slopes[own] = part.pulled_back(position[own], stats, of_weights)
+            gradient[own] = part.pulled_back(position[own], stats, of_weights)
         if (likelihood := self._point.model.likelihood).sites:
             own, of_scale = self.of_theta, of_weights.sum() * self._is_exact
-            log_prior, slopes[own] = likelihood.pulled_back(
+            log_prior, gradient[own] = likelihood.pulled_back(
                 position[own], self._units, allocation, data.total, of_scale
             )
             value += log_prior
-        return value + of_priors + excess, self.projected(slopes)
+        return value + of_priors + excess, self.projected(gradient)
 
     def point_at(self, position: Floats) -> Point:
         model, draw, sites = self._point

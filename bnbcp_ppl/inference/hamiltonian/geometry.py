@@ -24,12 +24,12 @@ def geometry_at(point: Point, data: Batch, noise: Noise | None, is_final: bool) 
     loadings /= model.by_row(model.sums_by_mode(loadings))
     events = weights * loadings
     at = Parameters(np.log(weights), np.log(loadings), draw.theta)
-    if (unseen := data.under(noise, lambda: at).unseen) is not None:
-        lost = unseen.allocate(at).stats
+    if (unobserved := data.under(noise, lambda: at).unobserved) is not None:
+        lost = unobserved.allocate(at).stats
         events = model.pooled(np.maximum(events - lost, 1e-9 * events))
     a, totals = concentrations(model, width), events[model.parts[0]].sum(axis=0)
     scales, shares = model.by_row(model.sums_by_mode(a)) + events / loadings, totals / weights
-    if model.weights.is_nonconjugate:  # they cannot make up for a change of the seen share
+    if model.weights.is_nonconjugate:  # they cannot make up for a change of the observed fraction
         scales, shares = np.ones_like(scales), totals
     scales /= model.by_row(model.sums_by_mode(scales * loadings))
     follows = [[mode.is_nonconjugate and mode.is_free(1)[0]] for mode in model.modes]
@@ -49,19 +49,19 @@ def geometry_at(point: Point, data: Batch, noise: Noise | None, is_final: bool) 
         moved = position.copy()
         moved[own] += _NUDGE * change
         after = density.gradient(moved)
-        return change if slopes is None or after is None else (slopes - after)[own] / _NUDGE
+        return change if gradient is None or after is None else (gradient - after)[own] / _NUDGE
 
     for _ in range(3 if known is None and len(units) else 0):
         density = Density(point, data, noise, found, np.full(width, 0.5))
         position = density.start(rng)
         position[density.of_theta] = np.maximum(position[density.of_theta], 2)  # out of the tail
-        slopes = density.gradient(position)
+        gradient = density.gradient(position)
         curvatures = np.diag([bend(each, density.of_theta) for each in np.eye(len(units))])
         units = np.minimum(units / np.sqrt(np.clip(np.nan_to_num(curvatures), 0.04, 1e4)), 1)
         found = replace(found, theta_units=units)
     if sites and metric and is_final:
         density = Density(point, data, noise, found, np.full(width, 0.5))
-        slopes, refined = density.gradient(position := density.start(rng)), Metric(metric.sds)
+        gradient, refined = density.gradient(position := density.start(rng)), Metric(metric.sds)
         sds = np.exp(sites.log_sds)
         refined.refine(
             sites, lambda x: bend(x[0] / sds, density.of_parts[0]) / sds, rng, _LEAST_CURVATURE

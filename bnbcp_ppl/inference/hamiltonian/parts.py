@@ -57,11 +57,14 @@ class Paths:
         return float(log_prior), None, {self._axis: np.log(np.maximum(self._a, 1e-90))}
 
     def pulled_back(self, position: Floats, by_row: Floats, of_weights: Floats) -> Floats:
-        """Beyond the seen periods it leaves out the reversion, which only costs acceptances."""
-        slopes, seen = by_row[self.conditioned[self._axis]], self._a * self._own.is_seen[:, None]
-        slopes = slopes - seen * (slopes.sum(axis=0) / seen.sum(axis=0))
-        of_walks = self._precision.root_transposed(slopes + self._pulls[0])
-        of_season = self._sds * (self._waves.T @ slopes + self._pulls[1])
+        """Beyond the observed periods it leaves out the reversion, which only costs acceptances."""
+        gradient, observed = (
+            by_row[self.conditioned[self._axis]],
+            self._a * self._own.has_data[:, None],
+        )
+        gradient = gradient - observed * (gradient.sum(axis=0) / observed.sum(axis=0))
+        of_walks = self._precision.root_transposed(gradient + self._pulls[0])
+        of_season = self._sds * (self._waves.T @ gradient + self._pulls[1])
         return np.concatenate([of_walks, of_season]).ravel()
 
     def model_at(self, position: Floats, model: Updates) -> Updates:
@@ -100,12 +103,12 @@ class SteppedSites:
         return log_prior - self._spare.sum(), log_weights[0], by_axis
 
     def pulled_back(self, position: Floats, by_row: Floats, of_weights: Floats) -> Floats:
-        slopes = np.zeros(self._logs.shape)
-        slopes[:, : self._width] = np.vstack(
+        gradient = np.zeros(self._logs.shape)
+        gradient[:, : self._width] = np.vstack(
             [of_weights, *(by_row[x] for x in self._rows.values())]
         )
-        slopes[0, self._width :] = -self._spare
-        of_sites = self._surrogate.pulled_back(self._at(position), slopes)
+        gradient[0, self._width :] = -self._spare
+        of_sites = self._surrogate.pulled_back(self._at(position), gradient)
         return self._metric.backward(of_sites[None])[0]
 
     def model_at(self, position: Floats, model: Updates) -> Updates:

@@ -1,9 +1,9 @@
 """How long the paths are, and how often one is taken.
 
 Given the latent counts a weight may be pinned fifty times more tightly than the data pin it, so a
-path may need hundreds of leaps. Paths are lengthened until successive weights hardly correlate,
-within an allowance of work for each sweep. A short path gains little on a sweep, so where the
-allowance pays for few leaps, paths become rare instead.
+path may need hundreds of leapfrog steps. Paths are lengthened until successive weights hardly
+correlate, within an allowance of work for each sweep. A short path gains little on a sweep, so
+where the allowance pays for few leapfrog steps, paths become rare instead.
 """
 
 import math
@@ -23,7 +23,7 @@ from bnbcp_ppl.updates.listing import Updates
 _ALLOWANCE = 6e7  # in units of work, which are about a nanosecond of one core
 _ROUND_TRIP = 1e7  # of a pass on a cluster, a disk or a device
 _IN_JAX = 30  # for each cell of a likelihood function
-_WORTHWHILE, _FEWEST = 64, 8  # leaps; the latter where no sweep could do the path's work
+_WORTHWHILE, _FEWEST = 64, 8  # leapfrog steps; the latter where no sweep could do the path's work
 _WINDOW = 20  # sweeps
 _CORRELATION = 0.35
 
@@ -36,11 +36,11 @@ def needs_paths(model: Updates) -> bool:
 
 @dataclass
 class Schedule:
-    wanted: float = 24.0  # leaps
+    wanted: float = 24.0  # leapfrog steps
     affordable: float = math.inf
     recent: list[Floats] = field(default_factory=list)  # (chains, heaviest weights), by sweep
 
-    def num_leaps(self, sweep: int, is_needed: bool, rng: Generator) -> int:
+    def num_steps(self, sweep: int, is_needed: bool, rng: Generator) -> int:
         """None at all, if no path is due. Lengths vary, so that none keeps coming full circle."""
         least = _FEWEST if is_needed else _WORTHWHILE
         if not is_needed and (sweep + 1) % math.ceil(max(least / self.affordable, 1) ** 2):

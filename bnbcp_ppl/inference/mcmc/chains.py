@@ -26,7 +26,7 @@ from bnbcp_ppl.inference.search.searcher import taken_over
 from bnbcp_ppl.inference.settings import Settings, Stream
 from bnbcp_ppl.inference.sources.preparation import Data
 from bnbcp_ppl.inference.steps import nonconjugate
-from bnbcp_ppl.inference.steps.seen import completed, shown
+from bnbcp_ppl.inference.steps.observed import completed, shown
 from bnbcp_ppl.inference.steps.starts import state_at
 from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.kernels.support import threads
@@ -132,7 +132,7 @@ class GibbsRun:
         if is_ready:
             self._fix_model()
         each = threads.each if isinstance(self._data.allocator, ThreadedAllocator) else map
-        sweep = functools.partial(self._sweep, num_leaps=self._num_leaps())
+        sweep = functools.partial(self._sweep, num_steps=self._num_leapfrog_steps())
         found = zip(*each(sweep, range(self._num_chains)), strict=True)
         progress.states, log_probs = map(list, found)
         progress.sweeps += 1
@@ -202,7 +202,7 @@ class GibbsRun:
             transitions.with_model(state, model) for state in self.progress.states
         ]
 
-    def _num_leaps(self) -> int:
+    def _num_leapfrog_steps(self) -> int:
         """The same for all chains, so that none waits for another."""
         progress, schedule = self.progress, self.progress.schedule
         rng = self.settings.rng(Stream.PATH, progress.sweeps)
@@ -212,17 +212,17 @@ class GibbsRun:
             noise = getattr(progress.states[0], "noise", None)
             width = max(int(np.sum(state.totals >= 1)) for state in progress.states)
             schedule.budget(progress.starts.model, self._source, noise, width)
-        return schedule.num_leaps(progress.sweeps, self._needs_moves, rng)
+        return schedule.num_steps(progress.sweeps, self._needs_moves, rng)
 
-    def _sweep(self, number: int, num_leaps: int) -> tuple[State | Events, float]:
+    def _sweep(self, number: int, num_steps: int) -> tuple[State | Events, float]:
         progress, sweeps = self.progress, self.progress.sweeps
         state, rng = progress.states[number], self.settings.rng(Stream.SWEEP, number, sweeps)
         is_kept = progress.num_warmup is not None and sweeps >= progress.num_warmup
         chain = progress.chains[number] if is_kept else None
-        where = (self._data, getattr(state, "noise", None), rng, num_leaps)
+        where = (self._data, getattr(state, "noise", None), rng, num_steps)
         stage = Stage.SAMPLING if is_kept else Stage.TUNING
         stage = Stage.ADAPTING if progress.num_warmup is None else stage
-        move = (lambda at: progress.movers[number].moved(at, *where, stage)) if num_leaps else None
+        move = (lambda at: progress.movers[number].moved(at, *where, stage)) if num_steps else None
         if not progress.is_collapsed:
             assert isinstance(state, State) and not isinstance(chain, CountChain)
             return transitions.blocked(state, self._data, rng, chain, move)

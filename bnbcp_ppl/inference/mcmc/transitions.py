@@ -12,7 +12,7 @@ from bnbcp_ppl.inference.hamiltonian.density import Point
 from bnbcp_ppl.inference.hamiltonian.move import NO_MOVE
 from bnbcp_ppl.inference.search.overlap import neighbours
 from bnbcp_ppl.inference.sources.batches import Batch
-from bnbcp_ppl.inference.steps.seen import with_constants
+from bnbcp_ppl.inference.steps.observed import with_constants
 from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.posterior.chain import Chain
 from bnbcp_ppl.posterior.count_chain import CountChain
@@ -64,7 +64,7 @@ def _record(
     draw, outlook = with_constants(sample.parameters, model), None
     if model.time is not None:
         time, part = model.time
-        events = np.exp(draw.log_weights + draw.log_factors[part][time.is_seen]).sum(axis=0)
+        events = np.exp(draw.log_weights + draw.log_factors[part][time.has_data]).sum(axis=0)
         outlook = time.outlook(events)
     chain.add(
         draw,

@@ -1,7 +1,8 @@
 """Loadings for new labels of one mode, with the weights and all other factors held fixed.
 
 It is VB's step on those labels' rows alone: a loading is `(a + s) / (A + rate)`, as in
-`steps/seen.py`. Where the fit learned each label's base, a new label's is learned in the same way.
+`steps/observed.py`. Where the fit learned each label's base, a new label's is learned in the same
+way.
 """
 
 from typing import NamedTuple, cast
@@ -52,7 +53,7 @@ def new_loadings(
     sizes = (label_totals(tensor)[axis] + 1) / (weights.sum() * fit.likelihood.clump(theta))
     factors[axis] = loadings = np.outer(sizes, np.ones(len(weights)))
     means = as_parameters(Components(weights, np.concatenate(factors)), theta)
-    source = whole(tensor, find_likelihood(fit.likelihood.argument, tensor)).unrestrained
+    source = whole(tensor, find_likelihood(fit.likelihood.argument, tensor)).without_missing_prior
     noise = None if fit.likelihood.has_latent_counts else source.noise_at(means)
     data, part = source.under(noise, lambda: means), mode_slices(tensor.shape)[axis]
 
@@ -65,12 +66,14 @@ def new_loadings(
     stats, bases, is_moving = np.zeros(a.shape), np.ones((len(a), 1)), np.ones((len(a), 1), bool)
     of_mass = digamma(mass + weights) - digamma(mass) - np.log(mass + weights)
     for step in range(_MAX_STEPS):
-        if not step or noise:  # then what is seen of a cell depends on its rate
+        if not step or noise:  # then what is observed of a cell depends on its rate
             means.log_factors[part] = np.log(loadings)
             data = source.under(noise, lambda: means)
             counted = cast(ThreadedAllocator, data.allocator)
             allocator = counted._replace(cells=counted.cells._replace(rows=cells))
-            lost = data.unseen.allocate(means).stats[part] / loadings if data.unseen else 0.0
+            lost = (
+                data.unobserved.allocate(means).stats[part] / loadings if data.unobserved else 0.0
+            )
             rates = mass + np.maximum(weights - lost, 0)
             tables_at_one = (a * np.maximum(of_mass + np.log(rates), 0)).sum(axis=1, keepdims=True)
         if tensor.nnz:
@@ -88,10 +91,12 @@ def new_loadings(
             break
         log_of = np.log if step < _SMOOTH_STEPS else digamma
         at.log_factors[free] = (log_of(a * bases + stats) - np.log(rates))[labels]
-    if learns_base:  # whose prior pulls by about half an event, though the seen events are known
-        events, seen = stats.sum(axis=1), ((rates - mass) * loadings).sum(axis=1)
-        size = np.maximum(loadings @ weights, seen)
-        loadings = loadings * (1 + (events > 0) * (events - seen) / size)[:, None]
+    if (
+        learns_base
+    ):  # whose prior pulls by about half an event, though the observed events are known
+        events, observed = stats.sum(axis=1), ((rates - mass) * loadings).sum(axis=1)
+        size = np.maximum(loadings @ weights, observed)
+        loadings = loadings * (1 + (events > 0) * (events - observed) / size)[:, None]
     return loadings, int(is_moving.sum())
 
 

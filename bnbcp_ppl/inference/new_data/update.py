@@ -14,7 +14,7 @@ from bnbcp_ppl.allocators.interface import Allocation, CellLikelihood, Parameter
 from bnbcp_ppl.compiler.built_in import built_in, with_likelihood
 from bnbcp_ppl.data.merging.combination import combine
 from bnbcp_ppl.data.relabel import places
-from bnbcp_ppl.data.scanned import AnyTensor, ScannedTensor, unseen_labels
+from bnbcp_ppl.data.scanned import AnyTensor, ScannedTensor, unobserved_labels
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.algorithms import vb
 from bnbcp_ppl.inference.mcmc.chains import Sampling, last_conditional
@@ -28,7 +28,7 @@ from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.sources import batches
 from bnbcp_ppl.inference.sources.preparation import Data
 from bnbcp_ppl.inference.steps.nonconjugate import finished
-from bnbcp_ppl.inference.steps.seen import information
+from bnbcp_ppl.inference.steps.observed import information
 from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.model.forward import prior_of
 from bnbcp_ppl.model.likelihoods import named
@@ -119,10 +119,12 @@ def _model(fit: Decomposition, searches: Restarts, total: AnyTensor) -> Updates:
     modes = list[Factor]()
     for mode, size, update in zip(total.modes, total.shape, model.modes, strict=True):
         if isinstance(update, Dirichlet) and (update.base is None or update.is_base_learned):
-            modes.append(replace(update, size=size, base=None, unseen=unseen_labels(total, mode)))
+            modes.append(
+                replace(update, size=size, base=None, unobserved=unobserved_labels(total, mode))
+            )
         elif isinstance(update, Dynamic) and update.is_pooled:
             paths = np.zeros((size, model.max_rank))
-            modes.append(replace(update, is_seen=total.observed(mode), paths=paths, jumps=1.0))
+            modes.append(replace(update, has_data=total.observed(mode), paths=paths, jumps=1.0))
     is_labelled = (
         model.shared or model.others or model.num_anchored or model.log_constants is not None
     )

@@ -80,18 +80,25 @@ def _shortened(origin: State, state: State) -> State:
     """Each mode makes up for the missing cells as if the others stayed, so all together may
     overshoot. The mean of their steps does not."""
     share = 1 / len(state.model.shape)
-    before, after = ((x.counts, x.totals, x.rates, x.log_seen) for x in (origin.tally, state.tally))
+    before, after = (
+        (x.counts, x.totals, x.rates, x.log_observed) for x in (origin.tally, state.tally)
+    )
     triples = zip(before, after, (0, 0, 1, 0), strict=True)
     means = (share * y + (1 - share) * (even if x is None else x) for x, y, even in triples)  # type: ignore[operator]
     return replace(state, tally=Tally(*means))  # type: ignore[arg-type]
 
 
 def _rate_changes(new: Tally, old: Tally) -> tuple[Floats, Floats] | None:
-    """Nearly in logs, but also where a rate is zero; and those of the weights' seen shares."""
-    if new.rates is None or old.rates is None or new.log_seen is None or old.log_seen is None:
+    """Nearly in logs, but also where a rate is zero; and those of the observed fractions."""
+    if (
+        new.rates is None
+        or old.rates is None
+        or new.log_observed is None
+        or old.log_observed is None
+    ):
         return None
     sizes = np.abs(new.rates) + np.abs(old.rates) + _NO_RATE
-    return 2 * (new.rates - old.rates) / sizes, new.log_seen - old.log_seen
+    return 2 * (new.rates - old.rates) / sizes, new.log_observed - old.log_observed
 
 
 def _newton(start: State, state: State, trust: float) -> State:
@@ -100,7 +107,7 @@ def _newton(start: State, state: State, trust: float) -> State:
     if changes := _rate_changes(state.tally, start.tally):  # they move the loadings too
         moved = -stats * np.clip(changes[0], -1, 1)
         usual = model.sums_by_mode(moved) / np.maximum(state.totals, 1e-300)
-        if state.noise:  # where rates are large, a weight moves by its seen share alone
+        if state.noise:  # where rates are large, a weight moves by its observed fraction alone
             usual -= usual.sum(axis=0) - np.clip(changes[1], -1, 1)
         before = before - moved + stats * model.by_row(usual)
     overlaps = newton.overlaps_elsewhere(_by_mode(state, lambda _, rows: newton.gram(stats[rows])))
@@ -127,8 +134,8 @@ def _beyond(state: State, earlier: State, reach: float) -> State:
     }
     if changes := _rate_changes(tally, earlier.tally):
         of_rates, of_weights = (reach * np.clip(x, -0.5, 0.5) for x in changes)
-        rates, log_seen = tally.rates * np.exp(of_rates), tally.log_seen + of_weights  # type: ignore[operator]
-        tally = replace(tally, rates=rates, log_seen=log_seen)
+        rates, log_observed = tally.rates * np.exp(of_rates), tally.log_observed + of_weights  # type: ignore[operator]
+        tally = replace(tally, rates=rates, log_observed=log_observed)
     return _scaled(replace(state, theta=theta, tally=tally), out, sums + 1e-300, totals)
 
 

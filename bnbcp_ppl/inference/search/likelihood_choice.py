@@ -46,7 +46,7 @@ def _tried(new: State, old: State, bar: float, data: Batch) -> Ascent | None:
 
 
 def _missing_prior(state: State, data: Batch) -> float:
-    if data.restraint is None:
+    if data.missing_prior is None:
         return 0.0
     means = state.conditional().mean()
-    return data.log_prob(means) - data.unrestrained.log_prob(means)
+    return data.log_prob(means) - data.without_missing_prior.log_prob(means)

@@ -12,7 +12,7 @@ from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.sources.preparation import Data
 from bnbcp_ppl.inference.steps.function_draws import theta_draws
 from bnbcp_ppl.inference.steps.nonconjugate import finished
-from bnbcp_ppl.inference.steps.seen import information
+from bnbcp_ppl.inference.steps.observed import information
 from bnbcp_ppl.kernels.cells.latent import Sites
 from bnbcp_ppl.posterior.alignment import Components
 from bnbcp_ppl.posterior.consensus import WORSE

@@ -130,22 +130,22 @@ def _mixes(gram: Floats) -> tuple[Floats, Floats]:
     """Each vector as a non-negative least-squares mix of the others, by coordinate descent, and the
     share of its squared length that is left."""
     rank = len(gram)
-    mixes, all_slopes, errors = np.zeros((rank, rank)), gram.copy(), np.zeros(rank)
+    mixes, all_gradients, errors = np.zeros((rank, rank)), gram.copy(), np.zeros(rank)
     for r in range(rank):
-        mix, slopes = mixes[r], all_slopes[r]
+        mix, gradient = mixes[r], all_gradients[r]
         for _ in range(100):
             largest = 0.0
             for s in range(rank):
-                change = max(slopes[s] / (gram[s, s] + 1e-300), -mix[s])
+                change = max(gradient[s] / (gram[s, s] + 1e-300), -mix[s])
                 if s != r and change != 0:
                     mix[s] += change
                     for t in range(rank):
-                        slopes[t] -= change * gram[s, t]
+                        gradient[t] -= change * gram[s, t]
                     largest = max(largest, abs(change))
             if largest < 1e-3:
                 break
-        left = slopes[r]
+        left = gradient[r]
         for s in range(rank):
-            left -= mix[s] * slopes[s]
+            left -= mix[s] * gradient[s]
         errors[r] = left / gram[r, r] if gram[r, r] > 0 else 1.0
     return mixes, errors

@@ -38,7 +38,7 @@ from bnbcp_ppl.inference.search.trials import Round
 from bnbcp_ppl.inference.settings import Settings, Stream, negligible_gain
 from bnbcp_ppl.inference.sources.batches import Batch
 from bnbcp_ppl.inference.sources.preparation import Data, prepare
-from bnbcp_ppl.inference.steps import likelihood_sites, nonconjugate, seen
+from bnbcp_ppl.inference.steps import likelihood_sites, nonconjugate, observed
 from bnbcp_ppl.inference.steps.starts import state_at
 from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.model.prior import START_RANK, smooth_start
@@ -268,7 +268,7 @@ class Searcher:
             state = replace(state, tally=replace(state.tally, stored=state.tally.stored.copy()))
         # Latent counts that grow with their rates would feed on a tally that has gone stale.
         if not search.pace.steps or state.totals.sum() > _STALE * search.pace.measured:
-            state = seen.remeasured(state, self.whole) if search.pace.steps else state
+            state = observed.remeasured(state, self.whole) if search.pace.steps else state
             search.pace.measured = state.totals.sum()
         if search.phase in _LENGTHS:
             state = vb.em_step(state, batch, rate)

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from bnbcp_ppl.allocators.busy_zeros import busiest_zeros
 from bnbcp_ppl.allocators.dense import DenseAllocator
+from bnbcp_ppl.allocators.high_rate_zeros import highest_rate_zeros
 from bnbcp_ppl.allocators.interface import Allocation, Allocator, Parameters, first_rows
 from bnbcp_ppl.allocators.jax_device import ChunkedAllocator
 from bnbcp_ppl.allocators.memory import ThreadedAllocator
-from bnbcp_ppl.allocators.restraint import Restraint, restraint_of
-from bnbcp_ppl.allocators.unseen import Cells, Unseen, times_constants
+from bnbcp_ppl.allocators.pseudo_counts import PseudoCountPrior, pseudo_count_prior
+from bnbcp_ppl.allocators.unobserved import Cells, Unobserved, times_constants
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.scanned import AnyTensor
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.gradients.stepper import Stepper
 from bnbcp_ppl.kernels.cells.fibres import compact, sort_into_fibres
-from bnbcp_ppl.kernels.cells.latent import AT_ONCE, OVERDISPERSED, RELIEF, Sites
+from bnbcp_ppl.kernels.cells.latent import AT_ONCE, DOWNWEIGHTED, OVERDISPERSED, Sites
 from bnbcp_ppl.kernels.cells.rates import Rows
 from bnbcp_ppl.model.likelihoods import Likelihood
 from bnbcp_ppl.model.likelihoods.function import FunctionLikelihood
@@ -55,13 +55,15 @@ class Batch:
 
     allocator: Allocator
     total: float  # of their counts
-    unseen: Any = None  # an `Unseen`, or what stands for one; a minibatch has none
+    unobserved: Any = None  # an `Unobserved`, or what stands for one; a minibatch has none
     scale: float = 1.0
     rows: Ints | None = None
     log_constants: Floats | None = None  # of those rows: the model's
     stepper: Stepper | None = None  # the model's code, for sites that have no exact update
-    restraint: Restraint | None = None
-    clump: Callable[[Sites], float] = lambda _: 1.0  # the likelihood's, for the restraint
+    missing_prior: PseudoCountPrior | None = None
+    clump: Callable[[Sites], float] = lambda _: (
+        1.0
+    )  # the likelihood's, for the prior on missing cells
     tensor: CountTensor | None = None
     function: FunctionLikelihood | None = None  # the likelihood, if it visits every cell
     is_reweighted: bool = False
@@ -70,47 +72,59 @@ class Batch:
     def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
         """An unbiased estimate of the allocation of all nonzeros."""
         parameters = times_constants(parameters, self.log_constants)
-        stats, excess, latent, slopes = self.allocator.allocate(parameters, rng)
-        if self.restraint is not None:
-            pseudo = self.restraint.allocate(parameters, self.clump(parameters.theta), rng)
+        stats, excess, latent, gradient = self.allocator.allocate(parameters, rng)
+        if self.missing_prior is not None:
+            pseudo = self.missing_prior.allocate(parameters, self.clump(parameters.theta), rng)
             stats += pseudo.stats
             excess += pseudo.excess
         if self.scale != 1:
             stats *= self.scale
-        return Allocation(stats, excess * self.scale, latent * self.scale, slopes)
+        return Allocation(stats, excess * self.scale, latent * self.scale, gradient)
 
     def with_likelihood(self, likelihood: Likelihood) -> "Batch":
         allocator = self.allocator.with_likelihood(likelihood)
         return replace(self, allocator=allocator, clump=likelihood.clump)
 
     @property
-    def unrestrained(self) -> "Batch":
-        return replace(self, restraint=None, unseen=self.unseen and self.unseen.unrestrained)
+    def without_missing_prior(self) -> "Batch":
+        return replace(
+            self,
+            missing_prior=None,
+            unobserved=self.unobserved and self.unobserved.without_missing_prior,
+        )
 
     def log_prob(self, parameters: Parameters) -> float:
-        """Of all observed cells, and any restraint."""
-        excess = sum(cells.allocate(parameters).excess for cells in (self, self.unseen) if cells)
+        """Of all observed cells, and any prior on missing cells."""
+        excess = sum(
+            cells.allocate(parameters).excess for cells in (self, self.unobserved) if cells
+        )
         return excess - float(np.exp(parameters.log_weights).sum())
 
     @property
     def dense(self) -> DenseAllocator:
         assert self.function is not None
-        groups = (self.unseen.missing, self.unseen.bounded) if self.restraint else ()
-        restrained = [own for cells in groups if (own := replace(cells, share=1 - cells.share))]
-        worth = self.function.event_worth if self.restraint else 1.0
+        groups = (self.unobserved.missing, self.unobserved.bounded) if self.missing_prior else ()
+        with_missing_prior = [
+            own for cells in groups if (own := replace(cells, share=1 - cells.share))
+        ]
+        worth = self.function.event_worth if self.missing_prior else 1.0
         return DenseAllocator(
             self.function.observed,
             self.total,
             self.log_constants,
-            self.restraint,
-            restrained,
+            self.missing_prior,
+            with_missing_prior,
             worth,
         )
 
     def noise_at(self, parameters: Parameters) -> Noise:
         """Returns one that lists the zeros whose rates are high here, unless all are visited."""
         assert self.tensor is not None
-        zeros = self.tensor.indices[:0] if self.function else busiest_zeros(self.tensor, parameters)
+        zeros = (
+            self.tensor.indices[:0]
+            if self.function
+            else highest_rate_zeros(self.tensor, parameters)
+        )
         return Noise(zeros.astype(np.int32))
 
     def listed(self, noise: Noise) -> ThreadedAllocator:
@@ -120,7 +134,7 @@ class Batch:
             weakref.finalize(zeros, _forget, weakref.ref(self._listed), key)
             rows = np.concatenate([self.tensor.indices, zeros]) + first_rows(self.tensor.shape)
             cells = sort_into_fibres(rows, np.pad(self.tensor.counts, (0, len(zeros))))
-            self._listed[key] = ThreadedAllocator(RELIEF, cells).within(self.tensor)
+            self._listed[key] = ThreadedAllocator(DOWNWEIGHTED, cells).within(self.tensor)
         return self._listed[key]
 
     def under(self, noise: Noise | None, at: Callable[[], Parameters]) -> "Batch":
@@ -130,15 +144,17 @@ class Batch:
             return self
         if self.function:
             own = self.dense.reweighted(at())
-            weighted = replace(self, allocator=own.counted, unseen=own.unweighted)
-            return replace(weighted, restraint=own.restraint, is_reweighted=True)
+            weighted = replace(self, allocator=own.counted, unobserved=own.unweighted)
+            return replace(weighted, missing_prior=own.missing_prior, is_reweighted=True)
         assert isinstance(self.allocator, ThreadedAllocator)
         assert self.tensor is not None
         shape, listed = self.tensor.shape, self.listed(noise)
-        unseen = self.unseen or Unseen(shape, np.ones(sum(shape), bool))
-        relieved = Cells((), listed._replace(cells=listed.cells._replace(log_factorials=0.0)))
+        unobserved = self.unobserved or Unobserved(shape, np.ones(sum(shape), bool))
+        downweighted = Cells((), listed._replace(cells=listed.cells._replace(log_factorials=0.0)))
         counted = self.allocator._replace(rule=OVERDISPERSED)
-        return replace(self, allocator=counted, unseen=replace(unseen, relieved=relieved))
+        return replace(
+            self, allocator=counted, unobserved=replace(unobserved, downweighted=downweighted)
+        )
 
     def at_once(self, noise: Noise | None) -> "Batch":
         """The same likelihood in one pass, for those who need only its value."""
@@ -178,17 +194,21 @@ def around(allocator: Allocator, tensor: AnyTensor, likelihood: Likelihood) -> B
         )
     if not isinstance(tensor, CountTensor):
         return Batch(allocator, tensor.total)
-    restraint = restraint_of(tensor, unseen := Unseen.of(tensor))
-    unseen = unseen.restrained(restraint.weight) if unseen and restraint else unseen
-    batch = Batch(allocator, tensor.total, unseen, tensor=tensor)
+    missing_prior = pseudo_count_prior(tensor, unobserved := Unobserved.of(tensor))
+    unobserved = (
+        unobserved.with_missing_prior(missing_prior.weight)
+        if unobserved and missing_prior
+        else unobserved
+    )
+    batch = Batch(allocator, tensor.total, unobserved, tensor=tensor)
     if isinstance(likelihood, FunctionLikelihood):
         batch = replace(batch, function=likelihood)
-    return replace(batch, restraint=restraint, clump=likelihood.clump)
+    return replace(batch, missing_prior=missing_prior, clump=likelihood.clump)
 
 
 def of_data_alone(tensor: CountTensor, likelihood: Likelihood, at: Parameters) -> Batch:
     """Without that prior, for a fit's likelihood near these parameters."""
-    data = whole(tensor, likelihood).unrestrained
+    data = whole(tensor, likelihood).without_missing_prior
     return data.under(None if likelihood.has_latent_counts else data.noise_at(at), lambda: at)
 
 
@@ -201,16 +221,18 @@ def deal(
     """
     num_batches, starts = -(-tensor.nnz // batch_size), first_rows(tensor.shape)
     by_count, batches = np.argsort(tensor.counts + rng.random(tensor.nnz)), []
-    restraint = restraint_of(tensor)
+    missing_prior = pseudo_count_prior(tensor)
     for number in range(num_batches):
         chosen = np.sort(by_count[own := slice(number, None, num_batches)])
         cells = starts + tensor.indices.take(chosen, axis=0)
-        pseudo = restraint.events.cells.rows[own] if restraint else cells[:0]
+        pseudo = missing_prior.events.cells.rows[own] if missing_prior else cells[:0]
         rows, cells = compact(np.concatenate([cells, pseudo]))
         cells, pseudo = np.split(cells, [len(chosen)])
         allocator = BACKENDS[backend](cells, counts := tensor.counts[chosen], likelihood)
         batch = Batch(allocator.within(tensor, rows), float(counts.sum()), None, num_batches, rows)
-        if restraint and len(pseudo):
-            batch = replace(batch, restraint=restraint.part(own, pseudo), clump=likelihood.clump)
+        if missing_prior and len(pseudo):
+            batch = replace(
+                batch, missing_prior=missing_prior.part(own, pseudo), clump=likelihood.clump
+            )
         batches.append(batch)
     return batches

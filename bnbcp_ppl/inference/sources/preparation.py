@@ -10,7 +10,7 @@ import numpy as np
 from bnbcp_ppl.allocators.cluster import Client, ClusterAllocator
 from bnbcp_ppl.allocators.disk import SpilledCells
 from bnbcp_ppl.allocators.memory import ThreadedAllocator
-from bnbcp_ppl.allocators.unseen import Unseen
+from bnbcp_ppl.allocators.unobserved import Unobserved
 from bnbcp_ppl.compiler.surrogate import Surrogate
 from bnbcp_ppl.data.scanned import AnyTensor, ScannedTensor
 from bnbcp_ppl.inference.gradients.stepper import Stepper
@@ -41,8 +41,10 @@ def prepare(
 ) -> Data:
     _, whole, minibatches = _cells(tensor, model.likelihood, settings, client)
     if (logs := model.log_constants) is not None:
-        unseen = whole.unseen or Unseen(tensor.shape, np.ones(len(logs), bool))
-        whole = replace(whole, unseen=replace(unseen, log_constants=logs), log_constants=logs)
+        unobserved = whole.unobserved or Unobserved(tensor.shape, np.ones(len(logs), bool))
+        whole = replace(
+            whole, unobserved=replace(unobserved, log_constants=logs), log_constants=logs
+        )
         minibatches = _Mapped(
             minibatches, lambda batch: replace(batch, log_constants=logs[batch.rows])
         )

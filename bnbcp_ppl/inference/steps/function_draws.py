@@ -14,7 +14,7 @@ import numpy as np
 from bnbcp_ppl.allocators.dense import ObservedCells
 from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.allocators.memory import cell_rates
-from bnbcp_ppl.allocators.unseen import times_constants
+from bnbcp_ppl.allocators.unobserved import times_constants
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.inference.hamiltonian.density import concentrations
 from bnbcp_ppl.inference.sources.batches import Batch

@@ -10,11 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from bnbcp_ppl.allocators.unseen import times_constants
+from bnbcp_ppl.allocators.unobserved import times_constants
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.inference.sources.batches import Batch
 from bnbcp_ppl.inference.steps import function_sites, overdispersion
-from bnbcp_ppl.inference.steps.seen import measure, reweighted
+from bnbcp_ppl.inference.steps.observed import measure, reweighted
 from bnbcp_ppl.inference.steps.state import State
 
 _MOST_LEVERAGE = 0.7

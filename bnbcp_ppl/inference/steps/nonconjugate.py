@@ -12,7 +12,7 @@ from bnbcp_ppl.allocators.interface import Parameters, log_column_sums
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.inference.gradients import other_sites
 from bnbcp_ppl.inference.sources.batches import Batch
-from bnbcp_ppl.inference.steps.seen import information, measure, remeasured, reweighted, shown
+from bnbcp_ppl.inference.steps.observed import information, measure, remeasured, reweighted, shown
 from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.kernels.factors.dirichlet import draw_log_dirichlet, draw_log_gamma
 from bnbcp_ppl.updates.conditional import Conditional, learned
@@ -20,7 +20,7 @@ from bnbcp_ppl.updates.dynamic import Dynamic
 from bnbcp_ppl.updates.given import GivenFactor
 from bnbcp_ppl.updates.interface import Statistics
 from bnbcp_ppl.updates.listing import Updates
-from bnbcp_ppl.updates.tally import Seen
+from bnbcp_ppl.updates.tally import ObservedFractions
 
 _FIRST_STEPS, _FIRST_ROUNDS = 20, 60
 _NEVER = -1e4  # a log
@@ -31,12 +31,12 @@ def followed(state: State, data: Batch, max_rounds: int = 1, is_last: bool = Fal
     if not state.model.is_nonconjugate:
         return state
     if data.stepper is not None:
-        state, seen = measure(state, data)
+        state, observed = measure(state, data)
         told = None
         if is_last:
             told = 1.0 if (own := information(state, data)) is None else own
-        model = other_sites.optimised(state.conditional(), seen, data.stepper, max_rounds, told)
-        return _rescaled(replace(state, model=model), seen)
+        model = other_sites.optimised(state.conditional(), observed, data.stepper, max_rounds, told)
+        return _rescaled(replace(state, model=model), observed)
     modes = tuple(
         update.follow(stats) if isinstance(update, Dynamic) else update
         for update, stats, _ in state.conditional().modes()
@@ -44,13 +44,13 @@ def followed(state: State, data: Batch, max_rounds: int = 1, is_last: bool = Fal
     return replace(state, model=replace(state.model, modes=modes))
 
 
-def _rescaled(state: State, seen: Seen | None) -> State:
-    """Under a noisy likelihood nothing else makes up for a stepped factor's new seen share."""
-    if not (state.noise and seen):
+def _rescaled(state: State, observed: ObservedFractions | None) -> State:
+    """Without latent counts nothing else makes up for a stepped factor's new observed fraction."""
+    if not (state.noise and observed):
         return state
-    shares = state.model.sums_by_mode(np.exp(state.conditional().mean()[1]) * seen.by_label)
+    shares = state.model.sums_by_mode(np.exp(state.conditional().mean()[1]) * observed.by_label)
     is_given = [isinstance(mode, GivenFactor) for mode in state.model.modes]
-    return reweighted(state, (seen.log_shares - np.log(shares[is_given] + 1e-300)).sum(axis=0))
+    return reweighted(state, (observed.log_shares - np.log(shares[is_given] + 1e-300)).sum(axis=0))
 
 
 def taken_over(state: State, data: Batch) -> State:
@@ -98,17 +98,19 @@ def walked(
 ) -> tuple[Updates, Parameters]:
     """Gibbs's step for the paths in time, given the observed counts; and the draw after it.
 
-    The unseen periods are integrated out, with each weight's seen part held. `scales` are the logs
-    of exact weights' scales.
+    The unobserved periods are integrated out, with each weight's observed part held. `scales` are
+    the logs of exact weights' scales.
     """
     model = state.model
     for k, (update, part) in enumerate(zip(model.modes, model.parts, strict=True)):
         if isinstance(update, Dynamic) and scales is not None:
             counts = state.stats
-            if data.unseen is not None:  # the missing cells of the seen periods are imputed
+            if data.unobserved is not None:  # the missing cells of the observed periods are imputed
                 logs = draw.log_factors.copy()
-                logs[part][~update.is_seen] = _NEVER
-                counts = counts + data.unseen.allocate(draw._replace(log_factors=logs), rng).stats
+                logs[part][~update.has_data] = _NEVER
+                counts = (
+                    counts + data.unobserved.allocate(draw._replace(log_factors=logs), rng).stats
+                )
             stats = Statistics(counts[part], counts[part].sum(axis=0))
             update, draw = _path_walked(update, stats, draw, part, model.weights.g, scales, rng)
             model = replace(model, modes=(*model.modes[:k], update, *model.modes[k + 1 :]))
@@ -125,12 +127,12 @@ def _path_walked(
     rng: Generator,
 ) -> tuple[Dynamic, Parameters]:
     """A new path and loadings, exact but for the weight's prior, which then decides."""
-    moved, is_seen = update.hamiltonian_step(stats, rng), update.is_seen
+    moved, has_data = update.hamiltonian_step(stats, rng), update.has_data
     a = moved.prior(len(stats.totals))
-    logs = draw_log_gamma(a, rng) - draw_log_gamma(a[is_seen].sum(axis=0), rng)
-    logs[is_seen] = draw_log_dirichlet((a + stats.counts)[is_seen], rng)
+    logs = draw_log_gamma(a, rng) - draw_log_gamma(a[has_data].sum(axis=0), rng)
+    logs[has_data] = draw_log_dirichlet((a + stats.counts)[has_data], rng)
     logs -= (log_sums := log_column_sums(logs))
-    log_weights = draw.log_weights + log_column_sums(draw.log_factors[part][is_seen]) + log_sums
+    log_weights = draw.log_weights + log_column_sums(draw.log_factors[part][has_data]) + log_sums
     before, after = (
         g * x - np.exp(np.minimum(x - scales, 700)) for x in (draw.log_weights, log_weights)
     )

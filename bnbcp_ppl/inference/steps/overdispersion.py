@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import expit
 
-from bnbcp_ppl.allocators.unseen import times_constants
+from bnbcp_ppl.allocators.unobserved import times_constants
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.inference.sources.batches import Batch
 from bnbcp_ppl.inference.steps.state import State
-from bnbcp_ppl.kernels.cells.latent import RELIEF
+from bnbcp_ppl.kernels.cells.latent import DOWNWEIGHTED
 from bnbcp_ppl.kernels.cells.overdispersed import scores
 
 _LEAST, _MOST = np.array([-12.0, -25.0]), np.array([25.0, 5.0])  # log(d - 1), and log(1 / k)
@@ -30,13 +30,15 @@ def fitted(
         listed.rates(times_constants(each, data.log_constants))
         for each in (q.geometric_mean()[0], means)
     )
-    logit_pi, kappa = RELIEF.arguments(state.theta)
-    relief, size = np.empty((2, len(rates))), clump(state.theta)
-    RELIEF.expect(counts, rates, logit_pi, kappa, *relief)
-    expected = size * left_out(rates, geometric, rates - relief[0], counts / size - rates)
+    logit_pi, kappa = DOWNWEIGHTED.arguments(state.theta)
+    downweighting, size = np.empty((2, len(rates))), clump(state.theta)
+    DOWNWEIGHTED.expect(counts, rates, logit_pi, kappa, *downweighting)
+    expected = size * left_out(rates, geometric, rates - downweighting[0], counts / size - rates)
     # The zeros that are not listed pay the plain negative binomial's price.
     unlisted = np.exp(means.log_weights).sum() - rates.sum()
-    unlisted -= data.unseen.unrestrained.allocate(means).excess if data.unseen else 0
+    unlisted -= (
+        data.unobserved.without_missing_prior.allocate(means).excess if data.unobserved else 0
+    )
     usual = np.average(data.tensor.counts, weights=data.tensor.counts)  # of the average event
     start = np.array([logit_pi, np.log(kappa or 1 / usual)])
     point = _scored(start, counts, expected, max(unlisted, 0) * size, clump)

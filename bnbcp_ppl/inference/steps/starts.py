@@ -8,7 +8,7 @@ from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.data.relabel import places
 from bnbcp_ppl.data.scanned import AnyTensor
 from bnbcp_ppl.inference.sources.batches import Batch
-from bnbcp_ppl.inference.steps.seen import remeasured
+from bnbcp_ppl.inference.steps.observed import remeasured
 from bnbcp_ppl.inference.steps.state import State, blend, update_theta
 from bnbcp_ppl.posterior.alignment import Components, as_parameters
 from bnbcp_ppl.posterior.decomposition import Decomposition

@@ -91,8 +91,8 @@ def _expected_blocks(
             prefetch(cells, c, 0, 32)
         rates.block_rates(packed, cells, opens[start:], scratch, sums.recent)
         _multiply(scratch.rates, multipliers[start : start + BLOCK])
-        slopes = expect(values, scratch.rates, theta, kappa, scratch.latent, scratch.excess)
-        of_theta, of_kappa = of_theta + slopes[0], of_kappa + slopes[1]
+        gradient = expect(values, scratch.rates, theta, kappa, scratch.latent, scratch.excess)
+        of_theta, of_kappa = of_theta + gradient[0], of_kappa + gradient[1]
         totals = _block_totals(packed, cells, values, scratch)
         excess, latent = excess + totals[0], latent + totals[1]
         next_cells = rows[min(start + BLOCK, len(rows) - len(cells)) :]

@@ -4,7 +4,7 @@ A rule is two compiled loops over a block of cells; `theta` and `kappa` are the 
 parameters, `log(d - 1)` and `1 / k`.
 
 - `expect` fills `latent` with the mean latent count, and `excess` with
-  `log p(count | rate) - log p(0 | rate) + log(count!)`. It returns any slopes in the two
+  `log p(count | rate) - log p(0 | rate) + log(count!)`. It returns any derivatives in the two
   parameters that do not follow from the sum of the latent counts.
 - `draw` fills `latent` with a draw of it. It follows `expect`.
 """
@@ -21,8 +21,8 @@ from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.kernels.cells.overdispersed import (
     expect_all,
     expect_count,
-    expect_relief,
-    expect_slopes,
+    expect_downweighted,
+    expect_gradient,
 )
 from bnbcp_ppl.kernels.support.special import compiled, log, rising
 
@@ -34,8 +34,10 @@ EXPECT = types.FunctionType(
 )
 DRAW = types.FunctionType(types.void(VECTOR, VECTOR, types.float64, VECTOR, GENERATOR))
 
-RESTRAINT_FLOOR = 0.1
-RESTRAINT_PEAK = math.e * RESTRAINT_FLOOR / (1 + RESTRAINT_FLOOR)  # so that its log peaks at 0
+PSEUDO_COUNT_FLOOR = 0.1
+PSEUDO_COUNT_PEAK = (
+    math.e * PSEUDO_COUNT_FLOOR / (1 + PSEUDO_COUNT_FLOOR)
+)  # so that its log peaks at 0
 _ONE_BY_ONE = 24  # customers; beyond them, seating whole stretches is quicker
 
 
@@ -156,18 +158,18 @@ def _draw_negative_binomial(
 
 
 @compiled
-def _expect_restraint(
+def _expect_pseudo_counts(
     counts: Floats, rates: Floats, theta: float, kappa: float, latent: Floats, excess: Floats
 ) -> tuple[float, float]:
     """Pseudo-events, of which the share `theta` counts. A floor with the rate 1 takes its part."""
     for i in range(len(counts)):
         latent[i] = theta * counts[i] * rates[i] / (1 + rates[i])
-        excess[i] = theta * counts[i] * log((1 + rates[i]) * RESTRAINT_PEAK)
+        excess[i] = theta * counts[i] * log((1 + rates[i]) * PSEUDO_COUNT_PEAK)
     return 0.0, 0.0
 
 
 @compiled
-def _draw_restraint(
+def _draw_pseudo_counts(
     counts: Floats, rates: Floats, theta: float, latent: Floats, rng: Generator
 ) -> None:
     for i in range(len(counts)):
@@ -182,14 +184,16 @@ def _draw_rounded(
         latent[i] = np.floor(latent[i] + rng.random())
 
 
-RESTRAINT = Rule(_expect_restraint, _draw_restraint, arguments=lambda own: (own["share"], 0.0))
+PSEUDO_COUNTS = Rule(
+    _expect_pseudo_counts, _draw_pseudo_counts, arguments=lambda own: (own["share"], 0.0)
+)
 OVERDISPERSED = Rule(expect_count, _draw_rounded, arguments=_dispersions)
-RELIEF = Rule(expect_relief, None, arguments=_dispersions)
-AT_ONCE = Rule(expect_all, None, expect_slopes, _dispersions)
+DOWNWEIGHTED = Rule(expect_downweighted, None, arguments=_dispersions)
+AT_ONCE = Rule(expect_all, None, expect_gradient, _dispersions)
 POISSON = Rule(_expect_poisson, _draw_poisson, _steer_poisson)
 FRACTIONAL = Rule(_expect_poisson, _draw_rounded)  # Poisson, with counts that need not be whole
 MISSING = Rule(_expect_missing, _draw_missing)
 BERNOULLI = Rule(_expect_bernoulli, _draw_bernoulli)
 NEGATIVE_BINOMIAL = Rule(
-    _expect_negative_binomial, _draw_negative_binomial, expect_slopes, _dispersions
+    _expect_negative_binomial, _draw_negative_binomial, expect_gradient, _dispersions
 )

@@ -1,8 +1,8 @@
 """The rules of the negative binomial whose variance is `d mean + mean^2 / k`.
 
 With `x = d - 1 + mean / k`, a count is NB(size `mean / x`, odds `x`). Write its log-probability as
-`B - A`, where `A = -log P(0)`. Their slopes in the log of the rate are both positive: that of `B`
-is the cell's latent count, and that of `A` is its rate times its weight. At `kappa = 1 / k = 0`
+`B - A`, where `A = -log P(0)`. Their derivatives in the log of the rate are both positive: that of
+`B` is the cell's latent count, and that of `A` is its rate times its weight. At `kappa = 1 / k = 0`
 they are those of the plain negative binomial, and the weight is 1.
 """
 
@@ -49,7 +49,7 @@ def expect_count(
 
 
 @compiled
-def expect_relief(
+def expect_downweighted(
     counts: Floats, rates: Floats, theta: float, kappa: float, latent: Floats, excess: Floats
 ) -> tuple[float, float]:
     """What a cell's weight takes off its rate, and what `A` falls short of the rate."""
@@ -79,10 +79,10 @@ def expect_all(
 
 
 @reordered
-def expect_slopes(
+def expect_gradient(
     counts: Floats, rates: Floats, theta: float, kappa: float, latent: Floats, excess: Floats
 ) -> tuple[float, float]:
-    """The slopes of that excess, in single precision, which is enough to steer a path."""
+    """The derivatives of that excess, in single precision, which is enough to steer a path."""
     odds, inverse_k, one = single(max(math.exp(theta), 1e-12)), single(kappa), single(1)
     clump = single(odds / math.log1p(np.float64(odds)))
     of_odds = of_kappa = of_means = single(0)
@@ -92,25 +92,29 @@ def expect_slopes(
         size = mean / x
         tables = one + size * single_digamma_rise(size + one, max(count - one, single(0)))
         of_size = (tables if count > 0 else single(0)) - size * single_log1p(x)
-        slope = (count - mean) / (one + x) - of_size  # in `log(x)`, at a fixed mean
-        grown = size * inverse_k * slope
+        derivative = (count - mean) / (one + x) - of_size  # in `log(x)`, at a fixed mean
+        grown = size * inverse_k * derivative
         latent[i] = rates[i] + (of_size + grown)
-        of_odds, of_kappa, of_means = of_odds + slope, of_kappa + grown, of_means + of_size + grown
+        of_odds, of_kappa, of_means = (
+            of_odds + derivative,
+            of_kappa + grown,
+            of_means + of_size + grown,
+        )
     return of_odds - of_kappa + of_means * (1 - clump / (1 + odds)), float(of_kappa)
 
 
 @reordered
 def scores(counts: Floats, rates: Floats, theta: float, kappa: float) -> Floats:
-    """The log-likelihood's slopes in `theta` and `log(kappa)` at fixed means, and the three sums of
-    their products."""
+    """The log-likelihood's derivatives in `theta` and `log(kappa)` at fixed means, and the three
+    sums of their products."""
     odds = math.exp(theta)
     clump = odds / math.log1p(odds)
     first = second = firsts = mixed = seconds = 0.0
     for i in range(len(counts)):
         mean, x, share, log_whole = _parts(rates[i], clump, odds, kappa)
         tables = rising(mean / x, max(counts[i], 1.0))[1] * (counts[i] > 0)
-        slope = mean / x * log_whole - tables + (counts[i] - mean) / (1 + x)
-        of_theta, of_kappa = (1 - share) * slope, share * slope
+        derivative = mean / x * log_whole - tables + (counts[i] - mean) / (1 + x)
+        of_theta, of_kappa = (1 - share) * derivative, share * derivative
         first, second = first + of_theta, second + of_kappa
         firsts, seconds = firsts + of_theta * of_theta, seconds + of_kappa * of_kappa
         mixed += of_theta * of_kappa

@@ -111,7 +111,7 @@ def _newton_rows(
 ) -> Floats:
     rank, width = np.uint64(stats.shape[1]), overlap.shape[1]
     entries, sums = np.empty((2, _GROUP * width), np.uint32), aligned_zeros(_GROUP, width, _SINGLE)
-    events, slope, ridge, x, plain, step, reach = np.empty((7, _GROUP * width))
+    events, derivative, ridge, x, plain, step, reach = np.empty((7, _GROUP * width))
     labels, components, totals = entries[0], entries[1], np.zeros(stats.shape[1])
     for first in range(0, len(stats), _GROUP):
         group, ends = stats[first : first + _GROUP], out[first : first + _GROUP]
@@ -121,7 +121,7 @@ def _newton_rows(
         size = _list_entries(group, entries)
         for i in range(size):
             x[i] = events[i] = group[labels[i], components[i]]
-            slope[i] = events[i] - before[np.uint64(first + labels[i]), components[i]]
+            derivative[i] = events[i] - before[np.uint64(first + labels[i]), components[i]]
         for _ in range(_SCALINGS):
             cover(tiles, (sums, overlap, entries, x, size))
             for i in range(size):
@@ -130,14 +130,14 @@ def _newton_rows(
                 x[i] = np.sqrt(x[i] * events[i] / reach[i])
         for i in range(size):
             ridge[i] = _RIDGE + _DAMPING * events[i]
-            plain[i] = step[i] = min(max(slope[i] / (events[i] + ridge[i]), _LEAST), _MOST)
+            plain[i] = step[i] = min(max(derivative[i] / (events[i] + ridge[i]), _LEAST), _MOST)
             reach[i] = x[i] * step[i]
         cover(tiles, (sums, overlap, entries, reach, size))
         for i in range(size):
             reach[i] = 1 / (x[i] * x[i] + ridge[i])
         for _ in range(_SWEEPS):  # of coordinate descent on the quadratic
             for i in range(size):
-                left = slope[i] - x[i] * sums[labels[i], components[i]] - ridge[i] * step[i]
+                left = derivative[i] - x[i] * sums[labels[i], components[i]] - ridge[i] * step[i]
                 new = min(max(step[i] + left * reach[i], _LEAST), _MOST)
                 _add_multiple(sums, labels[i], x[i] * (new - step[i]), overlap, components[i])
                 step[i] = new

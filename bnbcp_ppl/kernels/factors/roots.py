@@ -39,12 +39,12 @@ def coordinates_of(log_sizes: Floats) -> Floats:
 
 
 @inlined
-def _sizes(coordinates: Floats, log_sizes: Floats, sizes: Floats, log_slopes: Floats) -> None:
+def _sizes(coordinates: Floats, log_sizes: Floats, sizes: Floats, log_jacobians: Floats) -> None:
     for i in range(len(coordinates)):
         reach = 1 + abs(coordinates[i] / 2 - 1)
         log_reach, is_root = log(reach), coordinates[i] >= 2
         log_sizes[i] = 2 * log_reach if is_root else 1 - reach * reach
-        log_slopes[i], sizes[i] = -log_reach if is_root else log_reach, exp(log_sizes[i])
+        log_jacobians[i], sizes[i] = -log_reach if is_root else log_reach, exp(log_sizes[i])
 
 
 @compiled
@@ -75,7 +75,7 @@ def parameters_at(
 
 
 @inlined
-def _slope(coordinate: float, of_log_size: float, has_prior: float) -> float:
+def _derivative(coordinate: float, of_log_size: float, has_prior: float) -> float:
     """In the coordinate, with that of the log Jacobian."""
     reach = 1 + abs(coordinate / 2 - 1)
     inverse = 1 / reach
@@ -89,9 +89,9 @@ def pulled_back(
     stats: Floats,
     a: Floats,
     layout: Layout,
-    slopes: Floats,
+    gradient: Floats,
 ) -> tuple[float, Floats]:
-    """Given the expected allocation, fill `slopes` with the log-density's gradient, and overwrite
+    """Given the expected allocation, fill `gradient` with the log-density's gradient, and overwrite
     `stats` with that in the shifts. Returns all of the log-density but the cells' excess and the
     Dirichlets' constants, and the gradient in the offsets."""
     (log_weights, log_factors, work, sums), rank = found, coordinates.shape[1]
@@ -117,13 +117,13 @@ def pulled_back(
             values[r] += has_prior[r] * (shape * log(size) - size - gammaln)
             of_events[r] += has_prior[r] * events[r] * (log(size) - digamma)
             of_sums[r] = has_prior[r] * (shape / size - 1)
-        of_loadings, of_seen = (of_weights - totals) / sums[k, 2], of_weights / sums[k, 1]
+        of_loadings, of_observed = (of_weights - totals) / sums[k, 2], of_weights / sums[k, 1]
         for j in range(layout.starts[k], layout.starts[k + 1]):
             for r in range(rank):
-                pull = of_loadings[r] * layout.inverse_scales[j, r] - of_seen[r]
+                pull = of_loadings[r] * layout.inverse_scales[j, r] - of_observed[r]
                 stats[j, r] += pull * work[3, 1 + j, r]
                 of_log_size = stats[j, r] + of_sums[r] * work[1, 1 + j, r]
-                slopes[1 + j, r] = _slope(coordinates[1 + j, r], of_log_size, has_prior[r])
+                gradient[1 + j, r] = _derivative(coordinates[1 + j, r], of_log_size, has_prior[r])
     for r in range(rank):
-        slopes[0, r] = _slope(coordinates[0, r], of_events[r], 1.0)
+        gradient[0, r] = _derivative(coordinates[0, r], of_events[r], 1.0)
     return values.sum(), of_weights

@@ -93,14 +93,14 @@ def _shifted(x: float) -> tuple[float, float, float]:
     """Digamma, and gammaln but for `-log(product)`, by six steps of recurrence and a series."""
     base = x * (x + 5)
     product = base * (base + 4) * (base + 6)  # x (x + 1) ... (x + 5)
-    slope = (2 * x + 5) * ((3 * base + 20) * base + 24)
+    derivative = (2 * x + 5) * ((3 * base + 20) * base + 24)
     shifted = x + 6
     both = 1 / (shifted * product)
     log_shifted, inverse = log(shifted), both * product
     square = inverse * inverse
     digamma = log_shifted - 0.5 * inverse - square * _polynomial(_DIGAMMA, square)
     gammaln = (shifted - 0.5) * log_shifted - shifted + inverse * _polynomial(_STIRLING, square)
-    return digamma - slope * shifted * both, gammaln + _HALF_LOG_2_PI, product
+    return digamma - derivative * shifted * both, gammaln + _HALF_LOG_2_PI, product
 
 
 @inlined

@@ -143,7 +143,7 @@ class SparseLikelihood(Likelihood, CountDistribution):
         """Given the sums of the observed and of the latent counts over the nonzeros."""
         return 0.0
 
-    def theta_slope(self, theta: Sites, total: float, latent_total: float) -> float:
+    def theta_gradient(self, theta: Sites, total: float, latent_total: float) -> float:
         """The derivative of that in `logit_pi`."""
         return 0.0
 
@@ -265,9 +265,9 @@ class NegativeBinomial(SparseLikelihood):
         self, position: Floats, units: Floats, found: Allocation, total: float, of_scale: float
     ) -> tuple[float, Any]:
         """It leaves out how the prior on missing cells depends on `d`, which only steers."""
-        theta, of_logs = self.theta_at(position, units), found.slopes
+        theta, of_logs = self.theta_at(position, units), found.gradient
         if self.has_latent_counts:
-            of_logs = np.array([self.theta_slope(theta, total, found.latent)])
+            of_logs = np.array([self.theta_gradient(theta, total, found.latent)])
         of_logs[0] -= of_scale * (1 - self.clump(theta) / (1 + math.exp(_logit_pi(theta))))
         return dispersion.pulled_back(position, units, of_logs)
 
@@ -279,7 +279,7 @@ class NegativeBinomial(SparseLikelihood):
             np.logaddexp(0, _logit_pi(theta))
         )
 
-    def theta_slope(self, theta: Sites, total: float, latent_total: float) -> float:
+    def theta_gradient(self, theta: Sites, total: float, latent_total: float) -> float:
         odds = math.exp(_logit_pi(theta))
         return (total - latent_total * odds / math.log1p(odds)) / (1 + odds)
 

@@ -28,13 +28,15 @@ def theta_at(position: Floats, units: Floats) -> Sites:
 
 def pulled_back(position: Floats, units: Floats, of_logs: Floats) -> tuple[float, list[float]]:
     """The log prior, and the gradient given the likelihood's in `log(d - 1)` and `-log(k)`."""
-    log_prior, slopes = 0.0, []
-    for t, unit, slope in zip(position.tolist(), units.tolist(), of_logs.tolist(), strict=True):
+    log_prior, gradient = 0.0, []
+    for t, unit, derivative in zip(
+        position.tolist(), units.tolist(), of_logs.tolist(), strict=True
+    ):
         size = _softplus(t)
         rise, share = math.exp(t - size), max(-math.expm1(-unit * size), 1e-80)
-        slopes.append(unit * rise * (slope / share - 1) + 1 - rise)
+        gradient.append(unit * rise * (derivative / share - 1) + 1 - rise)
         log_prior += t - size - unit * size
-    return log_prior, slopes
+    return log_prior, gradient
 
 
 def _softplus(x: float) -> float:

@@ -17,8 +17,8 @@ from numpyro.infer.util import constrain_fn, potential_energy, unconstrain_fn
 
 from bnbcp_ppl.allocators.dense import ObservedCells
 from bnbcp_ppl.allocators.interface import Allocation
-from bnbcp_ppl.allocators.restraint import rank_one
-from bnbcp_ppl.allocators.unseen import Unseen
+from bnbcp_ppl.allocators.pseudo_counts import rank_one
+from bnbcp_ppl.allocators.unobserved import Unobserved
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.kernels.cells.latent import Sites
 from bnbcp_ppl.model.likelihoods.built_in import LIKELIHOODS
@@ -110,7 +110,7 @@ class FunctionLikelihood(Likelihood):
         """What an event tells of a rate, where under the Poisson likelihood it is 1. It weakens the
         prior on missing cells alike. A prior must not follow the fit, so this is at rank one."""
         with jax.core.eval_context():
-            rates = self.observed.rates(rank_one(self.tensor, Unseen.of(self.tensor)))
+            rates = self.observed.rates(rank_one(self.tensor, Unobserved.of(self.tensor)))
             found = estimate(self, self.observed, rates)
             counts = self.observed.weights(rates * np.exp(found.log_factor), found.theta)[1]
         return float(np.clip(counts.sum() / self.tensor.total, 1e-12, 1))
@@ -176,7 +176,7 @@ class FunctionLikelihood(Likelihood):
         self, position: Floats, units: Floats, found: Allocation, total: float, of_scale: float
     ) -> tuple[float, Floats]:
         log_priors, gradients = self.log_priors((position * units)[None])
-        return log_priors[0], units * (found.slopes + gradients[0])
+        return log_priors[0], units * (found.gradient + gradients[0])
 
     def completed(self, theta: Sites) -> Sites:
         return {name: x[0] for name, x in self.drawn(theta[VECTOR][None]).items()}

@@ -17,7 +17,7 @@ _NEGLIGIBLE = 0.02  # a rate
 _SAMPLE = 50_000
 
 
-def busiest_zeros(tensor: CountTensor, parameters: Parameters) -> Ints:
+def highest_rate_zeros(tensor: CountTensor, parameters: Parameters) -> Ints:
     """All observed zeros of a small tensor; of a large one, about as many as it has nonzeros."""
     most = max(_FEW_CELLS, _PER_NONZERO * tensor.nnz)
     if math.prod(tensor.shape) <= most:
@@ -33,15 +33,15 @@ def busiest_zeros(tensor: CountTensor, parameters: Parameters) -> Ints:
     rates = -np.sort(-cell_rates(parameters, np.column_stack(columns) + first_rows(tensor.shape)))
     num_above = np.cumsum(masses.sum() / rates / _SAMPLE)
     least = rates[min(int(np.searchsorted(num_above, most)), _SAMPLE - 1)]
-    return busy_zeros(tensor, weights, factors, max(least, _NEGLIGIBLE))
+    return high_rate_zeros(tensor, weights, factors, max(least, _NEGLIGIBLE))
 
 
-def busy_zeros(tensor: CountTensor, weights: Floats, stacked: Floats, least: float) -> Ints:
+def high_rate_zeros(tensor: CountTensor, weights: Floats, stacked: Floats, least: float) -> Ints:
     """Those whose rate, at the largest exposure, is at least `least`."""
     order = np.argsort(tensor.shape, kind="stable")
     factors = [stacked[mode_slices(tensor.shape)[axis]] for axis in order]
     found = [np.zeros((0, len(order)), np.int32)]
-    for cells in _busy_cells(weights, factors, np.zeros((1, 0), np.int64), least):
+    for cells in _high_rate_cells(weights, factors, np.zeros((1, 0), np.int64), least):
         found.append(cells[:, np.argsort(order)].astype(np.int32))
     return _zeros_among(np.concatenate(found), tensor)
 
@@ -51,7 +51,7 @@ def _zeros_among(cells: np.ndarray, tensor: CountTensor) -> Ints:
     return cells[is_observed(tensor, cells)].astype(np.int64)
 
 
-def _busy_cells(
+def _high_rate_cells(
     weights: Floats, factors: list[Floats], prefixes: Ints, least: float
 ) -> Iterator[Ints]:
     """Extend `prefixes` mode by mode, dropping those that cannot reach the rate `least`.
@@ -72,4 +72,4 @@ def _busy_cells(
         parents, labels = np.nonzero(terms @ at_best[hopeful].T >= least)
         if len(parents):
             longer = np.column_stack([chunk[parents], hopeful[labels]])
-            yield from _busy_cells(weights, factors, longer, least)
+            yield from _high_rate_cells(weights, factors, longer, least)

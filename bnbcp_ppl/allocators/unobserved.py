@@ -1,7 +1,7 @@
 """The part of the decomposition's rate that the data do not see.
 
-A cell is seen with a weight: 0 if it is missing, and otherwise its observed exposure over the
-largest. What it lacks of 1 is unseen. A pass costs as much as the listed cells and the sides
+A cell is observed with a weight: 0 if it is missing, and otherwise its observed exposure over the
+largest. What it lacks of 1 is unobserved. A pass costs as much as the listed cells and the sides
 of the blocks.
 """
 
@@ -47,24 +47,26 @@ class Cells:
 
 
 @dataclass(frozen=True)
-class Unseen:
+class Unobserved:
     shape: tuple[int, ...]
-    is_seen: NDArray[np.bool_]  # by row: whether the label has an observed cell
+    has_data: NDArray[np.bool_]  # by row: whether the label has an observed cell
     hidden: Cells = Cells()  # all cells of the other labels, and what exposures lack
     missing: Cells = Cells()  # the other missing cells
     log_constants: Floats | None = None  # by row: the model's, which multiply all of those
-    relieved: Cells = Cells()  # observed cells, and what a noisy likelihood takes off their weight
+    downweighted: Cells = (
+        Cells()
+    )  # observed cells, and what a noisy likelihood takes off their weight
     bounded: Cells = Cells()  # missing cells whose counts are known to be small
 
     @classmethod
-    def of(cls, tensor: AnyTensor) -> "Unseen | None":
+    def of(cls, tensor: AnyTensor) -> "Unobserved | None":
         if not isinstance(tensor, CountTensor):
             return None
         shape, exposure = tensor.shape, observed_exposure(tensor)
         if not (tensor.num_missing or exposure):
             return None
-        is_seen = [tensor.observed(mode) for mode in tensor.modes]
-        slices = {k: np.flatnonzero(~own) for k, own in enumerate(is_seen) if not own.all()}
+        has_data = [tensor.observed(mode) for mode in tensor.modes]
+        slices = {k: np.flatnonzero(~own) for k, own in enumerate(has_data) if not own.all()}
         blocks, whole = replace(tensor.pattern, slices=slices).blocks(shape), MissingPattern(slices)
         hidden, missing = blocks[: (count := len(whole.blocks(shape)))], blocks[count:]
         if exposure is not None:
@@ -74,7 +76,7 @@ class Unseen:
         is_bounded = bounds.has(cells, shape) if bounds else np.zeros(len(cells), bool)
         return cls(
             shape,
-            np.concatenate(is_seen),
+            np.concatenate(has_data),
             Cells(stacked(hidden, shape), _lacking(tensor)),
             Cells(stacked(missing, shape), _listed(cells[~is_bounded], tensor)),
             bounded=Cells((), _listed(cells[is_bounded], tensor)),
@@ -83,25 +85,25 @@ class Unseen:
     def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
         """Their latent counts, and as the excess their total rate."""
         scaled = times_constants(parameters, self.log_constants)
-        groups = (self.hidden, self.missing, self.relieved, self.bounded)
+        groups = (self.hidden, self.missing, self.downweighted, self.bounded)
         parts = [cells.allocate(scaled, rng) for cells in groups if cells]
         if self.log_constants is not None:
             parts.append(allocate_blocks(self._hidden_by(self.log_constants), parameters, rng))
         return added(parts or [allocate_blocks([], parameters)])
 
-    def restrained(self, weight: float) -> "Unseen":
-        """With the missing cells seen at this weight, and the bounded ones wholly."""
+    def with_missing_prior(self, weight: float) -> "Unobserved":
+        """With the missing cells observed at this weight, and the bounded ones wholly."""
         missing, bounded = replace(self.missing, share=1 - weight), replace(self.bounded, share=0)
         return replace(self, missing=missing, bounded=bounded)
 
     @property
-    def unrestrained(self) -> "Unseen":
-        """With both wholly unseen, as the likelihood has them."""
+    def without_missing_prior(self) -> "Unobserved":
+        """With both wholly unobserved, as the likelihood has them."""
         missing, bounded = (replace(x, share=1.0) for x in (self.missing, self.bounded))
         return replace(self, missing=missing, bounded=bounded)
 
     def masses(self, log_factors: Floats) -> Floats:
-        """By label and component, the sum over its unseen cells of the product of the factors."""
+        """By label and component, the factors' product summed over its unobserved cells."""
         return self.allocate(Parameters(np.zeros(log_factors.shape[1]), log_factors)).stats
 
     def is_even(self, part: slice) -> bool:
@@ -115,7 +117,7 @@ class Unseen:
         has_constants = self.log_constants is not None and self.log_constants[part].any()
         shape = (part.stop - part.start, 1)
         is_whole = all(side.indices.shape == shape and side.weights is None for side in sides)
-        has_listed = self.hidden.listed or self.missing.listed or self.relieved or self.bounded
+        has_listed = self.hidden.listed or self.missing.listed or self.downweighted or self.bounded
         return is_whole and not (has_listed or has_constants)
 
     def _hidden_by(self, log_constants: Floats) -> list[Block]:

@@ -1,8 +1,8 @@
 """What the cells see of each label, where some are missing or have a lower exposure.
 
-A component's rate is paid for in the seen cells alone. A label's seen share `e` is the share of the
-component's mass in the other modes that is seen for it. With `w = lambda * u` in one mode, and `A`
-the sum of the concentrations `a`, the posterior is
+A component's rate is paid for in the observed cells alone. A label's observed fraction `e` is the
+share of the component's mass in the other modes that is observed for it. With `w = lambda * u` in
+one mode, and `A` the sum of the concentrations `a`, the posterior is
 
     t ~ Gamma(A - g, rate lambda)        w[j] ~ Gamma(a[j] + s[j], rate (1 - p) / p + t + e[j])
 
@@ -17,7 +17,7 @@ import numpy as np
 from numpy.random import Generator
 
 from bnbcp_ppl.allocators.interface import Parameters, log_column_sums, mode_slices
-from bnbcp_ppl.allocators.unseen import Unseen, times_constants
+from bnbcp_ppl.allocators.unobserved import Unobserved, times_constants
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.inference.sources.batches import Batch
 from bnbcp_ppl.inference.steps.state import State
@@ -26,54 +26,58 @@ from bnbcp_ppl.kernels.factors.dirichlet import draw_log_gamma
 from bnbcp_ppl.updates.conditional import Conditional
 from bnbcp_ppl.updates.interface import TINY, Statistics
 from bnbcp_ppl.updates.listing import Updates
-from bnbcp_ppl.updates.tally import Seen, Tally
+from bnbcp_ppl.updates.tally import ObservedFractions, Tally
 
-_LEAST_SEEN = 1e-9  # of a component's mass
+_LEAST_OBSERVED = 1e-9  # of a component's mass
 _NUDGE, _LEAST_INFORMATION = 0.01, 0.01
 _LEAST_LOG = -230.0  # of a weight that is divided by
 
 
-def measure(state: State, data: Batch) -> tuple[State, Seen | None]:
-    """The seen shares at the state's means, and the state with weights that make up for them.
+def measure(state: State, data: Batch) -> tuple[State, ObservedFractions | None]:
+    """The observed fractions at the state's means, and the state with weights that offset them.
 
     Where the shares depend on the weights, as under a noisy likelihood, making up for them at once
     would overshoot. There the weights stay until the step.
     """
-    if (unseen := state.weighted(data).unseen) is None:
+    if (unobserved := state.weighted(data).unobserved) is None:
         return state, None
     model, q = state.model, state.conditional()
     means = q.mean()
     log_weights = np.maximum(means.log_weights, _LEAST_LOG) * bool(state.noise)
-    lost, relief, *_ = unseen.allocate(means._replace(log_weights=log_weights))
+    lost, downweighting, *_ = unobserved.allocate(means._replace(log_weights=log_weights))
     lost /= np.exp(log_weights)
-    log_shares = np.log(np.maximum(1 - lost[model.parts[0]].sum(axis=0), _LEAST_SEEN))
+    log_shares = np.log(np.maximum(1 - lost[model.parts[0]].sum(axis=0), _LEAST_OBSERVED))
     by_label = np.maximum(1 - lost / np.maximum(np.exp(means.log_factors), TINY), 0)
-    seen = Seen(model.pooled(by_label), log_shares)
+    observed = ObservedFractions(model.pooled(by_label), log_shares)
     if state.noise:
         spent = model.weights.moments(q.of_weights)[0].sum()
-        return state, seen._replace(excess=float(spent - np.exp(log_weights).sum() + relief))
-    return reweighted(state, -log_shares - (q.offsets.log_weights if q.offsets else 0)), seen
+        return state, observed._replace(
+            excess=float(spent - np.exp(log_weights).sum() + downweighting)
+        )
+    return reweighted(state, -log_shares - (q.offsets.log_weights if q.offsets else 0)), observed
 
 
 def reweighted(state: State, log_changes: Floats) -> State:
-    """With weights that are this much larger, of which as much less is seen."""
-    log_seen = -log_changes if state.tally.log_seen is None else state.tally.log_seen - log_changes
-    return replace(state, tally=replace(state.tally, log_seen=log_seen))
+    """With weights that are this much larger, of which as much less is observed."""
+    log_observed = (
+        -log_changes if state.tally.log_observed is None else state.tally.log_observed - log_changes
+    )
+    return replace(state, tally=replace(state.tally, log_observed=log_observed))
 
 
-def with_rates(state: State, seen: Seen | None) -> State:
-    """The rates that go with new counts, from the shares that were seen in the same pass.
+def with_rates(state: State, observed: ObservedFractions | None) -> State:
+    """The rates that go with new counts, from the shares that were observed in the same pass.
     Each mode's are the best if the others' stay. All at once, they may overshoot."""
-    if seen is None:
+    if observed is None:
         return state
-    model, totals, shares = state.model, state.totals, np.exp(seen.log_shares)
+    model, totals, shares = state.model, state.totals, np.exp(observed.log_shares)
     spent = model.weights.observed_means(Statistics(totals, totals, rates=shares))
-    rates, events = seen.by_label * (spent / shares), np.maximum(totals, 1)
+    rates, events = observed.by_label * (spent / shares), np.maximum(totals, 1)
     if spent is not totals:  # the weights' prior pulls
         for update, part, ties in zip(model.modes, model.parts, model.ties, strict=True):
             mass = update.prior(len(totals)).sum(axis=0) / len(ties)
             rates[part] += np.maximum(totals - spent, -0.99 * mass)
-    tally = replace(state.tally, rates=rates / events, log_seen=seen.log_shares)
+    tally = replace(state.tally, rates=rates / events, log_observed=observed.log_shares)
     return replace(state, tally=tally)
 
 
@@ -86,24 +90,26 @@ def remeasured(state: State, data: Batch) -> State:
 
 def information(state: State, data: Batch) -> Singles | None:
     """By label and component, the curvature of the log-likelihood for each latent event that is
-    seen. It is below 1 where the latent counts are uncertain; None if they are the counts."""
+    observed. It is below 1 where the latent counts are uncertain; None if they are the counts."""
     if state.model.likelihood.observes_latent_counts:
         return None
     means = state.conditional().mean()
 
-    def counted_and_seen(shift: float) -> tuple[Floats, Floats]:
+    def counted_and_observed(shift: float) -> tuple[Floats, Floats]:
         at = means._replace(log_weights=means.log_weights + shift)
         own = data.under(state.noise, lambda: at)
-        lost = own.unseen.allocate(at).stats if own.unseen else 0.0
+        lost = own.unobserved.allocate(at).stats if own.unobserved else 0.0
         return own.allocate(at).stats, np.exp(at.log_weights + at.log_factors) - lost
 
-    (counted, seen), (more_counted, more_seen) = map(counted_and_seen, (0.0, _NUDGE))
-    curvature = (more_seen - seen - more_counted + counted) / np.expm1(_NUDGE)
-    return np.clip(curvature / np.maximum(seen, 1e-100), _LEAST_INFORMATION, 1).astype(np.float32)
+    (counted, observed), (more_counted, more_observed) = map(counted_and_observed, (0.0, _NUDGE))
+    curvature = (more_observed - observed - more_counted + counted) / np.expm1(_NUDGE)
+    return np.clip(curvature / np.maximum(observed, 1e-100), _LEAST_INFORMATION, 1).astype(
+        np.float32
+    )
 
 
 def completed(state: State) -> State:
-    """With the events that were not seen, as a sampler would have imputed them."""
+    """With the events that were not observed, as a sampler would have imputed them."""
     if (offsets := state.conditional().offsets) is None:
         return state
     stats = state.stats * np.exp(offsets.log_factors + offsets.log_weights)
@@ -134,7 +140,7 @@ def redraw(
     scales: Floats | None,
     stats: Floats,
     model: Updates,
-    unseen: Unseen,
+    unobserved: Unobserved,
     rng: Generator,
 ) -> tuple[Parameters, float]:
     """Redraw each mode with the missing cells integrated out, given the observed cells' `stats` and
@@ -144,18 +150,18 @@ def redraw(
     """
     log_weights, log_factors, rate = draw.log_weights, draw.log_factors.copy(), None
     for update, part, ties in zip(model.modes, mode_slices(model.shape), model.ties, strict=True):
-        if unseen.is_even(part) and (rate is not None or part.stop < len(log_factors)):
+        if unobserved.is_even(part) and (rate is not None or part.stop < len(log_factors)):
             continue  # there is nothing to gain
         own, log_factors[part] = log_factors[part].copy(), 0.0
-        missing = unseen.masses(log_factors)[part]
+        missing = unobserved.masses(log_factors)[part]
         if rate is None:
             rate = float((np.exp(own + log_weights) * missing).sum())
         if scales is not None and len(ties) == 1:
             a = update.prior(len(scales))
             excess = np.broadcast_to(a.sum(axis=0) - model.weights.g, scales.shape)
             log_t = draw_log_gamma(np.maximum(excess, 1e-100), rng)
-            log_seen = np.log(np.maximum(1 - missing, TINY))
-            log_rates = np.logaddexp(np.logaddexp(-scales, log_t - log_weights), log_seen)
+            log_observed = np.log(np.maximum(1 - missing, TINY))
+            log_rates = np.logaddexp(np.logaddexp(-scales, log_t - log_weights), log_observed)
             logs = draw_log_gamma(stats[part] + a, rng) - log_rates
             # Where `A < g` there is no `t`, and the draw is a proposal.
             doubt = np.minimum(excess, 0) * (log_column_sums(logs) - log_weights)
