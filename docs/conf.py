@@ -17,7 +17,8 @@ default_role, autodoc_typehints, autodoc_member_order = "code", "none", "bysourc
 autodoc_inherit_docstrings, add_module_names, napoleon_use_ivar = False, False, True
 
 CONTENTS = {
-    "Tasks": "first-analysis engines rates diagnostics results forecasting variants data scale",
+    "Tasks": "first-analysis engines rates diagnostics results forecasting variants "
+    "likelihoods data scale",
     "Background": "glossary model benchmarks api reference format architecture",
 }
 

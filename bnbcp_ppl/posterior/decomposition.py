@@ -284,7 +284,7 @@ class Decomposition(Outcome):
         exposures = given.of(every) if (given := self.tensor.exposure) else np.ones(len(every))
         owners = np.flatnonzero(exposures > 0) // (len(every) // max(len(cells), 1))
         means = self.rates_and_means(every[exposures > 0], exposures[exposures > 0])
-        return lambda at: np.bincount(owners, means(at)[1], len(cells))
+        return lambda at: np.bincount(owners, means(at)[1], len(cells)).astype(float)
 
     def smoothed(self, cells: Ints, exposure: Any = None) -> Floats:
         """The posterior mean of each cell's own rate. Under the negative binomials that is Gamma

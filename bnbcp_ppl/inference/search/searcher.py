@@ -54,8 +54,8 @@ _STALE = 1.2
 _ROUGH = 10  # times the tolerance, at which every phase but the last has settled
 _WORTHWHILE = 300  # likewise, the gain of a split that found no new component, to try another
 _RETRIES = 4
-_SITES_SETTLED = 0.005  # nats; an effect's interval is narrow, however large the ELBO
-_MOST_REFITS = 60  # of the likelihood's sites, which need not raise the ELBO, and so could cycle
+_SETTLED_SITE = 0.005  # nats, which a site gains by moving a tenth of its standard deviation
+_PATIENCE = 10  # refits of the likelihood's sites, beyond which each must gain more
 _LEAST_SPLITS = 8  # in a round, even if `max_rank` has no room for them
 _LENGTHS = {Phase.SPLIT: moves.SPLIT_LENGTH, Phase.PRUNE: moves.PRUNE_LENGTH}  # in plain steps
 
@@ -303,9 +303,12 @@ class Searcher:
 
     def _refits(self, search: Search) -> bool:
         """Returns whether the likelihood's sites have moved. Then the phase begins again."""
-        if search.num_refits >= _MOST_REFITS:
-            return False
-        negligible = _SITES_SETTLED if search.phase == Phase.POLISH else self._negligible(search)
+        # An effect's interval is narrow, however large the ELBO is.
+        sds = search.state.noise.sds if search.state.noise else None
+        negligible = 0.0 if search.phase == Phase.POLISH else self._negligible(search)
+        negligible = max(negligible, 0 if sds is None else _SETTLED_SITE * len(sds))
+        # A refit need not raise the ELBO, so refits could cycle.
+        negligible *= max(search.num_refits / _PATIENCE, 1) ** 4
         renewed = likelihood_sites.learned(search.state, self.whole, negligible)
         if renewed is search.state:
             return False
