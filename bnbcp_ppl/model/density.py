@@ -1,8 +1,8 @@
 """The log-probability of a tensor's cells, as a function that JAX can differentiate.
 
-Its gradient in the log factors is the expected allocation less the expected events. So on the CPU
-one pass of the Numba kernels gives both value and gradient, summed in float64. That matters from
-about a million events, where float32 would lose a sampler's small differences.
+Its gradient in the log factors is the expected allocation less the expected events. So one pass
+of the Numba kernels gives both value and gradient, summed in float64. That matters from about a
+million events, where float32 would lose a sampler's small differences, on any device.
 """
 
 import functools
@@ -77,8 +77,7 @@ def log_prob(
     cells = tensor if isinstance(tensor, Minibatch) else Minibatch.of(tensor)
     is_precise = cells.total <= _FEW_EVENTS or floats().dtype == np.float64
     is_small = len(cells.rows) * logs.log_factors.shape[1] <= _LITTLE_WORK and is_precise
-    has_kernels = jax.default_backend() == "cpu" and likelihood.has_latent_counts
-    if not has_kernels or is_small or not len(cells.rows):
+    if is_small or not (len(cells.rows) and likelihood.has_latent_counts):
         return _in_jax(likelihood, logs, cells)
     listed = jax.tree.leaves(cells) if cells is tensor else None
 
