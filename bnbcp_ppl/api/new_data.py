@@ -46,7 +46,9 @@ def update(
     _check("update", fit, new_data)
     if not (append is None or append is False or isinstance(append, str)):
         raise TypeError(f"append must name one of the modes {list(fit.modes)}, not {append!r}.")
-    fit.decomposition.likelihood.sparse("update", "Fit it to all the data, with init=this fit.")
+    fit.decomposition.likelihood.sparse(
+        "update", "Fit the same function to all the data, with init=this fit."
+    )
     if not new_data.nnz:
         raise ValueError("new_data has no nonzero count, so there is nothing to absorb.")
     if fit.progress is None or isinstance(fit.progress, dict):

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 _TOP_IN_OVERVIEW, _TOP = 4, 10
-_LONGEST_MODE = 16
+_LONGEST_MODE, _MOST_SITES = 16, 20
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -75,6 +75,7 @@ def _answer(fit: "bnbcp.Fit", args: argparse.Namespace, top: int) -> "pd.DataFra
 def show(fit: "bnbcp.Fit", limit: int | None = 10, top: int = _TOP_IN_OVERVIEW) -> None:
     """Print the `limit` heaviest components, each with up to `top` labels a mode."""
     from bnbcp_ppl.queries.loadings import weight_table
+    from bnbcp_ppl.queries.sites import site_table
     from bnbcp_ppl.report.text import stability_fact, weight_facts
 
     width = min(tables.line_width(), 100)
@@ -94,6 +95,12 @@ def show(fit: "bnbcp.Fit", limit: int | None = 10, top: int = _TOP_IN_OVERVIEW) 
             print(heading + ("\n" + " " * indent).join(lines))
     if rest := fit.rank - len(weights):
         print(f"\n... and {rest} lighter {'component' if rest == 1 else 'components'}.")
+    if fit.decomposition.likelihood.record and len(sites := site_table(fit.decomposition)):
+        print("\nThe likelihood's sites, with 90% intervals:")
+        for name, (median, low, high) in sites[:_MOST_SITES].iterrows():
+            print(f"  {printable(name)}: {median:.3g} ({low:.3g} to {high:.3g})")
+        if len(sites) > _MOST_SITES:
+            print(f"  ... and {len(sites) - _MOST_SITES:,} more, which Fit.to_arviz has.")
     if fit.tensor.exposure:
         print("\nThe labels' percentages are shares of the rate, and not of the events.")
 

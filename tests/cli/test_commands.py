@@ -64,7 +64,7 @@ def test_every_variant_runs_from_the_command_line(path, tmp_path):
 def test_a_likelihood_comes_from_a_file_and_each_command_asks_for_it(capsys):
     own = ["--likelihood", str(ROOT / "models" / "zero_inflated.py")]
     assert main([*FIT, *own, "--num-steps", "10"]) == 0
-    assert " ".join(own) in capsys.readouterr().out
+    assert " ".join(own) in (said := capsys.readouterr().out) and "  gate: 0." in said
     for command in (
         ["fit", "--resume", "fit.nc", "--num-steps", "2000"],
         ["predict", "fit.nc", "--surprises"],

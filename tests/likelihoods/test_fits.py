@@ -256,6 +256,37 @@ def test_an_effect_that_a_component_could_copy_has_a_wide_interval():
     assert error > 2 * (means * x**2).sum() ** -0.5
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("is_centred", [True, False])
+def test_a_hierarchy_has_its_spread_however_it_is_written(is_centred):
+    rng = np.random.default_rng(0)
+    means = np.einsum("i,j,k->ijk", *(rng.gamma(9, 0.25, n) for n in (25, 4, 12)))
+    means *= np.exp(rng.normal(0, 0.4, (25, 1, 12)))
+
+    def shocks(mean, cells):
+        spread = numpyro.sample("spread", dist.HalfNormal(1))
+        own = numpyro.sample("own", dist.Normal(0, spread if is_centred else 1).expand([25, 12]))
+        own = own * (1 if is_centred else spread)
+        return dist.Poisson(mean * jnp.exp(own[cells["mode_0"], cells["mode_2"]]))
+
+    fit = quiet_fit(bnbcp.CountTensor.from_array(rng.poisson(means)), 1, likelihood=shocks)
+    draws = fit.to_arviz().posterior["spread"].values
+    assert np.median(draws) == pytest.approx(0.4, rel=0.2) and draws.std() < 0.1
+
+
+def test_a_file_knows_a_change_of_one_cells_covariate(tmp_path):
+    x = np.zeros(SHAPE)
+
+    def offset(mean, cells):
+        return dist.Poisson(mean * np.exp(x[tuple(cells.values())]))
+
+    quiet_fit(world()[0], 2, likelihood=offset, num_steps=3).save(path := tmp_path / "fit.nc")
+    assert bnbcp.load(path, likelihood=offset).likelihood == "offset"
+    x[tuple(np.argwhere(dense(world()[0]) == 0)[0])] = 0.01
+    with pytest.raises(ValueError, match="with the same covariates"):
+        bnbcp.load(path, likelihood=offset)
+
+
 def test_a_changed_covariate_is_not_fitted_by_stale_code():
     x, counts = np.zeros(4), np.outer([10, 10, 40, 40], [5, 6, 7])
 

@@ -1,10 +1,12 @@
 """What a likelihood function may not do, and what does not work with one."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from numpyro.contrib.control_flow import scan
 from oracles import example_likelihood, quiet_fit
 
 import bnbcp_ppl as bnbcp
@@ -23,6 +25,22 @@ def with_factor(mean, cells):
     return dist.Poisson(mean)
 
 
+def scanning(mean, cells):
+    walk = scan(lambda last, _: (numpyro.sample("w", dist.Normal(last)),) * 2, 0.0, None, 5)[1]
+    return dist.Poisson(mean * jnp.exp(walk)[cells["species"]])
+
+
+def mixed(mean, cells):
+    parts = [dist.Poisson(mean), dist.Poisson(site())]
+    return dist.MixtureGeneral(dist.Categorical(np.array([0.5, 0.5])), parts)
+
+
+def uncentred(mean, cells):
+    x = 15 + np.random.default_rng(0).normal(size=COUNTS.shape)
+    effect = numpyro.sample("effect", dist.Normal(1, 0.01))
+    return dist.Poisson(mean * jnp.exp(effect * x[cells["site"], cells["species"]]))
+
+
 def observing(mean, cells):
     numpyro.sample("y", dist.Poisson(mean), obs=1)
 
@@ -36,6 +54,10 @@ def observing(mean, cells):
         (lambda m, c: dist.Poisson(m).to_event(1), "one distribution for each cell"),
         (lambda m, c: dist.Poisson(site()), "one distribution for each cell"),
         (lambda m, c: dist.NegativeBinomial2(m, site([5])), r"Index .* by cells\[mode\]"),
+        (scanning, "'w' .* is inside scan"),
+        (mixed, r"cannot work out its mean.*expand\(mean.shape\)"),
+        (uncentred, "Centre the covariates"),
+        (lambda m, c: dist.Binomial(30, m), "`probs` of the distribution is out of range"),
         (lambda m, c: dist.Normal(m), "Normal is continuous"),
         (lambda m: dist.Poisson(m), r"called as .*\(mean, cells\)"),
         (dist.Poisson, r"called as .*\(mean, cells\)"),
@@ -62,6 +84,39 @@ def observing(mean, cells):
 def test_a_function_that_breaks_a_rule_is_told_which(function, message):
     with pytest.raises((ValueError, TypeError, KeyError), match=message):
         quiet_fit(TENSOR, 2, likelihood=function)
+
+
+def scanned_steps(mean, cells):
+    steps = numpyro.sample("steps", dist.Normal(0, 0.2).expand([5]))[jnp.arange(5)]
+    walk = jax.lax.scan(lambda last, step: (last + step,) * 2, 0.0, steps)[1]
+    return dist.Poisson(mean * jnp.exp(walk)[cells["species"]])
+
+
+def expanded(mean, cells):
+    parts = [dist.Poisson(mean), dist.Poisson(site()).expand(mean.shape)]
+    return dist.MixtureGeneral(dist.Categorical(np.array([0.9, 0.1])), parts)
+
+
+@pytest.mark.parametrize(
+    "function", [scanned_steps, expanded, lambda m, c: dist.Binomial(30, m / (30 + m))]
+)
+@pytest.mark.slow
+def test_the_remedies_work(function):
+    fit = quiet_fit(TENSOR, 2, likelihood=function)
+    assert fit.predict(np.argwhere(COUNTS >= 0)).sum() == pytest.approx(COUNTS.sum(), rel=0.05)
+
+
+def test_a_covariate_in_the_thousands_is_not_taken_to_have_no_effect():
+    x = 2000 + 3 * np.random.default_rng(0).normal(size=COUNTS.shape)
+    counts = np.random.default_rng(1).poisson(20 * np.exp(0.1 * (x - 2000)))
+
+    def regression(mean, cells, x=x):
+        return dist.Poisson(mean * jnp.exp(site(prior=dist.Normal()) * x[tuple(cells.values())]))
+
+    with pytest.raises(ValueError, match="Centre the covariates"):
+        quiet_fit(tensor := bnbcp.CountTensor.from_array(counts), 2, likelihood=regression)
+    fit = quiet_fit(tensor, 2, likelihood=lambda m, c: regression(m, c, x - x.mean()))
+    assert fit.to_arviz().posterior["s"].values.mean() == pytest.approx(0.1, abs=0.03)
 
 
 def test_a_table_past_the_limit_is_refused_at_once():

@@ -34,13 +34,17 @@ def theta_draws(state: State, data: Batch) -> Sites:
     signs = np.random.default_rng(0).choice([-1.0, 1.0], blocks[-1] + 1)[blocks]
     with np.errstate(all="ignore"):
         rates = data.dense.rates(state.conditional().mean())
-        times = Profile(state, data, rates, state.theta, sds).precision_times
-        columns = np.transpose([signs * times(signs * (places == n)) for n in np.unique(places)])
+        profile = Profile(state, data, rates, state.theta, sds)
+        columns, of_prior = (
+            np.transpose([signs * times(signs * (places == n)) for n in np.unique(places)])
+            for times in (profile.precision_times, profile.prior_precision_times)
+        )
     for start in range(0, len(sds), _BLOCK):
-        own = columns[start : start + _BLOCK]
-        block = np.nan_to_num(own[:, : len(own)])
+        block, prior = (np.nan_to_num(x[start : start + _BLOCK]) for x in (columns, of_prior))
+        block, prior = block[:, : len(block)], prior[:, : len(block)]
         values, axes = np.linalg.eigh((block + block.T) / 2)
+        least = np.maximum(np.abs((axes * (prior @ axes)).sum(axis=0)), _LEAST_PRECISION)
         # Away from a mode the curvature says nothing, and the independent normals stay.
-        root = axes / np.sqrt(np.where(values > _LEAST_PRECISION, values, 1)) @ axes.T
+        root = axes / np.sqrt(np.where(values > 0, np.maximum(values, least), 1)) @ axes.T
         widened[:, start : start + _BLOCK] = normals[:, start : start + _BLOCK] @ root
     return likelihood.drawn(sds * (centre + widened)) | {VECTOR: sds * (centre + normals)}

@@ -43,6 +43,10 @@ class Profile:
         pulls = self._gradients(self.centre + step * change, self._rates)[0] - self.of_cells
         return -self.gradient_after(pulls, step * change) / step
 
+    def prior_precision_times(self, change: Floats) -> Floats:
+        vectors = self._sds * (self.centre + _NUDGE * np.outer([0, 1], change))
+        return self._sds * np.subtract(*self._likelihood.log_priors(vectors)[1]) / _NUDGE
+
     def _gradients(self, position: Floats, rates: Floats) -> tuple[Floats, Floats]:
         likelihood, (_, counts, function) = self._likelihood, self._likelihood.observed
         theta = likelihood.theta_at(position, self._sds)

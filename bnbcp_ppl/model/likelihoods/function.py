@@ -42,10 +42,10 @@ class FunctionLikelihood(Likelihood):
         self._function = function
         self.tensor = tensor.tensor if isinstance(tensor, Minibatch) else tensor
         self._at: dict[bytes, FunctionAtCells] = {}
-        self.name = record["name"] if record else _name_of(function)
+        self.name = record["layout"]["name"] if record else _name_of(function)
         if record:
-            self.layout = Layout(**record)
-            if function is not None and not self.layout.matches(self._read()):
+            self.layout, self._digest = Layout(**record["layout"]), record["digest"]
+            if function is not None and not self._is_the_recorded_one():
                 raise ValueError(
                     f"This is not the likelihood function that was fitted, {self.name!r}: its "
                     "sites or its probabilities differ. Pass that one, with the same covariates."
@@ -62,11 +62,31 @@ class FunctionLikelihood(Likelihood):
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return FunctionLikelihood, (self._function, self.tensor, self.layout._asdict())
+        return FunctionLikelihood, (self._function, self.tensor, self.record["function"])
 
     @functools.cached_property
     def layout(self) -> Layout:
         return self._read()
+
+    @functools.cached_property
+    def _digest(self) -> list[float]:
+        return self._projections()
+
+    def _projections(self) -> list[float]:
+        """Returns random projections of all observed cells' log-probabilities at one point, which
+        show a change of any covariate."""
+        counts, theta = self.observed.counts, {VECTOR: 0.03 * np.cos(np.arange(self.size))}
+        values = self.observed.function.derivatives(counts, 1.5 * counts + 1, theta)[0]
+        rows = self.observed.fibres.rows  # whose order may change from one release to the next
+        phases = np.sqrt(rows + 2.0).prod(axis=1)
+        values = np.arcsinh(np.nan_to_num(values))
+        return [float(values @ np.cos(n * phases)) for n in (1, 2, 3)]
+
+    def _is_the_recorded_one(self) -> bool:
+        if not self.layout.matches(self._read()):
+            return False
+        rounding = 1e-7 * math.sqrt(len(self.observed.counts))
+        return bool(np.allclose(self._projections(), self._digest, rtol=0, atol=rounding))
 
     def _read(self) -> Layout:
         return read_function(self.function, self.name, self.tensor)
@@ -99,7 +119,7 @@ class FunctionLikelihood(Likelihood):
 
     @property
     def record(self) -> dict[str, Any]:
-        return {"function": self.layout._asdict()}
+        return {"function": {"layout": self.layout._asdict(), "digest": self._digest}}
 
     @functools.cached_property
     def observed(self) -> ObservedCells:
@@ -114,6 +134,15 @@ class FunctionLikelihood(Likelihood):
             found = estimate(self, self.observed, rates)
             counts = self.observed.weights(rates * np.exp(found.log_factor), found.theta)[1]
         return float(np.clip(counts.sum() / self.tensor.total, 1e-12, 1))
+
+    def check_scale(self, total_rate: float) -> None:
+        """The weights' prior, and the rank, take the rates to be about the size of the counts."""
+        if not 1e-2 < (ratio := total_rate / self.tensor.total) < 1e4:
+            raise ValueError(
+                f"Under the likelihood function {self.name!r}, `mean` would be {ratio:.2g} times "
+                "the counts, and it must be near their size. Centre the covariates, and give a "
+                "known size as the tensor's exposure."
+            )
 
     def check_labels(self, mode: str, feature: str) -> None:
         if mode in self.layout.modes:

@@ -1,5 +1,6 @@
 """What a likelihood function is given, what it declares, and whether it keeps the rules."""
 
+import contextlib
 import inspect
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -53,7 +54,7 @@ class Layout(NamedTuple):
     deterministic: list[str]
     dimensions: dict[str, list]  # by site, as `named_dimensions` gives them
     modes: list[str]  # whose positions it reads
-    log_probs: list[float]  # of its sites and some counts at one point, to know it again by
+    log_probs: list[float]  # of its sites and some counts, at one point
 
     def matches(self, other: "Layout") -> bool:
         return self.shapes == other.shapes and _are_close(self.log_probs, other.log_probs)
@@ -96,11 +97,13 @@ def read_function(function: Callable[..., Any], name: str, tensor: Any) -> Layou
         )
         some = slice(_NUM_AGAIN)
         both = log_probs(cells, means, counts), log_probs(cells[some], means[some], counts[some])
-        return both, inner(means[: len(last)])[0]
+        wide = _run(function, name, runs[0].cells, jnp.geomspace(1e-6, 1e6, len(cells)))
+        _check_parts(wide.distribution, name)
+        return both, _validity(wide.distribution), inner(means[: len(last)])[0]
 
     try:
         with jax.core.eval_context():  # a model that is being traced may be the first to ask
-            (whole, part), overrun = jitted(tried)(means)
+            (whole, part), validity, overrun = jitted(tried)(means)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise ValueError(
             f"JAX cannot trace the likelihood function {name!r}. Write it with jax.numpy in place "
@@ -110,6 +113,12 @@ def read_function(function: Callable[..., Any], name: str, tensor: Any) -> Layou
         raise ValueError(
             f"The likelihood function {name!r} indexes an array beyond its end. What is indexed by "
             "cells[mode] needs an entry for each of cells.labels[mode]."
+        )
+    if invalid := [argument for argument, is_valid in validity.items() if not is_valid]:
+        raise ValueError(
+            f"Under the likelihood function {name!r}, `{invalid[0]}` of the distribution is out of "
+            "range for some `mean`, which can be any positive number. For a probability, use such "
+            "a link as mean / (trials + mean)."
         )
     first, second = runs[:2]
     if first.shapes != second.shapes or not _are_close(whole[0], part[0]):
@@ -182,7 +191,7 @@ def _run(function: Callable[..., Any], name: str, cells: Cells, means: Any) -> _
         transform = dist.biject_to(site["fn"].support)
         shape = transform.inverse_shape(site["fn"].shape(site["kwargs"].get("sample_shape", ())))
         shapes[site["name"]] = list(shape)
-        return transform(0.3 * np.cos(np.arange(math.prod(shape)) + len(shapes)).reshape(shape))
+        return transform(0.3 * jnp.cos(jnp.arange(math.prod(shape)) + len(shapes)).reshape(shape))
 
     try:
         with handlers.trace() as sites:
@@ -194,6 +203,12 @@ def _run(function: Callable[..., Any], name: str, cells: Cells, means: Any) -> _
             f"In the likelihood function {name!r}, given {len(means)} cells: {error} Index a site "
             "or an array of labels by cells[mode], so that it has an entry for each cell."
         ) from error
+    if scanned := [x for x in shapes if any("scan" in key for key in sites[x]["infer"])]:
+        raise ValueError(
+            f"Site {scanned[0]!r} of the likelihood function {name!r} is inside scan. Sample the "
+            "whole series at once, as dist.GaussianRandomWalk does, or sample its steps and scan "
+            "over those."
+        )
     if not isinstance(found, dist.Distribution):
         raise TypeError(
             f"The likelihood function {name!r} must return a NumPyro distribution, such as "
@@ -212,6 +227,28 @@ def _run(function: Callable[..., Any], name: str, cells: Cells, means: Any) -> _
             f"{type(found).__name__} is continuous."
         )
     return _Run(sites, shapes, found, cells)
+
+
+def _validity(found: dist.Distribution) -> dict[str, Any]:
+    """Returns by argument whether it is in range. A NaN is refused later, with its cell."""
+    arguments = {x: own for x, own in found.arg_constraints.items() if x in vars(found)}
+    return {
+        x: jnp.all(own(getattr(found, x))) | jnp.isnan(getattr(found, x)).any()
+        for x, own in arguments.items()
+        if not dist.constraints.is_dependent(own)
+    }
+
+
+def _check_parts(found: dist.Distribution, name: str) -> None:
+    """A distribution that lacks them still fits."""
+    try:
+        with contextlib.suppress(NotImplementedError):
+            _ = found.mean, found.variance
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"The {type(found).__name__} of the likelihood function {name!r} cannot work out its "
+            f"mean: {error} Give each of its parts the shape of `mean`, with expand(mean.shape)."
+        ) from error
 
 
 def _spread(size: int) -> Ints:

@@ -1,8 +1,8 @@
 """The sites of a likelihood function at given rates, as independent unconstrained normals.
 
 Their centres are found by L-BFGS, together with one factor on all rates, for which a site may stand
-in. Their variances are the inverses of the curvatures there. The prior is averaged over them, since
-at its mode a hierarchy has no spread.
+in. Their variances are the inverses of the curvatures there. The density is averaged over them:
+at its mode, a centred hierarchy has no spread, and one that is not centred has far too much.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from bnbcp_ppl.kernels.cells.latent import Sites
 
 _NUM_PAIRS = 8  # of antithetic draws, for the prior
 _NUM_PROBES = 16  # of the curvature; beyond so many entries, each probe moves several
-_FIRST_SD, _NUDGE = 0.1, 0.01
+_FIRST_SD, _NUDGE = 1e-4, 0.01
 _MOST_ITERATIONS = 30
 Objective = Callable[[Floats], tuple[float, Floats]]
 
@@ -42,10 +42,13 @@ def estimate(
     normals = np.random.default_rng(0).standard_normal((_NUM_PAIRS, likelihood.size))
     normals = np.vstack([normals, -normals]) / np.sqrt((normals**2).mean(axis=0))
 
+    signs = np.sign(normals[0])  # one pair must do for the likelihood, which is dear
+
     def objective(point: Floats) -> tuple[float, Floats]:
         """Of the vector of sites, followed by the log of the factor."""
-        at, scaled = likelihood.theta_at(point[:-1], ones), rates * np.exp(point[-1])
-        value, of_cells, of_sites = function.value_and_gradient(counts, scaled, at)
+        pair = (likelihood.theta_at(point[:-1] + sds * x, ones) for x in (signs, -signs))
+        both = [function.value_and_gradient(counts, rates * np.exp(point[-1]), x) for x in pair]
+        value, of_cells, of_sites = ((x + y) / 2 for x, y in zip(*both, strict=True))
         log_priors, of_priors = likelihood.log_priors(point[:-1] + sds * normals)
         gradient = np.r_[of_sites + of_priors.mean(axis=0), of_cells.sum() - point[-1]]
         return float(value + log_priors.mean() - point[-1] ** 2 / 2), gradient
@@ -53,7 +56,7 @@ def estimate(
     point = np.r_[likelihood.coordinates_of(theta, ones), 0]
     units = np.r_[sds, (1 + cells.weights(rates, theta)[2].sum()) ** -0.5]
     if last is None:
-        sds = units[:-1] = _sds(objective, point, units)
+        sds = units[:-1] = _sds(objective, point, units, 0.4 / _FIRST_SD)
     else:
         point = _maximised(objective, point, np.r_[0 * sds, units[-1]])[0]
     best, gain = _maximised(objective, point, units)
@@ -78,8 +81,8 @@ def _maximised(objective: Objective, start: Floats, units: Floats) -> tuple[Floa
     return (start + units * found.x, -found.fun) if found.fun < 0 else (start, 0.0)
 
 
-def _sds(objective: Objective, point: Floats, units: Floats) -> Floats:
-    """Returns the curvatures' inverse roots, each at most four times its last value."""
+def _sds(objective: Objective, point: Floats, units: Floats, reach: float = 4) -> Floats:
+    """Returns the curvatures' inverse roots, each at most `reach` times its last value."""
     size, before = len(point) - 1, objective(point)[1]
     signs, curvatures = np.random.default_rng(0).choice([-_NUDGE, _NUDGE], size), np.ones(size)
     for probe in range(min(size, _NUM_PROBES)):
@@ -87,4 +90,4 @@ def _sds(objective: Objective, point: Floats, units: Floats) -> Floats:
         change[own] = signs[own]
         after = objective(point + units * change)[1]
         curvatures[own] = ((before - after) * units)[own] / signs[own]
-    return units[:-1] / np.sqrt(np.maximum(np.abs(np.nan_to_num(curvatures, nan=1)), 1 / 16))
+    return units[:-1] / np.sqrt(np.clip(np.abs(np.nan_to_num(curvatures, nan=1)), reach**-2, 1e4))
