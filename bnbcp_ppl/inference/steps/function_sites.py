@@ -20,19 +20,18 @@ def fitted(
 ) -> tuple[State, float] | None:
     """Returns the state with new estimates, and the log of what its weights must be multiplied by.
     It returns None if they gain next to nothing, unless they are the first."""
-    assert state.noise is not None and data.function is not None
+    assert state.noise is not None
     q, dense, last = state.conditional(), data.dense, None
-    rates = dense.rates(q.mean())
+    rates = plain = dense.rates(q.mean())
     if state.noise.sds is not None:
         last = Estimate(state.theta, state.noise.sds)
     if last and not state.noise.is_provisional:
-        data.function.check_scale(rates.sum())
         _, counts, information = dense.cells.weights(rates, state.theta)
         residuals = rates * (counts - information) / np.maximum(information, 1e-100)
         rates = left_out(rates, dense.rates(q.geometric_mean()[0]), information, residuals)
     found = estimate(state.model.likelihood, dense.cells, rates, last)
     if last and found.gain > 0:
-        found = _extrapolated(found, state, data, rates)
+        found = _extrapolated(found, state, data, plain)
     if negligible is not None and found.gain <= negligible:
         return None
     noise = replace(state.noise, sds=found.sds)

@@ -17,6 +17,7 @@ from bnbcp_ppl.kernels.cells.latent import Sites
 _NUM_PAIRS = 8  # of antithetic draws, for the prior
 _NUM_PROBES = 16  # of the curvature; beyond so many entries, each probe moves several
 _FIRST_SD, _NUDGE = 1e-4, 0.01
+_FACTOR_SD = 10.0  # of the log of the factor
 _MOST_ITERATIONS = 30
 Objective = Callable[[Floats], tuple[float, Floats]]
 
@@ -50,21 +51,27 @@ def estimate(
         both = [function.value_and_gradient(counts, rates * np.exp(point[-1]), x) for x in pair]
         value, of_cells, of_sites = ((x + y) / 2 for x, y in zip(*both, strict=True))
         log_priors, of_priors = likelihood.log_priors(point[:-1] + sds * normals)
-        gradient = np.r_[of_sites + of_priors.mean(axis=0), of_cells.sum() - point[-1]]
-        return float(value + log_priors.mean() - point[-1] ** 2 / 2), gradient
+        gradient = np.r_[
+            of_sites + of_priors.mean(axis=0), of_cells.sum() - point[-1] / _FACTOR_SD**2
+        ]
+        return float(value + log_priors.mean() - (point[-1] / _FACTOR_SD) ** 2 / 2), gradient
 
     point = np.r_[likelihood.coordinates_of(theta, ones), 0]
     units = np.r_[sds, (1 + cells.weights(rates, theta)[2].sum()) ** -0.5]
     if last is None:
         sds = units[:-1] = _sds(objective, point, units, 0.4 / _FIRST_SD)
     else:
-        point = _maximised(objective, point, np.r_[0 * sds, units[-1]])[0]
-    best, gain = _maximised(objective, point, units)
+        point = _maximised(objective, point, np.r_[0 * sds, units[-1]], 1e-3)[0]
+    # The first must follow even the narrow ridge of a covariate that is far from centred.
+    best, gain = _maximised(objective, point, units, 1e-3 if last else 1e-8)
+    likelihood.check_scale(rates.sum() * np.exp(best[-1]))
     theta = likelihood.completed(likelihood.theta_at(best[:-1], ones))
     return Estimate(theta, _sds(objective, best, units), float(best[-1] - point[-1]), gain)
 
 
-def _maximised(objective: Objective, start: Floats, units: Floats) -> tuple[Floats, float]:
+def _maximised(
+    objective: Objective, start: Floats, units: Floats, tolerance: float
+) -> tuple[Floats, float]:
     """Returns the best point that was found, and what it gains."""
     from scipy.optimize import minimize  # slow to import
 
@@ -76,7 +83,7 @@ def _maximised(objective: Objective, start: Floats, units: Floats) -> tuple[Floa
             return 1e3 + abs(first[0]), np.zeros(len(change))
         return first[0] - value, -units * gradient
 
-    options = {"maxiter": _MOST_ITERATIONS, "ftol": 1e-3, "gtol": 0.02}
+    options = {"maxiter": _MOST_ITERATIONS, "ftol": tolerance, "gtol": 20 * tolerance}
     found = minimize(loss, np.zeros(len(start)), jac=True, method="L-BFGS-B", options=options)
     return (start + units * found.x, -found.fun) if found.fun < 0 else (start, 0.0)
 
