@@ -23,7 +23,7 @@ def lookup(table: Table, where: Any) -> Table:
             a row for each label of the mode (of several modes, each combination, in C order).
 
     >>> from bnbcp_ppl import CountTensor
-    >>> tensor = CountTensor.from_array([[1], [2]], labels={"site": ["7", "8"], "year": [2020]})
+    >>> tensor = CountTensor.from_array([[1], [2]], ["site", "year"], {"site": ["7", "8"]})
     >>> lookup(pd.Series({8: 0.5, 7: 0.1}).rename_axis("site"), tensor).tolist()
     [0.1, 0.5]
     """
