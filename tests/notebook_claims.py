@@ -35,7 +35,7 @@ assert posterior.converged and (summary["r_hat"] < 1.05).all()
 assert high[0] < -0.3 and abs(middle[1:]).max() < 0.5 * abs(middle[0])
 assert ((low < 0) & (high > 0))[1:].mean() >= 0.7
 assert -table.loc["BNBCP", "difference"] <= 2 * table.loc["BNBCP", "difference_se"]
-assert posterior.rank == 1 and all(each.converged for each in fits)
+assert all(each.rank == 1 and each.converged for each in fits)
 assert ranking.index[0] == "by_month" and ranking.index[-1] == "zero_inflated"
 gaps = ranking["elpd_diff"].abs()
 assert gaps["zero_inflated"] > 100 and abs(gaps["regression"] - gaps["overdispersed"]) < 10
