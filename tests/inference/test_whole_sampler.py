@@ -215,8 +215,9 @@ def test_it_agrees_with_nuts_on_a_dense_likelihood(name, likelihood, rank, optio
     counts = (counts > 4).astype(int) if likelihood == "bernoulli" else counts
     tensor = bnbcp.CountTensor.from_array(counts, ["town", "week"]).with_exposure(exposure)
     tensor, is_seen[:, [5, 11]] = tensor.with_missing(slices={"week": [5, 11]}), False
-    is_sticky = options is TIME and likelihood == "poisson"  # short chains overrate their own ESS
-    lengths = {"num_warmup": 150, "num_samples": 3000 if is_sticky else 1000, "num_chains": 1}
+    # There both samplers wander over some thousand draws, so short chains overrate their own ESS.
+    length = 12 if options is TIME and likelihood == "poisson" else 1
+    lengths = {"num_warmup": 150, "num_samples": 1000 * length, "num_chains": 1}
     fit = quiet_fit(tensor, rank, "gibbs", likelihood=likelihood, **lengths, **options)
 
     model = rebind(fit.model, fit.settings)
@@ -225,7 +226,7 @@ def test_it_agrees_with_nuts_on_a_dense_likelihood(name, likelihood, rank, optio
     model = handlers.substitute(model, {n: learned[n] for n in reading.probe.initial})
     dense = functools.partial(dense_model, model, tensor, counts, exposure, is_seen)
     with jax.enable_x64():
-        theirs = by_nuts(f"{name} {likelihood}", dense, summaries, 500, 1500)
+        theirs = by_nuts(f"{name} {likelihood}", dense, summaries, 500, 1500 * length)
 
     ours = {name: x.values[0] for name, x in fit.to_arviz(factors=True).posterior.items()}
     draws = fit.decomposition.posterior.draws(0, rng)
