@@ -280,9 +280,8 @@ def test_gibbs_agrees_with_nuts_on_a_dense_likelihood(name):
     lengths = {"num_warmup": 100, "num_samples": 1200, "num_chains": 1}
     ours = quiet_fit(tensor, 2, "gibbs", prior=prior, likelihood=name, **lengths).decomposition
     ours = ours.posterior.draws(0, None)
-    ours = {"total": ours.weights[0].sum(axis=1)} | {
-        "k": np.exp(draws[0]) for site, draws in ours.thetas.items() if site == "log_k"
-    }
+    k = {"k": np.exp(ours.thetas["log_k"][0])} if name == "overdispersed" else {}
+    ours = {"total": ours.weights[0].sum(axis=1)} | k
     assert ("k" in theirs) == (name == "overdispersed")
     for site, right in theirs.items():
         assert largest_gap(means_and_errors(np.log(ours[site])), right) < 4
