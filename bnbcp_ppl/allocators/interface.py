@@ -32,6 +32,7 @@ class Allocation(NamedTuple):
     gradient: Any = (
         0.0  # of the excess in the likelihood's parameters, if `latent` does not tell it
     )
+    of_clump: float = 0.0  # the gradient of the prior on missing cells in the log of `clump`
 
 
 class CellLikelihood(Protocol):

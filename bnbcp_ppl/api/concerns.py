@@ -23,7 +23,8 @@ def concerns(result: Fit) -> Iterator[str]:
         cause = next(filter(None, map(failed.get, ("chains", "modes", "mixing", "thinned"))), None)
         yield (
             f"The fit had not converged after {result.num_steps:,} steps. "
-            f"{cause or summary.message} See fit.diagnose()."
+            f"{cause or summary.message} See fit.diagnose()"
+            + (", which says what can be published." if result.decomposition.sampled else ".")
         )
     asked, posterior = result.settings["num_restarts"] or 1, result.decomposition.posterior
     if (

@@ -81,7 +81,8 @@ def fit(
         batch_size: the nonzeros in a minibatch of SVI or CDF.
         num_warmup, num_samples, num_chains: of Gibbs or NUTS. By default two chains warm up until
             they settle (NUTS: for 500 steps), and draw 500 samples each. Gibbs goes on, to 2,000 at
-            most, while its chains agree but have too few.
+            most, while its chains agree but have too few. If they find different solutions, it
+            runs about a dozen short ones instead. Chains that fit clearly worse are left out.
         num_restarts: random starts of VB, SVI or CDF. Predictions average them, and the one with
             the best ELBO gives the components.
         prior: hyperparameters; handed to the model, as is `likelihood`.
@@ -177,6 +178,7 @@ def resume(
     *,
     num_steps: int | None = None,
     num_samples: int | None = None,
+    num_chains: int | None = None,
     progress: bool = True,
     checkpoint: PathLike | None = None,
     model: Model | None = None,
@@ -189,6 +191,8 @@ def resume(
     Args:
         source: a fit, which is left as it is, or its file.
         num_steps, num_samples: new totals, to go on beyond the original ones.
+        num_chains: a new total, for Gibbs or NUTS. Each new chain has a start of its own, and
+            draws as many samples as the others, which keep theirs.
         model, guide: needed if some site had no exact update, since a file holds no code.
         likelihood: likewise, the function that was fitted.
     """
@@ -198,13 +202,33 @@ def resume(
     if earlier.progress is None and earlier.decomposition.sampled:
         raise ValueError("One of a fit's chains cannot be resumed alone. Resume the whole fit.")
     settings, options = Settings.from_record(earlier.settings)
-    longer: dict[str, Any] = {"num_steps": num_steps, "num_samples": num_samples}
+    asked = {"num_steps": num_steps, "num_samples": num_samples, "num_chains": num_chains}
+    settings = _with_totals(earlier, settings, {n: x for n, x in asked.items() if x is not None})
     options = options | {"is_lengthened": False} if num_samples else options
-    settings = replace(settings, **{name: n for name, n in longer.items() if n is not None})
     _check_resources(earlier.tensor, settings, checkpoint)
     with threads.limit(settings.tuning.num_threads or 1):
         job = _resumed_job(earlier, settings, options, model or earlier.model, guide, client)
         return job.drive(progress, checkpoint)
+
+
+def _with_totals(fit: Fit, settings: Settings, asked: dict[str, Any]) -> Settings:
+    """Returns the settings with the totals that were asked for, but none below what the fit has."""
+    replace(settings, **asked)  # which checks their types
+    done = {"num_steps": fit.num_steps}
+    if chains := fit.decomposition.sampled:
+        done["num_samples"] = len(chains.chains[0])
+        done["num_chains"] = len(chains.chains) + chains.num_worse
+    for name, total in list(asked.items()):
+        if settings.method not in _METHODS_THAT_USE.get(name, [settings.method]):
+            warn(f"method={settings.method!r} does not use {name}.")
+            del asked[name]
+        elif total < done.get(name, 0):
+            warn(
+                f"{name}={total} is a total, and the fit already has {done[name]:,}, so it adds "
+                "nothing. Ask for more than that."
+            )
+            asked[name] = done[name]
+    return replace(settings, **asked)
 
 
 def _with_models_likelihood(fit: Fit, model: Model) -> Fit:

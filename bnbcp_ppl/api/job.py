@@ -19,7 +19,7 @@ from bnbcp_ppl.compiler.reading import Reading, read_model
 from bnbcp_ppl.compiler.verification import verify
 from bnbcp_ppl.data.scanned import AnyTensor, in_memory
 from bnbcp_ppl.diagnostics.check import warn
-from bnbcp_ppl.diagnostics.convergence import is_just_short
+from bnbcp_ppl.diagnostics.convergence import have_parted, is_just_short
 from bnbcp_ppl.inference.adapters.adam import SviRun
 from bnbcp_ppl.inference.adapters.nuts import NutsRun
 from bnbcp_ppl.inference.mcmc.chains import GibbsRun, Sampling, last_conditional
@@ -40,6 +40,7 @@ from bnbcp_ppl.updates.listing import Updates
 Run = SearchRun | GibbsRun | SviRun | NutsRun
 
 _MORE_DRAWS, _MOST_DRAWS = 250, 2000
+_LOOK_EVERY = 64  # draws, for whether the chains have parted
 
 
 class Job:
@@ -61,6 +62,7 @@ class Job:
         self.record = settings.to_record(options)
         is_default = options.get("is_lengthened") or not settings.num_samples
         self._may_lengthen = is_default and not settings.num_steps
+        self._may_add = self._may_lengthen and not (settings.num_chains or options.get("has_init"))
         self.run: Run
         surrogate = reading and reading.surrogate
         if isinstance(start, Restarts):
@@ -102,16 +104,23 @@ class Job:
             self.record["model"] = with_likelihood(self.record["model"], chosen)
             self.reading = self.reading and read_model(rebind(self.model, self.record), self.tensor)
 
-    def _lengthened(self) -> bool:
-        """Chains of the default length go on if a few more draws would settle them."""
+    def _is_finished(self) -> bool:
+        """Chains of the default number and length are joined by more if they have parted. If they
+        agree, and a few more draws would settle them, they go on."""
         run = self.run
-        if not (isinstance(run, GibbsRun) and self._may_lengthen and run.num_samples < _MOST_DRAWS):
-            return False
-        if not is_just_short(self.snapshot().decomposition):
-            return False
-        self.record["num_samples"] = run.num_samples = run.num_samples + _MORE_DRAWS
-        self.record["model"]["is_lengthened"] = True
-        return True
+        if not (isinstance(run, GibbsRun) and self._may_lengthen and run.num_drawn):
+            return run.stopped
+        is_due = self._may_add and (run.stopped or run.num_drawn % _LOOK_EVERY == 0)
+        count = run.affordable_chains() if is_due else 0
+        may_go_on = run.stopped and run.num_samples < _MOST_DRAWS
+        if count > run.num_chains and have_parted(self.snapshot().decomposition):
+            self.record["num_chains"] = run.num_chains = count
+            self.record["num_samples"] = run.num_samples = run.num_drawn
+            self.record["model"]["is_lengthened"] = self._may_lengthen = False
+        elif may_go_on and is_just_short(self.snapshot().decomposition):
+            self.record["num_samples"] = run.num_samples = run.num_samples + _MORE_DRAWS
+            self.record["model"]["is_lengthened"] = True
+        return run.stopped
 
     def drive(self, show_progress: bool, checkpoint: PathLike | None) -> Fit:
         settings, layout = self.settings, "{desc}: {n:,} steps [{elapsed}]{postfix}"
@@ -120,7 +129,7 @@ class Job:
         )
         with bar, _deferred_interrupt() as is_interrupted:
             saved_at, interval = time.monotonic(), self.settings.tuning.checkpoint_seconds
-            while not (is_interrupted() or (self.run.stopped and not self._lengthened())):
+            while not (is_interrupted() or self._is_finished()):
                 with threads.limit(threads.available()):  # a fit beside it may have let BLAS go
                     self.run.advance()
                 if show_progress:

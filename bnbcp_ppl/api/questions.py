@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -12,10 +12,22 @@ from bnbcp_ppl.inference.new_data.extension import extended, own_time_axis
 from bnbcp_ppl.model.running import Model
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.posterior.predictive import predictive
-from bnbcp_ppl.queries import anndata, bursts, completions, export, forecasts, loadings, surprises
+from bnbcp_ppl.queries import (
+    anndata,
+    bursts,
+    completions,
+    export,
+    forecasts,
+    loadings,
+    surprises,
+    totals,
+)
 from bnbcp_ppl.queries.tools import cell_table, tail_of, with_names
 from bnbcp_ppl.readers.memory.frames import as_pandas
 from bnbcp_ppl.support.destination import PathLike
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 class Queries:
@@ -113,6 +125,22 @@ class Queries:
         distribution = predictive(fit, found, exposure)
         means, (low, high) = distribution.means, distribution.quantiles(tail, 1 - tail)
         return cell_table(found, fit.labels, {"expected": means, "low": low, "high": high})
+
+    def totals(
+        self, by: str | Sequence[str], *, exposure: Any = None, replicates: bool = False
+    ) -> "xr.DataArray":
+        """Draws of the expected count by the labels of some modes, summed over the others.
+
+        The dimensions are chain, draw, and the modes of `by`, named and labelled as in `to_arviz`.
+        Only observed cells count, so the totals can stand beside the data's. Arithmetic on them
+        gives draws of any contrast. They do not depend on how components are matched.
+
+        Args:
+            exposure: sum over all cells, missing ones too, at this exposure. It is one number, or
+                as `with_exposure` takes it. For a table without exposures, give 1.
+            replicates: give replicated counts, which have the likelihood's noise too.
+        """
+        return totals.totals(self.decomposition, by, exposure, replicates)
 
     def completions(
         self, mode: str, given: Any, *, top: int = 10, exclude_seen: bool = False

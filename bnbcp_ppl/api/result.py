@@ -85,10 +85,11 @@ class Fit(Queries):
     def rank_probabilities(self) -> pd.Series:
         """The posterior of the rank. Only Gibbs and NUTS explore it; others are all but certain.
 
-        It warns if the chains or restarts disagree on the rank.
+        It warns if the chains or restarts disagree on the rank. It also warns if chains could
+        not have left their rank; that rank then gets at most `(chains + 1) / (chains + 2)`.
         """
         if doubt := stability.rank_doubt(self.decomposition):
-            warn(f"{doubt} So these are not posterior probabilities.")
+            warn(f"These are not posterior probabilities. {doubt}")
         return stability.rank_probabilities(self.decomposition)
 
     @property
@@ -219,7 +220,7 @@ class Fit(Queries):
         """The fit as ArviZ takes it: an `InferenceData` before ArviZ 1.0, a `DataTree` since.
 
         Args:
-            prior: add prior and prior predictive draws.
+            prior: add prior and prior predictive draws, and each site's log prior at the posterior.
             posterior_predictive: add replicates of the observed cells.
             log_likelihood: add pointwise log-likelihoods, for `az.loo` and `az.compare`.
             factors: whether to include the factors. By default they are left out if their draws
@@ -253,7 +254,8 @@ class Fit(Queries):
         return loo(self.decomposition, num_draws, num_cells)
 
     def diagnose(self, heldout: HeldOut | CountTensor | None = None) -> Diagnosis:
-        """Whether the predictions can be used and which components interpreted, in plain words.
+        """Whether the predictions can be used, which components can be interpreted, and which
+        numbers can be published, in plain words.
 
         Args:
             heldout: the second part of `tensor.split`. Without it, predictions are not tested.
@@ -360,7 +362,8 @@ def _separate_runs(
         yield fit, progress
     elif isinstance(fit.posterior, SampledPosterior):
         for chain in fit.posterior.chains:
-            alone, record = replace(fit.posterior, chains=[chain]), fit.settings | {"num_chains": 1}
+            alone = replace(fit.posterior, chains=[chain], num_worse=0)
+            record = fit.settings | {"num_chains": 1}
             yield replace(fit, posterior=alone, settings=record, derived=None), None
     elif isinstance(progress, Restarts):
         record = fit.settings | {"num_restarts": None}

@@ -2,8 +2,11 @@
 
 from typing import Any
 
+import jax
+import numpy as np
+
 from bnbcp_ppl.compiler.built_in import built_in
-from bnbcp_ppl.compiler.probe import NotConjugateError
+from bnbcp_ppl.compiler.probe import NotConjugateError, Probe
 from bnbcp_ppl.compiler.reading import Reading, read_model
 from bnbcp_ppl.data.scanned import AnyTensor, in_memory
 from bnbcp_ppl.data.tensor import CountTensor
@@ -11,7 +14,7 @@ from bnbcp_ppl.inference.search.likelihood_choice import FIRST, NARROWER, WIDER
 from bnbcp_ppl.inference.search.restarts import Restarts, SearchRun
 from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.sources.preparation import prepare
-from bnbcp_ppl.model.dimensions import named_dimensions
+from bnbcp_ppl.model.dimensions import named_axes, named_dimensions
 from bnbcp_ppl.model.running import Model
 from bnbcp_ppl.storage.schema import Progress
 
@@ -61,4 +64,17 @@ def described(
     own = reading.order[: reading.updates.num_anchored].tolist()
     anchored = [[r, given.get(r)] for r in own]
     dimensions = named_dimensions(reading.probe.sites, reading.probe.observation.tensor.labels)
-    return {"updates": updates, "anchored": anchored, "dimensions": dimensions}
+    record = {"updates": updates, "anchored": anchored, "dimensions": dimensions}
+    return record | {"num_parameters": _num_parameters(reading.probe)}
+
+
+def _num_parameters(probe: Probe) -> dict[str, int]:
+    """Of each component, and of all together. `logit_p` only sets a weight's prior."""
+    sizes = {"by_component": 0, "shared": 0}
+    for name in probe.probed.keys() - {"logit_p"}:
+        size = sum(map(np.size, jax.tree.leaves(probe.sites[name]["value"])))
+        if "component" in named_axes(probe.sites[name]).values():
+            sizes["by_component"] += size // probe.rank
+        else:
+            sizes["shared"] += size
+    return sizes

@@ -104,7 +104,7 @@ def _run(args: argparse.Namespace, out: PathLike) -> None:
     is_file = given.get("likelihood", "").endswith(".py")
     function = code.read(given.pop("likelihood") if is_file else None, "likelihood")
     check_destination(out, [] if args.resume else args.files)
-    if args.resume and (fixed := sorted(set(given) - {"num_steps", "num_samples"})):
+    if args.resume and (fixed := sorted(set(given) - {"num_steps", "num_samples", "num_chains"})):
         raise ValueError(
             f"A resumed fit keeps its settings; leave out --{fixed[0].replace('_', '-')}."
         )

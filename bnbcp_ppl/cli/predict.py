@@ -1,4 +1,4 @@
-"""Ask a saved fit for expected counts, a forecast, completions, or surprising cells."""
+"""Ask a saved fit for expected counts, totals, a forecast, completions, or surprising cells."""
 
 import argparse
 from typing import TYPE_CHECKING
@@ -23,6 +23,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     purpose = "the same for a table with a column for each mode; the answer is sorted by label"
     question.add_argument("--cells", metavar="FILE", help=purpose)
+    purpose = "the expected counts by these modes' labels, summed over the other modes"
+    question.add_argument("--totals", nargs="+", metavar="MODE", help=purpose)
     purpose = "the labels of this mode with the highest expected counts"
     question.add_argument("--complete", metavar="MODE", help=purpose)
     question.add_argument(
@@ -57,12 +59,16 @@ def run(args: argparse.Namespace) -> None:
     if args.complete is not None and not args.given:
         raise ValueError("--complete needs --given MODE=LABEL, for one or more other modes.")
     if args.exposure is not None and (args.surprises or args.complete is not None):
-        raise ValueError("--exposure goes with --cell, --cells or --forecast.")
+        raise ValueError("--exposure goes with --cell, --cells, --totals or --forecast.")
     if args.smooth and not (args.cell or args.cells):
         raise ValueError("--smooth goes with --cell or --cells.")
     fit = code.load_fit(args)
     if args.surprises:
         table = fit.surprises(top=args.top)
+    elif args.totals:
+        from bnbcp_ppl.queries.totals import totals_table
+
+        table = totals_table(fit.decomposition, args.totals, args.exposure, args.prob)
     elif args.forecast is not None:
         given_labels = _by_mode(fit, args.given) if args.given else None
         table = fit.forecast(args.forecast, given_labels, prob=args.prob, exposure=args.exposure)

@@ -1,7 +1,6 @@
 """A fit as ArviZ's groups, with named and labelled dimensions."""
 
 import math
-from copy import copy
 from typing import Any, NamedTuple
 
 import jax
@@ -10,18 +9,20 @@ import xarray as xr
 from numpy.random import Generator
 
 from bnbcp_ppl.allocators.interface import mode_slices
-from bnbcp_ppl.compiler.reading import read_model
-from bnbcp_ppl.compiler.site_values import shared_values
 from bnbcp_ppl.data.cells import Ints
-from bnbcp_ppl.data.scanned import ScannedTensor, in_memory
+from bnbcp_ppl.data.scanned import ScannedTensor
 from bnbcp_ppl.data.split import HeldOut
 from bnbcp_ppl.diagnostics.arviz_compat import from_groups
-from bnbcp_ppl.diagnostics.pointwise import blind_cells, check_sizes, log_likelihoods, rates_by_draw
+from bnbcp_ppl.diagnostics.pointwise import (
+    blind_cells,
+    by_name,
+    check_sizes,
+    log_likelihoods,
+    rates_by_draw,
+)
+from bnbcp_ppl.diagnostics.priors import FittedPrior, model_sites
 from bnbcp_ppl.diagnostics.stability import stability_table, stable_components, why_unknown
-from bnbcp_ppl.inference.mcmc.chains import last_conditional
-from bnbcp_ppl.model.forward import rebind, site_reader
 from bnbcp_ppl.model.running import Model
-from bnbcp_ppl.posterior.alignment import rank_of
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.posterior.derived import Derived
 from bnbcp_ppl.posterior.labelled import cell_coordinate, coordinate, dimension_names
@@ -54,18 +55,17 @@ def to_arviz(fit: Decomposition, request: Request, model: Model | None, progress
         draws = posterior.draws(request.num_draws, rng, with_factors=shows_factors or needs_factors)
     else:
         draws = _with_derived(posterior, fit.derived, request.num_draws, rng)
-    stats = {name: (_SAMPLE, values) for name, values in draws.stats.items()}
-    shown = _joined(fit.sampled, draws) if request.stable and fit.sampled else draws
+    shown = fit.sampled.joined(draws) if request.stable and fit.sampled else draws
     groups = {
-        "posterior": _parameters(fit, shown, components, shows_factors),
-        "sample_stats": _dataset(stats, draws),
+        "posterior": _parameters(fit, model_sites(fit, shown), components, shows_factors),
+        "sample_stats": _sample_stats(draws),
     }
     about = {"method": fit.settings["method"], "approximate": int(posterior.approximate)}
     groups["posterior"].attrs |= about
     if isinstance(fit.tensor, ScannedTensor) and not (needs_factors or request.prior):
         return from_groups(groups)
 
-    cells = blind_cells(fit.tensor, 2 * request.num_cells)
+    cells = _in_common_order(blind_cells(fit.tensor, 2 * request.num_cells))
     groups["observed_data"] = _over_cells(fit, cells, cells.counts)
     groups["constant_data"] = _over_cells(fit, cells, cells.weights, "cell_weight")
     if request.log_likelihood:
@@ -74,11 +74,22 @@ def to_arviz(fit: Decomposition, request: Request, model: Model | None, progress
     if request.posterior_predictive:
         groups["posterior_predictive"] = _replicates(fit, draws, cells, rng)
     if request.prior:
-        from_prior = _prior_draws(fit, model, progress, request.num_draws)
+        prior = FittedPrior(fit, model, progress)
+        densities = prior.log_densities(model_sites(fit, draws))
+        groups["log_prior"] = _dataset({n: (_SAMPLE, x) for n, x in densities.items()}, draws)
+        from_prior = prior.draws(request.num_draws)
         every = np.arange(from_prior.weights.shape[-1])
-        groups["prior"] = _parameters(fit, from_prior, every, shows_factors)
+        groups["prior"] = _parameters(fit, model_sites(fit, from_prior), every, shows_factors)
         groups["prior_predictive"] = _replicates(fit, from_prior, cells, rng)
     return from_groups(groups)
+
+
+def _in_common_order(cells: HeldOut) -> HeldOut:
+    """ArviZ pairs the cells of two fits by position, so the order must not depend on that of the
+    modes or labels. It is by count first: before 1.0, `az.loo_pit` blends neighbouring counts."""
+    ranks = [np.argsort(order)[cells.indices[:, k]] for k, order in by_name(cells.labels).items()]
+    order = np.lexsort([*ranks[::-1], cells.counts])
+    return HeldOut(cells.indices[order], cells.counts[order], cells.weights[order], cells.labels)
 
 
 def _with_derived(posterior: Posterior, derived: Derived, num_draws: int, rng: Generator) -> Draws:
@@ -97,15 +108,14 @@ def _stable(fit: Decomposition) -> Ints:
     return np.array(stable)
 
 
-def _joined(posterior: SampledPosterior, draws: Draws) -> Draws:
-    """The draws with the halves of each split component joined, as `Fit.weights` has them."""
-    weights, factors = draws.weights.copy(), copy(draws.factors)
-    for chain, match in enumerate(posterior.consensus.matches):
-        own = np.argsort(match.first)  # back to the chain's order
-        weights[chain] = match.weights(before := draws.weights[chain][..., own])
-        if factors is not None:
-            factors[chain] = match.loadings(before, factors[chain][..., own])
-    return draws._replace(weights=weights, factors=factors)
+def _sample_stats(draws: Draws) -> xr.Dataset:
+    """ArviZ needs the energy of every draw or of none, and a sweep without a path has none."""
+    stats = dict(draws.stats)
+    if np.isnan(stats.get("energy", 0)).any():
+        del stats["energy"]
+    if "diverging" in stats:
+        stats["diverging"] = stats["diverging"] == 1
+    return _dataset({name: (_SAMPLE, values) for name, values in stats.items()}, draws)
 
 
 def _dataset(variables: dict[str, Any], draws: Draws, **coords: Any) -> xr.Dataset:
@@ -153,28 +163,3 @@ def _replicates(fit: Decomposition, draws: Draws, cells: HeldOut, rng: Generator
     for row, (rates, theta) in enumerate(rates_by_draw(fit, draws, cells)):
         counts[row] = own.sample(np.minimum(rates, _LARGEST_RATE), theta, rng)
     return _over_cells(fit, cells, counts.reshape(*draws.shape, -1))
-
-
-def _prior_draws(
-    fit: Decomposition, model: Model | None, progress: object, num_draws: int
-) -> Draws:
-    """From the model itself, with its NumPyro parameters at their learned values."""
-    options, rank = fit.settings["model"], fit.settings["max_rank"]
-    if model is None and options["own_model"]:
-        raise ValueError(
-            "A saved fit holds no code. For its prior, pass the model: to_arviz(model=...)."
-        )
-    bound, tensor, learned = rebind(model, fit.settings, fit.likelihood), in_memory(fit.tensor), {}
-    if (fitted := last_conditional(fit, progress)) is not None:
-        reading = read_model(bound, tensor)
-        values = shared_values(reading, fitted.model)
-        learned = {name: x for name, x in values.items() if name in reading.probe.initial}
-    read = site_reader(bound, tensor)
-    affordable = fit.settings["tuning"]["max_draw_bytes"] // (4 * sum(fit.tensor.shape) * rank)
-    keys = jax.random.split(
-        jax.random.key(fit.settings["seed"] % 2**31), max(1, min(num_draws, affordable))
-    )
-    draws = [read(learned, key)[0] for key in keys]
-    log_weights, log_factors, thetas = jax.tree.map(lambda *each: np.array([each]), *draws)
-    weights, thetas = np.exp(log_weights, dtype=np.float64), jax.tree.map(np.float64, thetas)
-    return Draws(weights, thetas, np.exp(log_factors), {"rank": rank_of(weights)}, {}, {})

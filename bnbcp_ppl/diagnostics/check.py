@@ -41,9 +41,10 @@ def wider_likelihood(fit: Decomposition) -> str:
 
 
 def more_runs(fit: Decomposition, least: int) -> str:
-    asked = max(len(fit.posterior.runs), fit.settings["num_restarts"] or 1)
+    made = len(fit.posterior.runs) + (fit.sampled.num_worse if fit.sampled else 0)
+    asked = max(made, fit.settings["num_restarts"] or 1)
     count = least if least > asked else 2 * asked
     if fit.settings["method"] in ("gibbs", "nuts"):
-        return f"Set num_chains={count}."
+        return f"Resume it with num_chains={count}."
     has_restarts = isinstance(fit.posterior, ConjugatePosterior)  # NumPyro's SVI has none
     return f"Set num_restarts={count}." if has_restarts else "Try method='nuts'."

@@ -7,11 +7,10 @@ different solutions. More draws cure only the second.
 import math
 
 import numpy as np
-from numpyro.diagnostics import effective_sample_size, gelman_rubin
-from scipy.special import ndtri
 
 from bnbcp_ppl.data.cells import Floats, Ints
-from bnbcp_ppl.diagnostics.check import Check, listed
+from bnbcp_ppl.diagnostics.check import Check, listed, more_runs
+from bnbcp_ppl.diagnostics.mixing import MAX_RHAT, MIN_ESS, rhat_and_ess
 from bnbcp_ppl.posterior.consensus import STRAY_WEIGHT
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.posterior.representations import SampledPosterior
@@ -19,9 +18,9 @@ from bnbcp_ppl.support.wording import printable
 
 _LOG_PROB = "the log-probability of the data"
 _MOST_ENTRIES = 100  # of a site, that are looked at
+_HOPELESS = 0.04  # effective draws of two chains, for each sweep
 APART = 1.2  # an R-hat
 _FAR_SHORT, _STILL_CLIMBING = 0.02, 0.005  # shares of that log-probability
-_MAX_RHAT, _MIN_ESS = 1.05, 100
 
 
 def convergence_checks(fit: Decomposition) -> list[Check]:
@@ -59,7 +58,17 @@ def is_just_short(fit: Decomposition) -> bool:
     if fit.sampled is None or len(fit.sampled.consensus.agreeing) < len(fit.sampled.chains):
         return False
     has_mixed, _, ess = _mixing(*_quantities(fit, fit.sampled))
-    return not has_mixed and ess >= _MIN_ESS / 5
+    return not has_mixed and ess >= MIN_ESS / 5
+
+
+def have_parted(fit: Decomposition) -> bool:
+    """Whether the chains are in different solutions, or so far apart that the most draws that
+    they may take would not settle them."""
+    assert fit.sampled is not None
+    if len(fit.sampled.consensus.agreeing) < len(fit.sampled.chains):
+        return True
+    names, draws = _quantities(fit, fit.sampled)
+    return _mixing(names, draws)[2] < _HOPELESS * draws.shape[1]
 
 
 def _check_optimiser(fit: Decomposition) -> Check:
@@ -129,12 +138,12 @@ def _mixing(names: list[str], draws: Floats) -> tuple[bool, str, float]:
         f"R-hat is at most {rhat.max():.2f} ({names[rhat.argmax()]}); the least effective sample "
         f"size is {ess.min():.0f} ({names[ess.argmin()]})."
     )
-    return bool(rhat.max() < _MAX_RHAT and ess.min() >= _MIN_ESS), figures, ess.min()
+    return bool(rhat.max() < MAX_RHAT and ess.min() >= MIN_ESS), figures, ess.min()
 
 
 def _check_chains(fit: Decomposition, posterior: SampledPosterior) -> Check:
     log_probs = np.array([chain.stats["data_log_prob"] for chain in posterior.chains])
-    if log_probs.size < _MIN_ESS or log_probs.shape[1] < 8:
+    if log_probs.size < MIN_ESS or log_probs.shape[1] < 8:
         return Check("chains", False, f"There are too few draws to judge. {_more_draws(500)}")
     faults, means = [], log_probs.mean(axis=1)
     # On a small tensor, chance alone moves the log-probability by a large share of itself.
@@ -149,11 +158,17 @@ def _check_chains(fit: Decomposition, posterior: SampledPosterior) -> Check:
     earlier, later = first.mean(axis=1), np.hstack(last).mean(axis=1)
     if (later - earlier).max() > max(_STILL_CLIMBING * scale, chance):
         faults.append(f"The fit was still improving. Set num_warmup={2 * fit.num_steps}.")
-    if divergences := sum(sum(chain.stats.get("diverging", ())) for chain in posterior.chains):
+    if count := sum(np.nansum(chain.stats.get("diverging", 0)) for chain in posterior.chains):
         faults.append(
-            f"{divergences} steps of NUTS diverged, so it may have missed part of the posterior."
+            f"{count:,.0f} Hamiltonian paths diverged, so the chains may have missed part of the "
+            "posterior. If the model has a hierarchy, draw standard normals and multiply them by "
+            "its spread."
         )
-    return Check("chains", not faults, " ".join(faults) or "None is stuck or still climbing.")
+    return Check(
+        "chains",
+        not faults,
+        " ".join(faults) or "None is stuck or still climbing, and no path diverged.",
+    )
 
 
 def _check_mixing(
@@ -165,55 +180,36 @@ def _check_mixing(
     if has_modes:
         message += "As they found different solutions, more draws will seldom help."
         return Check("mixing", False, message)
-    longer = np.clip(3 * _MIN_ESS / max(ess, 1), 4, 20) * num_draws
+    longer = np.clip(3 * MIN_ESS / max(ess, 1), 4, 20) * num_draws
     return Check("mixing", False, message + _more_draws(longer))
 
 
 def _check_modes(fit: Decomposition, posterior: SampledPosterior, is_apart: bool) -> Check:
     """Chains are apart if each mixes well, and yet they disagree."""
     count, agreeing = len(posterior.chains), posterior.consensus.agreeing
+    worse = f" Chains that fit clearly worse ({posterior.num_worse}) were left out."
+    worse *= bool(posterior.num_worse)
     if count == 1:
-        return Check("modes", None, "One chain cannot show other solutions. Set num_chains=4.")
+        return Check("modes", None, f"One chain cannot show other solutions. {more_runs(fit, 4)}")
     if len(agreeing) == count and is_apart:
         message = (
-            "The chains found nearly the same components, but sit in different solutions, so "
-            "intervals depend on the seed. Predictions average them all."
+            "The chains found nearly the same components, but sit in different solutions. "
+            "Predictions and totals pool them."
         )
-        return Check("modes", False, message)
+        return Check("modes", False, message + worse)
     if len(agreeing) == count and fit.settings["model"].get("has_init"):
         message = "Chains from one start cannot show other solutions. Leave out init."
         return Check("modes", None, message)
     if len(agreeing) == count:
-        return Check("modes", True, f"All {count} chains found the same decomposition.")
+        return Check("modes", True, f"All {count} chains found the same decomposition.{worse}")
     return Check(
         "modes",
         False,
         f"The chains found different solutions: {count - len(agreeing)} of {count} differ from "
-        f"chain {posterior.best_chain}, which fits best. Predictions average "
-        "them all. Interpret only the stable components.",
+        f"chain {posterior.best_chain}, which fits best.{worse} Predictions and totals pool the "
+        f"{count}. Interpret only the stable components.",
     )
 
 
 def _more_draws(count: float) -> str:
     return f"Resume it with num_samples={100 * math.ceil(count / 100)}."
-
-
-def rhat_and_ess(draws: Floats) -> tuple[Floats, Floats]:
-    """Rank-normalised split R-hat and bulk ESS of (chain, draw, quantity), as ArviZ defines them,
-    without its import. Too few draws, or draws that never move, get infinity and 0."""
-    if (half := draws.shape[1] // 2) < 2:
-        return np.full(draws.shape[2], np.inf), np.zeros(draws.shape[2])
-    halves = np.concatenate([draws[:, :half], draws[:, -half:]])
-    bulk, tails = map(_normal_scores, (halves, np.abs(halves - np.median(halves, axis=(0, 1)))))
-    with np.errstate(invalid="ignore", divide="ignore"):
-        rhat, ess = np.fmax(gelman_rubin(bulk), gelman_rubin(tails)), effective_sample_size(bulk)
-    moves, size = np.ptp(halves, axis=1).max(axis=0) > 0, half * len(halves)
-    most = size * np.log10(size)  # anticorrelated draws can make the estimate anything
-    return np.where(moves, rhat, np.inf), moves * np.where(ess > 0, np.minimum(ess, most), most)
-
-
-def _normal_scores(draws: Floats) -> Floats:
-    from scipy.stats import rankdata  # slow to import, and VB does not need it
-
-    ranks = rankdata(draws.reshape(-1, draws.shape[2]), axis=0)
-    return ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(draws.shape)

@@ -1,4 +1,4 @@
-"""Whether to trust a fit, in plain words: its predictions, and apart from those its components."""
+"""Whether to trust a fit, in plain words: its predictions, its components and its numbers."""
 
 import html
 import textwrap
@@ -7,19 +7,24 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from bnbcp_ppl.data.split import HeldOut
-from bnbcp_ppl.diagnostics import stability
-from bnbcp_ppl.diagnostics.check import Check, listed
+from bnbcp_ppl.diagnostics import numbers, stability
+from bnbcp_ppl.diagnostics.check import Check, listed, more_runs
 from bnbcp_ppl.diagnostics.convergence import APART, convergence_checks, largest_rhat
 from bnbcp_ppl.diagnostics.held_out import NOT_TESTED, tested
 from bnbcp_ppl.diagnostics.misfit import check_gaps, misfit_checks
-from bnbcp_ppl.diagnostics.patterns import check_pattern, strongest_pattern
+from bnbcp_ppl.diagnostics.patterns import check_pattern, find_patterns
 from bnbcp_ppl.diagnostics.predictive_checks import predictive_table
 from bnbcp_ppl.diagnostics.stability import recurrence_by_mode, recurring_groups
 from bnbcp_ppl.posterior.decomposition import Decomposition
 
-QUESTIONS = ("Can I use the predictions?", "Which components can I interpret?")
+_QUESTIONS = (
+    "Can I use the predictions?",
+    "Which components can I interpret?",
+    "Which numbers can I publish?",
+)
 _MARKS = {True: "ok", False: "PROBLEM", None: "not checked"}
 _WIDTH = 96
+_ENOUGH_SOLUTIONS = 6  # from so many chains on, another seed pools much the same
 _OF_TEST = ("score", "coverage")
 
 
@@ -32,6 +37,9 @@ class Diagnosis:
         predictions: likewise, whether the predictions can be used.
         components: likewise, whether the components can be interpreted; it passes if those that
             are stable hold nearly all the weight.
+        numbers: likewise, which numbers can be published; it passes if all that were judged can.
+        mixing: of Gibbs or NUTS, a row for each of those numbers: its nested R-hat, its bulk and
+            tail effective sample sizes, whether it is publishable, and if not the next step.
         stable: the components that independent chains or restarts agree on.
         recurrence: by component, the share of the other chains or restarts that have it too.
         predictive: observed and expected statistics of the data.
@@ -41,7 +49,7 @@ class Diagnosis:
             90% intervals.
         pit: the share of held-out counts in each tenth of their predictive distributions.
         residuals: where the residuals have their strongest pattern, observed over expected counts:
-            labels of one mode x stretches of another.
+            labels of one mode x labels or stretches of another.
         recurrence_by_mode: by component and mode, the share of the other runs that have those
             loadings in some component.
         groups: of components whose sum recurs in all runs, though they do not.
@@ -52,6 +60,8 @@ class Diagnosis:
     predictive: pd.DataFrame
     predictions: Check
     components: Check
+    numbers: Check
+    mixing: pd.DataFrame | None
     stable: list[int]
     scores: pd.Series | None = None
     coverage: pd.DataFrame | None = None
@@ -66,6 +76,11 @@ class Diagnosis:
         return all(check.passed for check in self.checks)
 
     @property
+    def answers(self) -> dict[str, Check]:
+        """The three questions, each with its answer."""
+        return dict(zip(_QUESTIONS, (self.predictions, self.components, self.numbers), strict=True))
+
+    @property
     def verdict(self) -> str:
         if self.trustworthy:
             return "Every check was made, and none found a problem."
@@ -74,7 +89,7 @@ class Diagnosis:
         return " ".join(parts + ([f"Not checked: {unchecked}."] if unchecked else []))
 
     def __repr__(self) -> str:
-        answers = zip(QUESTIONS, (self.predictions, self.components), strict=True)
+        answers = self.answers.items()
         lines = [textwrap.fill(f"{ask} {answer.message}", _WIDTH) for ask, answer in answers]
         lines += [textwrap.fill(self.verdict, _WIDTH), ""]
         for name, passed, message in self.checks:
@@ -93,8 +108,8 @@ def diagnose(fit: Decomposition, heldout: HeldOut | None) -> Diagnosis:
     of_engine = convergence_checks(fit)
     recurrence = stability.check_recurrence(fit, table, by_mode, groups)
     of_model = [stability.check_rank(fit), *misfit_checks(fit, predictive)]
-    if pattern := None if predictive.empty else strongest_pattern(fit):
-        of_model.append(check_pattern(fit, pattern))
+    if patterns := [] if predictive.empty else find_patterns(fit):
+        of_model.append(check_pattern(fit, patterns))
     test = None if heldout is None else tested(fit, heldout)
     of_test, strained = test.checks if test else [NOT_TESTED], _named(of_model, False)
     if not predictive.empty and (gaps := check_gaps(fit, bool(strained))):
@@ -107,11 +122,12 @@ def diagnose(fit: Decomposition, heldout: HeldOut | None) -> Diagnosis:
         predictive,
         _on_predictions(fit, sound, [*of_model, *of_test]),
         _on_components(fit, sound, of_model, recurrence, stable),
+        *numbers.judged(fit, of_engine, stable, _named(of_model, False)),
         stable,
         test.scores if test else None,
         test.coverage if test else None,
         test.pit if test else None,
-        pattern.ratios if pattern else None,
+        patterns[0].ratios if patterns else None,
         by_mode,
         groups,
     )
@@ -128,10 +144,10 @@ def _on_predictions(fit: Decomposition, sound: Check, checks: list[Check]) -> Ch
         passed, message = False, f"No. {first.message}"
         if others := _named([check for check in failed if check is not first], False):
             message += f" See also: {others}."
-    elif (rhat := largest_rhat(fit)) > APART:
+    elif len(fit.posterior.runs) < _ENOUGH_SOLUTIONS and (rhat := largest_rhat(fit)) > APART:
         message = (
             f"Perhaps. The chains disagree (R-hat is {rhat:.2f}), so the predictions depend on the "
-            "seed, and intervals are rough. A higher num_chains predicts better."
+            f"seed, and intervals are rough. {more_runs(fit, 12)}"
         )
     elif unchecked := [
         check for check in checks if check.passed is None and check is not NOT_TESTED

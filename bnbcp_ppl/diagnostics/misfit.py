@@ -110,7 +110,7 @@ def _worst_total(fit: Decomposition, mode: str) -> str:
 
 
 def check_gaps(fit: Decomposition, others_fail: bool) -> Check | None:
-    """A gap can be a real one between blocks, so it fails only if the fit cannot explain it."""
+    """A gap can be a real one between blocks, so it fails only if nothing explains it."""
     tensor, num_modes = in_memory(fit.tensor), len(fit.modes)
     for size in sorted({1, 2, num_modes - 1} - {num_modes}):
         for axes in itertools.combinations(range(num_modes), size):
@@ -141,7 +141,8 @@ def _describe_empty(fit: Decomposition, axes: tuple[int, ...]) -> str | None:
         is_low[tuple(bounded.along(axes).T)] = False
     low = np.argwhere(is_low)
     num_empty = np.count_nonzero(totals[tuple(low.T)] == 0)
-    low = low[_zero_costs(fit, list(axes), low) > _UNEXPLAINED]
+    costs = np.maximum(_zero_costs(fit, list(axes), low), _isolated_costs(fit, totals, low))
+    low = low[costs > _UNEXPLAINED]
     empty = low[totals[tuple(low.T)] == 0]
     if len(empty) < _TIMES_AS_MANY * (len(low) - len(empty) + 0.5):
         return None
@@ -149,10 +150,23 @@ def _describe_empty(fit: Decomposition, axes: tuple[int, ...]) -> str | None:
     modes = " and ".join(map(printable, names))
     example = ", ".join(printable(fit.labels[n][at]) for n, at in zip(names, empty[0], strict=True))
     return (
-        f"{num_empty:,} of the {totals.size:,} groups by {modes} are wholly empty. The fit expects "
-        f"events in {len(empty):,} of them, such as ({example}). If they were never observed, mark "
+        f"{num_empty:,} of the {totals.size:,} groups by {modes} are wholly empty. Events are "
+        f"due in {len(empty):,} of them, such as ({example}). If they were never observed, mark "
         "them with tensor.with_missing. Never mark real zeros: the fit would fill them with events."
     )
+
+
+def _isolated_costs(fit: Decomposition, totals: np.ndarray, groups: Ints) -> Floats:
+    """Returns the like of `_zero_costs` if the labels were independent, since a fit can make a
+    component just to explain a few gaps. It is 0 where a label is mostly empty, as between blocks.
+    """
+    means, is_isolated = np.full(len(groups), totals.sum()), np.full(len(groups), totals.ndim > 1)
+    for axis, column in enumerate(groups.T):
+        by_label = np.moveaxis(totals, axis, 0).reshape(totals.shape[axis], -1)
+        means *= by_label.sum(axis=1)[column] / totals.sum()
+        is_isolated &= (by_label > _SMALL_TOTAL).mean(axis=1)[column] > 0.5
+    # Totals vary widely about such means, so they are taken as geometric.
+    return np.log1p(means / (fit.dispersion or 1)) * is_isolated
 
 
 def _zero_costs(fit: Decomposition, axes: list[int], groups: Ints) -> Floats:

@@ -9,7 +9,8 @@ from itertools import islice
 
 import numpy as np
 
-from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.data.labels import Labels
 from bnbcp_ppl.data.missing import counts_at, is_observed
 from bnbcp_ppl.data.scanned import ScannedTensor, in_memory, label_totals
 from bnbcp_ppl.data.split import HeldOut, sample_cells
@@ -57,16 +58,23 @@ def blind_cells(source: CountTensor | ScannedTensor, size: int) -> HeldOut:
     busy_share = 0.5 if tensor.nnz < _LEAST_NONZERO * num_all else 0.0
     margins = [totals / tensor.total for totals in label_totals(tensor)]
     is_busy = rng.random(size) < busy_share
-    columns = [
-        np.where(is_busy, rng.choice(len(p), size, p=p), rng.integers(len(p), size=size))
-        for p in margins
-    ]
+    columns = [np.zeros(0, np.int64)] * len(margins)
+    for k, order in by_name(tensor.labels).items():
+        often, any_ = rng.choice(order, size, p=margins[k][order]), rng.choice(order, size)
+        columns[k] = np.where(is_busy, often, any_)
     cells = np.unique(np.column_stack(columns), axis=0)
     cells = cells[is_observed(tensor, cells)]
     busy = math.prod(margin[column] for margin, column in zip(margins, cells.T, strict=True))
     inclusion = -np.expm1(size * np.log1p(-busy_share * busy - (1 - busy_share) / num_all))
     counts = counts_at(tensor, cells)
     return HeldOut(cells, counts, 1 / inclusion, dict(tensor.labels))
+
+
+def by_name(labels: Labels) -> dict[int, Ints]:
+    """Returns the modes' positions in the order of their names, each with that of its labels."""
+    modes = list(labels)
+    texts = {mode: np.array(list(map(str, labels[mode])), object) for mode in sorted(modes)}
+    return {modes.index(mode): np.argsort(x, kind="stable") for mode, x in texts.items()}
 
 
 def rates_by_draw(

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.diagnostics.check import Check, listed, more_runs, wider_likelihood
-from bnbcp_ppl.diagnostics.convergence import rhat_and_ess
+from bnbcp_ppl.diagnostics.mixing import rhat_and_ess
 from bnbcp_ppl.posterior.alignment import Components, rank_of
 from bnbcp_ppl.posterior.consensus import SAME, STABLE, products_of, similarity_of
 from bnbcp_ppl.posterior.decomposition import Decomposition
@@ -51,7 +51,7 @@ def why_unknown(fit: Decomposition) -> str | None:
         return None
     if not consensus.num_worse:
         return f"One run cannot vouch for its components. {more_runs(fit, 4)}"
-    alone = f"All other runs ({consensus.num_worse}) fit clearly worse, so the best has no witness."
+    alone = "All other runs fit clearly worse than the best, so none can confirm it."
     if len(fit.posterior.runs) < _MANY_RUNS:
         return f"{alone} {more_runs(fit, _MANY_RUNS)}"
     return f"{alone} More runs will not help, so use the predictions and not the components."
@@ -76,20 +76,22 @@ def check_recurrence(
         f"are stable over {len(consensus.voters) + 1} runs."
     )
     if consensus.num_worse:
-        message += f" {consensus.num_worse} more fit clearly worse, and were left out."
-    if table["stable"].any() and (fleeting := table.index[~table["stable"]].tolist()):
-        message += f" Read little into the others, whose numbers are {listed(fleeting)}."
-    if stuck := np.sum((table["stability"] >= STABLE) & ~table["stable"]):
         message += (
-            f" The runs agree on {stuck:,} more, but their weights have an effective sample size "
-            f"under {_LEAST_ESS}. Draw more samples."
+            f" Runs that fit clearly worse than the best ({consensus.num_worse}) have no say."
+        )
+    if table["stable"].any() and (fleeting := table.index[~table["stable"]].tolist()):
+        message += f" Read little into {_named(fleeting)}."
+    if stuck := table.index[(table["stability"] >= STABLE) & ~table["stable"]].tolist():
+        message += (
+            f" The runs agree on {_named(stuck)}, but the chains move too slowly there to vouch "
+            f"for that: a weight needs an effective sample size of {_LEAST_ESS}. Draw more samples."
         )
     is_unanimous = fit.posterior.consensus.recurrence[: fit.rank] == 1
-    likely = np.sum(is_unanimous & (table["stability"] < STABLE))
+    likely = table.index[is_unanimous & (table["stability"] < STABLE)].tolist()
     if likely and len(fit.posterior.runs) < _MANY_RUNS:
         message += (
-            f" Every run has {likely:,} more, but these runs are too few to rule out chance. "
-            f"{more_runs(fit, _MANY_RUNS)}"
+            f" Each of these runs found {_named(likely)}, but it takes more runs to show that "
+            f"another would too. {more_runs(fit, _MANY_RUNS)}"
         )
     if share < _MIN_STABLE_WEIGHT:
         message += _what_recurs(by_mode[~table["stable"]], groups)
@@ -105,19 +107,26 @@ def _what_recurs(by_mode: pd.DataFrame, groups: list[list[int]]) -> str:
     found = [f" These sums of components do recur: {'; '.join(sums)}."] * bool(groups)
     for mode, shares in by_mode.items():
         if components := shares.index[shares == 1].tolist():
-            which = f"component{'s' * (len(components) > 1)} {listed(components)}"
-            found.append(f" The loadings of {printable(mode)} alone recur for {which}.")
+            found.append(
+                f" The runs agree on the {printable(mode)} loadings of {_named(components)}."
+            )
     return "".join(found)
+
+
+def _named(components: list[int]) -> str:
+    return f"component{'s' * (len(components) > 1)} {listed(components)}"
 
 
 def check_rank(fit: Decomposition) -> Check:
     limit, shape = fit.settings["max_rank"], fit.tensor.shape
     num_free = fit.rank * (sum(shape) - len(shape) + 1)
+    if sizes := fit.settings["model"].get("num_parameters"):  # a variant may have far fewer
+        num_free = min(num_free, sizes["shared"] + fit.rank * sizes["by_component"])
     if fit.rank > 1 and num_free > _MOST_FREE * (
         num_cells := math.prod(shape) - fit.tensor.num_missing
     ):
         message = (
-            f"The {fit.rank} components have {num_free:,} free loadings for {num_cells:,} observed "
+            f"The {fit.rank} components have {num_free:,} free parameters for {num_cells:,} observed "
             "cells, so they can copy the noise. "
             f"{wider_likelihood(fit).strip() or 'Lower max_rank.'}"
         )
@@ -128,18 +137,47 @@ def check_rank(fit: Decomposition) -> Check:
     if fit.rank == limit:
         message = f"All {limit} components are in use; this model may not shrink its rank."
         return Check("rank", None, message)
-    message = f"{fit.rank} of at most {limit} components matter. {rank_doubt(fit) or ''}"
+    message = f"{fit.rank} of at most {limit} components matter. {_disagreement(fit) or ''}"
     return Check("rank", True, message.strip())
 
 
 def rank_probabilities(fit: Decomposition) -> pd.Series:
+    """Chains that could not have left their rank count as one vote each, by Laplace's rule of
+    succession. The ranks on either side share what that leaves open."""
+    shares = _rank_shares(fit)
+    if not _is_held(fit, shares):
+        return shares
+    rank, count = shares.idxmax(), len(fit.posterior.runs)
+    beside = [r for r in (rank - 1, rank + 1) if 1 <= r <= fit.settings["max_rank"]]
+    moved = shares.max() - (count + 1) / (count + 2)
+    changes = pd.Series({rank: -moved} | dict.fromkeys(beside, moved / len(beside)))
+    return shares.add(changes, fill_value=0).rename("probability").rename_axis("rank")
+
+
+def _rank_shares(fit: Decomposition) -> pd.Series:
     draws = fit.posterior.draws(200, np.random.default_rng(0), with_factors=False)
     ranks = pd.Series(draws.stats["rank"].ravel(), name="rank")
     return ranks.value_counts(normalize=True).sort_index().rename("probability")
 
 
+def _is_held(fit: Decomposition, shares: pd.Series) -> bool:
+    """Whether chains that can neither split nor merge components stayed at one rank."""
+    if not fit.sampled or fit.sampled.has_rank_moves or shares.idxmax() == fit.settings["max_rank"]:
+        return False
+    return shares.max() > (len(fit.posterior.runs) + 1) / (len(fit.posterior.runs) + 2)
+
+
 def rank_doubt(fit: Decomposition) -> str | None:
-    """In words, if the runs disagree on the rank, so that its probabilities mean little."""
+    """In words, why the rank's probabilities mean little, if they do."""
+    if fit.sampled and _is_held(fit, _rank_shares(fit)):
+        return (
+            "These chains cannot split or merge components, so each counts as one vote for the "
+            "rank that it started at. To judge another rank, compare held-out cells."
+        )
+    return _disagreement(fit)
+
+
+def _disagreement(fit: Decomposition) -> str | None:
     if fit.sampled is None:
         found = sorted({int(rank_of(run.weights)) for run in fit.posterior.runs})
         return f"The restarts found the ranks {listed(found)}." if len(found) > 1 else None

@@ -22,7 +22,7 @@ class Stream(IntEnum):
     """What random numbers are for. The values decide results, so they never change."""
 
     DEAL, START, STEP, ORDER, SPLIT = range(5)
-    SWEEP, PATH, LEARN = 10, 11, 12
+    SWEEP, PATH, LEARN, CHAINS = 10, 11, 12, 13
     SITES, BATCHES, DRAWS, REFIT = 20, 21, 22, 23
 
 

@@ -212,7 +212,7 @@ def _pass(
             and likelihood.is_valid(theta)
         ):
             return -np.inf, jax.tree.map(np.zeros_like, logs)  # a diverging step
-        stats, excess, latent, _ = allocators[0].allocate(logs)
+        stats, excess, latent, *_ = allocators[0].allocate(logs)
     blocks = allocate_blocks([*(layout := _layout(cells.tensor)).hidden, *layout.missing], logs)
     blocks = added([blocks, layout.part_cells.allocate(logs)]) if layout.part_cells else blocks
     stats, excess = cells.scale * stats + blocks.stats, cells.scale * excess + blocks.excess

@@ -58,12 +58,18 @@ class Trace:
                 self.stats[name] = [np.nan] * (len(self) - 1)
             self.stats[name].append(np.asarray(value).item())
 
-    def _thin(self, *kept: list[np.ndarray]) -> None:
-        size = sum(array.nbytes for each in kept for array in each[-1:]) * len(kept[0])
-        if len(kept[0]) > 1 and size > self.max_bytes:
+    def keep_within(self, max_bytes: int) -> None:
+        """Thins what is large until it takes no more than this."""
+        self.max_bytes, kept = max_bytes, self._large()
+        size = sum(array.nbytes for each in kept for array in each[-1:])
+        while len(kept[0]) > 1 and size * len(kept[0]) > max_bytes:
             self.stride *= 2
             for each in kept:
                 del each[1::2]
+
+    def _large(self) -> list[list[np.ndarray]]:
+        """The lists of which every `stride`-th draw is kept."""
+        raise NotImplementedError
 
 
 @dataclass
@@ -99,17 +105,16 @@ class Chain(Trace):
             self.mean_factors, self.factor_squares = np.zeros((2, *means.shape), np.float32)
 
         self.sites = {name: x for name, x in self.sites.items() if name in sites}
-        is_due, thinned = len(self) % self.stride == 0, []
+        is_due = len(self) % self.stride == 0
         for name, value in sites.items():
             axis, kept = self.site_axes.get(name), self.sites.setdefault(name, [])
             is_whole = np.size(value) <= _SMALL_SITE and len(kept) == len(self)
             if is_whole or is_due:
                 kept.append(np.asarray(value if axis is None else np.take(value, order, axis)))
-            thinned += [] if is_whole else [kept]
         if is_due:
             self.factors.append(np.exp(draw.log_factors).astype(np.float32).take(order, axis=1))
-            self._thin(self.factors, *thinned)
         self._note(weights[order], draw.theta, stats)
+        self.keep_within(self.max_bytes)
         self.outlooks += [] if outlook is None else [outlook[:, order]]
 
         self.mean_weights += (self.weights[-1] - self.mean_weights) / len(self)
@@ -118,6 +123,13 @@ class Chain(Trace):
         self.factor_squares += deviations**2 * np.float32(1 - 1 / len(self))
         if variances is not None:
             self.factor_squares += variances.astype(np.float32).take(order, axis=1)
+
+    def _large(self) -> list[list[np.ndarray]]:
+        sites = self.sites.values()
+        return [
+            self.factors,
+            *(x for x in sites if len(x) < len(self) or np.size(x[0]) > _SMALL_SITE),
+        ]
 
     @property
     def mean(self) -> Components:

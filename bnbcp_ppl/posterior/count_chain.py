@@ -66,7 +66,7 @@ class CountChain(Trace):
             self.values.append(counts.data)
             self.columns.append(counts.indices.astype(np.uint16))
             self.starts.append(counts.indptr.astype(np.int64))
-            self._thin(self.values, self.columns, self.starts)
+            self.keep_within(self.max_bytes)
         # The sweep's log-probability is at weights that equal the counts. A draw's is a bit lower.
         weights = np.exp(log_weights := draw.draw_weights(rng).logs)
         shortfall = draw.totals @ log_weights - weights.sum()
@@ -74,6 +74,9 @@ class CountChain(Trace):
         stats = stats | {"data_log_prob": stats["data_log_prob"] + shortfall}
         self._note(weights[order], draw.theta, stats)
         vars(self).pop("mean", None)
+
+    def _large(self) -> list[list[np.ndarray]]:
+        return [self.values, self.columns, self.starts]
 
     @cached_property
     def mean(self) -> Components:

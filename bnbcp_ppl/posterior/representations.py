@@ -1,6 +1,7 @@
 """The two forms that a posterior takes: a conjugate distribution, or chains of draws."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import islice
@@ -199,9 +200,7 @@ class ConjugatePosterior:
                 (log_weights, log_factors, _), drawn = q.draw(rng)
                 factors[0, number] = np.exp(log_factors)
             weights[0, number] = np.exp(log_weights)
-            for name, value in (
-                drawn if q.model.keeps_sites or not q.model.is_bnbcp else {}
-            ).items():
+            for name, value in drawn.items():
                 sites.setdefault(name, []).append(
                     value.take(order, axes[name]) if name in axes else value
                 )
@@ -243,6 +242,18 @@ class SampledPosterior:
 
     chains: Sequence[Chain | CountChain]
     approximate: bool = False
+    num_worse: int = 0  # chains that were left out
+    has_rank_moves: bool = False  # whether the sampler splits and merges components
+
+    @classmethod
+    def of(cls, chains: Sequence[Chain | CountChain], has_rank_moves: bool) -> "SampledPosterior":
+        """Without those that fit clearly worse than a quarter of them, and than two.
+
+        The very best does not set that bar, since another seed might not find it.
+        """
+        bar = sorted(chains, key=lambda x: -_log_probs(x).mean())[: max(len(chains) // 4, 2)][-1]
+        kept = [chain for chain in chains if not _is_worse(chain, bar)]
+        return cls(kept, False, len(chains) - len(kept), has_rank_moves)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -250,8 +261,7 @@ class SampledPosterior:
 
     @cached_property
     def best_chain(self) -> int:
-        fits = [np.mean(chain.stats.get("data_log_prob", 0)) for chain in self.chains]
-        return int(np.argmax(fits))
+        return int(np.argmax([_log_probs(chain).mean() for chain in self.chains]))
 
     @cached_property
     def independent(self) -> tuple[Components, Components]:
@@ -265,10 +275,8 @@ class SampledPosterior:
 
     @cached_property
     def _unordered(self) -> Consensus:
-        fits = [np.array(chain.stats.get("data_log_prob", [0])) for chain in self.chains]
-        best = fits[self.best_chain]
-        least = best.mean() - max(WORSE * abs(best.mean()), 3 * best.std())
-        worse = [number for number, own in enumerate(fits) if own.mean() < least]
+        best = self.chains[self.best_chain]
+        worse = [number for number, chain in enumerate(self.chains) if _is_worse(chain, best)]
         return Consensus.of(self.runs, self.best_chain, self.shape, worse)
 
     @cached_property
@@ -357,8 +365,27 @@ class SampledPosterior:
             first.site_axes,
         )
 
+    def joined(self, draws: Draws) -> Draws:
+        """Returns them with the halves of each split component joined, as `mean` has them."""
+        weights, factors = draws.weights.copy(), copy(draws.factors)
+        for chain, match in enumerate(self.consensus.matches):
+            own = np.argsort(match.first)  # back to the chain's order
+            weights[chain] = match.weights(before := draws.weights[chain][..., own])
+            if factors is not None:
+                factors[chain] = match.loadings(before, factors[chain][..., own])
+        return draws._replace(weights=weights, factors=factors)
+
 
 Posterior = ConjugatePosterior | SampledPosterior
+
+
+def _log_probs(chain: Chain | CountChain) -> Floats:
+    return np.array(chain.stats.get("data_log_prob", [0]))
+
+
+def _is_worse(chain: Chain | CountChain, other: Chain | CountChain) -> bool:
+    bar = _log_probs(other)
+    return _log_probs(chain).mean() < bar.mean() - max(WORSE * abs(bar.mean()), 3 * bar.std())
 
 
 def _parts(posterior: Posterior) -> Iterator[tuple[Match, Floats, Components]]:

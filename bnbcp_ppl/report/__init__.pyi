@@ -7,3 +7,4 @@ from .overview import plot_rank as plot_rank
 from .overview import plot_residuals as plot_residuals
 from .overview import plot_spectrum as plot_spectrum
 from .page import write_report as write_report
+from .totals import plot_totals as plot_totals

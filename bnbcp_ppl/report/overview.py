@@ -105,10 +105,11 @@ def plot_residuals(fit: Fit, *, ax: Any = None) -> Any:
     rows = np.unique(np.linspace(0, len(ratios) - 1, 12).round().astype(int))
     names = [shortened(label) for label in ratios.index[rows]]
     ax.set_yticks(rows, names, **literal(*names))
-    names = [shortened(name.partition(" to ")[0], 22) for name in ratios.columns]
-    ax.set_xticks(range(len(names)), names, rotation=30, ha="right", **literal(*names))
+    columns = np.unique(np.linspace(0, ratios.shape[1] - 1, 12).round().astype(int))
+    names = [shortened(name, 26) for name in ratios.columns[columns]]
+    ax.set_xticks(columns, names, rotation=30, ha="right", **literal(*names))
     ax.set_ylabel(mode := shown(ratios.index.name), **literal(mode))
-    ax.set_xlabel(along := f"{shown(ratios.columns.name)}, in stretches from", **literal(along))
+    ax.set_xlabel(along := shown(ratios.columns.name), **literal(along))
     has_passed = next(check.passed for check in diagnosis.checks if check.name == "patterns")
     ax.set_title("No pattern that matters" if has_passed else "A pattern that the fit misses")
     return ax

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bnbcp_ppl.api.result import Fit
 from bnbcp_ppl.data.split import HeldOut
-from bnbcp_ppl.diagnostics.diagnosis import QUESTIONS, Diagnosis
+from bnbcp_ppl.diagnostics.diagnosis import Diagnosis
 from bnbcp_ppl.diagnostics.misfit import passes
 from bnbcp_ppl.diagnostics.stability import rank_doubt, rank_probabilities
 from bnbcp_ppl.queries.bursts import time_modes
@@ -163,9 +163,7 @@ def _diagnosis(diagnosis: Diagnosis) -> str:
     answers = "".join(
         f'<p class="{_MARKS[answer.passed][0]}"><b class="mark">{question}</b> '
         f"{markup(answer.message)}</p>"
-        for question, answer in zip(
-            QUESTIONS, (diagnosis.predictions, diagnosis.components), strict=True
-        )
+        for question, answer in diagnosis.answers.items()
     )
     results = {check.passed for check in diagnosis.checks}
     worst = next(result for result in (False, None, True) if result in results)

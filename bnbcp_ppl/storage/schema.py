@@ -51,7 +51,7 @@ from bnbcp_ppl.updates.scalars import Hyperprior
 from bnbcp_ppl.updates.season import Season
 from bnbcp_ppl.updates.tally import Tally
 
-VERSION = 6
+VERSION = 7
 KIND = "record"
 Progress = Restarts | Sampling | dict[str, Any]  # the last is of NumPyro's SVI or NUTS
 
@@ -78,7 +78,7 @@ RECORDS = {
         "theta_draws",
     ),
     "refits": Record(Refits, "deviations variances"),
-    "draws": Record(SampledPosterior, "chains approximate"),
+    "draws": Record(SampledPosterior, "chains approximate num_worse has_rank_moves"),
     "components": Record(Components, "weights factors"),
     "chain": Record(
         Chain,
@@ -130,7 +130,8 @@ RECORDS = {
     "parameters": Record(Parameters, "log_weights log_factors theta"),
     "sampling": Record(
         Sampling,
-        "starts states chains sweeps num_warmup history collapsed=is_collapsed movers schedule",
+        "starts states chains sweeps num_warmup history collapsed=is_collapsed movers schedule "
+        "added",
     ),
     "mover": Record(Mover, "step_size reference"),
     "step_size": Record(StepSize, "average trial num_tuned"),

@@ -33,6 +33,9 @@ def upgraded(variables: Mapping[str, np.ndarray], version: int) -> dict[str, Any
     trees = _leaves_first(_from_2, trees) if version <= 2 else trees
     trees = _from_3(trees) if version <= 3 else trees
     outcome, progress = _leaves_first(_from_5, trees) if version <= 5 else trees
+    if version <= 6 and progress and progress.get("collapsed"):
+        posterior = outcome["posterior"]  # which did not say what sampler it came from
+        posterior |= {"has_rank_moves": True} if posterior[KIND] == "draws" else {}
     return record | {"settings": settings, "outcome": outcome, "progress": progress}
 
 

@@ -11,7 +11,7 @@ import xarray as xr
 from oracles import ENGINES, drawn, planted, planted_fit, quiet_fit
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.diagnostics.convergence import rhat_and_ess
+from bnbcp_ppl.diagnostics.mixing import rhat_and_ess
 from bnbcp_ppl.posterior.representations import SampledPosterior
 
 pytestmark = pytest.mark.slow

@@ -42,10 +42,9 @@ class NutsRun:
         warmup, self._num_samples = chain_lengths(settings)
         fresh = {"steps": 0, "num_warmup": 500 if warmup is None else warmup}
         self._saved: dict[str, Any] = fresh | {"history": {"step": [], "lp": []}} | progress
-        if "starts" not in self._saved:
+        if len(starts := self._saved.get("starts", [])) < num_chains:
             given = (model, tensor, settings, num_chains, progress.get("init"), reading)
-            self._saved["starts"] = starting_values(*given)
-        starts = self._saved["starts"]
+            starts = self._saved["starts"] = starts + starting_values(*given)[len(starts) :]
         self._fixed = starts[0]["params"]
         kernel = NUTS(handlers.substitute(model, self._fixed))
         num_warmup = self._saved["num_warmup"]
@@ -60,8 +59,9 @@ class NutsRun:
         budget = settings.tuning.max_draw_bytes // num_chains
         self._chains = [self._recorder.chain(budget) for _ in starts]
         if "states" in progress:
-            self._states = restored(self._states, progress["states"])
-            self._chains = progress["chains"]
+            count = len(progress["chains"])
+            self._states[:count] = restored(self._states[:count], progress["states"])
+            self._chains[:count] = progress["chains"]
 
     @property
     def progress(self) -> dict[str, Any]:
@@ -69,38 +69,42 @@ class NutsRun:
 
     @property
     def stopped(self) -> bool:
-        return len(self._chains[0]) >= self._num_samples
+        return min(map(len, self._chains)) >= self._num_samples
 
     @property
     def status(self) -> str:
-        drawn = len(self._chains[0])
+        drawn = min(map(len, self._chains))
         return f"draw {drawn}/{self._num_samples}" if drawn else "warm-up"
 
     @jax.enable_x64()
     def advance(self) -> None:
-        self._states = [self._sample(state) for state in self._states]
-        self._saved["steps"] += 1
-        self._saved["history"]["step"].append(self._saved["steps"])
-        lp = -float(np.mean([state.potential_energy for state in self._states]))
-        self._saved["history"]["lp"].append(lp)
-        if self._saved["steps"] > self._saved["num_warmup"]:
-            self._record(self._chains)
+        """Chains that were added first catch up with the others."""
+        steps = [int(state.i) for state in self._states]
+        for number in np.flatnonzero(np.equal(steps, min(steps))):
+            self._states[number] = state = self._sample(self._states[number])
+            if min(steps) >= self._saved["num_warmup"]:
+                self._record(self._chains[number], state)
+        if min(steps) == max(steps):
+            self._saved["steps"] += 1
+            self._saved["history"]["step"].append(self._saved["steps"])
+            lp = -float(np.mean([state.potential_energy for state in self._states]))
+            self._saved["history"]["lp"].append(lp)
 
-    def _record(self, chains: list[Chain]) -> None:
-        for chain, state in zip(chains, self._states, strict=True):
+    def _record(self, chain: Chain, state: HMCState) -> None:
+        def stats(draw: Parameters) -> dict[str, Any]:
+            own = {"lp": -state.potential_energy, "diverging": state.diverging}
+            own |= {"energy": state.energy, "acceptance_rate": state.accept_prob}
+            return own | {"data_log_prob": self._data.log_prob(draw)}
 
-            def stats(draw: Parameters, state: HMCState = state) -> dict[str, Any]:
-                own = {"lp": -state.potential_energy, "diverging": state.diverging}
-                return own | {"data_log_prob": self._data.log_prob(draw)}
-
-            self._recorder.add(chain, self._constrain(state.z) | self._fixed, stats)
+        self._recorder.add(chain, self._constrain(state.z) | self._fixed, stats)
 
     @jax.enable_x64()
     def outcome(self) -> Outcome:
-        chains = self._chains
+        chains = [chain for chain in self._chains if len(chain) == len(self._chains[0])]
         if not len(chains[0]):  # stopped in warm-up: all there is to show is where the chains stand
             chains = [self._recorder.chain(1) for _ in chains]
-            self._record(chains)
-        posterior = SampledPosterior(chains)
+            for chain, state in zip(chains, self._states, strict=True):
+                self._record(chain, state)
+        posterior = SampledPosterior.of(chains, False)
         steps, history = self._saved["steps"], self._saved["history"]
         return Outcome(posterior, self._recorder.likelihood, self.stopped, steps, history)

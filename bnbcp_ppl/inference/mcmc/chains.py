@@ -4,9 +4,14 @@ Small counts are sampled by the collapsed sweep, over all `max_rank` components.
 the blocked sweep, over VB's components and a few spare ones. A Hamiltonian move comes between
 sweeps. Warm-up tunes it and learns the concentrations from all chains together, and then fixes
 those. From there on every sweep is exact.
+
+Chains are added by a run of their own, under those concentrations, which joins this one once it
+has drawn as much.
 """
 
+import copy
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,9 +23,9 @@ from bnbcp_ppl.inference.algorithms.collapsed import Events
 from bnbcp_ppl.inference.gradients.other_sites import given_at_centres
 from bnbcp_ppl.inference.hamiltonian.move import Mover, Stage
 from bnbcp_ppl.inference.hamiltonian.schedule import Schedule, needs_paths
-from bnbcp_ppl.inference.mcmc import transitions
+from bnbcp_ppl.inference.mcmc import starts, transitions
 from bnbcp_ppl.inference.search import moves
-from bnbcp_ppl.inference.search.progress import Search, new_history
+from bnbcp_ppl.inference.search.progress import new_history
 from bnbcp_ppl.inference.search.restarts import Restarts, SearchRun
 from bnbcp_ppl.inference.search.searcher import taken_over
 from bnbcp_ppl.inference.settings import Settings, Stream
@@ -39,8 +44,12 @@ from bnbcp_ppl.updates.conditional import Conditional, discounted, evened, is_th
 from bnbcp_ppl.updates.listing import Updates
 
 SPARE_COMPONENTS = 5
+_NUM_SAMPLES = 500
+_ALLOWANCE = 1.25  # times the sweeps of the first chains' whole run, for all chains together
+_STATE_BYTES = 32  # for each loading; all states may take as much memory as the draws do
 _WINDOW = 50  # sweeps
 _MAX_ADAPTATION = 500
+_LATER_WARMUP = 60  # of chains that are added, which have no concentration or path length to learn
 
 
 @dataclass
@@ -56,16 +65,24 @@ class Sampling:
     is_collapsed: bool = False
     movers: list[Mover] = field(default_factory=list)
     schedule: Schedule = field(default_factory=Schedule)
+    added: "Sampling | None" = None  # chains that have yet to catch up with these
 
 
 class GibbsRun:
-    def __init__(self, data: Data, settings: Settings, progress: Sampling) -> None:
-        self.progress, self.settings = progress, settings
-        self._num_chains = settings.num_chains or 2
+    def __init__(
+        self, data: Data, settings: Settings, progress: Sampling, first: "GibbsRun | None" = None
+    ) -> None:
+        """`first` is the run to which these chains are being added."""
+        self.progress, self.settings, self._first = progress, settings, first
+        progress.movers = progress.movers or [Mover() for _ in range(settings.num_chains or 2)]
+        self.num_chains = settings.num_chains or len(progress.movers)  # that it is to end with
         self._num_warmup, self.num_samples = chain_lengths(settings)
-        self._starts = SearchRun(data, settings, progress.starts, self._num_chains)
-        progress.movers = progress.movers or [Mover() for _ in range(self._num_chains)]
+        count = len(progress.movers)
+        may_differ = count > 1 and first is None and progress.starts.init is None
+        count = max(count, starts.FEWEST_SEARCHES * may_differ)
+        self._starts = SearchRun(data, settings, progress.starts, count)
         self._choose_sweep()
+        self._added = progress.added and self._run_of(progress.added)
 
     def _choose_sweep(self) -> None:
         """It depends on the likelihood, which VB's first search may have to choose."""
@@ -93,22 +110,42 @@ class GibbsRun:
             raise ValueError("These chains are collapsed, and run in memory. Leave out client.")
         self._is_thin = progress.is_collapsed and is_thin_data
         if self._is_thin and not progress.states:
-            progress.states = [self._thin_start(chain) for chain in range(self._num_chains)]
+            progress.states = [self._thin_start(chain) for chain in range(len(progress.movers))]
             progress.starts.searches.clear()
 
     @property
-    def _num_drawn(self) -> int:
+    def num_drawn(self) -> int:
         return len(self.progress.chains[0]) if self.progress.chains else 0
 
     @property
     def stopped(self) -> bool:
-        return self._num_drawn >= self.num_samples
+        return self.num_drawn >= self.num_samples and len(self.progress.chains) >= self.num_chains
+
+    @property
+    def later_warmup(self) -> int:
+        """The sweeps of warm-up of a chain that is added. From a random start it needs them all."""
+        needed = self.progress.num_warmup or 0
+        is_whole = self._is_thin or self.settings.num_warmup is not None
+        return needed if is_whole else min(_LATER_WARMUP, needed)
+
+    def affordable_chains(self) -> int:
+        """Returns how many chains of the present length to have in all, if these have parted."""
+        progress, count = self.progress, len(self.progress.chains)
+        warmup, drawn = progress.num_warmup or 0, self.num_drawn
+        if 2 * drawn < self.later_warmup:  # they would be nearly all warm-up
+            return count
+        sweeps = count * (_ALLOWANCE * (warmup + _NUM_SAMPLES) - warmup - drawn)
+        added = 2 * max(round(sweeps / (self.later_warmup + drawn) / 2), 1)
+        size = _STATE_BYTES * sum(progress.chains[0].shape) * len(progress.states[0].totals)
+        return min(count + added, self.settings.tuning.max_draw_bytes // size)
 
     @property
     def status(self) -> str:
+        if self._added:
+            return f"{self._added.num_chains} more chains, {self._added.status}"
         if not self.progress.states:
             return f"VB {self._starts.status}"
-        phase = f"draw {self._num_drawn}/{self.num_samples}" if self._num_drawn else "warm-up"
+        phase = f"draw {self.num_drawn}/{self.num_samples}" if self.num_drawn else "warm-up"
         return f"{phase}, {max(rank_of(state.totals) for state in self.progress.states)} components"
 
     @property
@@ -117,9 +154,12 @@ class GibbsRun:
 
     def advance(self) -> None:
         progress = self.progress
+        if self._added or self.num_drawn >= self.num_samples:
+            self._add_chains()
+            return
         if not progress.states:
             was_choosing = self._starts.is_choosing
-            if self._starts.stopped and not self._wants_another_start():
+            if self._starts.stopped:
                 self._begin()
             else:
                 self._starts.advance()
@@ -133,7 +173,7 @@ class GibbsRun:
             self._fix_model()
         each = threads.each if isinstance(self._data.allocator, ThreadedAllocator) else map
         sweep = functools.partial(self._sweep, num_steps=self._num_leapfrog_steps())
-        found = zip(*each(sweep, range(self._num_chains)), strict=True)
+        found = zip(*each(sweep, range(len(progress.states))), strict=True)
         progress.states, log_probs = map(list, found)
         progress.sweeps += 1
         entry = (progress.sweeps, float(np.mean(log_probs)), self._occupied)
@@ -142,39 +182,62 @@ class GibbsRun:
         if progress.num_warmup is None:
             self._adapt()
 
+    def _add_chains(self) -> None:
+        progress = self.progress
+        if not self._added:
+            progress.added = Sampling(
+                Restarts(progress.starts.model, [], progress.starts.init),
+                movers=[Mover() for _ in range(self.num_chains - len(progress.chains))],
+                schedule=copy.deepcopy(progress.schedule),
+            )
+            self._added = self._run_of(progress.added)
+        self._added.advance()
+        if self._added.stopped:
+            progress.states += (added := self._added.progress).states
+            progress.chains = [*progress.chains, *added.chains]
+            progress.movers += added.movers
+            progress.added = self._added = None
+            for chain in progress.chains:
+                chain.keep_within(self.settings.tuning.max_draw_bytes // len(progress.chains))
+
+    def _run_of(self, added: Sampling) -> "GibbsRun":
+        seed = int(self.settings.rng(Stream.CHAINS, len(self.progress.chains)).integers(2**63))
+        own: dict[str, Any] = {"num_warmup": self.later_warmup, "num_samples": self.num_drawn}
+        settings = replace(self.settings, seed=seed, num_chains=len(added.movers), **own)
+        return GibbsRun(self._source, settings, added, self)
+
     def _thin_start(self, chain: int) -> State | Events:
         """VB would find too low a rank here, so the events start in random components."""
         model = replace(self._starts.searcher.model, stands_for=None)
         if (init := self.progress.starts.init) is not None:
-            return self._ready(state_at(init, model, self._data))
+            return self._ready(state_at(init, model, self._data), model.max_rank)
         return transitions.random_start(model, self._data, self.settings.rng(Stream.START, chain))
-
-    def _best_starts(self) -> list[Search]:
-        by_elbo = sorted(self.progress.starts.searches, key=lambda each: -each.ascent.elbo)
-        return sorted(by_elbo[: self._num_chains], key=lambda each: each.number)
-
-    def _wants_another_start(self) -> bool:
-        """A chain seldom finds a component that its search missed, or sheds one."""
-        ranks = {int(rank_of(each.result.totals)) for each in self._best_starts()}
-        return len(ranks) > 1 and len(self.progress.starts.searches) < 2 * self._num_chains
 
     def _begin(self) -> None:
         """From each chain's own VB solution."""
         progress = self.progress
-        solutions = (taken_over(each.result, self._data) for each in self._best_starts())
-        progress.states = [self._ready(state) for state in solutions]
-        self._share(progress.states[0].model)
+        searches = starts.chosen(progress.starts.searches, len(progress.movers))
+        width = self._width([each.result for each in searches])
+        solutions = (taken_over(each.result, self._data) for each in searches)
+        progress.states = [self._ready(state, width) for state in solutions]
+        self._share((self._first or self).progress.states[0].model)
         progress.starts.searches.clear()
 
-    def _ready(self, state: State) -> State:
+    def _width(self, states: Sequence[State | Events]) -> int:
+        """The number of components, spare ones included, that all chains are to have."""
+        if self._first:
+            return len(self._first.progress.states[0].totals)
+        widest = max(len(state.totals) for state in states)
+        return min(states[0].model.max_rank, widest + SPARE_COMPONENTS)
+
+    def _ready(self, state: State, width: int) -> State:
         """A state of VB's, as the sweep takes it."""
-        state = completed(state)
+        state = completed(_narrowed(state, width) if self._first else state)
         if self._data.stepper and state.model.others:
             model = given_at_centres(state.model, self._data.stepper.surrogate)
             state = replace(state, model=model)
         if state.noise:  # this chain keeps its components, so it gets its spare ones now
-            widest = max(len(each.result.totals) for each in self._best_starts())
-            return state.widened(min(state.model.max_rank, widest + SPARE_COMPONENTS))
+            return state.widened(width)
         if not self.progress.is_collapsed:
             return state
         state = state.widened(state.model.max_rank)
@@ -208,11 +271,13 @@ class GibbsRun:
         rng = self.settings.rng(Stream.PATH, progress.sweeps)
         if (asked := self.settings.tuning.leapfrog_steps) is not None:
             return int(np.ceil(asked * rng.uniform(0.5, 1.5)))
-        if progress.num_warmup is None or schedule.affordable == np.inf:
+        if (progress.num_warmup is None and not self._first) or schedule.affordable == np.inf:
             noise = getattr(progress.states[0], "noise", None)
             width = max(int(np.sum(state.totals >= 1)) for state in progress.states)
             schedule.budget(progress.starts.model, self._source, noise, width)
-        return schedule.num_steps(progress.sweeps, self._needs_moves, rng)
+        count = schedule.num_steps(progress.sweeps, self._needs_moves, rng)
+        # Half a path serves to leave the start and to tune the step.
+        return -(-count // 2) if self._first and progress.num_warmup is None else count
 
     def _sweep(self, number: int, num_steps: int) -> tuple[State | Events, float]:
         progress, sweeps = self.progress, self.progress.sweeps
@@ -231,10 +296,13 @@ class GibbsRun:
 
     def _adapt(self) -> None:
         progress = self.progress
-        progress.schedule.learn([state.totals for state in progress.states])
+        if not self._first:
+            progress.schedule.learn([state.totals for state in progress.states])
         has_sweep = progress.starts.model.likelihood.has_latent_counts
         if has_sweep and not progress.is_collapsed:
             progress.states = [moves.drop_dead(transitions.as_state(x)) for x in progress.states]
+        if self._first and not self._is_thin:  # a random start comes apart only under sparse ones
+            return
         if progress.sweeps % (transitions.LEARN_EVERY if has_sweep else 1) == 0:
             runs = self._counted()
             self._share(evened(learned(*runs), *runs))
@@ -253,20 +321,20 @@ class GibbsRun:
         return sweeps >= _MAX_ADAPTATION or bool(abs(later.mean() - earlier.mean()) < later.std())
 
     def _fix_model(self) -> None:
-        if self.progress.sweeps:
+        if self._first:
+            self._share(self._first.progress.states[0].model)
+        elif self.progress.sweeps:
             self._share(discounted(*self._counted()))
         progress, model = self.progress, self.progress.states[0].model
         if model.likelihood.has_latent_counts and not progress.is_collapsed:
-            width = min(
-                model.max_rank, max(len(s.totals) for s in progress.states) + SPARE_COMPONENTS
-            )
+            width = self._width(progress.states)
             progress.states = [
                 transitions.as_state(state).widened(width) for state in progress.states
             ]
         progress.num_warmup = (
             progress.sweeps + _WINDOW if self._num_warmup is None else self._num_warmup
         )
-        budget = self.settings.tuning.max_draw_bytes // self._num_chains
+        budget = self.settings.tuning.max_draw_bytes // (self._first or self).num_chains
         axis, season = model.time_axis, model.time and model.time[0].season
         seasons = season.lengths if season else []
         kind: Any = functools.partial(Chain, site_axes=model.site_axes, named=model.named)
@@ -280,14 +348,20 @@ class GibbsRun:
         if not progress.states:
             return replace(self._starts.outcome(), converged=False, num_steps=0)
         model, ending = progress.states[0].model, (progress.sweeps, progress.history)
-        if not self._num_drawn:
+        if not self.num_drawn:
             state = self._of_the_model(transitions.as_state(progress.states[0]))
             so_far = ConjugatePosterior(
                 shown(state.conditional()), self.settings.tuning.max_draw_bytes
             )
             return Outcome(so_far, model.likelihood, False, *ending, state.model.concentrations)
-        posterior = SampledPosterior(progress.chains)
+        posterior = SampledPosterior.of(progress.chains, progress.is_collapsed)
         return Outcome(posterior, model.likelihood, self.stopped, *ending, model.concentrations)
+
+
+def _narrowed(state: State, width: int) -> State:
+    """Without its lightest components, if it has too many."""
+    is_anchored = np.arange(len(state.totals)) < state.model.num_anchored
+    return state.columns(np.sort(np.lexsort([-state.totals, ~is_anchored])[:width]))
 
 
 def last_conditional(outcome: Outcome, progress: object) -> Conditional | None:
@@ -295,7 +369,8 @@ def last_conditional(outcome: Outcome, progress: object) -> Conditional | None:
     if isinstance(outcome.posterior, ConjugatePosterior):
         return outcome.posterior.conditional
     if isinstance(progress, Sampling):
-        return transitions.as_state(progress.states[outcome.posterior.best_chain]).conditional()
+        best = SampledPosterior(progress.chains).best_chain
+        return transitions.as_state(progress.states[best]).conditional()
     return None
 
 
@@ -303,8 +378,8 @@ def chain_lengths(settings: Settings) -> tuple[int | None, int]:
     """Sweeps of warm-up (None: until it settles) and draws. `num_steps` caps those not given."""
     warmup, samples, cap = settings.num_warmup, settings.num_samples, settings.num_steps
     if cap is None:
-        return warmup, samples or 500
-    samples = samples or min(500, max(cap - (cap // 2 if warmup is None else warmup), 1))
+        return warmup, samples or _NUM_SAMPLES
+    samples = samples or min(_NUM_SAMPLES, max(cap - (cap // 2 if warmup is None else warmup), 1))
     if warmup is None and cap - samples < _MAX_ADAPTATION + _WINDOW:
         warmup = max(cap - samples, 0)
     return warmup, samples

@@ -66,13 +66,9 @@ def _record(
         time, part = model.time
         events = np.exp(draw.log_weights + draw.log_factors[part][time.has_data]).sum(axis=0)
         outlook = time.outlook(events)
-    chain.add(
-        draw,
-        sample.stats | {"acceptance_rate": info.acceptance_rate},
-        sample.sites,
-        moments,
-        outlook,
-    )
+    of_path = {"acceptance_rate": info.acceptance_rate, "diverging": info.is_divergent}
+    stats = sample.stats | of_path | {"energy": info.energy}
+    chain.add(draw, stats, sample.sites, moments, outlook)
 
 
 def by_events(
@@ -92,7 +88,7 @@ def by_events(
     loadings = sum(state.model.shape) * state.model.max_rank
     is_due = number % int(np.clip(loadings // (data.total + _OVERHEAD), 1, _RAREST_REFRESH)) == 0
     is_due &= collapsed.needs_refreshing(state.model, data)
-    refreshes = number == 0 or move is not None or is_due
+    refreshes, info = number == 0 or move is not None or is_due, NO_MOVE
     if refreshes or isinstance(chain, Chain):
         (model, draw, sites), info = _drawn(dense := as_state(state), rng, move)
         if refreshes:
@@ -108,7 +104,8 @@ def by_events(
         log_prob = data.log_prob(state.conditional().mean())
     if isinstance(chain, CountChain):
         counted = state.conditional()
-        chain.add(counted, {"lp": counted.evidence().sum(), "data_log_prob": log_prob}, rng)
+        stats = {"lp": counted.evidence().sum(), "data_log_prob": log_prob}
+        chain.add(counted, stats | {"diverging": info.is_divergent}, rng)
     return state, log_prob
 
 

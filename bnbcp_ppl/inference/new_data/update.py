@@ -155,7 +155,7 @@ class _WithPast:
         raise TypeError("The old events were allocated under the fit's own likelihood.")
 
     def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
-        stats, excess, latent, _ = self._fresh.allocate(parameters, rng)
+        stats, excess, latent, *_ = self._fresh.allocate(parameters, rng)
         old, (log_weights, log_factors, theta) = self._old, parameters
         own = slice(len(old.totals))  # the old components, which are anchored in front
         excess += float(np.vdot(old.stats, log_factors[:, own]) + old.totals @ log_weights[own])

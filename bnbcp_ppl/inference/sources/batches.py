@@ -72,14 +72,15 @@ class Batch:
     def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
         """An unbiased estimate of the allocation of all nonzeros."""
         parameters = times_constants(parameters, self.log_constants)
-        stats, excess, latent, gradient = self.allocator.allocate(parameters, rng)
+        stats, excess, latent, gradient, of_clump = self.allocator.allocate(parameters, rng)
         if self.missing_prior is not None:
             pseudo = self.missing_prior.allocate(parameters, self.clump(parameters.theta), rng)
             stats += pseudo.stats
             excess += pseudo.excess
+            of_clump = pseudo.latent - pseudo.excess
         if self.scale != 1:
             stats *= self.scale
-        return Allocation(stats, excess * self.scale, latent * self.scale, gradient)
+        return Allocation(stats, excess * self.scale, latent * self.scale, gradient, of_clump)
 
     def with_likelihood(self, likelihood: Likelihood) -> "Batch":
         allocator = self.allocator.with_likelihood(likelihood)

@@ -264,11 +264,11 @@ class NegativeBinomial(SparseLikelihood):
     def pulled_back(
         self, position: Floats, units: Floats, found: Allocation, total: float, of_scale: float
     ) -> tuple[float, Any]:
-        """It leaves out how the prior on missing cells depends on `d`, which only steers."""
         theta, of_logs = self.theta_at(position, units), found.gradient
         if self.has_latent_counts:
             of_logs = np.array([self.theta_gradient(theta, total, found.latent)])
-        of_logs[0] -= of_scale * (1 - self.clump(theta) / (1 + math.exp(_logit_pi(theta))))
+        of_clump = found.of_clump - of_scale
+        of_logs[0] += of_clump * (1 - self.clump(theta) / (1 + math.exp(_logit_pi(theta))))
         return dispersion.pulled_back(position, units, of_logs)
 
     def theta_log_prior(self, theta: Sites) -> float:
