@@ -109,7 +109,7 @@ def verdicts(args: argparse.Namespace) -> None:
 
 
 def simulated(seed: int) -> tuple[bnbcp.CountTensor, np.ndarray]:
-    """Counts of two to four components, a third each under the three likelihoods, and their means."""
+    """Counts of two to four components, under each likelihood in turn, and their means."""
     rng = np.random.default_rng([seed, 1])
     shape, rank = rng.integers(6, 20, size=2 + (seed % 4 > 0)), rng.integers(2, 5)
     factors = [rng.dirichlet(np.full(size, rng.choice([0.3, 1])), rank).T for size in shape]

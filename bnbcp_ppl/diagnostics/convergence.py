@@ -156,7 +156,7 @@ def _check_chains(fit: Decomposition, posterior: SampledPosterior) -> Check:
         faults.append("Fit again with another seed.")
     first, _, *last = np.array_split(log_probs, 4, axis=1)  # a chain may find a component early on
     earlier, later = first.mean(axis=1), np.hstack(last).mean(axis=1)
-    if (later - earlier).max() > max(_STILL_CLIMBING * scale, chance):
+    if np.sort(later - earlier)[len(later) // 2] > max(_STILL_CLIMBING * scale, chance):
         faults.append(f"The fit was still improving. Set num_warmup={2 * fit.num_steps}.")
     if count := sum(np.nansum(chain.stats.get("diverging", 0)) for chain in posterior.chains):
         faults.append(

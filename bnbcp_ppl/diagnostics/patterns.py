@@ -25,7 +25,7 @@ _NUM_LABELS, _NUM_STRETCHES = 100, 8  # the busiest labels are looked at
 _LEAST_EXPECTED = 5  # events in a group
 # With enough data every model is measurably wrong, so a pattern must also be this strong: in times
 # the replicates' mean square, and as a relative error.
-_OF_TABLE, _OF_LABEL = (1.5, 0.02), (3.0, 0.2)
+_OF_TABLE, _OF_LABEL = (1.25, 0.02), (3.0, 0.2)
 
 
 class Pattern(NamedTuple):
@@ -34,7 +34,7 @@ class Pattern(NamedTuple):
     row: int | None  # if it is that of one label
     strength: float  # the mean square of the scores, over that of the replicates
     is_large: bool
-    surprise: float  # that mean square as a normal score
+    surprise: float  # that mean square, or a label's trend, as a normal score
     is_beyond_chance: bool = False
 
     @property
@@ -54,6 +54,7 @@ class _Groups(NamedTuple):
 
     numbers: Ints  # of each label's group, counted from 1; 0 holds those that are not looked at
     names: pd.Index
+    are_stretches: bool = False
 
 
 def find_patterns(fit: Decomposition) -> list[Pattern]:
@@ -145,7 +146,7 @@ def _groups(fit: Decomposition, mode: str) -> Iterator[_Groups]:
         parts = np.array_split(order, _NUM_STRETCHES)
         names = [" to ".join(map(str, labels[pd.unique(part[[0, -1]])])) for part in parts]
         numbers = np.repeat(1 + np.arange(len(parts)), list(map(len, parts)))[np.argsort(order)]
-        yield _Groups(numbers, pd.Index(names, name=labels.name))
+        yield _Groups(numbers, pd.Index(names, name=labels.name), True)
 
 
 def _patterns(sums: np.ndarray, rows: _Groups, columns: _Groups) -> tuple[list[Pattern], float]:
@@ -164,6 +165,8 @@ def _patterns(sums: np.ndarray, rows: _Groups, columns: _Groups) -> tuple[list[P
     squares, sizes = totalled(scores**2), np.maximum(totalled(is_judged), 1)
     # Wilson and Hilferty's normal score of a chi-square.
     surprises = (np.cbrt(squares / sizes) - 1 + 2 / (9 * sizes)) * np.sqrt(4.5 * sizes)
+    if columns.are_stretches:
+        surprises[:, 1:] = np.maximum(surprises[:, 1:], _trends(counts - means, variances))
     strengths = squares[0] / (squares[1:].mean(axis=0) + 1e-9)
     pearson = totalled(residuals**2 / np.maximum(means, _LEAST_EXPECTED))
     excess = np.maximum(pearson[0] - pearson[1:].mean(axis=0), 0)
@@ -177,3 +180,12 @@ def _patterns(sums: np.ndarray, rows: _Groups, columns: _Groups) -> tuple[list[P
         for n in (0, *(1 + np.flatnonzero(is_large[1:])))
     ]
     return found, surprises[1:].max()
+
+
+def _trends(residuals: Floats, variances: Floats) -> Floats:
+    """Returns the size of each row's linear trend, in standard errors."""
+    variances, times = variances + 1e-9, np.arange(variances.shape[1])
+    times = times - (variances @ times / variances.sum(axis=1))[:, None]
+    is_judged = variances.sum(axis=1) >= _LEAST_EXPECTED * _NUM_STRETCHES / 2
+    slopes = (residuals * times).sum(axis=-1) / np.sqrt((variances * times**2).sum(axis=1))
+    return np.abs(slopes) * is_judged

@@ -94,7 +94,7 @@ def check_recurrence(
             f"another would too. {more_runs(fit, _MANY_RUNS)}"
         )
     if share < _MIN_STABLE_WEIGHT:
-        message += _what_recurs(by_mode[~table["stable"]], groups)
+        message += _what_recurs(by_mode[table["stability"] < STABLE], groups)
     if not (likely or stuck or table["stable"].any()):
         message += " No whole component recurs, and more runs will not help. Use the predictions."
     return Check("recurrence", bool(share >= _MIN_STABLE_WEIGHT), message)
@@ -126,8 +126,8 @@ def check_rank(fit: Decomposition) -> Check:
         num_cells := math.prod(shape) - fit.tensor.num_missing
     ):
         message = (
-            f"The {fit.rank} components have {num_free:,} free parameters for {num_cells:,} observed "
-            "cells, so they can copy the noise. "
+            f"The {fit.rank} components have {num_free:,} free parameters for {num_cells:,} "
+            "observed cells, so they can copy the noise. "
             f"{wider_likelihood(fit).strip() or 'Lower max_rank.'}"
         )
         return Check("rank", False, message)

@@ -47,6 +47,7 @@ SPARE_COMPONENTS = 5
 _NUM_SAMPLES = 500
 _ALLOWANCE = 1.25  # times the sweeps of the first chains' whole run, for all chains together
 _STATE_BYTES = 32  # for each loading; all states may take as much memory as the draws do
+_ROUGH = 10
 _WINDOW = 50  # sweeps
 _MAX_ADAPTATION = 500
 _LATER_WARMUP = 60  # of chains that are added, which have no concentration or path length to learn
@@ -203,6 +204,10 @@ class GibbsRun:
     def _run_of(self, added: Sampling) -> "GibbsRun":
         seed = int(self.settings.rng(Stream.CHAINS, len(self.progress.chains)).integers(2**63))
         own: dict[str, Any] = {"num_warmup": self.later_warmup, "num_samples": self.num_drawn}
+        # Their searches can be rough, since `starts.grown` makes up for a rank that is too low.
+        own["tuning"] = replace(
+            self.settings.tuning, tolerance=_ROUGH * self.settings.tuning.tolerance
+        )
         settings = replace(self.settings, seed=seed, num_chains=len(added.movers), **own)
         return GibbsRun(self._source, settings, added, self)
 
@@ -218,7 +223,12 @@ class GibbsRun:
         progress = self.progress
         searches = starts.chosen(progress.starts.searches, len(progress.movers))
         width = self._width([each.result for each in searches])
-        solutions = (taken_over(each.result, self._data) for each in searches)
+        solutions = [taken_over(each.result, self._data) for each in searches]
+        if self._first:
+            rank = starts.least_good_rank(self._first.progress.chains)
+            rng = self.settings.rng(Stream.SPLIT)
+            solutions = [starts.grown(each, rank, self._data, rng) for each in solutions]
+            solutions = [starts.narrowed(each, width) for each in solutions]
         progress.states = [self._ready(state, width) for state in solutions]
         self._share((self._first or self).progress.states[0].model)
         progress.starts.searches.clear()
@@ -232,7 +242,7 @@ class GibbsRun:
 
     def _ready(self, state: State, width: int) -> State:
         """A state of VB's, as the sweep takes it."""
-        state = completed(_narrowed(state, width) if self._first else state)
+        state = completed(state)
         if self._data.stepper and state.model.others:
             model = given_at_centres(state.model, self._data.stepper.surrogate)
             state = replace(state, model=model)
@@ -356,12 +366,6 @@ class GibbsRun:
             return Outcome(so_far, model.likelihood, False, *ending, state.model.concentrations)
         posterior = SampledPosterior.of(progress.chains, progress.is_collapsed)
         return Outcome(posterior, model.likelihood, self.stopped, *ending, model.concentrations)
-
-
-def _narrowed(state: State, width: int) -> State:
-    """Without its lightest components, if it has too many."""
-    is_anchored = np.arange(len(state.totals)) < state.model.num_anchored
-    return state.columns(np.sort(np.lexsort([-state.totals, ~is_anchored])[:width]))
 
 
 def last_conditional(outcome: Outcome, progress: object) -> Conditional | None:
