@@ -5,6 +5,7 @@ import functools
 import os
 import pickle
 import runpy
+import signal
 import warnings
 from pathlib import Path
 from unittest import mock
@@ -17,6 +18,7 @@ from scipy.optimize import linear_sum_assignment
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.allocators.interface import Parameters, mode_slices
 from bnbcp_ppl.allocators.unobserved import Unobserved
+from bnbcp_ppl.api import driver
 from bnbcp_ppl.data.missing import is_observed
 from bnbcp_ppl.model.simulation import draw_counts
 from bnbcp_ppl.support.destination import replacing
@@ -201,3 +203,21 @@ def full_disk(most_bytes):
             yield
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+
+def press_ctrl_c(monkeypatch, every):
+    """Send this process a real SIGINT from inside every `every`-th step."""
+    start = driver.Job.__init__
+
+    def patched(job, *args):
+        start(job, *args)
+        advance, countdown = job.run.advance, iter(range(every, -(10**9), -1))
+
+        def interrupted():
+            if next(countdown) == 1:
+                signal.raise_signal(signal.SIGINT)
+            advance()
+
+        job.run.advance = interrupted
+
+    monkeypatch.setattr(driver.Job, "__init__", patched)

@@ -108,6 +108,10 @@ class Surrogate:
             flat, self._unravel = ravel_pytree(self._zeros)
         self._start = np.array(flat, np.float64)
         self._recorded = self._sites_to_record()
+        arguments = probe.structure.arguments
+        drawn = {name for name in roles.latent if probe.sites[name]["type"] == "sample"}
+        # Whether one site's prior may depend on another, as in a centred hierarchy.
+        self.is_centred = not probe.is_traceable or any(arguments[n].sites & drawn for n in drawn)
         self._axes = {
             n: axis for n in self._recorded if (axis := self._component_axis(n)) is not None
         }

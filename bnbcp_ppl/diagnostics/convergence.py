@@ -160,14 +160,14 @@ def _check_chains(fit: Decomposition, posterior: SampledPosterior) -> Check:
         faults.append(f"The fit was still improving. Set num_warmup={2 * fit.num_steps}.")
     if count := sum(np.nansum(chain.stats.get("diverging", 0)) for chain in posterior.chains):
         faults.append(
-            f"{count:,.0f} Hamiltonian paths diverged, so the chains may have missed part of the "
-            "posterior. If the model has a hierarchy, draw standard normals and multiply them by "
-            "its spread."
+            f"The path to {count:,.0f} of the draws diverged, so the chains may have missed part "
+            "of the posterior. If the model has a hierarchy, draw standard normals and multiply "
+            "them by its spread. If it does that already, try narrower priors."
         )
     return Check(
         "chains",
         not faults,
-        " ".join(faults) or "None is stuck or still climbing, and no path diverged.",
+        " ".join(faults) or "None is stuck or still climbing.",
     )
 
 

@@ -141,7 +141,8 @@ def _on_predictions(fit: Decomposition, sound: Check, checks: list[Check]) -> Ch
     elif failed:
         # A fault in the data comes first, and then what the held-out cells show.
         first = min(failed, key=lambda check: (check.name != "gaps", check.name not in _OF_TEST))
-        passed, message = False, f"No. {first.message}"
+        is_local = [check.name for check in failed] == ["patterns"]
+        passed, message = False, f"{'Not everywhere' if is_local else 'No'}. {first.message}"
         if others := _named([check for check in failed if check is not first], False):
             message += f" See also: {others}."
     elif len(fit.posterior.runs) < _ENOUGH_SOLUTIONS and (rhat := largest_rhat(fit)) > APART:

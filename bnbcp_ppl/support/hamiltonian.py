@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 Position = NDArray[np.float64]
 _MAX_ENERGY_ERROR = 1000.0  # Stan's
+_FINER = 5  # times as many steps, for a path that diverged
 _RUNAWAY = 5e3  # a kinetic energy, from which a path does not come back
 
 
@@ -50,6 +51,43 @@ def transition(
     energy = np.where(is_accepted, after, before)
     info = Info(rate, is_accepted, error > _MAX_ENERGY_ERROR, energy)
     return np.where(is_accepted, end[0], start), info
+
+
+def transition_with_retry(
+    log_density: Callable[[Position], float],
+    gradient: Callable[[Position], Position | None],
+    start: Position,
+    momentum: Position,
+    step_size: float,
+    num_steps: int,
+    rng: Generator,
+) -> tuple[Position, Info]:
+    """Likewise for one chain, but a path that diverges is taken again in finer steps. Only if that
+    diverges too does the transition count as divergent.
+
+    This is delayed rejection (Modi, Barnett and Carpenter 2024). It is exact because the second end
+    is accepted only if the coarse path back from there diverges as well.
+    """
+    position, info = transition(log_density, gradient, start, momentum, step_size, num_steps, rng)
+    if not info.is_divergent:
+        return position, info
+
+    def path(
+        at: Position, push: Position, fineness: int
+    ) -> tuple[Position, Position, float] | None:
+        """Returns its end and its error in the energy, or None if it diverges."""
+        end = _leapfrog(gradient, np.asarray, at, push, step_size / fineness, num_steps * fineness)
+        if end is None:
+            return None
+        error = (end[1] @ end[1] - push @ push) / 2 - log_density(end[0]) + log_density(at)
+        return (*end, error) if -np.inf < error <= _MAX_ENERGY_ERROR else None
+
+    if (fine := path(start, momentum, _FINER)) is None:
+        return position, info
+    end, push, error = fine
+    if rng.random() < acceptance_rate(error) and path(end, -push, 1) is None:
+        return end, Info(info.acceptance_rate, True, False, info.energy + error)
+    return position, info._replace(is_divergent=False)
 
 
 def acceptance_rate(energy_error: Any) -> Any:

@@ -1,9 +1,14 @@
+import functools
+
 import arviz as az
+import jax
 import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
-from oracles import ENGINES, SHORT_CHAINS, drawn, planted, planted_fit, quiet_fit
+from numpyro.infer import Predictive
+from oracles import ENGINES, SHORT_CHAINS, drawn, planted, planted_fit, quiet_fit, variant
 from scipy import stats
 
 import bnbcp_ppl as bnbcp
@@ -142,7 +147,7 @@ def test_arvizs_own_subsampled_loo_agrees():
 def test_fits_are_compared_on_the_same_cells():
     tensor = planted("negative_binomial").tensor
     fits = {
-        "poisson": quiet_fit(tensor, 8, seed=5),
+        "poisson": quiet_fit(tensor, 8, likelihood="poisson", seed=5),
         "bursts": planted_fit("vb", "negative_binomial"),
     }
     data = {
@@ -160,3 +165,70 @@ def test_thinned_factors_do_not_thin_the_weights():
     assert fit.to_arviz().posterior.sizes["draw"] == 40
     factors = fit.to_arviz(factors=True).posterior
     assert 0 < sum(factors[f"factor_{mode}"].nbytes for mode in fit.modes) <= 20_000
+
+
+def test_the_same_cells_pair_up_whatever_the_order_of_modes_and_labels():
+    counts = np.random.default_rng(0).poisson(3, (25, 16))
+    sites, kinds = [f"s{n}" for n in range(25)], [f"k{n}" for n in range(16)]
+    tensors = [
+        bnbcp.CountTensor.from_array(counts, labels={"site": sites, "kind": kinds}),
+        bnbcp.CountTensor.from_array(counts.T[::-1], labels={"kind": kinds[::-1], "site": sites}),
+    ]
+    for num_cells in (60, 1000):
+        one, other = (quiet_fit(x, 1).to_arviz(num_cells=num_cells).observed_data for x in tensors)
+        assert one["counts"].equals(other["counts"])
+
+
+@functools.cache
+def of_a_true_model():
+    rng = np.random.default_rng(0)
+    means = np.einsum("ir,jr,kr->ijk", *(rng.gamma(0.8, 1.5, (n, 2)) for n in (10, 8, 6)))
+    tensor = bnbcp.CountTensor.from_array(rng.poisson(means))
+    fit = quiet_fit(tensor, 4, "gibbs", likelihood="poisson", num_warmup=60, num_samples=200)
+    return fit, fit.to_arviz(prior=True, log_likelihood=True, posterior_predictive=True)
+
+
+def test_the_energy_and_the_loo_pit_of_a_true_model_raise_no_alarm():
+    _, data = of_a_true_model()
+    assert data.sample_stats["diverging"].dtype == bool
+    bfmi = az.bfmi(data)
+    assert np.min(np.asarray(bfmi if isinstance(bfmi, np.ndarray) else bfmi["energy"])) > 0.3
+    pit = az.loo_pit(data, y="counts") if az.__version__ < "1" else az.loo_pit(data)["counts"]
+    assert 0.25 < np.mean(np.abs(np.asarray(pit) - 0.5) > 0.3) < 0.5
+
+
+def test_the_log_prior_is_scipys_and_the_prior_has_the_posteriors_sites():
+    _, data = of_a_true_model()
+    draw = data.posterior.isel(chain=1, draw=7)
+    weights = stats.gamma(0.1, scale=np.exp(draw["logit_p"])).logpdf(draw["weights"])
+    assert float(data.log_prior["log_weights"][1, 7]) == pytest.approx(
+        float((weights + draw["log_weights"]).sum()), rel=1e-4
+    )
+    assert set(data.log_prior) == set(data.posterior) - {"weights"}
+    assert set(data.prior) == set(data.posterior)
+
+
+def test_a_variants_sites_have_prior_draws_and_densities():
+    rng = np.random.default_rng(0)
+    rain = pd.DataFrame({"rain": rng.normal(size=8)}).rename_axis("site")
+    tensor = bnbcp.CountTensor.from_array(rng.poisson(9, (8, 5)), ["site", "species"])
+    fit = quiet_fit(
+        tensor, 2, model=functools.partial(variant("covariates"), covariates=rain), num_steps=20
+    )
+    data = fit.to_arviz(prior=True, num_draws=40)
+    assert data.prior["effects"].dims == data.posterior["effects"].dims
+    right = stats.norm.logpdf(data.posterior["effects"]).sum(axis=(2, 3))
+    np.testing.assert_allclose(data.log_prior["effects"], right, rtol=1e-4)
+
+
+@pytest.mark.parametrize("likelihood", ["poisson", "negative_binomial"])
+def test_numpyros_predictive_takes_the_posterior(likelihood):
+    fit = planted_fit("vb", likelihood)
+    draws = fit.to_arviz(num_draws=20).posterior.isel(chain=0)
+    samples = {
+        n: draws[n].transpose("draw", "component", ..., missing_dims="ignore").values for n in draws
+    }
+    predictive = Predictive(bnbcp.bnbcp_model, samples, return_sites=["counts", "weights"])
+    found = predictive(jax.random.key(0), fit.tensor, fit.rank, likelihood=likelihood)
+    np.testing.assert_allclose(found["weights"], draws["weights"], rtol=1e-4)
+    assert float(found["counts"].sum(axis=1).mean()) == pytest.approx(fit.tensor.total, rel=0.1)

@@ -93,7 +93,8 @@ def test_a_run_that_is_clearly_worse_has_no_vote():
     assert with_runs([*good, poor]).diagnose().stable == []
     diagnosis = with_runs([*good, poor], [3]).diagnose()
     assert (
-        diagnosis.stable == [0, 1, 2] and "1 more fit clearly worse" in diagnosis.checks[-2].message
+        diagnosis.stable == [0, 1, 2]
+        and "clearly worse than the best (1)" in diagnosis.checks[-2].message
     )
     assert "num_restarts=10" in with_runs([poor], [1]).diagnose().components.message
     assert "more runs will not help" in with_runs([poor] * 2).diagnose().components.message

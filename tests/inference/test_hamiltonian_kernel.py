@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
-from bnbcp_ppl.support.hamiltonian import transition
+from bnbcp_ppl.support.hamiltonian import transition, transition_with_retry
 
 SDS = np.array([[1.0], [3.0]])
 
@@ -43,3 +44,24 @@ def test_a_path_that_leaves_the_support_diverges():
     rng, start = np.random.default_rng(0), np.ones(2)
     end, info = transition(lambda _: 0.0, lambda _: None, start, start, 0.1, 3, rng)
     assert info.is_divergent and not info.is_accepted and end is start
+
+
+def test_retrying_a_divergent_path_keeps_the_distribution():
+    """The log of a Gamma has a wall on one side, at which a long step diverges."""
+    rng, shape = np.random.default_rng(0), 0.5
+    starts = np.log(rng.gamma(shape, size=(12_000, 1)))
+    target = (lambda x: float(shape * x[0] - np.exp(x[0])), lambda x: shape - np.exp(x))
+    with np.errstate(all="ignore"):
+        steps = [
+            [
+                move(*target, x, np.array([push]), 2.5, 6, rng)
+                for move in (transition, transition_with_retry)
+            ]
+            for x, push in zip(starts, rng.standard_normal(len(starts)), strict=True)
+        ]
+    before, after = np.mean([[info.is_divergent for _, info in pair] for pair in steps], axis=0)
+    assert before > 0.15 and after < before / 20
+    ends = np.array([pair[1][0] for pair in steps])
+    is_retried = np.array([pair[0][1].is_divergent for pair in steps])
+    assert (ends != starts)[is_retried].mean() > 0.3
+    assert stats.kstest(np.exp(ends[:, 0]), stats.gamma(shape).cdf).pvalue > 0.01

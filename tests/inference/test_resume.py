@@ -8,7 +8,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpyro import handlers
-from oracles import ENGINES, SHORT_PATHS, assert_same_fit, full_disk, planted, quiet_fit, variant
+from oracles import (
+    ENGINES,
+    SHORT_PATHS,
+    assert_same_fit,
+    full_disk,
+    planted,
+    press_ctrl_c,
+    quiet_fit,
+    variant,
+)
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.api import driver
@@ -21,24 +30,6 @@ def options(method):
     lengths = {"num_warmup": 200, "num_samples": 40} if method == "gibbs" else {"num_restarts": 2}
     tuning = bnbcp.Tuning(tolerance=1e-4, max_draw_bytes=40_000)
     return lengths | {"likelihood": "negative_binomial", "tuning": tuning}
-
-
-def press_ctrl_c(monkeypatch, every):
-    """Send this process a real SIGINT from inside every `every`-th step."""
-    start = driver.Job.__init__
-
-    def patched(job, *args):
-        start(job, *args)
-        advance, countdown = job.run.advance, iter(range(every, -(10**9), -1))
-
-        def interrupted():
-            if next(countdown) == 1:
-                signal.raise_signal(signal.SIGINT)
-            advance()
-
-        job.run.advance = interrupted
-
-    monkeypatch.setattr(driver.Job, "__init__", patched)
 
 
 def fit_in_pieces(path, *args, model=None, **kwargs):

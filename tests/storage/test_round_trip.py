@@ -74,7 +74,7 @@ def test_labels_keep_their_kind(tmp_path):
     assert {mode: index.tolist() for mode, index in loaded.labels.items()} == {
         mode: list(each) for mode, each in labels.items()
     }
-    assert len(loaded.to_arviz(num_draws=4).posterior.data_vars) == 1 + len(labels)
+    assert len(loaded.to_arviz(num_draws=4).posterior.data_vars) == 3 + len(labels)
 
 
 @settings(derandomize=True, max_examples=25, deadline=None, suppress_health_check=list(HealthCheck))

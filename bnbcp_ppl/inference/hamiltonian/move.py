@@ -10,7 +10,7 @@ from bnbcp_ppl.inference.hamiltonian.density import Density, Geometry, Point
 from bnbcp_ppl.inference.hamiltonian.geometry import geometry_at
 from bnbcp_ppl.inference.hamiltonian.step_size import StepSize
 from bnbcp_ppl.inference.sources.batches import Batch, Noise
-from bnbcp_ppl.support.hamiltonian import Info, transition
+from bnbcp_ppl.support.hamiltonian import Info, transition, transition_with_retry
 
 _FIRST_MOVES, _FIRST_STEPS = 20, 4  # short ones, which find the step size
 NO_MOVE = Info(np.nan, False, False, np.nan)
@@ -50,6 +50,9 @@ class Mover:
         is_tuning = is_new or stage != Stage.SAMPLING
         if is_fixed and self.reference is None:
             self.reference, size.num_tuned = point, min(size.num_tuned, _FIRST_MOVES // 2)
+        # No step is fine enough for a funnel's neck, so a retry would only hide that it is missed.
+        may_have_funnel = data.function or (data.stepper and data.stepper.surrogate.is_centred)
+        move = transition if is_tuning or may_have_funnel else transition_with_retry
         for length in [_FIRST_STEPS] * (_FIRST_MOVES * is_new) + [num_steps]:
             chances = rng.random(len(point.draw.log_weights))
             density = Density(point, data, noise, self.geometry, chances)
@@ -58,7 +61,7 @@ class Mover:
             step = (size.trial if is_tuning else size.average) * rng.uniform(0.7, 1.2)
             start = density.start(rng)
             momentum = density.projected(rng.standard_normal(len(start)))
-            position, info = transition(
+            position, info = move(
                 density.value, density.gradient, start, momentum, step, length, rng
             )
             point = density.point_at(position)

@@ -14,9 +14,9 @@ from bnbcp_ppl.inference.search.ascent import Ascent, climb, differentiate
 from bnbcp_ppl.inference.search.progress import Search
 from bnbcp_ppl.inference.sources.batches import Batch
 from bnbcp_ppl.inference.steps.state import State
-from bnbcp_ppl.posterior.alignment import rank_of
+from bnbcp_ppl.posterior.alignment import Components, rank_of
 from bnbcp_ppl.posterior.chain import Chain
-from bnbcp_ppl.posterior.consensus import WORSE
+from bnbcp_ppl.posterior.consensus import WORSE, match
 from bnbcp_ppl.posterior.count_chain import CountChain
 from bnbcp_ppl.posterior.representations import SampledPosterior
 
@@ -25,15 +25,22 @@ _SPLIT_STEPS = 2 * moves.SPLIT_LENGTH
 
 
 def chosen(searches: list[Search], num_chains: int) -> list[Search]:
-    """Returns the best search; then that of each plausible rank, from the highest down; and then the
-    others by their ELBO."""
-    by_elbo = sorted(searches, key=lambda each: -each.ascent.elbo)
-    best = by_elbo[0].ascent.elbo
-    plausible = [each for each in by_elbo if each.ascent.elbo >= best - WORSE * abs(best)]
-    by_rank = {int(rank_of(each.result.totals)): each.number for each in plausible[::-1]}
-    ranks = {number: rank for rank, number in by_rank.items()}
-    by_elbo[1:] = sorted(by_elbo[1:], key=lambda each: -ranks.get(each.number, 0))
-    return sorted(by_elbo[:num_chains], key=lambda each: each.number)
+    """Returns the best search; then plausible ones that found something else, from the highest rank
+    down; and then the others by their ELBO."""
+    best, *others = sorted(searches, key=lambda each: -each.ascent.elbo)
+    least, own = best.ascent.elbo - WORSE * abs(best.ascent.elbo), _components(best.result)
+
+    def precedence(search: Search) -> int:
+        found = _components(search.result)
+        rank = int(rank_of(found.weights))
+        is_same = rank == rank_of(own.weights) and match(own, found, best.result.model.shape).agrees
+        return 0 if is_same or search.ascent.elbo < least else -rank
+
+    return sorted([best, *sorted(others, key=precedence)][:num_chains], key=lambda x: x.number)
+
+
+def _components(state: State) -> Components:
+    return Components(state.totals, state.stats / np.maximum(state.totals, 1e-300))
 
 
 def least_good_rank(chains: Sequence[Chain | CountChain]) -> int:

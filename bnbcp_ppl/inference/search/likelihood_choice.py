@@ -2,7 +2,8 @@
 
 The search runs under the negative binomial. Poisson is its limit, and it is the limit of the
 overdispersed likelihood. Each of `d` and `k` stays only if it clearly raises the ELBO of one and
-the same solution, since separate searches differ by more through luck alone.
+the same solution, since separate searches differ by more through luck alone. `k` is tried even
+if `d` has gone, since it may be only the large counts that vary more.
 """
 
 from dataclasses import replace
@@ -16,6 +17,7 @@ from bnbcp_ppl.model.likelihoods import named
 
 FIRST, NARROWER, WIDER = "negative_binomial", "poisson", "overdispersed"
 _CLEAR_SHARE, _LEAST_GAIN = 0.001, 3.0  # of the ELBO, and in nats
+_NEAR_POISSON = {"logit_pi": -4.0}
 
 
 def without_d(state: State, elbo: float, data: Batch) -> Ascent | None:
@@ -27,8 +29,17 @@ def without_d(state: State, elbo: float, data: Batch) -> Ascent | None:
 
 def needs_k(state: State, elbo: float, data: Batch) -> bool:
     """Whether this solution is clearly better under the overdispersed likelihood."""
-    noisy = likelihood_sites.started(under(WIDER, state), data)
-    return _tried(noisy, state, elbo + _clear_gain(elbo), data) is not None
+    noisy = likelihood_sites.started(with_k(state), data.with_likelihood(named(FIRST)))
+    if (found := _tried(noisy, state, elbo + _clear_gain(elbo), data)) is None:
+        return False
+    # Its steps may have gained only by serving the prior on missing cells better.
+    of_data = found.elbo - _missing_prior(found.state, data.with_likelihood(named(WIDER)))
+    return of_data > elbo - _missing_prior(state, data)
+
+
+def with_k(state: State) -> State:
+    """The same solution under the overdispersed likelihood."""
+    return replace(under(WIDER, state), theta=state.theta or _NEAR_POISSON)
 
 
 def under(likelihood: str, state: State) -> State:

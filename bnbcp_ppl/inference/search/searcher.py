@@ -142,11 +142,13 @@ class Searcher:
 
     def _judge(self, search: Search) -> None:
         is_choosing = bool(self.alternatives) and search.number == 0
-        is_best = is_choosing and (elbo := search.ascent.elbo) > search.best_elbo
+        may_drop_d = is_choosing and likelihood_choice.NARROWER in self.alternatives
+        is_best = may_drop_d and (elbo := search.ascent.elbo) > search.best_elbo
         # More components only lower `d`, so it can go after any round. Steps are then quicker.
-        plain = likelihood_choice.without_d(search.state, elbo, self.whole) if is_best else None
-        if plain and not self._needs_k(search.state, elbo):  # which may matter where `d` does not
-            self._choose(plain.state)
+        if is_best and (plain := likelihood_choice.without_d(search.state, elbo, self.whole)):
+            self._choose(
+                plain.state, [x for x in self.alternatives if x == likelihood_choice.WIDER]
+            )
             search.ascent, search.best, search.best_elbo = plain, None, -math.inf
             search.enter(Phase.SETTLE)
             return
@@ -173,9 +175,10 @@ class Searcher:
         if self._starts_again(search, best):
             return
         if is_choosing:
-            if self._needs_k(best, search.best_elbo):
-                search.best = best = likelihood_choice.under(likelihood_choice.WIDER, best)
-            self._choose(best)
+            wider, elbo = likelihood_choice.WIDER, search.best_elbo
+            if wider in self.alternatives and likelihood_choice.needs_k(best, elbo, self.whole):
+                search.best = best = likelihood_choice.with_k(best)
+            self._choose(best, [])
         if _is_standing_in(best):
             search.ascent = Ascent(taken_over(best, self.whole))
             search.best, search.best_elbo = None, -math.inf
@@ -184,10 +187,6 @@ class Searcher:
             search.ascent, search.best = search.ascent.at(best, search.best_elbo), None
             search.num_refits = 0
             search.enter(Phase.POLISH)
-
-    def _needs_k(self, state: State, elbo: float) -> bool:
-        is_open = likelihood_choice.WIDER in self.alternatives
-        return is_open and likelihood_choice.needs_k(state, elbo, self.whole)
 
     def _starts_again(self, search: Search, best: State) -> bool:
         """Once, if a second start does clearly better than all the rounds have."""
@@ -200,9 +199,9 @@ class Searcher:
             search.enter(Phase.SETTLE)
         return found is not None
 
-    def _choose(self, state: State) -> None:
-        """From here on, every search has this state's likelihood."""
-        likelihood, self.alternatives = state.model.likelihood, []
+    def _choose(self, state: State, alternatives: list[str]) -> None:
+        """From here on, every search has this state's likelihood, or one of those."""
+        likelihood, self.alternatives = state.model.likelihood, alternatives
         self.model = self.model.with_likelihood(likelihood)
         _, self.whole, self.minibatches = self.data.with_likelihood(likelihood)
 
