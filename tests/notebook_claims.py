@@ -10,6 +10,8 @@ zeros, spread, largest = tails.values()
 assert 0.05 < zeros < 0.95 and 0.05 < spread < 0.95 and largest > 0.95
 assert table.index[0] == "components"
 assert abs(table["elpd_diff"].iloc[1]) > 10 * table["dse"].iloc[1]
+assert len(pooled.runs) > 2 and not pooled.converged and r_hat < 1.05 and ess > 100
+assert abs(low - 10) < 0.7 and abs(middle - 11.3) < 0.7 and abs(high - 13) < 0.7
 """,
     "2-topics": """
 assert plain.predictions.passed is False and diagnosis.predictions.passed

@@ -149,7 +149,8 @@ def _check_chains(fit: Decomposition, posterior: SampledPosterior) -> Check:
     # On a small tensor, chance alone moves the log-probability by a large share of itself.
     scale, chance = abs(means.max()), 3 * np.abs(np.diff(log_probs)).mean()
     is_frozen = (np.diff(log_probs) == 0).mean(axis=1) > 0.5
-    is_short = means.max() - means > max(_FAR_SHORT * scale, chance)
+    bar = np.sort(means)[-1 - len(means) // 4]  # among many, one may be luckier than all others
+    is_short = bar - means > max(_FAR_SHORT * scale, chance)
     for is_stuck, how in ((is_frozen, "hardly moves"), (is_short, "fits the data far worse")):
         faults += [f"Chain {number} is stuck: it {how}." for number in np.flatnonzero(is_stuck)]
     if faults:

@@ -116,12 +116,16 @@ def diagnose(fit: Decomposition, heldout: HeldOut | None) -> Diagnosis:
         of_model.insert(0, gaps)
     sound = of_engine[1] if fit.sampled else of_engine[0]
     stable = stability.stable_components(table)
+    # Nearly every real table has some pattern, in which alone its fit should not be relied on.
+    is_spoilt = any(each.is_pervasive for each in patterns)
+    grave = [check for check in of_model if check.name != "patterns" or is_spoilt]
+    places = [*dict.fromkeys(x.subject for x in patterns if x.matters and not is_spoilt)]
     return Diagnosis(
         (*of_engine, *of_model, recurrence, *of_test),
         stability.recurrence(fit),
         predictive,
-        _on_predictions(fit, sound, [*of_model, *of_test]),
-        _on_components(fit, sound, of_model, recurrence, stable),
+        _on_predictions(fit, sound, [*grave, *of_test], places),
+        _on_components(fit, sound, grave, recurrence, stable),
         *numbers.judged(fit, of_engine, stable, _named(of_model, False)),
         stable,
         test.scores if test else None,
@@ -133,7 +137,10 @@ def diagnose(fit: Decomposition, heldout: HeldOut | None) -> Diagnosis:
     )
 
 
-def _on_predictions(fit: Decomposition, sound: Check, checks: list[Check]) -> Check:
+def _on_predictions(
+    fit: Decomposition, sound: Check, checks: list[Check], places: list[str]
+) -> Check:
+    """`places` are where the residuals have a pattern."""
     passed: bool | None = None
     failed = [check for check in checks if check.passed is False]
     if not sound.passed:
@@ -141,8 +148,7 @@ def _on_predictions(fit: Decomposition, sound: Check, checks: list[Check]) -> Ch
     elif failed:
         # A fault in the data comes first, and then what the held-out cells show.
         first = min(failed, key=lambda check: (check.name != "gaps", check.name not in _OF_TEST))
-        is_local = [check.name for check in failed] == ["patterns"]
-        passed, message = False, f"{'Not everywhere' if is_local else 'No'}. {first.message}"
+        passed, message = False, f"No. {first.message}"
         if others := _named([check for check in failed if check is not first], False):
             message += f" See also: {others}."
     elif len(fit.posterior.runs) < _ENOUGH_SOLUTIONS and (rhat := largest_rhat(fit)) > APART:
@@ -158,6 +164,8 @@ def _on_predictions(fit: Decomposition, sound: Check, checks: list[Check]) -> Ch
         message = "They were not tested. The model describes the cells that it was fitted to."
     else:
         passed, message = True, "Yes: they hold up on held-out cells."
+    if places and passed is not False:
+        message += f" But do not rely on them for {listed(places)}; see the check of patterns."
     if NOT_TESTED in checks and "not tested" not in message:
         message += " They were not tested on held-out cells."
     if fit.has_narrow_intervals:

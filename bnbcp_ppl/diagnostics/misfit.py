@@ -18,6 +18,7 @@ from bnbcp_ppl.support.wording import printable
 _ZEROS_SLACK, _DISPERSION_SLACK, _BAND_SLACK = 0.1, 0.2, 0.5
 _MOST_GROUPS = 2_000_000
 _SMALL_TOTAL, _TIMES_AS_MANY = 3, 5
+_FEW_EMPTY = 0.15  # of all groups
 _UNEXPLAINED = 3.0  # the fit gives an empty group a probability below exp(-3)
 
 
@@ -158,9 +159,10 @@ def _describe_empty(fit: Decomposition, axes: tuple[int, ...]) -> str | None:
 
 def _isolated_costs(fit: Decomposition, totals: np.ndarray, groups: Ints) -> Floats:
     """Returns the like of `_zero_costs` if the labels were independent, since a fit can make a
-    component just to explain a few gaps. It is 0 where a label is mostly empty, as between blocks.
-    """
-    means, is_isolated = np.full(len(groups), totals.sum()), np.full(len(groups), totals.ndim > 1)
+    component just to explain a few gaps. It is 0 if many groups are empty, or most of one of
+    its labels' are, as between blocks."""
+    are_few = totals.ndim > 1 and np.mean(totals == 0) < _FEW_EMPTY
+    means, is_isolated = np.full(len(groups), totals.sum()), np.full(len(groups), are_few)
     for axis, column in enumerate(groups.T):
         by_label = np.moveaxis(totals, axis, 0).reshape(totals.shape[axis], -1)
         means *= by_label.sum(axis=1)[column] / totals.sum()

@@ -87,7 +87,7 @@ def _totals(fit: Decomposition) -> Iterator[Quantity]:
         labels = (fit.labels[m][at] for m, at in zip(modes, margin.positions, strict=True))
         entries = [", ".join(map(printable, each)) for each in itertools.product(*labels)]
         is_sample = len(entries) < math.prod(shape[k] for k in margin.axes)
-        name = f"totals by {' and '.join(map(printable, modes))}"
+        name = f"totals by {' x '.join(map(printable, modes))}"
         yield Quantity(name, entries, draws.reshape(*draws.shape[:2], -1), None, is_sample)
 
 
@@ -158,7 +158,7 @@ def _in_words(table: pd.DataFrame) -> str:
     whole, partly, by_step = [], [], dict[str, list[str]]()
     for name, rows in table.groupby("quantity", sort=False):
         if (count := rows["publishable"].sum()) == len(rows):
-            whole.append(name)
+            whole.append(str(name))
         elif count:
             partly.append(f"{count:,} of {len(rows):,} {name}")
         steps = set(rows["next_step"]) - {"", _TOTALS_INSTEAD}
@@ -170,7 +170,7 @@ def _in_words(table: pd.DataFrame) -> str:
     sentences += [f"Some of these: {listed(partly)}."] * bool(partly)
     sentences = sentences or ["None yet."]
     for step in sorted(by_step, key=lambda x: (len(x), x)):
-        sentences.append(f"To settle the remaining {listed(by_step[step])}, {step}.")
+        sentences.append(f"For the remaining {listed(by_step[step])}, {step}.")
     if (table["next_step"] == _TOTALS_INSTEAD).any():
         sentences.append(
             "A component that is not stable differs from one solution to the next, so publish "

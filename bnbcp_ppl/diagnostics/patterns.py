@@ -26,6 +26,7 @@ _LEAST_EXPECTED = 5  # events in a group
 # With enough data every model is measurably wrong, so a pattern must also be this strong: in times
 # the replicates' mean square, and as a relative error.
 _OF_TABLE, _OF_LABEL = (1.25, 0.02), (3.0, 0.2)
+_PERVASIVE = 5.0  # likewise, of a table whose pattern spoils the predictions as a whole
 
 
 class Pattern(NamedTuple):
@@ -43,6 +44,10 @@ class Pattern(NamedTuple):
         if self.row is None:
             return " by ".join(sorted([mode, along]))
         return f"{mode} {printable(self.ratios.index[self.row])} by {along}"
+
+    @property
+    def is_pervasive(self) -> bool:
+        return self.matters and self.row is None and self.strength > _PERVASIVE
 
     @property
     def matters(self) -> bool:

@@ -85,7 +85,8 @@ def _along(ax: Any, labels: pd.Index, values: np.ndarray, names: tuple[str, str]
     ax.plot(at, means, color=COLOUR, linewidth=1, label=names[0])
     ax.fill_between(at, low, high, color=COLOUR, alpha=0.35, linewidth=0)
     ax.fill_between(at, lowest, highest, color=COLOUR, alpha=0.15, linewidth=0, label=names[1])
-    ax.set(ylabel="count", ylim=(0, 1.3 * np.nanmax(values, initial=1)))
+    top = max(1.3 * np.nanmax(values, initial=1), ax.get_ylim()[1])  # axes may share their scale
+    ax.set(ylabel="count", ylim=(0, top))
     return ax
 
 

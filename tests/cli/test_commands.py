@@ -37,7 +37,11 @@ def test_demo_names_components_and_writes_a_report(capsys, tmp_path):
     out, err = capsys.readouterr()
     assert "2013-02-08" in out and err == ""
     page = (tmp_path / "flights.html").read_text(encoding="utf-8")
-    assert "found a problem: patterns." in page and "Not everywhere. The residuals of day" in page
+    assert (
+        "found a problem: patterns." in page
+        and "But do not rely on them for day 2013-02-09" in page
+    )
+    assert "Yes: they hold up on held-out cells" in page
 
 
 def test_fit_saves_what_python_would_fit(capsys):

@@ -127,7 +127,7 @@ def with_several_solutions(seed):
     rng = np.random.default_rng(0)
     means = np.einsum("ir,jr,kr->ijk", *[np.kron(np.eye(5), np.ones((2, 1))) + 0.05] * 3) * 60
     tensor = bnbcp.CountTensor.from_array(rng.poisson(means))
-    return quiet_fit(tensor, 3, "gibbs", likelihood="negative_binomial", seed=seed)
+    return quiet_fit(tensor, 3, "gibbs", likelihood="poisson", seed=seed)
 
 
 @pytest.mark.slow
@@ -141,7 +141,7 @@ def test_chains_that_part_become_many_short_ones_which_another_seed_confirms():
         low, high = np.quantile(draws, [0.05, 0.95], axis=(0, 1))
         return ((low <= other) & (other <= high)).mean()
 
-    assert held(own[:1]) < 0.75 and held(own) > 0.83
+    assert held(own[:1]) < 0.85 < held(own)
     assert planted_fit("gibbs").settings["num_chains"] is None
 
 

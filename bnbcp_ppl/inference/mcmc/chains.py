@@ -225,9 +225,11 @@ class GibbsRun:
         width = self._width([each.result for each in searches])
         solutions = [taken_over(each.result, self._data) for each in searches]
         if self._first:
-            rank = starts.least_good_rank(self._first.progress.chains)
+            ranks = starts.ranks_to_try(self._first.progress.chains, solutions)
             rng = self.settings.rng(Stream.SPLIT)
-            solutions = [starts.grown(each, rank, self._data, rng) for each in solutions]
+            solutions = [
+                starts.grown(*x, self._data, rng) for x in zip(solutions, ranks, strict=True)
+            ]
             solutions = [starts.narrowed(each, width) for each in solutions]
         progress.states = [self._ready(state, width) for state in solutions]
         self._share((self._first or self).progress.states[0].model)

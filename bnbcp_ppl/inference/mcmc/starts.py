@@ -43,10 +43,14 @@ def _components(state: State) -> Components:
     return Components(state.totals, state.stats / np.maximum(state.totals, 1e-300))
 
 
-def least_good_rank(chains: Sequence[Chain | CountChain]) -> int:
-    """Returns the lowest rank of a chain that does not fit clearly worse than the best."""
-    consensus = SampledPosterior(chains).consensus
-    return min(int(rank_of(chains[n].mean.weights)) for n in (consensus.best, *consensus.voters))
+def ranks_to_try(chains: Sequence[Chain | CountChain], solutions: list[State]) -> list[int]:
+    """Returns a rank for each new solution. They are spread up to the highest that VB found, from
+    the lowest of a chain that does not fit clearly worse than the best."""
+    consensus, own = SampledPosterior(chains).consensus, [rank_of(x.totals) for x in solutions]
+    good = [rank_of(chains[n].mean.weights) for n in (consensus.best, *consensus.voters)]
+    # Two solutions must reach the lowest, or one seed's rare find would decide its whole result.
+    ranks = np.linspace(max(own), min(*good, *sorted(own)[-2:]), len(own)).round().astype(int)
+    return ranks[np.argsort(np.argsort(own)[::-1])].tolist()
 
 
 def grown(state: State, rank: int, data: Batch, rng: Generator) -> State:
