@@ -12,6 +12,7 @@ SCRIPTS = {
     "defaults": ("{}", "--seeds 1 --names rodents five --only choice real"),
     "weights": ("{}", "--seeds 1 --methods vb --only births pairs"),
     "new_data": ("{}", "--names rodents"),
+    "publishing": ("{}", "--only seeds --names rodents"),
     "convergence": ("{}", "--seeds 0 --names norovirus five"),
     "effects": ("{}", "--seeds 1 --names rodents"),
     "forecasts": ("{} --timed", "--seeds 1"),

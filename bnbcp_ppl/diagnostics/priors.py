@@ -60,9 +60,10 @@ class FittedPrior:
         }
         self._factors = [self._probe.factor_site(k) for k in range(len(fit.modes))]
 
+    @jax.enable_x64()
     def draws(self, num_draws: int) -> Draws:
         settings, read = self._fit.settings, site_reader(self._model, self._tensor)
-        size = 4 * sum(self._tensor.shape) * settings["max_rank"]
+        size = 8 * sum(self._tensor.shape) * settings["max_rank"]
         count = max(1, min(num_draws, settings["tuning"]["max_draw_bytes"] // size))
         keys = jax.random.split(jax.random.key(settings["seed"] % 2**31), count)
         hidden = {*self._factors, *self._fit.likelihood.sites}  # which the parameters hold
@@ -75,7 +76,9 @@ class FittedPrior:
         (log_weights, log_factors, thetas), sites = stacked
         weights, thetas = np.exp(log_weights, dtype=np.float64), jax.tree.map(np.float64, thetas)
         stats = {"rank": rank_of(weights)}
-        return Draws(weights, thetas, np.exp(log_factors), stats, sites, self._axes)
+        return Draws(
+            weights, thetas, np.exp(log_factors, dtype=np.float32), stats, sites, self._axes
+        )
 
     def log_densities(self, draws: Draws) -> dict[str, Floats]:
         """Returns (chain, draw) by site, over the components that the fit shows.

@@ -31,9 +31,10 @@ def stability_table(fit: Decomposition, components: Ints | None = None) -> pd.Da
         table["stability"] = stability[chosen]
         table["stable"] = table["stability"] >= STABLE
     if fit.sampled:
-        table["r_hat"], table["ess"] = rhat_and_ess(fit.weight_draws[..., chosen])
+        table["r_hat"], table["ess"] = rhat_and_ess(draws := fit.weight_draws[..., chosen])
         if "stable" in table:  # chains that hardly move agree on whatever they started from
-            table["stable"] &= table["ess"] >= _LEAST_ESS
+            within = rhat_and_ess(draws - draws.mean(axis=1, keepdims=True))[1]
+            table["stable"] &= within >= _LEAST_ESS
     return table
 
 

@@ -80,7 +80,7 @@ def transition_with_retry(
         if end is None:
             return None
         error = (end[1] @ end[1] - push @ push) / 2 - log_density(end[0]) + log_density(at)
-        return (*end, error) if -np.inf < error <= _MAX_ENERGY_ERROR else None
+        return (*end, float(error)) if -np.inf < error <= _MAX_ENERGY_ERROR else None
 
     if (fine := path(start, momentum, _FINER)) is None:
         return position, info

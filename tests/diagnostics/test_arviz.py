@@ -5,6 +5,8 @@ import jax
 import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from numpyro.infer import Predictive
@@ -232,3 +234,22 @@ def test_numpyros_predictive_takes_the_posterior(likelihood):
     found = predictive(jax.random.key(0), fit.tensor, fit.rank, likelihood=likelihood)
     np.testing.assert_allclose(found["weights"], draws["weights"], rtol=1e-4)
     assert float(found["counts"].sum(axis=1).mean()) == pytest.approx(fit.tensor.total, rel=0.1)
+
+
+@pytest.mark.skipif(az.__version__ < "1", reason="the manual's call is ArviZ's from 1.0 on")
+@pytest.mark.parametrize(("sd", "matters"), [(1.0, False), (0.02, True)])
+def test_prior_sensitivity_finds_a_prior_that_the_data_contradict(sd, matters):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=40)
+
+    def model(tensor, max_rank):
+        with numpyro.plate("component", max_rank):
+            effects = numpyro.sample("effects", dist.Normal(0, sd))
+            log_weights = numpyro.sample("log_weights", bnbcp.LogGamma(1.0, log_scale=8.0))
+            kinds = numpyro.sample("factor_mode_1", dist.Dirichlet(np.ones(4)))
+        bnbcp.observe(tensor, [jax.nn.softmax(effects[:, None] * x), kinds], log_weights)
+
+    tensor = bnbcp.CountTensor.from_array(rng.poisson(20 * np.exp(0.5 * x)[:, None], (40, 4)))
+    data = quiet_fit(tensor, 1, "gibbs", model=model).to_arviz(prior=True, log_likelihood=True)
+    found = az.psense(data, var_names=["effects"], group="prior", group_var_names=["effects"])
+    assert (found["effects"].item() > 0.05) == matters
