@@ -92,7 +92,7 @@ def _totals(fit: Decomposition) -> Iterator[Quantity]:
 
 
 def _sites(fit: Decomposition, posterior: SampledPosterior) -> Iterator[Quantity]:
-    sites, axes = fit.likelihood.reported(posterior.thetas), dict(posterior.chains[0].site_axes)
+    sites, axes = {**fit.likelihood.reported(posterior.thetas)}, posterior.chains[0].site_axes
     if fit.settings["model"]["own_model"]:
         first, stride = posterior.chains[0], max(chain.stride for chain in posterior.chains)
         for name, kept in first.sites.items():

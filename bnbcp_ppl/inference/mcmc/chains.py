@@ -47,7 +47,7 @@ SPARE_COMPONENTS = 5
 _NUM_SAMPLES = 500
 _ALLOWANCE = 1.25  # times the sweeps of the first chains' whole run, for all chains together
 _STATE_BYTES = 32  # for each loading; all states may take as much memory as the draws do
-_ROUGH = 10
+_ROUGH = 10  # times the tolerance
 _WINDOW = 50  # sweeps
 _MAX_ADAPTATION = 500
 _LATER_WARMUP = 60  # of chains that are added, which have no concentration or path length to learn
@@ -75,10 +75,10 @@ class GibbsRun:
     ) -> None:
         """`first` is the run to which these chains are being added."""
         self.progress, self.settings, self._first = progress, settings, first
-        progress.movers = progress.movers or [Mover() for _ in range(settings.num_chains or 2)]
-        self.num_chains = settings.num_chains or len(progress.movers)  # that it is to end with
+        self.num_chains = settings.num_chains or 2  # that it is to end with
+        count = len(progress.movers) or len(progress.states) or self.num_chains
+        progress.movers = progress.movers or [Mover() for _ in range(count)]
         self._num_warmup, self.num_samples = chain_lengths(settings)
-        count = len(progress.movers)
         may_differ = count > 1 and first is None and progress.starts.init is None
         count = max(count, starts.FEWEST_SEARCHES * may_differ)
         self._starts = SearchRun(data, settings, progress.starts, count)
