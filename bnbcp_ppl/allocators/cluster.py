@@ -74,7 +74,7 @@ class ClusterAllocator:
             level = [
                 self._submit(_add, *level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)
             ]
-        stats, excess, latent, _ = level[0].result()
+        stats, excess, latent, *_ = level[0].result()
         return Allocation(np.require(stats, requirements="W"), excess, latent)
 
     def _submit(self, function: Callable[..., object], *args: object) -> Any:

@@ -33,8 +33,9 @@ def stability_table(fit: Decomposition, components: Ints | None = None) -> pd.Da
     if fit.sampled:
         table["r_hat"], table["ess"] = rhat_and_ess(draws := fit.weight_draws[..., chosen])
         if "stable" in table:  # chains that hardly move agree on whatever they started from
-            within = rhat_and_ess(draws - draws.mean(axis=1, keepdims=True))[1]
-            table["stable"] &= within >= _LEAST_ESS
+            consensus = fit.posterior.consensus
+            voting = draws[[consensus.best, *consensus.voters]]
+            table["stable"] &= rhat_and_ess(voting)[1] >= _LEAST_ESS
     return table
 
 

@@ -122,9 +122,8 @@ def test_vb_and_the_bootstrap_cover_the_rates(tmp_path):
         assert (wide.factor_sds["mode_0"] >= fit.factor_sds["mode_0"]).all(axis=None)
         for each in (fit, wide):
             draws = each.to_arviz(num_draws=200).posterior
-            drawn = np.einsum(
-                "dr,dir,djr,dkr->dijk", *(x[0].values for x in draws.data_vars.values())
-            )
+            names = ["weights", *(f"factor_{mode}" for mode in fit.modes)]
+            drawn = np.einsum("dr,dir,djr,dkr->dijk", *(draws[name][0].values for name in names))
             low, high = np.quantile(drawn, [0.05, 0.95], axis=0)
             shares.append(np.mean((low <= rates) & (rates <= high)))
         covered.append(shares)

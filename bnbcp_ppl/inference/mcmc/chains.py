@@ -155,7 +155,7 @@ class GibbsRun:
 
     def advance(self) -> None:
         progress = self.progress
-        if self._added or self.num_drawn >= self.num_samples:
+        if self._added or (self.num_drawn >= self.num_samples and not self.stopped):
             self._add_chains()
             return
         if not progress.states:
