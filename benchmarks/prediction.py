@@ -22,6 +22,7 @@ def fitted(
     task: outside.Task, max_rank: int, method: str, seed: int, **options: Any
 ) -> dict[str, Any]:
     started, options = time.perf_counter(), {"likelihood": "poisson"} | options
+    options |= {"num_chains": 2} if method == "gibbs" else {}
     fit = bnbcp.fit(task.train, max_rank, method, seed=seed, progress=False, **options)
     row = {"method": method, "max_rank": max_rank, "seed": seed, "rank": fit.rank}
     row |= {"restarts": options.get("num_restarts", 1), "seconds": time.perf_counter() - started}

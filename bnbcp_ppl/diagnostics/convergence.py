@@ -198,11 +198,14 @@ def _check_modes(fit: Decomposition, posterior: SampledPosterior, is_apart: bool
             "Predictions and totals pool them."
         )
         return Check("modes", False, message + worse)
+    if len(agreeing) == count and worse:  # chains that were kept for their fit agree too easily
+        message = f"The {count} chains that fit best agree, but others found different solutions."
+        return Check("modes", False, message + worse)
     if len(agreeing) == count and fit.settings["model"].get("has_init"):
         message = "Chains from one start cannot show other solutions. Leave out init."
         return Check("modes", None, message)
     if len(agreeing) == count:
-        return Check("modes", True, f"All {count} chains found the same decomposition.{worse}")
+        return Check("modes", True, f"All {count} chains found the same decomposition.")
     return Check(
         "modes",
         False,

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -119,6 +120,8 @@ def test_clearly_worse_chains_are_left_out_but_one_alone_sets_no_bar(shortfalls,
         chain.stats = {"data_log_prob": np.array(chain.stats["data_log_prob"]) - shortfall}
     posterior = SampledPosterior.of(chains, False)
     assert (posterior.num_worse, len(posterior.chains)) == (num_worse, len(chains) - num_worse)
+    fit = bnbcp.Fit(replace(planted_fit("gibbs").decomposition, posterior=posterior))
+    assert not fit.converged
 
 
 @functools.cache
