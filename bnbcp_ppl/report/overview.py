@@ -100,7 +100,9 @@ def plot_residuals(fit: Fit, *, ax: Any = None) -> Any:
         raise ValueError("Residuals need the cells in memory. Fit a tensor from read_tensor.")
     excess = 100 * (ratios.to_numpy() - 1)
     ax, reach = prepared(ax), np.percentile(np.abs(np.nan_to_num(excess)), 98) + 1
-    image = ax.imshow(excess, "RdBu_r", vmin=-reach, vmax=reach, aspect="auto")
+    image = ax.imshow(
+        excess, "RdBu_r", vmin=-reach, vmax=reach, aspect="auto", interpolation="nearest"
+    )
     ax.figure.colorbar(image, ax=ax, label="counts above those expected (%)", extend="both")
     rows = np.unique(np.linspace(0, len(ratios) - 1, 12).round().astype(int))
     names = [shortened(label) for label in ratios.index[rows]]
