@@ -122,3 +122,9 @@ def test_a_variant_that_was_stopped_early_resumes_to_the_same_result():
     assert not short.converged and np.isfinite(short.k)
     resumed = bnbcp.resume(short, num_steps=9999, progress=False)
     assert_same_fit(resumed, quiet_fit(table("overdispersed"), 4, **options))
+
+
+@pytest.mark.parametrize("seed", [1, 4])
+def test_k_is_tried_even_if_d_has_gone(seed):
+    train = bnbcp.load_disruptions().split(0.3, seed=5)[0]
+    assert quiet_fit(train, seed=seed).likelihood == "overdispersed"

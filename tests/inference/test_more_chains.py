@@ -160,3 +160,13 @@ def test_the_verdict_offers_what_is_settled_and_its_next_step_settles_more():
     count = steps.min()
     again = resumed(fit, num_chains=int(count)).diagnose().mixing
     assert again.loc[steps.index[steps == count], "publishable"].mean() > 0.8
+
+
+def test_missing_cells_among_large_counts_do_not_shorten_the_steps():
+    rng = np.random.default_rng(0)
+    means = 3000 * np.einsum("i,j,k->ijk", *(rng.gamma(2, 0.5, n) for n in (9, 12, 10)))
+    counts = rng.poisson(means * rng.gamma(500, 1 / 500, means.shape))
+    train = bnbcp.CountTensor.from_array(counts).split(0.2)[0]
+    lengths = {"num_warmup": 60, "num_samples": 4, "tuning": bnbcp.Tuning(leapfrog_steps=40)}
+    fit = quiet_fit(train, 1, "gibbs", likelihood="overdispersed", **lengths)
+    assert min(mover.step_size.average for mover in fit.progress.movers) > 0.1
