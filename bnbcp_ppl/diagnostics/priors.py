@@ -18,7 +18,7 @@ from bnbcp_ppl.compiler.site_values import shared_values
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.data.scanned import in_memory
 from bnbcp_ppl.inference.mcmc.chains import last_conditional
-from bnbcp_ppl.model.dimensions import named_axes
+from bnbcp_ppl.model.dimensions import component_axes
 from bnbcp_ppl.model.forward import rebind, site_reader
 from bnbcp_ppl.model.running import Model, exclusively, intercept, unvalidated
 from bnbcp_ppl.posterior.alignment import rank_of
@@ -33,7 +33,7 @@ def model_sites(fit: Decomposition, draws: Draws) -> Draws:
         sites["log_weights"] = np.log(np.maximum(draws.weights, np.finfo(float).tiny))
     if fit.likelihood.is_sparse:  # a function's are reported under their own names
         sites |= fit.likelihood.unconstrained(draws.thetas)
-    axes = {"log_weights": 0} | draws.site_axes if "log_weights" not in draws.sites else {}
+    axes = {} if "log_weights" in draws.sites else {"log_weights": 0}
     return draws._replace(sites=sites | draws.sites, site_axes=axes | draws.site_axes)
 
 
@@ -51,13 +51,7 @@ class FittedPrior:
             reading = read_model(self._model, self._tensor)
             self._probe, values = reading.probe, shared_values(reading, fitted.model)
             self._learned = {name: x for name, x in values.items() if name in self._probe.initial}
-        self._axes = {
-            name: axis
-            for name, site in self._probe.sites.items()
-            if site["type"] in ("sample", "deterministic")
-            for axis, plate in named_axes(site).items()
-            if plate == "component"
-        }
+        self._axes = component_axes(self._probe.sites)
         self._factors = [self._probe.factor_site(k) for k in range(len(fit.modes))]
 
     @jax.enable_x64()

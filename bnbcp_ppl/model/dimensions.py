@@ -20,6 +20,17 @@ def named_axes(site: dict[str, Any]) -> dict[int, str]:
     return axes
 
 
+def component_axes(sites: dict[str, Any]) -> dict[str, int]:
+    """Returns the axis of each sample or deterministic site that runs over the components."""
+    return {
+        name: axis
+        for name, site in sites.items()
+        if site["type"] in ("sample", "deterministic")
+        for axis, plate in named_axes(site).items()
+        if plate == "component"
+    }
+
+
 def named_dimensions(sites: dict[str, Any], labels: Labels) -> dict[str, list]:
     """Returns by site each axis that has a name, that name, and any labels of the site's own."""
     found: dict[str, list] = {}

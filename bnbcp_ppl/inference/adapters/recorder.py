@@ -14,7 +14,7 @@ from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.compiler.probe import Probe
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.settings import Settings
-from bnbcp_ppl.model.dimensions import named_axes
+from bnbcp_ppl.model.dimensions import component_axes
 from bnbcp_ppl.model.forward import site_reader
 from bnbcp_ppl.model.running import Model
 from bnbcp_ppl.posterior.chain import Chain
@@ -34,13 +34,7 @@ class Recorder:
         # The factors, weights and theta are recorded anyway, normalised.
         direct = [probe.factor_site(position) for position in range(len(tensor.shape))]
         self._skipped = {*direct, *self.likelihood.sites, "log_weights"}
-        self._axes = {
-            name: axis
-            for name, site in probe.sites.items()
-            if site["type"] in ("sample", "deterministic")
-            for axis, plate in named_axes(site).items()
-            if plate == "component"
-        }
+        self._axes = component_axes(probe.sites)
 
     def chain(self, max_bytes: int) -> Chain:
         return Chain(
