@@ -16,12 +16,12 @@ from bnbcp_ppl.allocators.buckets import bucket_fibres, shuffle
 from bnbcp_ppl.allocators.interface import Allocation, CellLikelihood, Parameters, shares_at
 from bnbcp_ppl.allocators.memory import ThreadedAllocator
 from bnbcp_ppl.data.cells import Ints
-from bnbcp_ppl.data.labels import Labels
 from bnbcp_ppl.data.partial import observed_exposure
 from bnbcp_ppl.data.scanned import ScannedTensor
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels.cells.fibres import Fibres
 from bnbcp_ppl.kernels.support import threads
+from bnbcp_ppl.labels.modes import Labels
 from bnbcp_ppl.readers.parquet.row_groups import changed_files, pieces, read_cells
 
 Client = Any  # a dask.distributed.Client; Dask is optional

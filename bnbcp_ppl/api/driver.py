@@ -27,7 +27,7 @@ from bnbcp_ppl.model.likelihoods import Choice, find_likelihood, restored
 from bnbcp_ppl.model.likelihoods.function import Function
 from bnbcp_ppl.model.prior import Prior
 from bnbcp_ppl.model.running import Model
-from bnbcp_ppl.readers.time_order import in_time_order
+from bnbcp_ppl.model.time_order import in_time_order
 from bnbcp_ppl.storage.schema import Progress
 from bnbcp_ppl.support.destination import PathLike, check_writable
 from bnbcp_ppl.support.limits import fit_bytes, require_memory

@@ -7,7 +7,6 @@ import pandas as pd
 
 from bnbcp_ppl.api.concerns import gaps_in_time
 from bnbcp_ppl.api.result import Fit
-from bnbcp_ppl.data.labels import mode_position
 from bnbcp_ppl.data.merging import numbered
 from bnbcp_ppl.data.merging.restriction import in_terms_of
 from bnbcp_ppl.data.tensor import CountTensor
@@ -16,6 +15,7 @@ from bnbcp_ppl.inference.mcmc.chains import last_conditional
 from bnbcp_ppl.inference.new_data.fold_in import new_loadings
 from bnbcp_ppl.inference.new_data.update import absorb
 from bnbcp_ppl.kernels.support import threads
+from bnbcp_ppl.labels.modes import mode_position
 
 _NEGLIGIBLE_SHARE = 0.01
 

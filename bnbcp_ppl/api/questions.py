@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from bnbcp_ppl.data.alignment import for_cells
-from bnbcp_ppl.data.labels import select
+from bnbcp_ppl.data.frames import as_pandas
+from bnbcp_ppl.data.selection import select
 from bnbcp_ppl.inference.new_data.extension import extended, own_time_axis
 from bnbcp_ppl.model.running import Model
 from bnbcp_ppl.posterior.decomposition import Decomposition
@@ -23,7 +24,6 @@ from bnbcp_ppl.queries import (
     totals,
 )
 from bnbcp_ppl.queries.tools import cell_table, tail_of, with_names
-from bnbcp_ppl.readers.memory.frames import as_pandas
 from bnbcp_ppl.support.destination import PathLike
 
 if TYPE_CHECKING:

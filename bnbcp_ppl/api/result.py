@@ -14,7 +14,7 @@ from bnbcp_ppl.allocators.interface import mode_slices
 from bnbcp_ppl.api.questions import Queries
 from bnbcp_ppl.data.alignment import for_cells
 from bnbcp_ppl.data.cells import Floats
-from bnbcp_ppl.data.labels import Labels, locate
+from bnbcp_ppl.data.selection import locate
 from bnbcp_ppl.data.split import HeldOut
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.diagnostics import scoring, stability
@@ -26,6 +26,7 @@ from bnbcp_ppl.diagnostics.scoring import Score
 from bnbcp_ppl.inference.search.restarts import Restarts, SearchRun
 from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.sources.preparation import prepare
+from bnbcp_ppl.labels.modes import Labels
 from bnbcp_ppl.model.likelihoods.function import Function
 from bnbcp_ppl.model.running import Model
 from bnbcp_ppl.posterior.decomposition import Decomposition

@@ -2,9 +2,10 @@
 
 import argparse
 import contextlib
-import re
+import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import bnbcp_ppl as bnbcp
@@ -14,10 +15,10 @@ from bnbcp_ppl.support.wording import printable
 
 if TYPE_CHECKING:
     from bnbcp_ppl.readers.advice.description import ColumnSummary
-    from bnbcp_ppl.readers.common.options import Options
+    from bnbcp_ppl.readers.common.request import Request
     from bnbcp_ppl.readers.common.table import Table
 
-_SIZE = re.compile(r"pop(ulation)?|people|exposure|effort|person.?years", re.I)
+Outcome = tuple["Request", "bnbcp.CountTensor | ValueError"]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,27 +28,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from bnbcp_ppl.readers.advice.description import summarise_columns
-    from bnbcp_ppl.readers.common.options import Options
+    from bnbcp_ppl.readers.common.request import Request
     from bnbcp_ppl.readers.common.table import Table
-    from bnbcp_ppl.readers.read import assemble, load_parts
+    from bnbcp_ppl.readers.read import assemble, load_parts, load_sheet
 
     if not 1 <= args.max_rank <= MAX_RANK:
         raise ValueError(f"--max-rank must be from 1 to {MAX_RANK:,}, not {args.max_rank}.")
-    options = Options(**source.options(args), wants_columns=True)
+    request = Request(args.modes, args.count, **source.options(args), wants_columns=True)
     with _guesses_shown():
-        parts = load_parts(args.files, args.modes, args.count, options)
+        is_of_sheet = args.samples is not None and args.modes is None
+        parts = [load_sheet(request)] if is_of_sheet else load_parts(args.files, request)
     tables = (
-        [p if isinstance(p, Table) else p.labels for p in parts] if isinstance(parts, list) else []
+        [x if isinstance(x, Table) else x.labels for x in parts] if isinstance(parts, list) else []
     )
     if tables and args.modes is None:
-        for table in tables:
-            columns = summarise_columns(table, options)
-            _print_columns(table, columns)
-        _print_suggestions(args, tables, columns, options)
+        _advise(args, tables, request)
         return
     with _guesses_shown():
-        tensor = assemble(parts, args.modes, args.count, options, args.min_count)
+        tensor = assemble(parts, replace(request, min_count=args.min_count))
     for table in tables:
         _print_rows(_heading(table))
         _print_rows([[f"{'Labels' if args.wide else 'Columns'}: {', '.join(table.names)}"]])
@@ -77,7 +75,7 @@ def _guesses_shown() -> Iterator[None]:
 
 
 def _heading(table: "Table") -> list[list[str]]:
-    from bnbcp_ppl.readers.common.messages import counted
+    from bnbcp_ppl.support.wording import counted
 
     start = f", from {table.place(0)}" if table.is_sheet and len(table.frame) else ""
     size = "the first " * table.is_partial + counted(len(table.frame), "row")
@@ -85,7 +83,7 @@ def _heading(table: "Table") -> list[list[str]]:
 
 
 def _print_columns(table: "Table", columns: Sequence["ColumnSummary"]) -> None:
-    from bnbcp_ppl.data.labels import preview
+    from bnbcp_ppl.labels.modes import preview
 
     _print_rows([*_heading(table), []])
     rows = [
@@ -97,48 +95,91 @@ def _print_columns(table: "Table", columns: Sequence["ColumnSummary"]) -> None:
     print(f"... and {more:,} more columns.\n" if more else "")
 
 
-def _print_suggestions(
-    args: argparse.Namespace,
-    tables: list["Table"],
-    columns: Sequence["ColumnSummary"],
-    options: "Options",
-) -> None:
-    from bnbcp_ppl.readers.advice.suggestions import suggestions
+def _advise(args: argparse.Namespace, tables: list["Table"], request: "Request") -> None:
+    """Each way to read the tables is tried before it is shown."""
+    from bnbcp_ppl.readers.advice.description import summarise_columns
+    from bnbcp_ppl.readers.advice.suggestions import likely_exposure, sheet_suggestions, suggestions
     from bnbcp_ppl.readers.common.messages import flag
     from bnbcp_ppl.readers.read import assemble, load_parts
 
-    def read(modes: list[str], count: str | None, chosen: "Options") -> "bnbcp.CountTensor":
-        is_loaded = (chosen.wide, chosen.columns) == (False, options.columns)
-        if is_loaded and not any(table.is_partial for table in tables):
-            return assemble(list(tables), modes, count, chosen, 0)
-        return assemble(load_parts(args.files, modes, count, chosen), modes, count, chosen, 0)
+    def read(chosen: "Request") -> "bnbcp.CountTensor":
+        is_loaded = (chosen.wide, chosen.columns, chosen.samples) == (False, request.columns, None)
+        is_loaded &= not any(table.is_partial for table in tables)
+        return assemble(tables if is_loaded else load_parts(args.files, chosen), chosen)
 
-    if not (found := suggestions(tables[-1], columns, args.count, options, read)):
+    def flags(chosen: "Request") -> str:
+        given = {name: getattr(chosen, name) for name in ("modes", "count", *source.options(args))}
+        return " ".join(flag(k, x) for k, x in given.items() if x is not None and x is not False)
+
+    for table in tables:
+        _print_columns(table, columns := summarise_columns(table, request))
+    plans = (
+        sheet_suggestions(columns, request)
+        if args.samples
+        else suggestions(table, columns, request)
+    )
+    if not plans:
         print("A tensor needs two or more columns of labels or dates, named with --modes.")
-    elif len(found) > 1:
+        return
+    likeliest, *others = (list(_tried(plan, read)) for plan in plans)
+    firsts = (each[0] for each in (likeliest, *others))
+    rows = [
+        [f"{x.total:,}", _counts(plan), flags(plan)]
+        for plan, x in firsts
+        if not isinstance(x, ValueError)
+    ]
+    if len(rows) > (not isinstance(likeliest[0][1], ValueError)):
+        print("The values do not prove which columns are counts. These are the choices:")
+        _print_rows([["total", "with", "flags"], *rows, []])
+    if len(likeliest) > 1:
         print("The file can be read in more than one way; choose the one that is right.")
-    for modes, count, chosen, outcome in found:
-        if not isinstance(outcome, bnbcp.CountTensor):
-            _print_rows([[f"With the likeliest modes, {', '.join(modes)}, it fails: {outcome}"]])
+    for plan, tensor in likeliest:
+        if isinstance(tensor, ValueError):
+            _print_rows([[f"With the likeliest flags, {flags(plan)}, it fails: {tensor}"]])
             continue
-        given = {"modes": modes, "count": count}
-        given |= {name: getattr(chosen, name) for name in source.options(args)}
-        flags = [
-            flag(k, value) for k, value in given.items() if value is not None and value is not False
-        ]
-        counts = f"the counts in {count}" if count else "one event a row"
-        counts = "a column of counts for each label" if chosen.wide else counts
-        missing = f" Missing cells: {outcome.num_missing:,}." * bool(outcome.num_missing)
-        _print_rows([[f"With {counts}, the total is {outcome.total:,}.{missing}"]])
-        sizes = [c.name for c in columns if c.holds_numbers and _SIZE.fullmatch(c.name)]
-        if sizes and not (chosen.wide or chosen.exposure or sizes[0] in (count, *modes)):
-            _print_rows([[f"For rates, add: {flag('exposure', sizes[0])}"]])
-        _print_rows([[f"To see the tensor, try: {' '.join(flags)}"]])
+        missing = f" Missing cells: {tensor.num_missing:,}." * bool(tensor.num_missing)
+        _print_rows([[f"With {_counts(plan)}, the total is {tensor.total:,}.{missing}"]])
+        if not plan.exposure and (name := likely_exposure(columns, plan)):
+            _print_rows([[f"{name} may be a population. For rates, add: {flag('exposure', name)}"]])
+        _print_rows([[f"To see the tensor, try: {flags(plan)}"]])
+
+
+def _tried(plan: "Request", read: Callable[["Request"], "bnbcp.CountTensor"]) -> Iterator[Outcome]:
+    """Yields the plan and its outcome, with any options that an error or a warning asks for."""
+    from bnbcp_ppl.readers.common.messages import Doubt, NeedsOption
+
+    outcome: bnbcp.CountTensor | ValueError
+    try:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            outcome = read(plan)
+        remedies = [each.message.remedy for each in caught if isinstance(each.message, Doubt)][:1]
+    except ValueError as error:
+        outcome, remedies = error, list(error.remedies) if isinstance(error, NeedsOption) else []
+    for remedy in remedies or [{}]:
+        changed = replace(plan, **remedy)
+        yield from [(plan, outcome)] if changed == plan else _tried(changed, read)
+
+
+def _counts(plan: "Request") -> str:
+    if plan.wide or (plan.samples and not plan.count):
+        return "a column of counts for each label"
+    return f"the counts in {plan.count}" if plan.count else "one event a row"
+
+
+def _num_observed(tensor: "bnbcp.CountTensor") -> int:
+    return math.prod(tensor.shape) - tensor.num_missing
+
+
+def _dispersion(tensor: "bnbcp.CountTensor") -> float | None:
+    """Returns the variance of the observed cells over their mean; None without events."""
+    if not tensor.total:
+        return None
+    squares = float((tensor.counts.astype(float) ** 2).sum())
+    return max(squares / tensor.total - tensor.total / _num_observed(tensor), 0.0)
 
 
 def _print_tensor(tensor: "bnbcp.CountTensor", max_rank: int) -> None:
-    from bnbcp_ppl.data.labels import preview
-    from bnbcp_ppl.readers.advice.description import dispersion, num_observed
+    from bnbcp_ppl.labels.modes import preview
 
     modes = [[mode, f"{len(index):,}", preview(index)] for mode, index in tensor.labels.items()]
     _print_rows([["mode", "size", "labels"], *modes, []])
@@ -146,8 +187,8 @@ def _print_tensor(tensor: "bnbcp.CountTensor", max_rank: int) -> None:
     memory = f"about {format_bytes(needed)} for a fit with --max-rank {max_rank}"
     if needed > (available := machine_bytes()):
         memory += f", but this machine has {format_bytes(available)}; lower it or use --min-count"
-    ratio = dispersion(tensor)
-    density = 100 * tensor.nnz / max(num_observed(tensor), 1)
+    ratio = _dispersion(tensor)
+    density = 100 * tensor.nnz / max(_num_observed(tensor), 1)
     facts = {
         "shape": " x ".join(f"{size:,}" for size in tensor.shape),
         "nonzeros": f"{tensor.nnz:,}",

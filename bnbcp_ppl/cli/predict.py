@@ -85,7 +85,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _by_mode(fit: "bnbcp.Fit", pairs: list[tuple[str, str]]) -> dict[str, str]:
-    from bnbcp_ppl.data.labels import mode_position
+    from bnbcp_ppl.labels.modes import mode_position
 
     labels: dict[str, str] = {}
     for mode, label in pairs:
@@ -105,12 +105,20 @@ def _typed_cells(fit: "bnbcp.Fit", typed: list[list[tuple[str, str]]]) -> dict[s
 
 def _read_cells(fit: "bnbcp.Fit", path: str) -> "pd.DataFrame":
     """Read like data, so that labels and dates mean the same. A repeated cell counts once."""
-    from bnbcp_ppl.data.labels import label_frame
-    from bnbcp_ppl.readers.columns.lookup import unit_of
+    from bnbcp_ppl.data.selection import label_frame
 
-    units = map(unit_of, fit.labels.values())
+    units = map(_unit, fit.labels.values())
     columns = [
         f"{mode}:{unit}" if unit else mode for mode, unit in zip(fit.modes, units, strict=True)
     ]
     listed = bnbcp.read_tensor(path, columns)
     return label_frame(listed.indices, dict(zip(fit.modes, listed.labels.values(), strict=True)))
+
+
+def _unit(index: "pd.Index") -> str | None:
+    """Returns what follows the colon in the mode, such as "date:week", that gives these labels."""
+    from bnbcp_ppl.labels.bins import bin_width
+    from bnbcp_ppl.labels.dates import FREQUENCIES
+
+    units = (unit for unit, freq in FREQUENCIES.items() if index.dtype == f"period[{freq}]")
+    return next(units, str(width) if (width := bin_width(index)) else None)

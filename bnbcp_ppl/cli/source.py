@@ -19,6 +19,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     data.add_argument("--count", metavar="COLUMN", help="the counts (default: one event a row)")
     purpose = "a population, an effort or the like, to which the counts are in proportion"
     data.add_argument("--exposure", metavar="COLUMN", help=purpose)
+    purpose = "a sheet with a row for each sample, whose columns are all modes but the last"
+    data.add_argument("--samples", metavar="FILE", help=purpose)
     purpose = "a name for each column of a table that has no header"
     data.add_argument("--columns", type=_names, metavar="A,B,C", help=purpose)
     purpose = "the last mode runs across the columns, and the others are the leading columns"
@@ -41,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="for dates such as 01/02/2024, or Excel's serial dates",
     )
     unclear.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
-    unclear.add_argument("--variable", metavar="NAME", help="the array in a .mat, .npz or .h5ad")
+    unclear.add_argument("--variable", metavar="NAME", help="an array, a layer or a 10x assay")
     unclear.add_argument(
         "--index-base", type=int, choices=[0, 1], help="the first index of numbered cells"
     )
@@ -55,7 +57,7 @@ def read(args: argparse.Namespace) -> "bnbcp.CountTensor":
 
 def options(args: argparse.Namespace) -> dict[str, Any]:
     names = ["encoding", "decimal", "date_order", "sheet", "variable", "index_base"]
-    names += ["columns", "wide", "exclude", "drop_negative", "exposure"]
+    names += ["columns", "wide", "exclude", "drop_negative", "exposure", "samples"]
     return {name: getattr(args, name) for name in names}
 
 

@@ -7,14 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bnbcp_ppl.data.cells import Ints, cell_keys, find_cells
-from bnbcp_ppl.data.labels import (
-    Labels,
-    in_order_of,
-    matching,
-    mode_position,
-    named,
-    row_names,
-)
+from bnbcp_ppl.data.frames import as_pandas
+from bnbcp_ppl.data.selection import in_order_of, matching, row_names
+from bnbcp_ppl.labels.modes import Labels, mode_position, named
 
 
 def as_series(given: Any, labels: Labels, noun: str) -> pd.Series | None:
@@ -22,7 +17,7 @@ def as_series(given: Any, labels: Labels, noun: str) -> pd.Series | None:
     if hasattr(given, "dims") and hasattr(given, "to_series"):
         given = _xarray_as_series(given, labels, noun)
     elif hasattr(type(given), "columns"):
-        given = _frame_as_series(given, labels, noun)
+        given = _frame_as_series(as_pandas(given), labels, noun)
     if not isinstance(given, pd.Series):
         return None
     if None in (names := given.index.names):
@@ -94,10 +89,8 @@ def _xarray_as_series(array: Any, labels: Labels, noun: str) -> Any:
     return (array if array.ndim else array.expand_dims({first: labels[first]})).to_series()
 
 
-def _frame_as_series(frame: Any, labels: Mapping[str, Any], noun: str) -> pd.Series:
+def _frame_as_series(frame: pd.DataFrame, labels: Mapping[str, Any], noun: str) -> pd.Series:
     """A long table with one column of values, or a wide one whose axes are named."""
-    if not isinstance(frame, pd.DataFrame):  # of Polars or Arrow
-        frame = (frame.collect() if hasattr(frame, "collect") else frame).to_pandas()
     if frame.columns.name in labels:
         return frame.stack(future_stack=True)
     keys = [column for column in frame if column in labels]

@@ -12,8 +12,8 @@ import pandas as pd
 
 from bnbcp_ppl.data.alignment import aligned, as_series
 from bnbcp_ppl.data.cells import Floats, Ints, cell_keys, find_cells
-from bnbcp_ppl.data.labels import Labels, named
 from bnbcp_ppl.data.missing import Block, Side, everything, joined
+from bnbcp_ppl.labels.modes import Labels, named
 from bnbcp_ppl.support.limits import require_memory
 from bnbcp_ppl.support.wording import tell
 
@@ -98,10 +98,13 @@ def exposure_table(given: Any, labels: Labels, combine: str | None = None) -> Ex
     levels = map(series.index.get_level_values, series.index.names)
     spellings = np.column_stack([pd.factorize(level)[0] for level in levels])[rows]
     side = Side(modes, cells, _numbers(series)[rows])
-    return tabulated(combined(side, spellings, labels, combine, "combine={!r}"), labels)
+    choices = [f"combine={how!r}" for how in COMBINATIONS]
+    return tabulated(combined(side, spellings, labels, combine, choices), labels)
 
 
-def combined(side: Side, spellings: Ints, labels: Labels, how: str | None, option: str) -> Side:
+def combined(
+    side: Side, spellings: Ints, labels: Labels, how: str | None, choices: list[str]
+) -> Side:
     """With one exposure for the rows that binning has put in one cell, if the user has said `how`.
     `spellings` numbers the rows' labels as they were before binning."""
     assert side.weights is not None
@@ -123,8 +126,7 @@ def combined(side: Side, spellings: Ints, labels: Labels, how: str | None, optio
         question = (
             f"The exposure has {sizes.max():,} rows in the cell "
             f"{named(side.modes, cells[firsts[sizes.argmax()]], labels)}. If they add up, as hours "
-            f"of effort do, give {option.format('sum')}. If not, as for a population, give "
-            f"{option.format('mean')}."
+            f"of effort do, give {choices[0]}. If not, as for a population, give {choices[1]}."
         )
         # On one calendar for all, the two differ only by the lengths of the periods.
         is_one_calendar = pd.Series(sizes).groupby(periods).nunique().max() == 1

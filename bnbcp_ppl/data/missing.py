@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bnbcp_ppl.data.cells import Floats, Ints, cell_keys, distinct_cells, find_cells
-from bnbcp_ppl.data.labels import Labels
+from bnbcp_ppl.labels.modes import Labels
 from bnbcp_ppl.support.limits import require_memory
 
 

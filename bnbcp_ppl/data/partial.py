@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from bnbcp_ppl.data.cells import Floats, Ints
-from bnbcp_ppl.data.dates import Dates
 from bnbcp_ppl.data.exposure import Exposure
 from bnbcp_ppl.data.missing import Side
+from bnbcp_ppl.labels.coverage import Coverage
 from bnbcp_ppl.support.limits import require_memory
 
 
@@ -22,7 +23,7 @@ class PartlyObserved:
     cells: Side | None = None  # likewise, of all modes
     bounds: Side | None = None  # missing cells, with the largest count that each can have
     unlisted: float = 0.0  # the share of the zeros that `split` held out without listing them
-    dates: tuple[Dates, ...] = ()  # from which `periods` are worked out anew when data are added
+    dates: tuple[Coverage, ...] = ()  # from which `periods` are worked out anew when data are added
 
     def fractions(self, cells: Ints, shape: Sequence[int]) -> Floats | None:
         """None if every cell of the tensor is whole."""
@@ -56,6 +57,14 @@ class PartlyObserved:
         cells, bounds = (x and x.moved(places, axes) for x in (self.cells, self.bounds))
         dates = tuple(x._replace(axis=axes[x.axis]) for x in self.dates)
         return PartlyObserved(periods, cells, bounds, self.unlisted, dates)
+
+
+def part_periods(dates: Coverage, labels: pd.PeriodIndex) -> Side | None:
+    """Returns the periods that the dates cover in part, with their fractions."""
+    side = Side(
+        (dates.axis,), np.arange(len(labels))[:, None], fractions := dates.fractions(labels)
+    )
+    return side.only((fractions > 0) & (fractions < 1))
 
 
 class _Tensor(Protocol):

@@ -4,7 +4,7 @@ import html
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,22 +20,22 @@ from bnbcp_ppl.data.cells import (
     sum_repeats,
 )
 from bnbcp_ppl.data.exposure import Exposure, exposure_table
-from bnbcp_ppl.data.labels import (
-    Labels,
-    Origin,
-    label_frame,
-    make_labels,
-    mode_position,
-    named,
-    preview,
-    select,
-)
+from bnbcp_ppl.data.frames import is_frame
 from bnbcp_ppl.data.missing import MissingPattern, Side, count_missing
 from bnbcp_ppl.data.partial import PartlyObserved
+from bnbcp_ppl.data.selection import label_frame, select
 from bnbcp_ppl.data.split import HeldOut, check_split, matching_cells, sample_cells, unlisted_share
+from bnbcp_ppl.labels.modes import Labels, make_labels, mode_position, named, preview
 from bnbcp_ppl.support.limits import check_shape, require_memory
 from bnbcp_ppl.support.read_only import ReadOnly
 from bnbcp_ppl.support.wording import layout, printable
+
+
+class Origin(NamedTuple):
+    """What a reader decided about a mode, which matters if the mode is time."""
+
+    is_sorted: bool  # or else its labels are in the user's order
+    rowless: Sequence[object]  # the periods that it added, as zeros
 
 
 class CountTensor:
@@ -93,6 +93,7 @@ class CountTensor:
         count: str | None = None,
         *,
         exposure: str | None = None,
+        samples: Any = None,
         columns: Sequence[str] | None = None,
         wide: bool = False,
         exclude: Sequence[str] | None = None,
@@ -107,24 +108,12 @@ class CountTensor:
         >>> CountTensor.from_frame(frame, ["user", "item"])
         <CountTensor 2 user x 2 item: 2 nonzeros (50% of cells), total 3>
         """
-        from bnbcp_ppl.readers.memory.frames import is_frame
+        arguments = {name: x for name, x in locals().items() if name not in ("cls", "frame")}
         from bnbcp_ppl.readers.read import read_tensor
 
         if not (is_frame(frame) or isinstance(frame, pd.Series)):
             raise TypeError(f"frame must be a pandas or Polars frame, not {type(frame).__name__}.")
-        return read_tensor(
-            frame,
-            modes,
-            count,
-            exposure=exposure,
-            columns=columns,
-            wide=wide,
-            exclude=exclude,
-            min_count=min_count,
-            drop_negative=drop_negative,
-            decimal=decimal,
-            date_order=date_order,
-        )
+        return read_tensor(frame, **arguments)
 
     @classmethod
     def from_array(

@@ -16,8 +16,9 @@ from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.scanned import label_totals
 from bnbcp_ppl.diagnostics.check import Check, listed, more_runs, wider_likelihood
 from bnbcp_ppl.diagnostics.pointwise import blind_cells
+from bnbcp_ppl.labels.dates import dates_of
+from bnbcp_ppl.labels.timeline import time_order, timeline
 from bnbcp_ppl.posterior.decomposition import Decomposition
-from bnbcp_ppl.readers.columns.timeline import dates_of, time_order, timeline
 from bnbcp_ppl.support.wording import printable
 
 _NUM_CELLS, _NUM_REPLICATES = 200_000, 39

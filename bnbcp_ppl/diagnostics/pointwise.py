@@ -10,12 +10,12 @@ from itertools import islice
 import numpy as np
 
 from bnbcp_ppl.data.cells import Floats, Ints
-from bnbcp_ppl.data.labels import Labels
 from bnbcp_ppl.data.missing import counts_at, is_observed
 from bnbcp_ppl.data.scanned import ScannedTensor, in_memory, label_totals
 from bnbcp_ppl.data.split import HeldOut, sample_cells
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels.cells.latent import Sites
+from bnbcp_ppl.labels.modes import Labels
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.posterior.representations import Draws
 

@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 
 from bnbcp_ppl.data.cells import Floats, Ints, find_cells
-from bnbcp_ppl.data.labels import default_modes, find_positions, locate
 from bnbcp_ppl.data.missing import counts_at, is_observed
 from bnbcp_ppl.data.scanned import AnyTensor
+from bnbcp_ppl.data.selection import locate
 from bnbcp_ppl.data.split import HeldOut, check_split, sample_cells
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.diagnostics.check import warn
+from bnbcp_ppl.labels.matching import find_positions
+from bnbcp_ppl.labels.modes import default_modes
 from bnbcp_ppl.posterior.decomposition import Decomposition
 
 _LEAST_CLUSTERS = 10

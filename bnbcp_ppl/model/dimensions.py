@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bnbcp_ppl.data.labels import Labels
+from bnbcp_ppl.labels.modes import Labels
 
 
 def named_axes(site: dict[str, Any]) -> dict[int, str]:

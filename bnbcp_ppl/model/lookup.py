@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bnbcp_ppl.data.cells import find_cells
-from bnbcp_ppl.data.labels import matching, named
+from bnbcp_ppl.data.selection import matching
+from bnbcp_ppl.labels.modes import named
 from bnbcp_ppl.model.likelihoods.function_checks import Cells
 
 Table = TypeVar("Table", pd.DataFrame, pd.Series)

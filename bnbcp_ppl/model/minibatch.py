@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from bnbcp_ppl.allocators.interface import first_rows
 from bnbcp_ppl.data.cells import Ints
-from bnbcp_ppl.data.labels import Labels
 from bnbcp_ppl.data.partial import observed_exposure
 from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.labels.modes import Labels
 
 
 @jax.tree_util.register_dataclass

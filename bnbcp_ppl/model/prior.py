@@ -14,13 +14,13 @@ import pandas as pd
 from numpyro.distributions import constraints
 from scipy import special
 
-from bnbcp_ppl.data.labels import mode_position
 from bnbcp_ppl.data.partial import observed_exposure
 from bnbcp_ppl.data.scanned import AnyTensor
 from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.labels.dates import dates_of
+from bnbcp_ppl.labels.modes import mode_position
 from bnbcp_ppl.model.minibatch import Minibatch
 from bnbcp_ppl.model.time import levels, periods_of
-from bnbcp_ppl.readers.columns.timeline import dates_of
 
 _DAYS_A_YEAR = 365.2425
 BASE_PRIOR = 0.5  # a learned base has the log prior `BASE_PRIOR * sum(log(base))`

@@ -15,9 +15,9 @@ from scipy import special
 
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.labels.timeline import timeline
 from bnbcp_ppl.model.distributions import RevertingWalk
 from bnbcp_ppl.model.minibatch import Minibatch
-from bnbcp_ppl.readers.columns.timeline import timeline
 
 USUAL_REVERSION, REVERSION_SD = 0.005, 2.0  # the median of its prior, and the spread of its logit
 JUMP_DEGREES = 20  # with the jumps integrated out, a period's shocks would be Student's t

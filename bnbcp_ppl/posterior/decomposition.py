@@ -12,7 +12,6 @@ from bnbcp_ppl.allocators.interface import Parameters, first_rows, mode_slices
 from bnbcp_ppl.allocators.memory import ThreadedAllocator, cell_rates
 from bnbcp_ppl.allocators.unobserved import Unobserved
 from bnbcp_ppl.data.cells import Floats, Ints, all_cells_of, as_integers
-from bnbcp_ppl.data.labels import Labels, mode_position, named
 from bnbcp_ppl.data.missing import counts_at, is_observed
 from bnbcp_ppl.data.partial import observed_exposure
 from bnbcp_ppl.data.scanned import AnyTensor, in_memory
@@ -20,6 +19,7 @@ from bnbcp_ppl.data.split import HeldOut
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels.cells.latent import Sites
 from bnbcp_ppl.kernels.cells.rates import SMALLEST_RATE
+from bnbcp_ppl.labels.modes import Labels, mode_position, named
 from bnbcp_ppl.model.likelihoods import LIKELIHOODS, Likelihood
 from bnbcp_ppl.posterior.alignment import as_parameters, rank_of
 from bnbcp_ppl.posterior.derived import Derived

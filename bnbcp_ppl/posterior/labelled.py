@@ -5,8 +5,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from bnbcp_ppl.data.bins import bin_width
-from bnbcp_ppl.data.labels import Labels
+from bnbcp_ppl.labels.bins import bin_width
+from bnbcp_ppl.labels.modes import Labels
 from bnbcp_ppl.support.wording import printable
 
 _UNWRITABLE = re.compile("[\0\ud800-\udfff]")  # in netCDF's text

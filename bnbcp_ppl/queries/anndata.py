@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from bnbcp_ppl.data.cells import Ints
-from bnbcp_ppl.data.labels import find_positions, told_apart
 from bnbcp_ppl.data.merging.numbered import is_numbered
+from bnbcp_ppl.labels.matching import find_positions
+from bnbcp_ppl.labels.modes import told_apart
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.queries.loadings import mixtures
-from bnbcp_ppl.readers.text.annotated import is_anndata
+from bnbcp_ppl.readers.memory.anndata import is_anndata
 from bnbcp_ppl.support.wording import tell
 
 

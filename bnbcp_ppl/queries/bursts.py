@@ -5,10 +5,10 @@ import pandas as pd
 from scipy.special import rel_entr
 
 from bnbcp_ppl.data.cells import Floats
-from bnbcp_ppl.data.labels import mode_position
+from bnbcp_ppl.labels.modes import mode_position
+from bnbcp_ppl.labels.timeline import time_order
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.queries.tools import cell_table, check_top, largest
-from bnbcp_ppl.readers.columns.timeline import time_order
 
 _LONGEST_SHARE = 0.25  # of the mode; a longer stretch is a season, not a burst
 _WIDTH_RATIO = 1.1  # between the widths that are tried, which thus include all up to 12

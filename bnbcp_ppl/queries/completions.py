@@ -9,9 +9,10 @@ from scipy import sparse
 
 from bnbcp_ppl.allocators.interface import first_rows, mode_slices
 from bnbcp_ppl.data.cells import Ints, distinct_cells, find_cells
-from bnbcp_ppl.data.labels import mode_position, select
 from bnbcp_ppl.data.scanned import in_memory
+from bnbcp_ppl.data.selection import select
 from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.labels.modes import mode_position
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.queries.tools import CHUNK, cell_table, check_top, largest
 from bnbcp_ppl.support.wording import tell

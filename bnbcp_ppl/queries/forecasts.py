@@ -11,14 +11,15 @@ from numpy.random import Generator
 from bnbcp_ppl.allocators.interface import first_rows, mode_slices
 from bnbcp_ppl.data.cells import Floats, Ints, all_cells_of
 from bnbcp_ppl.data.exposure import Exposure, exposure_table
-from bnbcp_ppl.data.labels import named, select
+from bnbcp_ppl.data.selection import select
 from bnbcp_ppl.kernels.cells.latent import Sites
+from bnbcp_ppl.labels.modes import named
+from bnbcp_ppl.labels.timeline import timeline
 from bnbcp_ppl.model.time import variance_after, waves
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.posterior.representations import SampledPosterior
 from bnbcp_ppl.queries.completions import given_modes
 from bnbcp_ppl.queries.tools import CHUNK, cell_table, tail_of
-from bnbcp_ppl.readers.columns.timeline import timeline
 from bnbcp_ppl.support.limits import require_memory
 from bnbcp_ppl.updates.dynamic import Outlook
 

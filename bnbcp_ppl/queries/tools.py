@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bnbcp_ppl.data.cells import Floats, Ints
-from bnbcp_ppl.data.labels import Labels, label_frame, locate
+from bnbcp_ppl.data.selection import label_frame, locate
+from bnbcp_ppl.labels.modes import Labels
 from bnbcp_ppl.posterior.decomposition import Decomposition
 
 CHUNK = 2**21  # elements of a temporary array

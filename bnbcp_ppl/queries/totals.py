@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from bnbcp_ppl.data.exposure import Exposure, exposure_table
-from bnbcp_ppl.data.labels import mode_position, named
 from bnbcp_ppl.data.scanned import in_memory
 from bnbcp_ppl.diagnostics.mixing import mixing_table
+from bnbcp_ppl.labels.modes import mode_position, named
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.posterior.labelled import coordinate, dimension_names
 from bnbcp_ppl.posterior.totals import Margin, observed_totals, total_draws

@@ -1,30 +1,32 @@
 """One way in for files, frames and arrays."""
 
-import dataclasses
-import numbers
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
+from bnbcp_ppl.data.frames import is_frame
 from bnbcp_ppl.data.merging.numbered import with_labels
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.readers.columns.request import check_names_first, wanted_columns
-from bnbcp_ppl.readers.common.dropping import drop_rare
-from bnbcp_ppl.readers.common.options import Options, check_names
-from bnbcp_ppl.readers.common.table import Table, excluded, fold
+from bnbcp_ppl.labels.text import fold
+from bnbcp_ppl.readers.columns.modes import label_mode
+from bnbcp_ppl.readers.common.messages import option
+from bnbcp_ppl.readers.common.rare import drop_rare
+from bnbcp_ppl.readers.common.request import Request
+from bnbcp_ppl.readers.common.table import Table, excluded
 from bnbcp_ppl.readers.formats import Part, read_file
+from bnbcp_ppl.readers.memory.anndata import Samples, is_anndata, read_anndata
 from bnbcp_ppl.readers.memory.arrays import array_tensor, in_order, series_table
-from bnbcp_ppl.readers.memory.frames import Columnar, frame_columns, is_frame, needed
-from bnbcp_ppl.readers.tabulation.exposure import with_column
+from bnbcp_ppl.readers.memory.frames import Columnar, frame_columns
 from bnbcp_ppl.readers.tabulation.long import tabulate
+from bnbcp_ppl.readers.tabulation.samples import matched, sum_samples
 from bnbcp_ppl.readers.tabulation.wide import wide_tensor
-from bnbcp_ppl.readers.text.annotated import anndata_tensor, is_anndata
 from bnbcp_ppl.readers.text.wide_rows import Spread, spread_columns
 
-Parts = list[Table | Spread] | CountTensor
+Parts = list[Table] | list[Spread] | Samples | CountTensor
 
 
 def read_tensor(
@@ -33,6 +35,7 @@ def read_tensor(
     count: str | None = None,
     *,
     exposure: str | None = None,
+    samples: Any = None,
     columns: Sequence[str] | None = None,
     wide: bool = False,
     exclude: Sequence[str] | None = None,
@@ -59,6 +62,9 @@ def read_tensor(
             sources, optional names for the modes.
         count: the column of counts. Without it, each row is one event.
         exposure: a column of populations, efforts or the like; see `CountTensor.with_exposure`.
+        samples: a file or frame with a row for each sample, whose name comes first. All modes but
+            the last, and the exposure, are then its columns, and the last mode is the table's
+            features. An AnnData has its `obs` for that.
         columns: a name for each column of a table that has no header. Of a wide table, it is
             enough to name the leading columns.
         wide: the table has a column of counts for each label of the last of `modes`. The other
@@ -70,17 +76,14 @@ def read_tensor(
         decimal: the decimal mark in counts, "." or ",".
         date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/2024; "excel" for serial dates.
         sheet: the name of a workbook's sheet.
-        variable: the name of an array in a .mat or .npz file, or of an AnnData's layer.
+        variable: the name of an array in a .mat or .npz file, an AnnData's layer or a 10x assay.
         index_base: 0 or 1, the first index of numbered cells.
     """
-    if isinstance(min_count, bool) or not isinstance(min_count, numbers.Integral) or min_count < 0:
-        raise ValueError(f"min_count must be a whole number from 0, not {min_count!r}.")
-    ambiguities = (encoding, decimal, date_order, sheet, index_base)
-    options = Options(*ambiguities, columns, wide, variable, drop_negative, exclude, exposure)
+    arguments = dict(locals())
+    source, request = arguments.pop("source"), Request(**arguments)
     if isinstance(source, pd.Series):
-        _check_arguments(modes, count, options)
-        source, modes, count = series_table(source, modes, count)
-    return assemble(load_parts(source, modes, count, options), modes, count, options, min_count)
+        source, request = series_table(source, request)
+    return assemble(load_parts(source, request), request)
 
 
 def read_array(
@@ -95,125 +98,108 @@ def read_array(
         modes = None if hasattr(x, "dims") else list(labels)
     if isinstance(x, pd.Series):
         tensor = read_tensor(x, modes)
+    elif is_anndata(x):
+        tensor = cast(CountTensor, read_anndata(x, Request(modes), may_sum=False))
     else:
-        tensor = anndata_tensor(x, modes, None) if is_anndata(x) else array_tensor(x, modes)
+        tensor = array_tensor(x, modes)
     if not labels:
         return tensor
     return with_labels(tensor, {mode: in_order(each, mode) for mode, each in labels.items()})
 
 
-def load_parts(
-    source: Any, modes: Sequence[str] | None, count: str | None, options: Options
-) -> Parts:
-    """The tables in `source`, or the tensor if its cells are numbered already."""
-    _check_arguments(modes, count, options)
+def load_parts(source: Any, request: Request) -> Parts:
+    """Returns the tables in `source`, its samples, or the tensor if its cells are numbered."""
+    is_short = len(request.modes or ()) < 2 and (request.modes or not request.wants_columns)
+    if is_short and (request.wide or request.samples is not None):
+        raise ValueError(
+            "A wide table, or one with a sample sheet, needs two or more modes: columns of labels, "
+            f"and last a name for its other axis, as in {option('modes', ['site', 'taxon'])}."
+        )
+    if request.samples is not None:
+        return _samples(source, request)
+    parts = _opened(source, request)
+    if not (others := [x for x in parts if isinstance(x, CountTensor | Samples)]):
+        return [_table(part, request) for part in parts]  # type: ignore[arg-type, return-value]
+    name = source if isinstance(source, str | os.PathLike) else "This source"
+    if len(parts) > 1:
+        raise ValueError(
+            f"File {parts.index(others[0]) + 1} is no table, and only tables go together."
+        )
+    for argument in ("count", "columns", "exclude"):
+        if getattr(request, argument) is not None:
+            raise ValueError(f"{name} has no named columns; leave out {argument} (--{argument}).")
+    return others[0]
+
+
+def assemble(parts: Parts, request: Request) -> CountTensor:
+    if isinstance(parts, Samples):
+        return drop_rare(sum_samples(parts, request), request.min_count)
+    if isinstance(parts, list) and isinstance(parts[0], Table):
+        return tabulate(parts, request)
+    if request.exposure is not None:
+        raise ValueError(
+            "Only a long table or a sample sheet can have a column of exposures. Leave out "
+            "exposure (--exposure), and use tensor.with_exposure."
+        )
+    tensor = wide_tensor(parts, request) if isinstance(parts, list) else parts  # type: ignore[arg-type]
+    return drop_rare(tensor, request.min_count)
+
+
+def load_sheet(request: Request) -> Table:
+    """Returns the sample sheet, from its column of names on."""
+    sheet = request.samples
+    is_unnamed = isinstance(sheet, pd.DataFrame) and sheet.index.names == [None]
+    if is_unnamed and sheet.index.dtype.kind != "i":
+        sheet = sheet.rename_axis("")
+    asked = replace(request, count=None, columns=None, wide=False, exclude=None, sheet=None)
+    asked = replace(asked, modes=request.modes and request.modes[:-1], wants_columns=True)
+    table, *others = _opened(sheet, asked, "The sample sheet")
+    if others or not isinstance(table, Table | Columnar):
+        raise TypeError("samples must be one table: a file or a frame, with a row for each sample.")
+    if isinstance(table, Columnar):
+        table = table.table(range(len(table.names)))
+    is_numbered = not table.names[0] and table.frame.iloc[:, 0].astype(str).str.isdecimal().all()
+    if is_numbered and table.frame.iloc[:, 1].is_unique:  # as R and pandas number the rows
+        return replace(table, frame=table.frame.iloc[:, 1:])
+    return table
+
+
+def _samples(source: Any, request: Request) -> Samples:
+    """The table is read with its samples for one mode, and then matched to the sheet."""
+    assert request.modes is not None
+    sheet, feature = load_sheet(request), request.modes[-1]
+    asked = replace(request, samples=None, exposure=None, min_count=0, wide=request.count is None)
+    key = sheet.names[0] if sheet.names[0] and fold(sheet.names[0]) != fold(feature) else "samples"
+    asked = replace(asked, modes=[key, feature], sample_names=label_mode([sheet.column(0)]).labels)
+    return matched(assemble(load_parts(source, asked), asked), sheet, request)
+
+
+def _opened(source: Any, request: Request, name: str = "The frame") -> list[Part]:
     if hasattr(source, "__next__") and not hasattr(source, "read"):
         source = list(source)  # as from Path.glob
     items = list(source) if isinstance(source, list | tuple) else [source]
     if not items:
         raise ValueError("The list of files to read is empty.")
-    parts: list[Part]
     if all(isinstance(item, str | os.PathLike) for item in items):
-        parts = [read_file(Path(item).expanduser(), modes, count, options) for item in items]
-    elif all(map(is_frame, items)):
-        names = ["The frame"] if len(items) == 1 else [f"Frame {i}" for i in range(len(items))]
-        is_indexed = modes and options.wide and options.columns is None
-        labels = wanted_columns(modes, None)[:-1] if is_indexed else None
-        parts = [frame_columns(item, name, labels) for item, name in zip(items, names, strict=True)]
-    elif is_anndata(source):
-        parts = [anndata_tensor(source, modes, options.variable)]
-    else:
-        parts = [array_tensor(source, modes)]
-    tables = []
-    for item, part in zip(items, parts, strict=False):
-        if not isinstance(part, CountTensor):
-            tables.append(_table(part, modes, count, options))
-            continue
-        name = item if isinstance(item, str | os.PathLike) else "An array"
-        if len(parts) > 1:
-            raise ValueError(f"{name} is not a table, and only tables can be read together.")
-        given = {"count": count, "columns": options.columns, "exclude": options.exclude}
-        for argument, value in given.items():
-            if value is not None:
-                raise ValueError(
-                    f"{name} has no named columns; leave out {argument} (--{argument})."
-                )
-        return part
-    return tables
+        return [read_file(Path(item).expanduser(), request) for item in items]
+    if all(map(is_frame, items)):
+        names = [name] if len(items) == 1 else [f"Frame {i}" for i in range(len(items))]
+        labels = request.wanted if request.wide and request.columns is None else None
+        return [frame_columns(x, each, labels) for x, each in zip(items, names, strict=True)]
+    if is_anndata(source):
+        return [read_anndata(source, request)]
+    return [array_tensor(source, request.modes)]
 
 
-def assemble(
-    parts: Parts,
-    modes: Sequence[str] | None,
-    count: str | None,
-    options: Options,
-    min_count: int,
-) -> CountTensor:
-    if isinstance(parts, CountTensor):
-        tensor = parts
-    elif options.wide:
-        if modes is None:
-            raise _lacks_modes()
-        tensor = wide_tensor([part for part in parts if isinstance(part, Spread)], modes, options)
-    else:
-        tensor = tabulate(
-            [part for part in parts if isinstance(part, Table)], modes, count, options
-        )
-    tensor = drop_rare(tensor, min_count) if min_count else tensor
-    if options.exposure is None:
-        return tensor
-    if isinstance(parts, CountTensor) or options.wide:
-        raise ValueError(
-            "Only a long table can have a column of exposures. Leave out exposure (--exposure), "
-            "and use tensor.with_exposure."
-        )
-    return with_column(
-        tensor, [part for part in parts if isinstance(part, Table)], modes, count, options
-    )
-
-
-def _check_arguments(modes: Sequence[str] | None, count: str | None, options: Options) -> None:
-    if modes is not None:
-        check_names(modes, "modes")
-    if not isinstance(count, str | None):
-        raise TypeError(f"count must be the name of a column, not {type(count).__name__}.")
-    wanted = set(map(fold, wanted_columns(modes[:-1] if modes and options.wide else modes, count)))
-    if both := [name for name in options.exclude or () if fold(name) in wanted]:
-        raise ValueError(f"Column {both[0]!r} is both used and excluded; leave it out of one.")
-    if options.exposure is not None and fold(options.exposure) in wanted:
-        raise ValueError(
-            f"Column {options.exposure!r} is the exposure, so it cannot be a mode or the count."
-        )
-    if options.wide and count is not None:
-        raise ValueError("A wide table has counts in many columns; leave out count (--count).")
-    if options.wide and modes is not None and len(modes) < 2:
-        raise _lacks_modes()
-
-
-def _lacks_modes() -> ValueError:
-    return ValueError(
-        "A wide table needs two or more modes: its leading columns of labels, and last a name for "
-        "what the other columns are, as in modes=['gene', 'sample'] (--modes gene,sample)."
-    )
-
-
-def _table(
-    part: Table | Columnar | Spread,
-    modes: Sequence[str] | None,
-    count: str | None,
-    options: Options,
-) -> Table | Spread:
+def _table(part: Table | Columnar | Spread, request: Request) -> Table | Spread:
     if isinstance(part, Columnar):
-        part = part.renamed(options.columns)
+        part = part.renamed(request.columns)
     if isinstance(part, Spread):
         return part
-    if options.wide and modes:
-        if isinstance(part, Columnar):
-            return spread_columns(part, modes, options)
-        spread = spread_columns(Columnar.of(part), modes, options)
-        return spread._replace(labels=dataclasses.replace(spread.labels, note=part.note))
-    excluded(part.names, options.exclude, part.source)
-    if isinstance(part, Columnar):
-        check_names_first(part.source, part.names, modes, count)
-        return part.table(needed(part.names, wanted_columns(modes, count, options.exposure)))
-    return part
+    if request.wide and request.modes:
+        return spread_columns(part if isinstance(part, Columnar) else Columnar.of(part), request)
+    excluded(part.names, request.exclude, part.source)
+    if isinstance(part, Table):
+        return part
+    wanted = sorted(request.find_columns(part.source, part.names))
+    return part.table(wanted if len(request.modes or ()) > 1 else range(len(part.names)))

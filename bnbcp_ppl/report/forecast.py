@@ -8,9 +8,9 @@ import pandas as pd
 
 from bnbcp_ppl.api.result import Fit
 from bnbcp_ppl.data.cells import Floats
-from bnbcp_ppl.data.labels import locate
 from bnbcp_ppl.data.missing import count_missing
 from bnbcp_ppl.data.scanned import in_memory
+from bnbcp_ppl.data.selection import locate
 from bnbcp_ppl.report.axes import COLOUR, INK, literal, prepared, shortened, time_places
 
 

@@ -10,10 +10,10 @@ import pandas as pd
 from bnbcp_ppl.api.result import Fit
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.data.scanned import label_totals
+from bnbcp_ppl.labels.timeline import time_order
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.queries.bursts import time_modes
 from bnbcp_ppl.queries.loadings import loading_interval
-from bnbcp_ppl.readers.columns.timeline import time_order
 
 SHORT = 31  # labels, which fit side by side in a small chart
 _SCALES = re.compile(r"(?<![a-z])(minute|hour|day|week|month|quarter|year|age|time)s?$")

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bnbcp_ppl.api.result import Fit
-from bnbcp_ppl.data.labels import mode_position
 from bnbcp_ppl.data.scanned import in_memory
+from bnbcp_ppl.labels.modes import mode_position
 from bnbcp_ppl.posterior.totals import Margin, observed_totals, total_draws
 from bnbcp_ppl.queries.tools import position_of, tail_of
 from bnbcp_ppl.report.axes import COLOUR, INK, literal, prepared, shortened, time_places

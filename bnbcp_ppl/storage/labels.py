@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bnbcp_ppl.data.labels import told_apart
+from bnbcp_ppl.labels.modes import told_apart
 
 Plain = Any  # dicts, lists, numbers, text and arrays
 _DATEUTIL = re.compile(r"tzfile\('(?:.*zoneinfo[/\\]+)?([\w+-]+(?:/[\w+-]+)*)'\)")

@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from bnbcp_ppl.allocators.interface import Parameters
-from bnbcp_ppl.data.dates import Dates
 from bnbcp_ppl.data.exposure import Exposure
 from bnbcp_ppl.data.missing import MissingPattern, Side
 from bnbcp_ppl.data.partial import PartlyObserved
@@ -31,6 +30,7 @@ from bnbcp_ppl.inference.search.restarts import Restarts
 from bnbcp_ppl.inference.search.trials import Round
 from bnbcp_ppl.inference.sources.batches import Noise
 from bnbcp_ppl.inference.steps.state import State
+from bnbcp_ppl.labels.coverage import Coverage
 from bnbcp_ppl.model.likelihoods import Likelihood, named
 from bnbcp_ppl.posterior.alignment import Components
 from bnbcp_ppl.posterior.chain import Chain
@@ -69,7 +69,7 @@ RECORDS = {
         Outcome, "posterior likelihood converged num_steps history concentrations elbo derived"
     ),
     "partial": Record(PartlyObserved, "periods cells bounds unlisted dates"),
-    "dates": Record(Dates, "axis times events spans"),
+    "dates": Record(Coverage, "axis times events spans"),
     "side": Record(Side, "modes indices weights"),
     "derived": Record(Derived, "sites site_axes"),
     "distribution": Record(

@@ -3,7 +3,7 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable, Mapping, Sized
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from importlib import import_module
 from types import ModuleType
 
@@ -26,6 +26,20 @@ def printable(label: object) -> str:
         character if character.isprintable() else character.encode("unicode_escape").decode()
         for character in str(label)
     )
+
+
+def shown(value: object) -> str:
+    """A value from the user's data: quoted, harmless to a terminal and not too long."""
+    text = str(value)
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listed(values: Sequence[object]) -> str:
+    return ", ".join(map(shown, values[:8])) + (", ..." if len(values) > 8 else "")
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def layout(labels: Mapping[str, Sized]) -> str:

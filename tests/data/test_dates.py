@@ -140,3 +140,10 @@ def test_whole_weeks(periods, spelling):
 def test_what_is_not_a_week(periods, spelling):
     with pytest.raises(ValueError, match="line 2"):
         periods([spelling], "week")
+
+
+def test_the_order_holds_for_named_months_too(periods):
+    dates = ["24-Mar-15", "24-Mar-16"]
+    assert periods(dates, date_order="ymd") == ["2024-03-15", "2024-03-16"]
+    assert periods(dates) == periods(dates, date_order="dmy") == ["2015-03-24", "2016-03-24"]
+    assert periods(["15-Mar-68", "15-Mar-69"], "year") == ["2068", "1969"]

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pytest
 
 from bnbcp_ppl import read_tensor
+from bnbcp_ppl.readers.common import files
 
 WEEKLY = (["place", "item", "date:week"], "n")
 PLAIN = (["place", "item"], "n")
@@ -75,10 +76,8 @@ def test_markup_stays_text(inputs):
 @pytest.mark.parametrize(
     "content",
     [
-        *(
-            TEXT.encode(name)
-            for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
-        ),
+        *(TEXT.encode(name) for name in ("utf-8-sig", "utf-16", "utf-32")),
+        ("\ufeff" + TEXT).encode("utf-16-be"),
         *(TEXT.replace("\n", end) for end in ("\r\n", "\r", "\r\r\n", "\n\n", ",\n", " \n")),
         *(TEXT.replace(",", separator) for separator in (";", "\t", "|", " , ", " ", "   ")),
         TEXT.rstrip(),
@@ -113,13 +112,38 @@ def zipped(content):
 def test_compression(write, cells, compress):
     packed = compress(TEXT.encode())
     assert cells(read_tensor(write(packed), *PLAIN)) == CELLS
-    with pytest.raises(ValueError, match="cannot be unpacked"):
+    with pytest.raises(ValueError, match=r"data\.csv cannot be read as"):
         read_tensor(write(packed[:-12]), *PLAIN)
+
+
+@pytest.mark.parametrize("text", [TEXT, TEXT.replace("ü", "u")])
+def test_utf16_without_its_mark_must_be_named(write, text):
+    path = write(text.encode("utf-16-le"))
+    with pytest.raises(ValueError, match=r"--encoding.*utf-16-le"):
+        read_tensor(path, *PLAIN)
+    assert read_tensor(path, *PLAIN, encoding="utf-16-le").total == 1203
+
+
+def test_only_the_start_of_a_file_tells_its_encoding(write, cells, monkeypatch):
+    for size in range(12, 48, 4):  # it may end inside a character
+        monkeypatch.setattr(files, "_SAMPLE_BYTES", size)
+        for encoding in ("utf-8", "utf-16"):
+            path = write(TEXT.replace("Zürich", "東京😀").encode(encoding))
+            assert ("東京😀", "milk") in cells(read_tensor(path, *PLAIN))
+    monkeypatch.setattr(files, "_SAMPLE_BYTES", 12)
+    with pytest.raises(ValueError, match="--encoding"):
+        read_tensor(path := write(TEXT.encode("cp1252")), *PLAIN)
+    assert cells(read_tensor(path, *PLAIN, encoding="cp1252")) == CELLS
+
+
+def test_a_mark_outranks_the_named_encoding_and_content_the_suffix(write, cells):
+    path = write(TEXT.encode("utf-8-sig"), "unpacked.csv.gz")
+    assert cells(read_tensor(path, *PLAIN, encoding="cp1250")) == CELLS
 
 
 def test_a_guessed_code_page_is_reported(write, cells):
     path = write(TEXT.replace("Zürich", "Plzeň").encode("cp1250"))
-    with pytest.warns(UserWarning, match="'Plzeò' on line 2.*--encoding"):
+    with pytest.warns(UserWarning, match="'Plzeò'.*--encoding"):
         read_tensor(path, *PLAIN)
     assert ("Plzeň", "milk") in cells(read_tensor(path, *PLAIN, encoding="cp1250"))
 
@@ -140,8 +164,8 @@ def test_a_guessed_code_page_is_reported(write, cells):
         (TEXT + '\n"Ri\nga",milk,1\n\nRiga,tea,x\n', "line 8, column 'n': 'x'"),
         ("Title\n\n" + TEXT + "\nRiga,tea,x\n", "line 7, column 'n': 'x'"),
         (TEXT + "place,item,n\nRiga,tea,x\n", "line 5, column 'n': 'x'"),
-        (TEXT.encode() + b"Z\xfcrich,tea,1\n", "line 4: the byte 0xfc.*--encoding"),
-        (TEXT + "Riga,\0,1\n", "line 4: a zero byte"),
+        (TEXT.encode() + b"Z\xfcrich,tea,1\n", r"Z.xfcrich.*is not utf-8.*--encoding"),
+        (TEXT + "Riga,\0,1\n", "line 4 has a zero byte"),
     ],
 )
 def test_faults_are_named(write, content, message):

@@ -1,5 +1,7 @@
 """Exposures and missing cells by some of the modes, and held-out blocks."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -74,12 +76,41 @@ def test_a_column_gives_its_exposure_to_the_cells_without_a_row(kind, tmp_path):
     np.testing.assert_allclose(by_cell(tensor)[:, 1], PEOPLE)
 
 
+def followed(frame, modes, message):
+    call = re.search(r"with_exposure\(.*\)", str(message))[0]
+    return eval(f"tensor.{call}", {"tensor": bnbcp.read_tensor(frame, modes, "n"), "frame": frame})
+
+
 def test_cells_without_a_row_or_an_exposure_get_a_remedy_that_works():
     frame = pd.DataFrame({"a": list("ppq"), "b": list("xyx"), "n": 1, "people": [5, 6, 7]})
-    with pytest.raises(ValueError, match=r"a='q', b='y' has no exposure.*to_xarray"):
-        bnbcp.read_tensor(frame, modes := ["a", "b"], "n", exposure="people")
-    people = frame.set_index(modes)["people"].to_xarray().fillna(0)
-    assert bnbcp.read_tensor(frame, modes, "n").with_exposure(people).num_missing == 1
+    with pytest.raises(ValueError, match=r"a='q', b='y' has no exposure") as caught:
+        bnbcp.read_tensor(frame, ["a", "b"], "n", exposure="people")
+    assert followed(frame, ["a", "b"], caught.value).num_missing == 1
+    frame.loc[3] = ["q", "y", 0, 0]
+    assert bnbcp.read_tensor(frame, ["a", "b"], "n", exposure="people").num_missing == 1
+
+
+@pytest.mark.parametrize(
+    ("visit", "depth", "first"), [("visit", "depth", 100), ("visit:month", "depth:sum", 300)]
+)
+def test_the_remedy_keeps_the_zeros_of_a_sample(visit, depth, first):
+    rows = [("A", "2024-01-01", "x", 90, 100), ("A", "2024-01-01", "y", 10, 100)]
+    rows += [("A", "2024-01-31", "x", 200, 200)] * (first == 300)
+    rows += [("A", "2024-02-29", "x", 50, 50), ("B", "2024-01-01", "z", 70, 70)]
+    frame = pd.DataFrame(rows, columns=["subject", "visit", "taxon", "n", "depth"])
+    with pytest.raises(ValueError, match="has no exposure") as caught:
+        bnbcp.read_tensor(frame, modes := ["subject", visit, "taxon"], "n", exposure=depth)
+    tensor = followed(frame, modes, caught.value)
+    assert tensor.num_missing == 3 and tensor.exposure.values.tolist() == [[first, 50], [70, 0]]
+
+
+def test_sums_that_an_absent_row_cuts_short_are_pointed_out():
+    rows = [("A", "x", 9, 100), ("A", "y", 1, 100), ("A", "x", 20, 200)]
+    rows += [("B", "x", 5, 50), ("B", "y", 7, 50)]
+    frame = pd.DataFrame(rows, columns=["subject", "taxon", "n", "depth"])
+    with pytest.warns(UserWarning, match="sums of 'depth' differ") as caught:
+        bnbcp.read_tensor(frame, modes := ["subject", "taxon"], "n", exposure="depth:sum")
+    assert followed(frame, modes, caught[0].message).exposure.values.tolist() == [300, 50]
 
 
 @pytest.mark.slow

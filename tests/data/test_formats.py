@@ -112,7 +112,7 @@ def test_a_10x_folder(tmp_path, write, cells, names):
     scipy.io.mmwrite(matrix := io.BytesIO(), scipy.sparse.coo_array(MATRIX))
     contents = [
         matrix.getvalue(),
-        b"E2\tTP53\tGene Expression\nE1\tTP53\tx\n",
+        b"E2\tTP53\tGene Expression\nE1\tTP53\tGene Expression\n",
         b"AC-1\nAA-1\nAG-1\n",
     ]
     for name, content in zip(names.split(), contents, strict=True):
@@ -180,3 +180,16 @@ def test_other_binary_files_are_named(tmp_path, make, kind):
 def test_a_stray_index_is_reported(tables):
     with pytest.warns(UserWarning, match="line 3, column 1: the index 5000000.*5,000,000 long"):
         assert read_tensor(tables / "stray_index.tns").total == 4
+
+
+@pytest.mark.parametrize(
+    ("content", "name"),
+    [
+        ('{\n "id": null,\n "format_url": "http://biom-format.org"}', "t.json"),
+        ('{"rows": []}', "t.biom"),
+        (b"\x89HDF\r\n", "t.biom"),
+    ],
+)
+def test_biom_is_named_with_the_command_that_converts_it(write, content, name):
+    with pytest.raises(ValueError, match=f"BIOM.*biom convert -i .*{name} -o table.tsv --to-tsv"):
+        read_tensor(write(content, name))

@@ -4,11 +4,11 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from bnbcp_ppl import CountTensor
 from bnbcp_ppl.cli import inspect, source
-from bnbcp_ppl.readers.advice.description import dispersion
 
 
 def parse(module, *arguments):
@@ -76,7 +76,7 @@ def test_flags_reach_the_reader(write):
 def test_dispersion_counts_zeros_and_skips_missing_cells():
     values = np.array([[0, 9, np.nan], [1, 0, 2]])
     expected = np.nanvar(values) / np.nanmean(values)
-    assert dispersion(CountTensor.from_array(values)) == pytest.approx(expected)
+    assert inspect._dispersion(CountTensor.from_array(values)) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(
@@ -136,8 +136,6 @@ def test_suggestions_run_and_keep_the_total(tables, run, name, total):
         ("label,Group,numOtus,x,y\n0.03,a,2,1,2\n0.03,b,2,4,0\n", [7]),
         ("gene,bp,S1,S2,S3\ng1,9000,1,2,3\ng2,7000,4,0,6\n", [16]),
         ("id,chr,start,end,S1,S2\ng1,1,10;40,20;90,1,2\ng2,2,30,70,4,0\n", [7]),
-        ("userId,movieId,rating\n1,7,5\n1,8,3\n2,7,4\n", [3]),
-        ("name,user_id,item_id\na,1,7\nb,1,8\nc,2,7\n", [3]),
         ("place,item,note,n\nOslo,tea,,1\nOslo,jam,x,2\nRiga,tea,x,4\nRiga,jam,y,8\n", [15]),
         ('-a,"b, ""c""",n\nx,y,1\nx,z,2\n', [3]),
         ("place,date,n\nOslo,01/02/2024,1\nOslo,03/04/2024,2\n", [3, 3]),
@@ -193,3 +191,47 @@ def test_a_column_of_years_is_a_mode_beside_the_labels(write, run):
     ]
     output = run(write("\n".join(["disease,state,year,count", *rows])))
     assert "--modes disease,state,year --count count" in output
+
+
+def example_tables():
+    """With the modes and the count that are right."""
+    rng = np.random.default_rng(0)
+    levels = [range(2001, 2007), range(1, 9), [11, 13, 15], ["ant a", "ant b", "ant c"]]
+    ants = pd.MultiIndex.from_product(levels, names=["year", "plot", "stake", "species"])
+    ants = ants.to_frame(index=False).sample(frac=0.5, random_state=0)
+    ants["abundance"] = rng.geometric(0.1, len(ants))
+    yield ants, "year,plot,stake,species", "abundance"
+    yield ants.iloc[:, ::-1], "species,stake,plot,year", "abundance"
+    yield (
+        ants.assign(fenced=ants["plot"] % 2 == 0, code=ants["species"].str[-1]),
+        "year,plot,stake,species",
+        "abundance",
+    )
+    genes = pd.DataFrame(
+        {"id": [f"E{n}" for n in range(30)], "symbol": [f"G{n}" for n in range(30)]}
+    )
+    genes = genes.join(pd.DataFrame(rng.poisson(9, (30, 3)), columns=[*"ABC"]))
+    yield genes, "id,column", None
+    yield genes.melt(["id", "symbol"], var_name="sample"), "id,sample", "value"
+    ratings = pd.DataFrame({"user": rng.zipf(1.3, 900) % 999, "film": rng.zipf(1.3, 900) % 777})
+    ratings = ratings.drop_duplicates()
+    yield ratings.assign(stars=1 + rng.binomial(4, 0.75, len(ratings))), "user,film", None
+
+
+@pytest.mark.parametrize(("table", "modes", "count"), list(example_tables()))
+def test_columns_are_judged_by_their_values_under_any_names(write, run, table, modes, count):
+    misleading = ["count", "user_id", "total", "day", "n", "code", "time"]
+    for names in (table.columns, misleading):
+        renamed = dict(zip(table, names, strict=False))
+        path = write(table.rename(columns=renamed).to_csv(index=False))
+        chosen = parse(source, path, *shlex.split(run(path).partition("try: ")[2]))
+        assert chosen.modes == [renamed.get(mode, mode) for mode in modes.split(",")]
+        assert chosen.count == renamed.get(count)
+
+
+def test_choices_are_shown_with_their_totals(write, run):
+    path = write("userId,movieId,rating\n1,7,5\n1,8,3\n2,7,4\n")
+    rows = [line for line in run(path).splitlines() if line[:1].isdecimal()]
+    shown = [int(row.split()[0]) for row in rows]
+    flags = [shlex.split(row[row.index("--") :]) for row in rows]
+    assert shown == [source.read(parse(source, path, *each)).total for each in flags] == [12, 3]

@@ -6,7 +6,7 @@ from collections import Counter
 
 import pandas as pd
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, assume, given, settings
 from hypothesis import strategies as st
 
 from bnbcp_ppl import read_tensor
@@ -55,6 +55,9 @@ def test_csv_round_trip(write, cells, rows, separator, end, quoting, encoding):
     text = io.StringIO()
     writer = csv.writer(text, delimiter=separator, lineterminator=end, quoting=quoting)
     writer.writerows([("user", "item", "n"), *rows])
+    # If a label's line break leaves every line like a row, its quotes may as well be text.
+    lines = [separator.join(map(str, row)).split("\n") for row in rows]
+    assume(not any(len(x) > 1 and {y.count(separator) for y in x if y} == {2} for x in lines))
     tensor = read_tensor(write(text.getvalue().encode(encoding)), ["user", "item"], "n")
     assert cells(tensor) == add_up(rows)
 

@@ -149,3 +149,26 @@ def test_an_index_and_periods_of_pandas(tmp_path, read):
     frame.to_parquet(tmp_path / "a.parquet", row_group_size=2)
     tensor = read(tmp_path / "a.parquet", ["id", "month"])
     assert [list(each) for each in tensor.labels.values()] == [[10, 12, 14], list(months)]
+
+
+def test_the_times_of_spark_keep_their_year(tmp_path, read):
+    times = pa.array([datetime.datetime(year, 6, 1) for year in (1650, 1651)], pa.timestamp("us"))
+    options = {"use_deprecated_int96_timestamps": True, "store_schema": False}
+    pq.write_table(
+        pa.table({"a": ["p", "q"], "d": times}), path := tmp_path / "t.parquet", **options
+    )
+    assert list(read(path, ["a", "d:year"]).labels["d"].year) == [1650, 1651]
+
+
+@pytest.mark.parametrize(
+    ("mark", "kind"),
+    [("_delta_log/0.json", "Delta Lake.*DeltaTable"), ("metadata/v1.metadata.json", "Iceberg")],
+)
+def test_a_table_that_keeps_its_old_files_is_refused(tmp_path, read, mark, kind):
+    pd.DataFrame({"a": ["x"], "b": ["y"]}).to_parquet(tmp_path / "t", partition_cols=["a"])
+    (tmp_path / "t" / mark).parent.mkdir()
+    (tmp_path / "t" / mark).touch()
+    for folder in (tmp_path, tmp_path / "t", tmp_path / "t" / "a=x"):
+        with pytest.raises(ValueError, match=kind):
+            read(folder, ["a", "b"])
+    assert read(list(tmp_path.rglob("*.parquet")), ["a", "b"]).total == 1

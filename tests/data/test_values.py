@@ -88,3 +88,10 @@ def test_ids_that_differ_by_a_decimal_zero(tables):
         combine(january, february)
     typed = CountTensor.from_frame(pd.read_csv(paths[0]), modes)
     assert list(combine(typed, february)[0].labels["customer"]) == [501, 502]
+
+
+@pytest.mark.parametrize("kind", ["float32", "Float32", "float32[pyarrow]"])
+def test_single_precision_finds_the_bin_that_was_meant(kind):
+    frame = pd.DataFrame({"unit": "a", "t": [n / 1000 for n in range(2000)]}).astype({"t": kind})
+    tensor = read_tensor(frame, ["unit", "t:0.001"])
+    assert tensor.nnz == 2000 and not tensor.with_missing(slices={"t": frame["t"]}).total

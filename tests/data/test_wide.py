@@ -82,7 +82,9 @@ def test_several_label_columns_and_dates_across(write):
 def test_files_with_different_columns_are_one_table(write, cells):
     paths = [write("g,s1,s2\na,1,2\n", "one.csv"), write("g,s3,s2\nb,4,0\na,0,8\n", "two.csv")]
     expected = {("a", "s1"): 1, ("a", "s2"): 10, ("b", "s3"): 4}
-    assert cells(read_tensor(paths, MODES, wide=True)) == expected
+    with pytest.warns(UserWarning, match="lack a sample, such as 's1'"):
+        tensor = read_tensor(paths, MODES, wide=True)
+    assert (cells(tensor), tensor.missing.tolist()) == (expected, [[1, 0]])
 
 
 def test_margins_are_left_out_with_a_warning(tables):
@@ -105,7 +107,8 @@ def test_margins_are_left_out_with_a_warning(tables):
         ("g,x,y\na,1,\nb,0,4\n", "line 2, column 'y'.*1 cell missing", 5),
         ("g,x,y\n,1,2\nb,0,4\n", "line 2.*1 such row with 3 events", 4),
         ("S1,S2,S3\n1,0,3\n7,5,0\n", "'S1' was taken for the labels.*looks like counts", 8),
-        ("oak,elm,ash\n0,0,3\n0,5,0\n", "'oak' was taken for the labels", 8),
+        ("oak,elm,ash\n0,0,3\n0,5,0\n", "'oak' was taken for the labels|name of 1 row", 8),
+        ("g,x,y\nA,1,2\nU6,4,0\nU6,0,9\n", "repeats the name of 1 row, such as 'U6'", 16),
         ("g,x,x\na,1,2\n", "repeats the name of 1 column", 3),
         ("a,7,2\nb,0,4\n", "line 1 was taken for the header, but it looks like data", 4),
         ("g,x,y\nZürich,1,2\n".encode("cp1252"), "Windows-1252", 3),

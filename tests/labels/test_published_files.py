@@ -115,7 +115,10 @@ def test_the_advice_of_inspect_gives_the_total(tmp_path, capsys, name):
 def test_columns_of_dates_beside_several_of_labels(tmp_path):
     table, total = TABLES["dates across"]
     path = written(tmp_path, table.to_csv(index=False))
-    with pytest.warns(UserWarning, match="3 columns whose name is not a date"):
+    with (
+        pytest.warns(UserWarning, match="3 columns whose name is not a date"),
+        pytest.warns(UserWarning, match="repeats the name of 1 row, such as 'China'"),
+    ):
         assert bnbcp.read_tensor(path, ["Country", "date:week"], wide=True).total == total
     with pytest.raises(ValueError, match=r"exclude=\['Lat', 'Population'\]"), pytest.warns():
         bnbcp.read_tensor(path, ["Country", "date"], wide=True)

@@ -8,7 +8,7 @@ import pytest
 from oracles import quiet_fit
 
 import bnbcp_ppl as bnbcp
-from bnbcp_ppl.readers.columns.timeline import timeline
+from bnbcp_ppl.labels.timeline import timeline
 
 PRIOR = bnbcp.Prior(dynamic="t", season=12)
 MONTHS = pd.period_range("2018-01", periods=60, freq="M")

@@ -11,7 +11,7 @@ from scipy import special, stats
 
 from bnbcp_ppl import CountTensor
 from bnbcp_ppl.api.result import Fit
-from bnbcp_ppl.data.labels import locate
+from bnbcp_ppl.data.selection import locate
 from bnbcp_ppl.posterior.alignment import Components
 
 CELLS = all_cells(SHAPE)

@@ -9,7 +9,7 @@ from example_fits import example
 from oracles import quiet_fit
 
 from bnbcp_ppl import CountTensor, read_tensor
-from bnbcp_ppl.data.labels import locate
+from bnbcp_ppl.data.selection import locate
 
 TIMES = pd.date_range("2024-03-09 22:30", periods=6, freq="11h", tz="America/New_York")
 EVENTS = pd.DataFrame({"place": [*"ababab"], "time": TIMES, "n": [9, 1, 7, 2, 30, 4]})

@@ -7,16 +7,18 @@ from numpy.typing import NDArray
 
 from bnbcp_ppl.data.cells import Ints, distinct_cells, find_cells
 from bnbcp_ppl.data.missing import MissingPattern, Side, joined
-from bnbcp_ppl.data.partial import PartlyObserved
-from bnbcp_ppl.data.relabel import places
+from bnbcp_ppl.data.partial import PartlyObserved, part_periods
 from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.labels.matching import find_positions
 
 
 class _Part:
     """One of the two, with the sum's positions."""
 
     def __init__(self, own: CountTensor, total: CountTensor) -> None:
-        self._places = [places(index, total.labels[mode]) for mode, index in own.labels.items()]
+        self._places = [
+            find_positions(total.labels[mode], index) for mode, index in own.labels.items()
+        ]
         self._axes, every = [*map(total.modes.index, own.modes)], tuple(range(len(own.modes)))
         self.has = [
             np.isin(np.arange(size), self._places[own.modes.index(mode)])
@@ -88,7 +90,7 @@ def _product(side: Side, chosen: dict[int, NDArray[np.bool_]]) -> Side | None:
 def _partial(old: _Part, new: _Part, total: CountTensor, unlisted: float) -> PartlyObserved:
     shape, later = total.shape, {x.axis: x for x in new.partial.dates}
     dates = tuple(x.plus(later[x.axis]) for x in old.partial.dates if x.axis in later)
-    periods = [x.part_periods(total.labels[total.modes[x.axis]]) for x in dates]
+    periods = [part_periods(x, total.labels[total.modes[x.axis]]) for x in dates]
     # A part that has no dates covers its periods wholly.
     for part, other in ((old, new), (new, old)):
         for side in part.partial.periods:

@@ -7,17 +7,17 @@ import pandas as pd
 
 from bnbcp_ppl.compiler.reading import read_model
 from bnbcp_ppl.data.exposure import Exposure
-from bnbcp_ppl.data.labels import mode_position
 from bnbcp_ppl.data.scanned import in_memory
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.search.restarts import Restarts, SearchRun
 from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.sources.preparation import prepare
 from bnbcp_ppl.inference.steps.starts import matched_start
+from bnbcp_ppl.labels.modes import mode_position
+from bnbcp_ppl.labels.timeline import timeline
 from bnbcp_ppl.model.forward import rebind
 from bnbcp_ppl.model.running import Model
 from bnbcp_ppl.posterior.decomposition import Decomposition
-from bnbcp_ppl.readers.columns.timeline import timeline
 from bnbcp_ppl.support.limits import fit_bytes, require_memory
 from bnbcp_ppl.support.wording import tell
 

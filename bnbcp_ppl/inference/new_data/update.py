@@ -13,7 +13,6 @@ from numpy.random import Generator
 from bnbcp_ppl.allocators.interface import Allocation, CellLikelihood, Parameters, first_rows
 from bnbcp_ppl.compiler.built_in import built_in, with_likelihood
 from bnbcp_ppl.data.merging.combination import combine
-from bnbcp_ppl.data.relabel import places
 from bnbcp_ppl.data.scanned import AnyTensor, ScannedTensor, unobserved_labels
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.algorithms import vb
@@ -30,12 +29,13 @@ from bnbcp_ppl.inference.sources.preparation import Data
 from bnbcp_ppl.inference.steps.nonconjugate import finished
 from bnbcp_ppl.inference.steps.observed import information
 from bnbcp_ppl.inference.steps.state import State
+from bnbcp_ppl.labels.matching import find_positions
 from bnbcp_ppl.model.forward import prior_of
 from bnbcp_ppl.model.likelihoods import named
+from bnbcp_ppl.model.time_order import in_time_order
 from bnbcp_ppl.posterior.alignment import nearest
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.posterior.representations import ConjugatePosterior
-from bnbcp_ppl.readers.time_order import in_time_order
 from bnbcp_ppl.updates.conditional import starting_point
 from bnbcp_ppl.updates.dirichlet import Dirichlet
 from bnbcp_ppl.updates.dynamic import Dynamic
@@ -66,7 +66,9 @@ def absorb(
         model = model.with_likelihood(named(NARROWER))  # the only one that can take them
         clump = fit.likelihood.clump(fit.theta)
     starts = zip(fit.labels.items(), first_rows(total.shape), strict=True)
-    rows = np.hstack([start + places(index, total.labels[m]) for (m, index), start in starts])
+    rows = np.hstack(
+        [start + find_positions(total.labels[m], index) for (m, index), start in starts]
+    )
 
     q = last_conditional(fit, progress)
     assert q is not None
@@ -138,7 +140,7 @@ def _model(fit: Decomposition, searches: Restarts, total: AnyTensor) -> Updates:
 
 def _has_old_cells(fit: Decomposition, added: CountTensor) -> bool:
     known = (
-        np.isin(column, places(index, added.labels[mode]))
+        np.isin(column, find_positions(added.labels[mode], index))
         for (mode, index), column in zip(fit.labels.items(), added.indices.T, strict=True)
     )
     return bool(np.logical_and.reduce(list(known)).any())

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.random import Generator
 
 from bnbcp_ppl.data.cells import Floats, Ints
-from bnbcp_ppl.data.labels import named
 from bnbcp_ppl.kernels.cells.latent import Sites
+from bnbcp_ppl.labels.modes import named
 from bnbcp_ppl.model.likelihoods.compiling import jitted
 from bnbcp_ppl.model.likelihoods.function_checks import Cells
 from bnbcp_ppl.model.likelihoods.interface import CountDistribution

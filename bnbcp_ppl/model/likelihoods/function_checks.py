@@ -14,8 +14,8 @@ from jax.experimental import checkify
 from numpyro import handlers
 
 from bnbcp_ppl.data.cells import Ints
-from bnbcp_ppl.data.labels import Labels, mode_position
 from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.labels.modes import Labels, mode_position
 from bnbcp_ppl.model.dimensions import named_dimensions
 from bnbcp_ppl.model.likelihoods.compiling import jitted
 from bnbcp_ppl.support.forking import require_jax

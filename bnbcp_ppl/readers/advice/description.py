@@ -1,115 +1,128 @@
-"""What a table's columns seem to hold, and summary figures of a tensor."""
+"""What a table's columns hold, judged by their values alone."""
 
-import math
-import re
-import warnings
+import contextlib
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
+from numpy.typing import NDArray
 
-from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.readers.columns.counts import BLANK, is_blank_text, parse_counts
-from bnbcp_ppl.readers.columns.dates import FREQUENCIES, NO_PERIOD, has_serial_dates, parse_periods
+from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.labels.dates import FREQUENCIES, readings
+from bnbcp_ppl.labels.text import same_names
+from bnbcp_ppl.readers.columns.binning import NO_PERIOD, find_ordinals
+from bnbcp_ppl.readers.columns.counts import NUMBER, is_blank_text, is_unknown, parse_counts
 from bnbcp_ppl.readers.columns.modes import label_mode
-from bnbcp_ppl.readers.columns.timeline import timeline
 from bnbcp_ppl.readers.common.messages import NeedsOption
-from bnbcp_ppl.readers.common.options import Options
-from bnbcp_ppl.readers.common.table import Column, Table, fold
+from bnbcp_ppl.readers.common.request import Request
+from bnbcp_ppl.readers.common.table import Codes, Column, Table
 
-_NUMBER = re.compile(r"[+-]?[\d.,]*\d(e[+-]?\d+)?")
 _FEWEST_PERIODS = 20
 _MOST_COLUMNS = 40  # of a wide table, the first stand for the rest
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class ColumnSummary:
     position: int
     name: str
-    kind: str  # "labels", "whole numbers", "numbers", "dates", "ambiguous dates" or "lists"
+    is_nameable: bool  # it has a name of its own that can be typed
     labels: pd.Index
-    num_blank: int
+    codes: Codes  # each row's label, or -1
+    kind: str  # "labels", "whole numbers", "numbers", "dates", "ambiguous dates" or "lists"
     unit: str | None = None  # of the periods that would suit its dates
-    is_nameable: bool = False  # it has a name of its own that can be typed
+    numbers: Floats | None = None  # by row
 
     @property
-    def is_huge(self) -> bool:
-        """Whether it has numbers of ten digits, which are likelier times or ids than counts."""
-        return any(re.match(r"\d{10}", str(label)) for label in self.labels[-20:])
+    def num_blank(self) -> int:
+        return int((self.codes < 0 if self.numbers is None else np.isnan(self.numbers)).sum())
 
-    @property
-    def is_regular(self) -> bool:
-        line = timeline(self.labels)
-        return line.is_known and line.is_even
+    @cached_property
+    def hashes(self) -> NDArray[np.uint64]:
+        """By row. Their sum over some columns is the same where all those columns are."""
+        rng = np.random.default_rng(self.position)
+        return rng.integers(2**64, size=len(self.labels) + 1, dtype=np.uint64)[self.codes]
 
-    @property
-    def holds_numbers(self) -> bool:
-        return self.kind in ("whole numbers", "numbers")
+    @cached_property
+    def counts(self) -> Floats:
+        """Its values, if they could be counts; a few negative ones may be returns."""
+        if self.kind != "whole numbers" or self.numbers is None:
+            return np.empty(0)
+        is_odd = (self.numbers < 0) | (self.numbers >= 1e9)  # the latter are times or identifiers
+        return np.empty(0) if is_odd.mean() > 0.25 else self.numbers[self.numbers >= 0]
+
+    @cached_property
+    def is_even(self) -> bool:
+        """Whether its values are evenly spaced and come about equally often, as years do."""
+        values, sizes = np.unique(self.counts.astype(np.int64), return_counts=True)
+        if not 1 < len(values) <= len(self.counts) / 2:
+            return False
+        shares, steps = sizes / sizes.sum(), np.ptp(values) / np.gcd.reduce(np.diff(values)) + 1
+        return bool(np.exp(-shares @ np.log(shares)) > 0.9 * steps)
+
+    @cached_property
+    def is_mostly_small(self) -> bool:
+        """Whether it starts at 0 or 1, and most rows have one of its lowest values."""
+        values, ranks = np.unique(self.counts, return_inverse=True)
+        return bool(len(values) > 3 and values[0] <= 1 and np.median(ranks) < len(values) / 4)
+
+    @cached_property
+    def is_a_scale(self) -> bool:
+        """Whether it has few values and is clearly skewed to the left, as ratings are."""
+        deviations = self.counts - self.counts.mean()
+        bar = -3 * np.sqrt(6 / len(deviations)) * deviations.std() ** 3
+        return len(self.labels) <= 11 and (deviations**3).mean() < bar
 
 
-def summarise_columns(table: Table, options: Options) -> list[ColumnSummary]:
+def summarise_columns(table: Table, request: Request) -> list[ColumnSummary]:
     summaries, names = [], table.names
-    keys = list(map(fold, names))
-    for position, name in enumerate(names):
-        if position >= _MOST_COLUMNS and len(names) > 2 * _MOST_COLUMNS:
-            break
+    if table.is_sheet:  # which may have empty rows
+        table = table.take(np.flatnonzero((table.frame != "").any(axis=1)))
+    for at, name in enumerate(names[: _MOST_COLUMNS if len(names) > 2 * _MOST_COLUMNS else None]):
+        is_nameable = bool(name) and name.isprintable() and len(same_names(names, name)) == 1
         try:
-            column = table.column(position)
+            labels, codes, *_ = label_mode([column := table.column(at)])
+            kind = _kind(column, request)
         except TypeError:
-            summaries.append(ColumnSummary(position, name, "lists", pd.Index([]), 0))
-            continue
-        labels, positions, *_ = label_mode([column])
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            kind, unit = _kind(column, options) if len(labels) else ("labels", None)
-        is_nameable = bool(name) and name.isprintable() and keys.count(keys[position]) == 1
-        num_blank = int((positions < 0).sum())
-        summaries.append(ColumnSummary(position, name, kind, labels, num_blank, unit, is_nameable))
+            labels, codes, kind = pd.Index([]), np.empty(0, int), ("lists", None, None)
+        summaries.append(ColumnSummary(at, name, is_nameable, labels, codes, *kind))
     return summaries
 
 
-def _kind(column: Column, options: Options) -> tuple[str, str | None]:
-    try:
-        is_counts = bool((parse_counts(column, options.decimal, True) != BLANK).any())
-    except NeedsOption:
-        is_counts = True
-    except ValueError:
-        is_counts = False
-    is_dated = re.search(r"date|day|time|\bts\b", fold(column.name))
-    if is_counts and not is_dated:
-        return "whole numbers", None
-    is_serial = has_serial_dates(column) and "date" not in fold(column.name)  # or seconds, say
-    for finest in () if is_serial else ("day", "month"):
-        try:
-            ordinals = parse_periods(column, finest, options.date_order)
-        except NeedsOption:
-            return "ambiguous dates", "month"
-        except ValueError:
-            continue
-        if len(ordinals := ordinals[ordinals != NO_PERIOD]):
-            return "dates", _suitable_unit(ordinals, finest)
-    if is_counts:
-        return "whole numbers", None
-    filled = (texts := column.text()[:1000]).filter(~is_blank_text(texts)).to_pylist()
-    return "numbers" if filled and all(map(_NUMBER.fullmatch, filled)) else "labels", None
+def _kind(column: Column, request: Request) -> tuple[str, str | None, Floats | None]:
+    text = (every := column.text()).filter(~is_blank_text(every))
+    if not len(text):
+        return "labels", None, None
+    is_number = np.asarray(pc.match_substring_regex(text, NUMBER))
+    may_be_dates = not is_number.all() or pc.min(pc.utf8_length(text)).as_py() >= len("20240325")
+    first, *_ = readings(pd.Index(text[:1].to_pylist())).values()
+    if may_be_dates and not np.isnat(first.first[0]):
+        for finest in ("day", "month"):
+            try:
+                ordinals = find_ordinals(column, finest, request, quietly=True)[0]
+                return "dates", _suitable_unit(ordinals[ordinals != NO_PERIOD], finest), None
+            except NeedsOption:
+                return "ambiguous dates", "month", None
+            except ValueError:
+                continue
+    slips = max(len(text) // 100, 1)  # which reading will point out
+    has_codes = pc.any(pc.match_substring_regex(text, r"^0\d|^\d{12}")).as_py()  # postal or bar
+    if has_codes or (~is_number).sum() > slips * (len(text) >= 10):
+        return "labels", None, None
+    with contextlib.suppress(ValueError):
+        counts = parse_counts(column, request.decimal, drop_negative=True)
+        return "whole numbers", None, np.where(is_unknown(counts), np.nan, counts)
+    numbers = pd.to_numeric(every.to_pandas().str.replace(",", "."), "coerce").to_numpy(float)
+    kind = "whole numbers" if (numbers % 1 > 0).sum() <= slips else "numbers"
+    return kind, None, column.by_row(numbers, np.nan)
 
 
 def _suitable_unit(ordinals: np.ndarray, finest: str) -> str:
-    """The longest periods of which the dates span a fair number."""
+    """Returns the longest periods of which the dates span a fair number."""
     ends = pd.PeriodIndex.from_ordinals([ordinals.min(), ordinals.max()], freq=FREQUENCIES[finest])
     for unit in ("year", "month", "week"):
         first, last = ends.asfreq(FREQUENCIES[unit]).asi8
         if unit == finest or last - first + 1 >= _FEWEST_PERIODS:
             return unit
     return finest
-
-
-def num_observed(tensor: CountTensor) -> int:
-    return math.prod(tensor.shape) - tensor.num_missing
-
-
-def dispersion(tensor: CountTensor) -> float | None:
-    """The variance of the observed cells, zeros included, over their mean; None without events."""
-    if not tensor.total:
-        return None
-    squares = float(np.square(tensor.counts, dtype=np.float64).sum())
-    return max(squares / tensor.total - tensor.total / num_observed(tensor), 0.0)

@@ -1,264 +1,215 @@
-"""Modes and options worth trying on a table. Each suggestion is tried before it is made."""
+"""Ways to read a table, judged by which columns tell its rows apart and determine each other."""
 
-import dataclasses
 import itertools
-import re
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import replace
 
-from bnbcp_ppl.data.tensor import CountTensor
+import numpy as np
+import pandas as pd
+
+from bnbcp_ppl.labels.dates import is_date, readings
+from bnbcp_ppl.labels.text import same_names
 from bnbcp_ppl.readers.advice.description import ColumnSummary
-from bnbcp_ppl.readers.columns.counts import is_count_name
-from bnbcp_ppl.readers.columns.dates import is_date
-from bnbcp_ppl.readers.common.dropping import is_margin_name
-from bnbcp_ppl.readers.common.messages import Doubt, NeedsOption
-from bnbcp_ppl.readers.common.options import Options
-from bnbcp_ppl.readers.common.table import Table, excluded, fold
-from bnbcp_ppl.readers.tabulation.wide import is_annotation_name
+from bnbcp_ppl.readers.common.request import Request
+from bnbcp_ppl.readers.common.table import Table, excluded
 
-Reader = Callable[[list[str], str | None, Options], CountTensor]
+Columns = Sequence[ColumnSummary]
 
 _MOST_MODES = 4
+_FEW, _MANY = 3, 20  # columns
 _DISTINCT = 0.9  # of the rows; a change of the clocks or a late report repeats a few
-_FEWEST_BARE_COUNTS = 4  # columns of numbers, for a table without a header to be wide
-_PERIODS = ("year", "month", "week", "day")
-_NOT_COUNTS = re.compile(
-    r"(.* )?(id|no|number|code|zip|year|month|week|day|hour|time(stamp)?|ts|t|age|user|item)"
-    r"|.+[a-z]id|rating|stars"
-)
+_FEWEST_REPEATS = 5  # with fewer, one column determines another by chance
+_DWARFS = 5
 
 
-class Suggestion(NamedTuple):
-    modes: list[str]
-    count_column: str | None
-    options: Options
-    outcome: CountTensor | ValueError | None = None
+def suggestions(table: Table, columns: Columns, request: Request) -> list[Request]:
+    """Returns the requests that are worth trying, the likeliest first."""
+    unused = excluded(table.names, request.exclude, table.source)
+    columns = [x for x in columns if x.position not in unused and len(x.labels)]
+    run = _run_of_counts(columns) if request.count is None else []
+    others = [x for x in columns if x not in run]
+    labels = _row_labels(others, run) if others and len(run) > 1 - request.wide else []
+    wide = [_wide(table, labels, others, run, request)] if labels else []
+    if request.wide:
+        return wide
+    request = request if table.has_header else replace(request, columns=table.names)
+    long = _long([x for x in columns if x.is_nameable and x.kind != "numbers"], request)
+    if wide and _is_wide(table, labels, others, run):
+        return wide + long * (sum(x.numbers is None for x in others) > 1 and len(run) <= _FEW)
+    if not table.has_header:  # its rows are likelier events
+        return long[-1:] + long[:-1] if long and long[0].count != request.count else long
+    return long + wide * (bool(wide) and _tell_apart(labels))
 
 
-def suggestions(
-    table: Table,
-    columns: Sequence[ColumnSummary],
-    count: str | None,
-    options: Options,
-    read: Reader,
-) -> list[Suggestion]:
-    """Those that work; or else the first that failed, with its error."""
-    unused = excluded(table.names, options.exclude, table.source)
-    columns = [column for column in columns if column.position not in unused]
-    dated = [column for column in columns if table.has_header and is_date(column.name)]
-    plans = _across(table, columns, dated, "date", options) if count is None else []
-    aside = _annotations(table, columns)
-    counted = [column for column in columns if column not in aside]
-    if count is None and (modes := _wide_modes(table, counted, options.wide)):
-        exclude = [*(options.exclude or ()), *(column.name for column in aside)] or None
-        names = options.columns if table.has_header else modes[:-1]
-        wide = dataclasses.replace(options, wide=True, exclude=exclude, columns=names)
-        plans.append(Suggestion(modes, None, wide))
-    counters = _counts_among(_measures(table, columns))
-    across = _across(table, columns, counters, "column", options) if count is None else []
-    has_one_count = sum(is_count_name(column.name) for column in counters) == 1
-    plans += across * (not has_one_count)
-    if not table.has_header:
-        options = dataclasses.replace(options, columns=table.names)
-    if not options.wide:
-        modes, count = _long_modes(table, columns, count)
-        plans += [Suggestion(modes, count, options)] * (len(modes) > 1)
-    plans += across * has_one_count
-    failed: list[Suggestion] = []
-    for plan in plans:
-        tried = list(_tried(plan, read))
-        if working := [each for each in tried if isinstance(each.outcome, CountTensor)]:
-            return working
-        failed += tried
-        if (
-            plan.options.wide
-            and table.has_header
-            and _is_surely_wide(counted[len(plan.modes) - 1 :])
-        ):
-            break
-    return failed[:1]
+def sheet_suggestions(columns: Columns, request: Request) -> list[Request]:
+    """Returns one with the columns of a sample sheet that group its samples, if any do."""
+    repeating = [x for x in columns[1:] if 1 < len(x.labels) < len(x.codes) and x.is_nameable]
+    modes = _modes([x for x in repeating if x.numbers is None or x.is_even], 1) or columns[:1]
+    return [replace(request, modes=[*map(_mode, modes[:_FEW]), _free("feature", columns)])]
 
 
-def _tried(plan: Suggestion, read: Reader) -> Iterator[Suggestion]:
-    """The plan with its outcome, or with the options that its error or a warning asks for."""
-    outcome: CountTensor | ValueError
-    try:
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            outcome = read(plan.modes, plan.count_column, plan.options)
-        remedies = [each.message.remedy for each in caught if isinstance(each.message, Doubt)][:1]
-    except ValueError as error:
-        outcome, remedies = error, list(error.remedies) if isinstance(error, NeedsOption) else []
-    for remedy in remedies or [{}]:
-        changes: dict[str, Any] = dict(remedy)
-        options = dataclasses.replace(plan.options, **changes)
-        if options == plan.options:
-            yield plan._replace(outcome=outcome)
-        else:
-            yield from _tried(plan._replace(options=options), read)
+def likely_exposure(columns: Columns, request: Request) -> str | None:
+    """Returns the first unused column that is above the count in every row, and dwarfs it."""
+    count = next((x for x in columns if x.name == request.count and x.numbers is not None), None)
+    unused = (x for x in columns if x.name not in request.wanted and x.is_nameable)
+    return next((x.name for x in unused if count and _dwarfs(x, count)), None)
 
 
-def _annotations(table: Table, columns: Sequence[ColumnSummary]) -> list[ColumnSummary]:
-    """The columns before the first counts that would be no use as labels or as counts."""
-    found: list[ColumnSummary] = []
-    for column in columns:
-        is_first = len(found) == columns.index(column)  # of those that stay
-        is_constant = len(column.labels) == 1 < len(table.frame) and column.kind != "whole numbers"
-        if (
-            column.is_nameable
-            and table.has_header
-            and (is_constant or (not is_first and is_annotation_name(column.name)))
-        ):
-            found.append(column)
-        elif column.holds_numbers and not is_first:
-            break
-    rest = [column for column in columns if column not in found]
-    return found if rest and _num_distinct_rows(table, _leading(rest)) == len(table.frame) else []
-
-
-def _across(
-    table: Table,
-    columns: Sequence[ColumnSummary],
-    counts: Sequence[ColumnSummary],
-    name: str,
-    options: Options,
-) -> list[Suggestion]:
-    """With these columns as the last mode. The others are dates, and labels that are never blank
-    and that tell more rows apart."""
-    others, kept = [column for column in columns if column not in counts], list[ColumnSummary]()
-    for column in sorted(others, key=lambda column: (not column.unit, column.holds_numbers)):
-        is_label = not column.holds_numbers or _NOT_COUNTS.fullmatch(fold(column.name))
-        if is_label and column.is_nameable and not column.num_blank and len(kept) < _MOST_MODES - 1:
-            known = _num_distinct_rows(table, kept) if kept else 1
-            kept += [column] * (_num_distinct_rows(table, [*kept, column]) > known)
-    if len(counts) < 2 or not kept:
+def _long(columns: Columns, request: Request) -> list[Request]:
+    """Returns one for each likely count, and one of events."""
+    columns = [x for x in columns if not same_names(request.wanted, x.name)]
+    if len(columns) < 2:
         return []
-    unused = [column.name for column in others if column not in kept and column.is_nameable]
-    wide = dataclasses.replace(
-        options, wide=True, exclude=[*(options.exclude or ()), *unused] or None
+    untimed = [x for x in columns if not _is_own_time(x)]
+    keys = [x for x in untimed if not _is_own_name(x, is_last=x is columns[-1])]
+    keys = keys if len(keys) > 2 or not any(len(x.counts) for x in keys) else untimed
+    texts = [x for x in columns if x.numbers is None]
+    measures = _measures(keys)
+    are_cells = _tell_apart(
+        [x for x in keys if x not in measures and not x.num_blank] or columns, 1
     )
-    return [Suggestion([*map(_mode, kept), _free(name, columns)], None, wide)]
+    measures += [x for x in keys if x not in measures and len(texts) > 1 and x.is_mostly_small]
+    others = [x for x in columns if x not in measures]
+    labels = [x for x in others if x in keys or x.unit]
+    request = replace(request, modes=[*map(_mode, _modes(labels if labels[1:] else others, 2))])
+    counts = [x for x in measures if len(x.counts) and request.count is None]
+    counts = [x for x in counts if not any(_determine([y], x) for y in texts if not y.unit)]
+    is_exposure = {x: any(_dwarfs(x, y) for y in counts) for x in counts}
+    counts.sort(key=lambda x: (x.is_even, not x.is_mostly_small, is_exposure[x], x.position))
+    by_count = [replace(request, count=x.name) for x in counts[:_FEW]]
+    is_a_list = len(counts) > _FEW or not are_cells  # of things, whose measures are properties
+    is_counted = counts and (counts[0].is_mostly_small or not (is_a_list or counts[0].is_a_scale))
+    return [*by_count, request] if is_counted else [request, *by_count]
 
 
-def _counts_among(measures: Sequence[ColumnSummary]) -> list[ColumnSummary]:
-    return [c for c in measures if c.kind == "whole numbers" and not is_annotation_name(c.name)]
+def _measures(columns: Columns) -> list[ColumnSummary]:
+    """Returns the columns of numbers that are not needed to tell the rows apart."""
+    keys = list(columns)
+    while len(keys) > 2 and (numbers := [x for x in keys if x.numbers is not None]):
+        every = sum(x.hashes for x in keys)
+        best = max(
+            numbers, key=lambda x: (len(pd.unique(every - x.hashes)), not x.is_even, x.position)
+        )
+        if not _tell_apart([x for x in keys if x is not best], but_for=1):
+            break
+        keys.remove(best)
+    return [x for x in columns if x not in keys]
 
 
-def _free(name: str, columns: Sequence[ColumnSummary]) -> str:
-    taken = {fold(column.name) for column in columns}
-    return next(each for each in (name, f"{name}s", "across") if each not in taken)
+def _is_own_time(column: ColumnSummary) -> bool:
+    """Whether most rows have a time of their own, as events do. Counts come at regular times."""
+    if not column.unit or 2 * len(column.labels) <= len(column.codes):
+        return False
+    dates, *_ = readings(column.labels).values()
+    times = np.unique(dates.first[~np.isnat(dates.first)])
+    if not (times > times.astype("M8[D]")).any() or not len(gaps := np.diff(times.view(np.int64))):
+        return False
+    return bool(gaps.mean() > _DWARFS * np.gcd.reduce(gaps))
 
 
-def _measures(table: Table, columns: Sequence[ColumnSummary]) -> list[ColumnSummary]:
-    """The columns of numbers that measure a row, since the others all but identify it."""
-    numbers = [c for c in columns if c.holds_numbers and not c.is_huge]
-    measures = [c for c in numbers if not _NOT_COUNTS.fullmatch(fold(c.name))]
-    keys = [c for c in columns if c not in measures and c.kind != "lists"]
-    keys = [c for c in keys if c.unit or not c.is_huge]
-    # A time of its own sets apart each event of a log, but a table of counts has regular ones.
-    keys = [c for c in keys if len(c.labels) < len(table.frame) or (c.unit and c.is_regular)]
-    if not (table.has_header and keys):
-        return []
-    return measures if _num_distinct_rows(table, keys) >= _DISTINCT * len(table.frame) else []
+def _is_own_name(column: ColumnSummary, is_last: bool) -> bool:
+    """Whether it names or numbers the rows."""
+    if column.unit or len(column.labels) < len(column.codes):
+        return False
+    is_long = len(column.codes) >= 2 * _FEWEST_REPEATS
+    if column.numbers is None:
+        return is_long
+    is_rising = bool((np.diff(column.numbers) > 0).all())
+    return is_rising and not is_last and (is_long or column.position == 0)
 
 
-def _leading(columns: Sequence[ColumnSummary]) -> list[ColumnSummary]:
-    """The first column, and those of text that follow it."""
-    return [*columns[:1], *itertools.takewhile(lambda c: not c.holds_numbers, columns[1:])]
+def _modes(labels: Columns, fewest: int) -> list[ColumnSummary]:
+    """Returns a few that others do not determine, with dates last. A blank would lose its row."""
+    kept = list(labels)
+    for x in sorted(labels, key=lambda x: (x.num_blank, len(x.labels), x.position), reverse=True):
+        others = [y for y in kept if y is not x and (y.unit or not x.unit)]
+        groups = (group for n in (1, 2) for group in itertools.combinations(others, n))
+        is_idle = len(x.labels) == 1 or x.num_blank > (1 - _DISTINCT) * len(x.codes)
+        if len(kept) > fewest and (is_idle or any(_determine(group, x) for group in groups)):
+            kept.remove(x)
+    dates = [x for x in kept if x.unit][: 1 + all(x.unit for x in kept)]
+    others = [x for x in kept if not x.unit]
+    others.sort(key=lambda x: x.numbers is not None and not x.is_even)
+    return [*sorted(others[: _MOST_MODES - len(dates)], key=labels.index), *dates]
+
+
+def _run_of_counts(columns: Columns) -> list[ColumnSummary]:
+    """Returns the columns that are named by dates, or else the longest run of numbers."""
+    if len(dated := [x for x in columns if is_date(x.name) and len(x.counts)]) > 1:
+        return dated
+    runs = itertools.groupby(columns[1:], lambda x: x.kind == "numbers" or len(x.counts) > 0)
+    run = max((list(group) for is_run, group in runs if is_run), key=len, default=[])
+    whole = [n for n, x in enumerate(run) if len(x.counts)] or [0, len(run)]
+    run = run[whole[0] : whole[-1] + 1]  # without coordinates or scores at its ends
+    return list(itertools.dropwhile(lambda x: x.is_even, run)) or run
+
+
+def _row_labels(others: Columns, run: Columns) -> list[ColumnSummary]:
+    """Returns the fewest columns that tell a wide table's rows apart."""
+    first, *rest = others
+    usable = [x for x in rest if x.is_nameable and (x.numbers is None or x.is_even)]
+    usable = [first, *(x for x in usable if x.position < run[0].position or not x.unit)]
+    usable.sort(key=lambda x: (x.num_blank, not x.name and x.numbers is not None, -len(x.labels)))
+    labels = usable[:1]
+    for x in (x for x in usable[1:] if not x.num_blank):
+        labels += [x] * (len(labels) < _FEW and _num_distinct([*labels, x]) > _num_distinct(labels))
+    return sorted(labels, key=lambda x: x.position)
+
+
+def _wide(table: Table, labels: Columns, others: Columns, run: Columns, asked: Request) -> Request:
+    modes = [_mode(x) if x.is_nameable else "row" for x in labels]
+    last = _free("date" if is_date(run[0].name) else "column", others)
+    if not table.has_header:
+        return replace(asked, modes=[modes[0], last], wide=True, columns=modes[:1])
+    exclude = [
+        *(asked.exclude or ()),
+        *(x.name for x in others if x not in labels and x.is_nameable),
+    ]
+    return replace(asked, modes=[*modes, last], wide=True, exclude=exclude or None)
+
+
+def _is_wide(table: Table, labels: Columns, others: Columns, run: Columns) -> bool:
+    """Whether the run is many columns, or else more than the labels and of one kind."""
+    if not table.has_header:
+        return _tell_apart(labels) and len(run) > _FEW and labels[0].numbers is None
+    if is_date(run[0].name) or len(run) >= _MANY:
+        return True
+    groups = [x for x in others if x.numbers is None and len(x.labels) < len(x.codes)]
+    num_labels = max(
+        len(groups), len({*labels, *(x for x in groups if x.position < labels[-1].position)})
+    )
+    is_mixed = len(labels) > 1 and any(_dwarfs(x, y) for x in run for y in run)
+    is_mixed = (is_mixed and len(run) <= _FEW + 1) or (
+        num_labels > 1 and all(x.is_even for x in run)
+    )
+    return _tell_apart(labels) and len(run) > num_labels and not is_mixed
+
+
+def _num_distinct(columns: Columns) -> int:
+    return len(pd.unique(sum(x.hashes for x in columns)))
+
+
+def _tell_apart(columns: Columns, but_for: int = 0) -> bool:
+    return _num_distinct(columns) + but_for > _DISTINCT * len(columns[0].codes)
+
+
+def _determine(columns: Columns, other: ColumnSummary) -> bool:
+    size = _num_distinct(columns)
+    has_repeats = len(other.codes) - size >= max(_FEWEST_REPEATS, size)
+    slack = size // 20 if len(other.labels) >= size else 0  # two genes may share a symbol
+    return has_repeats and _num_distinct([*columns, other]) <= size + slack
+
+
+def _dwarfs(one: ColumnSummary, other: ColumnSummary) -> bool:
+    if one.numbers is None or other.numbers is None or (one.numbers < other.numbers).any():
+        return False
+    return bool(np.nansum(one.numbers) > _DWARFS * np.nansum(other.numbers) > 0)
 
 
 def _mode(column: ColumnSummary) -> str:
     return f"{column.name}:{column.unit}" if column.unit else column.name
 
 
-def _num_distinct_rows(table: Table, columns: Sequence[ColumnSummary]) -> int:
-    frame = table.frame.iloc[:, [column.position for column in columns]]
-    return len(frame) - int(frame.set_axis(range(len(columns)), axis=1).duplicated().sum())
-
-
-def _wide_modes(table: Table, columns: Sequence[ColumnSummary], is_wide: bool) -> list[str] | None:
-    """Leading labels, and after them nothing but numbers and perhaps a last column of remarks."""
-    columns = [column for column in columns if len(column.labels)]
-    leading = _leading(columns)
-    rest = columns[len(leading) :]
-    numbers = [column for column in rest if column.holds_numbers]
-    if not numbers:
-        return None
-    if not (is_wide or table.has_header) and (
-        len(numbers) < _FEWEST_BARE_COUNTS
-        or leading[0].holds_numbers
-        or _num_distinct_rows(table, leading) < len(table.frame)
-    ):
-        return None
-    if not is_wide:
-        names = [column.name for column in numbers if not is_margin_name(column.name)]
-        if len(names) < 2 or rest[: len(numbers)] != numbers or len(rest) > len(numbers) + 2:
-            return None
-        if not _is_surely_wide(numbers) and (
-            any(is_count_name(name) or _NOT_COUNTS.fullmatch(fold(name)) for name in names)
-            or any(column.kind != "whole numbers" or column.is_huge for column in numbers)
-            or (leading[0].holds_numbers and leading[0].name)
-            or len(leading) > len(numbers)
-            or _num_distinct_rows(table, leading) < len(table.frame)
-        ):
-            return None
-    if len(leading) > 1 and not leading[0].name and leading[0].holds_numbers:
-        leading = leading[1:]  # the rows' numbers
-    modes = [
-        _mode(c) if c.is_nameable else f"row{i + 1 if i else ''}" for i, c in enumerate(leading)
-    ]
-    return [*modes, _free("column", columns)]
-
-
-def _is_surely_wide(columns: Sequence[ColumnSummary]) -> bool:
-    """Many columns of counts, or several whose names differ only in their digits."""
-    names = [c.name for c in columns if c.holds_numbers and not is_margin_name(c.name)]
-    stems = {re.sub(r"\d+", "", name) for name in names}
-    is_series = len(stems) == 1 and not _NOT_COUNTS.fullmatch(fold(stems.pop()))
-    return len(names) >= 20 or (is_series and len(names) > 1)
-
-
-def _long_modes(
-    table: Table, columns: Sequence[ColumnSummary], count: str | None
-) -> tuple[list[str], str | None]:
-    """Labels that repeat, one column of dates, and a count. A blank label would lose its row."""
-    usable = [column for column in columns if column.is_nameable and len(column.labels)]
-    named = [c for c in usable if c.holds_numbers and is_count_name(c.name)]
-    named.sort(key=lambda column: column.kind != "whole numbers")
-    count = count or next((column.name for column in named), None)
-    measures, names = _measures(table, usable), {fold(column.name) for column in usable}
-    if len(usable) - len(measures) > 1:
-        count = count or next((column.name for column in _counts_among(measures)), None)
-    # Agencies give a label both by name and by code.
-    codes = [c for c in usable if fold(c.name).endswith(" code") and fold(c.name)[:-5] in names]
-    usable = [c for c in usable if fold(c.name) != fold(count or "") and c not in measures + codes]
-    if len(usable) < 2:
-        return [], count
-    fewest = sorted(column.num_blank for column in usable)[:2]
-    usable = [column for column in usable if column.num_blank <= fewest[-1]]
-    dates = [column for column in usable if column.unit][:1]
-    others = [column for column in usable if not column.unit]
-    others = (
-        [column for column in others if column.kind != "numbers"] if len(usable) > 2 else others
-    )
-    texts = [column for column in others if column.kind == "labels"]
-    numbers = [column for column in others if column.kind == "whole numbers"]
-    if count is None and table.has_header:
-        likely = [c for c in numbers if not _NOT_COUNTS.fullmatch(fold(c.name))]
-        keys = texts + dates
-        if len(keys) < 2:  # identifiers may be numbers
-            keys += [column for column in numbers if column not in likely and not column.is_huge]
-        likely = [column for column in likely if not column.is_huge]
-        if len(likely) == 1 < len(keys) and _num_distinct_rows(table, keys) == len(table.frame):
-            count = likely[0].name  # each cell has one row, so the rows are not events
-            others.remove(likely[0])
-    repeating = [column for column in others if 1 < len(column.labels) < len(table.frame)]
-    words = [column for column in repeating if column.kind == "labels"]
-    if len(words) > 1 and not dates:
-        words += [c for c in repeating if c not in words and fold(c.name) in _PERIODS][:1]
-    if measures:  # then every other column helps to identify a row
-        words += [column for column in repeating if column not in words]
-    groups = (words, repeating, others)
-    chosen = next((group for group in groups if len(group + dates) >= 2), usable[:2])
-    chosen = [column for column in chosen if column not in dates and column.name != count]
-    return list(map(_mode, chosen[: _MOST_MODES - len(dates)] + dates)), count
+def _free(name: str, columns: Columns) -> str:
+    taken = [x.name for x in columns]
+    return next(x for x in (name, f"{name}s", "across") if not same_names(taken, x))

@@ -1,61 +1,56 @@
-"""Arrays in the files of MATLAB, NumPy, SciPy and `sparse`. Pickles in them are never run."""
+"""Arrays in the files of MATLAB, NumPy, SciPy, `sparse` and AnnData. No pickle is run."""
 
+import contextlib
 import io
-import zipfile
-import zlib
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.io
+import scipy.sparse
 
 from bnbcp_ppl.data.cells import as_integers
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.readers.binary.typed_files import reading
-from bnbcp_ppl.readers.common.compression import Packed
+from bnbcp_ppl.readers.common.files import File, reading
 from bnbcp_ppl.readers.common.indices import require_room, to_cells
-from bnbcp_ppl.readers.common.options import Options
-from bnbcp_ppl.readers.memory.arrays import (
-    array_tensor,
-    choose_variable,
-    entries_tensor,
-    report_nan,
-)
+from bnbcp_ppl.readers.common.request import Request
+from bnbcp_ppl.readers.memory.anndata import Samples, read_anndata
+from bnbcp_ppl.readers.memory.arrays import array_tensor, choose_variable, entries_tensor
 from bnbcp_ppl.readers.memory.frames import Columnar, frame_columns
+from bnbcp_ppl.support.wording import optional_import
 
-_FAULTS = (IndexError, OSError, TypeError, ValueError, zlib.error)
 _LAYOUT = "the counts in xi and a cell array id with one vector of indices a mode"
 _KIND = "a NumPy file of numbers"
 
 
-def read_matlab(
-    content: bytes, source: str, modes: Sequence[str] | None, options: Options
-) -> CountTensor:
-    variables = _load(content, source)
-    base = 1 if options.index_base is None else options.index_base
-    if {"xi", "id"} <= variables.keys() and options.variable in (None, "xi", "id"):
-        tensor = _listed_tensor(variables["xi"], variables["id"], source, modes, base)
-        return report_nan(tensor, source)
+def read_matlab(file: File, request: Request) -> CountTensor:
+    source, modes = file.source, request.modes
+    with reading(source, "a MATLAB file"):
+        variables = scipy.io.loadmat(io.BytesIO(file.read()), spmatrix=False)
+    variables = {name: value for name, value in variables.items() if not name.startswith("__")}
+    base = 1 if request.index_base is None else request.index_base
+    if {"xi", "id"} <= variables.keys() and request.variable in (None, "xi", "id"):
+        return _listed_tensor(variables["xi"], variables["id"], source, modes, base)
     usable = [name for name, value in variables.items() if _is_tensor(value)]
-    if options.variable is None:  # scalars and vectors beside a tensor only describe it
+    if request.variable is None:  # scalars and vectors beside a tensor only describe it
         usable = [name for name in usable if not _is_vector(variables[name])] or usable
-    name = choose_variable(list(variables), usable, options.variable, source)
+    name = choose_variable(list(variables), usable, request.variable, source)
     value, place = variables[name], f"{source}, {name}"
     if not value.dtype.names:
-        return report_nan(array_tensor(value, modes, place), source)
+        return array_tensor(value, modes, place)
     fields = {field: value[field].item() for field in value.dtype.names}
     sizes = as_integers(np.ravel(fields["size"]), f"{place}.size").tolist()
     shape = require_room(sizes, 0, f"{place}.size")
     if "subs" not in fields:
         array = np.reshape(fields["data"], shape, order="F")
-        return report_nan(array_tensor(array, modes, place), source)
+        return array_tensor(array, modes, place)
     subs, counts = fields["subs"], np.ravel(fields["vals"])
     if subs.size != len(counts) * len(shape):
         raise ValueError(f"{place} needs a row of {len(shape)} subs for each of its vals.")
     subs = subs.reshape(len(counts), len(shape))
     cells, _ = to_cells(subs, shape, base, lambda i, j: f"{place}.subs({i + 1}, {j + 1})")
-    tensor = entries_tensor(cells, counts, shape, lambda i: f"{place}.vals({i + 1})", modes)
-    return report_nan(tensor, source)
+    return entries_tensor(cells, counts, shape, lambda i: f"{place}.vals({i + 1})", modes)
 
 
 def _is_tensor(value: np.ndarray) -> bool:
@@ -67,18 +62,6 @@ def _is_tensor(value: np.ndarray) -> bool:
 
 def _is_vector(value: np.ndarray) -> bool:
     return not value.dtype.names and sum(size > 1 for size in value.shape) < 2
-
-
-def _load(content: bytes, source: str) -> dict[str, Any]:
-    import scipy.io
-
-    try:
-        variables = scipy.io.loadmat(io.BytesIO(content), spmatrix=False)
-    except NotImplementedError:
-        raise ValueError(f"{source} has MATLAB's format 7.3; save it again with -v7.") from None
-    except (scipy.io.matlab.MatReadError, *_FAULTS) as error:
-        raise ValueError(f"{source} cannot be read as a MATLAB file: {error}.") from None
-    return {name: value for name, value in variables.items() if not name.startswith("__")}
 
 
 def _listed_tensor(
@@ -98,39 +81,30 @@ def _listed_tensor(
     return entries_tensor(cells, counts, shape, lambda row: f"{source}, xi({row + 1})", modes)
 
 
-def read_numpy(
-    file: Packed, modes: Sequence[str] | None, variable: str | None
-) -> CountTensor | Columnar:
-    source = file.source
+def read_numpy(file: File, request: Request) -> CountTensor | Columnar:
+    source, modes = file.source, request.modes
     if file.members:
-        try:
-            return report_nan(_read_archive(file, modes, variable), source)
-        except (zipfile.BadZipFile, zlib.error) as error:
-            raise ValueError(f"{source} cannot be unpacked: {error}.") from None
+        return _read_archive(file, modes, request.variable)
     with reading(source, _KIND):
-        array = np.load(file.path, "r") if file.is_plain_file else np.load(io.BytesIO(file.read()))
+        array = np.load(file.path, "r") if file.is_plain else np.load(io.BytesIO(file.read()))
     if array.dtype.names and array.ndim == 1:
         return frame_columns(pd.DataFrame(np.array(array)), source)
-    return report_nan(array_tensor(array, modes, source), source)
+    return array_tensor(array, modes, source)
 
 
-def _read_archive(file: Packed, modes: Sequence[str] | None, variable: str | None) -> CountTensor:
-    import scipy.sparse
-
+def _read_archive(file: File, modes: Sequence[str] | None, variable: str | None) -> CountTensor:
     source, content = file.source, file.read()
-    with np.load(io.BytesIO(content)) as archive:
-        if {"format", "data", "shape"} <= set(archive):
-            with reading(source, "a SciPy sparse array"):
-                matrix = scipy.sparse.load_npz(io.BytesIO(content))
-                if hasattr(matrix, "check_format"):  # SciPy trusts the indices that it loads
-                    matrix.check_format()
-            return array_tensor(matrix, modes, source)
-        arrays = {}
+    with reading(source, _KIND), np.load(io.BytesIO(content)) as archive:
+        arrays = dict.fromkeys(archive, np.array(None))
         for name in archive:
-            try:
+            with contextlib.suppress(ValueError):  # Python objects, as labels often are
                 arrays[name] = archive[name]
-            except ValueError:  # Python objects, as labels often are
-                arrays[name] = np.array(None)
+    if {"format", "data", "shape"} <= set(arrays):
+        with reading(source, "a SciPy sparse array"):
+            matrix = scipy.sparse.load_npz(io.BytesIO(content))
+            if hasattr(matrix, "check_format"):  # SciPy trusts the indices that it loads
+                matrix.check_format()
+        return array_tensor(matrix, modes, source)
     if variable is None and {"coords", "data", "shape"} <= set(arrays):
         if arrays.get("fill_value", 0) != 0:
             raise ValueError(f"{source} has a fill value, but unlisted cells must be zeros.")
@@ -141,3 +115,10 @@ def _read_archive(file: Packed, modes: Sequence[str] | None, variable: str | Non
     usable = [name for name, each in arrays.items() if each.ndim > 1 and each.dtype.kind in "biuf"]
     name = choose_variable(list(arrays), usable, variable, source)
     return array_tensor(arrays[name], modes, f"{source}, {name}")
+
+
+def read_h5ad(file: File, request: Request) -> CountTensor | Samples:
+    anndata = optional_import("anndata", f"Reading {file.source}")
+    with reading(file.source, "AnnData"):
+        data = anndata.read_h5ad(file.path if file.is_plain else io.BytesIO(file.read()))
+    return read_anndata(data, request, file.source)

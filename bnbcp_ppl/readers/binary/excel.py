@@ -1,7 +1,6 @@
 """Workbooks of Excel and OpenDocument."""
 
 import io
-from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
@@ -11,24 +10,23 @@ from bnbcp_ppl.readers.columns.headers import (
     above_footer,
     choose_header,
     find_header,
-    miscounted,
     usual_width,
 )
-from bnbcp_ppl.readers.common.messages import Guess, option, shown
-from bnbcp_ppl.readers.common.options import Options
+from bnbcp_ppl.readers.common.messages import Guess, miscounted, option
+from bnbcp_ppl.readers.common.request import Request
 from bnbcp_ppl.readers.common.table import Table
-from bnbcp_ppl.support.wording import suggest, tell
+from bnbcp_ppl.support.wording import optional_import, shown, suggest, tell
 
 
-def read_excel(content: bytes, source: str, wanted: Sequence[str], options: Options) -> Table:
+def read_excel(content: bytes, source: str, request: Request) -> Table:
     """The given sheet, or else the only one that has the wanted columns."""
-    sheet = options.sheet
+    sheet = request.sheet
     sheets = _load_sheets(content, source, sheet)
     heads = {
         name: [[str(_as_shown(cell)) for cell in row] for row in rows[:SEARCH_ROWS]]
         for name, rows in sheets.items()
     }
-    names = [name for name, head in heads.items() if find_header(head, wanted) is not None]
+    names = [name for name, head in heads.items() if find_header(head, request.wanted) is not None]
     names = names or list(sheets)
     if not names:
         raise ValueError(f"{source} is empty." if sheet is None else f"Sheet {sheet!r} is empty.")
@@ -42,9 +40,9 @@ def read_excel(content: bytes, source: str, wanted: Sequence[str], options: Opti
     def place(row: int) -> str:
         return f"sheet {shown(names[0])}, row {row + 1}"
 
-    if options.columns is not None and len(options.columns) != usual_width(head):
-        raise miscounted(source, usual_width(head), options.columns)
-    header = choose_header(head, wanted, options, place)
+    if request.columns is not None and len(request.columns) != usual_width(head):
+        raise miscounted(source, usual_width(head), request.columns)
+    header = choose_header(head, request, place)
     if header.doubt:
         tell(f"{source}, {header.doubt}", Guess)
     top = max(len(rows) - SEARCH_ROWS, header.start)
@@ -66,12 +64,7 @@ def read_excel(content: bytes, source: str, wanted: Sequence[str], options: Opti
 
 
 def _load_sheets(content: bytes, source: str, only: str | None) -> dict[str, list[list[Any]]]:
-    try:
-        import python_calamine as calamine
-    except ImportError:
-        raise ImportError(
-            f"Reading {source} needs the extra bnbcp-ppl[excel], or: pip install python-calamine"
-        ) from None
+    calamine = optional_import("python_calamine", f"Reading {source}", "bnbcp-ppl[excel]")
     try:
         workbook = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
         names = workbook.sheet_names

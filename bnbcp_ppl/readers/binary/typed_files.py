@@ -1,9 +1,7 @@
 """Feather, Stata and JSON Lines."""
 
-import contextlib
 import io
 import json
-import struct
 import warnings
 from collections.abc import Iterator, Mapping
 
@@ -11,30 +9,21 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bnbcp_ppl.readers.common.compression import Packed
-from bnbcp_ppl.readers.common.messages import shown
+from bnbcp_ppl.readers.common.files import File, reading
 from bnbcp_ppl.readers.memory.frames import (
     Columnar,
     arrow_columns,
     frame_columns,
     register_pandas_types,
 )
+from bnbcp_ppl.support.wording import shown
 
 
-@contextlib.contextmanager
-def reading(source: str, kind: str) -> Iterator[None]:
-    """A library's complaints about a file, as one message."""
-    try:
-        yield
-    except (pa.ArrowException, EOFError, LookupError, OSError, ValueError, struct.error) as error:
-        raise ValueError(f"{source} cannot be read as {kind}: {error}") from None
-
-
-def read_feather(file: Packed) -> Columnar:
+def read_feather(file: File) -> Columnar:
     import pyarrow.feather
 
     register_pandas_types()
-    content = file.source if file.is_plain_file else pa.py_buffer(file.read())
+    content = file.source if file.is_plain else pa.py_buffer(file.read())
 
     def read(positions: list[int] | None) -> pa.Table:
         with reading(file.source, "Feather"), pa.input_stream(content, None) as stream:
@@ -54,7 +43,7 @@ def read_feather(file: Packed) -> Columnar:
     return arrow_columns(file.source, schema, read)
 
 
-def read_stata(file: Packed) -> Columnar:
+def read_stata(file: File) -> Columnar:
     """Values that have labels are read as those, in the order of their codes."""
     content = io.BytesIO(file.read())
     with reading(file.source, "a Stata file"), warnings.catch_warnings():

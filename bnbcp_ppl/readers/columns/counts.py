@@ -1,5 +1,6 @@
 """Counts, however their digits are grouped and whichever decimal mark they have."""
 
+import contextlib
 import re
 import unicodedata
 from collections.abc import Callable
@@ -11,12 +12,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from bnbcp_ppl.data.cells import MAX_COUNT, Ints
+from bnbcp_ppl.data.cells import MAX_COUNT, Floats, Ints
+from bnbcp_ppl.labels.dates import typed
+from bnbcp_ppl.labels.text import are_blank
 from bnbcp_ppl.readers.common.messages import option
-from bnbcp_ppl.readers.common.table import Column, fold
+from bnbcp_ppl.readers.common.table import Column
 
 BLANK, NEGATIVE = -1, -2  # a count that is given as at most `n` is `NEGATIVE - n`
-BLANK_WORDS = ("", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "\\n")
+NUMBER = r"(?i)^[+-]?[.,]?\d[\d.,' \x{a0}\x{202f}]*(e[+-]?\d+)?$"  # in any spelling
 NOT_A_COUNT = "is not a count: a whole number from 0 to 2**53. Correct or remove it."
 _WITHHELD = (  # as agencies write it. A dash may mean zero, so it is not among these.
     r"(?i)^(suppressed|withheld|confidential|censored|redacted|missing|unknown|unreliable|no data"
@@ -24,11 +27,6 @@ _WITHHELD = (  # as agencies write it. A dash may mean zero, so it is not among 
     r"|[\[(][a-z]{1,2}[\])]|(<=?|≤) ?\d+)$"
 )
 _BOUND = r"^(<=?|≤) ?([0-9]{1,9})$"
-_COUNT_NAME = re.compile(r"(n|num|cnt|qty|freq)\b.*|.*(count|quantity|frequency|total|events)s?")
-
-
-def is_count_name(name: str) -> bool:
-    return _COUNT_NAME.fullmatch(fold(name)) is not None
 
 
 def is_withheld_text(text: pa.Array) -> NDArray[np.bool_]:
@@ -37,8 +35,7 @@ def is_withheld_text(text: pa.Array) -> NDArray[np.bool_]:
 
 def is_blank_text(text: pa.Array) -> NDArray[np.bool_]:
     """Whether it says that there is no number."""
-    is_blank = pc.is_in(pc.utf8_lower(text), pa.array(BLANK_WORDS, text.type))
-    return np.asarray(is_blank) | is_withheld_text(text)
+    return are_blank(text) | is_withheld_text(text)
 
 
 def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
@@ -95,13 +92,26 @@ def is_unknown(counts: Ints) -> NDArray[np.bool_]:
     return (counts < 0) & (counts != NEGATIVE)
 
 
-def parse_numbers(
-    column: Column, spelled: dict[int, str], decimal: str | None
-) -> dict[int, Decimal | None]:
-    """The number that each spelling stands for, if any, with one decimal mark for all."""
-    # These may have three decimals. Only between commas is a point surely the decimal mark.
-    decimal = decimal or _find_decimal(column, spelled, lambda _: column.table.decimal != ".")
-    return {code: _parse_number(spelling, decimal) for code, spelling in spelled.items()}
+def parse_numbers(column: Column, decimal: str | None, complaint: str) -> Floats:
+    """Returns the number in each row, or NaN. One decimal mark holds for all."""
+    if (values := typed(column.values)).dtype.kind in "biuf":
+        return column.by_row(values.to_numpy(np.float64, na_value=np.nan), np.nan)
+    is_blank, mark = is_blank_text(text := column.text()), decimal or column.table.decimal
+    # Unlike counts, these may have three decimals. Only between commas is a point surely decimal.
+    may_be_grouped = pc.any(pc.match_substring_regex(text, r"^-?[1-9]\d{0,2}\.\d{3}$")).as_py()
+    if mark == "." or (mark is None and not may_be_grouped):
+        with contextlib.suppress(pa.ArrowInvalid):
+            numbers = pc.if_else(is_blank, None, text).cast(pa.float64())
+            return column.by_row(numbers.to_numpy(zero_copy_only=False), np.nan)
+    numbers = np.array([x if isinstance(x, float | Decimal) else np.nan for x in values], float)
+    codes = np.flatnonzero(~is_blank & np.isnan(numbers)).tolist()
+    spelled = {code: unicodedata.normalize("NFKC", text[code].as_py()).lower() for code in codes}
+    decimal = decimal or _find_decimal(column, spelled, lambda _: mark != ".")
+    for code, spelling in spelled.items():
+        if (number := _parse_number(spelling, decimal)) is None:
+            raise column.error(code, complaint)
+        numbers[code] = number
+    return column.by_row(numbers, np.nan)
 
 
 def _whole(column: Column, code: int, number: Decimal | None, drop_negative: bool) -> int:

@@ -6,11 +6,10 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from bnbcp_ppl.readers.columns.counts import BLANK_WORDS
-from bnbcp_ppl.readers.common.messages import counted, listed, option, shown
-from bnbcp_ppl.readers.common.options import Options
-from bnbcp_ppl.readers.common.table import fold
-from bnbcp_ppl.support.wording import tell
+from bnbcp_ppl.labels.text import BLANK_WORDS, fold
+from bnbcp_ppl.readers.common.messages import columns_option, option
+from bnbcp_ppl.readers.common.request import Request
+from bnbcp_ppl.support.wording import counted, listed, shown, tell
 
 Rows = Sequence[Sequence[str]]
 
@@ -31,12 +30,11 @@ class Header(NamedTuple):
     has_row_names: bool = False
 
 
-def choose_header(
-    rows: Rows, wanted: Sequence[str], options: Options, place: Callable[[int], str]
-) -> Header:
-    if options.columns is not None:
-        names = list(options.columns)
-        if options.wide and len(names) == (len(wanted) or len(names)):  # the leading ones alone
+def choose_header(rows: Rows, request: Request, place: Callable[[int], str]) -> Header:
+    wanted = request.wanted
+    if request.columns is not None:
+        names = list(request.columns)
+        if request.wide and len(names) == (len(wanted) or len(names)):  # the leading ones alone
             names += _made_up_names(usual_width(rows))[len(names) :]
         return _given(rows, names, place)
     found = find_header(rows, wanted)
@@ -46,16 +44,16 @@ def choose_header(
     has_row_names = _has_row_names(rows, row)
     names = [""] * has_row_names + list(rows[row])
     table, remedy = [names, *rows[row + 1 :]], columns_option(len(names))
-    if options.wide:
+    if request.wide:
         remedy = option("columns", list(wanted) or ["label"])
     # Numbers may name the columns of a wide table, but then none comes twice.
     figures = list(filter(is_figure, names[len(wanted) or 1 :]))
-    may_be_names = has_row_names or (options.wide and len(set(figures)) == len(figures))
+    may_be_names = has_row_names or (request.wide and len(set(figures)) == len(figures))
     if found is None and not may_be_names and is_data(table):
         start = next(i for i, other in enumerate(rows) if len(other) == len(names))
         note = f"{place(row)} looks like data, so there seems to be no header"
         guess = f"{note}. Each line was taken to start with its labels; confirm with {remedy}."
-        doubt = guess if options.wide else None
+        doubt = guess if request.wide else None
         return Header(_made_up_names(len(names)), start, note, doubt, exists=False)
 
     above = itertools.takewhile(lambda other: _filled(other) >= _filled(names), rows[:row][::-1])
@@ -65,14 +63,17 @@ def choose_header(
             f"{place(row)} was taken for the header, and {counted(num_above, 'full row')} above "
             f"it left out. If all are data, name the columns with {remedy}."
         )
-    elif not has_row_names and _is_doubtful(table, wanted, found is not None, options.wide):
+    elif not has_row_names and _is_doubtful(table, wanted, found is not None, request.wide):
         doubt = (
             f"{place(row)} was taken for the header, but it looks like data: {listed(names)}. "
             f"If it is, name the columns with {remedy}."
         )
     note = f"{place(row)} was taken for the header"
     note += ", and each row's first value for its name, as R writes them" * has_row_names
-    return Header(names, row + 1, note, doubt, found is not None, has_row_names=has_row_names)
+    start = (
+        row + 1 + any(x[0].startswith("#q2:") for x in rows[row + 1 :][:1] if x)
+    )  # QIIME's types
+    return Header(names, start, note, doubt, found is not None, has_row_names=has_row_names)
 
 
 def find_header(rows: Rows, wanted: Sequence[str]) -> int | None:
@@ -110,25 +111,6 @@ def names_figures(rows: Rows) -> bool:
 
 def _made_up_names(width: int) -> list[str]:
     return [f"column_{number}" for number in range(1, width + 1)]
-
-
-def lacks_header(source: str, width: int) -> ValueError:
-    return ValueError(
-        f"{source} seems to have no header: its first row looks like data. Name its "
-        f"{counted(width, 'column')}, as in {columns_option(width)}. If it has a column of "
-        f"counts for each label, give {option('wide', True)} instead."
-    )
-
-
-def miscounted(source: str, width: int, columns: Sequence[str]) -> ValueError:
-    return ValueError(
-        f"{source} has {counted(width, 'column')}, but {option('columns', list(columns))} names "
-        f"{len(columns)}. Name them all, also those that are not used."
-    )
-
-
-def columns_option(width: int) -> str:
-    return option("columns", list("abcdefgh"[:width]) + ["..."] * (width > 8))
 
 
 def _given(rows: Rows, names: list[str], place: Callable[[int], str]) -> Header:

@@ -1,32 +1,23 @@
 """From columns of one or more tables to the labels of a mode and each row's position in it."""
 
-import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bnbcp_ppl.data.bins import bins, suspect_gap
-from bnbcp_ppl.data.cells import MAX_COUNT, Ints
-from bnbcp_ppl.data.lookalikes import describe_lookalikes
-from bnbcp_ppl.readers.columns.counts import BLANK_WORDS, parse_numbers
-from bnbcp_ppl.readers.columns.dates import (
-    FREQUENCIES,
-    NO_PERIOD,
-    has_serial_dates,
-    is_date,
-    parse_dates,
-    parse_periods,
-)
-from bnbcp_ppl.readers.columns.timeline import time_order
-from bnbcp_ppl.readers.common.messages import Guess, option, shown
-from bnbcp_ppl.readers.common.options import SERIAL_DATES, Options
+from bnbcp_ppl.data.cells import Ints
+from bnbcp_ppl.labels.bins import bins, suspect_gap
+from bnbcp_ppl.labels.dates import FREQUENCIES, distinct, label_readings
+from bnbcp_ppl.labels.lookalikes import describe_lookalikes
+from bnbcp_ppl.labels.timeline import time_order
+from bnbcp_ppl.readers.columns.binning import NO_PERIOD, find_ordinals, refuse_ambiguous
+from bnbcp_ppl.readers.common.request import Request
 from bnbcp_ppl.readers.common.table import Codes, Column
 from bnbcp_ppl.support.limits import fit_bytes, require_memory
-from bnbcp_ppl.support.wording import tell
+from bnbcp_ppl.support.wording import shown, tell
 
 
 class Mode(NamedTuple):
@@ -37,42 +28,17 @@ class Mode(NamedTuple):
     seconds: Ints | None = None  # of each row since 1970, if the labels are periods
 
 
-def find_mode(columns: Sequence[Column], unit: str | None, options: Options) -> Mode:
+def find_mode(columns: Sequence[Column], unit: str | None, request: Request) -> Mode:
     """The mode of a column in several tables: its labels, or with a `unit` its periods or bins."""
     if unit is None:
-        mode = label_mode(columns)
+        if not (mode := label_mode(columns)).is_declared and mode.labels.inferred_type == "string":
+            mode = _with_dates_in_order(mode, columns[0], request.date_order)
         if finding := describe_lookalikes(mode.labels):
             tell(f"Column {shown(columns[0].name)} has {finding}")
-        return mode if mode.is_declared else _dates_in_order(mode, options.date_order)
-    if unit not in FREQUENCIES:
-        ordinals = _join([find_ordinals(column, unit, options) for column in columns])
-        return binned_mode(ordinals, columns[0].name, unit)
-    by_column = [
-        [column.by_row(x, NO_PERIOD) for x in parse_dates(column, unit, options.date_order)]
-        for column in columns
-    ]
-    for column in columns:
-        report_serial_dates(column, unit, options)
-    ordinals, seconds = (_join(list(parts)) for parts in zip(*by_column, strict=True))
-    return binned_mode(ordinals, columns[0].name, unit)._replace(
-        seconds=np.asarray(seconds, np.int64)
-    )
-
-
-def find_ordinals(column: Column, unit: str, options: Options) -> Ints:
-    if unit in FREQUENCIES:
-        return parse_periods(column, unit, options.date_order)
-    return _parse_bins(column, float(unit), options.decimal)
-
-
-def report_serial_dates(column: Column, unit: str, options: Options) -> None:
-    if unit in FREQUENCIES and options.date_order != SERIAL_DATES and has_serial_dates(column):
-        tell(
-            f"{column.table.source}, column {shown(column.name)} was read as Excel serial dates, "
-            f"in which 45292 is 2024-01-01. Confirm with {option('date_order', SERIAL_DATES)}, "
-            f"or bin numbers by a width, as in {shown(column.name + ':3600')}.",
-            Guess,
-        )
+        return mode
+    ordinals, seconds = zip(*(find_ordinals(x, unit, request) for x in columns), strict=True)
+    mode = binned_mode(_join(ordinals), columns[0].name, unit)
+    return mode._replace(seconds=_join(seconds)) if unit in FREQUENCIES else mode
 
 
 def label_mode(columns: Sequence[Column]) -> Mode:
@@ -122,33 +88,36 @@ def binned_mode(ordinals: Codes, name: str, unit: str) -> Mode:
     return Mode(labels, positions, rowless=labels[np.bincount(positions[is_dated]) == 0])
 
 
-def _dates_in_order(mode: Mode, date_order: str | None) -> Mode:
-    """Those that start with their year are in order already."""
-    first = mode.labels[0] if len(mode.labels) else None
-    if not isinstance(first, str) or re.match(r"\d{4}-\d|\d+$", first) or not is_date(first):
+def _with_dates_in_order(mode: Mode, column: Column, date_order: str | None) -> Mode:
+    """If the labels are dates, the spellings of one day become one label, and all run in time."""
+    if not (found := label_readings(mode.labels, date_order)):
         return mode
-    order = time_order(mode.labels, date_order)
-    return Mode(mode.labels[order], np.append(np.argsort(order), -1)[mode.positions])
+    labels, places = mode.labels, np.arange(len(mode.labels))
+    source = f"{column.table.source}, column {shown(column.name)}"
+    for first, last, *_ in distinct(found.values()):
+        days = np.column_stack([first, last]).astype("M8[D]")
+        if (first == days[:, 0]).all() and pd.DataFrame(days.view(np.int64)).duplicated().any():
+            refuse_ambiguous(
+                found, Column(column.table, "", places, labels, locate=lambda _: source)
+            )
+            _, firsts, places = np.unique(days.view(np.int64), True, True, axis=0)
+            labels = labels[firsts]
+    order = time_order(labels, date_order)
+    return Mode(labels[order], np.append(np.argsort(order)[places.ravel()], -1)[mode.positions])
 
 
 def _typed(values: pd.Index) -> pd.Index | None:
     """Numbers and times as labels of their own type; None for text and mixtures."""
+    values = values.infer_objects() if values.dtype == object else values
     if pd.api.types.is_string_dtype(values.dtype):
-        values = values.infer_objects() if values.dtype == object else values
-        if pd.api.types.is_string_dtype(values.dtype):
-            return None
-    if values.dtype.kind in "biuf":
-        numbers = values.to_numpy()
-        # A blank turns a column of integers into floats.
-        if (
-            numbers.dtype.kind == "f"
-            and ((abs(numbers) < 2**53) & (numbers == numbers.round())).all()
-        ):
-            numbers = numbers.astype(np.int64)
-        if numbers.dtype.kind in "iu" and numbers.max() < 2**63:  # files differ in their widths
-            numbers = numbers.astype(np.int64)
-        return pd.Index(numbers)
-    return values
+        return None
+    if values.dtype.kind not in "biuf":
+        return values
+    numbers = values.to_numpy()
+    # A blank turns a column of integers into floats, and files differ in the widths of integers.
+    is_whole = numbers.dtype.kind in "iu" and numbers.max() < 2**63
+    is_whole |= numbers.dtype.kind == "f" and ((abs(numbers) < 2**53) & (numbers % 1 == 0)).all()
+    return pd.Index(numbers.astype(np.int64) if is_whole else numbers)
 
 
 def _natural_order(text: pa.Array) -> Ints:
@@ -164,37 +133,5 @@ def _natural_order(text: pa.Array) -> Ints:
     return pc.sort_indices(keys, [("key", "ascending"), ("text", "ascending")]).to_numpy()
 
 
-def _join(parts: list[Codes]) -> Codes:
+def _join(parts: Sequence[Any]) -> Any:
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
-
-
-def _parse_bins(column: Column, width: float, decimal: str | None) -> Ints:
-    """The ordinal of each row's bin, or `NO_PERIOD`. Bin 0 starts at 0."""
-    if column.values.dtype.kind in "iuf":
-        numbers = column.values.to_numpy(np.float64)
-    else:
-        text = column.text()
-        is_blank = pc.is_in(pc.ascii_lower(text), pa.array(BLANK_WORDS, text.type))
-        numbers = _from_text(column, pc.if_else(is_blank, None, text), decimal)
-    if (is_far := abs(numbers) >= MAX_COUNT * min(width, 1)).any():
-        raise column.error(int(is_far.argmax()), "is too large to bin. Use larger units.")
-    # 0.3 / 0.1 falls just short of 3.
-    ordinals = numbers // width if width.is_integer() else np.floor(np.round(numbers / width, 9))
-    is_known = ~np.isnan(numbers)
-    whole = np.where(is_known, np.nan_to_num(ordinals).astype(np.int64), NO_PERIOD)
-    return column.by_row(whole, NO_PERIOD)
-
-
-def _from_text(column: Column, text: pa.Array, decimal: str | None) -> np.ndarray:
-    if (decimal or column.table.decimal) != ",":
-        try:
-            return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
-        except pa.ArrowInvalid:
-            pass
-    spelled = {code: each.lower() for code, each in enumerate(text.to_pylist()) if each is not None}
-    numbers = np.full(len(text), np.nan)
-    for code, number in parse_numbers(column, spelled, decimal).items():
-        if number is None:
-            raise column.error(code, "is not a number, so it has no bin. Dates take :day or :week.")
-        numbers[code] = number
-    return numbers

@@ -4,8 +4,9 @@ import csv
 import io
 import shlex
 from collections.abc import Mapping, Sequence
+from typing import Any
 
-from bnbcp_ppl.support.wording import printable
+from bnbcp_ppl.support.wording import counted, printable
 
 
 class Guess(UserWarning):
@@ -15,7 +16,7 @@ class Guess(UserWarning):
 class Doubt(UserWarning):
     """The result is probably wrong, and would be right with the options in `remedy`."""
 
-    def __init__(self, message: str, remedy: Mapping[str, object] | None = None) -> None:
+    def __init__(self, message: str, remedy: Mapping[str, Any] | None = None) -> None:
         super().__init__(message)
         self.remedy = remedy or {}
 
@@ -23,7 +24,7 @@ class Doubt(UserWarning):
 class NeedsOption(ValueError):
     """Reading can go on with any one of the `remedies`, each of which sets some options."""
 
-    def __init__(self, message: str, remedies: Sequence[Mapping[str, object]] = ()) -> None:
+    def __init__(self, message: str, remedies: Sequence[Mapping[str, Any]] = ()) -> None:
         super().__init__(message)
         self.remedies = remedies
 
@@ -53,15 +54,20 @@ def flag(name: str, value: object) -> str:
     return f"{spelled}{'=' if typed.startswith('-') else ' '}{printable(shlex.quote(typed))}"
 
 
-def shown(value: object) -> str:
-    """A value from the user's data: quoted, harmless to a terminal and not too long."""
-    text = str(value)
-    return repr(text if len(text) <= 60 else text[:57] + "...")
+def lacks_header(source: str, width: int) -> ValueError:
+    return ValueError(
+        f"{source} seems to have no header: its first row looks like data. Name its "
+        f"{counted(width, 'column')}, as in {columns_option(width)}. If it has a column of "
+        f"counts for each label, give {option('wide', True)} instead."
+    )
 
 
-def listed(values: Sequence[object]) -> str:
-    return ", ".join(map(shown, values[:8])) + (", ..." if len(values) > 8 else "")
+def miscounted(source: str, width: int, columns: Sequence[str]) -> ValueError:
+    return ValueError(
+        f"{source} has {counted(width, 'column')}, but {option('columns', list(columns))} names "
+        f"{len(columns)}. Name them all, also those that are not used."
+    )
 
 
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+def columns_option(width: int) -> str:
+    return option("columns", list("abcdefgh"[:width]) + ["..."] * (width > 8))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence, Set
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,17 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bnbcp_ppl.data.cells import MAX_COUNT, Ints, find_cells
-from bnbcp_ppl.data.labels import default_modes
+from bnbcp_ppl.data.frames import as_pandas, is_frame
 from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.labels.dates import FREQUENCIES
+from bnbcp_ppl.labels.modes import default_modes, told_apart
+from bnbcp_ppl.labels.text import fold
 from bnbcp_ppl.readers.columns.counts import NOT_A_COUNT
-from bnbcp_ppl.readers.columns.dates import FREQUENCIES
-from bnbcp_ppl.readers.columns.request import parse_mode
-from bnbcp_ppl.readers.common.dropping import report_margins
-from bnbcp_ppl.readers.common.messages import counted, listed, option, shown
-from bnbcp_ppl.readers.common.table import fold
-from bnbcp_ppl.readers.memory.frames import as_pandas, is_frame
+from bnbcp_ppl.readers.common.margins import without_margins
+from bnbcp_ppl.readers.common.messages import option
+from bnbcp_ppl.readers.common.request import Request, parse_mode
 from bnbcp_ppl.support.limits import require_memory
-from bnbcp_ppl.support.wording import suggest, tell
+from bnbcp_ppl.support.wording import counted, listed, shown, suggest, tell
 
 
 def array_tensor(array: Any, modes: Sequence[str] | None, source: str = "The array") -> CountTensor:
@@ -46,14 +47,14 @@ def array_tensor(array: Any, modes: Sequence[str] | None, source: str = "The arr
         labels = dict(zip(modes, array.axes, strict=False))
     if is_frame(array):
         array = _numbers(as_pandas(array), source)
-    cells, values, shape = _entries(array, source)
+    cells, values, shape = entries(array, source)
     if len(shape) < 2:
         raise ValueError(f"{source} has one dimension, but a tensor has from 2 to 32 modes.")
     tensor = entries_tensor(
         cells, values, shape, lambda row: f"{source}, cell {cells[row].tolist()}", modes, labels
     )
     if is_crossed:
-        report_margins(tensor, source)
+        without_margins(tensor, source, keep=True)
     # Pivoting leaves NaN where there was no event. An xarray that has zeros was not made so.
     has_zeros = tensor.nnz + tensor.num_missing < math.prod(shape)
     if tensor.num_missing and (is_table or (is_xarray and not has_zeros)):
@@ -64,11 +65,9 @@ def array_tensor(array: Any, modes: Sequence[str] | None, source: str = "The arr
     return tensor
 
 
-def series_table(
-    series: pd.Series, modes: Sequence[str] | None, count: str | None
-) -> tuple[pd.DataFrame, Sequence[str], str]:
-    """Counts by the levels of an index, as from `groupby`: the table, its modes and its count."""
-    levels = series.index.names
+def series_table(series: pd.Series, request: Request) -> tuple[pd.DataFrame, Request]:
+    """Returns the table of counts by the levels of an index, as from `groupby`, and its request."""
+    levels, modes, count = series.index.names, request.modes, request.count
     if len(levels) < 2:
         raise ValueError(
             "The Series has one level of labels, but a tensor has from 2 to 32 modes. Group by "
@@ -76,7 +75,9 @@ def series_table(
         )
     defaults = default_modes(len(levels))
     names = [defaults[i] if name is None else str(name) for i, name in enumerate(levels)]
-    if modes is not None and len(modes) == len(names):  # they may rename the levels
+    if (
+        modes is not None and len(modes) == len(names) and request.samples is None
+    ):  # they may rename the levels
         wanted = [parse_mode(mode, names).name for mode in modes]
         renamed = dict(zip(_in_order_of(wanted, names), wanted, strict=True))
         names = [renamed[name] for name in names]
@@ -84,7 +85,9 @@ def series_table(
         count = "count"
         while count in map(str.casefold, names):
             count += "s"
-    return series.rename_axis(names).to_frame(count), names if modes is None else modes, count
+    return series.rename_axis(names).to_frame(count), replace(
+        request, modes=modes or names, count=count
+    )
 
 
 def in_order(labels: Any, mode: str) -> Any:
@@ -138,10 +141,10 @@ def choose_variable(
     )
 
 
-def report_nan(tensor: CountTensor, source: str) -> CountTensor:
-    if tensor.num_missing:
-        tell(f"{source}: NaN made {counted(tensor.num_missing, 'cell')} missing, not zero.")
-    return tensor
+def told_of_nan(part: Any, place: Callable[[], str]) -> Any:
+    if isinstance(part, CountTensor) and part.num_missing:
+        tell(f"{place()}: NaN made {counted(part.num_missing, 'cell')} missing, not zero.")
+    return part
 
 
 def _in_order_of(modes: Sequence[str], dims: Sequence[Any]) -> list[Any]:
@@ -155,6 +158,35 @@ def _in_order_of(modes: Sequence[str], dims: Sequence[Any]) -> list[Any]:
     return [found[position] if position in found else rest.pop(0) for position in range(len(dims))]
 
 
+def labelled(
+    tensor: CountTensor, labels: Sequence[pd.Index], source: str, modes: Sequence[str] = ()
+) -> CountTensor:
+    pairs = zip(modes or tensor.modes, labels, strict=True)
+    named = {mode: distinct_labels(index, mode, source) for mode, index in pairs}
+    return CountTensor(tensor.indices, tensor.counts, tensor.shape, tensor.missing, labels=named)
+
+
+def distinct_labels(index: pd.Index, mode: str, source: str) -> pd.Index:
+    if len(repeats := index[index.duplicated()]):
+        tell(
+            f"{source} repeats {counted(len(repeats), 'label')} of {shown(mode)}, such as "
+            f"{shown(repeats[0])}. They were kept apart, and numbered like '... (2)'."
+        )
+    return told_apart(index)
+
+
+def check_counts(values: NDArray, place: Callable[[int], str]) -> NDArray[np.bool_]:
+    """Returns which are NaN, and refuses any other that is no count."""
+    if values.dtype.kind not in "biuf":
+        raise TypeError(f"Counts must be real numbers, not {values.dtype}; convert them first.")
+    is_valid, is_missing = (values >= 0) & (values <= np.int64(MAX_COUNT)), np.isnan(values)
+    if values.dtype.kind == "f":
+        is_valid &= values == np.floor(values)
+    if not (is_valid := is_valid | is_missing).all():
+        raise ValueError(f"{place(row := int(is_valid.argmin()))}: {values[row]} {NOT_A_COUNT}")
+    return is_missing
+
+
 def entries_tensor(
     cells: Ints,
     values: NDArray,
@@ -164,17 +196,7 @@ def entries_tensor(
     labels: Mapping[str, Any] | None = None,
 ) -> CountTensor:
     """The tensor of listed cells, kept in their order. NaN makes a cell missing."""
-    if values.dtype.kind not in "biuf":
-        raise TypeError(f"Counts must be real numbers, not {values.dtype}; convert them first.")
-    is_missing = np.isnan(values)
-    is_valid = (values >= 0) & (values <= np.int64(MAX_COUNT))
-    if values.dtype.kind == "f":
-        is_valid &= values == np.floor(values)
-    if not (is_valid | is_missing).all():
-        row = int(np.argmin(is_valid | is_missing))
-        raise ValueError(f"{place(row)}: {values[row]} {NOT_A_COUNT}")
-    missing = cells[is_missing]
-    if len(missing):
+    if len(missing := cells[check_counts(values, place)]):
         is_kept = find_cells(cells, np.unique(missing, axis=0), shape) < 0
         cells, values = cells[is_kept], values[is_kept]
     modes = default_modes(len(shape)) if modes is None else modes
@@ -187,7 +209,7 @@ def entries_tensor(
     return CountTensor(cells, values, shape, missing, modes=modes, labels=labels)
 
 
-def _entries(array: Any, source: str) -> tuple[Ints, NDArray, tuple[int, ...]]:
+def entries(array: Any, source: str) -> tuple[Ints, NDArray, tuple[int, ...]]:
     library = type(array).__module__.partition(".")[0]
     if library == "pyttb" and hasattr(array, "subs"):
         cells = np.reshape(array.subs, (-1, len(array.shape))).astype(np.int64)

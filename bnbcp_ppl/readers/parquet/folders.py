@@ -1,5 +1,6 @@
 """A Parquet file or folder as one table. Reading it whole and scanning it both go through here."""
 
+import itertools
 import re
 import urllib.parse
 from collections.abc import Iterator, Sequence
@@ -9,13 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from bnbcp_ppl.readers.binary.typed_files import reading
-from bnbcp_ppl.readers.common.table import fold
+from bnbcp_ppl.labels.text import fold
+from bnbcp_ppl.readers.common.files import reading
 from bnbcp_ppl.readers.memory.frames import Columnar, arrow_columns, register_pandas_types
 
 _NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")  # as a number is written, so that 01234 stays text
 _ROWS_AT_ONCE = 1_000_000
+_VERSIONED = {
+    "_delta_log": ("a Delta Lake", "deltalake.DeltaTable({!r}).to_pyarrow_table()"),
+    "metadata/*.metadata.json": ("an Iceberg", "pyiceberg"),
+    ".hoodie": ("a Hudi", "hudi"),
+}
 
 
 class RowGroup(NamedTuple):
@@ -70,8 +76,11 @@ class ParquetFiles:
         root, keys, schemas = path.resolve(), set(map(fold, wanted)), []
         above = {k: v for k, v in _partition(root.parts).items() if fold(k) in keys}
         partitions: dict[str, set[str | None]] = {}
+        _refuse_versioned(root, self.source)
+        # Spark's INT96 times would overflow as nanoseconds, outside the years 1678 to 2261.
+        parquet = pyarrow.dataset.ParquetFileFormat(coerce_int96_timestamp_unit="us")
         with reading(self.source, "Parquet"):
-            for file in pyarrow.dataset.dataset(root, format="parquet").get_fragments():
+            for file in pyarrow.dataset.dataset(root, format=parquet).get_fragments():
                 schemas.append(schema := file.physical_schema)
                 partition = above | _partition(Path(file.path).parent.parts[len(root.parts) :])
                 ranges, start = _ranges(schema, file.metadata.num_rows), 0
@@ -106,8 +115,21 @@ def read_parquet_bytes(content: bytes, source: str) -> Columnar:
 
     register_pandas_types()
     with reading(source, "Parquet"):
-        table = pyarrow.parquet.read_table(pa.BufferReader(content))
+        table = pyarrow.parquet.read_table(
+            pa.BufferReader(content), coerce_int96_timestamp_unit="us"
+        )
     return arrow_columns(source, table.schema, table.select)
+
+
+def _refuse_versioned(root: Path, source: str) -> None:
+    """Such a folder keeps the files of its earlier versions, which would count again."""
+    for mark, (kind, call) in _VERSIONED.items() if root.is_dir() else ():
+        above = (found for folder in root.parents for found in folder.glob(mark))
+        for found in itertools.chain(root.rglob(mark), above):
+            raise ValueError(
+                f"{source} has files of {kind} table, some of which may be outdated. Read it with "
+                f"{call.format(str(found.parent))}, and pass that."
+            )
 
 
 def _partition(folders: Sequence[str]) -> dict[str, str | None]:

@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bnbcp_ppl.data.bins import bin_width
 from bnbcp_ppl.data.cells import Ints, sum_repeats
-from bnbcp_ppl.data.labels import Labels
+from bnbcp_ppl.data.frames import as_pandas
 from bnbcp_ppl.data.scanned import Source
+from bnbcp_ppl.labels.bins import bin_width
+from bnbcp_ppl.labels.matching import find_positions
+from bnbcp_ppl.labels.modes import Labels
+from bnbcp_ppl.readers.columns.binning import NO_PERIOD, find_ordinals
 from bnbcp_ppl.readers.columns.counts import NEGATIVE, is_unknown, parse_counts
-from bnbcp_ppl.readers.columns.dates import NO_PERIOD
-from bnbcp_ppl.readers.columns.modes import find_ordinals, label_mode
-from bnbcp_ppl.readers.columns.request import ModeRequest, check_request, wanted_columns
-from bnbcp_ppl.readers.common.options import Options
-from bnbcp_ppl.readers.common.table import Column, Table
-from bnbcp_ppl.readers.memory.frames import needed, to_frame
+from bnbcp_ppl.readers.columns.modes import label_mode
+from bnbcp_ppl.readers.common.request import ModeRequest, Request, parse_mode
+from bnbcp_ppl.readers.common.table import Column, Table, column_position
 from bnbcp_ppl.readers.parquet.folders import ParquetFiles, RowGroup
 
 
@@ -45,36 +45,29 @@ class Piece(NamedTuple):
     schema: pa.Schema
     requests: list[ModeRequest]
 
-    @property
-    def options(self) -> Options:
-        source = self.source
-        return Options(
-            decimal=source.decimal, date_order=source.date_order, drop_negative=source.drop_negative
-        )
-
     def tables(self, schema: pa.Schema) -> Iterator[Table]:
         start = 0
         for table in self.group.tables(schema):
             if len(table):
-                yield Table(self.group.name, to_frame(table), lambda i, n=start: f"row {n + i}")  # type: ignore[misc]
+                yield Table(self.group.name, as_pandas(table), lambda i, n=start: f"row {n + i}")  # type: ignore[misc]
             start += len(table)
 
     def batches(self) -> Iterator[Batch]:
         return map(self._batch, self.tables(self.schema))
 
     def _batch(self, table: Table) -> Batch:
-        options, columns, keys = self.options, [], []
+        request, columns, keys = request_of(self.source), [], []
         for name, unit in self.requests:
             columns.append(column := self._column(table, name))
             if unit:
-                keys.append(find_ordinals(column, unit, options))
+                keys.append(find_ordinals(column, unit, request, quietly=True)[0])
             else:
                 is_blank = label_mode([column]).positions < 0
                 keys.append(np.where(is_blank, NO_PERIOD, column.codes.astype(np.int64)))
         if self.source.count_column is None:
             return Batch(columns, keys, np.ones(len(table.frame), np.int64), None)
         counted = self._column(table, self.source.count_column)
-        counts = parse_counts(counted, options.decimal, options.drop_negative)
+        counts = parse_counts(counted, request.decimal, request.drop_negative)
         batch = Batch(columns, keys, counts, counted)
         if (is_blank := batch.is_kept & is_unknown(counts)).any():
             raise ValueError(
@@ -84,9 +77,14 @@ class Piece(NamedTuple):
         return batch
 
     def _column(self, table: Table, name: str) -> Column:
-        column = table.column(table.position(name))
+        column = table.column(column_position(table.names, name, table.source))
         samples = self.source.samples[self.path] if self.source.samples else {}
         return column.beside(samples.get(column.name, []))
+
+
+def request_of(source: Source) -> Request:
+    options = {name: getattr(source, name) for name in ("decimal", "date_order", "drop_negative")}
+    return Request(source.modes, source.count_column, **options)
 
 
 def pieces(source: Source | None) -> list[Piece]:
@@ -94,16 +92,15 @@ def pieces(source: Source | None) -> list[Piece]:
         raise ValueError(
             "This fit was updated since its files were scanned, so it cannot be resumed."
         )
-    found, wanted = [], wanted_columns(source.modes, source.count_column)
+    found, request = [], request_of(source)
     for number, path in enumerate(source.paths):
         if not Path(path).exists():
             raise FileNotFoundError(f"There is no file {path!r}.")
-        files = ParquetFiles(Path(path), wanted)
+        files = ParquetFiles(Path(path), request.wanted)
         if not files.groups:
             continue
-        schema = pa.schema([files.schema.field(i) for i in needed(files.schema.names, wanted)])
-        header = Table(path, pd.DataFrame(columns=schema.names), str)
-        requests = check_request(header, source.modes, source.count_column)
+        schema = pa.schema(map(files.schema.field, request.find_columns(path, files.schema.names)))
+        requests = [parse_mode(mode, schema.names) for mode in source.modes]
         found += [Piece(source, number, group, schema, requests) for group in files.groups]
     return found
 
@@ -119,7 +116,9 @@ def read_cells(pieces: Iterable[Piece], labels: Labels) -> Iterator[tuple[Ints, 
             by_mode = zip(batch.columns, batch.keys, piece.requests, labels.values(), strict=True)
             cells = np.column_stack(
                 [
-                    keys[is_kept] - _first(index) if unit else _find(column, index)[keys[is_kept]]
+                    keys[is_kept] - _first(index)
+                    if unit
+                    else find_positions(index, column.values)[keys[is_kept]]
                     for column, keys, (_, unit), index in by_mode
                 ]
             )
@@ -132,16 +131,6 @@ def _first(index: pd.Index) -> int:
     """The ordinal of a mode's first period or bin."""
     width = bin_width(index)
     return index[0].ordinal if width is None else round(index[0].left / width)
-
-
-def _find(column: Column, index: pd.Index) -> Ints:
-    """The position of each of the column's values. Labels of several types have become text."""
-    positions = np.full(len(column.values), -1)
-    if column.is_ordered or index.inferred_type != "string":
-        positions = index.get_indexer(column.values)
-    if (positions < 0).any() and index.inferred_type == "string":
-        positions = index.get_indexer(pd.Index(column.text().to_pandas()))
-    return positions.astype(np.int64)
 
 
 def changed_files() -> ValueError:

@@ -13,22 +13,27 @@ import pyarrow.compute as pc
 
 from bnbcp_ppl.data.cells import cell_keys, check_total
 from bnbcp_ppl.data.scanned import Margins, ScannedTensor, Source
+from bnbcp_ppl.labels.dates import FREQUENCIES
+from bnbcp_ppl.labels.text import fold
+from bnbcp_ppl.readers.columns.binning import NO_PERIOD, find_ordinals
 from bnbcp_ppl.readers.columns.counts import NEGATIVE, parse_counts
-from bnbcp_ppl.readers.columns.dates import FREQUENCIES, NO_PERIOD, date_forms
-from bnbcp_ppl.readers.columns.modes import (
-    binned_mode,
-    find_mode,
-    find_ordinals,
-    report_serial_dates,
-)
-from bnbcp_ppl.readers.columns.request import ModeRequest
-from bnbcp_ppl.readers.common.options import Options, check_names
-from bnbcp_ppl.readers.common.table import Column, Table, fold
-from bnbcp_ppl.readers.parquet.row_groups import Batch, Piece, pieces
+from bnbcp_ppl.readers.columns.modes import binned_mode, find_mode
+from bnbcp_ppl.readers.common.request import ModeRequest, Request
+from bnbcp_ppl.readers.common.table import Column, Table
+from bnbcp_ppl.readers.parquet.row_groups import Batch, Piece, pieces, request_of
 from bnbcp_ppl.readers.tabulation.long import restrict, tell_negative, tell_unlabelled
 
 Result = TypeVar("Result")
-Samples = dict[str, tuple[str, str]]  # for each form, a value and its place
+Examples = dict[str, tuple[str, str]]  # for each form, a value and its place
+
+_NUMBER_FORMS = {r"^[0-9]+$|^[1-9][0-9]{3,}|[1-9]": "1"}
+_DATE_FORMS = {  # a clock, a likely serial date, a long number, a possible month, and a day
+    r"\d\d?:\d\d[\d:.,]*": ":",
+    r"^[2-5]\d{4}([.,]\d+)?$": "#",
+    r"\d{3,}(\.\d+$)?": "99",
+    r"\b(0?[1-9]|1[0-2])\b": "1",
+    r"\b(1[3-9]|2\d|3[01])\b": "13",
+}
 
 
 class _Lost(NamedTuple):
@@ -82,8 +87,11 @@ def scan_parquet(
     arguments are `read_tensor`'s, and give the same labels and counts. With a Dask `client`, its
     workers do the reading.
     """
-    check_names(modes, "modes")
-    options = Options(decimal=decimal, date_order=date_order, drop_negative=drop_negative)
+    request = Request(
+        modes, count, decimal=decimal, date_order=date_order, drop_negative=drop_negative
+    )
+    if len(request.modes or ()) < 2:
+        raise ValueError("Name two or more columns as modes.")
     listed = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
     resolved = [str(Path(path).expanduser().resolve()) for path in listed]
     source = Source(resolved, list(modes), count, decimal, date_order, drop_negative)
@@ -107,8 +115,8 @@ def scan_parquet(
     if unlabelled.rows:
         tell_unlabelled(unlabelled.place, unlabelled.rows, unlabelled.events)
     totals = {
-        request.name: _mode_totals(surveys, axis, request, options)
-        for axis, request in enumerate(parts[0].requests)
+        asked.name: _mode_totals(surveys, axis, asked, request)
+        for axis, asked in enumerate(parts[0].requests)
     }
     check_total(next(iter(totals.values())).to_numpy())
     return ScannedTensor(Margins(totals, sum(survey.nnz for survey in surveys)), source)
@@ -123,7 +131,7 @@ def _each(task: Callable[[Piece], Result], parts: list[Piece], client: Any) -> I
 def _settle(parts: list[Piece], num_paths: int, client: Any) -> list[dict[str, list[str]]]:
     """For each path, the values by which its columns of dates and numbers are judged."""
     parts = [piece for piece in parts if _spelled_columns(piece)]
-    found: dict[tuple[int, str], Samples] = {}
+    found: dict[tuple[int, str], Examples] = {}
     for piece, by_name in zip(parts, _each(_sample, parts, client), strict=True):
         for name, samples in by_name.items():
             known = found.setdefault((piece.path, name), {})
@@ -138,10 +146,9 @@ def _settle(parts: list[Piece], num_paths: int, client: Any) -> list[dict[str, l
         column = Column(table, name, np.arange(len(values)), index, locate=places.__getitem__)
         # A fault that only the samples together show is found here, where their places are known.
         if unit := _spelled_columns(piece)[name]:
-            find_ordinals(column, unit, piece.options)
-            report_serial_dates(column, unit, piece.options)
+            find_ordinals(column, unit, request_of(piece.source))
         else:
-            parse_counts(column, piece.options.decimal, piece.options.drop_negative)
+            parse_counts(column, piece.source.decimal, piece.source.drop_negative)
         settled[path][column.name.strip()] = values
     return settled
 
@@ -161,9 +168,9 @@ def _spelled_columns(piece: Piece) -> dict[str, str | None]:
     return found
 
 
-def _sample(piece: Piece) -> dict[str, Samples]:
+def _sample(piece: Piece) -> dict[str, Examples]:
     units = _spelled_columns(piece)
-    found: dict[str, Samples] = {name: {} for name in units}
+    found: dict[str, Examples] = {name: {} for name in units}
     for table in piece.tables(pa.schema(map(piece.schema.field, units))):
         for position, (name, unit) in enumerate(units.items()):
             found[name] = _take_samples(table.column(position), unit in FREQUENCIES) | found[name]
@@ -211,35 +218,31 @@ def _add(ours: pd.Series, theirs: pd.Series) -> pd.Series:
 
 
 def _mode_totals(
-    surveys: Sequence[_Survey], axis: int, request: ModeRequest, options: Options
+    surveys: Sequence[_Survey], axis: int, asked: ModeRequest, request: Request
 ) -> pd.Series:
     """With the labels that `read_tensor` makes of the same values."""
     parts, table = [survey.totals[axis] for survey in surveys], Table("", pd.DataFrame(), str)
-    if request.unit:
-        mode = binned_mode(
-            np.concatenate([part.index for part in parts]), request.name, request.unit
-        )
+    if asked.unit:
+        mode = binned_mode(np.concatenate([part.index for part in parts]), asked.name, asked.unit)
     else:
         columns = [
-            Column(table, request.name, np.arange(len(part)), part.index, survey.are_ordered[axis])
+            Column(table, asked.name, np.arange(len(part)), part.index, survey.are_ordered[axis])
             for part, survey in zip(parts, surveys, strict=True)
         ]
-        mode = find_mode(columns, None, options)
+        mode = find_mode(columns, None, request)
     totals = np.concatenate(parts)
     is_kept = ~np.isnan(totals) & (mode.positions >= 0)
     mode = restrict(mode, is_kept)
     sums = np.bincount(mode.positions, totals[is_kept], len(mode.labels))
-    return pd.Series(sums, mode.labels.rename(request.name))
+    return pd.Series(sums, mode.labels.rename(asked.name))
 
 
-def _take_samples(column: Column, holds_dates: bool) -> Samples:
+def _take_samples(column: Column, holds_dates: bool) -> Examples:
     """One value of each form. The order of day and month, and the decimal mark, are judged by a
     whole column, and a piece that is parsed beside these is judged as the whole would be."""
-    text = column.text()
-    if holds_dates:
-        forms = date_forms(text)
-    else:
-        forms = pc.replace_substring_regex(text, r"^[0-9]+$|^[1-9][0-9]{3,}|[1-9]", "1")
+    text = forms = column.text()
+    for pattern, replacement in (_DATE_FORMS if holds_dates else _NUMBER_FORMS).items():
+        forms = pc.replace_substring_regex(forms, pattern, replacement)
     distinct = pc.unique(forms)
     firsts = pc.index_in(distinct, pa.chunked_array([forms])).to_pylist()
     return {

@@ -5,45 +5,52 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from bnbcp_ppl.data.bins import is_binned
 from bnbcp_ppl.data.cells import Ints, distinct_cells, find_cells, sorted_sums
-from bnbcp_ppl.data.labels import Origin
 from bnbcp_ppl.data.missing import Side
 from bnbcp_ppl.data.partial import PartlyObserved
-from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.data.tensor import CountTensor, Origin
+from bnbcp_ppl.labels.bins import is_binned
+from bnbcp_ppl.labels.text import PADDING, fold
 from bnbcp_ppl.readers.columns.counts import BLANK, NEGATIVE, is_unknown, parse_counts
+from bnbcp_ppl.readers.columns.headers import SEARCH_ROWS
 from bnbcp_ppl.readers.columns.modes import Mode, find_mode
-from bnbcp_ppl.readers.columns.request import ModeRequest, check_request
-from bnbcp_ppl.readers.common.messages import counted
-from bnbcp_ppl.readers.common.options import Options
-from bnbcp_ppl.readers.common.table import Column, Table, fold
+from bnbcp_ppl.readers.common.margins import without_margins
+from bnbcp_ppl.readers.common.messages import lacks_header, option
+from bnbcp_ppl.readers.common.rare import drop_rare
+from bnbcp_ppl.readers.common.request import Request, parse_mode
+from bnbcp_ppl.readers.common.table import Column, Table
+from bnbcp_ppl.readers.tabulation.exposure import with_exposures
 from bnbcp_ppl.readers.tabulation.part_periods import with_part_periods
-from bnbcp_ppl.support.wording import tell
+from bnbcp_ppl.support.wording import counted, tell
 
 
-def tabulate(
-    tables: Sequence[Table], modes: Sequence[str] | None, count: str | None, options: Options
-) -> CountTensor:
-    """The tensor of all the tables' rows, with its cells in the order of their labels."""
-    requests, *_ = (check_request(table, modes, count) for table in tables)
-    by_table = [mode_columns(table, requests, count) for table in tables]
-    by_table = [columns for columns in by_table if len(columns[0].codes)]
-    if not by_table:
-        raise ValueError(f"{tables[0].source} has no rows below its header.")
-    columns = list(zip(*by_table, strict=True))
-    found = [
-        find_mode(parts, unit, options) for (_, unit), parts in zip(requests, columns, strict=False)
-    ]
-    if count is None:
-        counts = np.ones(len(found[0].positions), np.int64)
-    else:
-        counts = np.concatenate(
-            [parse_counts(part, options.decimal, options.drop_negative) for part in columns[-1]]
+def tabulate(tables: Sequence[Table], request: Request) -> CountTensor:
+    """Returns the tensor of all the tables' rows, with its cells in the order of their labels."""
+    source, names = tables[0].source, tables[0].names
+    if not all(table.has_header for table in tables):
+        raise lacks_header(source, len(names))
+    if len(asked := [parse_mode(mode, names) for mode in request.modes or ()]) < 2:
+        raise ValueError(
+            f"{source} has the columns {names[:20]}. Name two or more as modes, as in "
+            f"{option('modes', [name for name in names if name][:2])}.{request.wide_hint(names)}"
         )
+    by_table = [_columns(table, request) for table in tables]
+    if not (columns := list(zip(*(x for x in by_table if len(x[0].codes)), strict=True))):
+        raise ValueError(f"{source} has no rows below its header.")
+    found = [find_mode(x, unit, request) for (_, unit), x in zip(asked, columns, strict=False)]
+    if request.count is None:
+        counts, counted_in = np.ones(len(found[0].positions), np.int64), columns[0]
+    else:
+        counted_in = columns[len(found)]
+        counts = np.concatenate(
+            [parse_counts(x, request.decimal, request.drop_negative) for x in counted_in]
+        )
+    by_row = (found, columns, counts.copy() if request.exposure else counts)
 
     is_labelled = np.logical_and.reduce([mode.positions >= 0 for mode in found])
     is_negative = counts == NEGATIVE
@@ -51,17 +58,19 @@ def tabulate(
     first_blank = int((is_kept & is_unknown(counts)).argmax())
     if not is_kept.all():
         if is_negative.any() and not is_kept.any():
-            raise ValueError(f"{tables[0].source} has no rows left without the negative ones.")
-        report_negative(counts, lambda row: _place(columns[-1], row), "row")
+            raise ValueError(f"{source} has no rows left without the negative ones.")
+        report_negative(counts, lambda row: _place(counted_in, row), "row")
         report_unlabelled(columns, found, counts, is_labelled | is_negative)
         found, counts = [restrict(mode, is_kept) for mode in found], counts[is_kept]
-    named = {name: mode for (name, _), mode in zip(requests, found, strict=True)}
-
-    def num_rows(cells: Ints) -> Ints:
-        return rows_in(cells, found)
-
-    tensor = sum_cells(named, counts, num_rows, lambda: _place(columns[-1], first_blank))
-    return with_part_periods(tensor, found, counts)
+    named = {name: mode for (name, _), mode in zip(asked, found, strict=True)}
+    tensor = sum_cells(
+        named, counts, lambda x: rows_in(x, found), lambda: _place(counted_in, first_blank)
+    )
+    tensor = with_part_periods(tensor, found, counts)
+    if request.count is not None:
+        tensor = without_margins(tensor, source, [pd.unique(mode.positions) for mode in found])
+    tensor = drop_rare(tensor, request.min_count)
+    return with_exposures(tensor, *by_row, request) if request.exposure else tensor
 
 
 def sum_cells(
@@ -144,47 +153,28 @@ def tell_unlabelled(place: str, num_rows: int, num_events: int) -> None:
     )
 
 
-def mode_columns(table: Table, requests: Sequence[ModeRequest], count: str | None) -> list[Column]:
-    """The columns of the modes, and then that of the counts."""
-    wanted = [*requests, *([] if count is None else [ModeRequest(count, None)])]
-    positions = [table.position(name) for name, _ in wanted]
+def _columns(table: Table, request: Request) -> list[Column]:
+    """Returns those of the modes, the count and the exposure, without the rows where files that
+    were joined end to end have their header again."""
+    positions = request.find_columns(table.source, table.names)
+    are_binned = [bool(parse_mode(mode, table.names).unit) for mode in request.modes or ()]
     with ThreadPoolExecutor(4) as pool:  # Arrow finds distinct values without the GIL
-        columns = list(pool.map(table.column, positions, [bool(unit) for _, unit in wanted]))
-    if not table.is_sheet:
+        columns = list(pool.map(table.column, positions, [*are_binned, False, False]))
+    column, names = min(columns, key=lambda x: len(x.values)), sorted(map(fold, table.names))
+    lowered = pa.array([name.lower() for name in table.names], pa.large_string())
+    is_name = np.asarray(pc.is_in(pc.utf8_lower(column.text()), lowered)) & table.is_sheet
+    if not is_name.any():
         return columns
-    repeats = _repeated_headers(table, columns)
-    if not repeats:
-        return columns
-    rows = np.delete(np.arange(len(table.frame)), repeats)
-    rest = dataclasses.replace(
-        table, frame=table.frame.iloc[rows], place=lambda row: table.place(int(rows[row]))
-    )
-    return [rest.column(position) for position in positions]
-
-
-def _repeated_headers(table: Table, columns: Sequence[Column]) -> list[int]:
-    """The rows where files that were joined end to end have their header again."""
-    names = pc.utf8_lower(pa.array(table.names, pa.large_string()))
-    has_names = np.ones(len(table.frame), bool)
-    texts = []
-    for column in sorted(columns, key=lambda column: len(column.values)):
-        texts.append((column, text := column.text()))
-        is_name = np.asarray(pc.is_in(pc.utf8_lower(text), names))
-        has_names &= is_name.any() and column.by_row(is_name, False)
-        if not has_names.any():
-            return []
-    is_same = np.logical_and.reduce(
-        [column.by_row(np.asarray(pc.equal(text, column.name)), False) for column, text in texts]
-    )
-    others = np.flatnonzero(has_names & ~is_same)
-    for row in others[~table.frame.iloc[others].duplicated().to_numpy()].tolist():
-        if sorted(map(fold, table.frame.iloc[row])) == sorted(map(fold, table.names)):
+    rows = table.frame.iloc[at := np.flatnonzero(column.by_row(is_name, False))].astype(str)
+    is_same = (rows.apply(lambda x: x.str.strip(PADDING)) == table.names).all(axis=1).to_numpy()
+    for row in at[~is_same & ~rows.duplicated().to_numpy()][:SEARCH_ROWS].tolist():
+        if sorted(map(fold, table.frame.iloc[row])) == names:
             tell(
                 f"{table.source}, {table.place(row)} looks like the header in another case or "
                 "order, and was read as data. If files were joined here, give them one by one."
             )
-            break
-    return np.flatnonzero(is_same).tolist()
+    rest = table.take(np.delete(np.arange(len(table.frame)), at[is_same]))
+    return [rest.column(position) for position in positions] if is_same.any() else columns
 
 
 def _place(parts: Sequence[Column], row: int) -> str:

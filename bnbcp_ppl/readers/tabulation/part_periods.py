@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from bnbcp_ppl.data.cells import Floats, Ints
-from bnbcp_ppl.data.dates import Dates, starts_and_lengths
+from bnbcp_ppl.data.partial import part_periods
 from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.labels.coverage import Coverage, starts_and_lengths
 from bnbcp_ppl.readers.columns.modes import Mode
 
 _MINUTE, _HOUR, _DAY = 60, 3600, 86400
@@ -27,8 +28,8 @@ def with_part_periods(
         starts, lengths = starts_and_lengths(mode.labels)
         tick = _HOUR if lengths[0] > _DAY else _MINUTE  # so that few times need to be kept
         times = mode.seconds // tick * tick
-        dates = Dates.of(axis, times, counts.clip(0), np.array([[times.min(), times.max()]]))
-        periods, since = dates.part_periods(mode.labels), times - starts[mode.positions]
+        dates = Coverage.of(axis, times, counts.clip(0), np.array([[times.min(), times.max()]]))
+        periods, since = part_periods(dates, mode.labels), times - starts[mode.positions]
         divisions = {
             k: firsts
             for k, other in enumerate(modes, first_axis)

@@ -1,20 +1,18 @@
 """From wide tables, which have a column of counts for each label of a mode, to a tensor."""
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from bnbcp_ppl.data.cells import Ints
+from bnbcp_ppl.data.merging.restriction import subset
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.readers.columns.counts import BLANK, NEGATIVE, is_unknown
 from bnbcp_ppl.readers.columns.modes import Mode, find_mode
-from bnbcp_ppl.readers.columns.request import parse_mode
-from bnbcp_ppl.readers.common.dropping import is_margin_name, without_margins
-from bnbcp_ppl.readers.common.messages import Doubt, counted, listed, option, shown
-from bnbcp_ppl.readers.common.options import Options
-from bnbcp_ppl.readers.common.table import Column, Table, fold
+from bnbcp_ppl.readers.common.margins import without_margins
+from bnbcp_ppl.readers.common.request import Request, parse_mode
+from bnbcp_ppl.readers.common.table import Column, Table
 from bnbcp_ppl.readers.tabulation.long import (
     report_negative,
     report_unlabelled,
@@ -23,33 +21,37 @@ from bnbcp_ppl.readers.tabulation.long import (
     sum_cells,
 )
 from bnbcp_ppl.readers.tabulation.part_periods import with_part_periods
-from bnbcp_ppl.readers.text.wide_rows import Spread, among_dates
-from bnbcp_ppl.support.wording import tell
-
-_NAME = re.compile(
-    r"chr(om(osome)?)?|strand|(.* |chrom|tx)?(start|end|stop|length|len|pos(ition)?)|width"
-    r"|num ?(otu|asv)s|(.* )?(id|year)|entrez.*|taxid|pop(ulation)?|exposure"
+from bnbcp_ppl.readers.tabulation.samples import sample_axis
+from bnbcp_ppl.readers.tabulation.wide_doubts import (
+    report_annotations,
+    report_counts_as_labels,
+    report_repeats,
 )
-_MOST = 8  # at either end of the table
-_DWARFS = 50  # times the largest total of the other columns
+from bnbcp_ppl.readers.text.wide_rows import Spread
+from bnbcp_ppl.support.limits import require_memory
+from bnbcp_ppl.support.wording import shown, tell
 
 
-def wide_tensor(spreads: Sequence[Spread], modes: Sequence[str], options: Options) -> CountTensor:
+def wide_tensor(spreads: Sequence[Spread], request: Request) -> CountTensor:
     """Rows are sorted by label, as in any table, and columns keep their order."""
     source = spreads[0].labels.source
-    requests = [parse_mode(mode, spreads[0].labels.names) for mode in modes]
-    if len({name for name, _ in requests}) < len(requests):
-        raise ValueError(f"modes must be different names, not {list(modes)}.")
+    asked = [parse_mode(mode, spreads[0].labels.names) for mode in request.modes or ()]
+    if len({name for name, _ in asked}) < len(asked):
+        raise ValueError(f"modes must be different names, not {request.modes}.")
     if not (spreads := [spread for spread in spreads if len(spread.labels.frame)]):
         raise ValueError(f"{source} has no rows below its header.")
+    leading = [[spread.labels.column(i) for spread in spreads] for i in range(len(asked) - 1)]
+    found = [find_mode(x, unit, request) for x, (_, unit) in zip(leading, asked, strict=False)]
+    across = _column_mode(spreads, *asked[-1], request)
+    names, samples_axis = request.sample_names, None
+    if names is not None and (samples_axis := sample_axis([found[0].labels, across.labels], names)):
+        asked.reverse()
     for spread in spreads:
-        _report_annotations(spread, options)
-        _report_counts_as_labels(spread, requests[0].name)
-    leading = [[spread.labels.column(i) for spread in spreads] for i in range(len(modes) - 1)]
-    found = [
-        find_mode(parts, unit, options) for parts, (_, unit) in zip(leading, requests, strict=False)
-    ]
-    across = _column_mode(spreads, requests[-1].name, requests[-1].unit, options)
+        report_repeats(spread, asked)
+        if samples_axis != 1:  # or else the sheet says which columns are counts
+            report_annotations(spread, request)
+        if samples_axis is None:
+            report_counts_as_labels(spread, asked[0].name)
     heights, widths = [len(s.labels.frame) for s in spreads], [len(s.names) for s in spreads]
     rows = _stacked([s.rows for s in spreads], heights)
     columns = _stacked([s.columns for s in spreads], widths)
@@ -82,7 +84,7 @@ def wide_tensor(spreads: Sequence[Spread], modes: Sequence[str], options: Option
         rows = np.maximum(np.cumsum(is_labelled) - 1, 0)[rows]
     by_cell = [mode._replace(positions=mode.positions[rows]) for mode in found]
     by_cell.append(across._replace(positions=across.positions[columns]))
-    named = {name: mode for (name, _), mode in zip(requests, by_cell, strict=True)}
+    named = {name: mode for (name, _), mode in zip(asked, by_cell, strict=True)}
 
     def num_rows(cells: Ints) -> Ints:
         """The zeros of a wide table are not listed."""
@@ -98,7 +100,43 @@ def wide_tensor(spreads: Sequence[Spread], modes: Sequence[str], options: Option
     for own, at, axis in ((found, rows, 0), ([across], columns, len(found))):
         totals = np.bincount(at, counts.clip(0), len(own[0].positions)).astype(np.int64)
         tensor = with_part_periods(tensor, own, totals, axis)
-    return without_margins(tensor, source)
+    orders = [pd.unique(mode.positions) for mode in (*found, across)]
+    if len(spreads) > 1:
+        files = [np.repeat(np.arange(len(spreads)), x) for x in (heights, widths)]
+        tensor = _with_absent(tensor, [*found, across], files, samples_axis)
+    if samples_axis:  # the features keep their order, whichever axis they are
+        tensor, orders[0] = subset(tensor, {tensor.modes[0]: orders[0]}), np.arange(len(orders[0]))
+    return without_margins(tensor, source, orders)
+
+
+def _with_absent(
+    tensor: CountTensor, modes: list[Mode], files: list[Ints], samples_axis: int | None
+) -> CountTensor:
+    """Files that share a sample divide the features, so a sample that one lacks is missing there.
+    Other files divide the samples, and a feature that one lacks is a zero. `files` has the file
+    of each row and of each column. Without a sheet, the columns are taken for the samples."""
+    by_row = np.column_stack([mode.positions for mode in modes[:-1]])
+    labels, rows = np.unique(by_row, return_inverse=True, axis=0)
+    has = [np.zeros((files[1].max() + 1, n), bool) for n in (len(labels), len(modes[-1].labels))]
+    has[0][files[0], rows.ravel()] = has[1][files[1], modes[-1].positions] = True
+    turn = slice(None, None, -1 if samples_axis == 0 else 1)
+    features, samples = has[turn]
+    lacked = (samples @ samples.T) @ samples & ~samples
+    size = 8 * (len(samples) + 16) * int(features.sum(axis=1) @ lacked.sum(axis=1))
+    require_memory(size, "Marking the samples that some files lack", "Leave those samples out.")
+    grids = (np.meshgrid(*map(np.flatnonzero, x)) for x in zip(features, lacked, strict=True))
+    pairs = np.hstack([np.reshape(grid, (2, -1)) for grid in grids])
+    pairs = pairs[:, ~(features[:, pairs[0]] & samples[:, pairs[1]]).any(axis=0)]
+    if pairs.size:
+        name = shown(modes[turn][-1].labels[pairs[1, 0]])
+        tell(f"Some files lack a sample, such as {name}. It is missing there, not zero.")
+        return tensor.with_missing(np.column_stack([labels[pairs[turn][0]], pairs[turn][1]]))
+    if samples_axis is None and not (samples.all() or features.all()):
+        tell(
+            "The files have different rows, and a row that one lacks was taken for zeros in its "
+            "columns. If it was not observed, add it with blank counts."
+        )
+    return tensor
 
 
 def _blank_repeats(spreads: Sequence[Spread], blank_cells: np.ndarray) -> np.ndarray:
@@ -118,78 +156,15 @@ def _stacked(parts: list[np.ndarray], lengths: list[int]) -> np.ndarray:
     return np.concatenate([part + start for part, start in zip(parts, starts, strict=True)])
 
 
-def _column_mode(spreads: Sequence[Spread], name: str, unit: str | None, options: Options) -> Mode:
+def _column_mode(spreads: Sequence[Spread], name: str, unit: str | None, request: Request) -> Mode:
     source = spreads[0].labels.source
-    for spread in spreads:
-        if len(repeats := spread.names[spread.names.duplicated()]) and not unit:
-            tell(
-                f"{spread.labels.source} repeats the name of {counted(len(repeats), 'column')}, "
-                f"such as {shown(repeats[0])}. Their counts were added; rename them to keep "
-                "them apart."
-            )
     names = spreads[0].names.append([spread.names for spread in spreads[1:]])
     if len({spread.names.dtype for spread in spreads}) > 1:
         names = names.map(str)
     codes, values = pd.factorize(names, use_na_sentinel=False)
     header = Table(source, pd.DataFrame(), lambda _: "header")
     column = Column(header, name, codes, values, True, lambda _: f"{source}, header")
-    mode = find_mode([column], unit, options)
+    mode = find_mode([column], unit, request)
     if (mode.positions < 0).any():
         raise column.error(int(codes[mode.positions.argmin()]), f"cannot be binned by {unit}.")
     return mode
-
-
-def is_annotation_name(name: object) -> bool:
-    return _NAME.fullmatch(fold(name)) is not None
-
-
-def _report_counts_as_labels(spread: Spread, mode: str) -> None:
-    """The only column of labels, chosen by its place, has numbers that repeat or a name like the
-    next column's."""
-    (name, *others), values = spread.labels.names, spread.labels.frame.iloc[:, 0]
-    if others or fold(name) == fold(mode) or not values.astype(str).str.isdecimal().all():
-        return
-    stems = {re.sub(r"\d+", "0", str(each)) for each in (name, spread.names[0])}
-    if len(stems) == 1 or not values.is_unique:
-        tell(
-            f"{spread.labels.source}: column {shown(name)} was taken for the labels of "
-            f"{shown(mode)}, but it looks like counts. If it is, put a column of labels before it; "
-            "if not, give the mode its name."
-        )
-
-
-def _report_annotations(spread: Spread, options: Options) -> None:
-    """They stand at either end, have few zeros, and are named so, constant or very large."""
-    names, num_rows, is_filled = spread.names, len(spread.labels.frame), spread.counts > 0
-    columns, counts = spread.columns[is_filled], spread.counts[is_filled].astype(np.float64)
-    sizes, totals, squares = (
-        np.bincount(columns, each, len(names)) for each in (None, counts, counts**2)
-    )
-    is_full = 2 * sizes > num_rows
-    is_constant = np.isclose(squares * num_rows, totals**2, 1e-12, 0) & (totals > num_rows)
-    is_constant &= (totals == num_rows * (len(names) - 1)) | (num_rows > 4)
-    is_constant &= 2 * is_constant.sum() < len(names)
-    found, undated = set[int](), set(among_dates(list(names)))
-    for inwards in (np.arange(len(names)), np.arange(len(names))[::-1]):
-        for depth, column in enumerate(inwards[: min(_MOST, len(names) - 1)].tolist(), start=1):
-            if not is_full[column]:
-                break
-            outer, inner = (totals * (sizes == num_rows))[inwards[:depth]], totals[inwards[depth:]]
-            is_odd = is_annotation_name(names[column]) or is_constant[column]
-            if is_odd and found >= set(inwards[: depth - 1].tolist()):
-                found.add(column)
-            elif len(inner) > max(depth, 2) and outer.min() > _DWARFS * inner.max() > 0:
-                found.update(inwards[:depth].tolist())
-    found |= {at for at, name in enumerate(names) if str(name) in undated}
-    found = {column for column in found if not is_margin_name(names[column])}
-    if not 0 < len(found) < len(names):
-        return
-    suspects = [str(names[i]) for i in sorted(found)]
-    share = totals[list(found)].sum() / totals.sum()
-    exclude = [*(options.exclude or ()), *suspects]
-    message = (
-        f"{spread.labels.source}: {listed(suspects)} may hold positions, lengths or the like, not "
-        f"counts{', and dwarf the other columns' * bool(share > 0.9)}. They were counted, and make "
-        f"up {share:.1%} of the total. To leave them out, give {option('exclude', exclude)}."
-    )
-    tell(Doubt(message, {"exclude": exclude}))

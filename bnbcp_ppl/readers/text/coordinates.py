@@ -11,16 +11,15 @@ import numpy as np
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.readers.common.indices import require_room, to_cells
-from bnbcp_ppl.readers.common.messages import counted, shown
-from bnbcp_ppl.readers.memory.arrays import entries_tensor
-from bnbcp_ppl.support.wording import tell
+from bnbcp_ppl.readers.memory.arrays import entries_tensor, told_of_nan
+from bnbcp_ppl.support.wording import counted, shown
 
 _NUMBER = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|nan|inf|infinity)", re.I)
 _Entries = tuple[Ints, Floats, Sequence[int]]
 _SIGNATURE = re.compile(rb"\s*(%%MatrixMarket|(sptensor|tensor|ktensor|matrix) *[\r\n])", re.I)
 _BAG_OF_WORDS = re.compile(rb"\s*(\d+ *[\r\n]+){3} *\d+[ \t]+\d+[ \t]+\S+[ \t]*([\r\n]|$)")
 _MATRIX_MARKET = re.compile(
-    r"%%matrixmarket matrix (coordinate|array) (integer|real|double|pattern) (general|symmetric)"
+    r"%%matrixmarket matrix (coordinate|array) (\S*integer|real|double|pattern) (general|symmetric)"
 )
 
 
@@ -29,8 +28,6 @@ class Lines:
 
     def __init__(self, content: bytes, source: str) -> None:
         self.source = source
-        if b"\r" in content:
-            content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         self._content = content.replace(b"%", b"#")  # either starts a comment
         self._taken = 0  # lines
         self._width: int | None = None  # of the body's rows, if it has rows
@@ -149,12 +146,7 @@ def read_coordinates(
     else:
         cells, values, shape = _frostt(lines, index_base)
     tensor = entries_tensor(cells, values, shape, lines.value_place, modes)
-    if tensor.num_missing:
-        tell(
-            f"{lines.value_place(int(np.isnan(values).argmax()))}: the count is NaN. Such counts "
-            f"made {counted(tensor.num_missing, 'cell')} missing, not zero."
-        )
-    return tensor
+    return told_of_nan(tensor, lambda: lines.value_place(int(np.isnan(values).argmax())))
 
 
 def _frostt(lines: Lines, index_base: int | None) -> _Entries:

@@ -3,7 +3,7 @@
 import io
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import pandas as pd
 import pyarrow as pa
@@ -11,21 +11,18 @@ import pyarrow.csv
 
 from bnbcp_ppl.readers.columns.headers import SEARCH_ROWS, above_footer
 from bnbcp_ppl.readers.common.table import Table
-from bnbcp_ppl.readers.text.layout import Layout
-from bnbcp_ppl.readers.text.records import checked_rows, quoted_delimiter, stray_quote
+from bnbcp_ppl.readers.text.layout import Layout, lines_of
+from bnbcp_ppl.readers.text.records import checked_rows
 
-_LINE = re.compile(rb"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
+_SPACED_QUOTE = rb'"(?<=[,;|\t] ")|"(?<=  ")'
 _BATCH_ROWS = 2**16
-
-
-def lines_of(content: bytes) -> Iterator[str]:
-    return io.TextIOWrapper(io.BytesIO(content), "utf-8")
 
 
 def read_delimited(content: bytes, source: str, layout: Layout) -> Table:
     """The table in UTF-8 text."""
     layout.report(source)
     first = layout.num_skipped + 1
+    layout = layout._replace(dialect=layout.dialect.for_quotes_in(content))
     columns = _parse_regular(content, layout)
     lines: Sequence[int]
     if columns is None:
@@ -57,43 +54,28 @@ def _parse_regular(content: bytes, layout: Layout) -> pa.Table | None:
     dialect = layout.dialect
     for old, new in dialect.replacements:
         content = content.replace(old.encode(), new.encode())
-    start = sum(
-        len(line[0]) for line in itertools.islice(_LINE.finditer(content), layout.num_skipped)
+    start = sum(map(len, itertools.islice(io.BytesIO(content), layout.num_skipped)))
+    marks = [b"  "] * (dialect.separator == " ") + [f"\n{layout.comment} ".encode()] * bool(
+        layout.comment
     )
-    if dialect.separator == " " and content.find(b"  ", start) >= 0:
+    has_quotes = dialect.has_quotes and content.find(b'"', start) >= 0
+    # Arrow would miss an open quote, and would not see one after a space.
+    if any(content.find(mark, start) >= 0 for mark in marks) or (
+        has_quotes and (content.count(b'"', start) % 2 or re.search(_SPACED_QUOTE, content))
+    ):
         return None
-    if layout.comment and content.find(f"\n{layout.comment} ".encode(), start) >= 0:
-        return None
-    if not dialect.has_quotes or content.find(b'"', start) < 0:
-        return _parse(content, start, layout, has_quotes=False)
-    stray, quoted = (
-        re.compile(f(dialect.delimiter).encode()) for f in (stray_quote, quoted_delimiter)
-    )
-    if dialect.may_have_bare_quotes and stray.search(content, start):
-        return None if quoted.search(content, start) else _parse(content, start, layout, False)
-    if content.count(b'"', start) % 2 or re.search(rb'"(?<=[,;|\t] ")|"(?<=  ")', content):
-        return None  # Arrow would miss an open quote, and would not see one after a space
-    columns = _parse(content, start, layout, has_quotes=True)
-    if columns is None or len(columns) != content.count(b"\n", start, -1) + 1:
-        return None
-    return columns
-
-
-def _parse(content: bytes, start: int, layout: Layout, has_quotes: bool) -> pa.Table | None:
-    schema = _schema(layout)
     try:
-        return pyarrow.csv.read_csv(
+        columns = pyarrow.csv.read_csv(
             pa.py_buffer(content).slice(start),
-            pyarrow.csv.ReadOptions(column_names=schema.names, block_size=2**20),
+            pyarrow.csv.ReadOptions(column_names=_schema(layout).names, block_size=2**20),
             pyarrow.csv.ParseOptions(
-                delimiter=layout.dialect.delimiter,
-                quote_char='"' if has_quotes else False,
-                ignore_empty_lines=False,
+                delimiter=dialect.delimiter, quote_char=has_quotes and '"', ignore_empty_lines=False
             ),
-            pyarrow.csv.ConvertOptions(column_types=schema, check_utf8=False),
+            pyarrow.csv.ConvertOptions(column_types=_schema(layout), check_utf8=False),
         )
     except pa.ArrowInvalid:
         return None
+    return None if has_quotes and len(columns) <= content.count(b"\n", start, -1) else columns
 
 
 def _parse_irregular(content: bytes, layout: Layout, source: str) -> tuple[pa.Table, list[int]]:

@@ -1,78 +1,63 @@
 """Telling what a text file holds: records, numbered cells, or a table."""
 
-import contextlib
-import dataclasses
 import io
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.labels.text import fold, same_names
 from bnbcp_ppl.readers.binary.typed_files import read_json
-from bnbcp_ppl.readers.columns.counts import is_count_name
-from bnbcp_ppl.readers.columns.headers import columns_option, lacks_header
-from bnbcp_ppl.readers.columns.request import check_names_first, parse_mode, wanted_columns
-from bnbcp_ppl.readers.common.compression import Packed
-from bnbcp_ppl.readers.common.encodings import evident_encoding, to_utf8
-from bnbcp_ppl.readers.common.messages import Guess, listed, shown
-from bnbcp_ppl.readers.common.options import Options
-from bnbcp_ppl.readers.common.table import Table, fold
+from bnbcp_ppl.readers.common.files import File, utf8
+from bnbcp_ppl.readers.common.messages import Guess, columns_option, lacks_header
+from bnbcp_ppl.readers.common.request import Request, parse_mode
+from bnbcp_ppl.readers.common.table import Table
 from bnbcp_ppl.readers.memory.frames import Columnar
 from bnbcp_ppl.readers.text.annotated import with_vocabulary
 from bnbcp_ppl.readers.text.coordinates import has_signature, is_bag_of_words, read_coordinates
-from bnbcp_ppl.readers.text.delimited import lines_of, read_delimited
+from bnbcp_ppl.readers.text.delimited import read_delimited
 from bnbcp_ppl.readers.text.item_lists import has_pairs, read_lda_c, refuse_baskets
-from bnbcp_ppl.readers.text.layout import Layout, find_layout, take_head
+from bnbcp_ppl.readers.text.layout import Layout, find_layout, lines_of, take_head
 from bnbcp_ppl.readers.text.records import checked_rows
 from bnbcp_ppl.readers.text.wide_rows import Spread, spread_rows
-from bnbcp_ppl.support.wording import tell
+from bnbcp_ppl.support.wording import listed, shown, tell
 
-_FIRST_LINE_OF_NUMBERS = re.compile(
-    rb"(?:#[^\r\n]*+|\s)*+((?:[0-9]+[ \t]+){2,}[0-9.e+]+) *([\r\n]|$)"
-)
-_JSON = re.compile(r'[\s\ufeff]*(\[\s*)?\{\s*"(?:[^"\\]|\\.)*"\s*:')
+_FIRST_LINE_OF_NUMBERS = re.compile(rb"(?:#.*+|\s)*+((?:[0-9]+[ \t]+){2,}[0-9.e+]+) *(\n|$)")
+_JSON = re.compile(r'\s*(\[\s*)?\{\s*"(?:[^"\\]|\\.)*"\s*:')
+_COUNT_NAME = re.compile(r"(n|num|cnt|qty|freq)\b.*|.*(count|quantity|frequency|total|events)s?")
 _MANY_COLUMNS = 200
 
 
-def read_text(
-    file: Packed, modes: Sequence[str] | None, count: str | None, options: Options
-) -> Table | Columnar | Spread | CountTensor:
-    source, encoding = file.source, evident_encoding(file.head, options.encoding) or "utf-8"
-    start = file.head.decode(encoding, "replace")
-    is_json = file.suffix in (".jsonl", ".ndjson", ".json") or _JSON.match(start)
-    if options.wide and modes and not is_json:
-        # Text that is not Unicode is judged as a whole, below.
-        with (
-            contextlib.suppress(UnicodeError),
-            file.open() as stream,
-            io.TextIOWrapper(stream, encoding) as lines,
-        ):
-            return _read_wide(lines, source, modes, options)
-    content = to_utf8(file.read(), source, options.encoding)
-    if is_json:
-        return read_json(content, source)
-    if options.wide and modes:
-        return _read_wide(lines_of(content), source, modes, options)
-    may_be_cells = options.columns is None and file.suffix not in (".csv", ".tsv")
+def read_text(file: File, request: Request) -> Table | Columnar | Spread | CountTensor:
+    source, modes, blocks = file.source, request.modes, file.blocks(request.encoding)
+    start = next(blocks, "")
+    blocks = itertools.chain([start], blocks)
+    if file.suffix in (".jsonl", ".ndjson", ".json") or _JSON.match(start):
+        return read_json(utf8(blocks), source)
+    may_be_cells = request.columns is None and file.suffix not in (".csv", ".tsv")
+    if request.wide and modes:  # which is never held whole
+        head = take_head(lines := (line for block in blocks for line in io.StringIO(block)))
+        (layout := find_layout(head, source, request)).report(source)
+        rows = checked_rows(itertools.chain(head[layout.num_skipped :], lines), layout, source)
+        return spread_rows(rows, layout, source, request)
+    head = take_head(lines_of(content := utf8(blocks)))
     if may_be_cells and is_bag_of_words(content):
-        names = ["document", "word"] if modes is None else modes
-        tensor = read_coordinates(content, source, names, options.index_base)
-        return with_vocabulary(tensor, file.path, options.encoding)
+        tensor = read_coordinates(
+            content, source, modes or ["document", "word"], request.index_base
+        )
+        return with_vocabulary(tensor, file.path, request.encoding)
     if may_be_cells and (file.suffix in (".tns", ".mtx") or has_signature(content)):
-        return read_coordinates(content, source, modes, options.index_base)
+        return read_coordinates(content, source, modes, request.index_base)
+    if may_be_cells and (has_pairs(head) or (file.suffix in (".ldac", ".lda-c") and ":" in start)):
+        return read_lda_c(lines_of(content), source, modes, request.index_base)
 
-    head, wanted = take_head(lines_of(content)), wanted_columns(modes, count, options.exposure)
-    if may_be_cells and (
-        has_pairs(head) or (file.suffix in (".ldac", ".lda-c") and b":" in content)
-    ):
-        return read_lda_c(lines_of(content), source, modes, options.index_base)
-    layout = find_layout(head, source, wanted, options)
+    layout = find_layout(head, source, request)
     if may_be_cells and (numbers := _FIRST_LINE_OF_NUMBERS.match(content)):
-        width = len(numbers[1].split())
-        if _asks_for_cells(layout, width, modes, count, options):
-            return _guess_cells(content, source, layout, width, modes, options)
+        if _asks_for_cells(layout, width := len(numbers[1].split()), request):
+            return _guess_cells(content, source, layout, width, request)
         last = layout.header.names[-1]
-        if count is None and modes and is_count_name(last) and fold(last) not in map(fold, wanted):
+        is_count = _COUNT_NAME.fullmatch(fold(last)) and not same_names(request.wanted, last)
+        if is_count and modes and not request.count:
             tell(
                 f"{source}: {layout.header.note}, and each row is one event. If {shown(last)} "
                 "holds the counts, give it as count (--count).",
@@ -82,50 +67,25 @@ def read_text(
         refuse_baskets(head, source)
         if modes and not layout.header.exists:
             raise lacks_header(source, len(layout.header.names))
-        check_names_first(source, layout.header.names, modes, count)
-    if not wanted and len(layout.header.names) > _MANY_COLUMNS:  # only its columns are wanted
-        table = read_delimited("".join(head).encode(), source, layout)
-        return dataclasses.replace(table, is_partial=True)
+        request.find_columns(source, layout.header.names)  # before many rows are read in vain
+    if not request.wanted and len(layout.header.names) > _MANY_COLUMNS:
+        return replace(read_delimited("".join(head).encode(), source, layout), is_partial=True)
     return read_delimited(content, source, layout)
 
 
-def _read_wide(lines: Iterator[str], source: str, modes: Sequence[str], options: Options) -> Spread:
-    lines = _cleaned(lines, source)
-    head = take_head(lines)
-    layout = find_layout(head, source, wanted_columns(modes[:-1], None), options)
-    layout.report(source)
-    rows = checked_rows(itertools.chain(head[layout.num_skipped :], lines), layout, source)
-    return spread_rows(rows, layout, source, modes, options)
-
-
-def _cleaned(lines: Iterator[str], source: str) -> Iterator[str]:
-    """What `to_utf8` does to a whole file, a line at a time."""
-    for number, line in enumerate(lines, start=1):
-        if "\0" in line:
-            raise ValueError(f"{source}, line {number}: a zero byte. The file is damaged.")
-        yield line.lstrip("\ufeff").removesuffix("\x1a")
-
-
-def _asks_for_cells(
-    layout: Layout, width: int, modes: Sequence[str] | None, count: str | None, options: Options
-) -> bool:
+def _asks_for_cells(layout: Layout, width: int, request: Request) -> bool:
     """Whether nothing that was asked for needs columns. `modes` may just name a tensor's modes."""
-    if count is not None or options.wide:
+    if request.count is not None or request.wide or request.samples is not None:
         return False
-    if modes is None:
-        return not (options.wants_columns and layout.header.exists)
-    names = set(map(fold, layout.header.names)) if layout.header.exists else set()
-    is_plain = not any(parse_mode(mode).unit or fold(mode) in names for mode in modes)
-    return is_plain and len(modes) == width - 1
+    if request.modes is None:
+        return not (request.wants_columns and layout.header.exists)
+    names = layout.header.names if layout.header.exists else []
+    is_plain = not any(parse_mode(mode).unit or same_names(names, mode) for mode in request.modes)
+    return is_plain and len(request.modes) == width - 1
 
 
 def _guess_cells(
-    content: bytes,
-    source: str,
-    layout: Layout,
-    width: int,
-    modes: Sequence[str] | None,
-    options: Options,
+    content: bytes, source: str, layout: Layout, width: int, request: Request
 ) -> CountTensor:
     remedy = f"name its columns, as in {columns_option(width)}, and choose modes among them"
     if layout.header.exists:
@@ -135,7 +95,7 @@ def _guess_cells(
         f"for counts, and the others for indices. If it is a table, {remedy}."
     )
     try:
-        tensor = read_coordinates(content, source, modes, options.index_base)
+        tensor = read_coordinates(content, source, request.modes, request.index_base)
     except ValueError as error:
         raise ValueError(f"{error} {guess}") from None
     tell(f"{guess} A name that ends in .tns confirms the guess.", Guess)

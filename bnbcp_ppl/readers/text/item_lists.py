@@ -8,8 +8,8 @@ import numpy as np
 
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.readers.common.indices import to_cells
-from bnbcp_ppl.readers.common.messages import shown
 from bnbcp_ppl.readers.memory.arrays import entries_tensor
+from bnbcp_ppl.support.wording import shown
 
 _PAIRS = re.compile(r"\s*([+-]?[\d.,]+)((?:[ \t]+(?:\d{1,15}|qid):[\d.e+-]+)*)\s*")
 _LDA_C = re.compile(r"\s*\d+(?:[ \t]+\d{1,15}:\d{1,15}(?:\.0*)?)*\s*")

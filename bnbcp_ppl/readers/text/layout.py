@@ -1,15 +1,17 @@
 """How a text file is laid out: its separator, quotes, comments and header."""
 
 import csv
+import io
+import operator
 import re
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 from bnbcp_ppl.readers.columns import headers
 from bnbcp_ppl.readers.columns.headers import Header, Rows, footer_start
-from bnbcp_ppl.readers.common.messages import Guess, listed
-from bnbcp_ppl.readers.common.options import Options
-from bnbcp_ppl.support.wording import tell
+from bnbcp_ppl.readers.common.messages import Guess, miscounted
+from bnbcp_ppl.readers.common.request import Request
+from bnbcp_ppl.support.wording import listed, tell
 
 _SEPARATORS = {
     "\t": "tabs",
@@ -40,20 +42,36 @@ class Dialect(NamedTuple):
         return _USUAL_DECIMAL.get(self.separator)
 
     @property
-    def may_have_bare_quotes(self) -> bool:
-        """Programs that write CSV quote what needs it, and those that write tabs often do not."""
-        return self.separator not in ",;"
-
-    @property
     def replacements(self) -> list[tuple[str, str]]:
         """What turns the text into such as parsers take."""
         pairs = {"::": [("::", self.delimiter)], " ": [("\t", " ")]}.get(self.separator, [])
         return pairs + [('\\"', '""')] * self.has_escapes
 
-    def prepare(self, line: str) -> str:
+    def rows(self, lines: Iterable[str], strict: bool = False) -> Any:
+        """Returns a `csv.reader`."""
         for old, new in self.replacements:
-            line = line.replace(old, new)
-        return line.rstrip(" \r\n") + "\n" if self.separator == " " else line
+            lines = map(operator.methodcaller("replace", old, new), lines)
+        return csv.reader(
+            (line.rstrip(" \n") + "\n" for line in lines) if self.separator == " " else lines,
+            delimiter=self.delimiter,
+            skipinitialspace=True,
+            quoting=csv.QUOTE_MINIMAL if self.has_quotes else csv.QUOTE_NONE,
+            strict=strict,
+        )
+
+    def widths(self, lines: Iterable[str]) -> set[int]:
+        """Returns those that the lines would have if quotes were text."""
+        return {len(row) for row in self._replace(has_quotes=False).rows(lines) if row}
+
+    def for_quotes_in(self, content: bytes) -> "Dialect":
+        """Programs that write tabs often quote nothing. So quotes are text if one opens a value
+        without closing it, and from just above the first one every line is a row as it stands."""
+        end, first = re.escape(self.separator[0]) + r"\n", content.find(b'"')
+        stray = rf'"(?<![^{end}]")(?!(?:[^"\n]|"")*+" *(?![^{end}]))'
+        if self.separator in ",;" or first <= 0 or not re.search(stray.encode(), content):
+            return self
+        start = content.rfind(b"\n", 0, max(content.rfind(b"\n", 0, first), 0)) + 1
+        return self._replace(has_quotes=len(self.widths(lines_of(content[start:]))) > 1)
 
 
 class Layout(NamedTuple):
@@ -71,6 +89,10 @@ class Layout(NamedTuple):
             tell(f"{source}, {self.header.doubt}", Guess)
 
 
+def lines_of(content: bytes) -> Iterator[str]:
+    return io.TextIOWrapper(io.BytesIO(content), "utf-8")
+
+
 def take_head(lines: Iterable[str]) -> list[str]:
     """Enough lines to judge by. Those of a wide table are long, so fewer must do."""
     head, size = [], 0
@@ -82,52 +104,46 @@ def take_head(lines: Iterable[str]) -> list[str]:
     return head
 
 
-def find_layout(head: list[str], source: str, wanted: Sequence[str], options: Options) -> Layout:
-    """The layout that has the wanted columns, and that most lines agree with."""
+def find_layout(head: list[str], source: str, request: Request) -> Layout:
+    """Returns the layout that has the wanted columns, and that most lines agree with."""
     text = "".join(head)
     if not text.strip():
         raise ValueError(f"{source} is empty.")
-    dialects = [Dialect(separator) for separator in _SEPARATORS if separator in text]
-    if '"' in text:
-        dialects += [Dialect(d.separator, False) for d in dialects if _quotes_misfit(d, head)]
-    if '\\"' in text and text.startswith('"'):
-        dialects += [d._replace(has_escapes=True) for d in dialects if d.has_quotes]
-    tried, fault = [], None
-    for dialect in dialects or [Dialect(",")]:
-        try:
-            tried.append(_try(dialect, head, wanted, options))
-        except csv.Error as error:
-            fault = error
-    if not tried:
-        raise ValueError(f"{source} cannot be read as a table: {fault}.")
+    dialects = [Dialect(x).for_quotes_in(text.encode()) for x in _SEPARATORS if x in text]
+    if may_be_escaped := text.startswith('"') and '\\"' in text:
+        dialects += [Dialect(x.separator, has_escapes=True) for x in dialects]
+    try:
+        tried = [_try(dialect, head, request) for dialect in dialects or [Dialect(",")]]
+    except csv.Error as error:
+        raise ValueError(f"{source} cannot be read as a table: {error}.") from None
     _, layout, width = max(tried, key=lambda each: each[0])
-    if options.columns is not None and not layout.header.exists:
-        raise headers.miscounted(source, width, options.columns)
-    if layout.header.has_row_names and '\\"' in text and layout.dialect.has_quotes:
+    if request.columns is not None and not layout.header.exists:
+        raise miscounted(source, width, request.columns)
+    if may_be_escaped and layout.header.has_row_names:  # so R wrote it
         return layout._replace(dialect=layout.dialect._replace(has_escapes=True))
     return layout
 
 
-def _try(
-    dialect: Dialect, head: list[str], wanted: Sequence[str], options: Options
-) -> tuple[tuple[bool, bool, int], Layout, int]:
-    """How well a dialect suits, the layout that it gives, and the usual width of its rows."""
+def _try(dialect: Dialect, head: list[str], request: Request) -> tuple[Any, Layout, int]:
+    """Returns how well a dialect suits, its layout, and the usual width of its rows."""
     plain = [line for line in head if not line.startswith(_MARKERS)]
-    width = headers.usual_width(_parse(dialect, plain or head)[0])
+    width = headers.usual_width(list(dialect.rows(plain or head)))
     top = next((i for i, line in enumerate(head) if not _is_remark(dialect, line, width)), 0)
-    rows, ends = _parse(dialect, head[top:])
-    starts = [top, *(top + end for end in ends)]
-    header = headers.choose_header(rows, wanted, options, lambda row: f"line {starts[row] + 1}")
-    if header.has_row_names and not options.wide:
+    reader, rows, starts = dialect.rows(head[top:]), [], [top]
+    for row in reader:
+        rows.append(row)
+        starts.append(top + reader.line_num)
+    header = headers.choose_header(rows, request, lambda row: f"line {starts[row] + 1}")
+    if header.has_row_names and not request.wide:
         header = _judge_row_names(header, dialect, rows, head[starts[header.start]])
-    if options.columns is None and not header.is_sure:
-        header = _commented_header(dialect, head[:top], rows, wanted, options.wide) or header
+    if request.columns is None and not header.is_sure:
+        header = _commented_header(dialect, head[:top], rows, request) or header
     markers = [line[0] for line in head[:top] if line.startswith(_MARKERS)]
     comment = markers[-1] if markers and not header.start else None
 
     size, body = len(header.names), [row for row in rows[max(header.start - 1, 0) :] if row]
     widths = [len(row) for row in body[: footer_start(body, size)]]
-    if options.columns is not None and not header.exists:
+    if request.columns is not None and not header.exists:
         size, widths = width, [len(row) for row in rows if row]
     agreeing = widths.count(size) + header.has_row_names if size > 1 else 0
     is_likely = dialect.separator != " " and 2 * agreeing >= max(len(widths), 1)
@@ -135,32 +151,11 @@ def _try(
     return score, Layout(dialect, header, starts[header.start], comment), width
 
 
-def _parse(dialect: Dialect, lines: Sequence[str]) -> tuple[list[list[str]], list[int]]:
-    """The rows, and the number of lines up to the end of each."""
-    reader = csv.reader(
-        map(dialect.prepare, lines),
-        delimiter=dialect.delimiter,
-        skipinitialspace=True,
-        quoting=csv.QUOTE_MINIMAL if dialect.has_quotes else csv.QUOTE_NONE,
-    )
-    parsed = [(row, reader.line_num) for row in reader]
-    return [row for row, _ in parsed], [end for _, end in parsed]
-
-
-def _quotes_misfit(dialect: Dialect, head: list[str]) -> bool:
-    """Whether taking quotes for quoting leaves rows of different widths."""
-    try:
-        widths = {len(row) for row in _parse(dialect, head)[0] if row}
-    except csv.Error:
-        widths = set()
-    return dialect.may_have_bare_quotes and len(widths) != 1
-
-
 def _is_remark(dialect: Dialect, line: str, width: int) -> bool:
     """A line such as "#python,3" may be data, or a header whose first name has a marker."""
     if not line.startswith(_MARKERS):
         return not line.strip()
-    return bool(_REMARK.match(line)) or len(_parse(dialect, [line])[0][0]) != width
+    return bool(_REMARK.match(line)) or len(next(dialect.rows([line]))) != width
 
 
 def _judge_row_names(header: Header, dialect: Dialect, rows: Rows, first_line: str) -> Header:
@@ -175,7 +170,7 @@ def _judge_row_names(header: Header, dialect: Dialect, rows: Rows, first_line: s
 
 
 def _commented_header(
-    dialect: Dialect, remarks: list[str], rows: Rows, wanted: Sequence[str], is_wide: bool
+    dialect: Dialect, remarks: list[str], rows: Rows, request: Request
 ) -> Header | None:
     """The last comment that has a name for each column."""
     width, is_last = headers.usual_width(rows), True
@@ -183,14 +178,14 @@ def _commented_header(
         if not re.search(r"\w", text := line.lstrip("#%").lstrip(" \t")):
             continue
         unlabelled = re.sub(r"(?i)^(fields|columns|format): *", "", text).strip()
-        spellings = [_parse(dialect, [each])[0][0] for each in (unlabelled or text, text, line)]
+        spellings = [next(dialect.rows([each])) for each in (unlabelled or text, text, line)]
         spellings.append(re.split(r"[\s,;]+", unlabelled))
         note = f"the comment on line {number} was taken for the header"
         spellings = [names for names in spellings if len(names) == width > 1]
-        if (found := headers.find_header(spellings, wanted)) is not None:
+        if (found := headers.find_header(spellings, request.wanted)) is not None:
             return Header(spellings[found], 0, note, is_sure=True)
         for names in spellings:
-            has_words = is_wide or not any(map(headers.is_figure, names))
+            has_words = request.wide or not any(map(headers.is_figure, names))
             is_tabbed = "\t" in text and not headers.names_figures(rows)
             is_guess = is_last and names[0] not in _MARKERS and has_words
             if is_guess and (is_tabbed or headers.is_data(rows)):

@@ -10,19 +10,18 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from bnbcp_ppl.data.cells import Ints
-from bnbcp_ppl.readers.columns.counts import is_blank_text, parse_counts
-from bnbcp_ppl.readers.columns.dates import FREQUENCIES, is_date
-from bnbcp_ppl.readers.columns.request import parse_mode
-from bnbcp_ppl.readers.common.messages import NeedsOption, counted, listed, option, shown
-from bnbcp_ppl.readers.common.options import Options
-from bnbcp_ppl.readers.common.table import Codes, Column, Table, excluded, fold
+from bnbcp_ppl.labels.dates import FREQUENCIES, is_date
+from bnbcp_ppl.labels.text import same_names
+from bnbcp_ppl.readers.columns.counts import NUMBER, is_blank_text, parse_counts
+from bnbcp_ppl.readers.common.messages import NeedsOption, option
+from bnbcp_ppl.readers.common.request import Request, parse_mode
+from bnbcp_ppl.readers.common.table import Codes, Column, Table, excluded
 from bnbcp_ppl.readers.memory.frames import Columnar
 from bnbcp_ppl.readers.text.layout import Layout
 from bnbcp_ppl.readers.text.records import Record
-from bnbcp_ppl.support.wording import tell
+from bnbcp_ppl.support.wording import counted, listed, shown, tell
 
 _ZERO = re.compile(r" *0+([.,]0*)?(e[+-]?0+)? *", re.I)
-_NUMBER = r"(?i)^[+-]?[.,]?\d[\d.,' \x{a0}\x{202f}]*(e[+-]?\d+)?$"
 _COLUMNS_AT_ONCE = 100
 
 
@@ -51,13 +50,9 @@ class _Values(dict[object, int]):
         return code
 
 
-def spread_rows(
-    records: Iterable[Record], layout: Layout, source: str, modes: Sequence[str], options: Options
-) -> Spread:
+def spread_rows(records: Iterable[Record], layout: Layout, source: str, request: Request) -> Spread:
     names = [name.strip() for name in layout.header.names]
-    unused = excluded(names, options.exclude, source)
-    leading = _label_positions(names, modes, unused, source)
-    unused += _undated(names, modes, leading + unused, source)
+    leading, unused = _set_aside(names, request, source)
     values, lines, labels = _Values(), array.array("q"), []
     sizes, columns, codes = array.array("q"), array.array("i"), array.array("i")
     for line, fields in records:
@@ -79,13 +74,11 @@ def spread_rows(
     )
     rows = np.repeat(np.arange(len(sizes), dtype=np.intc), sizes)
     cells = (rows, np.asarray(columns), np.asarray(codes))
-    return _parsed(table, names, leading + unused, cells, values, options)
+    return _parsed(table, names, leading + unused, cells, values, request)
 
 
-def spread_columns(table: Columnar, modes: Sequence[str], options: Options) -> Spread:
-    unused = excluded(table.names, options.exclude, table.source)
-    leading = _label_positions(table.names, modes, unused, table.source)
-    unused += _undated(table.names, modes, leading + unused, table.source)
+def spread_columns(table: Columnar, request: Request) -> Spread:
+    leading, unused = _set_aside(table.names, request, table.source)
     in_order = sorted(leading)
     labels = table.table(in_order)
     labels = Columnar.of(labels).table([in_order.index(position) for position in leading])
@@ -97,7 +90,7 @@ def spread_columns(table: Columnar, modes: Sequence[str], options: Options) -> S
             rows, codes = _filled(series, values)
             parts.append((rows, np.full(len(rows), position, np.intc), codes))
     rows, columns, codes = map(np.concatenate, zip(*parts, strict=True))
-    return _parsed(labels, table.names, leading + unused, (rows, columns, codes), values, options)
+    return _parsed(labels, table.names, leading + unused, (rows, columns, codes), values, request)
 
 
 def _filled(series: pd.Series, values: _Values) -> tuple[Codes, Codes]:
@@ -114,36 +107,32 @@ def _filled(series: pd.Series, values: _Values) -> tuple[Codes, Codes]:
     return rows[codes > 0], codes[codes > 0]
 
 
-def _label_positions(
-    names: Sequence[object], modes: Sequence[str], unused: list[int], source: str
-) -> list[int]:
-    """The column of each mode but the last: the one of that name, or else the first one left."""
+def _set_aside(
+    names: Sequence[object], request: Request, source: str
+) -> tuple[list[int], list[int]]:
+    """Returns the column of each mode but the last, which is the one of that name or else the
+    first one left; and the columns that are not used."""
+    modes, unused = request.modes or [], excluded(names, request.exclude, source)
     if (width := len(names) - len(set(unused))) < len(modes):
         raise ValueError(
             f"{source} has {counted(width, 'column')} to use, which leaves none for counts after "
             f"the labels of {listed(modes[:-1])}."
         )
-    keys = list(map(fold, names))
-    wanted = [fold(parse_mode(mode, keys).name) for mode in modes[:-1]]
-    rest = (at for at, key in enumerate(keys) if key not in wanted and at not in unused)
-    return [keys.index(key) if key in keys else next(rest) for key in wanted]
-
-
-def _undated(
-    names: Sequence[object], modes: Sequence[str], aside: list[int], source: str
-) -> list[int]:
-    """The columns that are not named by a date, where the last mode bins those that are."""
-    if parse_mode(modes[-1]).unit not in FREQUENCIES:
-        return []
-    others = [at for at, name in enumerate(names) if at not in aside and not is_date(name)]
-    others = [at for at in others if not re.search(r"\d{4}", str(names[at]))]  # a date with a slip
-    if not 0 < len(others) < len(names) - len(set(aside)):
-        return []
-    tell(
-        f"{source}: left out {counted(len(others), 'column')} whose name is not a date: "
-        f"{listed([names[at] for at in others])}. To use one for labels, name it in modes."
-    )
-    return others
+    found = [same_names(names, parse_mode(mode, names).name)[:1] for mode in modes]
+    if request.sample_names is not None:  # the rows may be the samples or the features
+        found[0] = found[0] or found[1]
+    rest = (at for at in range(len(names)) if [at] not in found[:-1] and at not in unused)
+    leading = [at[0] if at else next(rest) for at in found[:-1]]
+    if parse_mode(modes[-1]).unit in FREQUENCIES:
+        # A name with a year in it may be a date with a slip, which is better refused.
+        others = [at for at in rest if not (is_date(x := names[at]) or re.search(r"\d{4}", str(x)))]
+        if 0 < len(others) <= width - len(modes):
+            unused += others
+            tell(
+                f"{source}: left out {counted(len(others), 'column')} whose name is not a date: "
+                f"{listed([names[at] for at in others])}. To use one for labels, name it in modes."
+            )
+    return leading, unused
 
 
 def _place(labels: Table, row: int, name: object) -> str:
@@ -156,7 +145,7 @@ def _parsed(
     aside: list[int],
     cells: tuple[Codes, Codes, Codes],
     values: _Values,
-    options: Options,
+    request: Request,
 ) -> Spread:
     rows, columns, codes = cells
     distinct = pd.Index(values.distinct, dtype=object, tupleize_cols=False)
@@ -173,13 +162,13 @@ def _parsed(
         locate=lambda cell: _place(labels, rows[cell], names[columns[cell]]),
     )
     try:
-        counts = parse_counts(column, options.decimal, options.drop_negative)
+        counts = parse_counts(column, request.decimal, request.drop_negative)
     except NeedsOption:
         raise
     except ValueError as error:
         hint = "If the whole column holds no counts, name it in exclude (--exclude)."
         if undated := among_dates([names[at] for at in np.flatnonzero(is_counts).tolist()]):
-            exclude = [*(options.exclude or ()), *undated]
+            exclude = [*(request.exclude or ()), *undated]
             hint = f"To read only the columns of dates, give {option('exclude', exclude)}."
         raise ValueError(f"{error} {hint}") from None
     kept = pd.Index([names[i] for i in np.flatnonzero(is_counts).tolist()], tupleize_cols=False)
@@ -198,7 +187,7 @@ def _find_counts(
     """Which columns hold counts. Those of text, such as a taxonomy, and unnamed ones do not."""
     text = cells.text()
     is_blank = is_blank_text(text)
-    is_word = ~is_blank & ~np.asarray(pc.match_substring_regex(text, _NUMBER))
+    is_word = ~is_blank & ~np.asarray(pc.match_substring_regex(text, NUMBER))
     blanks, words = (
         np.bincount(columns[mask[cells.codes]], minlength=len(names))
         for mask in (is_blank, is_word)

@@ -6,33 +6,30 @@ from typing import TypeVar
 
 import numpy as np
 
-from bnbcp_ppl.data.labels import mode_position
-from bnbcp_ppl.data.merging.restriction import in_terms_of
-from bnbcp_ppl.data.relabel import relabelled
+from bnbcp_ppl.data.merging.restriction import subset
 from bnbcp_ppl.data.scanned import AnyTensor, ScannedTensor, label_totals
+from bnbcp_ppl.data.selection import relabelled
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.readers.columns.timeline import time_order, timeline
-from bnbcp_ppl.readers.common.messages import counted, shown
+from bnbcp_ppl.labels.modes import mode_position
+from bnbcp_ppl.labels.timeline import time_order, timeline
+from bnbcp_ppl.support.wording import counted, shown
 
 Tensor = TypeVar("Tensor", bound=AnyTensor)
 _MANY_EVENTS = 10  # beside periods with so many, an empty one is no accident
 
 
 def in_time_order(tensor: Tensor, mode: str) -> Tensor:
-    axis = mode_position(tensor.modes, mode)
+    mode_position(tensor.modes, mode)
     order = time_order(tensor.labels[mode])
     if (np.diff(order) > 0).all():
         return tensor
     if isinstance(tensor, ScannedTensor):
         totals = tensor.tally.totals | {mode: tensor.tally.totals[mode].iloc[order]}
         return ScannedTensor(tensor.tally._replace(totals=totals), tensor.source)  # type: ignore[return-value]
-    labels = {**tensor.labels, mode: tensor.labels[mode][order]}
-    result = in_terms_of(labels, tensor, tensor.modes[axis - 1], False)[0]
-    if tensor.exposure:
-        result = result.with_exposure(tensor.exposure.to_series(tensor.labels))
+    result = subset(tensor, {mode: order})
     if held := tensor.heldout:
-        cells = relabelled(held.indices, held.labels, labels)
-        result.heldout = replace(held, indices=cells, labels=labels)
+        cells = relabelled(held.indices, held.labels, result.labels)
+        result.heldout = replace(held, indices=cells, labels=dict(result.labels))
     return result  # type: ignore[return-value]
 
 

@@ -9,16 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from bnbcp_ppl.data.cells import Floats, Ints
-from bnbcp_ppl.data.missing import Side
+from bnbcp_ppl.labels.matching import Ints
 
+Floats = NDArray[np.float64]
 _LEAST_LACKING = 0.01  # of a period's events
 _BY_CHANCE = 0.01  # that so much of a whole period has no event
 _USUAL = 0.9  # the share of the other periods that must have events in that part
 
 
-class Dates(NamedTuple):
+class Coverage(NamedTuple):
     """Times are seconds since 1970."""
 
     axis: int
@@ -27,30 +28,29 @@ class Dates(NamedTuple):
     spans: Ints  # (n, 2): the first and the last time of each table that was read
 
     @classmethod
-    def of(cls, axis: int, times: Ints, events: Floats, spans: Ints) -> "Dates":
+    def of(cls, axis: int, times: Ints, events: Floats, spans: Ints) -> "Coverage":
         codes, distinct = pd.factorize(times, sort=True)
         sums = np.bincount(codes, events).astype(float)
         return cls(axis, distinct, sums, spans[np.argsort(spans[:, 0])])
 
-    def plus(self, other: "Dates") -> "Dates":
+    def plus(self, other: "Coverage") -> "Coverage":
         parts = zip(self[1:], other[1:], strict=True)
-        return Dates.of(self.axis, *(np.r_[pair] for pair in parts))
+        return Coverage.of(self.axis, *(np.r_[pair] for pair in parts))
 
-    def part_periods(self, labels: pd.PeriodIndex) -> Side | None:
-        """The periods that are covered in part, with their fractions."""
+    def fractions(self, labels: pd.PeriodIndex) -> Floats:
+        """Returns how much of each period is covered."""
         starts, lengths = starts_and_lengths(labels)
         at = np.searchsorted(starts, self.times, "right") - 1
         # With one date in each, it stands for its period.
         if not 1 < len(np.unique(at)) < len(self.times):
-            return None
+            return np.ones(len(labels))
         periods, fractions = _Periods(self, starts, lengths), np.ones(len(labels))
         lasts, firsts = np.maximum.accumulate(self.spans[:, 1]), self.spans[:, 0]
         for after, before in zip([-np.inf, *lasts], [*firsts, np.inf], strict=True):
             if before - after > periods.step:
                 for period in np.intersect1d(periods.of([after, before]), periods.at):
                     fractions[period] -= periods.lacking(period, after, before)
-        side = Side((self.axis,), np.arange(len(labels))[:, None], fractions)
-        return side.only((fractions > 0) & (fractions < 1))
+        return fractions
 
 
 def starts_and_lengths(labels: pd.PeriodIndex) -> tuple[Ints, Ints]:
@@ -60,7 +60,7 @@ def starts_and_lengths(labels: pd.PeriodIndex) -> tuple[Ints, Ints]:
 
 
 class _Periods:
-    def __init__(self, dates: Dates, starts: Ints, lengths: Ints) -> None:
+    def __init__(self, dates: Coverage, starts: Ints, lengths: Ints) -> None:
         self.starts, self.lengths = starts, lengths
         self.step = np.diff(dates.times).min()  # the time that a date stands for
         at = self.of(dates.times)

@@ -1,21 +1,16 @@
 """A mode's labels as a regular axis of time: where each stands on it, and what comes next."""
 
-import contextlib
 import re
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bnbcp_ppl.data.cells import Ints
-from bnbcp_ppl.readers.columns.dates import FREQUENCIES, NO_PERIOD, is_date, parse_periods
-from bnbcp_ppl.readers.common.messages import NeedsOption
-from bnbcp_ppl.readers.common.table import Table
+from bnbcp_ppl.labels.dates import Dates, dates_of, distinct, is_date, label_readings, typed
+from bnbcp_ppl.labels.matching import Ints
 
 _NUMBERED = re.compile(r"(\D*?)(-?\d{1,18})(\.0+|\D*)")
-_QUARTER = r"(?i)(\d{4})[ -]?q([1-4])|q([1-4])[ -]?(\d{4})"
 _DATES_IN_DIGITS = {"%Y%m%d": r"\1-\2-\3", "%Y%m": r"\1-\2", "%G%V": r"\1-W\2"}
 
 
@@ -41,13 +36,17 @@ def timeline(labels: pd.Index, date_order: str | None = None) -> Timeline:
         unknown = Timeline(np.arange(len(labels)), counted, is_known=False)
         return min(filter(None, lines), key=_irregularity, default=unknown)
 
-    labels = _typed(labels)
-    try:
-        return best(_readings(labels, date_order))
-    except NeedsOption as doubt:  # whether the day or the month comes first
-        orders = (str(remedy["date_order"]) for remedy in doubt.remedies)
-        one, other, *_ = sorted((best(_readings(labels, x)) for x in orders), key=_irregularity)
-        return one._replace(after=counted) if _irregularity(one) == _irregularity(other) else one
+    labels = typed(labels)
+    if labels.hasnans or labels.inferred_type not in ("string", "date"):
+        return best(_readings(labels))
+    if lines := list(_of_numbered(texts := labels.astype(str))):
+        return best(lines)
+    # Day and month may be in doubt. Then the more regular reading wins, and a tie has no sequel.
+    lines = [
+        best(_of_spelled(dates)) for dates in distinct(label_readings(texts, date_order).values())
+    ]
+    is_tie = [*map(_irregularity, lines)].count(_irregularity(line := best(lines))) > 1
+    return line._replace(after=counted) if is_tie else line
 
 
 def time_order(labels: pd.Index, date_order: str | None = None) -> Ints:
@@ -55,54 +54,11 @@ def time_order(labels: pd.Index, date_order: str | None = None) -> Ints:
     return np.argsort(timeline(labels, date_order).periods)
 
 
-def spelled_periods(texts: pd.Index, date_order: str | None = None) -> pd.PeriodIndex | None:
-    """The periods that dates in words name: months for "Jan 2018", and seconds for times."""
-    if not is_date(texts[0]) and not re.fullmatch(_QUARTER, texts[0]):
-        return None
-    if texts.str.fullmatch(_QUARTER).all():
-        return pd.PeriodIndex(texts.str.replace(_QUARTER, r"\1\4Q\2\3", regex=True), freq="Q")
-    column = Table("The question", pd.DataFrame({texts.name: texts}), "row {}".format).column(0)
-    for unit, freq in FREQUENCIES.items():
-        try:
-            with warnings.catch_warnings(action="ignore", category=UserWarning):
-                ordinals = parse_periods(column, unit, date_order)
-        except NeedsOption:
-            raise
-        except ValueError:
-            continue
-        if (ordinals == NO_PERIOD).any():
-            break
-        if unit == "hour":
-            clock = texts.str.extract(r"(?:^|[^\d])\d\d?:(\d\d)(?::(\d\d))?").astype(float)
-            seconds = clock.fillna(0).to_numpy(np.int64) @ [60, 1]
-            ordinals, freq = 3600 * ordinals + seconds, "s"
-        return pd.PeriodIndex.from_ordinals(ordinals, freq=freq)
-    return None
-
-
-def dates_of(labels: pd.Index) -> pd.PeriodIndex | None:
-    """If they are dates of any kind, beyond doubt. A time counts as its second."""
-    if isinstance(labels := _typed(labels), pd.DatetimeIndex):
-        return labels.tz_localize(None).to_period("s")
-    if len(labels) and labels.inferred_type in ("string", "date") and not labels.hasnans:
-        with contextlib.suppress(NeedsOption):
-            return spelled_periods(labels.astype(str))
-    return labels if isinstance(labels, pd.PeriodIndex) else None
-
-
-def _typed(labels: pd.Index) -> pd.Index:
-    """Dates and numbers in an index of their own kind, if they were categories or objects."""
-    is_wrapped = isinstance(labels.dtype, pd.CategoricalDtype | pd.ArrowDtype)
-    if is_wrapped or (labels.dtype == object and labels.inferred_type != "string"):
-        return pd.Index(labels.tolist(), name=labels.name, tupleize_cols=False)
-    return labels
-
-
 def _irregularity(line: Timeline) -> tuple[bool, bool, int]:
     return not line.is_known, not line.is_even, int(line.periods.max())
 
 
-def _readings(labels: pd.Index, date_order: str | None) -> Iterator[Timeline | None]:
+def _readings(labels: pd.Index) -> Iterator[Timeline | None]:
     """Of two that do equally well, the first is the likelier."""
     if labels.hasnans:
         return
@@ -112,17 +68,15 @@ def _readings(labels: pd.Index, date_order: str | None) -> Iterator[Timeline | N
         yield _spaced(labels.asi8, lambda x: pd.to_timedelta(x, labels.unit))
     elif isinstance(labels, pd.IntervalIndex):
         width, closed = labels[-1].length, labels.closed
-        for line in filter(None, _readings(labels.left, None)):
+        for line in filter(None, _readings(labels.left)):
             yield _relabelled(line, lambda x: pd.IntervalIndex.from_arrays(x, x + width, closed))
     elif labels.dtype.kind in "iu":
         yield from _of_whole_numbers(labels.astype(np.int64))
     elif labels.dtype.kind == "f":
         yield _spaced(labels.to_numpy(float), lambda x: pd.Index(np.round(x, 12)))
-    elif labels.inferred_type in ("string", "date"):
-        yield from _of_text(labels.astype(str), date_order)
 
 
-def _of_text(texts: pd.Index, date_order: str | None) -> Iterator[Timeline | None]:
+def _of_numbered(texts: pd.Index) -> Iterator[Timeline]:
     first = _NUMBERED.fullmatch(texts[0])
     before, digits, behind = first.groups() if first else ("", "", "")
     pattern = rf"^{re.escape(before)}(-?\d{{1,18}}){re.escape(behind)}$"
@@ -137,8 +91,11 @@ def _of_text(texts: pd.Index, date_order: str | None) -> Iterator[Timeline | Non
             width = len(digits) if texts.str.len().nunique() == 1 else 0
             spelled = lambda x: pd.Index([f"{before}{n:0{width}}{behind}" for n in x])  # noqa: E731
             yield from (_relabelled(x, spelled) for x in _of_whole_numbers(numbers) if x)
-    elif (periods := spelled_periods(texts, date_order)) is not None:
-        yield from _of_dates(periods.to_timestamp() if periods.freqstr == "s" else periods)
+
+
+def _of_spelled(dates: Dates) -> Iterator[Timeline | None]:
+    periods = dates.periods()
+    return _of_dates(periods.to_timestamp() if periods.freqstr == "s" else periods)
 
 
 def _of_whole_numbers(numbers: pd.Index) -> Iterator[Timeline | None]:
@@ -146,7 +103,7 @@ def _of_whole_numbers(numbers: pd.Index) -> Iterator[Timeline | None]:
     for form, spelling in _DATES_IN_DIGITS.items():
         pattern = r"^((?:19|20)\d\d)" + r"(\d\d)" * (form.count("%") - 1) + "$"
         if re.match(pattern, texts[0]) and texts.str.match(pattern).all():
-            periods = spelled_periods(texts.str.replace(pattern, spelling, regex=True))
+            periods = dates_of(texts.str.replace(pattern, spelling, regex=True))
             for line in () if periods is None else filter(None, _of_dates(periods)):
                 yield _relabelled(line, lambda x, f=form: x.start_time.strftime(f).astype(np.int64))
     yield _spaced(numbers.to_numpy(), pd.Index)

@@ -1,0 +1,1 @@
+"""Labels and dates: how they are spelled, ordered and matched."""
