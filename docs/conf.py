@@ -18,7 +18,7 @@ autodoc_inherit_docstrings, add_module_names, napoleon_use_ivar = False, False, 
 
 CONTENTS = {
     "Tasks": "first-analysis engines rates diagnostics results forecasting variants "
-    "likelihoods data scale",
+    "likelihoods data samples scale",
     "Background": "glossary model benchmarks api reference format architecture",
 }
 

@@ -85,8 +85,8 @@ def _read_file(file: File, request: Request) -> Part:
     kinds = [("a BIOM table", _BIOM)] * (suffix == ".biom" and not head.startswith(b"#"))
     kinds += [kind for start, kind in _KINDS.items() if re.match(start, head, re.S)]
     kinds += [k for x in file.members for name, k in _ZIPPED_KINDS.items() if re.fullmatch(name, x)]
-    for kind, remedy in kinds:
-        remedy = remedy.format(shlex.quote(file.source))
+    if kinds:
+        kind, remedy = kinds[0][0], kinds[0][1].format(shlex.quote(file.source))
         raise ValueError(f"{file.source} is {kind}, which is not read. {remedy}")
     if file.members or head.startswith(_OLD_WORKBOOK):
         return read_excel(file.read(), file.source, request)

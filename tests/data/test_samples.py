@@ -142,7 +142,7 @@ def test_a_sample_without_a_label_is_reported():
 @pytest.mark.parametrize(
     ("sheet", "modes", "message"),
     [
-        (SHEET.assign(id=SHEET["id"].str.upper()), MODES, r"No sample.*S1.*Spell them alike"),
+        (SHEET.assign(id=SHEET["id"].str.upper()), MODES, r"No sample.*S1.*spell them alike"),
         (SHEET.assign(id=[*"aabcd"]), MODES, "'a' names two samples that differ"),
         (SHEET.assign(depth=[1, np.nan, 1, 1, 1]), MODES, "row 1, column 'depth'.*not an exposure"),
         (SHEET, ["subjet", "taxon"], "sheet has no column 'subjet'. Did you mean 'subject'"),

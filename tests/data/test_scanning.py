@@ -172,3 +172,10 @@ def test_a_table_that_keeps_its_old_files_is_refused(tmp_path, read, mark, kind)
         with pytest.raises(ValueError, match=kind):
             read(folder, ["a", "b"])
     assert read(list(tmp_path.rglob("*.parquet")), ["a", "b"]).total == 1
+
+
+def test_a_margin_is_named(tmp_path, read):
+    frame = pd.DataFrame({"sex": ["F", "M", "Total"], "year": 2020, "n": [4, 5, 9]})
+    frame.to_parquet(tmp_path / "t.parquet")
+    with pytest.warns(UserWarning, match="'Total' in 'sex' is a margin"):
+        assert read(tmp_path, ["sex", "year"], "n").total == (9 if read is read_tensor else 18)

@@ -85,3 +85,9 @@ def test_a_spelling_that_may_be_either_of_two_labels():
 def test_a_placeholder_for_never_is_a_label():
     until = pd.Index(["2020-01-01 00:00:00", "2021-01-01 00:00:00", "9999-12-31 23:59:59"])
     assert quiet_fit(daily(until), 2).diagnose().checks
+
+
+def test_wide_files_that_spell_a_day_differently():
+    frames = [pd.DataFrame([range(8)], ["a"], FORMS[x]) for x in ("named", "ISO")]
+    tensor = bnbcp.read_tensor(frames, ["town", "day"], wide=True)
+    assert list(tensor.labels["day"]) == list(FORMS["named"]) and tensor.total == 56

@@ -65,9 +65,7 @@ def _long(columns: Columns, request: Request) -> list[Request]:
     keys = keys if len(keys) > 2 or not any(len(x.counts) for x in keys) else untimed
     texts = [x for x in columns if x.numbers is None]
     measures = _measures(keys)
-    are_cells = _tell_apart(
-        [x for x in keys if x not in measures and not x.num_blank] or columns, 1
-    )
+    filled = [x for x in keys if x not in measures and not x.num_blank]
     measures += [x for x in keys if x not in measures and len(texts) > 1 and x.is_mostly_small]
     others = [x for x in columns if x not in measures]
     labels = [x for x in others if x in keys or x.unit]
@@ -77,7 +75,8 @@ def _long(columns: Columns, request: Request) -> list[Request]:
     is_exposure = {x: any(_dwarfs(x, y) for y in counts) for x in counts}
     counts.sort(key=lambda x: (x.is_even, not x.is_mostly_small, is_exposure[x], x.position))
     by_count = [replace(request, count=x.name) for x in counts[:_FEW]]
-    is_a_list = len(counts) > _FEW or not are_cells  # of things, whose measures are properties
+    # In a list of things, as against a table of cells, the measures are mere properties.
+    is_a_list = len(counts) > _FEW or not _tell_apart(filled or columns, but_for=1)
     is_counted = counts and (counts[0].is_mostly_small or not (is_a_list or counts[0].is_a_scale))
     return [*by_count, request] if is_counted else [request, *by_count]
 
@@ -87,9 +86,8 @@ def _measures(columns: Columns) -> list[ColumnSummary]:
     keys = list(columns)
     while len(keys) > 2 and (numbers := [x for x in keys if x.numbers is not None]):
         every = sum(x.hashes for x in keys)
-        best = max(
-            numbers, key=lambda x: (len(pd.unique(every - x.hashes)), not x.is_even, x.position)
-        )
+        num_left = {x: len(pd.unique(every - x.hashes)) for x in numbers}
+        best = max(numbers, key=lambda x: (num_left[x], not x.is_even, x.position))
         if not _tell_apart([x for x in keys if x is not best], but_for=1):
             break
         keys.remove(best)
@@ -161,10 +159,8 @@ def _wide(table: Table, labels: Columns, others: Columns, run: Columns, asked: R
     last = _free("date" if is_date(run[0].name) else "column", others)
     if not table.has_header:
         return replace(asked, modes=[modes[0], last], wide=True, columns=modes[:1])
-    exclude = [
-        *(asked.exclude or ()),
-        *(x.name for x in others if x not in labels and x.is_nameable),
-    ]
+    unused = [x.name for x in others if x not in labels and x.is_nameable]
+    exclude = [*(asked.exclude or ()), *unused]
     return replace(asked, modes=[*modes, last], wide=True, exclude=exclude or None)
 
 
@@ -175,14 +171,12 @@ def _is_wide(table: Table, labels: Columns, others: Columns, run: Columns) -> bo
     if is_date(run[0].name) or len(run) >= _MANY:
         return True
     groups = [x for x in others if x.numbers is None and len(x.labels) < len(x.codes)]
-    num_labels = max(
-        len(groups), len({*labels, *(x for x in groups if x.position < labels[-1].position)})
-    )
-    is_mixed = len(labels) > 1 and any(_dwarfs(x, y) for x in run for y in run)
-    is_mixed = (is_mixed and len(run) <= _FEW + 1) or (
-        num_labels > 1 and all(x.is_even for x in run)
-    )
-    return _tell_apart(labels) and len(run) > num_labels and not is_mixed
+    leading = {*labels, *(x for x in groups if x.position < labels[-1].position)}
+    num_labels = max(len(groups), len(leading))
+    if len(labels) > 1 and len(run) <= _FEW + 1 and any(_dwarfs(x, y) for x in run for y in run):
+        return False
+    are_labels = num_labels > 1 and all(x.is_even for x in run)
+    return _tell_apart(labels) and len(run) > num_labels and not are_labels
 
 
 def _num_distinct(columns: Columns) -> int:

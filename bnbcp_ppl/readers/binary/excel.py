@@ -1,6 +1,7 @@
 """Workbooks of Excel and OpenDocument."""
 
 import io
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -48,19 +49,10 @@ def read_excel(content: bytes, source: str, request: Request) -> Table:
     top = max(len(rows) - SEARCH_ROWS, header.start)
     last = [[str(_as_shown(cell)) for cell in row] for row in rows[top:]]
     end = top + above_footer(last, len(header.names), lambda n: f"{source}, {place(top + n)}")
-    frame = pd.DataFrame(
-        [[_as_shown(cell) for cell in row] for row in rows[header.start : end]],
-        columns=header.names,
-        dtype=object,
-    )
-    return Table(
-        source,
-        frame,
-        lambda row: place(header.start + row),
-        is_sheet=True,
-        has_header=header.exists,
-        note=f"In the workbook, {header.note}.",
-    )
+    cells = [[_as_shown(cell) for cell in row] for row in rows[header.start : end]]
+    frame = pd.DataFrame(cells, columns=header.names, dtype=object)
+    table = Table(source, frame, lambda row: place(header.start + row), is_sheet=True)
+    return replace(table, has_header=header.exists, note=f"In the workbook, {header.note}.")
 
 
 def _load_sheets(content: bytes, source: str, only: str | None) -> dict[str, list[list[Any]]]:

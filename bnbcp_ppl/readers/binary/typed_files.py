@@ -20,27 +20,22 @@ from bnbcp_ppl.support.wording import shown
 
 
 def read_feather(file: File) -> Columnar:
-    import pyarrow.feather
+    from pyarrow import feather
 
     register_pandas_types()
     content = file.source if file.is_plain else pa.py_buffer(file.read())
 
-    def read(positions: list[int] | None) -> pa.Table:
+    def read(positions: list[int]) -> pa.Table:
         with reading(file.source, "Feather"), pa.input_stream(content, None) as stream:
-            if file.head.startswith(b"\xff"):
-                return pa.ipc.open_stream(stream).read_all()
-            if positions is None:
-                return pyarrow.feather.read_table(stream)
-            in_order = sorted(positions)
-            table = pyarrow.feather.read_table(stream, in_order)
-            return table.select([in_order.index(position) for position in positions])
+            table = feather.read_table(stream, in_order := sorted(positions))
+        return table.select([in_order.index(position) for position in positions])
 
-    if not file.head.startswith(b"ARROW1"):  # the stream, and the first version
-        table = read(None)
-        return arrow_columns(file.source, table.schema, table.select)
     with reading(file.source, "Feather"), pa.input_stream(content, None) as stream:
-        schema = pa.ipc.open_file(stream).schema
-    return arrow_columns(file.source, schema, read)
+        if file.head.startswith(b"ARROW1"):
+            return arrow_columns(file.source, pa.ipc.open_file(stream).schema, read)
+        is_old = not file.head.startswith(b"\xff")  # or else it is a stream
+        table = feather.read_table(stream) if is_old else pa.ipc.open_stream(stream).read_all()
+    return arrow_columns(file.source, table.schema, table.select)
 
 
 def read_stata(file: File) -> Columnar:

@@ -1,6 +1,8 @@
 """From a column of dates or numbers to periods or bins. Times go by the clock as it is written."""
 
 import re
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +10,7 @@ from bnbcp_ppl.data.cells import MAX_COUNT, Ints
 from bnbcp_ppl.labels.dates import FREQUENCIES, SERIAL_DATES, Dates, distinct, is_date, readings
 from bnbcp_ppl.labels.text import are_blank
 from bnbcp_ppl.readers.columns.counts import parse_numbers
-from bnbcp_ppl.readers.common.messages import Guess, option
+from bnbcp_ppl.readers.common.messages import Guess, NeedsOption, option
 from bnbcp_ppl.readers.common.request import Request
 from bnbcp_ppl.readers.common.table import Column
 from bnbcp_ppl.support.wording import shown, tell
@@ -36,23 +38,23 @@ def find_ordinals(
     return np.where(np.isnan(numbers), NO_PERIOD, np.nan_to_num(floors).astype(np.int64)), None
 
 
-def refuse_ambiguous(found: dict[str, Dates], column: Column) -> None:
-    """`found` has the readings of the column's values."""
+def refuse_ambiguous(found: dict[str, Dates], values: Any, place: Callable[[int], str]) -> None:
+    """`found` has the readings of the values."""
     if len(choices := distinct(found.values())) > 1:
-        firsts = np.array([dates.first.view(np.int64) for dates in choices])
+        at = int((choices[0].first.view(np.int64) != choices[1].first.view(np.int64)).argmax())
         parts = "day, month and year" if "ymd" in found else "day and month"
-        options = " or ".join(option("date_order", order) for order in found)
-        complaint = f"is ambiguous: {parts} cannot be told apart. Say which with {options}."
-        code = int((firsts != firsts[0]).any(axis=0).argmax())
-        raise column.error(code, complaint, *({"date_order": order} for order in found))
+        raise NeedsOption(
+            f"{place(at)}: {shown(values[at])} is ambiguous: {parts} cannot be told apart. Say "
+            f"which with {' or '.join(option('date_order', order) for order in found)}.",
+            [{"date_order": order} for order in found],
+        )
 
 
 def _dates(column: Column, unit: str, date_order: str | None) -> Dates:
     found = readings(column.values, date_order)
     (order, dates), *_ = found.items()
-    if (is_bad := np.isnat(dates.first)).any() and (
-        is_bad := is_bad & ~are_blank(column.text())
-    ).any():
+    is_bad = np.isnat(dates.first)
+    if is_bad.any() and (is_bad := is_bad & ~are_blank(column.text())).any():
         value = column.values[code := int(is_bad.argmax())]
         complaint = "is not a date. Write it like 2024-03-25 or 2024-03-25 14:30."
         if is_date(value):
@@ -64,11 +66,9 @@ def _dates(column: Column, unit: str, date_order: str | None) -> Dates:
                 f"serial dates are read with {option('date_order', SERIAL_DATES)}."
             )
         raise column.error(code, complaint)
-    refuse_ambiguous(found, column)
+    refuse_ambiguous(found, column.values, lambda code: column.place(column.first_row(code)))
     spans = np.flatnonzero(dates.last > dates.first)
-    if (
-        unit == "hour" and (dates.last == dates.first).any()
-    ):  # Excel leaves out the clock at midnight
+    if unit == "hour" and (dates.last == dates.first).any():  # Excel omits the clock at midnight
         spans = spans[dates.last[spans] - dates.first[spans] > np.timedelta64(1, "D")]
     is_split = _ordinals(dates.first[spans], unit) != _ordinals(dates.last[spans], unit)
     if is_split.any():

@@ -102,7 +102,8 @@ def parse_numbers(column: Column, decimal: str | None, complaint: str) -> Floats
     if mark == "." or (mark is None and not may_be_grouped):
         with contextlib.suppress(pa.ArrowInvalid):
             numbers = pc.if_else(is_blank, None, text).cast(pa.float64())
-            return column.by_row(numbers.to_numpy(zero_copy_only=False), np.nan)
+            if not pc.any(pc.is_inf(numbers)).as_py():
+                return column.by_row(numbers.to_numpy(zero_copy_only=False), np.nan)
     numbers = np.array([x if isinstance(x, float | Decimal) else np.nan for x in values], float)
     codes = np.flatnonzero(~is_blank & np.isnan(numbers)).tolist()
     spelled = {code: unicodedata.normalize("NFKC", text[code].as_py()).lower() for code in codes}

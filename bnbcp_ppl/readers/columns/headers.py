@@ -70,9 +70,8 @@ def choose_header(rows: Rows, request: Request, place: Callable[[int], str]) -> 
         )
     note = f"{place(row)} was taken for the header"
     note += ", and each row's first value for its name, as R writes them" * has_row_names
-    start = (
-        row + 1 + any(x[0].startswith("#q2:") for x in rows[row + 1 :][:1] if x)
-    )  # QIIME's types
+    has_types = any(x[0].startswith("#q2:") for x in rows[row + 1 : row + 2] if x)  # as in QIIME
+    start = row + 1 + has_types
     return Header(names, start, note, doubt, found is not None, has_row_names=has_row_names)
 
 

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from bnbcp_ppl.data.cells import Ints
 from bnbcp_ppl.labels.bins import bins, suspect_gap
-from bnbcp_ppl.labels.dates import FREQUENCIES, distinct, label_readings
+from bnbcp_ppl.labels.dates import FREQUENCIES, label_readings, readings
 from bnbcp_ppl.labels.lookalikes import describe_lookalikes
 from bnbcp_ppl.labels.timeline import time_order
 from bnbcp_ppl.readers.columns.binning import NO_PERIOD, find_ordinals, refuse_ambiguous
@@ -31,8 +31,11 @@ class Mode(NamedTuple):
 def find_mode(columns: Sequence[Column], unit: str | None, request: Request) -> Mode:
     """The mode of a column in several tables: its labels, or with a `unit` its periods or bins."""
     if unit is None:
-        if not (mode := label_mode(columns)).is_declared and mode.labels.inferred_type == "string":
-            mode = _with_dates_in_order(mode, columns[0], request.date_order)
+        mode = label_mode(columns)
+        if mode.labels.inferred_type == "string" and label_readings(
+            mode.labels, request.date_order
+        ):
+            mode = _of_dates(mode, columns[0], request.date_order)
         if finding := describe_lookalikes(mode.labels):
             tell(f"Column {shown(columns[0].name)} has {finding}")
         return mode
@@ -58,11 +61,8 @@ def label_mode(columns: Sequence[Column]) -> Mode:
         ranks[order] = np.arange(len(order))
         ranks = ranks[distinct.indices.fill_null(-1).to_numpy()]
         labels = pd.Index(distinct.dictionary.take(order).to_pandas())
-    by_table = np.split(
-        ranks.astype(np.int32), np.cumsum([len(column.values) for column in columns])[:-1]
-    )
-    pairs = zip(columns, by_table, strict=True)
-    return Mode(labels, _join([column.by_row(part, -1) for column, part in pairs]))
+    by_table = np.split(ranks.astype(np.int32), np.cumsum([len(x.values) for x in columns])[:-1])
+    return Mode(labels, _join([x.by_row(at, -1) for x, at in zip(columns, by_table, strict=True)]))
 
 
 def binned_mode(ordinals: Codes, name: str, unit: str) -> Mode:
@@ -88,22 +88,19 @@ def binned_mode(ordinals: Codes, name: str, unit: str) -> Mode:
     return Mode(labels, positions, rowless=labels[np.bincount(positions[is_dated]) == 0])
 
 
-def _with_dates_in_order(mode: Mode, column: Column, date_order: str | None) -> Mode:
-    """If the labels are dates, the spellings of one day become one label, and all run in time."""
-    if not (found := label_readings(mode.labels, date_order)):
-        return mode
-    labels, places = mode.labels, np.arange(len(mode.labels))
+def _of_dates(mode: Mode, column: Column, date_order: str | None) -> Mode:
+    """Returns it with one label for all spellings of a day, and unless declared, in time order."""
+    found, places = readings(mode.labels, date_order), np.arange(len(mode.labels))
     source = f"{column.table.source}, column {shown(column.name)}"
-    for first, last, *_ in distinct(found.values()):
-        days = np.column_stack([first, last]).astype("M8[D]")
-        if (first == days[:, 0]).all() and pd.DataFrame(days.view(np.int64)).duplicated().any():
-            refuse_ambiguous(
-                found, Column(column.table, "", places, labels, locate=lambda _: source)
-            )
-            _, firsts, places = np.unique(days.view(np.int64), True, True, axis=0)
-            labels = labels[firsts]
-    order = time_order(labels, date_order)
-    return Mode(labels[order], np.append(np.argsort(order)[places.ravel()], -1)[mode.positions])
+    for first, last, *_ in found.values():
+        days = pd.DataFrame({"first": first, "last": last.astype("M8[D]")})
+        if (first == first.astype("M8[D]")).all() and days.duplicated().any():
+            refuse_ambiguous(found, mode.labels, lambda _: source)
+            places = days.groupby([*days], sort=False).ngroup().to_numpy()
+    labels = mode.labels[np.unique(places, return_index=True)[1]]
+    order = np.arange(len(labels)) if mode.is_declared else time_order(labels, date_order)
+    positions = np.append(np.argsort(order)[places], -1)[mode.positions]
+    return Mode(labels[order], positions, mode.is_declared)
 
 
 def _typed(values: pd.Index) -> pd.Index | None:

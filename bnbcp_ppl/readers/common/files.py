@@ -64,7 +64,9 @@ class File:
                 while block := text.read(_BLOCK) + text.readline():
                     if (at := block.find("\0")) >= 0:
                         line += block.count("\n", 0, at)
-                        raise ValueError(f"line {line} has a zero byte. If it is text, {_NAME_IT}")
+                        raise ValueError(
+                            f"line {line} has a zero byte. Unless it is damaged, {_NAME_IT}"
+                        )
                     line += block.count("\n")
                     yield block.lstrip("\ufeff").removesuffix("\x1a")  # DOS ends a file so
             except UnicodeDecodeError as error:

@@ -65,29 +65,22 @@ class Request:
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
             if (value := getattr(self, name)) not in (None, *choices):
-                raise ValueError(
-                    f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}."
-                )
-        for name in ("modes", "columns", "exclude"):
-            is_list = hasattr(names := getattr(self, name), "__len__") and not isinstance(
-                names, str
-            )
-            if names is not None and not (is_list and all(isinstance(x, str) for x in names)):
-                raise TypeError(
-                    f"{name} must be a list of names, such as ['a', 'b'], not {names!r}."
-                )
-            vars(self)[name] = None if names is None else list(names)
+                allowed = " or ".join(map(repr, choices))
+                raise ValueError(f"{name} must be {allowed}, not {value!r}.")
+        for name in (x for x in ("modes", "columns", "exclude") if getattr(self, x) is not None):
+            names = getattr(self, name)
+            is_list = hasattr(names, "__len__") and not isinstance(names, str)
+            if not (is_list and all(isinstance(x, str) for x in names)):
+                raise TypeError(f"{name} must be a list of names, as in ['a'], not {names!r}.")
+            vars(self)[name] = list(names)
         if not isinstance(self.count, str | None):
             raise TypeError(f"count must be the name of a column, not {type(self.count).__name__}.")
         if not isinstance(self.exposure, str | None):
-            raise TypeError(
-                "exposure must name a column. For other kinds, use tensor.with_exposure."
-            )
+            raise TypeError("exposure must name a column. Otherwise use tensor.with_exposure.")
         if isinstance(n := self.min_count, bool) or not isinstance(n, numbers.Integral) or n < 0:
             raise ValueError(f"min_count must be a whole number from 0, not {n!r}.")
-        if self.columns is not None and len({*self.columns}) < max(
-            len(self.columns), 2 - self.wide
-        ):
+        fewest = 1 if self.wide else 2
+        if self.columns is not None and len({*self.columns}) < max(len(self.columns), fewest):
             raise ValueError(f"columns must be two or more different names, not {self.columns}.")
         try:
             "".encode(self.encoding or "utf-8")

@@ -33,13 +33,11 @@ class Table:
         return [str(name).strip(PADDING) for name in self.frame.columns]
 
     def take(self, rows: Codes) -> "Table":
-        return replace(
-            self, frame=self.frame.iloc[rows], place=lambda at: self.place(int(rows[at]))
-        )
+        frame = self.frame.iloc[rows]
+        return replace(self, frame=frame, place=lambda at: self.place(int(rows[at])))
 
     def column(self, position: int, holds_dates: bool = False) -> "Column":
-        series = self.frame.iloc[:, position]
-        name = self.names[position]
+        series, name = self.frame.iloc[:, position], self.names[position]
         if isinstance(series.dtype, pd.CategoricalDtype) and series.dtype.ordered:
             codes, values = series.cat.codes.to_numpy(), series.cat.categories
             return Column(self, name, codes, values, is_ordered=True)
@@ -105,10 +103,10 @@ def column_position(names: Sequence[object], name: str, source: str) -> int:
 
 def excluded(names: Sequence[object], exclude: Sequence[str] | None, source: str) -> list[int]:
     """Returns the positions of the columns to leave out."""
-    found = {name: same_names(names, name) for name in exclude or ()}
-    for name in (name for name, positions in found.items() if not positions):
-        raise ValueError(f"{source} has no column {name!r} to exclude. {suggest(name, names)}")
-    return [at for positions in found.values() for at in positions]
+    if absent := [name for name in exclude or () if not same_names(names, name)]:
+        hint = suggest(absent[0], names)
+        raise ValueError(f"{source} has no column {absent[0]!r} to exclude. {hint}")
+    return [at for name in exclude or () for at in same_names(names, name)]
 
 
 def _seldom_repeats(series: pd.Series) -> bool:

@@ -28,12 +28,8 @@ class Columnar(NamedTuple):
 
     def table(self, positions: Sequence[int]) -> Table:
         names = pd.Index([self.names[i] for i in positions], dtype=object, tupleize_cols=False)
-        return Table(
-            self.source,
-            self.read(list(positions)).set_axis(names, axis=1),
-            self.place,
-            note=self.note,
-        )
+        frame = self.read(list(positions)).set_axis(names, axis=1)
+        return Table(self.source, frame, self.place, note=self.note)
 
     def renamed(self, columns: Sequence[str] | None) -> "Columnar":
         if columns is not None and len(columns) != len(self.names):

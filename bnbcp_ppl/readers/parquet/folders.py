@@ -1,6 +1,5 @@
 """A Parquet file or folder as one table. Reading it whole and scanning it both go through here."""
 
-import itertools
 import re
 import urllib.parse
 from collections.abc import Iterator, Sequence
@@ -124,11 +123,10 @@ def read_parquet_bytes(content: bytes, source: str) -> Columnar:
 def _refuse_versioned(root: Path, source: str) -> None:
     """Such a folder keeps the files of its earlier versions, which would count again."""
     for mark, (kind, call) in _VERSIONED.items() if root.is_dir() else ():
-        above = (found for folder in root.parents for found in folder.glob(mark))
-        for found in itertools.chain(root.rglob(mark), above):
+        if found := [*root.rglob(mark), *(x for folder in root.parents for x in folder.glob(mark))]:
             raise ValueError(
                 f"{source} has files of {kind} table, some of which may be outdated. Read it with "
-                f"{call.format(str(found.parent))}, and pass that."
+                f"{call.format(str(found[0].parent))}, and pass the result."
             )
 
 

@@ -114,23 +114,17 @@ def read_cells(pieces: Iterable[Piece], labels: Labels) -> Iterator[tuple[Ints, 
         for batch in piece.batches():
             is_kept = batch.is_kept & (batch.counts > 0)
             by_mode = zip(batch.columns, batch.keys, piece.requests, labels.values(), strict=True)
-            cells = np.column_stack(
-                [
-                    keys[is_kept] - _first(index)
-                    if unit
-                    else find_positions(index, column.values)[keys[is_kept]]
-                    for column, keys, (_, unit), index in by_mode
-                ]
-            )
+            cells = np.column_stack([_positions(*each)[is_kept] for each in by_mode])
             if (cells < 0).any() or (cells >= shape).any():
                 raise changed_files()
             yield sum_repeats(cells, batch.counts[is_kept], shape)
 
 
-def _first(index: pd.Index) -> int:
-    """The ordinal of a mode's first period or bin."""
-    width = bin_width(index)
-    return index[0].ordinal if width is None else round(index[0].left / width)
+def _positions(column: Column, keys: Ints, asked: ModeRequest, labels: pd.Index) -> Ints:
+    if not asked.unit:
+        return column.by_row(find_positions(labels, column.values), -1)
+    width = bin_width(labels)
+    return keys - (labels[0].ordinal if width is None else round(labels[0].left / width))
 
 
 def changed_files() -> ValueError:

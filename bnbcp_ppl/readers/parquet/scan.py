@@ -12,14 +12,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bnbcp_ppl.data.cells import cell_keys, check_total
+from bnbcp_ppl.data.merging.numbered import with_labels
 from bnbcp_ppl.data.scanned import Margins, ScannedTensor, Source
 from bnbcp_ppl.labels.dates import FREQUENCIES
 from bnbcp_ppl.labels.text import fold
 from bnbcp_ppl.readers.columns.binning import NO_PERIOD, find_ordinals
 from bnbcp_ppl.readers.columns.counts import NEGATIVE, parse_counts
 from bnbcp_ppl.readers.columns.modes import binned_mode, find_mode
+from bnbcp_ppl.readers.common.margins import without_margins
 from bnbcp_ppl.readers.common.request import ModeRequest, Request
 from bnbcp_ppl.readers.common.table import Column, Table
+from bnbcp_ppl.readers.memory.arrays import array_tensor
 from bnbcp_ppl.readers.parquet.row_groups import Batch, Piece, pieces, request_of
 from bnbcp_ppl.readers.tabulation.long import restrict, tell_negative, tell_unlabelled
 
@@ -84,16 +87,13 @@ def scan_parquet(
     """Find the labels and totals of Parquet files or folders, a row group at a time.
 
     `fit` takes the result in place of a `CountTensor`, and never holds all cells in memory. The
-    arguments are `read_tensor`'s, and give the same labels and counts. With a Dask `client`, its
-    workers do the reading.
+    arguments are `read_tensor`'s, and give the same labels and counts, except that a margin such
+    as "Total" is only warned of. With a Dask `client`, its workers do the reading.
     """
-    request = Request(
-        modes, count, decimal=decimal, date_order=date_order, drop_negative=drop_negative
-    )
-    if len(request.modes or ()) < 2:
-        raise ValueError("Name two or more columns as modes.")
     listed = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
     resolved = [str(Path(path).expanduser().resolve()) for path in listed]
+    if len(Request(modes).modes or ()) < 2:
+        raise ValueError("Name two or more columns as modes.")
     source = Source(resolved, list(modes), count, decimal, date_order, drop_negative)
     parts = pieces(source)
     source = source._replace(samples=_settle(parts, len(resolved), client))
@@ -114,11 +114,12 @@ def scan_parquet(
         tell_negative(negative.place, negative.rows, "row")
     if unlabelled.rows:
         tell_unlabelled(unlabelled.place, unlabelled.rows, unlabelled.events)
-    totals = {
-        asked.name: _mode_totals(surveys, axis, asked, request)
-        for axis, asked in enumerate(parts[0].requests)
-    }
+    modes_asked = enumerate(parts[0].requests)
+    totals = {x.name: _mode_totals(surveys, axis, x, request_of(source)) for axis, x in modes_asked}
     check_total(next(iter(totals.values())).to_numpy())
+    for name, each in totals.items() if count else ():
+        alone = array_tensor(each.to_numpy()[:, None], [name, f"{name} total"])
+        without_margins(with_labels(alone, {name: each.index}), resolved[0], keep=True)
     return ScannedTensor(Margins(totals, sum(survey.nnz for survey in surveys)), source)
 
 
@@ -129,27 +130,24 @@ def _each(task: Callable[[Piece], Result], parts: list[Piece], client: Any) -> I
 
 
 def _settle(parts: list[Piece], num_paths: int, client: Any) -> list[dict[str, list[str]]]:
-    """For each path, the values by which its columns of dates and numbers are judged."""
+    """Returns, for each path, the values by which its columns of dates and numbers are judged."""
     parts = [piece for piece in parts if _spelled_columns(piece)]
-    found: dict[tuple[int, str], Examples] = {}
-    for piece, by_name in zip(parts, _each(_sample, parts, client), strict=True):
-        for name, samples in by_name.items():
-            known = found.setdefault((piece.path, name), {})
-            known |= {form: each for form, each in samples.items() if form not in known}
+    found: dict[tuple[int, str, str | None], Examples] = {}
+    for piece, by_column in zip(parts, _each(_examples, parts, client), strict=True):
+        for name, unit, examples in by_column:
+            found[piece.path, name, unit] = examples | found.get((piece.path, name, unit), {})
     settled: list[dict[str, list[str]]] = [{} for _ in range(num_paths)]
-    by_path = {piece.path: piece for piece in parts}
-    for (path, name), samples in found.items():
-        values, places = [each[0] for each in samples.values()], [e[1] for e in samples.values()]
-        piece = by_path[path]
-        table = Table(piece.source.paths[path], pd.DataFrame(), str)
-        index = pd.Index(values, dtype=object)
-        column = Column(table, name, np.arange(len(values)), index, locate=places.__getitem__)
-        # A fault that only the samples together show is found here, where their places are known.
-        if unit := _spelled_columns(piece)[name]:
-            find_ordinals(column, unit, request_of(piece.source))
+    for (path, name, unit), examples in found.items():
+        values, places = zip(*examples.values(), strict=True)
+        request, codes = request_of(parts[0].source), np.arange(len(values))
+        table = Table(parts[0].source.paths[path], pd.DataFrame(), str)
+        column = Column(table, name, codes, pd.Index(values), locate=places.__getitem__)
+        # A fault that only the examples together show is found here, where their places are known.
+        if unit:
+            find_ordinals(column, unit, request)
         else:
-            parse_counts(column, piece.source.decimal, piece.source.drop_negative)
-        settled[path][column.name.strip()] = values
+            parse_counts(column, request.decimal, request.drop_negative)
+        settled[path][name.strip()] = list(values)
     return settled
 
 
@@ -168,12 +166,18 @@ def _spelled_columns(piece: Piece) -> dict[str, str | None]:
     return found
 
 
-def _sample(piece: Piece) -> dict[str, Examples]:
-    units = _spelled_columns(piece)
-    found: dict[str, Examples] = {name: {} for name in units}
+def _examples(piece: Piece) -> list[tuple[str, str | None, Examples]]:
+    """Returns one value of each form. The order of day and month, and the decimal mark, are judged
+    by a whole column, and a piece that is parsed beside these is judged as the whole would be."""
+    units, found = _spelled_columns(piece), []
     for table in piece.tables(pa.schema(map(piece.schema.field, units))):
         for position, (name, unit) in enumerate(units.items()):
-            found[name] = _take_samples(table.column(position), unit in FREQUENCIES) | found[name]
+            text = forms = (column := table.column(position)).text()
+            for pattern, form in (_DATE_FORMS if unit in FREQUENCIES else _NUMBER_FORMS).items():
+                forms = pc.replace_substring_regex(forms, pattern, form)
+            firsts = forms.to_pandas().drop_duplicates().items()
+            examples = {x: (text[n].as_py(), column.place(column.first_row(n))) for n, x in firsts}
+            found += [(name, unit, examples)] * bool(examples)
     return found
 
 
@@ -235,17 +239,3 @@ def _mode_totals(
     mode = restrict(mode, is_kept)
     sums = np.bincount(mode.positions, totals[is_kept], len(mode.labels))
     return pd.Series(sums, mode.labels.rename(asked.name))
-
-
-def _take_samples(column: Column, holds_dates: bool) -> Examples:
-    """One value of each form. The order of day and month, and the decimal mark, are judged by a
-    whole column, and a piece that is parsed beside these is judged as the whole would be."""
-    text = forms = column.text()
-    for pattern, replacement in (_DATE_FORMS if holds_dates else _NUMBER_FORMS).items():
-        forms = pc.replace_substring_regex(forms, pattern, replacement)
-    distinct = pc.unique(forms)
-    firsts = pc.index_in(distinct, pa.chunked_array([forms])).to_pylist()
-    return {
-        form: (text[code].as_py(), column.place(column.first_row(code)))
-        for form, code in zip(distinct.to_pylist(), firsts, strict=True)
-    }

@@ -41,8 +41,9 @@ def matched(table: CountTensor, sheet: Table, request: Request) -> Samples:
     if not (is_known := rows >= 0).any():
         raise ValueError(
             f"No sample in the first column of {sheet.source} ({preview(names)}) is in the table, "
-            f"which has {preview(axes[0])} and {preview(axes[1])}. Spell them alike. If the table "
-            "has a row for each sample and feature, name its column of counts (--count)."
+            f"which has {preview(axes[0])} and {preview(axes[1])}. Put the names first, "
+            "and spell them alike. If the table has a row for each sample and feature, name its "
+            "column of counts (--count)."
         )
     if len(unknown := axes[axis][~is_known]):
         lost = table.counts[~is_known[table.indices[:, axis]]].sum()

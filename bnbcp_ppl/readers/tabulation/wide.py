@@ -1,5 +1,6 @@
 """From wide tables, which have a column of counts for each label of a mode, to a tensor."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -50,7 +51,7 @@ def wide_tensor(spreads: Sequence[Spread], request: Request) -> CountTensor:
         report_repeats(spread, asked)
         if samples_axis != 1:  # or else the sheet says which columns are counts
             report_annotations(spread, request)
-        if samples_axis is None:
+        if samples_axis != 0:
             report_counts_as_labels(spread, asked[0].name)
     heights, widths = [len(s.labels.frame) for s in spreads], [len(s.names) for s in spreads]
     rows = _stacked([s.rows for s in spreads], heights)
@@ -66,13 +67,11 @@ def wide_tensor(spreads: Sequence[Spread], request: Request) -> CountTensor:
 
     report_negative(counts, place, "cell")
     counts[counts == NEGATIVE] = 0
-    if (counts == BLANK).any():
-        is_echo = _blank_repeats(spreads, rows[counts == BLANK])[rows]
-        if is_echo.any():
-            tell(
-                f"{place(int(is_echo.argmax()))}: the row is blank, and another has its labels, as "
-                "after a change of the clocks. Such rows were left out."
-            )
+    if (is_echo := _blank_repeats(spreads, rows[counts == BLANK])[rows]).any():
+        tell(
+            f"{place(int(is_echo.argmax()))}: the row is blank, and another has its labels, as "
+            "after a change of the clocks. Such rows were left out."
+        )
         counts[is_echo] = 0
     is_labelled = np.logical_and.reduce([mode.positions >= 0 for mode in found])
     if not is_labelled.all():
@@ -150,10 +149,8 @@ def _blank_repeats(spreads: Sequence[Spread], blank_cells: np.ndarray) -> np.nda
 
 
 def _stacked(parts: list[np.ndarray], lengths: list[int]) -> np.ndarray:
-    if len(parts) == 1:
-        return parts[0]
-    starts = np.cumsum([0, *lengths[:-1]])
-    return np.concatenate([part + start for part, start in zip(parts, starts, strict=True)])
+    starts = itertools.accumulate(lengths, initial=0)
+    return np.concatenate([part + start for part, start in zip(parts, starts, strict=False)])
 
 
 def _column_mode(spreads: Sequence[Spread], name: str, unit: str | None, request: Request) -> Mode:

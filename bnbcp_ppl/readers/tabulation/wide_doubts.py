@@ -58,7 +58,7 @@ def report_annotations(spread: Spread, request: Request) -> None:
     is_full = 2 * sizes > num_rows
     is_constant = np.isclose(squares * num_rows, totals**2, 1e-12, 0) & (totals > num_rows)
     is_constant &= (totals == num_rows * (len(names) - 1)) | (num_rows > 4)
-    is_constant &= 2 * is_constant.sum() < len(names)
+    is_constant &= (2 * is_constant.sum() < len(names)) & (num_rows > 1)
     found, undated = set[int](), set(among_dates(list(names)))
     for inwards in (np.arange(len(names)), np.arange(len(names))[::-1]):
         for depth, column in enumerate(inwards[: min(_MOST, len(names) - 1)].tolist(), start=1):

@@ -1,5 +1,6 @@
 """Text files of numbered cells: FROSTT, Tensor Toolbox, Matrix Market and UCI's bags of words."""
 
+import contextlib
 import io
 import itertools
 import math
@@ -15,7 +16,8 @@ from bnbcp_ppl.readers.memory.arrays import entries_tensor, told_of_nan
 from bnbcp_ppl.support.wording import counted, shown
 
 _NUMBER = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|nan|inf|infinity)", re.I)
-_Entries = tuple[Ints, Floats, Sequence[int]]
+_Shape = Sequence[int]
+_Entries = tuple[Ints, Floats, _Shape]
 _SIGNATURE = re.compile(rb"\s*(%%MatrixMarket|(sptensor|tensor|ktensor|matrix) *[\r\n])", re.I)
 _BAG_OF_WORDS = re.compile(rb"\s*(\d+ *[\r\n]+){3} *\d+[ \t]+\d+[ \t]+\S+[ \t]*([\r\n]|$)")
 _MATRIX_MARKET = re.compile(
@@ -46,29 +48,28 @@ class Lines:
             raise ValueError(f"{self.header_place()}: expected {meaning}, but found {found}.")
         return [int(field) for field in fields]
 
-    def shape(self, num_modes: int) -> tuple[int, ...]:
-        return self.check_shape(
-            self.integers(num_modes, f"the sizes of {counted(num_modes, 'mode')}")
-        )
-
-    def check_shape(self, sizes: Sequence[int]) -> tuple[int, ...]:
+    def shape(self, sizes: Sequence[int] | int) -> tuple[int, ...]:
+        """Returns these sizes, or so many from the next line, if a fit can have them."""
+        if isinstance(sizes, int):
+            sizes = self.integers(sizes, f"the sizes of {counted(sizes, 'mode')}")
         return require_room(sizes, 0, self.header_place())
 
-    def rows(self, width: int, expected: int | None) -> Floats:
-        """The body as an (n, width) array."""
-        self._width = width
-        rows = self._load() if self.peek() else np.empty((0, width))
-        if rows is None or rows.shape[1] != width:
-            rows = np.reshape(self._scan(), (-1, width))
-        self._check_length(len(rows), expected, "cell")
-        return rows
-
-    def values(self, expected: int) -> Floats:
-        """The body as one run of numbers, however it is broken into lines."""
-        rows = self._load() if self.peek() else None
-        values = self._scan() if rows is None else rows.ravel()
-        self._check_length(len(values), expected, "value")
-        return values
+    def body(self, expected: int | None, width: int | None = None) -> Floats:
+        """Returns an (n, width) array; or one run of numbers, however it is broken into lines."""
+        self._width, numbers = width, None
+        if self.peek():
+            with contextlib.suppress(ValueError):
+                stream = io.BytesIO(self._content)
+                numbers = np.loadtxt(stream, skiprows=self._taken, ndmin=2, encoding="utf-8")
+        if numbers is None or width not in (None, numbers.shape[1]):
+            numbers = self._scan()
+        numbers = numbers.reshape((-1, width) if width else -1)
+        if expected is not None and len(numbers) != expected:
+            raise ValueError(
+                f"{self.source} declares {counted(expected, 'cell' if width else 'value')} but "
+                f"holds {len(numbers):,}. It may be cut short, or its header is wrong."
+            )
+        return numbers
 
     def header_place(self) -> str:
         return f"{self.source}, line {self._taken}"
@@ -90,13 +91,6 @@ class Lines:
             if fields := text.partition(b"#")[0].decode().split():
                 yield line, fields
 
-    def _load(self) -> Floats | None:
-        try:
-            stream = io.BytesIO(self._content)
-            return np.loadtxt(stream, skiprows=self._taken, ndmin=2, encoding="utf-8")
-        except ValueError:
-            return None
-
     def _scan(self) -> Floats:
         """The slow way through the body, which can say what is wrong and where."""
         numbers = []
@@ -114,13 +108,6 @@ class Lines:
                     f"{counted(len(fields), 'number')}, not {self._width}. Correct or remove it."
                 )
         return np.array(numbers)
-
-    def _check_length(self, found: int, expected: int | None, noun: str) -> None:
-        if expected is not None and found != expected:
-            raise ValueError(
-                f"{self.source} declares {counted(expected, noun)} but holds {found:,}. "
-                "It may be cut short, or its header is wrong."
-            )
 
 
 def has_signature(content: bytes) -> bool:
@@ -151,16 +138,16 @@ def read_coordinates(
 
 def _frostt(lines: Lines, index_base: int | None) -> _Entries:
     if len(lines.peek()) > 2:
-        return _sparse(lines, len(lines.peek()) - 1, None, None, index_base)
+        return _sparse(lines, None, None, index_base)
     # The extended format starts with its sizes.
     num_modes, num_rows = lines.integers(2, "a cell's indices and its count")
-    return _sparse(lines, num_modes, lines.shape(num_modes), num_rows, index_base)
+    return _sparse(lines, lines.shape(num_modes), num_rows, index_base)
 
 
 def _bag_of_words(lines: Lines, index_base: int | None) -> _Entries:
     nouns = ("documents", "words", "nonzeros")
     *sizes, num_rows = (lines.integers(1, f"the number of {noun}")[0] for noun in nouns)
-    return _sparse(lines, 2, lines.check_shape(sizes), num_rows, index_base)
+    return _sparse(lines, lines.shape(sizes), num_rows, index_base)
 
 
 def _tensor_toolbox(lines: Lines, index_base: int | None) -> _Entries:
@@ -174,14 +161,15 @@ def _tensor_toolbox(lines: Lines, index_base: int | None) -> _Entries:
     shape = lines.shape(num_modes)
     if kind == "sptensor":
         (num_rows,) = lines.integers(1, "the number of nonzeros")
-        return _sparse(lines, num_modes, shape, num_rows, index_base)
-    values = lines.values(math.prod(shape))
+        return _sparse(lines, shape, num_rows, index_base)
+    values = lines.body(math.prod(shape))
     positions = np.arange(len(values))
     cells = np.unravel_index(positions, shape, order="C" if kind == "matrix" else "F")
     return np.column_stack(cells), values, shape
 
 
 def _matrix_market(lines: Lines, banner: str, index_base: int | None) -> _Entries:
+    """SciPy's reader would take 1.5 or 1e3 in a matrix of integers for 1, without a word."""
     match = _MATRIX_MARKET.fullmatch(" ".join(banner.lower().split()))
     if match is None:
         raise ValueError(
@@ -190,19 +178,19 @@ def _matrix_market(lines: Lines, banner: str, index_base: int | None) -> _Entrie
         )
     layout, field, symmetry = match.groups()
     sizes = lines.integers(2 if layout == "array" else 3, "the sizes of the matrix")
-    shape = lines.check_shape(sizes[:2])
+    shape = lines.shape(sizes[:2])
     if symmetry == "symmetric" and shape[0] != shape[1]:
         raise ValueError(f"{lines.header_place()}: a symmetric matrix must be square.")
     if layout == "coordinate":
-        rows = lines.rows(2 if field == "pattern" else 3, sizes[2])
+        rows = lines.body(sizes[2], 2 if field == "pattern" else 3)
         base = 1 if index_base is None else index_base
         cells, _ = to_cells(rows[:, :2], shape, base, lines.row_place)
         values = np.ones(len(rows)) if field == "pattern" else rows[:, 2]
     elif symmetry == "symmetric":
-        values = lines.values(shape[0] * (shape[0] + 1) // 2)
+        values = lines.body(shape[0] * (shape[0] + 1) // 2)
         cells = np.column_stack(np.triu_indices(shape[0])[::-1])
     else:
-        values = lines.values(math.prod(shape))
+        values = lines.body(math.prod(shape))
         cells = np.column_stack(np.unravel_index(np.arange(len(values)), shape, order="F"))
     if symmetry == "symmetric":
         is_mirrored = cells[:, 0] != cells[:, 1]
@@ -211,13 +199,7 @@ def _matrix_market(lines: Lines, banner: str, index_base: int | None) -> _Entrie
     return cells, values, shape
 
 
-def _sparse(
-    lines: Lines,
-    num_modes: int,
-    shape: Sequence[int] | None,
-    num_rows: int | None,
-    index_base: int | None,
-) -> _Entries:
-    rows = lines.rows(num_modes + 1, num_rows)
-    cells, shape = to_cells(rows[:, :-1], shape, index_base, lines.row_place)
+def _sparse(lines: Lines, shape: _Shape | None, size: int | None, base: int | None) -> _Entries:
+    rows = lines.body(size, len(shape) + 1 if shape else len(lines.peek()))
+    cells, shape = to_cells(rows[:, :-1], shape, base, lines.row_place)
     return cells, rows[:, -1], shape

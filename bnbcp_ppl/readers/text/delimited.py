@@ -4,6 +4,7 @@ import io
 import itertools
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import pandas as pd
 import pyarrow as pa
@@ -34,15 +35,8 @@ def read_delimited(content: bytes, source: str, layout: Layout) -> Table:
         end = above_footer(last, columns.num_columns, lambda n: f"{source}, line {lines[top + n]}")
         columns = columns[: top + end]
     frame = columns.to_pandas(types_mapper=pd.ArrowDtype).set_axis(layout.header.names, axis=1)
-    return Table(
-        source,
-        frame,
-        lambda row: f"line {lines[row]}",
-        layout.dialect.decimal,
-        is_sheet=True,
-        has_header=layout.header.exists,
-        note=layout.note,
-    )
+    table = Table(source, frame, lambda row: f"line {lines[row]}", layout.dialect.decimal)
+    return replace(table, is_sheet=True, has_header=layout.header.exists, note=layout.note)
 
 
 def _schema(layout: Layout) -> pa.Schema:
@@ -55,15 +49,13 @@ def _parse_regular(content: bytes, layout: Layout) -> pa.Table | None:
     for old, new in dialect.replacements:
         content = content.replace(old.encode(), new.encode())
     start = sum(map(len, itertools.islice(io.BytesIO(content), layout.num_skipped)))
-    marks = [b"  "] * (dialect.separator == " ") + [f"\n{layout.comment} ".encode()] * bool(
-        layout.comment
-    )
-    has_quotes = dialect.has_quotes and content.find(b'"', start) >= 0
-    # Arrow would miss an open quote, and would not see one after a space.
-    if any(content.find(mark, start) >= 0 for mark in marks) or (
-        has_quotes and (content.count(b'"', start) % 2 or re.search(_SPACED_QUOTE, content))
-    ):
+    if dialect.separator == " " and content.find(b"  ", start) >= 0:
         return None
+    if layout.comment and content.find(f"\n{layout.comment} ".encode(), start) >= 0:
+        return None
+    has_quotes = dialect.has_quotes and content.find(b'"', start) >= 0
+    if has_quotes and (content.count(b'"', start) % 2 or re.search(_SPACED_QUOTE, content)):
+        return None  # Arrow would miss an open quote, and would not see one after a space
     try:
         columns = pyarrow.csv.read_csv(
             pa.py_buffer(content).slice(start),

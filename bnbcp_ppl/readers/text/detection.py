@@ -16,7 +16,7 @@ from bnbcp_ppl.readers.memory.frames import Columnar
 from bnbcp_ppl.readers.text.annotated import with_vocabulary
 from bnbcp_ppl.readers.text.coordinates import has_signature, is_bag_of_words, read_coordinates
 from bnbcp_ppl.readers.text.delimited import read_delimited
-from bnbcp_ppl.readers.text.item_lists import has_pairs, read_lda_c, refuse_baskets
+from bnbcp_ppl.readers.text.item_lists import WORD_MODES, has_pairs, read_lda_c, refuse_baskets
 from bnbcp_ppl.readers.text.layout import Layout, find_layout, lines_of, take_head
 from bnbcp_ppl.readers.text.records import checked_rows
 from bnbcp_ppl.readers.text.wide_rows import Spread, spread_rows
@@ -42,9 +42,7 @@ def read_text(file: File, request: Request) -> Table | Columnar | Spread | Count
         return spread_rows(rows, layout, source, request)
     head = take_head(lines_of(content := utf8(blocks)))
     if may_be_cells and is_bag_of_words(content):
-        tensor = read_coordinates(
-            content, source, modes or ["document", "word"], request.index_base
-        )
+        tensor = read_coordinates(content, source, modes or WORD_MODES, request.index_base)
         return with_vocabulary(tensor, file.path, request.encoding)
     if may_be_cells and (file.suffix in (".tns", ".mtx") or has_signature(content)):
         return read_coordinates(content, source, modes, request.index_base)

@@ -11,6 +11,7 @@ from bnbcp_ppl.readers.common.indices import to_cells
 from bnbcp_ppl.readers.memory.arrays import entries_tensor
 from bnbcp_ppl.support.wording import shown
 
+WORD_MODES = ("document", "word")
 _PAIRS = re.compile(r"\s*([+-]?[\d.,]+)((?:[ \t]+(?:\d{1,15}|qid):[\d.e+-]+)*)\s*")
 _LDA_C = re.compile(r"\s*\d+(?:[ \t]+\d{1,15}:\d{1,15}(?:\.0*)?)*\s*")
 
@@ -46,8 +47,9 @@ def read_lda_c(
 
     base = index_base or 0
     cells, shape = to_cells(np.column_stack([rows + base, pairs[:, 0]]), None, base, place)
-    names = ["document", "word"] if modes is None else modes
-    return entries_tensor(cells, pairs[:, 1], (len(documents), shape[1]), place, names)
+    return entries_tensor(
+        cells, pairs[:, 1], (len(documents), shape[1]), place, modes or WORD_MODES
+    )
 
 
 def refuse_baskets(head: Sequence[str], source: str) -> None:

@@ -1,6 +1,7 @@
 """A wide table without its zeros, taken a row or a few columns at a time."""
 
 import array
+import itertools
 import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -56,8 +57,7 @@ def spread_rows(records: Iterable[Record], layout: Layout, source: str, request:
     values, lines, labels = _Values(), array.array("q"), []
     sizes, columns, codes = array.array("q"), array.array("i"), array.array("i")
     for line, fields in records:
-        is_empty = not any(fields)
-        if is_empty or fields == layout.header.names:  # files were joined here
+        if not any(fields) or fields == layout.header.names:  # as where files were joined
             continue
         lines.append(line)
         labels.append([fields[position] for position in leading])
@@ -80,8 +80,7 @@ def spread_rows(records: Iterable[Record], layout: Layout, source: str, request:
 def spread_columns(table: Columnar, request: Request) -> Spread:
     leading, unused = _set_aside(table.names, request, table.source)
     in_order = sorted(leading)
-    labels = table.table(in_order)
-    labels = Columnar.of(labels).table([in_order.index(position) for position in leading])
+    labels = Columnar.of(table.table(in_order)).table([in_order.index(at) for at in leading])
     others = sorted(set(range(len(table.names))).difference(leading, unused))
     values, parts = _Values(), []
     for start in range(0, len(others), _COLUMNS_AT_ONCE):
@@ -161,22 +160,24 @@ def _parsed(
         distinct[is_used],
         locate=lambda cell: _place(labels, rows[cell], names[columns[cell]]),
     )
+    kept = pd.Index(list(itertools.compress(names, is_counts)), tupleize_cols=False)
     try:
         counts = parse_counts(column, request.decimal, request.drop_negative)
     except NeedsOption:
         raise
     except ValueError as error:
         hint = "If the whole column holds no counts, name it in exclude (--exclude)."
-        if undated := among_dates([names[at] for at in np.flatnonzero(is_counts).tolist()]):
+        if undated := among_dates(kept):
             exclude = [*(request.exclude or ()), *undated]
             hint = f"To read only the columns of dates, give {option('exclude', exclude)}."
         raise ValueError(f"{error} {hint}") from None
-    kept = pd.Index([names[i] for i in np.flatnonzero(is_counts).tolist()], tupleize_cols=False)
     return Spread(labels, kept, rows, (np.cumsum(is_counts, dtype=np.intc) - 1)[columns], counts)
 
 
 def among_dates(names: Sequence[object]) -> list[str]:
     """The names that are not dates, if most are."""
+    if not any(map(is_date, names[:: max(len(names) // 10, 1)])):
+        return []
     others = [str(name) for name in names if not is_date(name)]
     return others if 2 * len(others) < len(names) else []
 
@@ -188,20 +189,14 @@ def _find_counts(
     text = cells.text()
     is_blank = is_blank_text(text)
     is_word = ~is_blank & ~np.asarray(pc.match_substring_regex(text, NUMBER))
-    blanks, words = (
-        np.bincount(columns[mask[cells.codes]], minlength=len(names))
-        for mask in (is_blank, is_word)
-    )
+    blanks, words = (np.bincount(columns, x[cells.codes], len(names)) for x in (is_blank, is_word))
     is_other = (words > 0) & (words + blanks == len(labels.frame))
     is_other |= np.array([not str(name).strip() for name in names])
-    is_other[aside] = False
     is_counts = ~is_other
-    is_counts[aside] = False
+    is_other[aside] = is_counts[aside] = False
     if not is_counts.any():
         raise ValueError(f"{labels.source} has no named column of counts, so it is not wide.")
-    if left_out := [
-        names[i] for i in np.flatnonzero(is_other & (blanks < len(labels.frame))).tolist()
-    ]:
+    if left_out := list(itertools.compress(names, is_other & (blanks < len(labels.frame)))):
         tell(
             f"{labels.source}: left out {counted(len(left_out), 'column')} without a name or "
             f"without numbers: {listed(left_out)}. To use one for labels, name it in modes."
