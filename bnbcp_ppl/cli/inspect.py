@@ -30,18 +30,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from bnbcp_ppl.readers.common.request import Request
     from bnbcp_ppl.readers.common.table import Table
-    from bnbcp_ppl.readers.read import assemble, load_parts, load_sheet
+    from bnbcp_ppl.readers.read import assemble, load_parts
 
     if not 1 <= args.max_rank <= MAX_RANK:
         raise ValueError(f"--max-rank must be from 1 to {MAX_RANK:,}, not {args.max_rank}.")
     request = Request(args.modes, args.count, **source.options(args), wants_columns=True)
     with _guesses_shown():
-        is_of_sheet = args.samples is not None and args.modes is None
-        parts = [load_sheet(request)] if is_of_sheet else load_parts(args.files, request)
+        parts = load_parts(args.files, request if args.modes else replace(request, samples=None))
     tables = (
         [x if isinstance(x, Table) else x.labels for x in parts] if isinstance(parts, list) else []
     )
-    if tables and args.modes is None:
+    if (tables or args.samples) and args.modes is None:
         _advise(args, tables, request)
         return
     with _guesses_shown():
@@ -98,9 +97,9 @@ def _print_columns(table: "Table", columns: Sequence["ColumnSummary"]) -> None:
 def _advise(args: argparse.Namespace, tables: list["Table"], request: "Request") -> None:
     """Each way to read the tables is tried before it is shown."""
     from bnbcp_ppl.readers.advice.description import summarise_columns
-    from bnbcp_ppl.readers.advice.suggestions import likely_exposure, sheet_suggestions, suggestions
+    from bnbcp_ppl.readers.advice.suggestions import likely_exposure, suggestions, with_sheet
     from bnbcp_ppl.readers.common.messages import flag
-    from bnbcp_ppl.readers.read import assemble, load_parts
+    from bnbcp_ppl.readers.read import assemble, load_parts, load_sheet
 
     def read(chosen: "Request") -> "bnbcp.CountTensor":
         is_loaded = (chosen.wide, chosen.columns, chosen.samples) == (False, request.columns, None)
@@ -111,13 +110,14 @@ def _advise(args: argparse.Namespace, tables: list["Table"], request: "Request")
         given = {name: getattr(chosen, name) for name in ("modes", "count", *source.options(args))}
         return " ".join(flag(k, x) for k, x in given.items() if x is not None and x is not False)
 
+    plans, columns = [], list["ColumnSummary"]()
     for table in tables:
         _print_columns(table, columns := summarise_columns(table, request))
-    plans = (
-        sheet_suggestions(columns, request)
-        if args.samples
-        else suggestions(table, columns, request)
-    )
+        plans = suggestions(table, columns, request)
+    if args.samples:
+        sheet = load_sheet(request)
+        _print_columns(sheet, of_sheet := summarise_columns(sheet, request))
+        plans = with_sheet(plans, of_sheet, request)
     if not plans:
         print("A tensor needs two or more columns of labels or dates, named with --modes.")
         return

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.data.partial import PartlyObserved
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.labels.matching import find_positions, united
+from bnbcp_ppl.labels.matching import find_same, united
 from bnbcp_ppl.labels.modes import Labels, mode_position
 from bnbcp_ppl.support.limits import check_shape
 from bnbcp_ppl.support.read_only import ReadOnly
@@ -44,7 +44,7 @@ class Margins(NamedTuple):
             index = united(ours.index, other.totals[mode].index)
             sums = np.zeros(len(index))
             for part in (ours, other.totals[mode]):
-                sums += np.bincount(find_positions(index, part.index), part.to_numpy(), len(index))
+                sums += np.bincount(find_same(index, part.index), part.to_numpy(), len(index))
             totals[mode] = pd.Series(sums, index)
         return Margins(totals, self.nnz + other.nnz)
 

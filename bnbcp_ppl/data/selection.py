@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from bnbcp_ppl.data.cells import Ints, as_cells
 from bnbcp_ppl.data.frames import as_pandas, is_frame
-from bnbcp_ppl.labels.matching import find_labels, find_positions
+from bnbcp_ppl.labels.matching import find_labels, find_positions, find_same
 from bnbcp_ppl.labels.modes import Labels
 from bnbcp_ppl.labels.text import same_names
 from bnbcp_ppl.support.wording import suggest
@@ -110,5 +110,5 @@ def label_frame(cells: Ints, labels: Labels) -> pd.DataFrame:
 def relabelled(cells: Ints, theirs: Labels, ours: Labels) -> Ints:
     """Cells in the order of modes and the positions of `ours`, which has all their labels."""
     by_mode = dict(zip(theirs, cells.T, strict=True))
-    columns = [find_positions(index, theirs[mode])[by_mode[mode]] for mode, index in ours.items()]
+    columns = [find_same(index, theirs[mode])[by_mode[mode]] for mode, index in ours.items()]
     return np.column_stack(columns).astype(np.int64, copy=False)

@@ -32,10 +32,11 @@ from bnbcp_ppl.support.wording import layout, printable
 
 
 class Origin(NamedTuple):
-    """What a reader decided about a mode, which matters if the mode is time."""
+    """What a reader decided about a mode."""
 
     is_sorted: bool  # or else its labels are in the user's order
     rowless: Sequence[object]  # the periods that it added, as zeros
+    is_of_samples: bool = False  # its labels come from a sample sheet
 
 
 class CountTensor:

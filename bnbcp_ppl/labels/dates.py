@@ -92,7 +92,9 @@ def is_date(value: object) -> bool:
         return value is not pd.NaT
     match = re.match(_DAY_AND_CLOCK.replace(r"\pZ", ""), str(value).strip().lower())
     day = "".join(filter(None, match.group("day", "year"))) if match else ""
-    return any(_span(day, order) for order in DATE_ORDERS)
+    # With only a year and a month to go by, 1001 and 1001-2 are likelier identifiers.
+    is_plausible = re.search(r"(?<!\d)(1[5-9]|2[01])\d\d|\d\D+\d+\D+\d|[a-z]{3}", day)
+    return bool(is_plausible) and any(_span(day, order) for order in DATE_ORDERS)
 
 
 def typed(labels: pd.Index) -> pd.Index:
@@ -153,7 +155,8 @@ def _clocks(parts: pa.StructArray) -> tuple[NDArray[np.timedelta64], frozenset[s
     hours, minutes, seconds = (_floats(parts.field(x), ".") for x in ("hour", "minute", "second"))
     is_am, is_pm = (np.asarray(pc.starts_with(parts.field("half"), half)) for half in "ap")
     hours = np.where(is_am | is_pm, hours % 12 + 12 * is_pm, hours)
-    clocks = np.round(1e6 * (3600 * hours + 60 * minutes + np.nan_to_num(seconds)))
+    seconds = np.nan_to_num(seconds) - (seconds >= 60)  # a leap second stays in its day
+    clocks = np.round(1e6 * (3600 * hours + 60 * minutes + seconds))
     zones = parts.field("zone").filter(~np.isnan(hours)).unique().to_pylist()
     plain = (re.sub(r"z$|utc|gmt|[+-]00:?(00)?$|[ :]", "", zone) for zone in zones)
     return clocks.astype("m8[us]"), frozenset(plain)
@@ -186,14 +189,15 @@ class _Calendar(parser.parserinfo):
 _CALENDAR = _Calendar()
 
 
-@functools.lru_cache(2**16)
+@functools.lru_cache(2**18)
 def _span(text: str, order: str) -> _Span | None:
     """Returns the first and the last moment of a date without a clock."""
     text, numbers = unicodedata.normalize("NFKC", text), re.findall(r"\d+", text)
     has_year = re.search(r"(?<!\d)[12]\d{3}([01]\d[0-3]\d)?(?!\d)", text)
-    if not (has_year or len(numbers) > 1) or re.fullmatch(r"\W.*|\d+\.\d+", text):
+    if not (has_year or len(numbers) > 1) or not text[0].isalnum():
         return None
-    order = "ymd" if len(numbers[0]) > 2 else order
+    if order != "ymd" and (len(numbers[0]) > 2 or (has_year and len(numbers) < 3)):
+        return _span(text, "ymd")  # no order bears on it, so it is parsed once
     try:
         period = _period(text, order)
     except (ValueError, OverflowError, KeyError):
@@ -219,4 +223,7 @@ def _period(text: str, order: str) -> pd.Period:
     options = {"dayfirst": order == "dmy", "yearfirst": order == "ymd"}
     # A part that the text lacks comes from the defaults, which differ.
     one, other = (parser.parse(text, _CALENDAR, default=x, **options) for x in _DEFAULTS)
-    return pd.Period(one, _KINDS[*np.equal(one.timetuple()[:4], other.timetuple()[:4])])
+    kind = _KINDS[*np.equal(one.timetuple()[:4], other.timetuple()[:4])]
+    if kind != "D" and (one.day, other.day) != (1, 2):
+        raise ValueError(f"{text} has a weekday, but no day.")
+    return pd.Period(one, kind)

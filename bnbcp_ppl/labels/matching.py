@@ -19,14 +19,15 @@ _NUMBER = re.compile(
 _IN_DOUBT = "is ambiguous: day and month cannot be told apart. Write dates like 2024-03-25."
 
 
-def find_labels(index: pd.Index, values: pd.Index) -> tuple[Ints, Ints]:
+def find_labels(index: pd.Index, values: pd.Index, exactly: bool = False) -> tuple[Ints, Ints]:
     """Returns pairs of a value's number and its label's position, or -1. A number finds its bin,
-    and a date every label that overlaps it: "2020" has a pair for each of its months."""
+    and a date every label that overlaps it: "2020" has a pair for each of its months. With
+    `exactly`, a date finds only the same date."""
     codes, values = pd.factorize(values, use_na_sentinel=False)
     index, values = typed(index), typed(values)
     order, first = np.arange(len(index)), _equal(index, values)
     sizes = (first >= 0).astype(np.int64)
-    if (is_left := first < 0).any() and (found := _overlapping(index, values[is_left])):
+    if (is_left := first < 0).any() and (found := _overlapping(index, values[is_left], exactly)):
         order, first[~is_left] = found[0], np.argsort(found[0])[first[~is_left]]
         first[is_left], sizes[is_left] = found[1:]
     repeats = sizes.clip(1)[codes]
@@ -48,6 +49,11 @@ def find_positions(index: pd.Index, values: pd.Index) -> Ints:
     return positions
 
 
+def find_same(index: pd.Index, labels: pd.Index) -> Ints:
+    """Returns where each of another table's labels stands in `index`, or -1."""
+    return find_labels(index, labels, exactly=True)[1]
+
+
 def united(first: pd.Index, second: pd.Index) -> pd.Index:
     """Returns the first labels, and then the new ones in their type. Periods and bins stay in
     order, and gain no gaps if they had none."""
@@ -57,7 +63,7 @@ def united(first: pd.Index, second: pd.Index) -> pd.Index:
         starts = first.left.append(second.left) / width
         return bins(round(starts.min()), round(starts.max()), width).rename(first.name)
     second = _dates_like(first, second)
-    new = _like(typed(first), second[find_positions(first, second) < 0]).unique()
+    new = _like(typed(first), second[find_same(first, second) < 0]).unique()
     if first.dtype.kind in "iu" and new.inferred_type in ("string", "mixed-integer"):
         raise _unlike(first, "whole numbers for labels in only one", "Write them")
     both = (first.append(new) if len(new) else first).rename(first.name)
@@ -106,19 +112,27 @@ def _like(index: pd.Index, values: pd.Index) -> pd.Index:
     return pd.Index(numbers, object).infer_objects()
 
 
-def _overlapping(index: pd.Index, values: pd.Index) -> tuple[Ints, Ints, Ints] | None:
+def _overlapping(index: pd.Index, values: pd.Index, exactly: bool) -> tuple[Ints, ...] | None:
     """Returns the labels' order in time; and for each value, the first place in that order that
     it overlaps, and how many. None if the labels are no dates, or only equality counts."""
     kinds = {x.dtype.kind + "z" * bool(getattr(x, "tz", None)) for x in (index, values)}
     if kinds <= {*"iuf"} or kinds in ({"M"}, {"Mz"}) or not (own := label_readings(index)):
         return None
+    if not (theirs := label_readings(values) if exactly else readings(values)):
+        return None
     found = []
-    for labels, asked in _in_one_order(own, readings(values)):
-        if asked.zones - {""} and len(asked.zones | labels.zones) > 1:  # clocks that go back
+    for labels, asked in _in_one_order(own, theirs):
+        are_clocks_apart = asked.zones - {""} and len(asked.zones | labels.zones) > 1
+        if are_clocks_apart or (asked.are_serial and not isinstance(index, pd.PeriodIndex)):
             return None
         order = np.argsort(labels.first)
-        first = np.searchsorted(np.maximum.accumulate(labels.last[order]), asked.first)
-        sizes = (np.searchsorted(labels.first[order], asked.last, "right") - first).clip(0)
+        starts, ends = labels.first[order], labels.last[order]
+        first = np.searchsorted(np.maximum.accumulate(ends), asked.first)
+        sizes = (np.searchsorted(starts, asked.last, "right") - first).clip(0)
+        if exactly:  # a time stands for the period that it starts
+            start, end = (x.take(first, mode="clip") for x in (starts, ends))
+            is_as_long = (end == asked.last) | (end == start) | (asked.last == asked.first)
+            sizes = (sizes == 1) & (start == asked.first) & is_as_long
         found.append((order, first, sizes, np.where(sizes, order.take(first, mode="clip"), -1)))
     if (differs := np.ptp([each[3] for each in found], axis=0) > 0).any():
         doubt = repr(values[differs.argmax()])
@@ -149,21 +163,23 @@ def _dates_like(first: pd.Index, second: pd.Index) -> pd.Index:
         x if isinstance(x, pd.PeriodIndex) else dates.periods()
         for x, dates in zip((first, second), pairs[0], strict=True)
     )
-    # A time stands for the period that it starts.
+    are_text = first.inferred_type == second.inferred_type == "string"
     fine, coarse = (own, new) if own.freqstr == "s" else (new, own)
     starts = fine.asfreq(coarse.freq, "start").asfreq("s", "start")
-    if own.dtype != new.dtype and not starts.equals(fine):
+    is_alike = own.dtype == new.dtype or starts.equals(fine)
+    if are_text and (ours.keys() & theirs.keys() or not is_alike):
+        return second
+    if not is_alike:
         finding = f"dates like {own[0]} in one and like {new[0]} in another"
         raise _unlike(first, finding, "Bin its dates")
-    if first.inferred_type == second.inferred_type == "string" and ours.keys() & theirs.keys():
-        return second
     if len(distinct(dates for _, dates in pairs)) > 1:
         raise ValueError(f"A new label of mode {first.name!r} {_IN_DOUBT}")
     new = new.asfreq(own.freq, "start")
     if isinstance(first, pd.DatetimeIndex):
-        is_aware = first.tz and getattr(second, "tz", None)
+        if first.tz and getattr(second, "tz", None):
+            return second.tz_convert(first.tz)
         times = pd.DatetimeIndex(pairs[0][1].first)
-        return second.tz_convert(first.tz) if is_aware else times.tz_localize(first.tz)
+        return times.tz_localize(first.tz, np.ones(len(times), bool), "shift_forward")
     if first.inferred_type == "date":
         return pd.Index(new.to_timestamp().date)
     return new if is_period else new.astype(str)

@@ -11,7 +11,6 @@ import pandas as pd
 from bnbcp_ppl.data.frames import is_frame
 from bnbcp_ppl.data.merging.numbered import with_labels
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.labels.text import fold
 from bnbcp_ppl.readers.columns.modes import label_mode
 from bnbcp_ppl.readers.common.messages import option
 from bnbcp_ppl.readers.common.rare import drop_rare
@@ -22,7 +21,7 @@ from bnbcp_ppl.readers.memory.anndata import Samples, is_anndata, read_anndata
 from bnbcp_ppl.readers.memory.arrays import array_tensor, in_order, series_table
 from bnbcp_ppl.readers.memory.frames import Columnar, frame_columns
 from bnbcp_ppl.readers.tabulation.long import tabulate
-from bnbcp_ppl.readers.tabulation.samples import matched, sum_samples
+from bnbcp_ppl.readers.tabulation.samples import matched, name_columns, sample_axis, sum_samples
 from bnbcp_ppl.readers.tabulation.wide import wide_tensor
 from bnbcp_ppl.readers.text.wide_rows import Spread, spread_columns
 
@@ -122,9 +121,7 @@ def load_parts(source: Any, request: Request) -> Parts:
         return [_table(part, request) for part in parts]  # type: ignore[arg-type, return-value]
     name = source if isinstance(source, str | os.PathLike) else "This source"
     if len(parts) > 1:
-        raise ValueError(
-            f"File {parts.index(others[0]) + 1} is no table, and only tables go together."
-        )
+        raise ValueError("Of several sources, only tables are read as one. Join the others first.")
     for argument in ("count", "columns", "exclude"):
         if getattr(request, argument) is not None:
             raise ValueError(f"{name} has no named columns; leave out {argument} (--{argument}).")
@@ -146,32 +143,32 @@ def assemble(parts: Parts, request: Request) -> CountTensor:
 
 
 def load_sheet(request: Request) -> Table:
-    """Returns the sample sheet, from its column of names on."""
-    sheet = request.samples
+    sheet = x.to_frame() if isinstance(x := request.samples, pd.Series) else x
     is_unnamed = isinstance(sheet, pd.DataFrame) and sheet.index.names == [None]
-    if is_unnamed and sheet.index.dtype.kind != "i":
+    if is_unnamed and not isinstance(sheet.index, pd.RangeIndex):
         sheet = sheet.rename_axis("")
     asked = replace(request, count=None, columns=None, wide=False, exclude=None, sheet=None)
     asked = replace(asked, modes=request.modes and request.modes[:-1], wants_columns=True)
     table, *others = _opened(sheet, asked, "The sample sheet")
     if others or not isinstance(table, Table | Columnar):
         raise TypeError("samples must be one table: a file or a frame, with a row for each sample.")
-    if isinstance(table, Columnar):
-        table = table.table(range(len(table.names)))
-    is_numbered = not table.names[0] and table.frame.iloc[:, 0].astype(str).str.isdecimal().all()
-    if is_numbered and table.frame.iloc[:, 1].is_unique:  # as R and pandas number the rows
-        return replace(table, frame=table.frame.iloc[:, 1:])
-    return table
+    return table.table(range(len(table.names))) if isinstance(table, Columnar) else table
 
 
 def _samples(source: Any, request: Request) -> Samples:
     """The table is read with its samples for one mode, and then matched to the sheet."""
     assert request.modes is not None
     sheet, feature = load_sheet(request), request.modes[-1]
+    columns = [sheet.column(at) for at in name_columns(sheet)]
+    names, key = label_mode(columns).labels, columns[-1].name or "sample"
     asked = replace(request, samples=None, exposure=None, min_count=0, wide=request.count is None)
-    key = sheet.names[0] if sheet.names[0] and fold(sheet.names[0]) != fold(feature) else "samples"
-    asked = replace(asked, modes=[key, feature], sample_names=label_mode([sheet.column(0)]).labels)
-    return matched(assemble(load_parts(source, asked), asked), sheet, request)
+    asked = replace(asked, modes=[key + "s" * (key == feature), feature], sample_names=names)
+    table = assemble(parts := load_parts(source, asked), asked)
+    if not isinstance(parts, list):
+        return matched(table, sample_axis([*table.labels.values()], names), sheet, request)
+    if asked.wide and not request.sheet and parts[0].labels.source == sheet.source:  # type: ignore[union-attr]
+        raise ValueError(f"{sheet.source} is given twice. Name the table's sheet (--sheet).")
+    return matched(table, 1 - table.modes.index(feature), sheet, request)
 
 
 def _opened(source: Any, request: Request, name: str = "The frame") -> list[Part]:
@@ -186,8 +183,8 @@ def _opened(source: Any, request: Request, name: str = "The frame") -> list[Part
         names = [name] if len(items) == 1 else [f"Frame {i}" for i in range(len(items))]
         labels = request.wanted if request.wide and request.columns is None else None
         return [frame_columns(x, each, labels) for x, each in zip(items, names, strict=True)]
-    if is_anndata(source):
-        return [read_anndata(source, request)]
+    if all(map(is_anndata, items)):
+        return [read_anndata(item, request) for item in items]
     return [array_tensor(source, request.modes)]
 
 

@@ -34,6 +34,7 @@ def test_day_spellings(periods, spelling):
     ("spelling", "hour"),
     [
         ("2024-03-15T23:59:59.999999999", 23),
+        ("2024-03-15 23:59:60", 23),
         ("2024-03-15T23:30:00Z", 23),
         ("2024-03-15 23:30:00-08:00", 23),
         ("2024-03-15 23:30:00 UTC", 23),
@@ -51,7 +52,7 @@ def test_time_spellings(periods, spelling, hour):
     assert periods([spelling], "hour") == [f"2024-03-15 {hour:02}:00"]
 
 
-@pytest.mark.parametrize("spelling", ["2024-03", "03/2024", "March 2024"])
+@pytest.mark.parametrize("spelling", ["2024-03", "03/2024", "03.2024", "2024.03", "March 2024"])
 def test_a_month_is_enough_only_for_months(periods, spelling):
     assert periods([spelling], "month") == ["2024-03"]
     with pytest.raises(ValueError, match="line 2"):

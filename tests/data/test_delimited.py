@@ -164,8 +164,8 @@ def test_a_guessed_code_page_is_reported(write, cells):
         (TEXT + '\n"Ri\nga",milk,1\n\nRiga,tea,x\n', "line 8, column 'n': 'x'"),
         ("Title\n\n" + TEXT + "\nRiga,tea,x\n", "line 7, column 'n': 'x'"),
         (TEXT + "place,item,n\nRiga,tea,x\n", "line 5, column 'n': 'x'"),
-        (TEXT.encode() + b"Z\xfcrich,tea,1\n", r"Z.xfcrich.*is not utf-8.*--encoding"),
-        (TEXT + "Riga,\0,1\n", "line 4 has a zero byte"),
+        (TEXT.encode() + b"Z\xfcrich,tea,1\n", "line 4 has the byte 0xfc.*--encoding"),
+        (TEXT + "Riga,\0,1\n", "line 4 has the byte 0x00"),
     ],
 )
 def test_faults_are_named(write, content, message):

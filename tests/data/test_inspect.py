@@ -213,6 +213,9 @@ def example_tables():
     genes = genes.join(pd.DataFrame(rng.poisson(9, (30, 3)), columns=[*"ABC"]))
     yield genes, "id,column", None
     yield genes.melt(["id", "symbol"], var_name="sample"), "id,sample", "value"
+    people = pd.DataFrame({"land": np.repeat([*"abc"], 9), "year": [*range(2001, 2010)] * 3})
+    people["cases"], people["pop"] = rng.poisson(40, 27), rng.integers(2e8, 14e8, 27)
+    yield people, "land,year", "cases"
     ratings = pd.DataFrame({"user": rng.zipf(1.3, 900) % 999, "film": rng.zipf(1.3, 900) % 777})
     ratings = ratings.drop_duplicates()
     yield ratings.assign(stars=1 + rng.binomial(4, 0.75, len(ratings))), "user,film", None

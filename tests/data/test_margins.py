@@ -78,6 +78,20 @@ def test_rows_that_add_up_by_chance_pass_in_silence(rate):
         assert wide(table).total == table.sum().sum()
 
 
+@pytest.mark.parametrize("name", ["TotalEnergies", "sum", "a/b"])
+def test_a_label_that_only_equals_its_neighbour_stays(name):
+    table = LEAVES.set_axis([name, "a/b/c", "u/v", "u/v/w", *"wxyz"])
+    table.iloc[:2] = [1, 1, 1, 0, 0]
+    table.loc["u/v"] = table.loc["u/v/w"] = [2, 0, 0, 0, 1]
+    assert wide(table).total == table.sum().sum()
+
+
+def test_a_margin_that_is_not_exact_is_named():
+    table = pd.concat([LEAVES, LEAVES.sum().to_frame("All ages").T + 1])
+    with pytest.warns(UserWarning, match="'All ages' in 'row' may be a margin"):
+        assert long(table).total == 2 * TOTAL + 5
+
+
 @pytest.mark.parametrize("name", ["__no_feature", "N_multimapping", "UNMAPPED"])
 def test_the_summary_rows_of_tools_go(name):
     table = LEAVES.set_axis([name, "__init__", "ambiguous", *"vwxyz"])

@@ -12,6 +12,7 @@ from scipy import sparse
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl import read_tensor
 from bnbcp_ppl.cli import main
+from bnbcp_ppl.data.merging.combination import combine
 
 MODES, TAXA = ["subject", "visit", "taxon"], ["Veillonella", "Rothia", "Actinomyces", "Fuso"]
 # Ann has two samples at her first visit, and Zoë missed her second.
@@ -87,6 +88,12 @@ SHEETS = {
         sep="\t",
         index=False,
     ),
+    "with a comment": lambda x: (
+        (x / "s.txt").write_text(
+            SHEET.to_csv(sep="\t", index=False).replace("\n", "\n#Our study\n", 1)
+        )
+        and x / "s.txt"
+    ),
     "a row twice": lambda x: pd.concat([SHEET, SHEET[:1]]),
     "indexed": lambda x: SHEET.set_index("id"),
     "unnamed index": lambda x: SHEET.set_index("id").rename_axis(None),
@@ -121,6 +128,61 @@ def test_numbers_name_both_samples_and_features(tmp_path):
     for each in (table, table.T.rename_axis("id")):
         path = saved(tmp_path / "t.csv", each)
         assert_right(read_tensor(path, MODES, samples=sheet, exposure="depth"), expected)
+
+
+def test_numbers_that_leave_a_doubt(tmp_path):
+    table = pd.DataFrame([[10, 20, 31], [1, 7, 2], [100, 250, 500]], [1, 2, 3], [1, 2, 3])
+    sheet, modes = pd.DataFrame({"id": [1, 2, 3], "arm": [*"xxy"]}), ["arm", "otu"]
+    with pytest.raises(ValueError, match="Both the rows and the columns"):
+        read_tensor(table, modes, samples=sheet)
+    by_name = [read_tensor(table.rename_axis(x), modes, samples=sheet) for x in ("id", "otu")]
+    assert [x.counts[0] for x in by_name] == [11, 30]
+    table, sheet = table.rename_axis("otu"), sheet.assign(id=[3, 1, 2]).set_axis([1, 2, 3])
+    with pytest.raises(ValueError, match="Either of the first two columns"):
+        read_tensor(table, modes, samples=saved(tmp_path / "s.csv", sheet))
+    assert read_tensor(table, modes, samples=sheet.rename_axis("name")).counts[0] == 30
+    assert read_tensor(table, modes, samples=sheet.set_index("id")["arm"]).counts[0] == 41
+
+
+def test_names_that_look_like_a_year_and_its_month():
+    names = {"s1": "2001", "s2": "2001-2", "s3": "2002", "s4": "2003", "s5": "2004"}
+    table, sheet = TABLE.rename(columns=names), SHEET.replace(names).drop(index=1)
+    with pytest.warns(UserWarning, match="lacks 1 sample of the table: '2001-2'"):
+        assert_right(
+            read_tensor(table, MODES, samples=sheet, exposure="depth"), by_pandas(table, sheet)
+        )
+
+
+def test_a_column_that_is_no_sample_hides_no_margin():
+    table = pd.concat([TABLE, TABLE.sum().to_frame("Total").T]).assign(taxid=[7, 2, 9, 5, 1])
+    with pytest.warns(UserWarning, match="'Total' in 'taxon' is a margin|lacks 1 sample"):
+        assert_right(read_tensor(table, MODES, samples=SHEET, exposure="depth"))
+
+
+def test_one_workbook_for_both(tmp_path):
+    with pd.ExcelWriter(path := tmp_path / "both.xlsx") as book:
+        TABLE.to_excel(book, sheet_name="Counts")
+        SHEET.assign(depth=1).to_excel(book, sheet_name="Samples", index=False)
+    with pytest.raises(ValueError, match="--sheet"), pytest.warns():
+        read_tensor(path, MODES, samples=path)
+    assert read_tensor(path, MODES, samples=path, sheet="Counts").total == TABLE.sum().sum()
+
+
+@pytest.mark.parametrize("exposure", [None, "depth"])
+@pytest.mark.parametrize("late", [["s5"], ["s3", "s5"], ["s4"]])
+def test_samples_that_come_later_give_the_same_tensor(late, exposure):
+    parts = [
+        read_tensor(TABLE[sheet["id"]], MODES, samples=sheet, exposure=exposure)
+        for _, sheet in SHEET.groupby(SHEET["id"].isin(late))
+    ]
+    whole = read_tensor(TABLE, MODES, samples=SHEET, exposure=exposure)
+    assert_right(combine(*parts)[0], as_arrays(whole))
+
+
+def test_inspect_sees_that_the_table_is_long(tmp_path, capsys):
+    table, sheet = saved(tmp_path / "t.csv", LONG, index=False), SHEETS["shuffled"](tmp_path)
+    main(["inspect", str(table), "--samples", str(sheet)])
+    assert "try: --modes subject,visit,taxon --count n" in capsys.readouterr().out
 
 
 def test_samples_on_one_side_are_reported():

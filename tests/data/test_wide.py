@@ -202,3 +202,9 @@ def test_wide_is_suggested_before_the_rows_are_parsed(write):
     for source, modes in ((path, MODES), (FRAME, MODES), (FRAME, None)):
         with pytest.raises(ValueError, match=r"wide=True \(--wide\)"):
             read_tensor(source, modes)
+
+
+def test_a_stray_quote_far_down_is_text(write):
+    rows = "".join(f"g{n}\t1\t2\n" for n in range(300))
+    tensor = read_tensor(write(f'g\tx\ty\n{rows}"odd\t1\t1\nb\t1\t1\nc"\t1\t1\n'), MODES, wide=True)
+    assert tensor.total == 906 and {'"odd', 'c"'} < {*tensor.labels["gene"]}

@@ -58,6 +58,22 @@ def test_what_cannot_be_matched_is_refused(ours, theirs, message):
         combine(daily(ours), daily(theirs))
 
 
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        (["1001", "1002"], ["1001-1", "1-1001"]),
+        (["2001", "2002"], ["2001-1", "X"]),
+        (["2015", "2016"], ["42005", "42006"]),
+        (["2020 Mon", "2020 Tue"], ["2020 Wed", "2021 Mon"]),
+        (["2024-01-01", "2024-01-02"], ["2024-01-02 10:00", "unknown"]),
+    ],
+)
+def test_labels_that_only_look_like_those_dates_stay_apart(ours, theirs):
+    assert combine(daily(ours), daily(theirs))[0].shape == (1, 4)
+    frame = pd.DataFrame({"a": "x", "b": ours + theirs})
+    assert bnbcp.read_tensor(frame, ["a", "b"]).shape == (1, 4)
+
+
 def test_the_hour_that_comes_twice_is_two_labels():
     hours = pd.date_range("2020-10-25 01:00", periods=3, freq="h", tz="Europe/Oslo")
     for labels in (hours, hours.astype(str)):

@@ -10,7 +10,7 @@ from bnbcp_ppl.data.selection import relabelled
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.labels.bins import is_binned, suspect_gap
 from bnbcp_ppl.labels.lookalikes import describe_lookalikes
-from bnbcp_ppl.labels.matching import find_positions, united
+from bnbcp_ppl.labels.matching import find_same, united
 from bnbcp_ppl.support.wording import tell
 
 
@@ -26,7 +26,7 @@ def combine(
         if finding := describe_lookalikes(index, len(old.labels[mode])):
             tell(f"With the new data, mode {mode!r} has {finding}")
         if is_binned(index):
-            parts = [find_positions(index, part.labels[mode]) for part in (old, new)]
+            parts = [find_same(index, part.labels[mode]) for part in (old, new)]
             if gap := suspect_gap(np.concatenate(parts)):
                 tell(
                     f"With the new data, mode {mode!r} runs from {index[0]} to {index[-1]}, with "
@@ -50,7 +50,7 @@ def combine(
             "Mark them in both, with tensor.with_missing(self_pairs=...)."
         )
     if time:
-        given = [find_positions(labels[time], part.labels[time]) for part in (old, new)]
+        given = [find_same(labels[time], part.labels[time]) for part in (old, new)]
         if len(skipped := labels[time].delete(np.concatenate(given))):
             tell(
                 f"The new data skip {len(skipped):,} periods of {time!r}, from {skipped[0]} on. "
@@ -73,7 +73,7 @@ def _with_exposures(total: CountTensor, old: CountTensor, new: CountTensor) -> C
     try:
         table = _laid_out(parts, names, total)
     except ValueError:  # one new period does not show that its exposure varies with time
-        apart = {m for m in total.modes if (find_positions(old.labels[m], new.labels[m]) < 0).all()}
+        apart = {m for m in total.modes if (find_same(old.labels[m], new.labels[m]) < 0).all()}
         table = _laid_out(parts, names | apart, total)
     return total.with_exposure(table)
 

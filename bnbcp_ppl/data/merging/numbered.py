@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.labels.matching import find_positions
+from bnbcp_ppl.labels.matching import find_same
 from bnbcp_ppl.labels.modes import Labels, mode_position
 from bnbcp_ppl.support.wording import tell
 
@@ -37,7 +37,7 @@ def appended(old: Labels, new: CountTensor, mode: str) -> CountTensor:
     if is_numbered(theirs):
         start = int(ours.max()) + 1 if ours.dtype.kind in "iu" else len(ours)
         theirs = pd.RangeIndex(start, start + len(theirs))
-    if len(shared := theirs[find_positions(ours, theirs) >= 0]):
+    if len(shared := theirs[find_same(ours, theirs) >= 0]):
         raise ValueError(
             f"Mode {mode!r} cannot be appended to: the fit has {len(shared):,} of its labels "
             f"already, such as {shared.tolist()[0]!r}. Rename them if they are new, or leave out "
@@ -51,7 +51,7 @@ def check_positions(old: Labels, new: CountTensor, free: str | None) -> None:
     for mode, index in new.labels.items():
         if mode == free or not is_numbered(index):
             continue
-        if (find_positions(old[mode], index) < 0).all():
+        if (find_same(old[mode], index) < 0).all():
             raise ValueError(
                 f"The new data have only positions in mode {mode!r}, where the fit has labels such "
                 f"as {old[mode].tolist()[0]!r}. Give them labels, as in "
@@ -71,7 +71,7 @@ def refuse_overlay(old: Labels, new: CountTensor) -> None:
     if not numbered:
         return
     columns = zip(new.labels.items(), new.indices.T, strict=True)
-    is_old = [find_positions(old[mode], index)[column] >= 0 for (mode, index), column in columns]
+    is_old = [find_same(old[mode], index)[column] >= 0 for (mode, index), column in columns]
     if total := int(new.counts[np.logical_and.reduce(is_old)].sum()):
         mode = min(numbered, key=lambda mode: len(new.labels[mode]) == len(old[mode]))
         raise ValueError(

@@ -9,16 +9,14 @@ from bnbcp_ppl.data.cells import Ints, distinct_cells, find_cells
 from bnbcp_ppl.data.missing import MissingPattern, Side, joined
 from bnbcp_ppl.data.partial import PartlyObserved, part_periods
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.labels.matching import find_positions
+from bnbcp_ppl.labels.matching import find_same
 
 
 class _Part:
     """One of the two, with the sum's positions."""
 
     def __init__(self, own: CountTensor, total: CountTensor) -> None:
-        self._places = [
-            find_positions(total.labels[mode], index) for mode, index in own.labels.items()
-        ]
+        self._places = [find_same(total.labels[mode], index) for mode, index in own.labels.items()]
         self._axes, every = [*map(total.modes.index, own.modes)], tuple(range(len(own.modes)))
         self.has = [
             np.isin(np.arange(size), self._places[own.modes.index(mode)])
@@ -49,6 +47,11 @@ def with_missing_of(old: CountTensor, new: CountTensor, total: CountTensor) -> C
                 listed.append(side.indices)
             else:
                 pattern = pattern.adding(side, total.shape)
+    if sampled := [m for x in (old, new) for m, each in x.origins.items() if each.is_of_samples]:
+        axes = tuple(sorted({*map(total.modes.index, sampled)}))
+        joint = np.argwhere(np.ones([total.shape[k] for k in axes], bool))
+        if absent := Side(axes, joint).only(~np.any([x.holds(axes, joint) for x in parts], axis=0)):
+            pattern = pattern.adding(absent, total.shape)  # neither part has such a sample
     total.pattern = pattern
     for own in (old, new):
         pairs = own.pattern.pairs and tuple(own.modes[axis] for axis in own.pattern.pairs.modes)

@@ -29,7 +29,7 @@ from bnbcp_ppl.inference.sources.preparation import Data
 from bnbcp_ppl.inference.steps.nonconjugate import finished
 from bnbcp_ppl.inference.steps.observed import information
 from bnbcp_ppl.inference.steps.state import State
-from bnbcp_ppl.labels.matching import find_positions
+from bnbcp_ppl.labels.matching import find_same
 from bnbcp_ppl.model.forward import prior_of
 from bnbcp_ppl.model.likelihoods import named
 from bnbcp_ppl.model.time_order import in_time_order
@@ -66,9 +66,7 @@ def absorb(
         model = model.with_likelihood(named(NARROWER))  # the only one that can take them
         clump = fit.likelihood.clump(fit.theta)
     starts = zip(fit.labels.items(), first_rows(total.shape), strict=True)
-    rows = np.hstack(
-        [start + find_positions(total.labels[m], index) for (m, index), start in starts]
-    )
+    rows = np.hstack([start + find_same(total.labels[m], index) for (m, index), start in starts])
 
     q = last_conditional(fit, progress)
     assert q is not None
@@ -140,7 +138,7 @@ def _model(fit: Decomposition, searches: Restarts, total: AnyTensor) -> Updates:
 
 def _has_old_cells(fit: Decomposition, added: CountTensor) -> bool:
     known = (
-        np.isin(column, find_positions(added.labels[mode], index))
+        np.isin(column, find_same(added.labels[mode], index))
         for (mode, index), column in zip(fit.labels.items(), added.indices.T, strict=True)
     )
     return bool(np.logical_and.reduce(list(known)).any())

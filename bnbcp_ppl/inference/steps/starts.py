@@ -9,7 +9,7 @@ from bnbcp_ppl.data.scanned import AnyTensor
 from bnbcp_ppl.inference.sources.batches import Batch
 from bnbcp_ppl.inference.steps.observed import remeasured
 from bnbcp_ppl.inference.steps.state import State, blend, update_theta
-from bnbcp_ppl.labels.matching import find_positions
+from bnbcp_ppl.labels.matching import find_same
 from bnbcp_ppl.posterior.alignment import Components, as_parameters
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.updates.conditional import learned
@@ -27,7 +27,7 @@ def matched_start(earlier: Decomposition, tensor: AnyTensor, max_rank: int) -> P
         )
     factors = []
     for mode, index in tensor.labels.items():
-        rows = find_positions(earlier.labels[mode], index)
+        rows = find_same(earlier.labels[mode], index)
         if (rows < 0).all():
             raise ValueError(
                 f"init has none of the labels of mode {mode!r}, so it says nothing of them."

@@ -96,8 +96,9 @@ def _kind(column: Column, request: Request) -> tuple[str, str | None, Floats | N
         return "labels", None, None
     is_number = np.asarray(pc.match_substring_regex(text, NUMBER))
     may_be_dates = not is_number.all() or pc.min(pc.utf8_length(text)).as_py() >= len("20240325")
+    is_early = pc.any(pc.match_substring_regex(text, r"^[1-6]\d{8}$")).as_py()  # for a Unix time
     first, *_ = readings(pd.Index(text[:1].to_pylist())).values()
-    if may_be_dates and not np.isnat(first.first[0]):
+    if may_be_dates and not is_early and not np.isnat(first.first[0]):
         for finest in ("day", "month"):
             try:
                 ordinals = find_ordinals(column, finest, request, quietly=True)[0]
@@ -114,6 +115,7 @@ def _kind(column: Column, request: Request) -> tuple[str, str | None, Floats | N
         counts = parse_counts(column, request.decimal, drop_negative=True)
         return "whole numbers", None, np.where(is_unknown(counts), np.nan, counts)
     numbers = pd.to_numeric(every.to_pandas().str.replace(",", "."), "coerce").to_numpy(float)
+    numbers = np.where(np.isinf(numbers), np.nan, numbers)
     kind = "whole numbers" if (numbers % 1 > 0).sum() <= slips else "numbers"
     return kind, None, column.by_row(numbers, np.nan)
 

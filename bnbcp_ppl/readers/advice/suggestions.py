@@ -41,11 +41,15 @@ def suggestions(table: Table, columns: Columns, request: Request) -> list[Reques
     return long + wide * (bool(wide) and _tell_apart(labels))
 
 
-def sheet_suggestions(columns: Columns, request: Request) -> list[Request]:
-    """Returns one with the columns of a sample sheet that group its samples, if any do."""
+def with_sheet(plans: list[Request], columns: Columns, request: Request) -> list[Request]:
+    """Returns the likeliest of a table's plans, with the sheet's columns that group its samples."""
     repeating = [x for x in columns[1:] if 1 < len(x.labels) < len(x.codes) and x.is_nameable]
     modes = _modes([x for x in repeating if x.numbers is None or x.is_even], 1) or columns[:1]
-    return [replace(request, modes=[*map(_mode, modes[:_FEW]), _free("feature", columns)])]
+    plan, feature = (plans or [request])[0], _free("feature", columns)
+    if plan.count and plan.modes:
+        feature = next(x for x in plan.modes if not same_names([columns[0].name], x))
+    names = [*map(_mode, modes[:_FEW]), feature]
+    return [replace(request, modes=names, count=plan.count, exclude=plan.exclude)]
 
 
 def likely_exposure(columns: Columns, request: Request) -> str | None:
@@ -206,4 +210,4 @@ def _mode(column: ColumnSummary) -> str:
 
 def _free(name: str, columns: Columns) -> str:
     taken = [x.name for x in columns]
-    return next(x for x in (name, f"{name}s", "across") if not same_names(taken, x))
+    return next(x for n in itertools.count() if not same_names(taken, x := name + "s" * n))

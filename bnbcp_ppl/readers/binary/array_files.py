@@ -72,12 +72,8 @@ def _listed_tensor(
     is_numeric = all(vector.dtype.kind in "biuf" for vector in [counts, *vectors])
     if not (is_numeric and len(counts) and {len(vector) for vector in vectors} == {len(counts)}):
         raise ValueError(f"{source} needs {_LAYOUT}, all numbers and all of one length.")
-    cells, shape = to_cells(
-        np.column_stack(vectors),
-        None,
-        base,
-        lambda row, mode: f"{source}, id{{{mode + 1}}}({row + 1})",
-    )
+    cells = np.column_stack(vectors)
+    cells, shape = to_cells(cells, None, base, lambda i, k: f"{source}, id{{{k + 1}}}({i + 1})")
     return entries_tensor(cells, counts, shape, lambda row: f"{source}, xi({row + 1})", modes)
 
 
@@ -109,9 +105,7 @@ def _read_archive(file: File, modes: Sequence[str] | None, variable: str | None)
         if arrays.get("fill_value", 0) != 0:
             raise ValueError(f"{source} has a fill value, but unlisted cells must be zeros.")
         cells, shape = arrays["coords"].T, arrays["shape"].tolist()
-        return entries_tensor(
-            cells, arrays["data"], shape, lambda row: f"{source}, data[{row}]", modes
-        )
+        return entries_tensor(cells, arrays["data"], shape, lambda i: f"{source}, data[{i}]", modes)
     usable = [name for name, each in arrays.items() if each.ndim > 1 and each.dtype.kind in "biuf"]
     name = choose_variable(list(arrays), usable, variable, source)
     return array_tensor(arrays[name], modes, f"{source}, {name}")

@@ -70,8 +70,9 @@ def choose_header(rows: Rows, request: Request, place: Callable[[int], str]) -> 
         )
     note = f"{place(row)} was taken for the header"
     note += ", and each row's first value for its name, as R writes them" * has_row_names
-    has_types = any(x[0].startswith("#q2:") for x in rows[row + 1 : row + 2] if x)  # as in QIIME
-    start = row + 1 + has_types
+    # QIIME puts comments, and a row of types, below the header.
+    remarks = (x and x[0].startswith("#q2:" if len(x) > 1 else "#") for x in rows[row + 1 :])
+    start = row + 1 + len(list(itertools.takewhile(bool, remarks)))
     return Header(names, start, note, doubt, found is not None, has_row_names=has_row_names)
 
 

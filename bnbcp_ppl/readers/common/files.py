@@ -20,6 +20,7 @@ _HEAD_BYTES, _SAMPLE_BYTES, _BLOCK = 2**12, 2**23, 2**20
 _OF_A_FORMAT = r"\[Content_Types\]\.xml|mimetype|.*/data\.pkl|.*\.npy"
 _NO_DATA = r"/$|^__MACOSX/|\.DS_Store$"
 _ANY_BYTES = "cp437"  # which never fails, so that the library does not go on to guess
+_NOT_TEXT = re.compile("[\0\udc80-\udcff]")  # the latter stand for bytes that were not decoded
 _CONTROL = re.compile(r"[\1-\x08\x0e-\x19\x1c]")
 _NAME_IT = f"name its encoding, such as {option('encoding', 'cp1250')} or utf-16-le."
 
@@ -58,22 +59,15 @@ class File:
     def blocks(self, encoding: str | None) -> Iterator[str]:
         """Yields its text, in whole lines that end in a line feed."""
         encoding, line = self._encoding(encoding), 1
-        with self._open() as stream, reading(self.source, "text"):
-            text = io.TextIOWrapper(stream, encoding)
-            try:
-                while block := text.read(_BLOCK) + text.readline():
-                    if (at := block.find("\0")) >= 0:
-                        line += block.count("\n", 0, at)
-                        raise ValueError(
-                            f"line {line} has a zero byte. Unless it is damaged, {_NAME_IT}"
-                        )
-                    line += block.count("\n")
-                    yield block.lstrip("\ufeff").removesuffix("\x1a")  # DOS ends a file so
-            except UnicodeDecodeError as error:
-                near = error.object[max(error.start - 20, 0) : error.end + 20]
-                raise ValueError(
-                    f"{near!r} is not {encoding}. Save it as UTF-8, or {_NAME_IT}"
-                ) from None
+        with self._open() as stream, reading(self.source, f"text in {encoding}"):
+            text = io.TextIOWrapper(stream, encoding, "surrogateescape")
+            while block := text.read(_BLOCK) + text.readline():
+                if ("\0" in block or not block.isascii()) and (bad := _NOT_TEXT.search(block)):
+                    line += block.count("\n", 0, bad.start())
+                    finding = f"line {line} has the byte {ord(bad[0]) % 256:#04x}"
+                    raise ValueError(f"{finding}. Unless the file is damaged, {_NAME_IT}")
+                line += block.count("\n")
+                yield block.lstrip("\ufeff").removesuffix("\x1a")  # DOS ends a file so
 
     def _encoding(self, named: str | None) -> str:
         """Returns that of a byte-order mark, or else the first that suits the file's start."""
@@ -84,7 +78,7 @@ class File:
             while sample[-1:] > b"\x7f" and (more := stream.read(4)):  # end on a whole character
                 sample += more
         tried = [named] if named else ["utf-8", "cp1252"]
-        found = UnicodeDammit(sample, user_encodings=[*tried, _ANY_BYTES])
+        found = UnicodeDammit(sample or b" ", user_encodings=[*tried, _ANY_BYTES])
         text, encoding = found.unicode_markup or "", found.original_encoding
         if len(_CONTROL.findall(text[:_HEAD_BYTES])) > 2 + len(self.head) / 50:
             raise ValueError(

@@ -1,6 +1,6 @@
 """Labels that are no counts of their own: sums of other labels, and the summary rows of tools."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
 import pyarrow as pa
@@ -18,8 +18,9 @@ Mask = NDArray[np.bool_]
 Hashes = NDArray[np.uint64]
 Signs = tuple[Mask, Mask]
 
-_TOTAL = r"(?i)^((grand|row|col|column|sub)[ _.-]?)?(totals?|totale|totaal|gesamt(ergebnis)?)$"
-MARGIN_NAME = r"(?i)total|totaal|gesamt|(\b|_)sum(s|me)?\b|^\(?all\b"
+_TOTAL = r"(grand|row|col|column|sub)?[ _.-]?(totals?|totale|totaal|gesamt(ergebnis)?)"
+_WHOLE_NAME = rf"(?i)^({_TOTAL}|sum(s|me)?|\(?all\)?)$"
+MARGIN_NAME = rf"(?i)(\b|_)({_TOTAL}|sum(s|me)?)(\b|_)|^\(?all\b"
 _OF_A_TOOL = (  # HTSeq, STAR and HUMAnN
     r"^((__)?(no_feature|too_low_aQual|not_aligned|alignment_not_unique)|(__|N_)ambiguous"
     r"|N_(unmapped|multimapping|noFeature)|UNMAPPED|UNINTEGRATED(\|.*)?)$"
@@ -29,15 +30,15 @@ _LARGE_SHARE, _FEWEST_CELLS = 0.25, 3
 
 
 def without_margins(
-    tensor: CountTensor, source: str, orders: Sequence[Ints] | None = None, keep: bool = False
+    tensor: CountTensor, source: str, orders: Mapping[str, Ints] | None = None, keep: bool = False
 ) -> CountTensor:
     """A label goes if it is the sum of others and its name says so; with one sign it is reported.
-    `orders` has each mode's positions as they come in the table."""
+    `orders` has the modes to search, with their positions as they come in the table."""
     kept = {}
     for axis, (mode, index) in enumerate(tensor.labels.items()):
-        if is_binned(index):
+        if is_binned(index) or (orders and mode not in orders):
             continue
-        text, order = as_text(index), orders[axis] if orders else np.arange(len(index))
+        text, order = as_text(index), orders[mode] if orders else np.arange(len(index))
         column = np.ascontiguousarray(tensor.indices[:, axis])
         totals, cells = (np.bincount(column, x, len(index)) for x in (tensor.counts, None))
         is_named, is_sum = _signs(text, order, totals, cells, totals.astype(np.uint64))
@@ -65,23 +66,26 @@ def _signs(text: pa.Array, order: Ints, totals: NDArray, cells: NDArray, hashes:
     """Returns which labels are named like a margin, and which are sums of others."""
     is_named, is_sum = _has(text, MARGIN_NAME), np.zeros(len(text), bool)
     order = order[totals[order] > 0]
-    is_sum[order] = _are_sums(hashes[order], is_named[order])
+    own, is_twin = hashes[order], np.zeros(len(text), bool)
+    is_sum[order] = _are_sums(own, is_named[order])
+    is_twin[order] = (own == np.roll(own, 1)) | (own == np.roll(own, -1))
     is_parent, is_sum_of_children = _lineages(text, totals, hashes)
-    is_named, is_sum = is_named | is_parent, np.where(is_parent, is_sum_of_children, is_sum)
+    is_sum = np.where(is_parent, is_sum_of_children, is_sum & (is_named | ~is_twin))
     is_large = totals[is_sum | is_parent].sum() >= _LARGE_SHARE * totals.sum()
-    has_cells = cells >= _FEWEST_CELLS
-    is_sum &= np.where(is_named, is_large | has_cells, is_large & has_cells)
-    # "All" and "sum" are also words, so their name alone says too little.
-    is_likely = (_has(text, _TOTAL) & (2 * totals >= totals.max())) | (is_parent & is_large)
-    return is_named & (is_sum | is_likely), is_sum
+    is_clear = is_large & ((cells[is_sum].sum() >= _FEWEST_CELLS) | _has(text, _WHOLE_NAME))
+    has_cells = (cells >= _FEWEST_CELLS) & ~is_twin & ~is_parent
+    is_sum &= np.where(is_named | is_parent, is_clear | has_cells, is_large & has_cells)
+    # "All" and "sum" are also words, so their name says little unless they outweigh the rest.
+    is_likely = is_named & (totals >= 0.9 * totals[~is_named].sum()) & ((~is_named).sum() > 1)
+    is_likely |= _has(text, f"(?i)^{_TOTAL}$") & (2 * totals >= totals.max())
+    return ((is_named | is_parent) & is_sum) | is_likely | (is_parent & is_large), is_sum
 
 
 def _are_sums(hashes: Hashes, is_named: Mask) -> Mask:
     """Returns which are the sum of all the unnamed others, or of a run just before or after."""
     running = np.cumsum(np.r_[np.uint64(0), hashes * ~is_named])
     is_sum = np.isin(running[1:] + hashes, running) | np.isin(running[:-1] - hashes, running)
-    is_sum |= hashes + hashes * ~is_named == running[-1]
-    return is_sum & (is_named | ((hashes != np.roll(hashes, 1)) & (hashes != np.roll(hashes, -1))))
+    return is_sum | (hashes + hashes * ~is_named == running[-1])
 
 
 def _lineages(text: pa.Array, totals: NDArray, hashes: Hashes) -> Signs:

@@ -16,9 +16,9 @@ class Guess(UserWarning):
 class Doubt(UserWarning):
     """The result is probably wrong, and would be right with the options in `remedy`."""
 
-    def __init__(self, message: str, remedy: Mapping[str, Any] | None = None) -> None:
+    def __init__(self, message: str, remedy: Mapping[str, Any]) -> None:
         super().__init__(message)
-        self.remedy = remedy or {}
+        self.remedy = remedy
 
 
 class NeedsOption(ValueError):

@@ -67,7 +67,8 @@ def read_anndata(
             f"{error} If the counts are in another layer ({listed(others)}), choose it, as in "
             f"{option('variable', others[0])}."
         ) from None
-    sheet = Table(f"{source}, obs", data.obs, lambda row: f"row {data.obs_names[row]!r}")
+    obs = data.obs.to_memory() if hasattr(type(data.obs), "to_memory") else data.obs
+    sheet = Table(f"{source}, obs", obs, lambda row: f"row {data.obs_names[row]!r}")
     return Samples(sheet, distinct_labels(holder.var_names, modes[-1], source), counts, unseen)
 
 
@@ -75,6 +76,7 @@ def _sparse_counts(matrix: Any, source: str) -> tuple[Any, Any]:
     """Returns the counts, which share the memory of a CSR matrix, and which are NaN."""
     if not sparse.issparse(matrix):
         cells, values, shape = entries(matrix, source)
+        values = values.astype(np.float32) if values.dtype == np.float16 else values
         matrix = sparse.coo_array((values, tuple(cells.T)), shape)
     counts = sparse.csr_array(matrix)
 

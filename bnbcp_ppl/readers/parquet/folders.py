@@ -46,13 +46,8 @@ class RowGroup(NamedTuple):
             start = self.start
             for batch in batches:
                 rows = slice(start, start := start + len(batch))
-                columns = [
-                    _cast(
-                        batch[f.name] if f.name in stored else self._implied(f.name, rows), f.type
-                    )
-                    for f in schema
-                ]
-                yield pa.Table.from_arrays(columns, schema=schema)
+                found = (batch[x] if x in stored else self._implied(x, rows) for x in schema.names)
+                yield pa.Table.from_arrays(list(map(_cast, found, schema.types)), schema=schema)
 
     def _implied(self, name: str, rows: slice) -> pa.Array:
         if name in self.ranges:
@@ -139,9 +134,7 @@ def _ranges(schema: pa.Schema, num_rows: int) -> dict[str, range]:
     levels = (schema.pandas_metadata or {}).get("index_columns", [])
     named = (level for level in levels if isinstance(level, dict) and level["name"] is not None)
     ranges = {str(each["name"]): range(each["start"], each["stop"], each["step"]) for each in named}
-    return {
-        k: steps for k, steps in ranges.items() if len(steps) == num_rows and k not in schema.names
-    }
+    return {k: x for k, x in ranges.items() if len(x) == num_rows and k not in schema.names}
 
 
 def _common_type(types: Sequence[pa.DataType]) -> pa.DataType:

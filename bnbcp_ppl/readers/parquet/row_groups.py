@@ -12,7 +12,7 @@ from bnbcp_ppl.data.cells import Ints, sum_repeats
 from bnbcp_ppl.data.frames import as_pandas
 from bnbcp_ppl.data.scanned import Source
 from bnbcp_ppl.labels.bins import bin_width
-from bnbcp_ppl.labels.matching import find_positions
+from bnbcp_ppl.labels.matching import find_same
 from bnbcp_ppl.labels.modes import Labels
 from bnbcp_ppl.readers.columns.binning import NO_PERIOD, find_ordinals
 from bnbcp_ppl.readers.columns.counts import NEGATIVE, is_unknown, parse_counts
@@ -122,7 +122,7 @@ def read_cells(pieces: Iterable[Piece], labels: Labels) -> Iterator[tuple[Ints, 
 
 def _positions(column: Column, keys: Ints, asked: ModeRequest, labels: pd.Index) -> Ints:
     if not asked.unit:
-        return column.by_row(find_positions(labels, column.values), -1)
+        return column.by_row(find_same(labels, column.values), -1)
     width = bin_width(labels)
     return keys - (labels[0].ordinal if width is None else round(labels[0].left / width))
 

@@ -15,7 +15,6 @@ from bnbcp_ppl.data.cells import cell_keys, check_total
 from bnbcp_ppl.data.merging.numbered import with_labels
 from bnbcp_ppl.data.scanned import Margins, ScannedTensor, Source
 from bnbcp_ppl.labels.dates import FREQUENCIES
-from bnbcp_ppl.labels.text import fold
 from bnbcp_ppl.readers.columns.binning import NO_PERIOD, find_ordinals
 from bnbcp_ppl.readers.columns.counts import NEGATIVE, parse_counts
 from bnbcp_ppl.readers.columns.modes import binned_mode, find_mode
@@ -153,13 +152,9 @@ def _settle(parts: list[Piece], num_paths: int, client: Any) -> list[dict[str, l
 
 def _spelled_columns(piece: Piece) -> dict[str, str | None]:
     """The unit of each column whose values may be read in more than one way; None for counts."""
-    units: dict[str, str | None] = {fold(name): unit for name, unit in piece.requests if unit}
-    if piece.source.count_column is not None:
-        units[fold(piece.source.count_column)] = None
-    found = {}
-    for field in (field for field in piece.schema if fold(field.name) in units):
+    found, modes = {}, [asked.unit or "" for asked in piece.requests]
+    for field, unit in (x for x in zip(piece.schema, [*modes, None], strict=False) if x[1] != ""):
         kind = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
-        unit = units[fold(field.name)]
         is_number = pa.types.is_integer(kind) or pa.types.is_floating(kind)
         if "string" in str(kind) or "binary" in str(kind) or (is_number and unit in FREQUENCIES):
             found[field.name] = unit
@@ -201,16 +196,13 @@ def _survey_batch(batch: Batch, requests: Sequence[ModeRequest]) -> _Survey:
     unlabelled = negative = _Lost()
     if (is_lost := ~is_kept & ~is_negative).any():
         row = int(is_lost.argmax())
-        blank = next(
-            c for c, k in zip(batch.columns, batch.keys, strict=True) if k[row] == NO_PERIOD
-        )
+        blank = batch.columns[[keys[row] for keys in batch.keys].index(NO_PERIOD)]
         events = int(np.maximum(batch.counts[is_lost], 0).sum())
         unlabelled = _Lost(int(is_lost.sum()), events, blank.place(row))
     if batch.counted and is_negative.any():
         negative = _Lost(int(is_negative.sum()), 0, batch.counted.place(int(is_negative.argmax())))
-    return _Survey(
-        totals, [each.is_ordered for each in batch.columns], len(counts), nnz, unlabelled, negative
-    )
+    are_ordered = [column.is_ordered for column in batch.columns]
+    return _Survey(totals, are_ordered, len(counts), nnz, unlabelled, negative)
 
 
 def _add(ours: pd.Series, theirs: pd.Series) -> pd.Series:

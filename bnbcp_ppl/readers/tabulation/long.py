@@ -1,6 +1,5 @@
 """From tables of events or of counts to a tensor."""
 
-import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
@@ -59,16 +58,17 @@ def tabulate(tables: Sequence[Table], request: Request) -> CountTensor:
     if not is_kept.all():
         if is_negative.any() and not is_kept.any():
             raise ValueError(f"{source} has no rows left without the negative ones.")
-        report_negative(counts, lambda row: _place(counted_in, row), "row")
+        report_negative(counts, lambda row: place_among(counted_in, row), "row")
         report_unlabelled(columns, found, counts, is_labelled | is_negative)
         found, counts = [restrict(mode, is_kept) for mode in found], counts[is_kept]
     named = {name: mode for (name, _), mode in zip(asked, found, strict=True)}
     tensor = sum_cells(
-        named, counts, lambda x: rows_in(x, found), lambda: _place(counted_in, first_blank)
+        named, counts, lambda x: rows_in(x, found), lambda: place_among(counted_in, first_blank)
     )
     tensor = with_part_periods(tensor, found, counts)
-    if request.count is not None:
-        tensor = without_margins(tensor, source, [pd.unique(mode.positions) for mode in found])
+    if request.count is not None and request.sample_names is None:
+        orders = {name: pd.unique(mode.positions) for name, mode in named.items()}
+        tensor = without_margins(tensor, source, orders)
     tensor = drop_rare(tensor, request.min_count)
     return with_exposures(tensor, *by_row, request) if request.exposure else tensor
 
@@ -99,13 +99,9 @@ def sum_cells(
         fractions = 1 - blanks / num_rows(doubtful)
         fractions[bounds > 0] *= (known / (known + bounds / 2 + 1e-9))[bounds > 0]
         side, missing = Side(tuple(range(len(shape))), doubtful), doubtful[fractions == 0]
-        partial = dataclasses.replace(
-            partial,
-            cells=side._replace(weights=fractions).only(fractions > 0),
-            bounds=side._replace(weights=bounds.astype(float)).only(
-                (fractions == 0) & (blanks == 0)
-            ),
-        )
+        partly = side._replace(weights=fractions).only(fractions > 0)
+        bounded = side._replace(weights=bounds.astype(float)).only((fractions == 0) & (blanks == 0))
+        partial = PartlyObserved(cells=partly, bounds=bounded)
         tell(f"{place}: the count is blank or withheld. {_outcome(partial, len(missing))}")
     labels = {name: mode.labels for name, mode in modes.items()}
     cells.flags.writeable = sums.flags.writeable = False  # so that they need no copy
@@ -177,7 +173,7 @@ def _columns(table: Table, request: Request) -> list[Column]:
     return [rest.column(position) for position in positions] if is_same.any() else columns
 
 
-def _place(parts: Sequence[Column], row: int) -> str:
+def place_among(parts: Sequence[Column], row: int) -> str:
     """Where a row of the joined tables came from."""
     for part in parts:
         if row < len(part.codes):
@@ -196,21 +192,16 @@ def report_unlabelled(
     is_lost, start = ~is_labelled, 0
     for table in (part.table for part in columns[0]):
         rows = np.flatnonzero(is_lost[start : start + len(table.frame)])
-        if table.is_sheet:
-            cells = table.frame.iloc[rows].items()
-            is_filled = [
-                (column.astype(str).str.strip() != "").to_numpy(bool) for _, column in cells
-            ]
-            is_lost[start + rows] = np.any(is_filled, axis=0)
+        if table.is_sheet and len(rows):
+            text = table.frame.iloc[rows].astype(str).apply(lambda x: x.str.strip())
+            is_lost[start + rows] = (text != "").any(axis=1)
         start += len(table.frame)
     if not is_lost.any():
         if not is_labelled.any():
             raise ValueError(f"{columns[0][0].table.source} has no rows below its header.")
         return
     row = int(is_lost.argmax())
-    place = next(
-        _place(c, row) for c, m in zip(columns, modes, strict=False) if m.positions[row] < 0
-    )
+    place = place_among(columns[[mode.positions[row] for mode in modes].index(-1)], row)
     if not is_labelled.any():
         raise ValueError(f"{place}: the label is blank, and no row has a label for every mode.")
     tell_unlabelled(place, int(is_lost.sum()), int(np.maximum(counts[is_lost], 0).sum()))

@@ -11,13 +11,15 @@ from scipy import sparse
 
 from bnbcp_ppl.data.cells import Floats, Ints, cell_keys
 from bnbcp_ppl.data.exposure import Exposure
+from bnbcp_ppl.data.merging.restriction import subset
 from bnbcp_ppl.data.missing import Side
 from bnbcp_ppl.data.partial import PartlyObserved
 from bnbcp_ppl.data.tensor import CountTensor, Origin
-from bnbcp_ppl.labels.matching import find_positions
+from bnbcp_ppl.labels.matching import find_same
 from bnbcp_ppl.labels.modes import preview
 from bnbcp_ppl.readers.columns.counts import parse_numbers
 from bnbcp_ppl.readers.columns.modes import find_mode, label_mode
+from bnbcp_ppl.readers.common.margins import without_margins
 from bnbcp_ppl.readers.common.request import Request, parse_mode
 from bnbcp_ppl.readers.common.table import Column, Table
 from bnbcp_ppl.readers.memory.anndata import Samples
@@ -26,18 +28,31 @@ from bnbcp_ppl.support.limits import require_memory
 from bnbcp_ppl.support.wording import counted, layout, listed, tell
 
 
-def sample_axis(axes: Sequence[pd.Index], names: pd.Index) -> int:
-    """Returns which of a table's two axes is more like the names; the columns if neither is."""
-    rows, columns = ((find_positions(names, x) >= 0).sum() ** 2 / max(len(x), 1) for x in axes)
-    return int(columns >= rows)
+def sample_axis(axes: Sequence[pd.Index], names: pd.Index, named: int | None = None) -> int:
+    """Returns which of a table's two axes has the samples: the one that its header has `named` so,
+    if that has any; or else the one that is more like their names."""
+    scores = [(find_same(names, x) >= 0).sum() ** 2 / max(len(x), 1) for x in axes]
+    if named is not None and scores[named]:
+        return named
+    if scores[0] == scores[1] > 0:
+        raise ValueError(
+            "Both the rows and the columns of the table could be the samples. Call its first "
+            "column like the sheet's if the rows are, and otherwise like the last mode."
+        )
+    return int(scores[1] >= scores[0])
 
 
-def matched(table: CountTensor, sheet: Table, request: Request) -> Samples:
+def name_columns(sheet: Table) -> list[int]:
+    """Returns those that may name the samples. R and pandas put the rows' numbers first."""
+    is_numbered = not sheet.names[0] and sheet.frame.iloc[:, 0].astype(str).str.isdecimal().all()
+    return [0, 1] if is_numbered and len(sheet.names) > 1 else [0]
+
+
+def matched(table: CountTensor, axis: int, sheet: Table, request: Request) -> Samples:
     """Returns the samples that both the table and the sheet have, and reports the others."""
-    sheet, names = _named_once(sheet, request)
     axes = list(table.labels.values())
-    axis = 0 if request.count else sample_axis(axes, names)
-    rows = find_positions(names, axes[axis])
+    sheet, names = _named_once(sheet, _name_column(sheet, axes[axis]), request)
+    rows = find_same(names, axes[axis])
     if not (is_known := rows >= 0).any():
         raise ValueError(
             f"No sample in the first column of {sheet.source} ({preview(names)}) is in the table, "
@@ -57,16 +72,21 @@ def matched(table: CountTensor, sheet: Table, request: Request) -> Samples:
             f"{listed(absent)}. If one was taken and had no events, give it counts of 0."
         )
 
+    # Only now, since a column that is no sample would hide them.
+    sample, feature = table.modes[axis], table.modes[1 - axis]
+    table = subset(table, {sample: np.flatnonzero(is_known)} if len(unknown) else {})
+    table = without_margins(table, "The table", {feature: np.arange(len(axes[1 - axis]))})
+
     def matrix(cells: Ints, values: Any) -> Any:
-        at, shape = (cells[:, axis], cells[:, 1 - axis]), (len(axes[axis]), len(axes[1 - axis]))
-        return sparse.csr_array((np.broadcast_to(values, len(cells)), at), shape)[is_known]
+        entries = np.broadcast_to(values, len(cells)), (cells[:, axis], cells[:, 1 - axis])
+        return sparse.csr_array(entries, (table.shape[axis], table.shape[1 - axis]))
 
     unseen, partial = matrix(table.missing, 1.0), table.partial
     if partial.cells:
         unseen += matrix(partial.cells.indices, 1 - np.asarray(partial.cells.weights))
     bounds = partial.bounds and matrix(partial.bounds.indices, partial.bounds.weights)
     counts = matrix(table.indices, table.counts)
-    return Samples(sheet.take(rows[is_known]), axes[1 - axis], counts, unseen, bounds)
+    return Samples(sheet.take(rows[is_known]), table.labels[feature], counts, unseen, bounds)
 
 
 def sum_samples(samples: Samples, request: Request) -> CountTensor:
@@ -101,7 +121,7 @@ def sum_samples(samples: Samples, request: Request) -> CountTensor:
     tensor = CountTensor(cells, np.asarray(counts), shape, missing, modes=names, labels=labels)
     if len(absent := np.argwhere(numbers.reshape(sizes) == 0)):
         tensor.pattern = tensor.pattern.adding(Side(axes, absent), shape)
-    tensor.origins = {name: Origin(not mode.is_declared, ()) for name, mode in modes.items()}
+    tensor.origins = {name: Origin(not mode.is_declared, (), True) for name, mode in modes.items()}
     bounds = None
     if samples.bounds is not None:  # a sum is bounded if each of its terms is
         shares = summed(samples.bounds.sign(), 1 / numbers[groups]).weights
@@ -120,10 +140,22 @@ def _sheet_columns(sheet: Table, request: Request) -> list[int]:
     return asked.find_columns(sheet.source, sheet.names)
 
 
-def _named_once(sheet: Table, request: Request) -> tuple[Table, pd.Index]:
+def _name_column(sheet: Table, samples: pd.Index) -> int:
+    modes = [label_mode([sheet.column(at)]) for at in name_columns(sheet)]
+    found = [np.append(find_same(samples, x.labels), -1)[x.positions] for x in modes]
+    sizes = [len({*x} - {-1}) for x in found]
+    if sizes.count(max(sizes)) > 1 and max(sizes) and (found[0] != found[1]).any():
+        raise ValueError(
+            f"Either of the first two columns of {sheet.source} could name the samples. Give the "
+            "first a name if it does, and otherwise remove it."
+        )
+    return int(np.argmax(sizes))
+
+
+def _named_once(sheet: Table, at: int, request: Request) -> tuple[Table, pd.Index]:
     """Returns the rows that name a sample, without mere repeats, and their names."""
-    names = label_mode([first := sheet.column(0)])
-    is_repeat = sheet.frame.iloc[:, [0, *_sheet_columns(sheet, request)]].duplicated().to_numpy()
+    names = label_mode([first := sheet.column(at)])
+    is_repeat = sheet.frame.iloc[:, [at, *_sheet_columns(sheet, request)]].duplicated().to_numpy()
     rows = np.flatnonzero(~is_repeat & (names.positions >= 0))
     if (is_twice := pd.Index(names.positions[rows]).duplicated()).any():
         complaint = "names two samples that differ. Rename one, or remove its row."

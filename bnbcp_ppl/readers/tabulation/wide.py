@@ -1,5 +1,6 @@
 """From wide tables, which have a column of counts for each label of a mode, to a tensor."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 
@@ -9,12 +10,15 @@ import pandas as pd
 from bnbcp_ppl.data.cells import Ints
 from bnbcp_ppl.data.merging.restriction import subset
 from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.labels.text import same_names
 from bnbcp_ppl.readers.columns.counts import BLANK, NEGATIVE, is_unknown
 from bnbcp_ppl.readers.columns.modes import Mode, find_mode
 from bnbcp_ppl.readers.common.margins import without_margins
 from bnbcp_ppl.readers.common.request import Request, parse_mode
 from bnbcp_ppl.readers.common.table import Column, Table
+from bnbcp_ppl.readers.tabulation import wide_doubts
 from bnbcp_ppl.readers.tabulation.long import (
+    place_among,
     report_negative,
     report_unlabelled,
     restrict,
@@ -23,11 +27,6 @@ from bnbcp_ppl.readers.tabulation.long import (
 )
 from bnbcp_ppl.readers.tabulation.part_periods import with_part_periods
 from bnbcp_ppl.readers.tabulation.samples import sample_axis
-from bnbcp_ppl.readers.tabulation.wide_doubts import (
-    report_annotations,
-    report_counts_as_labels,
-    report_repeats,
-)
 from bnbcp_ppl.readers.text.wide_rows import Spread
 from bnbcp_ppl.support.limits import require_memory
 from bnbcp_ppl.support.wording import shown, tell
@@ -45,26 +44,23 @@ def wide_tensor(spreads: Sequence[Spread], request: Request) -> CountTensor:
     found = [find_mode(x, unit, request) for x, (_, unit) in zip(leading, asked, strict=False)]
     across = _column_mode(spreads, *asked[-1], request)
     names, samples_axis = request.sample_names, None
-    if names is not None and (samples_axis := sample_axis([found[0].labels, across.labels], names)):
-        asked.reverse()
+    if names is not None:
+        header = spreads[0].labels.names
+        named = next((at for at, x in enumerate(asked) if same_names(header, x.name)), None)
+        if samples_axis := sample_axis([found[0].labels, across.labels], names, named):
+            asked.reverse()
     for spread in spreads:
-        report_repeats(spread, asked)
+        wide_doubts.report_repeats(spread, asked)
         if samples_axis != 1:  # or else the sheet says which columns are counts
-            report_annotations(spread, request)
+            wide_doubts.report_annotations(spread, request)
         if samples_axis != 0:
-            report_counts_as_labels(spread, asked[0].name)
+            wide_doubts.report_counts_as_labels(spread, asked[0].name)
     heights, widths = [len(s.labels.frame) for s in spreads], [len(s.names) for s in spreads]
+    files = [np.repeat(np.arange(len(spreads)), x) for x in (heights, widths)]
     rows = _stacked([s.rows for s in spreads], heights)
     columns = _stacked([s.columns for s in spreads], widths)
     counts = np.concatenate([spread.counts for spread in spreads])
-
-    def place(cell: int) -> str:
-        for spread in spreads:
-            if cell < len(spread.counts):
-                break
-            cell -= len(spread.counts)
-        return spread.place(cell)
-
+    place = functools.partial(place_among, [spread.written for spread in spreads])
     report_negative(counts, place, "cell")
     counts[counts == NEGATIVE] = 0
     if (is_echo := _blank_repeats(spreads, rows[counts == BLANK])[rows]).any():
@@ -79,33 +75,31 @@ def wide_tensor(spreads: Sequence[Spread], request: Request) -> CountTensor:
         report_unlabelled(leading, found, events, is_labelled)
         found = [restrict(mode, is_labelled) for mode in found]
         counts[~is_labelled[rows]] = 0
-        heights = [int(x.sum()) for x in np.split(is_labelled, np.cumsum(heights)[:-1])]
+        files[0] = files[0][is_labelled]
         rows = np.maximum(np.cumsum(is_labelled) - 1, 0)[rows]
     by_cell = [mode._replace(positions=mode.positions[rows]) for mode in found]
     by_cell.append(across._replace(positions=across.positions[columns]))
-    named = {name: mode for (name, _), mode in zip(asked, by_cell, strict=True)}
+    modes = {name: mode for (name, _), mode in zip(asked, by_cell, strict=True)}
 
     def num_rows(cells: Ints) -> Ints:
         """The zeros of a wide table are not listed."""
-        starts, ends = (np.cumsum([0, *x]) for x in (heights, widths))
         sizes = np.zeros(len(cells), np.int64)
         for number in range(len(spreads)):
-            own = [x._replace(positions=x.positions[slice(*starts[number:][:2])]) for x in found]
-            above = across._replace(positions=across.positions[slice(*ends[number:][:2])])
+            own = [x._replace(positions=x.positions[files[0] == number]) for x in found]
+            above = across._replace(positions=across.positions[files[1] == number])
             sizes += rows_in(cells[:, :-1], own) * rows_in(cells[:, -1:], [above])
         return sizes
 
-    tensor = sum_cells(named, counts, num_rows, lambda: place(int(is_unknown(counts).argmax())))
+    tensor = sum_cells(modes, counts, num_rows, lambda: place(int(is_unknown(counts).argmax())))
     for own, at, axis in ((found, rows, 0), ([across], columns, len(found))):
         totals = np.bincount(at, counts.clip(0), len(own[0].positions)).astype(np.int64)
         tensor = with_part_periods(tensor, own, totals, axis)
     orders = [pd.unique(mode.positions) for mode in (*found, across)]
     if len(spreads) > 1:
-        files = [np.repeat(np.arange(len(spreads)), x) for x in (heights, widths)]
         tensor = _with_absent(tensor, [*found, across], files, samples_axis)
-    if samples_axis:  # the features keep their order, whichever axis they are
-        tensor, orders[0] = subset(tensor, {tensor.modes[0]: orders[0]}), np.arange(len(orders[0]))
-    return without_margins(tensor, source, orders)
+    if samples_axis is None:
+        return without_margins(tensor, source, dict(zip(tensor.modes, orders, strict=True)))
+    return subset(tensor, {tensor.modes[0]: orders[0]})  # features keep their order
 
 
 def _with_absent(

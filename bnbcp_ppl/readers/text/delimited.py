@@ -22,8 +22,7 @@ _BATCH_ROWS = 2**16
 def read_delimited(content: bytes, source: str, layout: Layout) -> Table:
     """The table in UTF-8 text."""
     layout.report(source)
-    first = layout.num_skipped + 1
-    layout = layout._replace(dialect=layout.dialect.for_quotes_in(content))
+    first, content = layout.num_skipped + 1, layout.dialect.requoted(content)
     columns = _parse_regular(content, layout)
     lines: Sequence[int]
     if columns is None:
@@ -53,7 +52,7 @@ def _parse_regular(content: bytes, layout: Layout) -> pa.Table | None:
         return None
     if layout.comment and content.find(f"\n{layout.comment} ".encode(), start) >= 0:
         return None
-    has_quotes = dialect.has_quotes and content.find(b'"', start) >= 0
+    has_quotes = content.find(b'"', start) >= 0
     if has_quotes and (content.count(b'"', start) % 2 or re.search(_SPACED_QUOTE, content)):
         return None  # Arrow would miss an open quote, and would not see one after a space
     try:

@@ -36,9 +36,12 @@ def read_text(file: File, request: Request) -> Table | Columnar | Spread | Count
         return read_json(utf8(blocks), source)
     may_be_cells = request.columns is None and file.suffix not in (".csv", ".tsv")
     if request.wide and modes:  # which is never held whole
-        head = take_head(lines := (line for block in blocks for line in io.StringIO(block)))
-        (layout := find_layout(head, source, request)).report(source)
-        rows = checked_rows(itertools.chain(head[layout.num_skipped :], lines), layout, source)
+        ahead, blocks = itertools.tee(blocks)
+        layout = find_layout(take_head(x for y in ahead for x in io.StringIO(y)), source, request)
+        del ahead  # which would keep every block
+        layout.report(source)
+        lines = (x for y in blocks for x in lines_of(layout.dialect.requoted(y.encode())))
+        rows = checked_rows(itertools.islice(lines, layout.num_skipped, None), layout, source)
         return spread_rows(rows, layout, source, request)
     head = take_head(lines_of(content := utf8(blocks)))
     if may_be_cells and is_bag_of_words(content):

@@ -29,7 +29,6 @@ _HEAD_SIZE, _FEWEST_HEAD_LINES = 2**18, 20
 
 class Dialect(NamedTuple):
     separator: str
-    has_quotes: bool = True  # around values, or else a quote is text like any other
     has_escapes: bool = False  # R writes a quote inside a value as \"
 
     @property
@@ -47,31 +46,34 @@ class Dialect(NamedTuple):
         pairs = {"::": [("::", self.delimiter)], " ": [("\t", " ")]}.get(self.separator, [])
         return pairs + [('\\"', '""')] * self.has_escapes
 
-    def rows(self, lines: Iterable[str], strict: bool = False) -> Any:
-        """Returns a `csv.reader`."""
+    def rows(self, lines: Iterable[str], **options: Any) -> Any:
+        """Returns a `csv.reader` with these options."""
         for old, new in self.replacements:
             lines = map(operator.methodcaller("replace", old, new), lines)
         return csv.reader(
             (line.rstrip(" \n") + "\n" for line in lines) if self.separator == " " else lines,
             delimiter=self.delimiter,
             skipinitialspace=True,
-            quoting=csv.QUOTE_MINIMAL if self.has_quotes else csv.QUOTE_NONE,
-            strict=strict,
+            **options,
         )
 
     def widths(self, lines: Iterable[str]) -> set[int]:
         """Returns those that the lines would have if quotes were text."""
-        return {len(row) for row in self._replace(has_quotes=False).rows(lines) if row}
+        return {len(row) for row in self.rows(lines, quoting=csv.QUOTE_NONE) if row}
 
-    def for_quotes_in(self, content: bytes) -> "Dialect":
-        """Programs that write tabs often quote nothing. So quotes are text if one opens a value
-        without closing it, and from just above the first one every line is a row as it stands."""
+    def requoted(self, content: bytes) -> bytes:
+        """Programs that write tabs often quote nothing. So quotes are text, and are escaped, if one
+        opens a value without closing it, and from just above the first every line is a row."""
         end, first = re.escape(self.separator[0]) + r"\n", content.find(b'"')
-        stray = rf'"(?<![^{end}]")(?!(?:[^"\n]|"")*+" *(?![^{end}]))'
+        opening = rf'"(?<![^{end}]")'
+        stray = rf'{opening}(?!(?:[^"\n]|"")*+" *(?![^{end}]))'
         if self.separator in ",;" or first <= 0 or not re.search(stray.encode(), content):
-            return self
+            return content
         start = content.rfind(b"\n", 0, max(content.rfind(b"\n", 0, first), 0)) + 1
-        return self._replace(has_quotes=len(self.widths(lines_of(content[start:]))) > 1)
+        if len(self.widths(lines_of(content[start:]))) > 1:
+            return content
+        value = f"{opening}[^{end}]*".encode()
+        return re.sub(value, lambda x: b'"%b"' % x[0].replace(b'"', b'""'), content)
 
 
 class Layout(NamedTuple):
@@ -109,7 +111,7 @@ def find_layout(head: list[str], source: str, request: Request) -> Layout:
     text = "".join(head)
     if not text.strip():
         raise ValueError(f"{source} is empty.")
-    dialects = [Dialect(x).for_quotes_in(text.encode()) for x in _SEPARATORS if x in text]
+    dialects = [Dialect(x) for x in _SEPARATORS if x in text]
     if may_be_escaped := text.startswith('"') and '\\"' in text:
         dialects += [Dialect(x.separator, has_escapes=True) for x in dialects]
     try:
@@ -126,6 +128,7 @@ def find_layout(head: list[str], source: str, request: Request) -> Layout:
 
 def _try(dialect: Dialect, head: list[str], request: Request) -> tuple[Any, Layout, int]:
     """Returns how well a dialect suits, its layout, and the usual width of its rows."""
+    head = list(lines_of(dialect.requoted("".join(head).encode())))
     plain = [line for line in head if not line.startswith(_MARKERS)]
     width = headers.usual_width(list(dialect.rows(plain or head)))
     top = next((i for i, line in enumerate(head) if not _is_remark(dialect, line, width)), 0)

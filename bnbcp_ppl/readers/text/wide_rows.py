@@ -32,9 +32,7 @@ class Spread(NamedTuple):
     rows: Codes  # these three list the cells that are not plain zeros
     columns: Codes
     counts: Ints
-
-    def place(self, cell: int) -> str:
-        return _place(self.labels, self.rows[cell], self.names[self.columns[cell]])
+    written: Column  # those counts before they were parsed
 
 
 class _Values(dict[object, int]):
@@ -134,10 +132,6 @@ def _set_aside(
     return leading, unused
 
 
-def _place(labels: Table, row: int, name: object) -> str:
-    return f"{labels.source}, {labels.place(int(row))}, column {shown(name)}"
-
-
 def _parsed(
     labels: Table,
     names: Sequence[object],
@@ -153,16 +147,16 @@ def _parsed(
         rows, columns, codes = rows[is_kept], columns[is_kept], codes[is_kept]
     is_used = np.bincount(codes, minlength=len(distinct)) > 0
     is_used[0] = len(codes) < len(labels.frame) * is_counts.sum()
-    column = Column(
-        labels,
-        "",
-        (np.cumsum(is_used, dtype=np.intc) - 1)[codes],
-        distinct[is_used],
-        locate=lambda cell: _place(labels, rows[cell], names[columns[cell]]),
-    )
+
+    def place(cell: int) -> str:
+        name = shown(names[columns[cell]])
+        return f"{labels.source}, {labels.place(int(rows[cell]))}, column {name}"
+
+    codes = (np.cumsum(is_used, dtype=np.intc) - 1)[codes]
+    written = Column(labels, "", codes, distinct[is_used], locate=place)
     kept = pd.Index(list(itertools.compress(names, is_counts)), tupleize_cols=False)
     try:
-        counts = parse_counts(column, request.decimal, request.drop_negative)
+        counts = parse_counts(written, request.decimal, request.drop_negative)
     except NeedsOption:
         raise
     except ValueError as error:
@@ -171,7 +165,8 @@ def _parsed(
             exclude = [*(request.exclude or ()), *undated]
             hint = f"To read only the columns of dates, give {option('exclude', exclude)}."
         raise ValueError(f"{error} {hint}") from None
-    return Spread(labels, kept, rows, (np.cumsum(is_counts, dtype=np.intc) - 1)[columns], counts)
+    positions = np.cumsum(is_counts, dtype=np.intc) - 1
+    return Spread(labels, kept, rows, positions[columns], counts, written)
 
 
 def among_dates(names: Sequence[object]) -> list[str]:
