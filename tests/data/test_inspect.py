@@ -238,3 +238,10 @@ def test_choices_are_shown_with_their_totals(write, run):
     shown = [int(row.split()[0]) for row in rows]
     flags = [shlex.split(row[row.index("--") :]) for row in rows]
     assert shown == [source.read(parse(source, path, *each)).total for each in flags] == [12, 3]
+
+
+def test_the_count_of_replicates_is_among_the_choices(write, run):
+    rows = [f"{a},{b},{n * n + 10}" for a in "pq" for b in "xyz" for n in range(9)]
+    assert "--modes wool,tension --count breaks" in run(
+        write("\n".join(["wool,tension,breaks", *rows]))
+    )

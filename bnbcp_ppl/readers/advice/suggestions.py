@@ -73,12 +73,16 @@ def _long(columns: Columns, request: Request) -> list[Request]:
     measures += [x for x in keys if x not in measures and len(texts) > 1 and x.is_mostly_small]
     others = [x for x in columns if x not in measures]
     labels = [x for x in others if x in keys or x.unit]
-    request = replace(request, modes=[*map(_mode, _modes(labels if labels[1:] else others, 2))])
+    modes = _modes(labels if labels[1:] else others, 2)
+    request = replace(request, modes=[*map(_mode, modes)])
     counts = [x for x in measures if len(x.counts) and request.count is None]
     counts = [x for x in counts if not any(_determine([y], x) for y in texts if not y.unit)]
     is_exposure = {x: any(_dwarfs(x, y) for y in counts) for x in counts}
     counts.sort(key=lambda x: (x.is_even, not x.is_mostly_small, is_exposure[x], x.position))
     by_count = [replace(request, count=x.name) for x in counts[:_FEW]]
+    for x in modes if len(modes) > 2 and request.count is None else ():
+        if len(x.counts) and not x.is_even:  # where a cell has several rows, counts tell them apart
+            by_count += [replace(request, modes=[_mode(y) for y in modes if y != x], count=x.name)]
     # In a list of things, as against a table of cells, the measures are mere properties.
     is_a_list = len(counts) > _FEW or not _tell_apart(filled or columns, but_for=1)
     is_counted = counts and (counts[0].is_mostly_small or not (is_a_list or counts[0].is_a_scale))
