@@ -37,9 +37,8 @@ def run(args: argparse.Namespace) -> None:
     request = Request(args.modes, args.count, **source.options(args), wants_columns=True)
     with _guesses_shown():
         parts = load_parts(args.files, request if args.modes else replace(request, samples=None))
-    tables = (
-        [x if isinstance(x, Table) else x.labels for x in parts] if isinstance(parts, list) else []
-    )
+    listed = parts if isinstance(parts, list) else []
+    tables = [part if isinstance(part, Table) else part.labels for part in listed]
     if (tables or args.samples) and args.modes is None:
         _advise(args, tables, request)
         return

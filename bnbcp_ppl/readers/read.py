@@ -161,8 +161,9 @@ def _samples(source: Any, request: Request) -> Samples:
     sheet, feature = load_sheet(request), request.modes[-1]
     columns = [sheet.column(at) for at in name_columns(sheet)]
     names, key = label_mode(columns).labels, columns[-1].name or "sample"
-    asked = replace(request, samples=None, exposure=None, min_count=0, wide=request.count is None)
-    asked = replace(asked, modes=[key + "s" * (key == feature), feature], sample_names=names)
+    modes = [key + "s" * (key == feature), feature]
+    asked = replace(request, modes=modes, samples=None, sample_names=names, exposure=None)
+    asked = replace(asked, min_count=0, wide=request.count is None)
     table = assemble(parts := load_parts(source, asked), asked)
     if not isinstance(parts, list):
         return matched(table, sample_axis([*table.labels.values()], names), sheet, request)

@@ -245,3 +245,8 @@ def test_the_count_of_replicates_is_among_the_choices(write, run):
     assert "--modes wool,tension --count breaks" in run(
         write("\n".join(["wool,tension,breaks", *rows]))
     )
+
+
+def test_a_table_with_an_exposure_is_long(write, run):
+    path = write("people,town,cause,a,b,c\n50,p,x,1,2,3\n50,p,y,4,0,6\n90,q,x,7,8,2\n")
+    assert "--wide" not in (output := run(path, "--exposure", "people")) and "try: " in output

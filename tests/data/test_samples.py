@@ -159,6 +159,13 @@ def test_a_column_that_is_no_sample_hides_no_margin():
         assert_right(read_tensor(table, MODES, samples=SHEET, exposure="depth"))
 
 
+def test_a_column_of_the_sheet_may_be_excluded_from_the_table():
+    table = TABLE.T.rename_axis("id").assign(visit=7, depth=9)
+    assert_right(
+        read_tensor(table, MODES, samples=SHEET, exposure="depth", exclude=["visit", "depth"])
+    )
+
+
 def test_one_workbook_for_both(tmp_path):
     with pd.ExcelWriter(path := tmp_path / "both.xlsx") as book:
         TABLE.to_excel(book, sheet_name="Counts")

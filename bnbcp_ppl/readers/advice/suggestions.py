@@ -26,7 +26,8 @@ def suggestions(table: Table, columns: Columns, request: Request) -> list[Reques
     """Returns the requests that are worth trying, the likeliest first."""
     unused = excluded(table.names, request.exclude, table.source)
     columns = [x for x in columns if x.position not in unused and len(x.labels)]
-    run = _run_of_counts(columns) if request.count is None else []
+    is_long = request.count or (request.exposure and request.samples is None)
+    run = [] if is_long else _run_of_counts(columns)
     others = [x for x in columns if x not in run]
     labels = _row_labels(others, run) if others and len(run) > 1 - request.wide else []
     wide = [_wide(table, labels, others, run, request)] if labels else []

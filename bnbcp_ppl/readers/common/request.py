@@ -88,7 +88,8 @@ class Request:
             raise ValueError(
                 f"There is no encoding {self.encoding!r}; try a name like 'cp1250' or 'shift_jis'."
             ) from None
-        if both := [x for x in self.exclude or () if same_names(self.wanted, x)]:
+        both = [x for x in self.exclude or () if same_names(self.wanted, x)]
+        if both and self.samples is None:  # or else they are columns of different tables
             raise ValueError(f"Column {both[0]!r} is both used and excluded; leave it out of one.")
         if self.wide and self.count is not None:
             raise ValueError("A wide table has counts in many columns; leave out count (--count).")

@@ -52,7 +52,7 @@ class Table:
             ) from None
         if isinstance(values, pd.CategoricalIndex):
             values = values.astype(values.categories.dtype)
-        return Column(self, name, codes, values)
+        return Column(self, name, codes.astype(np.int32), values)
 
 
 @dataclass(frozen=True)
