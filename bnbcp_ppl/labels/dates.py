@@ -128,11 +128,12 @@ def _of_text(values: pd.Index, date_order: str | None) -> dict[str, Dates]:
         return dict.fromkeys(DATE_ORDERS, dates)
     numbers, are_serial = _of_numbers(text, date_order == SERIAL_DATES)
     parts = pc.extract_regex(pc.utf8_lower(text), _DAY_AND_CLOCK)
-    clock, zones = _clocks(parts)
+    clock, zones, is_impossible = _clocks(parts)
     days = pc.binary_join_element_wise(*map(parts.field, ("day", "year")), pa.scalar("", text.type))
     days, found = days.dictionary_encode(), {}
     for order, spans in _by_order(days.dictionary.to_pylist(), date_order).items():
         first, last = np.array([x or (None, None) for x in spans], "M8[us]")[days.indices].T
+        first[is_impossible] = last[is_impossible] = np.datetime64("NaT", "us")
         times = np.where(np.isnat(numbers), first + clock, numbers)
         first, last = (np.where(np.isnat(times), x, times) for x in (first, last))
         found[order] = Dates(first, last, zones, are_serial)
@@ -150,16 +151,17 @@ def _by_order(days: list[str], date_order: str | None) -> dict[str, list[_Span |
     return {"dmy": found["dmy"]} if is_day_first and "dmy" in found else found
 
 
-def _clocks(parts: pa.StructArray) -> tuple[NDArray[np.timedelta64], frozenset[str]]:
-    """Returns each one's time of day, or NaT; and their zones."""
+def _clocks(parts: pa.StructArray) -> tuple[NDArray[np.timedelta64], frozenset[str], NDArray]:
+    """Returns each one's time of day, or NaT; their zones; and which are like "13:00 am"."""
     hours, minutes, seconds = (_floats(parts.field(x), ".") for x in ("hour", "minute", "second"))
     is_am, is_pm = (np.asarray(pc.starts_with(parts.field("half"), half)) for half in "ap")
+    is_impossible = (is_am | is_pm) & (hours > 12)
     hours = np.where(is_am | is_pm, hours % 12 + 12 * is_pm, hours)
     seconds = np.nan_to_num(seconds) - (seconds >= 60)  # a leap second stays in its day
     clocks = np.round(1e6 * (3600 * hours + 60 * minutes + seconds))
     zones = parts.field("zone").filter(~np.isnan(hours)).unique().to_pylist()
     plain = (re.sub(r"z$|utc|gmt|[+-]00:?(00)?$|[ :]", "", zone) for zone in zones)
-    return clocks.astype("m8[us]"), frozenset(plain)
+    return clocks.astype("m8[us]"), frozenset(plain), is_impossible
 
 
 def _of_numbers(text: pa.Array, are_serial: bool) -> tuple[NDArray[np.datetime64], bool]:

@@ -148,3 +148,8 @@ def test_the_order_holds_for_named_months_too(periods):
     assert periods(dates, date_order="ymd") == ["2024-03-15", "2024-03-16"]
     assert periods(dates) == periods(dates, date_order="dmy") == ["2015-03-24", "2016-03-24"]
     assert periods(["15-Mar-68", "15-Mar-69"], "year") == ["2068", "1969"]
+
+
+def test_an_hour_above_twelve_has_no_half_of_the_day(periods):
+    with pytest.raises(ValueError, match=r"line 3.*'3/15/2024 13:10 AM' is not a date\. Write"):
+        periods(["3/15/2024 1:10 AM", "3/15/2024 13:10 AM"], "hour")

@@ -5,9 +5,17 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bnbcp_ppl.data.cells import MAX_COUNT, Ints
-from bnbcp_ppl.labels.dates import FREQUENCIES, SERIAL_DATES, Dates, distinct, is_date, readings
+from bnbcp_ppl.labels.dates import (
+    FREQUENCIES,
+    SERIAL_DATES,
+    Dates,
+    distinct,
+    label_readings,
+    readings,
+)
 from bnbcp_ppl.labels.text import are_blank
 from bnbcp_ppl.readers.columns.counts import parse_numbers
 from bnbcp_ppl.readers.common.messages import Guess, NeedsOption, option
@@ -57,7 +65,7 @@ def _dates(column: Column, unit: str, date_order: str | None) -> Dates:
     if is_bad.any() and (is_bad := is_bad & ~are_blank(column.text())).any():
         value = column.values[code := int(is_bad.argmax())]
         complaint = "is not a date. Write it like 2024-03-25 or 2024-03-25 14:30."
-        if is_date(value):
+        if label_readings(pd.Index([value])):
             words = ", ".join({"d": "day", "m": "month", "y": "year"}[letter] for letter in order)
             complaint = f"is not a date in the order {words}. Correct it."
         elif re.fullmatch(r"[\d.]+", str(value)):
