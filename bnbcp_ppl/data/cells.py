@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-Ints = NDArray[np.int64]
-Floats = NDArray[np.float64]
+from bnbcp_ppl.support.arrays import Floats as Floats
+from bnbcp_ppl.support.arrays import Ints as Ints
 
 MAX_COUNT = 2**53  # the largest range in which float64 holds every integer
 _BLOCK = 2**15  # rows that stay in the cache through several passes

@@ -61,9 +61,8 @@ class PartlyObserved:
 
 def part_periods(dates: Coverage, labels: pd.PeriodIndex) -> Side | None:
     """Returns the periods that the dates cover in part, with their fractions."""
-    side = Side(
-        (dates.axis,), np.arange(len(labels))[:, None], fractions := dates.fractions(labels)
-    )
+    fractions = dates.fractions(labels)
+    side = Side((dates.axis,), np.arange(len(labels))[:, None], fractions)
     return side.only((fractions > 0) & (fractions < 1))
 
 

@@ -38,7 +38,7 @@ def matching(columns: Mapping[str, pd.Index], labels: Labels) -> tuple[Ints, Int
 
 def _cells(cells: Any, labels: Labels, may_spread: bool) -> Ints:
     if is_frame(cells):
-        frame = as_pandas(cells)
+        frame = as_pandas(cells, lambda name: bool(same_names(labels, name)))
         if levels := [name for name in frame.index.names if name is not None and name not in frame]:
             frame = frame.reset_index(levels).set_axis(frame.index)
         found = {mode: same_names(frame.columns, mode) for mode in labels}

@@ -2,7 +2,8 @@
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+
+from bnbcp_ppl.support.arrays import Ints
 
 _LONG_GAP = 1000  # periods or bins
 
@@ -30,7 +31,7 @@ def bin_width(index: pd.Index) -> float | None:
     return width if index.equals(bins(first, first + len(index) - 1, width)) else None
 
 
-def suspect_gap(positions: NDArray[np.int64]) -> int:
+def suspect_gap(positions: Ints) -> int:
     """The longest gap between positions, if long gaps take up nearly all their range; or else 0.
 
     Placeholders such as 0001-01-01 and 9999-12-31 leave such gaps, at one end or at both.

@@ -9,11 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from bnbcp_ppl.labels.matching import Ints
+from bnbcp_ppl.support.arrays import Floats, Ints
 
-Floats = NDArray[np.float64]
 _LEAST_LACKING = 0.01  # of a period's events
 _BY_CHANCE = 0.01  # that so much of a whole period has no event
 _USUAL = 0.9  # the share of the other periods that must have events in that part

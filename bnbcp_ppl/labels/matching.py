@@ -5,13 +5,11 @@ import re
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from bnbcp_ppl.labels.bins import bin_width, bins
 from bnbcp_ppl.labels.dates import Dates, distinct, label_readings, readings, typed
 from bnbcp_ppl.labels.text import as_text
-
-Ints = NDArray[np.int64]
+from bnbcp_ppl.support.arrays import Ints
 
 _NUMBER = re.compile(
     r"(?P<whole>-?(0|[1-9]\d{0,19}))(\.0+)?|-?(0|[1-9]\d*)?(\.\d+)?(?<=\d)(e[+-]?\d+)?"
@@ -93,7 +91,8 @@ def _equal(index: pd.Index, values: pd.Index) -> Ints:
         positions = index.get_indexer(_like(index, values) if is_binned else values)
         if (is_left := positions < 0).any():
             positions[is_left] = index.get_indexer(_like(index, values[is_left]))
-    if (is_left := positions < 0).any() and (texts := index.astype(str)).is_unique:
+    is_unlike = index.dtype != values.dtype or index.dtype == object
+    if is_unlike and (is_left := positions < 0).any() and (texts := index.astype(str)).is_unique:
         positions[is_left] = texts.get_indexer(values[is_left].astype(str))
     return positions
 

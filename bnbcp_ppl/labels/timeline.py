@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bnbcp_ppl.labels.dates import Dates, dates_of, distinct, is_date, label_readings, typed
-from bnbcp_ppl.labels.matching import Ints
+from bnbcp_ppl.support.arrays import Ints
 
 _NUMBERED = re.compile(r"(\D*?)(-?\d{1,18})(\.0+|\D*)")
 _DATES_IN_DIGITS = {"%Y%m%d": r"\1-\2-\3", "%Y%m": r"\1-\2", "%G%V": r"\1-W\2"}

@@ -53,11 +53,8 @@ def _moved(tensor: CountTensor, places: list[Ints], labels: Labels) -> CountTens
         np.column_stack([places[k][cells[:, k]] for k in np.argsort(axes)])
         for cells in (tensor.indices, tensor.missing)
     )
-    stays, missing, pattern = (
-        indices.min(axis=1) >= 0,
-        missing[missing.min(axis=1) >= 0],
-        tensor.pattern,
-    )
+    stays, missing = indices.min(axis=1) >= 0, missing[missing.min(axis=1) >= 0]
+    pattern = tensor.pattern
     result = CountTensor(indices[stays], tensor.counts[stays], shape, missing, labels=labels)
     slices = [Side((axis,), positions[:, None]) for axis, positions in pattern.slices.items()]
     result.pattern = MissingPattern({}, pattern.pairs and pattern.pairs.moved(places, axes))

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from bnbcp_ppl.data.cells import Ints
 from bnbcp_ppl.labels.bins import bins, suspect_gap
-from bnbcp_ppl.labels.dates import FREQUENCIES, label_readings, readings
+from bnbcp_ppl.labels.dates import FREQUENCIES, label_readings
 from bnbcp_ppl.labels.lookalikes import describe_lookalikes
 from bnbcp_ppl.labels.timeline import time_order
 from bnbcp_ppl.readers.columns.binning import NO_PERIOD, find_ordinals, refuse_ambiguous
@@ -32,9 +32,7 @@ def find_mode(columns: Sequence[Column], unit: str | None, request: Request) -> 
     """The mode of a column in several tables: its labels, or with a `unit` its periods or bins."""
     if unit is None:
         mode = label_mode(columns)
-        if mode.labels.inferred_type == "string" and label_readings(
-            mode.labels, request.date_order
-        ):
+        if mode.labels.inferred_type == "string":
             mode = _of_dates(mode, columns[0], request.date_order)
         if finding := describe_lookalikes(mode.labels):
             tell(f"Column {shown(columns[0].name)} has {finding}")
@@ -89,8 +87,10 @@ def binned_mode(ordinals: Codes, name: str, unit: str) -> Mode:
 
 
 def _of_dates(mode: Mode, column: Column, date_order: str | None) -> Mode:
-    """Returns it with one label for all spellings of a day, and unless declared, in time order."""
-    found, places = readings(mode.labels, date_order), np.arange(len(mode.labels))
+    """If the labels are dates, the spellings of a day become one; and unless declared, sorted."""
+    if not (found := label_readings(mode.labels, date_order)):
+        return mode
+    places = np.arange(len(mode.labels))
     source = f"{column.table.source}, column {shown(column.name)}"
     for first, last, *_ in found.values():
         days = pd.DataFrame({"first": first, "last": last.astype("M8[D]")})

@@ -40,11 +40,9 @@ def read_anndata(
     data: Any, request: Request, source: str = "The AnnData", may_sum: bool = True
 ) -> CountTensor | Samples:
     """From `X`, `raw` or a layer. It is samples if the modes name columns of `obs`."""
-    others, layer = (
-        [name for name in data.layers if name] + ["raw"] * (data.raw is not None),
-        request.variable,
-    )
-    names, modes = ["X"] * (data.X is not None) + others, request.modes or ["obs", "var"]
+    layer, modes = request.variable, request.modes or ["obs", "var"]
+    others = [name for name in data.layers if name] + ["raw"] * (data.raw is not None)
+    names = ["X"] * (data.X is not None) + others
     name = choose_variable(names, names if layer or data.X is None else ["X"], layer, source)
     holder = data.raw if name == "raw" and name not in data.layers else data
     matrix = holder.X if name not in others or holder is not data else data.layers[name]

@@ -63,7 +63,8 @@ def wide_tensor(spreads: Sequence[Spread], request: Request) -> CountTensor:
     place = functools.partial(place_among, [spread.written for spread in spreads])
     report_negative(counts, place, "cell")
     counts[counts == NEGATIVE] = 0
-    if (is_echo := _blank_repeats(spreads, rows[counts == BLANK])[rows]).any():
+    blank_cells = rows[counts == BLANK]
+    if len(blank_cells) and (is_echo := _blank_repeats(spreads, blank_cells)[rows]).any():
         tell(
             f"{place(int(is_echo.argmax()))}: the row is blank, and another has its labels, as "
             "after a change of the clocks. Such rows were left out."
