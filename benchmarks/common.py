@@ -23,8 +23,8 @@ from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.sources import batches
 from bnbcp_ppl.inference.sources.preparation import prepare
 from bnbcp_ppl.inference.steps.state import State
+from bnbcp_ppl.posterior.conjugate import ConjugatePosterior
 from bnbcp_ppl.posterior.decomposition import Decomposition, Outcome
-from bnbcp_ppl.posterior.representations import ConjugatePosterior
 from bnbcp_ppl.updates.conditional import starting_point
 
 ENGINES = ("vb", "gibbs", "svi", "cdf")

@@ -20,7 +20,7 @@ from signatures import matched
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.data.examples.loading import load_disruptions
 from bnbcp_ppl.data.split import HeldOut
-from bnbcp_ppl.posterior.representations import SampledPosterior
+from bnbcp_ppl.posterior.sampled import SampledPosterior
 
 SHORT = {"num_warmup": 100, "num_samples": 60}
 

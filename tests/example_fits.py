@@ -11,7 +11,7 @@ import bnbcp_ppl as bnbcp
 from bnbcp_ppl import CountTensor
 from bnbcp_ppl.api.result import Fit
 from bnbcp_ppl.posterior.alignment import Components
-from bnbcp_ppl.posterior.representations import ConjugatePosterior
+from bnbcp_ppl.posterior.conjugate import ConjugatePosterior
 from bnbcp_ppl.updates.conditional import Conditional
 from bnbcp_ppl.updates.dirichlet import Dirichlet
 from bnbcp_ppl.updates.tally import Tally

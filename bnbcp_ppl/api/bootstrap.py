@@ -12,7 +12,7 @@ from bnbcp_ppl.inference.bootstrap import refitted
 from bnbcp_ppl.inference.search.restarts import Restarts
 from bnbcp_ppl.kernels.support import threads
 from bnbcp_ppl.model.forward import rebind
-from bnbcp_ppl.posterior.representations import ConjugatePosterior
+from bnbcp_ppl.posterior.conjugate import ConjugatePosterior
 
 
 def bootstrap(fit: Fit, num_refits: int = 20, progress: bool = True) -> Fit:

@@ -8,7 +8,7 @@ from bnbcp_ppl.api.result import Fit
 from bnbcp_ppl.diagnostics.convergence import convergence_checks
 from bnbcp_ppl.inference.mcmc.chains import last_conditional
 from bnbcp_ppl.model.time_order import doubts_about_time
-from bnbcp_ppl.posterior.representations import ConjugatePosterior
+from bnbcp_ppl.posterior.conjugate import ConjugatePosterior
 from bnbcp_ppl.updates.interface import Statistics
 
 

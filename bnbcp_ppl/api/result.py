@@ -30,7 +30,7 @@ from bnbcp_ppl.labels.modes import Labels
 from bnbcp_ppl.model.likelihoods.function import Function
 from bnbcp_ppl.model.running import Model
 from bnbcp_ppl.posterior.decomposition import Decomposition
-from bnbcp_ppl.posterior.representations import SampledPosterior
+from bnbcp_ppl.posterior.sampled import SampledPosterior
 from bnbcp_ppl.queries.tools import check_top, free_name
 from bnbcp_ppl.storage import netcdf
 from bnbcp_ppl.storage.schema import Progress

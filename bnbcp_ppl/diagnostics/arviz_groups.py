@@ -25,8 +25,10 @@ from bnbcp_ppl.diagnostics.stability import stability_table, stable_components, 
 from bnbcp_ppl.model.running import Model
 from bnbcp_ppl.posterior.decomposition import Decomposition
 from bnbcp_ppl.posterior.derived import Derived
+from bnbcp_ppl.posterior.draws import Draws
 from bnbcp_ppl.posterior.labelled import cell_coordinate, coordinate, dimension_names
-from bnbcp_ppl.posterior.representations import Draws, Posterior, SampledPosterior
+from bnbcp_ppl.posterior.representations import Posterior
+from bnbcp_ppl.posterior.sampled import SampledPosterior
 
 _SAMPLE = ("chain", "draw")
 _LARGEST_RATE = 1e15  # the prior's tail goes beyond what NumPy draws counts for

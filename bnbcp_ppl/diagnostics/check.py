@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from bnbcp_ppl.posterior.conjugate import ConjugatePosterior
 from bnbcp_ppl.posterior.decomposition import Decomposition
-from bnbcp_ppl.posterior.representations import ConjugatePosterior
 from bnbcp_ppl.support.wording import tell
 
 _MOST_LISTED = 12

@@ -13,7 +13,7 @@ from bnbcp_ppl.diagnostics.check import Check, listed, more_runs
 from bnbcp_ppl.diagnostics.mixing import MAX_RHAT, MIN_ESS, rhat_and_ess
 from bnbcp_ppl.posterior.consensus import STRAY_WEIGHT
 from bnbcp_ppl.posterior.decomposition import Decomposition
-from bnbcp_ppl.posterior.representations import SampledPosterior
+from bnbcp_ppl.posterior.sampled import SampledPosterior
 from bnbcp_ppl.support.wording import printable
 
 _LOG_PROB = "the log-probability of the data"

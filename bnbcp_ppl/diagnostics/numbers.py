@@ -16,7 +16,7 @@ from bnbcp_ppl.data.scanned import label_totals
 from bnbcp_ppl.diagnostics.check import Check, listed
 from bnbcp_ppl.diagnostics.mixing import MIN_ESS, mixing_table
 from bnbcp_ppl.posterior.decomposition import Decomposition
-from bnbcp_ppl.posterior.representations import SampledPosterior
+from bnbcp_ppl.posterior.sampled import SampledPosterior
 from bnbcp_ppl.posterior.totals import Margin, adds_up, total_draws
 from bnbcp_ppl.support.wording import printable
 

@@ -17,7 +17,7 @@ from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels.cells.latent import Sites
 from bnbcp_ppl.labels.modes import Labels
 from bnbcp_ppl.posterior.decomposition import Decomposition
-from bnbcp_ppl.posterior.representations import Draws
+from bnbcp_ppl.posterior.draws import Draws
 
 _LEAST_NONZERO = 0.025  # of a uniform sample; with fewer nonzeros it would show next to nothing
 

@@ -23,7 +23,7 @@ from bnbcp_ppl.model.forward import rebind, site_reader
 from bnbcp_ppl.model.running import Model, exclusively, intercept, unvalidated
 from bnbcp_ppl.posterior.alignment import rank_of
 from bnbcp_ppl.posterior.decomposition import Decomposition
-from bnbcp_ppl.posterior.representations import Draws
+from bnbcp_ppl.posterior.draws import Draws
 
 
 def model_sites(fit: Decomposition, draws: Draws) -> Draws:

@@ -18,8 +18,8 @@ from bnbcp_ppl.inference.steps.nonconjugate import finished
 from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.kernels.cells.rates import SMALLEST_RATE
 from bnbcp_ppl.model.simulation import draw_tensor
+from bnbcp_ppl.posterior.conjugate import ConjugatePosterior, Refits
 from bnbcp_ppl.posterior.decomposition import Decomposition
-from bnbcp_ppl.posterior.representations import ConjugatePosterior, Refits
 from bnbcp_ppl.updates.conditional import Conditional
 from bnbcp_ppl.updates.dirichlet import Dirichlet
 

@@ -9,7 +9,7 @@ One more vote is the mean of all components' votes, by weight. So where runs
 agree on nearly everything one other run is enough, and where they agree on little it takes many.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -105,6 +105,16 @@ class Consensus:
             for number, each in enumerate(self.matches)
         ]
         return np.array(counted) / np.sum(counted, axis=0)
+
+    def parts(self, runs: Sequence[Components]) -> Iterator[tuple[Match, Floats, Components]]:
+        return zip(self.matches, self.shares, runs, strict=True)
+
+    def between_runs(self, runs: Sequence[Components], reported: Floats) -> Floats:
+        """Returns the mean squared distance of the runs' loadings from those that are reported."""
+        variances = np.zeros_like(reported)
+        for match, shares, run in self.parts(runs):
+            variances += shares * (match.loadings(*run) - reported) ** 2
+        return variances
 
 
 def match(reference: Components, run: Components, shape: Sequence[int]) -> Match:

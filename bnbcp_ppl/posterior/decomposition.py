@@ -22,8 +22,10 @@ from bnbcp_ppl.kernels.cells.rates import SMALLEST_RATE
 from bnbcp_ppl.labels.modes import Labels, mode_position, named
 from bnbcp_ppl.model.likelihoods import LIKELIHOODS, Likelihood
 from bnbcp_ppl.posterior.alignment import as_parameters, rank_of
+from bnbcp_ppl.posterior.conjugate import ConjugatePosterior
 from bnbcp_ppl.posterior.derived import Derived
-from bnbcp_ppl.posterior.representations import ConjugatePosterior, Posterior, SampledPosterior
+from bnbcp_ppl.posterior.representations import Posterior
+from bnbcp_ppl.posterior.sampled import SampledPosterior
 from bnbcp_ppl.updates.conditional import is_thin
 
 

@@ -13,7 +13,8 @@ from bnbcp_ppl.compiler.site_values import drawn_values, padded, shared_values
 from bnbcp_ppl.data.cells import Ints
 from bnbcp_ppl.model.dimensions import named_axes
 from bnbcp_ppl.model.running import unvalidated
-from bnbcp_ppl.posterior.representations import Posterior, SampledPosterior
+from bnbcp_ppl.posterior.representations import Posterior
+from bnbcp_ppl.posterior.sampled import SampledPosterior
 from bnbcp_ppl.updates.listing import Updates
 
 _NUM_DRAWS = 1000  # of a variational posterior

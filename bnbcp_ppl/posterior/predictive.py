@@ -20,8 +20,8 @@ from bnbcp_ppl.data.missing import is_observed
 from bnbcp_ppl.data.scanned import in_memory
 from bnbcp_ppl.model.likelihoods import SparseLikelihood
 from bnbcp_ppl.posterior.alignment import Components, as_parameters
+from bnbcp_ppl.posterior.conjugate import ConjugatePosterior
 from bnbcp_ppl.posterior.decomposition import Decomposition
-from bnbcp_ppl.posterior.representations import ConjugatePosterior
 
 _CHUNK = 2**21  # elements of a temporary array
 _LEAST_EXCESS = 1e-7  # of variance over mean; a negative binomial this close is Poisson

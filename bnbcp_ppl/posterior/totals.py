@@ -20,8 +20,8 @@ from bnbcp_ppl.data.exposure import Exposure
 from bnbcp_ppl.data.missing import Block, Side, everything, is_observed
 from bnbcp_ppl.data.scanned import in_memory
 from bnbcp_ppl.data.tensor import CountTensor
+from bnbcp_ppl.posterior.conjugate import ConjugatePosterior
 from bnbcp_ppl.posterior.decomposition import Decomposition
-from bnbcp_ppl.posterior.representations import ConjugatePosterior
 from bnbcp_ppl.support.limits import require_memory
 
 _FEWEST_DRAWS, _MOST_DRAWS = 100, 1000  # of a variational posterior

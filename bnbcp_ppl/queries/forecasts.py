@@ -17,7 +17,7 @@ from bnbcp_ppl.labels.modes import named
 from bnbcp_ppl.labels.timeline import timeline
 from bnbcp_ppl.model.time import variance_after, waves
 from bnbcp_ppl.posterior.decomposition import Decomposition
-from bnbcp_ppl.posterior.representations import SampledPosterior
+from bnbcp_ppl.posterior.sampled import SampledPosterior
 from bnbcp_ppl.queries.completions import given_modes
 from bnbcp_ppl.queries.tools import CHUNK, cell_table, tail_of
 from bnbcp_ppl.support.limits import require_memory

@@ -34,10 +34,11 @@ from bnbcp_ppl.labels.coverage import Coverage
 from bnbcp_ppl.model.likelihoods import Likelihood, named
 from bnbcp_ppl.posterior.alignment import Components
 from bnbcp_ppl.posterior.chain import Chain
+from bnbcp_ppl.posterior.conjugate import ConjugatePosterior, Refits
 from bnbcp_ppl.posterior.count_chain import CountChain
 from bnbcp_ppl.posterior.decomposition import Outcome
 from bnbcp_ppl.posterior.derived import Derived
-from bnbcp_ppl.posterior.representations import ConjugatePosterior, Refits, SampledPosterior
+from bnbcp_ppl.posterior.sampled import SampledPosterior
 from bnbcp_ppl.storage.labels import index_from_plain, index_to_plain
 from bnbcp_ppl.updates.anchored import Anchored
 from bnbcp_ppl.updates.beta_gamma import BetaGamma

@@ -12,7 +12,7 @@ from oracles import ENGINES, drawn, planted, planted_fit, quiet_fit
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.diagnostics.mixing import rhat_and_ess
-from bnbcp_ppl.posterior.representations import SampledPosterior
+from bnbcp_ppl.posterior.sampled import SampledPosterior
 
 pytestmark = pytest.mark.slow
 

@@ -9,7 +9,7 @@ from oracles import planted, planted_fit, quiet_fit
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.posterior.chain import Chain
-from bnbcp_ppl.posterior.representations import SampledPosterior
+from bnbcp_ppl.posterior.sampled import SampledPosterior
 
 
 def thinned_fit(stuck):

@@ -11,7 +11,7 @@ from oracles import assert_same_fit, planted, planted_fit, press_ctrl_c, quiet_f
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.inference.mcmc import starts
-from bnbcp_ppl.posterior.representations import SampledPosterior
+from bnbcp_ppl.posterior.sampled import SampledPosterior
 
 pytestmark = pytest.mark.filterwarnings("ignore::bnbcp_ppl.FitWarning")
 TENSOR = planted("negative_binomial", scale=0.2).tensor.split(0.1)[0]

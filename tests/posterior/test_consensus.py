@@ -13,7 +13,7 @@ from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.posterior.alignment import Components, best_order
 from bnbcp_ppl.posterior.chain import Chain
 from bnbcp_ppl.posterior.consensus import Consensus, match
-from bnbcp_ppl.posterior.representations import SampledPosterior
+from bnbcp_ppl.posterior.sampled import SampledPosterior
 from bnbcp_ppl.queries.loadings import weight_table
 
 SHAPE = (30, 25, 12)

@@ -16,7 +16,7 @@ from oracles import (
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.posterior.chain import Chain
-from bnbcp_ppl.posterior.representations import SampledPosterior
+from bnbcp_ppl.posterior.sampled import SampledPosterior
 
 CELLS = all_cells((30, 25, 12))
 

@@ -23,7 +23,7 @@ from bnbcp_ppl.inference.settings import Settings, Stream, negligible_gain
 from bnbcp_ppl.model.minibatch import Minibatch, minibatches
 from bnbcp_ppl.model.running import Model, exclusively
 from bnbcp_ppl.posterior.decomposition import Outcome
-from bnbcp_ppl.posterior.representations import SampledPosterior
+from bnbcp_ppl.posterior.sampled import SampledPosterior
 
 _WINDOW = 200  # SVI steps whose mean ELBO is compared with the window before
 _HALVINGS = 4  # of the learning rate, each when the ELBO has stopped rising

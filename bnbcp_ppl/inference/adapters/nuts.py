@@ -19,7 +19,7 @@ from bnbcp_ppl.inference.sources import batches
 from bnbcp_ppl.model.running import Model, exclusively
 from bnbcp_ppl.posterior.chain import Chain
 from bnbcp_ppl.posterior.decomposition import Outcome
-from bnbcp_ppl.posterior.representations import SampledPosterior
+from bnbcp_ppl.posterior.sampled import SampledPosterior
 
 
 class NutsRun:

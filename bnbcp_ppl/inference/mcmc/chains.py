@@ -37,9 +37,10 @@ from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.kernels.support import threads
 from bnbcp_ppl.posterior.alignment import rank_of
 from bnbcp_ppl.posterior.chain import Chain
+from bnbcp_ppl.posterior.conjugate import ConjugatePosterior
 from bnbcp_ppl.posterior.count_chain import CountChain
 from bnbcp_ppl.posterior.decomposition import Outcome
-from bnbcp_ppl.posterior.representations import ConjugatePosterior, SampledPosterior
+from bnbcp_ppl.posterior.sampled import SampledPosterior
 from bnbcp_ppl.updates.conditional import Conditional, discounted, evened, is_thin, learned
 from bnbcp_ppl.updates.listing import Updates
 

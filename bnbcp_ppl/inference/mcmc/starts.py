@@ -18,7 +18,7 @@ from bnbcp_ppl.posterior.alignment import Components, rank_of
 from bnbcp_ppl.posterior.chain import Chain
 from bnbcp_ppl.posterior.consensus import WORSE, match
 from bnbcp_ppl.posterior.count_chain import CountChain
-from bnbcp_ppl.posterior.representations import SampledPosterior
+from bnbcp_ppl.posterior.sampled import SampledPosterior
 
 FEWEST_SEARCHES = 4
 _SPLIT_STEPS = 2 * moves.SPLIT_LENGTH

@@ -34,8 +34,8 @@ from bnbcp_ppl.model.forward import prior_of
 from bnbcp_ppl.model.likelihoods import named
 from bnbcp_ppl.model.time_order import in_time_order
 from bnbcp_ppl.posterior.alignment import nearest
+from bnbcp_ppl.posterior.conjugate import ConjugatePosterior
 from bnbcp_ppl.posterior.decomposition import Decomposition
-from bnbcp_ppl.posterior.representations import ConjugatePosterior
 from bnbcp_ppl.updates.conditional import starting_point
 from bnbcp_ppl.updates.dirichlet import Dirichlet
 from bnbcp_ppl.updates.dynamic import Dynamic

@@ -15,9 +15,9 @@ from bnbcp_ppl.inference.steps.nonconjugate import finished
 from bnbcp_ppl.inference.steps.observed import information
 from bnbcp_ppl.kernels.cells.latent import Sites
 from bnbcp_ppl.posterior.alignment import Components
+from bnbcp_ppl.posterior.conjugate import ConjugatePosterior
 from bnbcp_ppl.posterior.consensus import WORSE
 from bnbcp_ppl.posterior.decomposition import Outcome
-from bnbcp_ppl.posterior.representations import ConjugatePosterior
 from bnbcp_ppl.updates.listing import Updates
 
 _FAILED = 0.02  # a restart whose ELBO falls short by this share takes no part in predictions
