@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bnbcp_ppl.data.cells import MAX_COUNT, Ints
 from bnbcp_ppl.labels.dates import (
@@ -65,7 +64,7 @@ def _dates(column: Column, unit: str, date_order: str | None) -> Dates:
     if is_bad.any() and (is_bad := is_bad & ~are_blank(column.text())).any():
         value = column.values[code := int(is_bad.argmax())]
         complaint = "is not a date. Write it like 2024-03-25 or 2024-03-25 14:30."
-        if label_readings(pd.Index([value])):
+        if label_readings(column.values[[code]]):
             words = ", ".join({"d": "day", "m": "month", "y": "year"}[letter] for letter in order)
             complaint = f"is not a date in the order {words}. Correct it."
         elif re.fullmatch(r"[\d.]+", str(value)):
