@@ -20,10 +20,10 @@ from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.data.missing import counts_at, observed_cells
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.kernels.cells.fibres import Fibres, sort_into_fibres
-from bnbcp_ppl.kernels.cells.latent import FRACTIONAL, MISSING, POISSON, Rule, Sites
+from bnbcp_ppl.kernels.cells.latent import FRACTIONAL, MISSING, POISSON, Sites
 from bnbcp_ppl.kernels.cells.rates import precision_for
 
-_SHARE_OUT = Rule(POISSON.steer, None)
+_SHARE_OUT = POISSON._replace(expect=POISSON.steer)
 
 
 class ObservedCells(NamedTuple):

@@ -27,6 +27,7 @@ from bnbcp_ppl.kernels.support.special import DIVERGED
 
 _SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 _THREAD_COPIES_BYTES = 2**30
+_COST_OF_DRAWING = 8  # times that of an expected allocation
 _LOG_MOST_EVENTS = 43.0  # int64 holds a little more
 
 
@@ -76,7 +77,8 @@ def allocate_shares(
     """`share(thread, num_threads)` is one thread's share of the cells."""
     num_rows, rank = parameters.log_factors.shape
     width, dtype = padded_width(rank), precision_for(mean_count)
-    packed, loop = _pack(parameters, dtype), fused.allocation_loop(rng is not None, dtype)
+    packed = _pack(parameters, dtype, rule.keeps_counts and rng is None)
+    loop = fused.allocation_loop(rng is not None, dtype)
     if rng is not None:
         check_drawable(parameters, rule)
 
@@ -95,8 +97,7 @@ def allocate_shares(
     def allocate_share(thread: int) -> Floats:
         own, totals, num_before = Sums._make(each[thread] for each in sums), np.zeros(4), 0
         own.recent[:] = own.places[-1] = 0
-        turn = np.zeros((1, 8), np.float32) if (shared := threads.turn.get()) is None else shared
-        rest: tuple = (own, turn)
+        rest: tuple = (own,)
         if stream := streams[thread]:  # draws are counted in double precision
             own.earlier[:], own.places[:] = 0, np.arange(num_rows + 1)
             rest = (own.earlier, fused.pointer(rule.draw, DRAW), stream)
@@ -108,7 +109,8 @@ def allocate_shares(
             num_before += len(cells.rows)
         return totals
 
-    total = sum(threads.run(allocate_share, num_threads), np.zeros(4))
+    with threads.long_loop(num_cells * width * (1 if rng is None else _COST_OF_DRAWING)):
+        total = sum(threads.run(allocate_share, num_threads), np.zeros(4))
     stats = np.empty((num_rows, rank))
     threads.over_rows(lambda rows: add_up(sums, rows.start, stats[rows]), num_rows, stats.size)
     return Allocation(stats, float(total[0]), float(total[1]), total[2:])
@@ -139,7 +141,7 @@ def _for_kernels(logs: Floats) -> Floats:
     return logs if logs.flags.writeable else logs.copy()
 
 
-def _pack(parameters: Parameters, dtype: np.dtype) -> Packed:
+def _pack(parameters: Parameters, dtype: np.dtype, keeps_counts: bool = False) -> Packed:
     log_weights, log_factors = map(_for_kernels, parameters[:2])
     num_rows, rank = log_factors.shape
     scaled = aligned(1 + num_rows, padded_width(rank), dtype)
@@ -150,4 +152,5 @@ def _pack(parameters: Parameters, dtype: np.dtype) -> Packed:
         pack_rows(log_factors[rows], scaled[1:][rows], scales[1:][rows])
 
     threads.over_rows(pack, num_rows, log_factors.size)
-    return Packed(scaled, scales, log_weights, log_factors, fused.tiles(scaled.shape[1], dtype))
+    tiles = fused.tiles(scaled.shape[1], dtype, keeps_counts)
+    return Packed(scaled, scales, log_weights, log_factors, tiles)

@@ -82,13 +82,16 @@ class Unobserved:
             bounded=Cells((), _listed(cells[is_bounded], tensor)),
         )
 
+    @property
+    def groups(self) -> tuple[Cells, ...]:
+        return self.hidden, self.missing, self.downweighted, self.bounded
+
     def allocate(self, parameters: Parameters, rng: Generator | None = None) -> Allocation:
         """Their latent counts, and as the excess their total rate."""
         scaled = times_constants(parameters, self.log_constants)
-        groups = (self.hidden, self.missing, self.downweighted, self.bounded)
-        parts = [cells.allocate(scaled, rng) for cells in groups if cells]
+        parts = [cells.allocate(scaled, rng) for cells in self.groups if cells]
         if self.log_constants is not None:
-            parts.append(allocate_blocks(self._hidden_by(self.log_constants), parameters, rng))
+            parts.append(allocate_blocks(self.hidden_by_constants, parameters, rng))
         return added(parts or [allocate_blocks([], parameters)])
 
     def with_missing_prior(self, weight: float) -> "Unobserved":
@@ -120,11 +123,12 @@ class Unobserved:
         has_listed = self.hidden.listed or self.missing.listed or self.downweighted or self.bounded
         return is_whole and not (has_listed or has_constants)
 
-    def _hidden_by(self, log_constants: Floats) -> list[Block]:
+    @property
+    def hidden_by_constants(self) -> list[Block]:
         """What the model's constants hide. An event is counted in the first mode to hide it."""
         sides, blocks = list(everything(self.shape)), []
         for k, part in enumerate(mode_slices(self.shape)):
-            if (own := log_constants[part]).any():
+            if self.log_constants is not None and (own := self.log_constants[part]).any():
                 lacking = sides[k]._replace(weights=np.maximum(-np.expm1(own), 1e-300))
                 blocks.append((*sides[:k], lacking, *sides[k + 1 :]))
                 sides[k] = sides[k]._replace(weights=np.exp(own))

@@ -25,6 +25,7 @@ from bnbcp_ppl.inference.hamiltonian.schedule import Schedule
 from bnbcp_ppl.inference.hamiltonian.step_size import StepSize
 from bnbcp_ppl.inference.mcmc.chains import Sampling
 from bnbcp_ppl.inference.search.ascent import Ascent
+from bnbcp_ppl.inference.search.halves import Halves
 from bnbcp_ppl.inference.search.progress import Pace, Phase, Search
 from bnbcp_ppl.inference.search.restarts import Restarts
 from bnbcp_ppl.inference.search.trials import Round
@@ -120,8 +121,9 @@ RECORDS = {
     "search": Record(
         Search,
         "number ascent phase pace steps sharpens round best best_elbo retries history "
-        "has_second_start num_refits",
+        "has_second_start num_refits halves",
     ),
+    "halves": Record(Halves, "parents gains settled=is_settled"),
     "ascent": Record(Ascent, "state elbo ahead trail origin streak trust"),
     "pace": Record(
         Pace,
@@ -134,7 +136,7 @@ RECORDS = {
         "starts states chains sweeps num_warmup history collapsed=is_collapsed movers schedule "
         "added",
     ),
-    "mover": Record(Mover, "step_size reference"),
+    "mover": Record(Mover, "step_size reference theta_units"),
     "step_size": Record(StepSize, "average trial num_tuned"),
     "point": Record(Point, "model draw sites"),
     "schedule": Record(Schedule, "wanted affordable recent"),

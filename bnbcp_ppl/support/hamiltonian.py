@@ -11,9 +11,33 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 Position = NDArray[np.float64]
+# From a position, a momentum, a step size and a number of steps: the last two, or None if it diverges.
+Integrator = Callable[[Position, Position, Any, int], tuple[Position, Position] | None]
 _MAX_ENERGY_ERROR = 1000.0  # Stan's
 _FINER = 5  # times as many steps, for a path that diverged
-_RUNAWAY = 5e3  # a kinetic energy, from which a path does not come back
+_RUNAWAY = 5e3
+
+
+class Splitting(NamedTuple):
+    """A cycle of leapfrog steps: the lengths of its drifts, and of the kicks that come before them,
+    in mean steps."""
+
+    drifts: tuple[float, ...]
+    kicks: tuple[float, ...]
+
+    def repeated(self, num_steps: int) -> tuple[Position, Position]:
+        """Returns the kick and the drift at each gradient of a path of about so many steps."""
+        count = max(round(num_steps / len(self.drifts)), 1)
+        kicks, drifts = np.tile(self.kicks, count), np.tile(self.drifts, count)
+        kicks[0] /= 2
+        return np.append(kicks, kicks[0]), np.append(drifts, 0)
+
+
+EVEN = Splitting((1.0,), (1.0,))
+# Blanes, Casas and Sanz-Serna (2014), "Numerical integrators for the Hybrid Monte Carlo method".
+# In many dimensions it errs less in the energy than three even steps do.
+_DRIFT, _KICK = 3 * 0.29619504261126, 3 * 0.11888010966548
+THREE_STAGE = Splitting((_DRIFT, 3 - 2 * _DRIFT, _DRIFT), (2 * _KICK, 1.5 - _KICK, 1.5 - _KICK))
 
 
 class Info(NamedTuple):
@@ -27,7 +51,7 @@ class Info(NamedTuple):
 
 def transition(
     log_density: Callable[[Position], Any],
-    gradient: Callable[[Position], Position | None],
+    integrate: Integrator,
     start: Position,
     momentum: Position,
     step_size: Any,
@@ -37,11 +61,10 @@ def transition(
 ) -> tuple[Position, Info]:
     """Returns the end of a leapfrog path if it is accepted, and otherwise its start.
 
-    The gradient only steers, so it may be rough. It is None where the density is zero.
     `velocity` multiplies by the inverse of the mass matrix, which by default is the identity.
     """
     before = _kinetic(momentum, velocity(momentum)) - log_density(start)
-    if (end := _leapfrog(gradient, velocity, start, momentum, step_size, num_steps)) is None:
+    if (end := integrate(start, momentum, step_size, num_steps)) is None:
         never = np.zeros(np.shape(before), bool)
         return start, Info(0.0 * never, never, ~never, before)
     after = _kinetic(end[1], velocity(end[1])) - log_density(end[0])
@@ -55,7 +78,7 @@ def transition(
 
 def transition_with_retry(
     log_density: Callable[[Position], float],
-    gradient: Callable[[Position], Position | None],
+    integrate: Integrator,
     start: Position,
     momentum: Position,
     step_size: float,
@@ -68,7 +91,7 @@ def transition_with_retry(
     This is delayed rejection (Modi, Barnett and Carpenter 2024). It is exact because the second end
     is accepted only if the coarse path back from there diverges as well.
     """
-    position, info = transition(log_density, gradient, start, momentum, step_size, num_steps, rng)
+    position, info = transition(log_density, integrate, start, momentum, step_size, num_steps, rng)
     if not info.is_divergent:
         return position, info
 
@@ -76,7 +99,7 @@ def transition_with_retry(
         at: Position, push: Position, fineness: int
     ) -> tuple[Position, Position, float] | None:
         """Returns its end and its error in the energy, or None if it diverges."""
-        end = _leapfrog(gradient, np.asarray, at, push, step_size / fineness, num_steps * fineness)
+        end = integrate(at, push, step_size / fineness, num_steps * fineness)
         if end is None:
             return None
         error = (end[1] @ end[1] - push @ push) / 2 - log_density(end[0]) + log_density(at)
@@ -94,25 +117,34 @@ def acceptance_rate(energy_error: Any) -> Any:
     return np.exp(-np.maximum(energy_error, 0))
 
 
-def _leapfrog(
+def leapfrog(
     gradient: Callable[[Position], Position | None],
-    velocity: Callable[[Position], Position],
-    position: Position,
-    momentum: Position,
-    step_size: Any,
-    num_steps: int,
-) -> tuple[Position, Position] | None:
-    """Returns the last position and momentum, or None as soon as every chain has diverged."""
-    position, momentum, limit = position.copy(), momentum.copy(), _RUNAWAY
-    limit += 4 * _kinetic(momentum, velocity(momentum))
-    for step in range(num_steps + 1):
-        if (force := gradient(position)) is None:
-            return None
-        momentum += force * (step_size / 2 if step in (0, num_steps) else step_size)
-        if not (_kinetic(momentum, change := velocity(momentum)) < limit).any():
-            return None
-        position += change * (step_size * (step < num_steps))
-    return position, momentum
+    velocity: Callable[[Position], Position] = lambda momentum: momentum,
+    splitting: Splitting = EVEN,
+) -> Integrator:
+    """Returns an integrator that gives up as soon as every chain has diverged. The gradient only
+    steers, so it may be rough. It is None where the density is zero."""
+
+    def integrate(
+        position: Position, momentum: Position, step_size: Any, num_steps: int
+    ) -> tuple[Position, Position] | None:
+        position, momentum = position.copy(), momentum.copy()
+        limit = runaway_energy(_kinetic(momentum, velocity(momentum)))
+        for kick, drift in zip(*splitting.repeated(num_steps), strict=True):
+            if (force := gradient(position)) is None:
+                return None
+            momentum += force * (step_size * kick)
+            if not (_kinetic(momentum, change := velocity(momentum)) < limit).any():
+                return None
+            position += change * (step_size * drift)
+        return position, momentum
+
+    return integrate
+
+
+def runaway_energy(kinetic: Any) -> Any:
+    """Returns the kinetic energy from which a path that began with this one does not come back."""
+    return _RUNAWAY + 4 * kinetic
 
 
 def _kinetic(momentum: Position, velocity: Position) -> Any:

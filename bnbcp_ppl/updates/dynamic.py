@@ -21,7 +21,7 @@ from scipy.special import digamma, expit, logit
 
 from bnbcp_ppl.allocators.interface import log_column_sums
 from bnbcp_ppl.data.cells import Floats, Ints
-from bnbcp_ppl.kernels.factors.dirichlet import draw_log_gamma
+from bnbcp_ppl.kernels.factors.dirichlet import draw_log_gamma, polygamma_rises
 from bnbcp_ppl.model.time import (
     JUMP_DEGREES,
     REVERSION_SD,
@@ -31,7 +31,7 @@ from bnbcp_ppl.model.time import (
     usual_drift,
     variance_after,
 )
-from bnbcp_ppl.support.hamiltonian import transition
+from bnbcp_ppl.support.hamiltonian import leapfrog, transition
 from bnbcp_ppl.updates.dirichlet import DirichletColumns, dirichlet_multinomial
 from bnbcp_ppl.updates.interface import Draw, Statistics
 from bnbcp_ppl.updates.random_walk import Precision, Walk
@@ -120,7 +120,7 @@ class Dynamic(DirichletColumns):
         return outlooks
 
     def prior(self, width: int) -> Floats:
-        return self.concentrations_at(self.paths[:, :width])
+        return self._prior[:, :width].copy()
 
     def expected_logs(self, stats: Statistics, out: Floats) -> Floats:
         return super().expected_logs(stats, out) + self._cost_of_paths(len(stats.totals))
@@ -166,7 +166,9 @@ class Dynamic(DirichletColumns):
         """Newton's steps towards the best Gaussian. The season's are dear, and seldom needed."""
         width, paths, new = len(stats.totals), self.paths.copy(), self
         live, walk, whole = paths[:, :width], self.walk(width), np.ones_like(paths)
-        offsets = stats.offsets_among(self.prior(width), self.has_data)
+        offsets = (
+            0.0 if stats.rates is None else stats.offsets_among(self.prior(width), self.has_data)
+        )
         for step in range(num_steps):
             gradient, whole[:, :width] = self._derivatives(live, stats.counts, offsets)
             precision = Precision(curvature := whole[:, :width], walk)
@@ -233,7 +235,14 @@ class Dynamic(DirichletColumns):
         start, momentum = self.paths[:, :width], metric.times(metric.noise(rng))
         sizes = rng.uniform(0.1, 1, width) * self.size**-0.25
         paths, info = transition(
-            log_density, gradient, start, momentum, sizes, _LEAPFROG_STEPS, rng, metric.solve
+            log_density,
+            leapfrog(gradient, metric.solve),
+            start,
+            momentum,
+            sizes,
+            _LEAPFROG_STEPS,
+            rng,
+            metric.solve,
         )
         return self.with_paths(paths - paths.mean(axis=0), info.is_accepted)
 
@@ -250,11 +259,9 @@ class Dynamic(DirichletColumns):
     def _walks(self, paths: Floats) -> Floats:
         return paths - self.season.shapes[:, : paths.shape[1]] if self.season else paths
 
-    def _departures(self, paths: Floats, walks: Floats | None = None) -> tuple[Floats, Floats]:
+    def _departures(self, paths: Floats) -> tuple[Floats, Floats]:
         """The logs of the levels without their season, and of their average, less `m`."""
-        departures = self.walk(paths.shape[1]).departures(
-            self._walks(paths) if walks is None else walks
-        )
+        departures = self.walk(paths.shape[1]).departures(self._walks(paths))
         whole, steady = (log_column_sums(x[self.has_data]) for x in (paths, paths - departures))
         return departures, whole - steady
 
@@ -272,17 +279,16 @@ class Dynamic(DirichletColumns):
         a, offsets = whole[self.has_data], stats.offsets_among(whole, self.has_data)[self.has_data]
         counts, mass = stats.counts[self.has_data], a.sum(axis=0)
         shapes = mass + counts.sum(axis=0)
-        gains = digamma(a + counts) - digamma(a) - digamma(shapes) + digamma(mass) + offsets
+        gains = polygamma_rises(a, counts)[0] - digamma(shapes) + digamma(mass) + offsets
         told = counts / (a + counts + 1e-90)
         gradient = a * gains - told * leverages[self.has_data] / 2
         return gradient.sum(axis=0), (np.minimum(counts, 1) * told**2).sum(axis=0) * 0.7
 
-    def concentrations_at(self, paths: Floats, walks: Floats | None = None) -> Floats:
-        """`walks` are the paths without their season, by default this one's own."""
+    def concentrations_at(self, paths: Floats) -> Floats:
         if not (beyond := periods_beyond(self.has_data)[:, None]).any():
             return self._while_observed(paths)
         drifts, reversions, _ = self.walk(paths.shape[1])
-        (departures, average), kept = self._departures(paths, walks), (1 - reversions) ** beyond
+        (departures, average), kept = self._departures(paths), (1 - reversions) ** beyond
         edge = departures[nearest_observed(self.has_data)]
         returns = np.log(kept * np.exp(edge) + (1 - kept) * np.exp(average)) - kept * edge
         return self._while_observed(
@@ -299,11 +305,9 @@ class Dynamic(DirichletColumns):
     ) -> tuple[Floats, Floats]:
         """The gradient of the observed counts' log-probability in `x`, and nearly its curvature."""
         a = self._while_observed(paths) * self.has_data[:, None]
-        safe = np.maximum(a, 1e-90)
-        gains = digamma(safe + counts) - digamma(safe) + offsets
+        gains, trigammas = polygamma_rises(np.maximum(a, 1e-90), np.array(counts, float, order="C"))
+        gains += offsets
         gradient = a * (gains - (a * gains).sum(axis=0) / a.sum(axis=0))
-        trigammas = 1 / safe**2 - 1 / (safe + counts) ** 2 + 1 / (safe + 0.5)
-        trigammas -= 1 / (safe + counts + 0.5)
         return gradient, a**2 * trigammas + np.maximum(-gradient, 0) + _LEAST_CURVATURE / self.size
 
     def _cost_of_paths(self, width: int) -> Floats | float:
@@ -320,6 +324,10 @@ class Dynamic(DirichletColumns):
             of_mean -= len(_HYPERPARAMETERS) + (len(self.season.sds) if self.season else 0)
         logs = self._precision.log_determinants - np.log(self.curvature.sum(axis=0))
         return (of_mean + (self.size - 1) * np.log(2 * np.pi) / 2 - logs / 2)[:width]
+
+    @cached_property
+    def _prior(self) -> Floats:
+        return self.concentrations_at(self.paths)
 
     @cached_property
     def _precision(self) -> Precision:

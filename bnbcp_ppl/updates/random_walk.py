@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
-from scipy.linalg.lapack import dpttrf, dpttrs
 
-from bnbcp_ppl.data.cells import Floats
+from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.kernels.factors import tridiagonal
+from bnbcp_ppl.kernels.support.simd import padded_width
 
 
 class Walk(NamedTuple):
@@ -21,20 +22,28 @@ class Walk(NamedTuple):
     reversion: Floats  # (columns,)
     jumps: Floats  # (size, 1); 1 in the first row
 
-    def column(self, r: int) -> "Walk":
-        return Walk(self.drift[[r]], self.reversion[[r]], self.jumps)
+    def columns(self, chosen: Ints | list[int]) -> "Walk":
+        return Walk(self.drift[chosen], self.reversion[chosen], self.jumps)
 
     def mean_weights(self) -> Floats:
         """How much each entry tells of `m`."""
-        weights = np.ones_like(self.reversion) / self.jumps**2
+        weights = np.repeat(self.jumps**-2.0, len(self.reversion), axis=1)
         weights[0] = 2 - self.reversion
         weights[:-1] -= (1 - self.reversion) * weights[1:]
         return weights
 
+    def bands(self) -> tuple[Floats, Floats]:
+        """Returns the diagonal of the precision given `m`, and minus the entries beside it."""
+        kept, diagonal = 1 - self.reversion, self.drift**-2 * self.jumps**-2
+        links = kept * diagonal[1:]
+        diagonal[0] *= 1 - kept**2
+        diagonal[:-1] += kept * links
+        return diagonal, links
+
     def departures(self, paths: Floats) -> Floats:
         """From the estimate of `m`."""
         weights = self.mean_weights()
-        return paths - (weights * paths).sum(axis=0) / weights.sum(axis=0)
+        return paths - _dots(weights, paths) / weights.sum(axis=0)
 
     def shocks(self, paths: Floats) -> Floats:
         """In drifts. The first is the start's, scaled to the others' spread."""
@@ -56,7 +65,7 @@ class Walk(NamedTuple):
     def evidence(self, curvature: Floats, pull: Floats) -> Floats:
         """Up to a constant, given Gaussian evidence: its precision, and that times its mean."""
         precision = Precision(curvature, self)
-        fit = (pull * precision.solve(pull)).sum(axis=0) - precision.log_determinants
+        fit = _dots(pull, precision.solve(pull)) - precision.log_determinants
         return fit / 2 + self._log_constant()
 
     def _log_constant(self) -> Floats:
@@ -68,52 +77,48 @@ class Walk(NamedTuple):
 class Precision:
     """The walks' own, plus `curvature` on the diagonal.
 
-    All columns form one tridiagonal matrix. Integrating `m` out adds a term of rank one to each
-    column's covariance.
+    Given `m`, each column's is tridiagonal. Integrating `m` out adds a term of rank one to its
+    covariance.
     """
 
     def __init__(self, curvature: Floats, walk: Walk) -> None:
-        self._curvature, self._walk = curvature, walk
-        kept, own = 1 - walk.reversion, (walk.drift * walk.jumps) ** -2
-        self._links, self._diagonal = kept * own[1:], curvature + own
-        self._diagonal[0] -= kept**2 * own[0]
-        self._diagonal[:-1] += kept * self._links
-        self._factors = _factorised(self._diagonal, self._links)
-        self._filtered = self._folded(self._factors[0])
-        weights = walk.mean_weights()
+        self.curvature, self._walk, (own, self._links) = (
+            np.ascontiguousarray(curvature),
+            walk,
+            walk.bands(),
+        )
+        self._diagonal = own + self.curvature
+        self.pivots = tridiagonal.pivots(self._diagonal, self._links)
+        if not self.pivots.min(initial=1) > 0:
+            raise np.linalg.LinAlgError("The precision of a path in time is not positive definite.")
+        self.multipliers, weights = self._links / self.pivots[:-1], walk.mean_weights()
         solved, total = self._given_mean(weights), weights.sum(axis=0)
-        self._told = (solved * curvature).sum(axis=0) / total  # of what the paths would tell of `m`
-        self._outer = solved * np.sqrt(walk.reversion * own[0] / (total * self._told))
+        self._told = _dots(solved, curvature) / total  # of what the paths would tell of `m`
+        self._outer = solved * np.sqrt(walk.reversion / walk.drift**2 / (total * self._told))
 
     def solve(self, values: Floats) -> Floats:
-        return self._given_mean(values) + self._outer * (self._outer * values).sum(axis=0)
+        return self._given_mean(values) + self._outer * _dots(self._outer, values)
 
-    def solve_one(self, values: Floats) -> Floats:
-        """Of a single walk, for each column of `values`."""
-        return dpttrs(*self._factors, values)[0] + self._outer * (self._outer.T @ values)
+    def of_shapes(self, shapes: Floats, prior: Floats) -> tuple[Floats, Floats]:
+        """Each column's path also holds these shapes, times independent coefficients with these
+        prior variances. Returns the coefficients' variances, and what they add to the path's."""
+        factors = (self.pivots, self.multipliers, self._outer)
+        padded = np.zeros((len(shapes), padded_width(len(prior))))
+        padded[:, : len(prior)] = shapes
+        return tridiagonal.shape_variances(padded, prior.copy(), self.curvature, *factors)
 
     def noise(self, rng: Generator) -> Floats:
         """A draw with this precision."""
-        given_mean = self.root(rng.standard_normal(self._filtered.shape))
+        given_mean = rng.standard_normal(self.pivots.shape) / np.sqrt(self.pivots)
+        tridiagonal.substitute_backward(given_mean, self.multipliers)
         return given_mean + self._outer * rng.standard_normal(given_mean.shape[1])
 
-    def root(self, standard: Floats) -> Floats:
-        """A square root of the covariance given `m`, times these values."""
-        values = standard * np.sqrt(self._filtered)
-        values[1:] -= self._links * (values / self._filtered)[:-1]
-        return self._given_mean(values)
-
-    def root_transposed(self, gradient: Floats) -> Floats:
-        values = self._given_mean(gradient)
-        values[:-1] -= self._links * values[1:] / self._filtered[:-1]
-        return values * np.sqrt(self._filtered)
-
     def times(self, values: Floats) -> Floats:
-        return self._curvature * values - self._walk.gradient(values)
+        return self.curvature * values - self._walk.gradient(values)
 
     @property
     def log_determinants(self) -> Floats:
-        return np.log(self._filtered).sum(axis=0) + np.log(self._told)
+        return np.log(self.pivots).sum(axis=0) + np.log(self._told)
 
     @property
     def variances(self) -> Floats:
@@ -122,26 +127,24 @@ class Precision:
     @property
     def shock_variances(self) -> Floats:
         """In squared drifts, given `m`, from the second row on."""
-        kept, before = 1 - self._walk.reversion, self._filtered[:-1]
+        kept, before = 1 - self._walk.reversion, self.pivots[:-1]
         through = (1 - kept * self._links / before) ** 2 * self._variances_given_mean[1:]
         return (kept**2 / before + through) / self._walk.drift**2
 
     @cached_property
     def _variances_given_mean(self) -> Floats:
         """From what a forward and a backward filter know of each entry."""
-        backward = self._folded(_factorised(self._diagonal[::-1], self._links[::-1])[0])[::-1]
-        return 1 / (self._filtered + backward - self._diagonal)
+        backward = tridiagonal.pivots(self._diagonal[::-1].copy(), self._links[::-1].copy())[::-1]
+        return 1 / (self.pivots + backward - self._diagonal)
 
     def _given_mean(self, values: Floats) -> Floats:
-        return self._folded(dpttrs(*self._factors, values.T.ravel())[0])
+        solved = np.array(values, order="C")
+        tridiagonal.substitute_forward(solved, self.multipliers)
+        solved /= self.pivots
+        tridiagonal.substitute_backward(solved, self.multipliers)
+        return solved
 
-    def _folded(self, flat: Floats) -> Floats:
-        return np.ascontiguousarray(flat.reshape(self._diagonal.shape[::-1]).T)
 
-
-def _factorised(diagonal: Floats, links: Floats) -> tuple[Floats, Floats]:
-    beside = np.vstack([-links, np.zeros_like(links[:1])]).T.ravel()[:-1]
-    pivots, multipliers, failed = dpttrf(diagonal.T.ravel(), beside)
-    if failed:
-        raise np.linalg.LinAlgError("The precision of a path in time is not positive definite.")
-    return pivots, multipliers
+def _dots(first: Floats, second: Floats) -> Floats:
+    """Down each column."""
+    return np.einsum("tr,tr->r", first, second)

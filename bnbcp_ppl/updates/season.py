@@ -2,12 +2,15 @@
 
 The coefficients are normal. Each octave of a season's harmonics has its own learned standard
 deviation in each component, which goes to nothing where there is no such season.
+
+VB takes the coefficients to be independent, and the walks to follow them exactly. Waves of different
+lengths are nearly orthogonal, and so no matrix of waves x waves is formed.
 """
 
 import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.random import Generator
@@ -18,6 +21,7 @@ from bnbcp_ppl.model.time import FIRST_SD, SD_SCALE, harmonics, waves
 from bnbcp_ppl.updates.random_walk import Precision, Walk
 
 _LEAST_SD, _MOST_SD = 1e-3, 3.0
+_MOST_STEPS, _CLOSE = 5, 0.01  # of conjugate gradients; a sum of squared standard errors
 
 
 @dataclass(frozen=True)
@@ -48,33 +52,60 @@ class Season:
     def fitted(self, curvature: Floats, pull: Floats, walk: Walk) -> Self:
         """With the walks integrated out, given Gaussian evidence on each path: its precision, and
         that times its mean. The standard deviations take a step of MacKay's fixed point."""
-        sds, coefficients, variances, costs = (
-            x.copy() for x in (self.sds, self.coefficients, self.variances, self.costs)
-        )
-        for r, (left, root) in enumerate(self._posteriors(curvature, walk)):
-            prior, covariance = self.prior_variances[:, r], cho_solve(root, np.eye(left.shape[1]))
-            coefficients[:, r] = mean = covariance @ (left.T @ pull[:, r])
-            variances[:, r] = np.einsum("tj,tj->t", left @ covariance, left)
-            costs[r] = -(mean**2 / prior + np.log(prior)).sum() / 2 - np.log(np.diag(root[0])).sum()
-            told: Any = np.bincount(self._octaves, 1 - np.diag(covariance) / prior)
-            ratios = (sds[:, r] / SD_SCALE) ** 2
-            costs[r] -= np.log1p(ratios).sum()
-            told = told + 2 * ratios / (1 + ratios)
-            sds[:, r] = np.sqrt(np.bincount(self._octaves, mean**2) / np.maximum(told, 1e-12))
-        sds = np.clip(sds, _LEAST_SD, _MOST_SD)
-        return replace(self, sds=sds, coefficients=coefficients, variances=variances, costs=costs)
+        precision, prior = Precision(curvature, walk), self.prior_variances[:, : len(walk.drift)]
+        sds, spreads = self.sds[:, : len(walk.drift)], precision.of_shapes(self.waves, prior)
+        means = self._solved(precision, pull, spreads[0])
+        ratios = (sds / SD_SCALE) ** 2
+        costs = -(means**2 / prior + np.log(prior / spreads[0])).sum(axis=0) / 2
+        by_octave = np.eye(len(sds))[:, self._octaves]
+        told = by_octave @ (1 - spreads[0] / prior) + 2 * ratios / (1 + ratios)
+        sds = np.sqrt(by_octave @ means**2 / np.maximum(told, 1e-12))
+        live = {
+            "sds": np.clip(sds, _LEAST_SD, _MOST_SD),
+            "coefficients": means,
+            "variances": spreads[1],
+            "costs": costs - np.log1p(ratios).sum(axis=0),
+        }
+        spare = slice(len(walk.drift), None)
+        whole = {n: np.concatenate([x, getattr(self, n)[..., spare]], -1) for n, x in live.items()}
+        return replace(self, **whole)
+
+    def _solved(self, precision: Precision, pull: Floats, variances: Floats) -> Floats:
+        """Returns the coefficients' means, by conjugate gradients from the last ones."""
+        width, curvature = pull.shape[1], precision.curvature
+
+        def left(evidence: Floats) -> Floats:
+            """Returns what the walks leave of it, by wave."""
+            return self.waves.T @ (evidence - curvature * precision.solve(evidence))
+
+        def times(x: Floats) -> Floats:
+            return left(curvature * (self.waves @ x)) + x / self.prior_variances[:, :width]
+
+        means = self.coefficients[:, :width].copy()
+        residual = left(pull) - times(means)
+        direction = variances * residual
+        size = np.vecdot(residual, direction, axis=0)
+        for _ in range(_MOST_STEPS):
+            if size.max() < _CLOSE:
+                break
+            change = times(direction)
+            length = size / (np.vecdot(direction, change, axis=0) + 1e-300)
+            means, residual = means + length * direction, residual - length * change
+            size, before = np.vecdot(residual, variances * residual, axis=0), size
+            direction = variances * residual + size / (before + 1e-300) * direction
+        return means
 
     def doubts(
         self, curvature: Floats, walk: Walk, size: int, rng: Generator
     ) -> tuple[Floats, Floats, Floats]:
-        """Draws of VB's errors: in the coefficients, and in what they add to the last period's
+        """Draws of the errors, with their correlations: in the coefficients, and in what they add to the last period's
         level and to its walk's departure."""
         errors, last, departures = [], [], []
         for r, (left, root) in enumerate(self._posteriors(curvature, walk)):
             normals = rng.standard_normal((left.shape[1], size))
             errors.append(cho_solve(root, np.triu(root[0]).T @ normals))
             last.append(left[-1] @ errors[-1])
-            moved = walk.column(r).departures(left - self.waves)
+            moved = walk.columns([r]).departures(left - self.waves)
             departures.append(moved[-1] @ errors[-1])
         return np.transpose(errors), np.transpose(last), np.transpose(departures)
 
@@ -82,7 +113,7 @@ class Season:
         """Gibbs's step, given the paths."""
         coefficients = self.coefficients.copy()
         for r in range(len(walk.drift)):
-            pulls = -walk.column(r).gradient(self.waves).T
+            pulls = -walk.columns([r]).gradient(self.waves).T
             root = cho_factor(pulls @ self.waves + np.diag(1 / self.prior_variances[:, r]))
             noise = np.triu(root[0]).T @ rng.standard_normal(len(pulls))
             coefficients[:, r] = cho_solve(root, pulls @ paths[:, r] + noise)
@@ -96,8 +127,10 @@ class Season:
         """By component: what the walk leaves of each wave, and the root of the precision."""
         for r in range(curvature.shape[1]):
             own = curvature[:, [r]]
-            weighted = own * self.waves
-            left = self.waves - Precision(own, walk.column(r)).solve_one(weighted)
+            weighted, copies = own * self.waves, np.full(self.waves.shape[1], r)
+            left = self.waves - Precision(curvature[:, copies], walk.columns(copies)).solve(
+                weighted
+            )
             precision = weighted.T @ left + np.diag(1 / self.prior_variances[:, r])
             yield left, cho_factor((precision + precision.T) / 2, check_finite=False)
 

@@ -12,11 +12,12 @@ from scipy import stats
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.compiler.reading import read_model
-from bnbcp_ppl.inference.hamiltonian.density import Density
+from bnbcp_ppl.inference.hamiltonian.density import Density, Passes
 from bnbcp_ppl.inference.hamiltonian.geometry import geometry_at
 from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.sources.preparation import prepare
 from bnbcp_ppl.model.forward import rebind
+from bnbcp_ppl.support.hamiltonian import THREE_STAGE, leapfrog
 
 SHAPE, MODES = (5, 5, 12), ["a", "b", "t"]
 
@@ -66,7 +67,8 @@ def test_the_gradient_is_the_densitys_and_a_point_comes_back(name, likelihood):
     point, noise = fit.progress.movers[0].reference, getattr(fit.progress.states[0], "noise", None)
     surrogate = read_model(rebind(fit.model, fit.settings), tensor).surrogate
     data = prepare(tensor, point.model, Settings("gibbs", 3), surrogate=surrogate).whole
-    density = Density(point, data, noise, geometry_at(point, data, noise, True), np.full(3, 0.5))
+    passes = Passes(data, noise, SHAPE)
+    density = Density(point, passes, geometry_at(point, passes, True), np.full(3, 0.5))
     start = density.start(rng)
     for ours, given in zip(
         *map(jax.tree.leaves, (density.point_at(start).draw, point.draw)), strict=True
@@ -78,6 +80,13 @@ def test_the_gradient_is_the_densitys_and_a_point_comes_back(name, likelihood):
         change = 0.004 * density.projected(rng.normal(size=len(start)))
         rise = density.value(position + change) - density.value(position - change)
         assert rise / 2 == pytest.approx(slopes @ change, abs=2e-4, rel=2e-3)
+    path = (position, density.projected(rng.normal(size=len(start))), 0.05, 6)
+    np.testing.assert_allclose(
+        density.integrate(*path),
+        leapfrog(density.gradient, splitting=THREE_STAGE)(*path),
+        atol=1e-4,
+    )
+    assert density.integrate(*path[:2], 50.0, 6) is None
 
 
 @pytest.mark.slow

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bnbcp_ppl.support.hamiltonian import transition, transition_with_retry
+from bnbcp_ppl.support.hamiltonian import leapfrog, transition, transition_with_retry
 
 SDS = np.array([[1.0], [3.0]])
 
@@ -24,8 +24,9 @@ def test_a_column_is_a_chain_that_keeps_its_normal(inverse_mass):
     for _ in range(5):
         momentum = rng.standard_normal(position.shape) / np.sqrt(inverse_mass)
         start, sizes = position, rng.uniform(1, 1.7, 20_000)
+        integrate = leapfrog(gradient, inverse_mass.__mul__)
         position, info = transition(
-            log_density, gradient, start, momentum, sizes, 3, rng, lambda x: inverse_mass * x
+            log_density, integrate, start, momentum, sizes, 3, rng, inverse_mass.__mul__
         )
     assert 0.4 < info.is_accepted.mean() < 0.9 and not info.is_divergent.any()
     np.testing.assert_array_equal((position != start).any(axis=0), info.is_accepted)
@@ -35,14 +36,16 @@ def test_a_column_is_a_chain_that_keeps_its_normal(inverse_mass):
 
 def test_only_the_chain_whose_step_is_too_long_diverges():
     rng, start = np.random.default_rng(0), np.ones((2, 2))
-    end, info = transition(log_density, gradient, start, start, np.array([0.1, 5]), 9, rng)
+    end, info = transition(
+        log_density, leapfrog(gradient), start, start, np.array([0.1, 5]), 9, rng
+    )
     assert info.is_divergent.tolist() == [False, True] and info.acceptance_rate[1] == 0
     assert (end[:, 1] == 1).all() and info.energy[1] == pytest.approx(1 + (1 + 1 / 9) / 2)
 
 
 def test_a_path_that_leaves_the_support_diverges():
     rng, start = np.random.default_rng(0), np.ones(2)
-    end, info = transition(lambda _: 0.0, lambda _: None, start, start, 0.1, 3, rng)
+    end, info = transition(lambda _: 0.0, leapfrog(lambda _: None), start, start, 0.1, 3, rng)
     assert info.is_divergent and not info.is_accepted and end is start
 
 
@@ -50,7 +53,7 @@ def test_retrying_a_divergent_path_keeps_the_distribution():
     """The log of a Gamma has a wall on one side, at which a long step diverges."""
     rng, shape = np.random.default_rng(0), 0.5
     starts = np.log(rng.gamma(shape, size=(12_000, 1)))
-    target = (lambda x: float(shape * x[0] - np.exp(x[0])), lambda x: shape - np.exp(x))
+    target = (lambda x: float(shape * x[0] - np.exp(x[0])), leapfrog(lambda x: shape - np.exp(x)))
     with np.errstate(all="ignore"):
         steps = [
             [

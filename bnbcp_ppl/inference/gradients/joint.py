@@ -10,7 +10,7 @@ import numpy as np
 from numpy.random import Generator
 
 from bnbcp_ppl.data.cells import Floats, Ints
-from bnbcp_ppl.support.hamiltonian import transition
+from bnbcp_ppl.support.hamiltonian import leapfrog, transition
 from bnbcp_ppl.updates.given import OtherSites
 
 Gradients = Callable[[Floats], tuple[Floats, Floats]]  # of the log-density, for each row
@@ -87,7 +87,9 @@ def joint_draws(gradients: Gradients, sites: OtherSites, starts: Floats, num_dra
         momentum = (rng.standard_normal(starts.shape) * sites.is_random).T
         sizes = step_size * rng.uniform(0.5, 1, len(starts))
         length = min(int(_PATH_LENGTH / step_size) + 1, _MOST_STEPS)
-        end, info = transition(log_density, gradient, 0 * momentum, momentum, sizes, length, rng)
+        end, info = transition(
+            log_density, leapfrog(gradient), 0 * momentum, momentum, sizes, length, rng
+        )
         vectors = vectors + metric.forward(end.T)
         if number < _WARM_UP:
             step_size *= np.exp(1.5 * (info.acceptance_rate.mean() - _ACCEPTANCE))

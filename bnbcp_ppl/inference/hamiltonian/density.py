@@ -6,19 +6,23 @@ it is VB's pass over the cells, and serves every allocator and likelihood.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import digamma, gammaln
+from scipy.special import gammaln
 
 from bnbcp_ppl.allocators.interface import Parameters, first_rows, log_column_sums
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.inference.gradients.joint import Metric
+from bnbcp_ppl.inference.hamiltonian.compiled import CompiledCells, compiled_cells
 from bnbcp_ppl.inference.hamiltonian.parts import Part, Paths, SteppedSites
 from bnbcp_ppl.inference.sources.batches import Batch, Noise
 from bnbcp_ppl.kernels.cells.latent import Sites
-from bnbcp_ppl.kernels.factors import roots
+from bnbcp_ppl.kernels.path import leapfrog, roots, runs, walks
+from bnbcp_ppl.kernels.support import threads
+from bnbcp_ppl.support import hamiltonian
 from bnbcp_ppl.updates.dynamic import Dynamic
 from bnbcp_ppl.updates.listing import Updates
 
@@ -40,29 +44,42 @@ class Geometry:
     log_scales: Floats  # (rows, rank): a label's size for a unit of loading, on average 1
     log_shares: Floats  # (rank,): a component's events for a unit of weight
     a: Floats  # (rows, rank): the concentrations that these were worked out at
-    shears: Floats  # likewise: how far a loading follows its concentration, from 0 to 1
+    powers: Floats  # likewise: of its concentration, to which a loading is in proportion; 0 to 1
     curvature: Floats  # likewise: what the counts tell of the log of a concentration
     clump: float
     theta_units: Floats  # about the standard errors of the likelihood's coordinates
     metric: Metric | None  # of the stepped sites
 
 
+class Passes:
+    """A chain's cells, as its paths visit them."""
+
+    def __init__(self, data: Batch, noise: Noise | None, shape: tuple[int, ...]) -> None:
+        self.whole, self.noise, self._shape = data, noise, shape
+        self.exact = data.at_once(noise)
+        self.steering = self.exact.steering()
+
+    @cached_property
+    def compiled(self) -> CompiledCells | None:
+        return compiled_cells(self.steering, self._shape)
+
+
 class Density:
     """Of the components that join one move. The others are held."""
 
-    def __init__(
-        self, point: Point, data: Batch, noise: Noise | None, geometry: Geometry, chances: Floats
-    ) -> None:
+    def __init__(self, point: Point, passes: Passes, geometry: Geometry, chances: Floats) -> None:
         """A weight joins if its uniform number in `chances` is below `events / (1 + events)`."""
-        (model, draw, sites), self._point, self._geometry = point, point, geometry
-        self._data, self._is_exact = data.at_once(noise), not model.weights.is_nonconjugate
-        self._steering, self._units = self._data.steering(), geometry.theta_units
+        (model, draw, sites), self._point = point, point
+        self._passes, self._units = passes, geometry.theta_units
+        self._is_exact = not model.weights.is_nonconjugate
         log_observed = draw.log_factors + geometry.log_scales
         log_sums = np.array([log_column_sums(log_observed[part]) for part in model.parts])
-        offsets = self._offsets(draw.theta, slice(None))
+        # Exact weights make up for the size of a clump, so that `d` moves no mean.
+        offsets = math.log(geometry.clump) - geometry.log_shares
         log_events = draw.log_weights + log_sums.sum(axis=0) - offsets
+        log_events += math.log(model.likelihood.clump(draw.theta))
         if not self._is_exact:  # then the sites decide the weights, and these only set a scale
-            log_events = geometry.log_shares
+            log_events, offsets = geometry.log_shares, draw.log_weights - geometry.log_shares
         events = np.exp(log_events)
         is_moving = (chances < events / (1 + events)) & self._is_exact
         is_in = is_moving | (events > _NEGLIGIBLE) | bool(model.others)
@@ -74,37 +91,45 @@ class Density:
         width = len(events)
         is_free = own(np.array([mode.is_free(width) for mode in model.modes]))
         has_prior = is_free / np.array([[len(ties)] for ties in model.ties])
-        log_scales, self._a = own(geometry.log_scales), own(concentrations(model, width))
-        self._layout = roots.Layout(
-            np.r_[first_rows(model.shape), len(log_scales)],
-            log_scales,
-            np.exp(-log_scales),
-            model.sums_by_mode(own(geometry.a)),
-            has_prior,
+        log_scales, a = own(geometry.log_scales), own(concentrations(model, width))
+        layout = roots.Layout(
+            np.append(first_rows(model.shape), len(log_scales)).astype(np.uint64),
+            *map(_transposed, (log_scales, np.exp(-log_scales))),
+            *map(_transposed, (model.sums_by_mode(own(geometry.a)), has_prior)),
             own(is_moving),
-            model.weights.g if self._is_exact else 0.0,
+            float(model.weights.g) if self._is_exact else 0.0,
             own(sites[model.weights.scale_site or ""] if self._is_exact else events + np.inf),
         )
         self._log_events, self._is_free = own(log_events), model.by_row(is_free)
-        self._shears, self._log_a = own(geometry.shears), np.log(own(geometry.a))
-        self._shifts = np.where(self._is_free, 0, own(log_observed))
-        self._shifts += self._shears * (np.log(self._a) - self._log_a)
-        self._log_sizes = own(log_observed) - self._shifts
-        self._parts = _parts(model, data, geometry, columns)
-        sizes = [self._a.size + len(columns), len(geometry.theta_units)]
+        powers, log_a = own(geometry.powers), np.log(own(geometry.a))
+        shifts = np.where(self._is_free, 0, own(log_observed)) + powers * (np.log(a) - log_a)
+        self._log_sizes = own(log_observed) - shifts
+        self._parts = _parts(model, passes.whole, geometry, columns)
+        sizes = [a.size + len(columns), len(geometry.theta_units)]
         ends = np.cumsum([0, *sizes, *(part.size for part in self._parts)])
         self._of_roots, self.of_theta, *self.of_parts = map(slice, ends, ends[1:])
-        self._moves = np.ones(ends[-1])
-        self._moves[self._of_roots] = np.vstack([own(is_moving), self._is_free]).ravel()
+        moves = np.ones(ends[-1])
+        moves[self._of_roots] = np.append(own(is_moving), self._is_free.T)
+        owners = [np.r_[model.parts[ties[0]]] for ties in model.ties] if model.shared else []
+        self._frame = leapfrog.Frame(
+            layout,
+            roots.Priors._make(map(_transposed, (a, shifts, powers, log_a))),
+            own(offsets),
+            float(self._is_exact),
+            geometry.theta_units,
+            moves,
+            np.concatenate([np.zeros(0, np.int64), *owners]),
+        )
 
     def start(self, rng: np.random.Generator) -> Floats:
         """The point's coordinates, with a new draw of each mode's free sum."""
-        model, layout, position = self._point.model, self._layout, np.zeros(len(self._moves))
-        log_sums = np.log(rng.gamma(1 + layout.masses + np.exp(self._log_events)))
+        model, layout = self._point.model, self._frame.layout
+        position = np.zeros(len(self._frame.moves))
+        log_sums = np.log(rng.gamma(1 + layout.masses.T + np.exp(self._log_events)))
         log_sums -= [log_column_sums(self._log_sizes[part]) for part in model.parts]
         owners = [ties[0] for ties in model.ties]
         logs = (self._log_sizes + model.by_row(log_sums[owners])) * self._is_free
-        position[self._of_roots] = roots.coordinates_of(np.vstack([self._log_events, logs])).ravel()
+        position[self._of_roots] = roots.coordinates_of(np.append(self._log_events, logs.T))
         position[self.of_theta] = model.likelihood.coordinates_of(
             self._point.draw.theta, self._units
         )
@@ -112,41 +137,68 @@ class Density:
 
     def projected(self, vector: Floats) -> Floats:
         """In place: nothing along what is held, and alike in the modes that share a factor."""
-        if self._point.model.shared:
-            rows = self._matrix(vector)[1:]
-            rows[:] = self._point.model.pooled(rows)
-        vector *= self._moves
+        leapfrog.project(vector, self._frame.moves, self._frame.owners, len(self.columns))
         return vector
 
     def value(self, position: Floats) -> float:
         """Up to a constant."""
-        return self._evaluate(position, self._data)[0]
+        return self._evaluate(position, self._passes.exact)[0]
 
     def gradient(self, position: Floats) -> Floats | None:
         """None where the density is nothing."""
-        return self._evaluate(position, self._steering)[1]
+        return self._evaluate(position, self._passes.steering)[1]
+
+    def integrate(
+        self, position: Floats, momentum: Floats, step_size: float, num_steps: int
+    ) -> tuple[Floats, Floats] | None:
+        """Returns the end of a leapfrog path, or None if it diverges."""
+        if self._compiled is None:
+            integrate = hamiltonian.leapfrog(self.gradient, splitting=hamiltonian.THREE_STAGE)
+            with threads.long_loop():
+                return integrate(position, momentum, step_size, num_steps)
+        end = (position.copy(), momentum.copy())
+        kicks, drifts = step_size * np.array(hamiltonian.THREE_STAGE.repeated(num_steps))
+        limit = hamiltonian.runaway_energy(momentum @ momentum / 2)
+        with threads.long_loop():
+            has_ended = leapfrog.integrate(*end, kicks, drifts, limit, *self._compiled)
+        return end if has_ended else None
+
+    @cached_property
+    def _compiled(self) -> tuple | None:
+        """What the compiled leapfrog needs, or None if a step needs Python."""
+        part, *others = self._parts or [None]
+        if others or isinstance(part, SteppedSites) or (own := self._passes.compiled) is None:
+            return None
+        time = part.walks if isinstance(part, Paths) else walks.Walks.none()
+        space = runs.new_space(own.cells.columns, len(self.columns))
+        return self._frame, time, space, own.cells, *own.rules
 
     def _evaluate(self, position: Floats, data: Batch) -> tuple[float, Floats | None]:
-        gradient, layout = np.zeros(len(position)), self._layout
+        gradient, (layout, priors, *_) = np.zeros(len(position)), self._frame
         theta, found, value = self._parameters(position)
-        if not (found[0].max() < 80 and self._point.model.likelihood.is_valid(theta)):
+        if not (
+            found.log_weights.max() < leapfrog.LOG_MOST_WEIGHT
+            and self._point.model.likelihood.is_valid(theta)
+        ):
             return -math.inf, None
-        parameters = Parameters(found[0], found[1], theta)
+        parameters = Parameters(found.log_weights, _transposed(found.log_factors), theta)
         stats, excess = (allocation := data.allocate(parameters))[:2]
         if data.unobserved is not None:
             unobserved = data.unobserved.allocate(parameters)
             stats, excess = stats + unobserved.stats, excess + unobserved.excess
+        stats = _transposed(stats)
         of_priors, of_weights = roots.pulled_back(
-            self._matrix(position), found, stats, self._a, layout, self._matrix(gradient)
+            position[self._of_roots], found, stats, priors.a, layout, gradient[self._of_roots]
         )
         for part, own in zip(self._parts, self.of_parts, strict=True):
-            for k, rows in part.conditioned.items():
-                a, shears = self._a[rows], self._shears[rows]
-                masses = a.sum(axis=0)
-                value += gammaln(masses).sum() - gammaln(a).sum() if data is self._data else 0
-                of_a = a * (found[1][rows] - digamma(a) + digamma(masses))
-                stats[rows] = layout.has_prior[k] * of_a + shears * stats[rows]
-            gradient[own] = part.pulled_back(position[own], stats, of_weights)
+            for rows in part.conditioned.values():
+                if data is self._passes.exact:
+                    value += (
+                        gammaln(priors.a[:, rows].sum(axis=1)).sum()
+                        - gammaln(priors.a[:, rows]).sum()
+                    )
+                roots.pull_concentrations(priors, rows.start, found, layout, stats)
+            gradient[own] = part.pulled_back(position[own], stats.T, of_weights)
         if (likelihood := self._point.model.likelihood).sites:
             own, of_scale = self.of_theta, of_weights.sum() * self._is_exact
             log_prior, gradient[own] = likelihood.pulled_back(
@@ -161,41 +213,38 @@ class Density:
         draw = Parameters(
             draw.log_weights.copy(), draw.log_factors.copy(), model.likelihood.completed(theta)
         )
-        draw.log_weights[self.columns], draw.log_factors[:, self.columns] = log_weights, log_factors
+        draw.log_weights[self.columns], draw.log_factors[:, self.columns] = (
+            log_weights,
+            log_factors.T,
+        )
         for part, own in zip(self._parts, self.of_parts, strict=True):
             model = part.model_at(position[own], model)
         others = model.others.sites_at(0, len(draw.log_weights)) if model.others else {}
         return Point(model, draw, sites | others)
 
-    def _matrix(self, vector: Floats) -> Floats:
-        return vector[self._of_roots].reshape(-1, len(self.columns))
-
-    def _offsets(self, theta: Sites, columns: Ints | slice) -> Floats:
-        """Exact weights make up for the size of a clump, so that `d` moves no mean."""
-        geometry, clump = self._geometry, self._point.model.likelihood.clump(theta)
-        return math.log(geometry.clump / clump) - geometry.log_shares[columns]
-
-    def _parameters(self, position: Floats) -> tuple[Sites, tuple, float]:
+    def _parameters(self, position: Floats) -> tuple[Sites, roots.Mapped, float]:
         """Also the log prior of the paths and the stepped sites."""
-        theta, value = self._point.draw.theta, 0.0
+        (model, draw, _), (layout, priors, offsets, *_) = self._point, self._frame
+        theta, value = draw.theta, 0.0
         if len(self._units):
-            theta = self._point.model.likelihood.theta_at(position[self.of_theta], self._units)
-        if self._is_exact:
-            offsets = self._offsets(theta, self.columns)
-        else:
-            offsets = self._point.draw.log_weights[self.columns] - self._log_events
+            theta = model.likelihood.theta_at(position[self.of_theta], self._units)
+        offsets = offsets - self._is_exact * math.log(model.likelihood.clump(theta))
         for part, own in zip(self._parts, self.of_parts, strict=True):
             log_prior, log_weights, by_mode = part.values(position[own])
             for k, logs in by_mode.items():
-                if (rows := self._point.model.parts[k]) in part.conditioned.values():
-                    self._a[rows] = np.exp(logs)
-                    self._shifts[rows] = self._shears[rows] * (logs - self._log_a[rows])
+                if (rows := model.parts[k]) in part.conditioned.values():
+                    roots.set_concentrations(priors, rows.start, np.array(logs, float, order="C"))
                 else:
-                    self._shifts[rows] = logs + self._layout.log_scales[rows]
+                    priors.shifts[:, rows] = logs.T + layout.log_scales[:, rows]
             value += log_prior
             offsets = offsets if self._is_exact else log_weights - self._log_events
-        found = roots.parameters_at(self._matrix(position), self._shifts, offsets, self._layout)
+        found = roots.parameters_at(position[self._of_roots], priors.shifts, offsets, layout)
         return theta, found, value
+
+
+def _transposed(matrix: Floats) -> Floats:
+    """The kernels of a path take a row for each component."""
+    return np.array(matrix.T, float, order="C")
 
 
 def concentrations(model: Updates, width: int) -> Floats:

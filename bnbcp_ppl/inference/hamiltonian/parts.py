@@ -12,6 +12,8 @@ from bnbcp_ppl.compiler.surrogate import Surrogate
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.inference.gradients.joint import Metric
 from bnbcp_ppl.inference.gradients.other_sites import given_at_centres
+from bnbcp_ppl.kernels.path import walks
+from bnbcp_ppl.model.time import nearest_observed, periods_beyond, variance_after
 from bnbcp_ppl.updates.dynamic import Dynamic
 from bnbcp_ppl.updates.listing import Updates
 from bnbcp_ppl.updates.random_walk import Precision
@@ -37,49 +39,54 @@ class Paths:
 
     def __init__(self, model: Updates, axis: int, curvature: Floats, columns: Ints) -> None:
         self._axis, self._columns, rows = axis, columns, model.parts[axis]
-        self._own = own = cast(Dynamic, model.modes[axis]).reorder(columns)
-        curvature, self._walk = curvature[rows].take(columns, axis=1), own.walk()
-        self._precision, self.conditioned = Precision(curvature, self._walk), {axis: rows}
-        self._waves, self._variances = np.zeros((own.size, 0)), np.ones((0, len(columns)))
-        self._coefficients = self._variances
+        own = cast(Dynamic, model.modes[axis]).reorder(columns)
+        curvature, walk = curvature[rows].take(columns, axis=1), own.walk()
+        waves, variances = np.zeros((own.size, 0)), np.ones((0, len(columns)))
+        coefficients = variances
         if season := own.season:
-            self._waves, self._variances = season.waves, season.prior_variances
-            self._coefficients = season.coefficients
-        self._sds = ((self._waves**2).T @ curvature + 1 / self._variances) ** -0.5
-        self._walks = own.paths - self._waves @ self._coefficients
-        self.size = self._walks.size + self._sds.size
+            waves, variances, coefficients = (
+                season.waves,
+                season.prior_variances,
+                season.coefficients,
+            )
+        precision, (diagonal, links) = Precision(curvature, walk), walk.bands()
+        beyond, weights = periods_beyond(own.has_data)[:, None], walk.mean_weights()
+        self.walks = walks.Walks(
+            rows.start,
+            np.array(own.has_data),
+            nearest_observed(own.has_data),
+            np.log(own.concentrations * own.has_data.sum()),
+            np.vstack([own.paths - waves @ coefficients, coefficients]),
+            np.vstack([precision.pivots, (waves**2).T @ curvature + 1 / variances]) ** -0.5,
+            precision.multipliers,
+            np.vstack([diagonal, 1 / variances]),
+            links,
+            weights / weights.sum(axis=0),
+            waves,
+            (1 - walk.reversion) ** beyond,
+            variance_after(beyond, walk.drift, walk.reversion),
+        )
+        self.size, self.conditioned = self.walks.start.size, {axis: rows}
 
     def values(self, position: Floats) -> Values:
-        walks, coefficients = self._at(position)
-        self._pulls = self._walk.gradient(walks), -coefficients / self._variances
-        self._a = self._own.concentrations_at(walks + self._waves @ coefficients, walks)
-        log_prior = (np.vdot(walks, self._pulls[0]) + np.vdot(coefficients, self._pulls[1])) / 2
-        return float(log_prior), None, {self._axis: np.log(np.maximum(self._a, 1e-90))}
+        self._levels = walks.levels_at(position, self.walks)
+        return self._levels.log_prior, None, {self._axis: self._levels.log_a}
 
     def pulled_back(self, position: Floats, by_row: Floats, of_weights: Floats) -> Floats:
-        """Beyond the observed periods it leaves out the reversion, which only costs acceptances."""
-        gradient, observed = (
-            by_row[self.conditioned[self._axis]],
-            self._a * self._own.has_data[:, None],
-        )
-        gradient = gradient - observed * (gradient.sum(axis=0) / observed.sum(axis=0))
-        of_walks = self._precision.root_transposed(gradient + self._pulls[0])
-        of_season = self._sds * (self._waves.T @ gradient + self._pulls[1])
-        return np.concatenate([of_walks, of_season]).ravel()
+        gradient, a = np.empty(self.size), np.zeros(by_row.T.shape)
+        a[:, self.conditioned[self._axis]] = np.exp(self._levels.log_a.T)
+        walks.pulled_back(self._levels, a, by_row.T, self.walks, gradient)
+        return gradient
 
     def model_at(self, position: Floats, model: Updates) -> Updates:
-        old, (walks, coefficients) = cast(Dynamic, model.modes[self._axis]), self._at(position)
+        old = cast(Dynamic, model.modes[self._axis])
+        levels, coefficients = np.split(walks.levels_at(position, self.walks).values, [old.size])
         new = replace(old, paths=old.paths.copy(), curvature=None)
-        new.paths[:, self._columns] = walks - walks.mean(axis=0) + self._waves @ coefficients
+        new.paths[:, self._columns] = levels - levels.mean(axis=0) + self.walks.waves @ coefficients
         if old.season:
             season = replace(old.season, coefficients=old.season.coefficients.copy())
             season.coefficients[:, self._columns], new = coefficients, replace(new, season=season)
         return replace(model, modes=tuple(new if x is old else x for x in model.modes))
-
-    def _at(self, position: Floats) -> tuple[Floats, Floats]:
-        rows, size = position.reshape(-1, len(self._columns)), len(self._walks)
-        walks = self._walks + self._precision.root(rows[:size])
-        return walks, self._coefficients + self._sds * rows[size:]
 
 
 class SteppedSites:

@@ -12,17 +12,16 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.random import Generator
 
-from bnbcp_ppl.allocators.memory import ThreadedAllocator
 from bnbcp_ppl.data.cells import Floats
-from bnbcp_ppl.data.partial import observed_exposure
+from bnbcp_ppl.data.scanned import AnyTensor
 from bnbcp_ppl.inference.sources.batches import Noise
-from bnbcp_ppl.inference.sources.preparation import Data
+from bnbcp_ppl.kernels.support.simd import padded_width
 from bnbcp_ppl.posterior.consensus import STRAY_WEIGHT
 from bnbcp_ppl.updates.listing import Updates
 
-_ALLOWANCE = 6e7  # in units of work, which are about a nanosecond of one core
-_ROUND_TRIP = 1e7  # of a pass on a cluster, a disk or a device
-_IN_JAX = 30  # for each cell of a likelihood function
+_ALLOWANCE = 1.5e8  # products of a cell and a component, for each sweep
+_CELLS_A_LABEL = 8  # whose products are as much work as a label's loadings
+_MOST = 150  # leapfrog steps
 _WORTHWHILE, _FEWEST = 64, 8  # leapfrog steps; the latter where no sweep could do the path's work
 _WINDOW = 20  # sweeps
 _CORRELATION = 0.35
@@ -36,9 +35,14 @@ def needs_paths(model: Updates) -> bool:
 
 @dataclass
 class Schedule:
-    wanted: float = 24.0  # leapfrog steps
+    wanted: float = 32.0  # leapfrog steps
     affordable: float = math.inf
     recent: list[Floats] = field(default_factory=list)  # (chains, heaviest weights), by sweep
+
+    @property
+    def is_quick(self) -> bool:
+        """Whether the table is so small that every sweep can have a long path."""
+        return _WORTHWHILE <= self.affordable < math.inf
 
     def num_steps(self, sweep: int, is_needed: bool, rng: Generator) -> int:
         """None at all, if no path is due. Lengths vary, so that none keeps coming full circle."""
@@ -47,23 +51,16 @@ class Schedule:
             return 0
         return math.ceil(min(self.wanted, max(self.affordable, least)) * rng.uniform(0.5, 1.5))
 
-    def budget(self, model: Updates, data: Data, noise: Noise | None, width: int) -> None:
-        tensor, num_zeros = data.tensor, len(noise.zeros) if noise else 0
-        num_cells = tensor.nnz + num_zeros + (len(tensor.missing) if tensor.num_missing else 0)
-        by_cell = 6 + width / 5 + 5 * (not model.likelihood.observes_latent_counts)
-        if function := data.whole.function:
-            num_cells, by_cell = (
-                num_cells + len(function.observed.counts) - tensor.nnz,
-                by_cell + _IN_JAX,
-            )
-        is_uneven = bool(observed_exposure(tensor) or tensor.num_missing)
-        overhead = 1.3e5 * (1 + 6 * model.is_nonconjugate + 2 * is_uneven)
-        if not isinstance(data.whole.allocator, ThreadedAllocator):
-            overhead += _ROUND_TRIP
-        work = overhead + num_cells * by_cell + 25 * (loadings := sum(model.shape) * width)
+    def budget(self, model: Updates, tensor: AnyTensor, noise: Noise | None, width: int) -> None:
+        """Sets the number of steps that the allowance pays for."""
+        num_cells = tensor.nnz + (len(noise.zeros) if noise else 0)
+        num_cells += len(tensor.missing) if tensor.num_missing else 0
+        num_cells = num_cells if model.likelihood.is_sparse else math.prod(model.shape)
+        work = (num_cells + _CELLS_A_LABEL * sum(model.shape)) * padded_width(max(width, 1))
+        loadings = sum(model.shape) * width
         # With few events a loading, the latent counts pin nothing, and a sweep does as well.
         gain = 1 if needs_paths(model) else tensor.total / (tensor.total + 4 * loadings)
-        self.affordable = max(gain * _ALLOWANCE / work, 1e-3)
+        self.affordable = max(gain * min(_ALLOWANCE / work, _MOST), 1e-3)
 
     def learn(self, totals: list[Floats]) -> None:
         """From each chain's weights. They are taken in order of size, since components may go."""
@@ -74,6 +71,7 @@ class Schedule:
         is_heavy = weights.mean(axis=(0, 1)) >= STRAY_WEIGHT * weights.mean(axis=(0, 1)).sum()
         jumps = (np.diff(weights, axis=0) ** 2).mean(axis=(0, 1)) + 1e-300
         mixing = (jumps / (2 * weights.var(axis=0, ddof=1).mean(axis=0) + 1e-300))[is_heavy].min()
-        wanted = self.wanted * np.clip((1 - _CORRELATION) / mixing, 0.6, 3)
+        # The square of a short jump grows with the square of its path.
+        wanted = self.wanted * np.clip(np.sqrt((1 - _CORRELATION) / mixing), 0.6, 3)
         reach = 2 * np.sqrt(weights.max())  # the largest coordinate; no ridge is much longer
         self.wanted = float(max(min(wanted, reach, max(self.affordable, _WORTHWHILE)), _FEWEST))

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-_TARGET = 0.78  # an acceptance rate
+_TARGET = 0.84  # an acceptance rate
 
 
 @dataclass

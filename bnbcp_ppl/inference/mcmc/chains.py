@@ -21,6 +21,7 @@ from bnbcp_ppl.allocators.memory import ThreadedAllocator
 from bnbcp_ppl.inference.algorithms import collapsed
 from bnbcp_ppl.inference.algorithms.collapsed import Events
 from bnbcp_ppl.inference.gradients.other_sites import given_at_centres
+from bnbcp_ppl.inference.hamiltonian.density import Passes
 from bnbcp_ppl.inference.hamiltonian.move import Mover, Stage
 from bnbcp_ppl.inference.hamiltonian.schedule import Schedule, needs_paths
 from bnbcp_ppl.inference.mcmc import starts, transitions
@@ -51,6 +52,7 @@ _STATE_BYTES = 32  # for each loading; all states may take as much memory as the
 _ROUGH = 10  # times the tolerance
 _WINDOW = 50  # sweeps
 _MAX_ADAPTATION = 500
+_AT_ONCE = 16  # sweeps, within which a chain need not wait for the others
 _LATER_WARMUP = 60  # of chains that are added, which have no concentration or path length to learn
 
 
@@ -90,7 +92,7 @@ class GibbsRun:
         """It depends on the likelihood, which VB's first search may have to choose."""
         progress, settings, data = self.progress, self.settings, self._starts.searcher.data
         model, self._source, self._data = progress.starts.model, data, data.whole
-        self._needs_moves = needs_paths(model)
+        self._needs_moves, self._passes = needs_paths(model), dict[int, Passes]()  # by chain
         if self._needs_moves and settings.tuning.leapfrog_steps == 0:
             raise ValueError(
                 "The paper's sweep cannot sample likelihood='overdispersed', a likelihood function "
@@ -150,10 +152,6 @@ class GibbsRun:
         phase = f"draw {self.num_drawn}/{self.num_samples}" if self.num_drawn else "warm-up"
         return f"{phase}, {max(rank_of(state.totals) for state in self.progress.states)} components"
 
-    @property
-    def _occupied(self) -> int:
-        return max(int(np.count_nonzero(state.totals)) for state in self.progress.states)
-
     def advance(self) -> None:
         progress = self.progress
         if self._added or (self.num_drawn >= self.num_samples and not self.stopped):
@@ -173,16 +171,37 @@ class GibbsRun:
             self._take_over()
         if is_ready:
             self._fix_model()
-        each = threads.each if isinstance(self._data.allocator, ThreadedAllocator) else map
-        sweep = functools.partial(self._sweep, num_steps=self._num_leapfrog_steps())
-        found = zip(*each(sweep, range(len(progress.states))), strict=True)
-        progress.states, log_probs = map(list, found)
-        progress.sweeps += 1
-        entry = (progress.sweeps, float(np.mean(log_probs)), self._occupied)
-        for column, value in zip(progress.history.values(), entry, strict=True):
-            column.append(value)
+        self._run_sweeps()
         if progress.num_warmup is None:
             self._adapt()
+
+    def _run_sweeps(self) -> None:
+        """One sweep of each chain, or several if they are quick and nothing is learned between."""
+        progress, count = self.progress, 1
+        if progress.num_warmup is not None and progress.schedule.is_quick:
+            drawn = progress.sweeps - progress.num_warmup
+            count = min(_AT_ONCE - drawn % _AT_ONCE, max(self.num_samples - drawn, 1))
+        sweeps = range(progress.sweeps, progress.sweeps + count)
+        lengths = [self._num_leapfrog_steps(sweep) for sweep in sweeps]
+
+        def run(number: int) -> tuple[State | Events, list[tuple[float, int]]]:
+            state, entries = progress.states[number], []
+            for sweep, num_steps in zip(sweeps, lengths, strict=True):
+                state, log_prob = self._sweep(state, number, sweep, num_steps)
+                entries.append((log_prob, np.count_nonzero(state.totals)))
+            return state, entries
+
+        numbers = range(len(progress.states))
+        if isinstance(self._data.allocator, ThreadedAllocator):
+            size = sum(progress.starts.model.shape) * len(progress.states[0].totals)
+            found = threads.each(run, numbers, size)
+        else:
+            found = list(map(run, numbers))
+        progress.states, progress.sweeps = [state for state, _ in found], sweeps.stop
+        log_probs, occupied = np.transpose([entries for _, entries in found])
+        columns = (np.add(sweeps, 1), log_probs.mean(axis=1), occupied.max(axis=1).astype(int))
+        for history, values in zip(progress.history.values(), columns, strict=True):
+            history += values.tolist()
 
     def _add_chains(self) -> None:
         progress = self.progress
@@ -278,26 +297,31 @@ class GibbsRun:
             transitions.with_model(state, model) for state in self.progress.states
         ]
 
-    def _num_leapfrog_steps(self) -> int:
+    def _num_leapfrog_steps(self, sweep: int) -> int:
         """The same for all chains, so that none waits for another."""
         progress, schedule = self.progress, self.progress.schedule
-        rng = self.settings.rng(Stream.PATH, progress.sweeps)
+        rng = self.settings.rng(Stream.PATH, sweep)
         if (asked := self.settings.tuning.leapfrog_steps) is not None:
             return int(np.ceil(asked * rng.uniform(0.5, 1.5)))
         if (progress.num_warmup is None and not self._first) or schedule.affordable == np.inf:
             noise = getattr(progress.states[0], "noise", None)
             width = max(int(np.sum(state.totals >= 1)) for state in progress.states)
-            schedule.budget(progress.starts.model, self._source, noise, width)
-        count = schedule.num_steps(progress.sweeps, self._needs_moves, rng)
+            schedule.budget(progress.starts.model, self._source.tensor, noise, width)
+        count = schedule.num_steps(sweep, self._needs_moves, rng)
         # Half a path serves to leave the start and to tune the step.
         return -(-count // 2) if self._first and progress.num_warmup is None else count
 
-    def _sweep(self, number: int, num_steps: int) -> tuple[State | Events, float]:
-        progress, sweeps = self.progress, self.progress.sweeps
-        state, rng = progress.states[number], self.settings.rng(Stream.SWEEP, number, sweeps)
+    def _sweep(
+        self, state: State | Events, number: int, sweeps: int, num_steps: int
+    ) -> tuple[State | Events, float]:
+        """Of the chain with that number, after so many sweeps."""
+        progress, rng = self.progress, self.settings.rng(Stream.SWEEP, number, sweeps)
         is_kept = progress.num_warmup is not None and sweeps >= progress.num_warmup
         chain = progress.chains[number] if is_kept else None
-        where = (self._data, getattr(state, "noise", None), rng, num_steps)
+        if number not in self._passes:
+            noise = getattr(state, "noise", None)
+            self._passes[number] = Passes(self._data, noise, state.model.shape)
+        where = (self._passes[number], rng, num_steps)
         stage = Stage.SAMPLING if is_kept else Stage.TUNING
         stage = Stage.ADAPTING if progress.num_warmup is None else stage
         move = (lambda at: progress.movers[number].moved(at, *where, stage)) if num_steps else None

@@ -58,7 +58,7 @@ def grown(state: State, rank: int, data: Batch, rng: Generator) -> State:
     the posterior does, so it often stops at a rank that earlier chains have shown to be too low."""
     if state.model.is_nonconjugate or (count := rank - len(state.totals)) <= 0:
         return state
-    ascent = Ascent(moves.split(state, rng, count))
+    ascent = Ascent(moves.split(state, rng, count)[0])
     for step in [differentiate] * _SPLIT_STEPS + [climb] * _SPLIT_STEPS:
         ascent = step(ascent, data)
     return ascent.state

@@ -14,6 +14,7 @@ from bnbcp_ppl.inference.search.overlap import neighbours
 from bnbcp_ppl.inference.sources.batches import Batch
 from bnbcp_ppl.inference.steps.observed import with_constants
 from bnbcp_ppl.inference.steps.state import State
+from bnbcp_ppl.kernels.support import threads
 from bnbcp_ppl.posterior.chain import Chain
 from bnbcp_ppl.posterior.count_chain import CountChain
 from bnbcp_ppl.support.hamiltonian import Info
@@ -99,7 +100,9 @@ def by_events(
             _record(chain, sample, model, as_state(state) if refreshes else dense, info)
     if isinstance(state, Events):
         seeks_duplicates &= (number + 1) % _DUPLICATES_EVERY == 0
-        log_prob = collapsed.sweep(state, rng, _duplicates(state) if seeks_duplicates else None)
+        duplicates = _duplicates(state) if seeks_duplicates else None
+        with threads.long_loop():
+            log_prob = collapsed.sweep(state, rng, duplicates)
     else:
         log_prob = data.log_prob(state.conditional().mean())
     if isinstance(chain, CountChain):

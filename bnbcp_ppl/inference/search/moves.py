@@ -4,7 +4,6 @@ Coordinate ascent alone seldom does: two halves of one component each hold their
 """
 
 import itertools
-import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -12,16 +11,16 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from bnbcp_ppl.data.cells import Floats
-from bnbcp_ppl.inference.search.overlap import neighbours, profiles
+from bnbcp_ppl.data.cells import Floats, Ints
+from bnbcp_ppl.inference.search.overlap import neighbours
 from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.kernels.factors.dirichlet import sums_of_x_log_x
+from bnbcp_ppl.kernels.factors.rows import halve
 from bnbcp_ppl.kernels.support.special import DIVERGED
 from bnbcp_ppl.updates.anchored import Anchored
 
 SPLIT_LENGTH = 20  # steps in which halves find their differences
-PRUNE_LENGTH = 4  # steps in which the others make up for a merge
-_CELLS = 256
+_SHARES = 0.5 + np.sin(np.arcsin(np.linspace(-1, 1, 513)[1::2]) / 3)  # quantiles of Beta(2, 2)
 _DEAD = 1e-3  # expected events; a component with fewer never comes back
 _UNRELATED = 0.05  # an overlap
 
@@ -94,49 +93,19 @@ def adoptions(state: State) -> list[Move]:
     return [merge(kept, r) for _, kept, r in sorted(found, reverse=True)]
 
 
-def split(state: State, rng: Generator, count: int) -> State:
-    """Halve up to `count` components, heavy ones sooner than light ones.
+def split(state: State, rng: Generator, count: int) -> tuple[State, Ints]:
+    """Halve up to `count` components, heavy ones sooner than light ones. Also returns those
+    components, whose second halves come last in the same order.
 
     The halves share each label's events at random, and need some steps to find their differences.
     """
     rank = len(state.totals)
     parents = np.argsort(rng.standard_exponential(rank) / state.totals)[:count]
     doubled = state.columns(np.r_[np.arange(rank), parents])
-    whole = state.stats.take(parents, axis=1)
-    first = whole * rng.beta(2, 2, whole.shape)
-    halves = (first, np.maximum(whole - first, 0))
-    for half, part in itertools.product(halves, state.model.parts):
-        half[part] *= state.totals[parents] / 2 / half[part].sum(axis=0)
-    stats = doubled.stats.copy()
-    stats[:, parents], stats[:, rank:] = halves
-    return doubled.with_stats(stats)
-
-
-def pruned(state: State, rng: Generator) -> State:
-    """With half of the components beyond `max_rank` merged, where that loses least."""
-    rank, losses = len(state.totals), merge_losses(state, rng)
-    first, second = np.triu_indices(rank, 1)
-    cheapest = (merge(first[n], second[n]) for n in np.argsort(losses[first, second]))
-    count = math.ceil((rank - state.model.max_rank) / 2)
-    return drop_dead(made(state, list(itertools.islice(disjoint(cheapest), count))))
-
-
-def merge_losses(state: State, rng: Generator) -> Floats:
-    """About what the log-likelihood loses by each merge: the divergence of a pair's rates from
-    their merger's, in cells drawn from the pair, times the pair's share of those cells."""
-    weights, by_mode = state.totals + 1e-9, [x + 1e-12 for x in profiles(state)]
-    losses, levels = np.zeros((len(weights),) * 2), (np.arange(_CELLS) + 0.5) / _CELLS
-    sums = [np.cumsum(np.ascontiguousarray(shares.T), axis=1) for shares in by_mode]
-    for r, weight in enumerate(weights):
-        apart, merged, portions = weights, weight + weights, weights / (weight + weights)
-        for shares, own in zip(by_mode, sums, strict=True):
-            drawn = shares[np.searchsorted(own[r], rng.permutation(levels) * own[r, -1])]
-            drawn /= drawn[:, [r]]
-            apart, merged = apart * drawn, merged * (weight / (weight + weights) + portions * drawn)
-        pair = weight + apart
-        share = (pair / apart.sum(axis=1, keepdims=True)).mean(axis=0)
-        losses[r] = weight * np.log(pair / (merged + 1e-300)).mean(axis=0) * share
-    return losses + losses.T
+    stats = doubled.stats if len(parents) else state.stats.copy()
+    for part in state.model.parts:
+        halve(stats[part], parents, rng.choice(_SHARES, (part.stop - part.start, len(parents))))
+    return doubled.with_stats(stats), parents
 
 
 def certain_gains(state: State, pairs: list[tuple[int, int]]) -> Floats:

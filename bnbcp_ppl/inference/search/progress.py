@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from enum import Enum
 
 from bnbcp_ppl.inference.search.ascent import Ascent
+from bnbcp_ppl.inference.search.halves import Halves
 from bnbcp_ppl.inference.search.trials import Round
 from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.kernels.support.special import DIVERGED
@@ -47,6 +48,7 @@ class Search:
     history: dict[str, list] = field(default_factory=lambda: new_history("elbo"))
     has_second_start: bool = False  # still to be tried
     num_refits: int = 0  # of the likelihood's sites
+    halves: Halves | None = None  # while they find their differences
 
     @property
     def done(self) -> bool:

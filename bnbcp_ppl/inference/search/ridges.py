@@ -50,8 +50,8 @@ def shears(state: State) -> list[Move]:
     misfit = ((wanted - moved) ** 2 / (taking + wanted + 1)).sum(axis=0) / 2
     moved += ~is_sheared * giving * (moved.sum(axis=0) / state.totals[givers])
     taking, giving = taking + moved, np.maximum(giving - moved, 0)
-    before = _occam(state)
-    gains = sum(_occam(state.with_stats(each)) for each in (taking, giving))
+    before = occam_terms(state)
+    gains = sum(occam_terms(state.with_stats(each)) for each in (taking, giving))
     gains -= before[takers] + before[givers] + misfit
 
     def shear(number: int) -> Move:
@@ -85,8 +85,8 @@ def _candidates(state: State) -> Iterator[_Shear]:
                     yield _Shear(moved[giver], mode, int(taker), int(giver), multiples[giver])
 
 
-def _occam(state: State) -> Floats:
-    """What each component pays for its parameters: its evidence less its best fit."""
+def occam_terms(state: State) -> Floats:
+    """Returns minus what each component pays for its parameters: its evidence less its best fit."""
     fits = sums_of_x_log_x(state.stats) - state.totals
     fits -= (len(state.model.shape) - 1) * xlogy(state.totals, state.totals)
     return state.plain_evidence(state.stats) - fits

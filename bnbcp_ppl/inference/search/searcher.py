@@ -12,7 +12,7 @@ judge   Keeps the round's result if its ELBO is the best so far. Rounds go on wh
         under a quicker model that stands in for the real one, and then under the real one. If no
         likelihood was named, the first search chooses it here, before the real model takes over.
         One that has `d` gets a last round from a second start.
-split   Halves components of the best state, to start another round.
+split   Halves components of the best state, to start another round. Hopeless splits are undone.
 prune   Merges components until `max_rank` holds again, if the split went beyond it.
 sharp   Steps and moves at concentrations of at most 0.1. Smooth loadings and a high concentration
         hold each other up: halves melt together again, and ridges stay at their wrong end. Rounds
@@ -31,13 +31,13 @@ from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.compiler.surrogate import Surrogate
 from bnbcp_ppl.data.tensor import CountTensor
 from bnbcp_ppl.inference.algorithms import cdf, svi, vb
-from bnbcp_ppl.inference.search import likelihood_choice, moves, second_start
+from bnbcp_ppl.inference.search import halves, likelihood_choice, moves, second_start
 from bnbcp_ppl.inference.search.ascent import Ascent, climb, differentiate
 from bnbcp_ppl.inference.search.progress import Pace, Phase, Search
 from bnbcp_ppl.inference.search.trials import Round
 from bnbcp_ppl.inference.settings import Settings, Stream, negligible_gain
 from bnbcp_ppl.inference.sources.batches import Batch
-from bnbcp_ppl.inference.sources.preparation import Data, prepare
+from bnbcp_ppl.inference.sources.preparation import Data, prepare, step_cost
 from bnbcp_ppl.inference.steps import likelihood_sites, nonconjugate, observed
 from bnbcp_ppl.inference.steps.starts import state_at
 from bnbcp_ppl.inference.steps.state import State
@@ -57,7 +57,7 @@ _RETRIES = 4
 _SETTLED_SITE = 0.005  # nats, which a site gains by moving a tenth of its standard deviation
 _PATIENCE = 10  # refits of the likelihood's sites, beyond which each must gain more
 _LEAST_SPLITS = 8  # in a round, even if `max_rank` has no room for them
-_LENGTHS = {Phase.SPLIT: moves.SPLIT_LENGTH, Phase.PRUNE: moves.PRUNE_LENGTH}  # in plain steps
+_LENGTHS = {Phase.SPLIT: moves.SPLIT_LENGTH, Phase.PRUNE: halves.PRUNE_LENGTH}  # in plain steps
 
 
 class Searcher:
@@ -211,12 +211,13 @@ class Searcher:
         if model.is_nonconjugate and not model.others:  # halves start their paths in time anew
             model = replace(model.stand_in(self._smooth), stands_for=self.model.stands_for)
         rng = self.settings.rng(Stream.SPLIT, search.number, search.steps)
-        search.ascent = search.ascent.at(moves.split(replace(best, model=model), rng, count))
+        state, parents = moves.split(replace(best, model=model), rng, count)
+        search.ascent, search.halves = search.ascent.at(state), halves.Halves(parents)
         search.enter(Phase.SPLIT, self._is_online(search))
 
     def _prune(self, search: Search) -> None:
         rng = self.settings.rng(Stream.SPLIT, search.number, search.steps)
-        search.ascent = search.ascent.at(moves.pruned(search.state, rng))
+        search.ascent = search.ascent.at(halves.pruned(search.state, rng))
         search.enter(Phase.PRUNE, self._is_online(search))
 
     def _settle_halves(self, search: Search) -> None:
@@ -233,6 +234,7 @@ class Searcher:
 
     def _step(self, search: Search) -> None:
         pace, epoch, before = search.pace, len(self.minibatches), search.ascent.elbo
+        looks = pace.length // halves.LOOK_EVERY
         if pace.is_online:
             pace.length += self._online_step(search)
         elif search.phase in _LENGTHS:
@@ -248,25 +250,53 @@ class Searcher:
         is_overdue = 0 < _MAX_EPOCHS_BETWEEN_CHECKS * epoch <= pace.steps
         if search.phase in _LENGTHS:
             pace.is_settled = pace.length >= _LENGTHS[search.phase] or is_overdue
+            if search.phase == Phase.SPLIT and pace.length // halves.LOOK_EVERY > looks:
+                self._review(search)
+            pace.is_online &= self._stays_online(search)
         elif pace.is_online:
-            if is_overdue or (pace.length >= 2 * _CHECK_EVERY and 2 * pace.steps >= epoch):
+            if (
+                is_overdue
+                or not self._stays_online(search)
+                or (pace.length >= 2 * _CHECK_EVERY and 2 * pace.steps >= epoch)
+            ):
                 checked = climb(search.ascent, self.whole)
                 search.ascent = checked.at(checked.state, checked.elbo)
                 search.record()
+                stays = self._stays_online(search)
                 self._check(search)
+                search.pace.is_online &= stays
         elif pace.length >= _CHECK_EVERY or self._is_idle(search, before):
             self._check(search)
 
+    def _review(self, search: Search) -> None:
+        if search.halves is None or search.pace.is_settled:
+            return
+        rng = self.settings.rng(Stream.SPLIT, search.number, search.steps)
+        search.halves, state = search.halves.reviewed(search.state, search.pace.length, rng)
+        search.ascent = search.ascent if state is search.state else search.ascent.at(state)
+        search.pace.is_settled = search.halves.is_settled
+
+    def _stays_online(self, search: Search) -> bool:
+        """Whether a phase's first epoch is still going on, or a minibatch still does a larger share
+        of a whole step than it costs. Its rows may be nearly all, however few its cells are."""
+        if not search.pace.is_online or search.pace.phase_steps < len(self.minibatches):
+            return search.pace.is_online
+        return self._rate(search) > step_cost(self.tensor, len(self.minibatches))
+
+    def _rate(self, search: Search) -> float:
+        """At which the next minibatch is blended in: the paper's, begun anew in each phase."""
+        # A rate near 1 would forget what a minibatch says nothing of.
+        usual = len(self.minibatches) * min(search.state.tally.stored.size / self.tensor.nnz, 1)
+        t0 = usual if (given := self.settings.tuning.t0) is None else given
+        return (t0 + search.pace.phase_steps + 1) ** -self.settings.tuning.kappa
+
     def _online_step(self, search: Search) -> float:
-        """Returns the rate at which it was blended in: the paper's, begun anew in each phase."""
+        """Returns the rate at which it was blended in."""
         settings, tuning, size = self.settings, self.settings.tuning, len(self.minibatches)
         epoch, position = divmod(search.steps, size)
         order = settings.rng(Stream.ORDER, search.number, epoch).permutation(size)
         batch, state = self.minibatches[order[position]], search.ascent.ahead or search.state
-        # A rate near 1 would forget what a minibatch says nothing of.
-        usual = size * min(state.tally.stored.size / self.tensor.nnz, 1)
-        t0 = usual if tuning.t0 is None else tuning.t0
-        rate = (t0 + search.pace.phase_steps + 1) ** -tuning.kappa
+        rate = self._rate(search)
         if not search.pace.steps:  # these steps write in place, and the best state may be this one
             state = replace(state, tally=replace(state.tally, stored=state.tally.stored.copy()))
         # Latent counts that grow with their rates would feed on a tally that has gone stale.
@@ -280,7 +310,10 @@ class Searcher:
             state = cdf.step(state, batch, rate, rng, tuning.cdf_draws)
         else:
             state = svi.step(state, batch, rate)
-        search.ascent = search.ascent.at(moves.drop_dead(state))
+        # Halves are known by their places.
+        search.ascent = search.ascent.at(
+            state if search.phase == Phase.SPLIT else moves.drop_dead(state)
+        )
         return rate
 
     def _check(self, search: Search) -> None:

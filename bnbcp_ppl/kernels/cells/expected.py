@@ -1,5 +1,6 @@
 """Expected allocation of a block of cells: each component gets its share of each latent count."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.kernels.cells.rates import (
     ONE,
+    SMALLEST_SUM,
     Packed,
     Products,
     Rows,
@@ -14,7 +16,16 @@ from bnbcp_ppl.kernels.cells.rates import (
     is_large,
     shares_from_logs,
 )
-from bnbcp_ppl.kernels.support.simd import add_into, cover, load, prefetch, splat_like, store, tiled
+from bnbcp_ppl.kernels.support.simd import (
+    add_into,
+    cover,
+    lane_sum,
+    load,
+    prefetch,
+    splat_like,
+    store,
+    tiled,
+)
 from bnbcp_ppl.kernels.support.special import compiled, inlined, uncounted
 
 
@@ -54,7 +65,53 @@ def spread(lanes: int) -> Any:
     return tile
 
 
-@uncounted
+@tiled
+def share_counts(lanes: int) -> Any:
+    def tile(
+        r: int,
+        packed: Packed,
+        cells: Rows,
+        ahead: Rows,
+        counts: Floats,
+        scratch: Scratch,
+        recent: Products,
+    ) -> None:
+        """`add_products` and `spread` in one visit, after any other tiles have summed their
+        products. Meanwhile the rows of the cells `ahead` are brought into the cache."""
+        scaled, scales, looks_ahead = packed.scaled[1:], packed.scales[1:], is_large(recent)
+        last, c, narrow = np.uint64(cells.shape[1] - 1), np.uint64(0), scaled.dtype.type
+        while c < np.uint64(len(cells)):
+            first, lead, scale = c, load(packed.scaled, 0, r, lanes), packed.scales[0]
+            for k in range(last):
+                row = np.uint32(cells[c, k])
+                lead, scale = lead * load(scaled, row, r, lanes), scale * scales[row]
+                if looks_ahead:
+                    prefetch(scaled, np.uint32(ahead[c, k]), r, lanes)
+                    prefetch(recent, np.uint32(ahead[c, k]), r, lanes)
+            tally = splat_like(scaled, 0.0, lanes)
+            while True:
+                row = np.uint32(cells[c, last])
+                products = lead * load(scaled, row, r, lanes)
+                total = narrow(scratch.sums[c]) + lane_sum(products)
+                ratio = narrow(counts[c]) / (
+                    narrow(math.inf) if total < narrow(SMALLEST_SUM) else total
+                )
+                shares = splat_like(scaled, ratio, lanes) * products
+                add_into(recent, row, r, shares)
+                if looks_ahead:
+                    prefetch(scaled, np.uint32(ahead[c, last]), r, lanes)
+                    prefetch(recent, np.uint32(ahead[c, last]), r, lanes)
+                scratch.sums[c], scratch.rates[c] = total, scale * scales[row]
+                tally, c = tally + shares, c + ONE
+                if scratch.opens[c]:
+                    break
+            for k in range(last):
+                add_into(recent, np.uint32(cells[first, k]), r, tally)
+
+    return tile
+
+
+@inlined
 def spread_block(
     packed: Packed, cells: Rows, next_cells: Rows, scratch: Scratch, recent: Products
 ) -> None:

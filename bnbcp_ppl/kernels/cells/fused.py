@@ -10,7 +10,7 @@ from numpy.random import Generator
 
 from bnbcp_ppl.data.cells import Floats
 from bnbcp_ppl.kernels.cells import rates
-from bnbcp_ppl.kernels.cells.expected import Sums, flush, spread, spread_block
+from bnbcp_ppl.kernels.cells.expected import Sums, flush, share_counts, spread, spread_block
 from bnbcp_ppl.kernels.cells.latent import DRAW, EXPECT, GENERATOR, VECTOR
 from bnbcp_ppl.kernels.cells.multinomial import new_urn, scatter_block
 from bnbcp_ppl.kernels.cells.rates import (
@@ -18,17 +18,18 @@ from bnbcp_ppl.kernels.cells.rates import (
     SMALLEST_RATE,
     Flags,
     Packed,
-    Products,
     Rows,
     Scratch,
 )
 from bnbcp_ppl.kernels.support.cache import cached
-from bnbcp_ppl.kernels.support.simd import FLUSH_DENORMALS, prefetch, swap_float_mode, wait_for_turn
+from bnbcp_ppl.kernels.support.simd import FLUSH_DENORMALS, cover, prefetch, swap_float_mode
 from bnbcp_ppl.kernels.support.special import UNCOUNTED, inlined
 
 # One cell in so many has its rows flushed, so a row sums about as many terms in single precision.
 # It is a prime, since the cells of a dense tensor come round in periods.
 _FLUSH_EVERY = 1021
+_AHEAD = 12  # cells, whose rows are asked for before they are needed
+_NARROW = 32  # lanes; so few give the processor too little to do while a cell's division runs
 
 
 class Visit(NamedTuple):
@@ -43,7 +44,7 @@ class Visit(NamedTuple):
     num_before: int  # cells that this thread has visited
 
 
-@njit(fastmath={"reassoc"}, **UNCOUNTED)
+@njit(forceinline=True, fastmath={"reassoc"}, **UNCOUNTED)
 def _block_totals(
     packed: Packed, cells: Rows, counts: Floats, scratch: Scratch
 ) -> tuple[float, float]:
@@ -67,13 +68,11 @@ def _multiply(rates: Floats, multipliers: Floats) -> None:
 
 
 def _expected(
-    expect: Any, packed: Packed, visit: Visit, sums: Sums, turn: Products
+    expect: Any, packed: Packed, visit: Visit, sums: Sums
 ) -> tuple[float, float, float, float]:
-    turn[0, 0] = 0
     scratch, mode = rates.new_scratch(packed.scaled), swap_float_mode(FLUSH_DENORMALS)
     totals = _expected_blocks(expect, packed, visit, sums, scratch)
     swap_float_mode(mode)
-    wait_for_turn(turn)
     return totals
 
 
@@ -81,7 +80,8 @@ def _expected(
 def _expected_blocks(
     expect: Any, packed: Packed, visit: Visit, sums: Sums, scratch: Scratch
 ) -> tuple[float, float, float, float]:
-    """Apart from what allocates, since counting references would cost a tenth of the time."""
+    """Adds to the sums, and returns the excess, the latent count and the rule's two derivatives.
+    It makes no array, since counting references would cost a tenth of the time."""
     rows, opens, counts, multipliers, theta, kappa, num_before = visit
     excess, latent, of_theta, of_kappa = 0.0, 0.0, 0.0, 0.0
     for start in range(0, len(rows), BLOCK):
@@ -89,7 +89,10 @@ def _expected_blocks(
         for c in range(BLOCK, 2 * BLOCK, 8):  # the processor does not read such bursts ahead
             prefetch(values, 0, c, 8)
             prefetch(cells, c, 0, 32)
-        rates.block_rates(packed, cells, opens[start:], scratch, sums.recent)
+        rates.sum_products(packed, cells, opens[start:], scratch, sums.recent)
+        ahead = rows[min(start + _AHEAD, len(rows) - len(cells)) :]
+        cover(packed.tiles[2], (packed, cells, ahead, values, scratch, sums.recent))
+        rates.finish_rates(packed, cells, scratch)
         _multiply(scratch.rates, multipliers[start : start + BLOCK])
         gradient = expect(values, scratch.rates, theta, kappa, scratch.latent, scratch.excess)
         of_theta, of_kappa = of_theta + gradient[0], of_kappa + gradient[1]
@@ -110,7 +113,7 @@ def _sampled(
     scratch, urn = rates.new_scratch(packed.scaled), new_urn(stats.shape[1])
     for start in range(0, len(rows), BLOCK):
         cells, values = rows[start : start + BLOCK], counts[start : start + BLOCK]
-        rates.block_rates(packed, cells, opens[start:], scratch, packed.scaled[:0])
+        rates.block_rates(packed, cells, opens[start:], scratch)
         _multiply(scratch.rates, multipliers[start : start + BLOCK])
         expect(values, scratch.rates, theta, kappa, scratch.latent, scratch.excess)
         draw(values, scratch.rates, theta, scratch.latent, rng)
@@ -145,11 +148,19 @@ def pointer(function: Any, kind: Any) -> Any:
 
 
 @functools.cache
-def tiles(width: int, dtype: np.dtype) -> np.ndarray:
-    """What `Packed` holds of them."""
+def tiles(width: int, dtype: np.dtype, keeps_counts: bool = False) -> np.ndarray:
+    """Returns what `Packed` holds of them. If the counts are shared out as they are, the first tile
+    comes last, completes a cell's rate and allocates it in one visit."""
     products, rows, packed, scratch = rates.kinds(dtype)
-    of_rates = rates.add_products(width, packed, rows, scratch, products)
-    return np.array([of_rates, spread(width, products, rows, rows, scratch, products)])
+    num_once = int(keeps_counts and width > _NARROW)
+    once, twice = slice(num_once), slice(num_once, None)
+    return np.array(
+        [
+            rates.add_products(width, packed, rows, scratch, products, only=twice),
+            spread(width, products, rows, rows, scratch, products, only=twice),
+            share_counts(width, packed, rows, rows, VECTOR, scratch, products, only=once),
+        ]
+    )
 
 
 @functools.cache
@@ -160,7 +171,7 @@ def allocation_loop(sampled: bool, dtype: np.dtype) -> Any:
     cells = (rows, types.boolean[::1], VECTOR, VECTOR)
     visit = types.NamedTuple((*cells, types.float64, types.float64, types.int64), Visit)
     sums = types.NamedTuple((products, doubles, types.int64[::1]), Sums)
-    own = (doubles, DRAW, GENERATOR) if sampled else (sums, types.float32[:, ::1])
+    own = (doubles, DRAW, GENERATOR) if sampled else (sums,)
     loop = cached(nogil=True)(_sampled if sampled else _expected)
     loop.compile((EXPECT, packed, visit, *own))
     loop.disable_compile()

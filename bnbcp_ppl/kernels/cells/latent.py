@@ -46,6 +46,7 @@ class Rule(NamedTuple):
     draw: Any
     steer: Any = None  # a quicker `expect` that gives no excess
     arguments: Callable[[Sites], tuple[float, float]] = lambda _: (0.0, 0.0)  # `theta`, `kappa`
+    keeps_counts: bool = False  # whether the expected latent count is the count, whatever the rate
 
 
 def _dispersions(sites: Sites) -> tuple[float, float]:
@@ -190,8 +191,8 @@ PSEUDO_COUNTS = Rule(
 OVERDISPERSED = Rule(expect_count, _draw_rounded, arguments=_dispersions)
 DOWNWEIGHTED = Rule(expect_downweighted, None, arguments=_dispersions)
 AT_ONCE = Rule(expect_all, None, expect_gradient, _dispersions)
-POISSON = Rule(_expect_poisson, _draw_poisson, _steer_poisson)
-FRACTIONAL = Rule(_expect_poisson, _draw_rounded)  # Poisson, with counts that need not be whole
+POISSON = Rule(_expect_poisson, _draw_poisson, _steer_poisson, keeps_counts=True)
+FRACTIONAL = POISSON._replace(draw=_draw_rounded)  # with counts that need not be whole
 MISSING = Rule(_expect_missing, _draw_missing)
 BERNOULLI = Rule(_expect_bernoulli, _draw_bernoulli)
 NEGATIVE_BINOMIAL = Rule(

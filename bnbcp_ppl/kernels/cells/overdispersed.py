@@ -82,24 +82,31 @@ def expect_all(
 def expect_gradient(
     counts: Floats, rates: Floats, theta: float, kappa: float, latent: Floats, excess: Floats
 ) -> tuple[float, float]:
-    """The derivatives of that excess, in single precision, which is enough to steer a path."""
+    """The derivatives of that excess, in single precision, which is enough to steer a path.
+    It leaves rubbish in `excess`."""
     odds, inverse_k, one = single(max(math.exp(theta), 1e-12)), single(kappa), single(1)
     clump = single(odds / math.log1p(np.float64(odds)))
     of_odds = of_kappa = of_means = single(0)
+    # A loop that meets no double takes twice as many cells at once.
+    values, means = excess.view(np.float32)[: len(counts)], excess.view(np.float32)[len(counts) :]
     for i in range(len(counts)):
-        count, mean = single(counts[i]), single(rates[i]) * clump
+        values[i], means[i] = counts[i], single(rates[i]) * clump
+    for i in range(len(counts)):
+        count, mean = values[i], means[i]
         x = odds + mean * inverse_k
         size = mean / x
         tables = one + size * single_digamma_rise(size + one, max(count - one, single(0)))
         of_size = (tables if count > 0 else single(0)) - size * single_log1p(x)
         derivative = (count - mean) / (one + x) - of_size  # in `log(x)`, at a fixed mean
         grown = size * inverse_k * derivative
-        latent[i] = rates[i] + (of_size + grown)
+        values[i] = of_size + grown
         of_odds, of_kappa, of_means = (
             of_odds + derivative,
             of_kappa + grown,
             of_means + of_size + grown,
         )
+    for i in range(len(counts)):
+        latent[i] = rates[i] + values[i]
     return of_odds - of_kappa + of_means * (1 - clump / (1 + odds)), float(of_kappa)
 
 

@@ -28,7 +28,7 @@ BLOCK = 256  # cells whose leads stay in cache between the rates and the allocat
 ONE = np.uint64(1)  # an unsigned index is not checked for wrapping round
 _CACHED_ENTRIES = 2**19  # a matrix no larger is likely to be in the cache
 SMALLEST_RATE = 1e-280
-_SMALLEST_SUM = 1e-20  # of scaled products; below it, those lost to underflow could matter
+SMALLEST_SUM = 2.0**-66  # of scaled products; below it, those lost to underflow could matter
 # Float32 blurs the ELBO by about 3e-8 nats an event, and a fit settles at about 3e-5 a nonzero.
 _LARGE_MEAN_COUNT = 200
 
@@ -44,7 +44,7 @@ class Packed(NamedTuple):
     scales: Floats  # (1 + rows,)
     log_weights: Floats
     log_factors: Floats
-    tiles: NDArray[np.intp]  # the addresses of `add_products` at this width, and then of `spread`
+    tiles: NDArray[np.intp]  # by row, the addresses of `add_products`, `spread` and `share_counts`
 
 
 class Scratch(NamedTuple):
@@ -171,23 +171,34 @@ def add_products(lanes: int) -> Any:
     return tile
 
 
-@uncounted
-def block_rates(
+@inlined
+def block_rates(packed: Packed, cells: Rows, opens: Flags, scratch: Scratch) -> None:
+    """Fill the scratch with the leads and rates of a block."""
+    sum_products(packed, cells, opens, scratch, packed.scaled[:0])
+    finish_rates(packed, cells, scratch)
+
+
+@inlined
+def sum_products(
     packed: Packed, cells: Rows, opens: Flags, scratch: Scratch, coming: Products
 ) -> None:
-    """Fill the scratch with the leads and rates of a block. Meanwhile its rows of the matrix
-    `coming` are brought into the cache."""
+    """Meanwhile the block's rows of the matrix `coming` are brought into the cache."""
+    for c in range(np.uint64(len(cells))):
+        scratch.sums[c], scratch.opens[c] = 0.0, opens[c]
+    scratch.opens[len(cells)] = True
+    simd.cover(packed.tiles[0], (packed, cells, scratch, coming))
+
+
+@inlined
+def finish_rates(packed: Packed, cells: Rows, scratch: Scratch) -> None:
+    """From the sums of the scaled products, and their scales."""
     sums, rates, size, num_lost = scratch.sums, scratch.rates, np.uint64(len(cells)), 0
     for c in range(size):
-        sums[c], scratch.opens[c] = 0.0, opens[c]
-    scratch.opens[size] = True
-    simd.cover(packed.tiles[0], (packed, cells, scratch, coming))
-    for c in range(size):
-        rates[c] *= sums[c]
-        is_lost = (sums[c] < _SMALLEST_SUM) | (rates[c] < SMALLEST_RATE)
-        sums[c], num_lost = 0.0 if is_lost else sums[c], num_lost + is_lost
+        total = 0.0 if sums[c] < SMALLEST_SUM else sums[c]
+        rate = rates[c] * total
+        sums[c], rates[c], num_lost = total, rate, num_lost + (not rate >= SMALLEST_RATE)
     for i in range(len(cells) if num_lost else 0):
-        if sums[i] == 0:
+        if not rates[i] >= SMALLEST_RATE:
             log_rate = shares_from_logs(packed, cells, i, scratch.shares)
             rates[i] = max(math.exp(log_rate), SMALLEST_RATE)
 
@@ -197,7 +208,7 @@ def fill_rates(packed: Packed, rows: Rows, opens: Flags, out: Floats) -> None:
     scratch, mode = new_scratch(packed.scaled), simd.swap_float_mode(simd.FLUSH_DENORMALS)
     for start in range(0, len(rows), BLOCK):
         cells = rows[start : start + BLOCK]
-        block_rates(packed, cells, opens[start:], scratch, packed.scaled[:0])
+        block_rates(packed, cells, opens[start:], scratch)
         for c in range(len(cells)):
             out[start + c] = scratch.rates[c]
     simd.swap_float_mode(mode)

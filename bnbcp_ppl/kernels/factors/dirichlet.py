@@ -73,6 +73,19 @@ def _digammas_gammalns(values: Floats, digamma: Floats, gammaln: Floats) -> None
         digamma[i], gammaln[i] = digamma_gammaln(values[i])
 
 
+@compiled
+def polygamma_rises(a: Floats, counts: Floats) -> tuple[Floats, Floats]:
+    """Returns `digamma(a + counts) - digamma(a)`, and nearly minus that of the trigamma."""
+    first, second = np.empty(a.shape), np.empty(a.shape)
+    lows, rises, of_digamma, of_trigamma = a.ravel(), counts.ravel(), first.ravel(), second.ravel()
+    for i in range(len(lows)):
+        of_digamma[i] = digamma_gammaln(lows[i] + rises[i])[0] - digamma_gammaln(lows[i])[0]
+    for i in range(len(lows)):
+        low, high = lows[i], lows[i] + rises[i]
+        of_trigamma[i] = 1 / low**2 - 1 / high**2 + 1 / (low + 0.5) - 1 / (high + 0.5)
+    return first, second
+
+
 def expected_tables(stats: Floats | csr_array, a: Floats) -> Floats:
     """By label, the sum over components of `a * (digamma(a + s) - digamma(a))`."""
     if isinstance(stats, csr_array):

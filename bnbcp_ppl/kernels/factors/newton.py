@@ -9,6 +9,7 @@ Labels are taken in groups. Each loop runs over a group's entries, by component 
 so that one label's step does not wait for its last.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -101,8 +102,12 @@ def newton_rows(
 ) -> Floats:
     """A VB step went from `before` to `stats`. Put in `out` the point that lies `strength` of the
     way from there to the end of Newton's step, and return its column sums."""
-    tiles = _set_products(overlap.shape[1], *_TILE_ARGUMENTS)
-    return _newton_rows(stats, before, overlap, strength, out, tiles)
+    return _newton_rows(stats, before, overlap, strength, out, _tiles(overlap.shape[1]))
+
+
+@functools.cache
+def _tiles(width: int) -> NDArray[np.intp]:
+    return _set_products(width, *_TILE_ARGUMENTS)
 
 
 @compiled

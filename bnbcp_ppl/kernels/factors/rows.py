@@ -50,3 +50,40 @@ def extrapolate(new: Floats, old: Floats, reach: float, out: Floats) -> Floats:
             out[row, r] = now * factor if now > before else now / factor
             sums[r] += out[row, r]
     return sums
+
+
+@compiled
+def halve(stats: Floats, parents: Ints, shares: Floats) -> None:
+    """In place, shares each label's events between a parent and one of the last columns, which
+    start as copies. Each half is then scaled to half of the parent's total."""
+    first, sums = np.uint64(stats.shape[1] - len(parents)), np.full((2, len(parents)), 1e-300)
+    for row in range(len(stats)):
+        for n in range(np.uint64(len(parents))):
+            sums[0, n] += stats[row, first + n]
+            sums[1, n] += stats[row, first + n] * shares[row, n]
+    scales, others = sums[0] / 2 / sums[1], sums[0] / 2 / np.maximum(sums[0] - sums[1], 1e-300)
+    for row in range(len(stats)):
+        for n in range(np.uint64(len(parents))):
+            whole = stats[row, first + n]
+            stats[row, np.uint64(parents[n])] = whole * shares[row, n] * scales[n]
+            stats[row, first + n] = whole * (1 - shares[row, n]) * others[n]
+
+
+@compiled
+def quantile_rows(stats: Floats, totals: Floats, size: int) -> Ints:
+    """Returns (size, columns): the rows at which each column's running sum passes evenly spaced
+    shares of its total. So they are a stratified sample of its events."""
+    rank = stats.shape[1]
+    found, taken = np.full((size, rank), len(stats) - 1), np.zeros(rank, np.int64)
+    gaps = totals / (2 * size)  # to the next level
+    for row in range(len(stats)):
+        num_passed = 0
+        for r in range(rank):
+            gaps[r] -= stats[row, r]
+            num_passed += gaps[r] < 0
+        for r in range(rank if num_passed else 0):
+            while gaps[r] < 0:
+                found[taken[r], r] = row
+                taken[r] += 1
+                gaps[r] = gaps[r] + totals[r] / size if taken[r] < size else np.inf
+    return found

@@ -23,7 +23,7 @@ from bnbcp_ppl.kernels.support.special import addressed, inlined
 
 intrinsic: Any = extending.intrinsic  # its type hints keep the first argument, which callers omit
 
-_NARROWEST, _WIDEST = 16, 64  # lanes of a tile
+_NARROWEST, _WIDEST = 16, 128  # lanes of a tile
 _INT = ir.IntType(32)
 _CACHE_LINE = 64
 
@@ -37,7 +37,7 @@ extending.register_jitable(padded_width)
 
 def tiled(make: Callable[[int], Any]) -> Callable[..., NDArray[np.intp]]:
     """From `make(lanes)`, a function `tile(first column, *args)` on that many lanes, a function
-    `(padded width, *types of args)` that gives the addresses of the tiles for `cover`.
+    `(padded width, *types of args, only=slice)` that gives the tiles' addresses for `cover`.
 
     Each tile is compiled when first needed. Linked into its callers, it would be compiled again
     with each of them.
@@ -49,10 +49,10 @@ def tiled(make: Callable[[int], Any]) -> Callable[..., NDArray[np.intp]]:
         tile.__qualname__ += str(lanes)  # cached code is found by its name
         return addressed(tile, types.void(types.intp, *kinds))
 
-    @functools.cache
-    def addresses(width: int, *kinds: Any) -> NDArray[np.intp]:
+    def addresses(width: int, *kinds: Any, only: slice = slice(None)) -> NDArray[np.intp]:
+        firsts = range(0, width, _WIDEST)
         return np.array(
-            [on(min(width - r, _WIDEST), kinds).address for r in range(0, width, _WIDEST)]
+            [on(min(width - r, _WIDEST), kinds).address if r in firsts[only] else 0 for r in firsts]
         )
 
     return addresses
@@ -60,7 +60,8 @@ def tiled(make: Callable[[int], Any]) -> Callable[..., NDArray[np.intp]]:
 
 @intrinsic
 def cover(typing: Any, tiles: Any, arguments: Any) -> Any:
-    """Call each tile on its columns. The `arguments` must have the types that it was made for."""
+    """Call each tile that has an address on its columns. The `arguments` must have the types that
+    it was made for."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         addresses, values = context.make_array(tiles)(context, builder, args[0]), args[1]
@@ -69,7 +70,8 @@ def cover(typing: Any, tiles: Any, arguments: Any) -> Any:
             given = [first, *cgutils.unpack_tuple(builder, values)]
             kind = ir.FunctionType(cgutils.voidptr_t, [each.type for each in given])
             address = builder.load(builder.gep(addresses.data, [loop.index]))
-            builder.call(builder.inttoptr(address, kind.as_pointer()), given)
+            with builder.if_then(cgutils.is_not_null(builder, address)):
+                builder.call(builder.inttoptr(address, kind.as_pointer()), given)
 
     return types.void(tiles, arguments), emit
 
@@ -258,16 +260,6 @@ def touch_row(matrix: Any, row: int) -> None:
     """Bring the start of a row of float32 into the cache; the processor follows with the rest."""
     for r in range(0, min(matrix.shape[1], 128), _CACHE_LINE // 4):
         _touch(matrix, row, r)
-
-
-@inlined
-def wait_for_turn(flag: Any) -> None:
-    """At the end of a loop, until the other threads are in theirs, for a millisecond at most. To
-    find the interpreter's lock taken is to sleep, and waking takes longer than a small loop."""
-    for _ in range(1_000_000):
-        if not _touch(flag, 0, 0):
-            break
-    flag[0, 0] = 1
 
 
 FLUSH_DENORMALS = 0x9FC0  # x86's default control word, with flush-to-zero and denormals-are-zero

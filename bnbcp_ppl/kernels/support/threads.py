@@ -6,6 +6,7 @@ threads at once, which JAX callbacks do.
 
 import contextlib
 import functools
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -22,7 +23,9 @@ from threadpoolctl import ThreadpoolController
 
 Result = TypeVar("Result")
 
-_WORK_PER_THREAD = 100_000  # in array elements; less is not worth waking a thread for
+_WORK_PER_THREAD = 400_000  # in array elements; less is not worth waking a thread for
+_WORK_PER_TURN = 1_000_000  # likewise, for one that waits for its turn
+_SMALL_ARRAY = 50_000
 
 
 def _default_count() -> int:
@@ -38,8 +41,7 @@ def _default_count() -> int:
 _DEFAULT = _default_count()
 _limit: ContextVar[int] = ContextVar("threads", default=_DEFAULT)
 _holding_blas = threading.Lock()
-# Whether a thread of `each` is between two loops. See `simd.wait_for_turn`.
-turn: ContextVar[np.ndarray | None] = ContextVar("turn", default=None)
+_turn: ContextVar["threading.Lock | None"] = ContextVar("turn", default=None)
 
 
 def available() -> int:
@@ -89,18 +91,39 @@ def run(task: Callable[[int], Result], num_threads: int) -> list[Result]:
     return [task(0), *(other.result() for other in others)]
 
 
-def each(task: Callable[[int], Result], numbers: range) -> list[Result]:
-    """`task` on each number, as many at a time as there are threads. They share out the rest."""
+def each(task: Callable[[int], Result], numbers: range, array_size: int) -> list[Result]:
+    """`task` on each number, as many at a time as there are threads. They share out the rest.
+
+    Every operation on an array offers the interpreter to a waiting thread, and that takes longer
+    than a small operation. So tasks whose arrays are small take turns, except in `long_loop`.
+    """
     width = min(available(), len(numbers))
-    own, flag = available() // width, np.zeros((1, 8), np.float32) if width > 1 else None
+    own = available() // width
+    turn = threading.Lock() if width > 1 and array_size < _SMALL_ARRAY else None
 
     def share(thread: int) -> list[Result]:
         _limit.set(own)
-        turn.set(flag)
-        return [task(number) for number in numbers[thread::width]]
+        _turn.set(turn)
+        with turn or contextlib.nullcontext():
+            return [task(number) for number in numbers[thread::width]]
 
     shares = run(lambda thread: copy_context().run(share, thread), width)
     return [shares[i % width][i // width] for i in range(len(numbers))]
+
+
+@contextlib.contextmanager
+def long_loop(work: float = math.inf) -> Iterator[None]:
+    """Within it, a task of `each` leaves its turn to the others, if the work is worth that."""
+    if (turn := _turn.get()) is None or work < _WORK_PER_TURN:
+        yield
+        return
+    token = _turn.set(None)
+    turn.release()
+    try:
+        yield
+    finally:
+        turn.acquire()
+        _turn.reset(token)
 
 
 def over_rows(task: Callable[[slice], Result], num_rows: int, work: float) -> list[Result]:

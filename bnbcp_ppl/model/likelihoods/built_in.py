@@ -21,8 +21,8 @@ from bnbcp_ppl.allocators.interface import Allocation
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.kernels.cells import latent
 from bnbcp_ppl.kernels.cells.latent import Sites
+from bnbcp_ppl.kernels.path import dispersion
 from bnbcp_ppl.model.distributions import LogitBeta
-from bnbcp_ppl.model.likelihoods import dispersion
 from bnbcp_ppl.model.likelihoods.interface import CountDistribution, Likelihood
 from bnbcp_ppl.support.wording import suggest
 
@@ -223,7 +223,9 @@ class NegativeBinomial(SparseLikelihood):
     wider: str | None = "overdispersed"
 
     def is_valid(self, theta: Sites) -> bool:
-        return abs(_logit_pi(theta)) < 200 and _log_k(theta) > -46
+        return (
+            abs(_logit_pi(theta)) < dispersion.MOST_LOGIT and _log_k(theta) > dispersion.LEAST_LOG_K
+        )
 
     def start(self, theta: Sites) -> Sites:
         return {"logit_pi": _logit_pi(theta)}
@@ -264,12 +266,13 @@ class NegativeBinomial(SparseLikelihood):
     def pulled_back(
         self, position: Floats, units: Floats, found: Allocation, total: float, of_scale: float
     ) -> tuple[float, Any]:
-        theta, of_logs = self.theta_at(position, units), found.gradient
+        of_logs = found.gradient
         if self.has_latent_counts:
-            of_logs = np.array([self.theta_gradient(theta, total, found.latent)])
-        of_clump = found.of_clump - of_scale
-        of_logs[0] += of_clump * (1 - self.clump(theta) / (1 + math.exp(_logit_pi(theta))))
-        return dispersion.pulled_back(position, units, of_logs)
+            of_logs = (
+                self.theta_gradient(self.theta_at(position, units), total, found.latent),
+                0.0,
+            )
+        return dispersion.pulled_back(position, units, tuple(of_logs), found.of_clump - of_scale)
 
     def theta_log_prior(self, theta: Sites) -> float:
         return special.log_expit(_logit_pi(theta)) + special.log_expit(-_logit_pi(theta))
