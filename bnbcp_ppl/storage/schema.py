@@ -116,7 +116,7 @@ RECORDS = {
         "concentration_prior",
     ),
     "state": Record(State, "model tally theta observed latent noise"),
-    "noise": Record(Noise, "zeros draw sds provisional=is_provisional"),
+    "noise": Record(Noise, "zeros draw sds provisional=is_provisional log_prob"),
     "restarts": Record(Restarts, "model searches init alternatives"),
     "search": Record(
         Search,

@@ -11,7 +11,8 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 Position = NDArray[np.float64]
-# From a position, a momentum, a step size and a number of steps: the last two, or None if it diverges.
+# Given a position, a momentum, a step size and a number of steps, it returns the last position and
+# momentum, or None if the path diverges.
 Integrator = Callable[[Position, Position, Any, int], tuple[Position, Position] | None]
 _MAX_ENERGY_ERROR = 1000.0  # Stan's
 _FINER = 5  # times as many steps, for a path that diverged

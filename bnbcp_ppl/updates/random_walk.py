@@ -43,7 +43,7 @@ class Walk(NamedTuple):
     def departures(self, paths: Floats) -> Floats:
         """From the estimate of `m`."""
         weights = self.mean_weights()
-        return paths - _dots(weights, paths) / weights.sum(axis=0)
+        return paths - column_dots(weights, paths) / weights.sum(axis=0)
 
     def shocks(self, paths: Floats) -> Floats:
         """In drifts. The first is the start's, scaled to the others' spread."""
@@ -65,7 +65,7 @@ class Walk(NamedTuple):
     def evidence(self, curvature: Floats, pull: Floats) -> Floats:
         """Up to a constant, given Gaussian evidence: its precision, and that times its mean."""
         precision = Precision(curvature, self)
-        fit = _dots(pull, precision.solve(pull)) - precision.log_determinants
+        fit = column_dots(pull, precision.solve(pull)) - precision.log_determinants
         return fit / 2 + self._log_constant()
 
     def _log_constant(self) -> Floats:
@@ -93,11 +93,11 @@ class Precision:
             raise np.linalg.LinAlgError("The precision of a path in time is not positive definite.")
         self.multipliers, weights = self._links / self.pivots[:-1], walk.mean_weights()
         solved, total = self._given_mean(weights), weights.sum(axis=0)
-        self._told = _dots(solved, curvature) / total  # of what the paths would tell of `m`
+        self._told = column_dots(solved, curvature) / total  # of what the paths would tell of `m`
         self._outer = solved * np.sqrt(walk.reversion / walk.drift**2 / (total * self._told))
 
     def solve(self, values: Floats) -> Floats:
-        return self._given_mean(values) + self._outer * _dots(self._outer, values)
+        return self._given_mean(values) + self._outer * column_dots(self._outer, values)
 
     def of_shapes(self, shapes: Floats, prior: Floats) -> tuple[Floats, Floats]:
         """Each column's path also holds these shapes, times independent coefficients with these
@@ -145,6 +145,5 @@ class Precision:
         return solved
 
 
-def _dots(first: Floats, second: Floats) -> Floats:
-    """Down each column."""
+def column_dots(first: Floats, second: Floats) -> Floats:
     return np.einsum("tr,tr->r", first, second)

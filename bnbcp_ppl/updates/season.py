@@ -3,8 +3,8 @@
 The coefficients are normal. Each octave of a season's harmonics has its own learned standard
 deviation in each component, which goes to nothing where there is no such season.
 
-VB takes the coefficients to be independent, and the walks to follow them exactly. Waves of different
-lengths are nearly orthogonal, and so no matrix of waves x waves is formed.
+VB takes the coefficients to be independent, and the walks to follow them exactly. Waves of
+different lengths are nearly orthogonal, and so no matrix of waves x waves is formed.
 """
 
 import functools
@@ -18,7 +18,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 from bnbcp_ppl.data.cells import Floats, Ints
 from bnbcp_ppl.model.time import FIRST_SD, SD_SCALE, harmonics, waves
-from bnbcp_ppl.updates.random_walk import Precision, Walk
+from bnbcp_ppl.updates.random_walk import Precision, Walk, column_dots
 
 _LEAST_SD, _MOST_SD = 1e-3, 3.0
 _MOST_STEPS, _CLOSE = 5, 0.01  # of conjugate gradients; a sum of squared standard errors
@@ -53,22 +53,26 @@ class Season:
         """With the walks integrated out, given Gaussian evidence on each path: its precision, and
         that times its mean. The standard deviations take a step of MacKay's fixed point."""
         precision, prior = Precision(curvature, walk), self.prior_variances[:, : len(walk.drift)]
-        sds, spreads = self.sds[:, : len(walk.drift)], precision.of_shapes(self.waves, prior)
-        means = self._solved(precision, pull, spreads[0])
-        ratios = (sds / SD_SCALE) ** 2
-        costs = -(means**2 / prior + np.log(prior / spreads[0])).sum(axis=0) / 2
+        sds, (of_waves, variances) = (
+            self.sds[:, : prior.shape[1]],
+            precision.of_shapes(self.waves, prior),
+        )
+        means, ratios = self._solved(precision, pull, of_waves), (sds / SD_SCALE) ** 2
+        costs = -(means**2 / prior + np.log(prior / of_waves)).sum(axis=0) / 2
         by_octave = np.eye(len(sds))[:, self._octaves]
-        told = by_octave @ (1 - spreads[0] / prior) + 2 * ratios / (1 + ratios)
+        told = by_octave @ (1 - of_waves / prior) + 2 * ratios / (1 + ratios)
         sds = np.sqrt(by_octave @ means**2 / np.maximum(told, 1e-12))
-        live = {
-            "sds": np.clip(sds, _LEAST_SD, _MOST_SD),
-            "coefficients": means,
-            "variances": spreads[1],
-            "costs": costs - np.log1p(ratios).sum(axis=0),
-        }
-        spare = slice(len(walk.drift), None)
-        whole = {n: np.concatenate([x, getattr(self, n)[..., spare]], -1) for n, x in live.items()}
-        return replace(self, **whole)
+
+        def with_spare(live: Floats, old: Floats) -> Floats:
+            return np.concatenate([live, old[..., live.shape[-1] :]], axis=-1)
+
+        return replace(
+            self,
+            sds=with_spare(np.clip(sds, _LEAST_SD, _MOST_SD), self.sds),
+            coefficients=with_spare(means, self.coefficients),
+            variances=with_spare(variances, self.variances),
+            costs=with_spare(costs - np.log1p(ratios).sum(axis=0), self.costs),
+        )
 
     def _solved(self, precision: Precision, pull: Floats, variances: Floats) -> Floats:
         """Returns the coefficients' means, by conjugate gradients from the last ones."""
@@ -84,22 +88,22 @@ class Season:
         means = self.coefficients[:, :width].copy()
         residual = left(pull) - times(means)
         direction = variances * residual
-        size = np.vecdot(residual, direction, axis=0)
+        size = column_dots(residual, direction)
         for _ in range(_MOST_STEPS):
             if size.max() < _CLOSE:
                 break
             change = times(direction)
-            length = size / (np.vecdot(direction, change, axis=0) + 1e-300)
+            length = size / (column_dots(direction, change) + 1e-300)
             means, residual = means + length * direction, residual - length * change
-            size, before = np.vecdot(residual, variances * residual, axis=0), size
+            size, before = column_dots(residual, variances * residual), size
             direction = variances * residual + size / (before + 1e-300) * direction
         return means
 
     def doubts(
         self, curvature: Floats, walk: Walk, size: int, rng: Generator
     ) -> tuple[Floats, Floats, Floats]:
-        """Draws of the errors, with their correlations: in the coefficients, and in what they add to the last period's
-        level and to its walk's departure."""
+        """Draws of the errors, with their correlations: in the coefficients, and in what they add
+        to the last period's level and to its walk's departure."""
         errors, last, departures = [], [], []
         for r, (left, root) in enumerate(self._posteriors(curvature, walk)):
             normals = rng.standard_normal((left.shape[1], size))

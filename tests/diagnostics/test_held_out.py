@@ -63,7 +63,7 @@ def test_noise_that_grows_with_the_mean_is_seen_in_the_large_counts():
 def test_a_fit_that_copies_the_noise_fails_with_and_without_held_out_cells():
     counts = np.random.default_rng(0).negative_binomial(1, 0.01, (6, 60))
     train, heldout = bnbcp.CountTensor.from_array(counts).split(0.2)
-    fit = quiet_fit(train, 12)
+    fit = quiet_fit(train, 12, likelihood="poisson")
     assert "free parameters" in checks(fit.diagnose())["rank"].message
     assert fit.diagnose().predictions.passed is fit.diagnose(heldout).predictions.passed is False
 

@@ -6,7 +6,7 @@ from oracles import quiet_fit
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.compiler.built_in import built_in
-from bnbcp_ppl.inference.search import moves
+from bnbcp_ppl.inference.search.halves import merge_losses
 from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.updates.tally import Tally
 
@@ -49,5 +49,5 @@ def test_the_loss_of_a_merge_is_the_dense_divergence():
     model = built_in(from_array(np.ones((7, 9))), 2, None, None)[0]
     state = State(model, Tally.of(np.vstack([rows, columns]) * weights, 2))
     apart, merged = rows * weights @ columns.T, np.outer(rows @ weights, columns @ weights) / 1000
-    found = np.mean([moves.merge_losses(state, rng)[0, 1] for _ in range(20)])
+    found = np.mean([merge_losses(state, rng)[0, 1] for _ in range(20)])
     assert found == pytest.approx((apart * np.log(apart / merged)).sum(), rel=0.05)

@@ -127,7 +127,7 @@ def test_halves_are_merged_however_small_their_cost_beside_the_elbo():
     """As with hundreds of millions of events, where a negligible gain exceeds that cost."""
     state = planted_fit("vb").progress.searches[0].state
     data = batches.whole(planted().tensor, state.model.likelihood)
-    halved = climb(Ascent(moves.split(state, np.random.default_rng(0), 1)), data)
+    halved = climb(Ascent(moves.split(state, np.random.default_rng(0), 1)[0]), data)
     merged = trials.Round().attempt("merge", halved, data, abs(halved.elbo), 0.0)
     assert len(halved.state.totals) == len(state.totals) + 1
     assert np.sort(merged.state.totals) == pytest.approx(np.sort(state.totals), rel=0.02)

@@ -1,6 +1,7 @@
 """Seasons against dense algebra and a known truth, and forecasts from a user's own model."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -33,21 +34,22 @@ def miss(fit, rates, **options):
     return np.abs(found - rates[..., 72:].sum(axis=1)).sum() / rates[..., 72:].sum()
 
 
-def test_the_shape_is_the_dense_gaussians():
-    rng, season = np.random.default_rng(0), Season.flat([5.5], np.arange(12), 1)
-    curvature, pull = rng.exponential(size=(2, 12, 1))
-    basis, steps = waves([5.5], np.arange(12)), np.diff(np.eye(12), axis=0)
-    design = np.hstack([np.eye(12), basis])
-    precision = design.T @ (curvature * design)
-    precision[:12, :12] += steps.T @ steps / 0.4**2
-    precision[12:, 12:] += np.eye(4) / 0.3**2
-    walk = Walk(np.array([0.4]), np.zeros(1), np.ones((12, 1)))
-    covariance, found = np.linalg.inv(precision), season.fitted(curvature, pull, walk)
-    np.testing.assert_allclose(found.coefficients, (covariance @ design.T @ pull)[12:])
-    of_walk = np.diag(np.linalg.inv(precision[:12, :12]))
-    np.testing.assert_allclose(
-        found.variances[:, 0] + of_walk, np.diag(design @ covariance @ design.T)
-    )
+@pytest.mark.parametrize(("length", "size", "reversion"), [(5.5, 12, 0.0), (20, 50, 0.2)])
+def test_the_shape_has_the_dense_gaussians_means_and_precisions(length, size, reversion):
+    rng, season = np.random.default_rng(0), Season.flat([length], np.arange(size), 3)
+    curvature, pull = rng.exponential(size=(2, size, 2))
+    walk = Walk(np.array([0.4, 0.1]), np.full(2, reversion), np.ones((size, 1)))
+    basis, found = waves([length], np.arange(size)), season
+    for _ in range(3):  # each goes on from the last means
+        found = replace(found, sds=season.sds).fitted(curvature, pull, walk)
+    for r in range(2):
+        prior = -walk.columns([r] * size).gradient(np.eye(size))
+        left = basis - np.linalg.solve(prior + np.diag(curvature[:, r]), curvature[:, [r]] * basis)
+        precision = basis.T @ (curvature[:, [r]] * left) + np.eye(basis.shape[1]) / 0.3**2
+        error = found.coefficients[:, r] - np.linalg.solve(precision, left.T @ pull[:, r])
+        assert error @ precision @ error < 0.02
+        np.testing.assert_allclose(found.variances[:, r], left**2 @ (1 / np.diag(precision)))
+    assert not found.coefficients[:, 2].any()
 
 
 @pytest.mark.parametrize("method", ["vb", "cdf", "gibbs"])

@@ -129,6 +129,7 @@ def test_a_wrong_gradient_fails_it_only_if_every_path_is_accepted(is_corrected, 
         return None if (slopes := right(self, position)) is None else self.projected(slopes - 0.15)
 
     monkeypatch.setattr(density.Density, "gradient", wrong)
+    monkeypatch.setattr(density.Passes, "compiled", None)  # which has a gradient of its own
     if not is_corrected:
         monkeypatch.setattr(hamiltonian, "acceptance_rate", lambda error: 1.0)
         monkeypatch.setattr(StepSize, "tune", lambda self, rate: vars(self).update(average=0.4))
@@ -140,16 +141,17 @@ def test_it_fails_without_the_jacobian(monkeypatch):
     value, gradient = density.Density.value, density.Density.gradient
 
     def wrong_value(self, position):
-        roots = self._matrix(position)[1:]
+        roots = position[len(self.columns) :]
         return value(self, position) + (np.sign(roots - 2) * np.log1p(abs(roots / 2 - 1))).sum()
 
     def wrong_gradient(self, position):
         if (slopes := gradient(self, position)) is not None:
-            self._matrix(slopes)[1:] += 1 / (2 + abs(self._matrix(position)[1:] - 2))
+            slopes[len(self.columns) :] += 1 / (2 + abs(position[len(self.columns) :] - 2))
         return slopes
 
     monkeypatch.setattr(density.Density, "value", wrong_value)
     monkeypatch.setattr(density.Density, "gradient", wrong_gradient)
+    monkeypatch.setattr(density.Passes, "compiled", None)
     assert largest_z_score("overdispersed", True, 1000) > 6
 
 

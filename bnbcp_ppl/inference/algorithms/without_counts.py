@@ -4,6 +4,8 @@ The Hamiltonian move does most of the work. These steps do what it cannot: they 
 components and the loadings that hold no events, and the parameters of the priors.
 """
 
+import functools
+
 import numpy as np
 from numpy.random import Generator
 
@@ -22,9 +24,11 @@ from bnbcp_ppl.updates.tally import Tally
 _EMPTY = -40.0  # the log of a loading that bears on no cell's rate
 
 
-def refreshed(model: Updates, draw: Parameters, data: Batch, rng: Generator) -> Point:
-    """`data` has the likelihood at once."""
-    draw = _with_light_components(model, draw, data, rng)
+def refreshed(
+    model: Updates, draw: Parameters, log_prob: float, data: Batch, rng: Generator
+) -> Point:
+    """`data` has the likelihood at once, and that log-probability at the draw."""
+    draw = _with_light_components(model, draw, log_prob, data, rng)
     width, weights = len(draw.log_weights), model.weights
     is_free = model.by_row(np.array([x.is_free(width) for x in model.modes])) > 0
     tails = _EMPTY - rng.standard_exponential(is_free.shape) / concentrations(model, width)
@@ -33,7 +37,7 @@ def refreshed(model: Updates, draw: Parameters, data: Batch, rng: Generator) -> 
     draw = draw._replace(log_factors=np.where(is_empty, tails, draw.log_factors))
 
     if isinstance(weights, BetaGamma):
-        weights = GammaProduct(weights.g, [], 0.0, [weights.p_a, weights.p_b])
+        weights = _as_product(weights.g, weights.p_a, weights.p_b)
     sites = {}
     if isinstance(weights, GammaProduct):
         sites = {model.weights.scale_site or "": weights.draw_scales(draw.log_weights, rng)}
@@ -48,6 +52,11 @@ def refreshed(model: Updates, draw: Parameters, data: Batch, rng: Generator) -> 
     return Point(model, draw, sites | model.hyperparameters)
 
 
+@functools.lru_cache(maxsize=8)  # with its grid
+def _as_product(g: float, p_a: float, p_b: float) -> GammaProduct:
+    return GammaProduct(g, [], 0.0, [p_a, p_b])
+
+
 def counted(state: State, data: Batch, rng: Generator) -> Conditional:
     """For warm-up to learn the concentrations from: what each cell's count is worth, allocated at
     random. VB's own allocation makes loadings too sparse, and so its concentrations too low."""
@@ -59,7 +68,7 @@ def counted(state: State, data: Batch, rng: Generator) -> Conditional:
 
 
 def _with_light_components(
-    model: Updates, draw: Parameters, data: Batch, rng: Generator
+    model: Updates, draw: Parameters, log_prob: float, data: Batch, rng: Generator
 ) -> Parameters:
     """A Metropolis step. Each component is chosen with the chance `1 / (1 + weight)`, and proposed
     anew from its posterior given no events."""
@@ -71,7 +80,7 @@ def _with_light_components(
     logs = (np.where(is_chosen, *pair) for pair in zip(fresh[:2], draw[:2], strict=True))
     proposal = Parameters._make([*logs, draw.theta])
     before, after = (
-        data.log_prob(at) + (np.exp(at[0]) - np.logaddexp(0, at[0]))[is_chosen].sum()
-        for at in (draw, proposal)
+        of_data + (np.exp(at[0]) - np.logaddexp(0, at[0]))[is_chosen].sum()
+        for at, of_data in ((draw, log_prob), (proposal, data.log_prob(proposal)))
     )
     return proposal if before - after < rng.standard_exponential() else draw

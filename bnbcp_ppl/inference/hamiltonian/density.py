@@ -94,8 +94,10 @@ class Density:
         log_scales, a = own(geometry.log_scales), own(concentrations(model, width))
         layout = roots.Layout(
             np.append(first_rows(model.shape), len(log_scales)).astype(np.uint64),
-            *map(_transposed, (log_scales, np.exp(-log_scales))),
-            *map(_transposed, (model.sums_by_mode(own(geometry.a)), has_prior)),
+            _transposed(log_scales),
+            _transposed(np.exp(-log_scales)),
+            _transposed(model.sums_by_mode(own(geometry.a))),
+            _transposed(has_prior),
             own(is_moving),
             float(model.weights.g) if self._is_exact else 0.0,
             own(sites[model.weights.scale_site or ""] if self._is_exact else events + np.inf),
@@ -166,10 +168,10 @@ class Density:
     @cached_property
     def _compiled(self) -> tuple | None:
         """What the compiled leapfrog needs, or None if a step needs Python."""
-        part, *others = self._parts or [None]
-        if others or isinstance(part, SteppedSites) or (own := self._passes.compiled) is None:
+        timed = [part.walks for part in self._parts if isinstance(part, Paths)]
+        if len(self._parts) > len(timed[:1]) or (own := self._passes.compiled) is None:
             return None
-        time = part.walks if isinstance(part, Paths) else walks.Walks.none()
+        time = timed[0] if timed else walks.Walks.none()
         space = runs.new_space(own.cells.columns, len(self.columns))
         return self._frame, time, space, own.cells, *own.rules
 

@@ -21,10 +21,10 @@ from bnbcp_ppl.updates.listing import Updates
 
 _ALLOWANCE = 1.5e8  # products of a cell and a component, for each sweep
 _CELLS_A_LABEL = 8  # whose products are as much work as a label's loadings
-_MOST = 150  # leapfrog steps
+_MOST, _MOST_OF_USERS = 300, 80  # leapfrog steps; the latter where each runs a user's own code
 _WORTHWHILE, _FEWEST = 64, 8  # leapfrog steps; the latter where no sweep could do the path's work
 _WINDOW = 20  # sweeps
-_CORRELATION = 0.35
+_CORRELATION = 0.2  # as so short a window shows it; the true one is about 0.3
 
 
 def needs_paths(model: Updates) -> bool:
@@ -60,7 +60,8 @@ class Schedule:
         loadings = sum(model.shape) * width
         # With few events a loading, the latent counts pin nothing, and a sweep does as well.
         gain = 1 if needs_paths(model) else tensor.total / (tensor.total + 4 * loadings)
-        self.affordable = max(gain * min(_ALLOWANCE / work, _MOST), 1e-3)
+        most = _MOST if model.likelihood.is_sparse and not model.others else _MOST_OF_USERS
+        self.affordable = max(gain * min(_ALLOWANCE / work, most), 1e-3)
 
     def learn(self, totals: list[Floats]) -> None:
         """From each chain's weights. They are taken in order of size, since components may go."""

@@ -188,7 +188,7 @@ class GibbsRun:
             state, entries = progress.states[number], []
             for sweep, num_steps in zip(sweeps, lengths, strict=True):
                 state, log_prob = self._sweep(state, number, sweep, num_steps)
-                entries.append((log_prob, np.count_nonzero(state.totals)))
+                entries.append((log_prob, int(np.count_nonzero(state.totals))))
             return state, entries
 
         numbers = range(len(progress.states))

@@ -39,10 +39,13 @@ def blocked(
     if noise := state.noise:
         assert move is not None
         data, draw = data.at_once(noise), noise.draw or state.conditional().draw(rng)[0]
-        (model, draw, sites), info = move(without_counts.refreshed(state.model, draw, data, rng))
+        log_prob = data.log_prob(draw) if noise.log_prob is None else noise.log_prob
+        point = without_counts.refreshed(state.model, draw, log_prob, data, rng)
+        (model, draw, sites), info = move(point)
         tally = Tally.of(np.exp(draw.log_weights + draw.log_factors), len(model.shape))
-        after = State(model, tally, draw.theta, noise=replace(noise, draw=draw))
-        sample = gibbs.scored(draw, sites, model, data.log_prob(draw))
+        log_prob = data.log_prob(draw)
+        after = State(model, tally, draw.theta, noise=replace(noise, draw=draw, log_prob=log_prob))
+        sample = gibbs.scored(draw, sites, model, log_prob)
     else:
         (model, draw, sites), info = _drawn(state, rng, move)
         after, sample = gibbs.allocate_at(draw, sites, replace(state, model=model), data, rng)

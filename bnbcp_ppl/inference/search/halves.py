@@ -1,5 +1,7 @@
-"""What telling two components apart is worth, from a sample of their events and with no pass over
-the data. It decides which splits to give up early, and which merges bring the rank back to its limit.
+"""What it is worth to tell two components apart, from a sample of their events.
+
+That takes no pass over the data. It decides which splits to give up early, and which merges bring
+the rank back to its limit.
 """
 
 import itertools
@@ -19,6 +21,7 @@ from bnbcp_ppl.kernels.factors.rows import quantile_rows
 PRUNE_LENGTH = 4  # steps in which the others make up for a merge
 LOOK_EVERY, _FIRST_LOOK = 4, 8  # steps; until then, the halves mostly lose their random differences
 _EVENTS = 256  # of each component
+_FAINT = 4  # nats an event, over the square of the steps that would bring such a difference out
 _SETTLED = 0.1  # of a gain: its growth between two looks
 
 
@@ -30,12 +33,17 @@ class Halves:
     gains: Floats | None = None  # of the log-likelihood, at the last look
     is_settled: bool = False
 
+    @property
+    def have_failed(self) -> bool:
+        """Whether there were some, and all have been undone."""
+        return self.gains is not None and not len(self.parents)
+
     def reviewed(self, state: State, steps: float, rng: Generator) -> tuple["Halves", State]:
         """Returns them after so many steps, and the state with the hopeless splits undone.
 
-        A split is hopeless if it could not pay for its parameters by keeping its pace, even if it
-        also gained a nat from each event that its cells have of other components. So only a
-        component that shares few cells is judged alone.
+        A split is hopeless if it could not pay for its parameters, even if it kept its pace, gained
+        a nat from each event that other components have in its cells, and had a difference too
+        faint to show yet. So only a component that has its cells to itself is judged alone.
         """
         if steps < _FIRST_LOOK or not len(self.parents):
             return self, state
@@ -49,7 +57,8 @@ class Halves:
             state.stats.take(first, axis=1) + state.stats.take(second, axis=1)
         )
         costs = occam_terms(merged) - apart[first] - apart[second]
-        is_kept = gains + growth * SPLIT_LENGTH / LOOK_EVERY + shared >= costs
+        faint = merged.totals * _FAINT / steps**2
+        is_kept = gains + growth * SPLIT_LENGTH / LOOK_EVERY + shared + faint >= costs
         is_settled = bool(((gains > costs) & (growth < _SETTLED * gains))[is_kept].all())
         if not is_kept.all():
             undone = itertools.starmap(merge, zip(first[~is_kept], second[~is_kept], strict=True))
@@ -68,10 +77,9 @@ def _gains(state: State, first: Ints, second: Ints, rng: Generator) -> tuple[Flo
         # Labels of the two halves, drawn apart for each mode, make cells of their merger.
         portions, ratios = totals[pair] / both[n], np.ones((_EVENTS, 2))
         for rows in cells:
-            own = stats[
-                np.where(rng.random(_EVENTS) < portions[0], *rows[:, pair].T)[:, None], pair
-            ]
-            ratios *= (own + 1e-300) / (own + 1e-300).sum(axis=1, keepdims=True) / portions
+            drawn = np.where(rng.random(_EVENTS) < portions[0], rows[:, pair[0]], rows[:, pair[1]])
+            own = stats[drawn[:, None], pair] + 1e-300
+            ratios *= own / own.sum(axis=1, keepdims=True) / portions
         apart = ratios @ portions
         gains[n] = both[n] * np.mean(xlogy(apart, apart) - apart + 1)
         for r in pair:

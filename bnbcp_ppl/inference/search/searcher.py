@@ -212,7 +212,9 @@ class Searcher:
             model = replace(model.stand_in(self._smooth), stands_for=self.model.stands_for)
         rng = self.settings.rng(Stream.SPLIT, search.number, search.steps)
         state, parents = moves.split(replace(best, model=model), rng, count)
-        search.ascent, search.halves = search.ascent.at(state), halves.Halves(parents)
+        # What a component's parameters cost is known only under conjugate priors.
+        search.halves = None if best.model.is_nonconjugate else halves.Halves(parents)
+        search.ascent = search.ascent.at(state)
         search.enter(Phase.SPLIT, self._is_online(search))
 
     def _prune(self, search: Search) -> None:
@@ -250,9 +252,9 @@ class Searcher:
         is_overdue = 0 < _MAX_EPOCHS_BETWEEN_CHECKS * epoch <= pace.steps
         if search.phase in _LENGTHS:
             pace.is_settled = pace.length >= _LENGTHS[search.phase] or is_overdue
+            pace.is_online = self._stays_online(search)
             if search.phase == Phase.SPLIT and pace.length // halves.LOOK_EVERY > looks:
                 self._review(search)
-            pace.is_online &= self._stays_online(search)
         elif pace.is_online:
             if (
                 is_overdue
@@ -275,6 +277,9 @@ class Searcher:
         search.halves, state = search.halves.reviewed(search.state, search.pace.length, rng)
         search.ascent = search.ascent if state is search.state else search.ascent.at(state)
         search.pace.is_settled = search.halves.is_settled
+        if search.halves.have_failed and search.best and not search.sharpens:
+            search.ascent = search.ascent.at(search.best, search.best_elbo)
+            self._judge(search)
 
     def _stays_online(self, search: Search) -> bool:
         """Whether a phase's first epoch is still going on, or a minibatch still does a larger share

@@ -38,6 +38,7 @@ class Noise:
     draw: Parameters | None = None  # where a chain stands, since it has no latent counts
     sds: Floats | None = None  # VB's, of a likelihood function's unconstrained sites
     is_provisional: bool = False  # whether those are fitted to the plain residuals
+    log_prob: float | None = None  # of the data, at the draw
 
 
 class _Listed(dict[int, ThreadedAllocator]):

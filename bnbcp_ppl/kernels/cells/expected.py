@@ -18,6 +18,7 @@ from bnbcp_ppl.kernels.cells.rates import (
 )
 from bnbcp_ppl.kernels.support.simd import (
     add_into,
+    aligned,
     cover,
     lane_sum,
     load,
@@ -146,7 +147,7 @@ def flush(sums: Sums, cell: Rows) -> None:
 @compiled
 def add_up(sums: Sums, first: int, out: Floats) -> None:
     """All threads' statistics of the rows from `first` on."""
-    total = np.empty((1, sums.recent.shape[2]))
+    total = aligned(1, sums.recent.shape[2], np.dtype(np.float64))
     for row in range(len(out)):
         _clear(total, 0)
         _add_threads(sums, first + row, total)

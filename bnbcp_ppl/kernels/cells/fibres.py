@@ -14,6 +14,7 @@ from scipy.special import gammaln
 
 from bnbcp_ppl.data.cells import Floats, Ints, cell_keys, sorted_sums
 from bnbcp_ppl.kernels.cells.rates import Rows
+from bnbcp_ppl.kernels.support import threads
 from bnbcp_ppl.kernels.support.special import compiled
 
 _TABULATED = 1024  # counts below it share one evaluation of their factorial
@@ -115,7 +116,10 @@ def _order(positions: Rows, sizes: list[int]) -> list[int]:
         others = [k for k in by_size if k != along]
         return _count_distinct([positions[k] for k in others], [sizes[k] for k in others])
 
-    along = min(by_size, key=num_fibres)
+    counts = threads.over_rows(
+        lambda x: list(map(num_fibres, by_size[x])), len(sizes), positions.size
+    )
+    along = by_size[int(np.argmin(np.concatenate(counts)))]
     return [*(k for k in by_size if k != along), along]
 
 

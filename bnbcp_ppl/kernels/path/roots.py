@@ -176,8 +176,8 @@ def set_concentrations(priors: Priors, start: int, logs: Floats) -> None:
 def pull_concentrations(
     priors: Priors, start: int, at: Mapped, layout: Layout, stats: Floats
 ) -> None:
-    """For the mode whose rows start there, turns the gradient in the shifts into that in the logs of
-    the concentrations."""
+    """For the mode whose rows start there, turns the gradient in the shifts into that in the logs
+    of the concentrations."""
     k = 0
     while layout.starts[k] < start:
         k += 1

@@ -85,7 +85,7 @@ def add_expected(
     space: Space,
     stats: Floats,
 ) -> tuple[float, float, float]:
-    """Adds to `stats`, but for the mode along the runs to those of the space. Returns the rule's two
+    """Adds to `stats`, but for the mode along the runs to those of the space. Returns the rule's
     derivatives, and the latent counts less the excess. Matrices are (components, rows)."""
     by_cell = space.by_cell.reshape(3, -1)
     rates, latent, excess = by_cell[0], by_cell[1], by_cell[2]
