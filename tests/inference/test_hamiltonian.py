@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from oracles import assert_same_fit, quiet_fit, variant
 from scipy import stats
@@ -14,12 +15,14 @@ import bnbcp_ppl as bnbcp
 from bnbcp_ppl.compiler.reading import read_model
 from bnbcp_ppl.inference.hamiltonian.density import Density, Passes
 from bnbcp_ppl.inference.hamiltonian.geometry import geometry_at
+from bnbcp_ppl.inference.hamiltonian.parts import Paths
 from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.sources.preparation import prepare
 from bnbcp_ppl.model.forward import rebind
 from bnbcp_ppl.support.hamiltonian import THREE_STAGE, leapfrog
 
 SHAPE, MODES = (5, 5, 12), ["a", "b", "t"]
+HOURS = pd.Series(range(1, 6)).rename_axis("b")
 
 
 def conditioned(tensor, max_rank, likelihood):
@@ -38,6 +41,8 @@ MODELS = {
     "stepped": {"model": variant("smooth_time")},
     "conditioned": {"model": conditioned},
     "shared": {"model": variant("symmetric_network")},
+    "constants": {"model": functools.partial(variant("exposure"), exposure=HOURS)},
+    "forecast": {"prior": bnbcp.Prior(dynamic="t", season=4)},
     "gamma": {"model": variant("bayes_ptf")},
 }
 
@@ -62,6 +67,8 @@ def table(likelihood):
 )
 def test_the_gradient_is_the_densitys_and_a_point_comes_back(name, likelihood):
     tensor, rng = table(likelihood)[0], np.random.default_rng(1)
+    if name == "forecast":  # the last periods lie beyond the observed ones
+        tensor = tensor.with_missing(slices={"t": [0, 10, 11]})
     lengths = {"num_warmup": 8, "num_samples": 2, "num_chains": 1, "num_steps": 60}
     fit = quiet_fit(tensor, 3, "gibbs", likelihood=likelihood, **lengths, **MODELS[name])
     point, noise = fit.progress.movers[0].reference, getattr(fit.progress.states[0], "noise", None)
@@ -80,6 +87,8 @@ def test_the_gradient_is_the_densitys_and_a_point_comes_back(name, likelihood):
         change = 0.004 * density.projected(rng.normal(size=len(start)))
         rise = density.value(position + change) - density.value(position - change)
         assert rise / 2 == pytest.approx(slopes @ change, abs=2e-4, rel=2e-3)
+    # The compiled path has a gradient of its own.
+    assert passes.compiled is not None
     path = (position, density.projected(rng.normal(size=len(start))), 0.05, 6)
     np.testing.assert_allclose(
         density.integrate(*path),
@@ -87,6 +96,39 @@ def test_the_gradient_is_the_densitys_and_a_point_comes_back(name, likelihood):
         atol=1e-4,
     )
     assert density.integrate(*path[:2], 50.0, 6) is None
+
+
+@pytest.mark.parametrize("unobserved", [[4], [0, 1, 9, 10, 11]])
+def test_a_paths_concentrations_and_prior_are_the_models(unobserved):
+    tensor, rng = (
+        table("poisson")[0].with_missing(slices={"t": unobserved}),
+        np.random.default_rng(0),
+    )
+    fit = quiet_fit(tensor, 3, likelihood="poisson", num_steps=40, **MODELS["season"])
+    model = fit.decomposition.posterior.conditional.model
+    paths, differences = Paths(model, 2, np.ones((22, 3)), np.arange(3)), []
+    for position in rng.normal(size=(3, paths.size)):
+        log_prior, _, log_a = paths.values(position)
+        moved = paths.model_at(position, model).modes[2]
+        np.testing.assert_allclose(log_a[2], np.log(moved.prior(3)), atol=1e-8)
+        of_walks = moved.walk().log_density(moved.paths - moved.season.shapes)
+        differences.append((of_walks + moved.season.log_density(3)).sum() - log_prior)
+    assert np.ptp(differences) < 1e-6
+
+
+@pytest.mark.parametrize("shape", [(700,), (3, 1100), (40, 17, 2), (3, 4, 5, 3, 2)])
+def test_a_compiled_path_is_the_interpreted_one_at_any_shape(shape):
+    rng = np.random.default_rng(0)
+    counts = rng.negative_binomial(0.5, 0.2, (*shape, 2))
+    tensor, lengths = bnbcp.CountTensor.from_array(counts).split(0.2)[0], {"num_steps": 4}
+    fit = quiet_fit(tensor, 3, "gibbs", likelihood="overdispersed", num_chains=1, **lengths)
+    point, noise = fit.progress.movers[0].reference, fit.progress.states[0].noise
+    passes = Passes(prepare(tensor, point.model, Settings("gibbs", 3)).whole, noise, tensor.shape)
+    density = Density(point, passes, geometry_at(point, passes, True), np.full(3, 0.5))
+    path = (start := density.start(rng), density.projected(rng.normal(size=len(start))), 0.05, 6)
+    interpreted = leapfrog(density.gradient, splitting=THREE_STAGE)(*path)
+    assert passes.compiled is not None
+    np.testing.assert_allclose(density.integrate(*path), interpreted, atol=1e-4)
 
 
 @pytest.mark.slow

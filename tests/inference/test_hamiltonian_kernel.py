@@ -4,7 +4,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bnbcp_ppl.support.hamiltonian import leapfrog, transition, transition_with_retry
+from bnbcp_ppl.support.hamiltonian import (
+    EVEN,
+    THREE_STAGE,
+    leapfrog,
+    transition,
+    transition_with_retry,
+)
 
 SDS = np.array([[1.0], [3.0]])
 
@@ -68,3 +74,15 @@ def test_retrying_a_divergent_path_keeps_the_distribution():
     is_retried = np.array([pair[0][1].is_divergent for pair in steps])
     assert (ends != starts)[is_retried].mean() > 0.3
     assert stats.kstest(np.exp(ends[:, 0]), stats.gamma(shape).cdf).pvalue > 0.01
+
+
+def test_three_uneven_steps_are_reversible_and_keep_the_energy_better_than_even_ones():
+    start, push = np.random.default_rng(0).standard_normal((2, 2, 1000))
+    errors = []
+    for splitting in (EVEN, THREE_STAGE):
+        end, momentum = (integrate := leapfrog(gradient, splitting=splitting))(start, push, 0.5, 9)
+        np.testing.assert_allclose(integrate(end, -momentum, 0.5, 9), [start, -push], atol=1e-12)
+        np.testing.assert_allclose(end[0], np.cos(4.5) * start[0] + np.sin(4.5) * push[0], atol=0.3)
+        kinetic = (momentum**2 - push**2).sum(axis=0) / 2
+        errors.append(np.std(kinetic - log_density(end) + log_density(start)))
+    assert errors[1] < errors[0] / 5

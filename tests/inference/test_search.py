@@ -213,3 +213,18 @@ def test_the_command_takes_a_start_and_a_base(tmp_path, monkeypatch):
         factor_match(planted_fit("vb"), fit) > 0.99
         and fit.settings["model"]["prior"]["base"] == "uniform"
     )
+
+
+@pytest.mark.parametrize(("size", "is_brief"), [(1000, True), (20, False)])
+def test_minibatches_that_touch_most_rows_last_one_epoch_a_phase(size, is_brief, monkeypatch):
+    cells = np.unique(np.random.default_rng(0).integers(size, size=(20_000, 4)), axis=0)
+    tensor, steps = bnbcp.CountTensor(cells, np.ones(len(cells), int), [size] * 4), []
+    online_step = searcher.Searcher._online_step
+
+    def noting(self, search):
+        steps.append(search.pace.phase_steps + 1)
+        return online_step(self, search)
+
+    monkeypatch.setattr(searcher.Searcher, "_online_step", noting)
+    quiet_fit(tensor, 4, "svi", likelihood="poisson", batch_size=2000)
+    assert (max(steps) == 10) == is_brief
