@@ -24,7 +24,7 @@ from common import (
     warmed_state,
 )
 from scipy import sparse
-from timed_fit import MODES, score
+from timed_fit import MODES, opened, score
 
 import bnbcp_ppl as bnbcp
 from bnbcp_ppl.allocators.interface import first_rows
@@ -35,7 +35,7 @@ from bnbcp_ppl.model.simulation import draw_counts
 HERE = Path(__file__).parent
 SHAPE, EVENTS, TRUE_RANK = (117_054, 438, 67_095), 6.21e6, 60  # the paper's food tensor
 BUSY_SHAPE, BUSY_RANK, EVENTS_A_FILE = (10_000, 8_000, 2_000), 30, 6.1e6
-NEAR = 0.01  # of the truth's score
+NEAR = 0.01  # of a score
 
 
 def simulated(multiple: float) -> Any:
@@ -133,14 +133,23 @@ def passes(args: argparse.Namespace) -> None:
     show("Seconds for a pass at the food tensor's size and rank 64", [dict(times.median())])
 
 
-def trace(folder: Path, method: str) -> list[dict[str, float]]:
-    """The clock starts after the scan, and includes the shuffle to disk."""
-    scanned, points = bnbcp.scan_parquet(folder / "parquet", MODES, "n"), []
-    for seconds, fit in snapshots(scanned, Settings(method, 50), growth=1.08):
+def trace(folder: Path, method: str, max_rank: int = 50) -> list[dict[str, float]]:
+    """The clock includes the sorting of the cells, or after a scan their shuffle to disk."""
+    points = []
+    for seconds, fit in snapshots(opened(folder), Settings(method, max_rank), growth=1.08):
         point = {"seconds": seconds, "steps": fit.num_steps, "rank": fit.rank}
         points.append(point | {"score": score(fit, folder)})
         print(points[-1], file=sys.stderr, flush=True)  # a long run may be stopped early
     return points
+
+
+def engines(args: argparse.Namespace) -> None:
+    rows = []
+    for method in args.engines:
+        points = in_new_process(trace, food_like(args, 1), method, 100)[0]
+        near = next(p["seconds"] for p in points if p["score"] > points[-1]["score"] * (1 + NEAR))
+        rows.append({"method": method, **points[-1], "within 1% at": near})
+    show("Each engine at the food tensor's size, beside its own last score", rows)
 
 
 def online(args: argparse.Namespace) -> None:
@@ -175,4 +184,6 @@ if __name__ == "__main__":
     parser.add_argument("--events", type=float, default=6.1e7, help="of the part `online`")
     with tempfile.TemporaryDirectory() as temporary:
         parser.add_argument("--folder", type=Path, default=temporary, help="keeps the tensors")
-        run_parts(parser, {part.__name__: part for part in (food, passes, real, linear, online)})
+        run_parts(
+            parser, {part.__name__: part for part in (food, engines, passes, real, linear, online)}
+        )

@@ -5,6 +5,7 @@ import sys
 import time
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,13 @@ import pandas as pd
 import bnbcp_ppl as bnbcp
 
 MODES = ["household", "store", "item"]
+
+
+def opened(folder: Path) -> Any:
+    if (folder / "parquet").exists():
+        return bnbcp.scan_parquet(folder / "parquet", MODES, "n")
+    with np.load(folder / "train.npz") as file:
+        return bnbcp.CountTensor(file["cells"], file["counts"], file["shape"].tolist())
 
 
 def score(fit: bnbcp.Fit, folder: Path) -> float:
@@ -33,14 +41,11 @@ if __name__ == "__main__":
             bnbcp.load_disruptions(),
             rank,
             num_steps=2,
+            likelihood=options["likelihood"],
             tuning=bnbcp.Tuning(rank_moves=False),
             progress=False,
         )
-    if (folder / "parquet").exists():
-        tensor = bnbcp.scan_parquet(folder / "parquet", MODES, "n")
-    else:
-        with np.load(folder / "train.npz") as file:
-            tensor = bnbcp.CountTensor(file["cells"], file["counts"], file["shape"].tolist())
+    tensor = opened(folder)
     started = time.perf_counter()
     fit = bnbcp.fit(tensor, **options)
     row = {"seconds": time.perf_counter() - started, "steps": fit.num_steps, "rank": fit.rank}

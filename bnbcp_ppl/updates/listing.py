@@ -209,7 +209,7 @@ class Updates:
 
 
 def _stand_in(mode: Factor, concentration: float) -> Factor:
-    # Under a sparse prior components would take turns, and none would last to show a season.
+    # Under a sparse prior each component would cover too short a time to show a season.
     common = Dirichlet(mode.size, concentration, not (isinstance(mode, Dynamic) and mode.season))
     if not (isinstance(mode, GivenFactor) and len(mode.fixed)):
         return common

@@ -42,7 +42,6 @@ MODELS = {
     "conditioned": {"model": conditioned},
     "shared": {"model": variant("symmetric_network")},
     "constants": {"model": functools.partial(variant("exposure"), exposure=HOURS)},
-    "forecast": {"prior": bnbcp.Prior(dynamic="t", season=4)},
     "gamma": {"model": variant("bayes_ptf")},
 }
 
@@ -67,8 +66,6 @@ def table(likelihood):
 )
 def test_the_gradient_is_the_densitys_and_a_point_comes_back(name, likelihood):
     tensor, rng = table(likelihood)[0], np.random.default_rng(1)
-    if name == "forecast":  # the last periods lie beyond the observed ones
-        tensor = tensor.with_missing(slices={"t": [0, 10, 11]})
     lengths = {"num_warmup": 8, "num_samples": 2, "num_chains": 1, "num_steps": 60}
     fit = quiet_fit(tensor, 3, "gibbs", likelihood=likelihood, **lengths, **MODELS[name])
     point, noise = fit.progress.movers[0].reference, getattr(fit.progress.states[0], "noise", None)

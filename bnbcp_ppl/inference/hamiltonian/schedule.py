@@ -12,16 +12,18 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.random import Generator
 
+from bnbcp_ppl.allocators.memory import ThreadedAllocator
 from bnbcp_ppl.data.cells import Floats
-from bnbcp_ppl.data.scanned import AnyTensor
 from bnbcp_ppl.inference.sources.batches import Noise
+from bnbcp_ppl.inference.sources.preparation import Data
 from bnbcp_ppl.kernels.support.simd import padded_width
 from bnbcp_ppl.posterior.consensus import STRAY_WEIGHT
 from bnbcp_ppl.updates.listing import Updates
 
 _ALLOWANCE = 1.5e8  # products of a cell and a component, for each sweep
 _CELLS_A_LABEL = 8  # whose products are as much work as a label's loadings
-_MOST, _MOST_OF_USERS = 300, 80  # leapfrog steps; the latter where each runs a user's own code
+# Leapfrog steps a sweep: at most, where each runs a user's code, and where each fetches the cells.
+_MOST, _MOST_OF_USERS, _MOST_FETCHED = 300, 80, 6
 _WORTHWHILE, _FEWEST = 64, 8  # leapfrog steps; the latter where no sweep could do the path's work
 _WINDOW = 20  # sweeps
 _CORRELATION = 0.2  # as so short a window shows it; the true one is about 0.3
@@ -51,8 +53,9 @@ class Schedule:
             return 0
         return math.ceil(min(self.wanted, max(self.affordable, least)) * rng.uniform(0.5, 1.5))
 
-    def budget(self, model: Updates, tensor: AnyTensor, noise: Noise | None, width: int) -> None:
+    def budget(self, model: Updates, data: Data, noise: Noise | None, width: int) -> None:
         """Sets the number of steps that the allowance pays for."""
+        tensor = data.tensor
         num_cells = tensor.nnz + (len(noise.zeros) if noise else 0)
         num_cells += len(tensor.missing) if tensor.num_missing else 0
         num_cells = num_cells if model.likelihood.is_sparse else math.prod(model.shape)
@@ -61,6 +64,7 @@ class Schedule:
         # With few events a loading, the latent counts pin nothing, and a sweep does as well.
         gain = 1 if needs_paths(model) else tensor.total / (tensor.total + 4 * loadings)
         most = _MOST if model.likelihood.is_sparse and not model.others else _MOST_OF_USERS
+        most = most if isinstance(data.whole.allocator, ThreadedAllocator) else _MOST_FETCHED
         self.affordable = max(gain * min(_ALLOWANCE / work, most), 1e-3)
 
     def learn(self, totals: list[Floats]) -> None:

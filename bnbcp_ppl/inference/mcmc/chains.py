@@ -184,6 +184,11 @@ class GibbsRun:
         sweeps = range(progress.sweeps, progress.sweeps + count)
         lengths = [self._num_leapfrog_steps(sweep) for sweep in sweeps]
 
+        for number, state in enumerate(progress.states):
+            if number not in self._passes:  # before the threads start, since it fills shared caches
+                noise = getattr(state, "noise", None)
+                self._passes[number] = Passes(self._data, noise, state.model.shape)
+
         def run(number: int) -> tuple[State | Events, list[tuple[float, int]]]:
             state, entries = progress.states[number], []
             for sweep, num_steps in zip(sweeps, lengths, strict=True):
@@ -306,7 +311,7 @@ class GibbsRun:
         if (progress.num_warmup is None and not self._first) or schedule.affordable == np.inf:
             noise = getattr(progress.states[0], "noise", None)
             width = max(int(np.sum(state.totals >= 1)) for state in progress.states)
-            schedule.budget(progress.starts.model, self._source.tensor, noise, width)
+            schedule.budget(progress.starts.model, self._source, noise, width)
         count = schedule.num_steps(sweep, self._needs_moves, rng)
         # Half a path serves to leave the start and to tune the step.
         return -(-count // 2) if self._first and progress.num_warmup is None else count
@@ -318,9 +323,6 @@ class GibbsRun:
         progress, rng = self.progress, self.settings.rng(Stream.SWEEP, number, sweeps)
         is_kept = progress.num_warmup is not None and sweeps >= progress.num_warmup
         chain = progress.chains[number] if is_kept else None
-        if number not in self._passes:
-            noise = getattr(state, "noise", None)
-            self._passes[number] = Passes(self._data, noise, state.model.shape)
         where = (self._passes[number], rng, num_steps)
         stage = Stage.SAMPLING if is_kept else Stage.TUNING
         stage = Stage.ADAPTING if progress.num_warmup is None else stage

@@ -113,7 +113,8 @@ def each(task: Callable[[int], Result], numbers: range, array_size: int) -> list
 
 @contextlib.contextmanager
 def long_loop(work: float = math.inf) -> Iterator[None]:
-    """Within it, a task of `each` leaves its turn to the others, if the work is worth that."""
+    """Within it, a task of `each` leaves its turn to the others, if the work is worth that.
+    The task must hold no lock that they need, such as that of a `cached_property`."""
     if (turn := _turn.get()) is None or work < _WORK_PER_TURN:
         yield
         return
