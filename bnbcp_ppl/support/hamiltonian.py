@@ -25,6 +25,7 @@ class Splitting(NamedTuple):
 
     drifts: tuple[float, ...]
     kicks: tuple[float, ...]
+    acceptance_rate: float  # to which a step size is best tuned
 
     def repeated(self, num_steps: int) -> tuple[Position, Position]:
         """Returns the kick and the drift at each gradient of a path of about so many steps."""
@@ -34,11 +35,13 @@ class Splitting(NamedTuple):
         return np.append(kicks, kicks[0]), np.append(drifts, 0)
 
 
-EVEN = Splitting((1.0,), (1.0,))
+EVEN = Splitting((1.0,), (1.0,), 0.78)
 # Blanes, Casas and Sanz-Serna (2014), "Numerical integrators for the Hybrid Monte Carlo method".
 # In many dimensions it errs less in the energy than three even steps do.
 _DRIFT, _KICK = 3 * 0.29619504261126, 3 * 0.11888010966548
-THREE_STAGE = Splitting((_DRIFT, 3 - 2 * _DRIFT, _DRIFT), (2 * _KICK, 1.5 - _KICK, 1.5 - _KICK))
+THREE_STAGE = Splitting(
+    (_DRIFT, 3 - 2 * _DRIFT, _DRIFT), (2 * _KICK, 1.5 - _KICK, 1.5 - _KICK), 0.84
+)
 
 
 class Info(NamedTuple):

@@ -70,6 +70,11 @@ class Updates:
         return self.others is not None or any(mode.is_nonconjugate for mode in self.modes)
 
     @property
+    def runs_users_code(self) -> bool:
+        """Whether its gradient needs a model's stepped sites or a likelihood function."""
+        return self.others is not None or not self.likelihood.is_sparse
+
+    @property
     def is_bnbcp(self) -> bool:
         """Whether it is BNBCP with some hyperparameters, as the collapsed sweep needs."""
         is_plain = isinstance(self.weights, BetaGamma) and all(

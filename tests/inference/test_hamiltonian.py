@@ -19,7 +19,7 @@ from bnbcp_ppl.inference.hamiltonian.parts import Paths
 from bnbcp_ppl.inference.settings import Settings
 from bnbcp_ppl.inference.sources.preparation import prepare
 from bnbcp_ppl.model.forward import rebind
-from bnbcp_ppl.support.hamiltonian import THREE_STAGE, leapfrog
+from bnbcp_ppl.support.hamiltonian import leapfrog
 
 SHAPE, MODES = (5, 5, 12), ["a", "b", "t"]
 HOURS = pd.Series(range(1, 6)).rename_axis("b")
@@ -89,7 +89,7 @@ def test_the_gradient_is_the_densitys_and_a_point_comes_back(name, likelihood):
     path = (position, density.projected(rng.normal(size=len(start))), 0.05, 6)
     np.testing.assert_allclose(
         density.integrate(*path),
-        leapfrog(density.gradient, splitting=THREE_STAGE)(*path),
+        leapfrog(density.gradient, splitting=density.splitting)(*path),
         atol=1e-4,
     )
     assert density.integrate(*path[:2], 50.0, 6) is None
@@ -123,7 +123,7 @@ def test_a_compiled_path_is_the_interpreted_one_at_any_shape(shape):
     passes = Passes(prepare(tensor, point.model, Settings("gibbs", 3)).whole, noise, tensor.shape)
     density = Density(point, passes, geometry_at(point, passes, True), np.full(3, 0.5))
     path = (start := density.start(rng), density.projected(rng.normal(size=len(start))), 0.05, 6)
-    interpreted = leapfrog(density.gradient, splitting=THREE_STAGE)(*path)
+    interpreted = leapfrog(density.gradient, splitting=density.splitting)(*path)
     assert passes.compiled is not None
     np.testing.assert_allclose(density.integrate(*path), interpreted, atol=1e-4)
 

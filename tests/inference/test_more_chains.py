@@ -127,9 +127,8 @@ def test_clearly_worse_chains_are_left_out_but_one_alone_sets_no_bar(shortfalls,
 @functools.cache
 def with_several_solutions(seed):
     """Of five like components, three can be had. Which are joined is open."""
-    rng = np.random.default_rng(0)
     means = np.einsum("ir,jr,kr->ijk", *[np.kron(np.eye(5), np.ones((2, 1))) + 0.05] * 3) * 60
-    tensor = bnbcp.CountTensor.from_array(rng.poisson(means))
+    tensor = bnbcp.CountTensor.from_array(means.round().astype(int))  # noise would favour one
     return quiet_fit(tensor, 3, "gibbs", likelihood="poisson", seed=seed)
 
 

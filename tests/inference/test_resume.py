@@ -45,7 +45,7 @@ def fit_in_pieces(path, *args, model=None, **kwargs):
 @pytest.mark.slow
 def test_ctrl_c_keeps_the_work_and_resuming_changes_nothing(method, monkeypatch, tmp_path):
     expected = quiet_fit(TENSOR, 6, method, **options(method))
-    press_ctrl_c(monkeypatch, every=37 if method in ("vb", "gibbs") else 211)
+    press_ctrl_c(monkeypatch, every=37)
     found = fit_in_pieces(tmp_path / "fit.nc", TENSOR, 6, method, **options(method))
     assert_same_fit(found, expected)
     np.testing.assert_array_equal(found.predict(TENSOR.indices), expected.predict(TENSOR.indices))

@@ -16,7 +16,7 @@ import bnbcp_ppl as bnbcp
 from bnbcp_ppl.cli import main
 from bnbcp_ppl.compiler.bnbcp_sites import read_bnbcp
 from bnbcp_ppl.inference.algorithms import vb
-from bnbcp_ppl.inference.search import moves, ridges, searcher, trials
+from bnbcp_ppl.inference.search import moves, online, ridges, searcher, trials
 from bnbcp_ppl.inference.search.ascent import Ascent, climb
 from bnbcp_ppl.inference.sources import batches
 from bnbcp_ppl.inference.steps.state import State
@@ -219,12 +219,12 @@ def test_the_command_takes_a_start_and_a_base(tmp_path, monkeypatch):
 def test_minibatches_that_touch_most_rows_last_one_epoch_a_phase(size, is_brief, monkeypatch):
     cells = np.unique(np.random.default_rng(0).integers(size, size=(20_000, 4)), axis=0)
     tensor, steps = bnbcp.CountTensor(cells, np.ones(len(cells), int), [size] * 4), []
-    online_step = searcher.Searcher._online_step
+    online_step = online.step
 
-    def noting(self, search):
+    def noting(search, *rest):
         steps.append(search.pace.phase_steps + 1)
-        return online_step(self, search)
+        return online_step(search, *rest)
 
-    monkeypatch.setattr(searcher.Searcher, "_online_step", noting)
+    monkeypatch.setattr(online, "step", noting)
     quiet_fit(tensor, 4, "svi", likelihood="poisson", batch_size=2000)
     assert (max(steps) == 10) == is_brief

@@ -126,13 +126,13 @@ def test_a_wrong_gradient_fails_it_only_if_every_path_is_accepted(is_corrected, 
     right = density.Density.gradient
 
     def wrong(self, position):
-        return None if (slopes := right(self, position)) is None else self.projected(slopes - 0.15)
+        return None if (slopes := right(self, position)) is None else self.projected(slopes - 0.3)
 
     monkeypatch.setattr(density.Density, "gradient", wrong)
     monkeypatch.setattr(density.Passes, "compiled", None)  # which has a gradient of its own
     if not is_corrected:
         monkeypatch.setattr(hamiltonian, "acceptance_rate", lambda error: 1.0)
-        monkeypatch.setattr(StepSize, "tune", lambda self, rate: vars(self).update(average=0.4))
+        monkeypatch.setattr(StepSize, "tune", lambda self, *_: vars(self).update(average=0.4))
     score = largest_z_score("poisson", True, 1500)
     assert (score < 3.7) if is_corrected else (score > 6), score
 

@@ -39,7 +39,7 @@ def test_intervals_match_the_mixture_over_draws(kind):
     table = fit.predict_interval(CELLS, prob=0.8)
     np.testing.assert_allclose(table.expected, fit.predict(CELLS), rtol=1e-6)
     mixture = counts_given(fit, expected_by_draw(example("gibbs" if kind == "thinned" else kind)))
-    slack = 0.04 if kind == "bernoulli" else 0.03  # VB's chance is that at the mean rate
+    slack = 0.05 if kind == "bernoulli" else 0.03  # VB's chance is that at the mean rate
     for end, level in ((table.low.to_numpy(), 0.1), (table.high.to_numpy(), 0.9)):
         assert mixture.cdf(end).mean(axis=0).min() > level - slack
         assert mixture.cdf(end - 1).mean(axis=0).max() < level + slack

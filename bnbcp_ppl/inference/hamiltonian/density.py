@@ -72,6 +72,8 @@ class Density:
         (model, draw, sites), self._point = point, point
         self._passes, self._units = passes, geometry.theta_units
         self._is_exact = not model.weights.is_nonconjugate
+        # Uneven steps diverge sooner where the curvature varies, as it may in a user's hierarchy.
+        self.splitting = hamiltonian.EVEN if model.runs_users_code else hamiltonian.THREE_STAGE
         log_observed = draw.log_factors + geometry.log_scales
         log_sums = np.array([log_column_sums(log_observed[part]) for part in model.parts])
         # Exact weights make up for the size of a clump, so that `d` moves no mean.
@@ -155,11 +157,11 @@ class Density:
     ) -> tuple[Floats, Floats] | None:
         """Returns the end of a leapfrog path, or None if it diverges."""
         if self._compiled is None:
-            integrate = hamiltonian.leapfrog(self.gradient, splitting=hamiltonian.THREE_STAGE)
+            integrate = hamiltonian.leapfrog(self.gradient, splitting=self.splitting)
             with threads.long_loop():
                 return integrate(position, momentum, step_size, num_steps)
         end = (position.copy(), momentum.copy())
-        kicks, drifts = step_size * np.array(hamiltonian.THREE_STAGE.repeated(num_steps))
+        kicks, drifts = step_size * np.array(self.splitting.repeated(num_steps))
         limit = hamiltonian.runaway_energy(momentum @ momentum / 2)
         with threads.long_loop():
             has_ended = leapfrog.integrate(*end, kicks, drifts, limit, *self._compiled)

@@ -12,7 +12,7 @@ from bnbcp_ppl.inference.hamiltonian.geometry import geometry_at
 from bnbcp_ppl.inference.hamiltonian.step_size import StepSize
 from bnbcp_ppl.support.hamiltonian import Info, transition, transition_with_retry
 
-_FIRST_MOVES, _FIRST_STEPS = 20, 3  # short ones, which find the step size
+_FIRST_MOVES, _FIRST_STEPS = 20, 4  # short ones, which find the step size
 _MEASURE_EVERY = 25  # moves
 NO_MOVE = Info(np.nan, False, False, np.nan)
 
@@ -70,5 +70,5 @@ class Mover:
             )
             point = density.point_at(position)
             if is_tuning:
-                size.tune(float(info.acceptance_rate))
+                size.tune(float(info.acceptance_rate), density.splitting.acceptance_rate)
         return point, info

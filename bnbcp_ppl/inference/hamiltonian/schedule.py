@@ -63,7 +63,7 @@ class Schedule:
         loadings = sum(model.shape) * width
         # With few events a loading, the latent counts pin nothing, and a sweep does as well.
         gain = 1 if needs_paths(model) else tensor.total / (tensor.total + 4 * loadings)
-        most = _MOST if model.likelihood.is_sparse and not model.others else _MOST_OF_USERS
+        most = _MOST_OF_USERS if model.runs_users_code else _MOST
         most = most if isinstance(data.whole.allocator, ThreadedAllocator) else _MOST_FETCHED
         self.affordable = max(gain * min(_ALLOWANCE / work, most), 1e-3)
 

@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass
 
-_TARGET = 0.84  # an acceptance rate
-
 
 @dataclass
 class StepSize:
@@ -15,8 +13,8 @@ class StepSize:
     trial: float = 0.1
     num_tuned: int = 0
 
-    def tune(self, acceptance_rate: float) -> None:
+    def tune(self, acceptance_rate: float, target: float) -> None:
         self.num_tuned += 1
-        self.trial *= math.exp(2 * (acceptance_rate - _TARGET) / (self.num_tuned + 2) ** 0.6)
+        self.trial *= math.exp(2 * (acceptance_rate - target) / (self.num_tuned + 2) ** 0.6)
         self.trial = min(self.trial, 1.0)
         self.average *= (self.trial / self.average) ** min(3 / self.num_tuned, 1)

@@ -19,7 +19,7 @@ sharp   Steps and moves at concentrations of at most 0.1. Smooth loadings and a 
         have this phase until one of them fails.
 polish  Steps from the best state, to the full tolerance. Then the learned bases are discounted.
 
-SVI and CDF begin each phase on minibatches, and go on to all cells once those no longer gain.
+SVI and CDF begin each phase on minibatches, and go on to all cells once those no longer pay.
 """
 
 import math
@@ -30,15 +30,14 @@ from dataclasses import replace
 from bnbcp_ppl.allocators.interface import Parameters
 from bnbcp_ppl.compiler.surrogate import Surrogate
 from bnbcp_ppl.data.tensor import CountTensor
-from bnbcp_ppl.inference.algorithms import cdf, svi, vb
-from bnbcp_ppl.inference.search import halves, likelihood_choice, moves, second_start
+from bnbcp_ppl.inference.search import halves, likelihood_choice, moves, online, second_start
 from bnbcp_ppl.inference.search.ascent import Ascent, climb, differentiate
 from bnbcp_ppl.inference.search.progress import Pace, Phase, Search
 from bnbcp_ppl.inference.search.trials import Round
 from bnbcp_ppl.inference.settings import Settings, Stream, negligible_gain
 from bnbcp_ppl.inference.sources.batches import Batch
-from bnbcp_ppl.inference.sources.preparation import Data, prepare, step_cost
-from bnbcp_ppl.inference.steps import likelihood_sites, nonconjugate, observed
+from bnbcp_ppl.inference.sources.preparation import Data, prepare
+from bnbcp_ppl.inference.steps import likelihood_sites, nonconjugate
 from bnbcp_ppl.inference.steps.starts import state_at
 from bnbcp_ppl.inference.steps.state import State
 from bnbcp_ppl.model.prior import START_RANK, smooth_start
@@ -50,7 +49,6 @@ _SHARP = 0.1  # a concentration
 _CHECK_EVERY = 4  # steps; twice as many on minibatches, where a check costs a pass over all cells
 _IDLE = 10  # a step that gains so many times too little is checked at once
 _MAX_EPOCHS_BETWEEN_CHECKS = 20
-_STALE = 1.2
 _ROUGH = 10  # times the tolerance, at which every phase but the last has settled
 _WORTHWHILE = 300  # likewise, the gain of a split that found no new component, to try another
 _RETRIES = 4
@@ -238,7 +236,7 @@ class Searcher:
         pace, epoch, before = search.pace, len(self.minibatches), search.ascent.elbo
         looks = pace.length // halves.LOOK_EVERY
         if pace.is_online:
-            pace.length += self._online_step(search)
+            pace.length += online.step(search, self.data, self.settings)
         elif search.phase in _LENGTHS:
             search.ascent = differentiate(search.ascent, self.whole)
             pace.length += 1
@@ -250,23 +248,20 @@ class Searcher:
         pace.phase_steps += 1
         pace.steps += 1
         is_overdue = 0 < _MAX_EPOCHS_BETWEEN_CHECKS * epoch <= pace.steps
+        stays_online = pace.is_online and online.goes_on(search, self.data, self.settings)
         if search.phase in _LENGTHS:
             pace.is_settled = pace.length >= _LENGTHS[search.phase] or is_overdue
-            pace.is_online = self._stays_online(search)
+            pace.is_online = stays_online
             if search.phase == Phase.SPLIT and pace.length // halves.LOOK_EVERY > looks:
                 self._review(search)
         elif pace.is_online:
-            if (
-                is_overdue
-                or not self._stays_online(search)
-                or (pace.length >= 2 * _CHECK_EVERY and 2 * pace.steps >= epoch)
-            ):
+            is_due = pace.length >= 2 * _CHECK_EVERY and 2 * pace.steps >= epoch
+            if is_due or is_overdue or not stays_online:
                 checked = climb(search.ascent, self.whole)
                 search.ascent = checked.at(checked.state, checked.elbo)
                 search.record()
-                stays = self._stays_online(search)
                 self._check(search)
-                search.pace.is_online &= stays
+                search.pace.is_online &= stays_online
         elif pace.length >= _CHECK_EVERY or self._is_idle(search, before):
             self._check(search)
 
@@ -280,46 +275,6 @@ class Searcher:
         if search.halves.have_failed and search.best and not search.sharpens:
             search.ascent = search.ascent.at(search.best, search.best_elbo)
             self._judge(search)
-
-    def _stays_online(self, search: Search) -> bool:
-        """Whether a phase's first epoch is still going on, or a minibatch still does a larger share
-        of a whole step than it costs. Its rows may be nearly all, however few its cells are."""
-        if not search.pace.is_online or search.pace.phase_steps < len(self.minibatches):
-            return search.pace.is_online
-        return self._rate(search) > step_cost(self.tensor, len(self.minibatches))
-
-    def _rate(self, search: Search) -> float:
-        """At which the next minibatch is blended in: the paper's, begun anew in each phase."""
-        # A rate near 1 would forget what a minibatch says nothing of.
-        usual = len(self.minibatches) * min(search.state.tally.stored.size / self.tensor.nnz, 1)
-        t0 = usual if (given := self.settings.tuning.t0) is None else given
-        return (t0 + search.pace.phase_steps + 1) ** -self.settings.tuning.kappa
-
-    def _online_step(self, search: Search) -> float:
-        """Returns the rate at which it was blended in."""
-        settings, tuning, size = self.settings, self.settings.tuning, len(self.minibatches)
-        epoch, position = divmod(search.steps, size)
-        order = settings.rng(Stream.ORDER, search.number, epoch).permutation(size)
-        batch, state = self.minibatches[order[position]], search.ascent.ahead or search.state
-        rate = self._rate(search)
-        if not search.pace.steps:  # these steps write in place, and the best state may be this one
-            state = replace(state, tally=replace(state.tally, stored=state.tally.stored.copy()))
-        # Latent counts that grow with their rates would feed on a tally that has gone stale.
-        if not search.pace.steps or state.totals.sum() > _STALE * search.pace.measured:
-            state = observed.remeasured(state, self.whole) if search.pace.steps else state
-            search.pace.measured = state.totals.sum()
-        if search.phase in _LENGTHS:
-            state = vb.em_step(state, batch, rate)
-        elif settings.method == "cdf":
-            rng = settings.rng(Stream.STEP, search.number, search.steps)
-            state = cdf.step(state, batch, rate, rng, tuning.cdf_draws)
-        else:
-            state = svi.step(state, batch, rate)
-        # Halves are known by their places.
-        search.ascent = search.ascent.at(
-            state if search.phase == Phase.SPLIT else moves.drop_dead(state)
-        )
-        return rate
 
     def _check(self, search: Search) -> None:
         """Whether the steps have settled; if not, learn from where they stand."""

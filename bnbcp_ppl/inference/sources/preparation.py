@@ -21,7 +21,7 @@ from bnbcp_ppl.kernels.cells.fibres import compact
 from bnbcp_ppl.model.likelihoods import Likelihood
 from bnbcp_ppl.updates.listing import Updates
 
-_CELLS_A_ROW = 10  # whose allocation takes about as long as a label's loadings do
+CELLS_A_ROW = 10  # whose allocation takes about as long as a label's loadings do
 
 
 class Data(NamedTuple):
@@ -87,17 +87,8 @@ def _cells(
 def default_batch_size(tensor: AnyTensor) -> int:
     """A fiftieth of the nonzeros, from 5,000 to 100,000; or, if that is more, ten a label, so that
     a step's time goes to its cells rather than their rows. At most a tenth, and a million."""
-    size = max(min(max(tensor.nnz // 50, 5000), 100_000), _CELLS_A_ROW * sum(tensor.shape))
+    size = max(min(max(tensor.nnz // 50, 5000), 100_000), CELLS_A_ROW * sum(tensor.shape))
     return min(size, 1_000_000, -(-tensor.nnz // 10))
-
-
-def step_cost(tensor: AnyTensor, num_batches: int) -> float:
-    """Returns about what a minibatch's step costs, as a share of a step over all cells."""
-    cells, rows = (
-        tensor.nnz / num_batches,
-        sum(min(n, tensor.nnz / num_batches) for n in tensor.shape),
-    )
-    return (cells + _CELLS_A_ROW * rows) / (tensor.nnz + _CELLS_A_ROW * sum(tensor.shape))
 
 
 def _bucket(cells: SpilledCells, number: int) -> Batch:
