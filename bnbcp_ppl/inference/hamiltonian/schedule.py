@@ -2,8 +2,8 @@
 
 Given the latent counts a weight may be pinned fifty times more tightly than the data pin it, so a
 path may need hundreds of leapfrog steps. Paths are lengthened until successive weights hardly
-correlate, within an allowance of work for each sweep. A short path gains little on a sweep, so
-where the allowance pays for few leapfrog steps, paths become rare instead.
+correlate, within an allowance of work that grows with the root of the table's size. A short path
+gains little on a sweep, so where the allowance pays for few steps, paths become rare instead.
 """
 
 import math
@@ -20,13 +20,13 @@ from bnbcp_ppl.kernels.support.simd import padded_width
 from bnbcp_ppl.posterior.consensus import STRAY_WEIGHT
 from bnbcp_ppl.updates.listing import Updates
 
-_ALLOWANCE = 1.5e8  # products of a cell and a component, for each sweep
+_ALLOWANCE = 7e4  # leapfrog steps a sweep, times the root of a step's products
 _CELLS_A_LABEL = 8  # whose products are as much work as a label's loadings
 # Leapfrog steps a sweep: at most, where each runs a user's code, and where each fetches the cells.
 _MOST, _MOST_OF_USERS, _MOST_FETCHED = 300, 80, 6
 _WORTHWHILE, _FEWEST = 64, 8  # leapfrog steps; the latter where no sweep could do the path's work
 _WINDOW = 20  # sweeps
-_CORRELATION = 0.2  # as so short a window shows it; the true one is about 0.3
+_CORRELATION = 0.2  # as so short a window shows it, which is less than the true one
 
 
 def needs_paths(model: Updates) -> bool:
@@ -65,7 +65,7 @@ class Schedule:
         gain = 1 if needs_paths(model) else tensor.total / (tensor.total + 4 * loadings)
         most = _MOST_OF_USERS if model.runs_users_code else _MOST
         most = most if isinstance(data.whole.allocator, ThreadedAllocator) else _MOST_FETCHED
-        self.affordable = max(gain * min(_ALLOWANCE / work, most), 1e-3)
+        self.affordable = max(gain * min(_ALLOWANCE / math.sqrt(work), most), 1e-3)
 
     def learn(self, totals: list[Floats]) -> None:
         """From each chain's weights. They are taken in order of size, since components may go."""

@@ -22,7 +22,7 @@ PRUNE_LENGTH = 4  # steps in which the others make up for a merge
 LOOK_EVERY, _FIRST_LOOK = 4, 8  # steps; until then, the halves mostly lose their random differences
 _EVENTS = 256  # of each component
 _FAINT = 4  # nats an event, over the square of the steps that would bring such a difference out
-_SETTLED = 0.1  # of a gain: its growth between two looks
+_SETTLED = 0.1  # of a gain: what it may yet grow by, for the steps to end early
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Halves:
         costs = occam_terms(merged) - apart[first] - apart[second]
         faint = merged.totals * _FAINT / steps**2
         is_kept = gains + growth * SPLIT_LENGTH / LOOK_EVERY + shared + faint >= costs
-        is_settled = bool(((gains > costs) & (growth < _SETTLED * gains))[is_kept].all())
+        is_settled = bool(((gains > costs) & (growth + shared < _SETTLED * gains))[is_kept].all())
         if not is_kept.all():
             undone = itertools.starmap(merge, zip(first[~is_kept], second[~is_kept], strict=True))
             state = made(state, list(undone)).columns(np.delete(np.arange(rank), second[~is_kept]))
