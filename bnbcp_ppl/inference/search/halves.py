@@ -57,6 +57,8 @@ class Halves:
             state.stats.take(first, axis=1) + state.stats.take(second, axis=1)
         )
         costs = occam_terms(merged) - apart[first] - apart[second]
+        if (shared >= costs).all():  # then no later look would undo one
+            return Halves(first[:0]), state
         faint = merged.totals * _FAINT / steps**2
         is_kept = gains + growth * SPLIT_LENGTH / LOOK_EVERY + shared + faint >= costs
         is_settled = bool(((gains > costs) & (growth + shared < _SETTLED * gains))[is_kept].all())
