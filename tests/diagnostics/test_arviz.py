@@ -92,8 +92,10 @@ def test_loo_from_a_sample_of_cells_is_arvizs_for_all(likelihood):
 def test_loo_takes_presences_that_every_draw_makes_certain():
     rng = np.random.default_rng(0)
     present = rng.poisson(np.outer(rng.gamma(0.3, size=40), rng.gamma(0.3, size=40)) * 60) > 0
+    effort = np.ones(present.shape)
+    effort[present.sum(axis=1).argmax(), present.sum(axis=0).argmax()] = 1000  # makes it certain
     fit = quiet_fit(
-        bnbcp.CountTensor.from_array(present * 1),
+        bnbcp.CountTensor.from_array(present * 1).with_exposure(effort),
         3,
         "gibbs",
         likelihood="bernoulli",
