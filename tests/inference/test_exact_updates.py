@@ -55,7 +55,8 @@ def summaries(rates):
 def largest_z_score(name, model=None):
     lengths = {
         "num_warmup": 100,
-        "num_samples": LONG if name == "informed" else 800,
+        # A short chain understates the spread of the unnormalised model's totals.
+        "num_samples": {"informed": LONG, "unnormalised": 3200}.get(name, 800),
         "num_chains": 1,
     }
     with mock.patch.object(collapsed, "suits", return_value=False):
